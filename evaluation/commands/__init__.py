@@ -1,0 +1,1 @@
+"""The subcommands. Each imports its machinery when it runs, so that `--help` is quick."""

@@ -1,0 +1,1 @@
+"""Sweeps, the paper's tables and the benchmarks."""

@@ -1,0 +1,1 @@
+"""Learned policies. Only the modules that need Torch and Stable-Baselines3 import them."""

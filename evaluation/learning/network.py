@@ -1,0 +1,61 @@
+"""The network that `ndmapf train` learns, and its weights as arrays."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from evaluation.learning.policy import LearnedPolicy, features
+from ndmapf_env.arrays import Array
+
+_WIDTH = 256
+
+
+class ViewEncoder(BaseFeaturesExtractor):
+    """Two layers over the middle of the view, shared by the actor and the critic."""
+
+    def __init__(self, observation_space: spaces.Dict) -> None:
+        super().__init__(observation_space, _WIDTH)
+        blank = {key: torch.zeros(1, *(box.shape or ())) for key, box in observation_space.items()}
+        inputs = features(blank, torch.cat).shape[1]
+        self.layers = torch.nn.Sequential(
+            torch.nn.Linear(inputs, _WIDTH), torch.nn.ReLU(), torch.nn.Linear(_WIDTH, _WIDTH), torch.nn.ReLU()
+        )
+
+    def forward(self, observations: dict[str, torch.Tensor]) -> Any:
+        return self.layers(features(observations, torch.cat))
+
+
+POLICY_KWARGS = {
+    "features_extractor_class": ViewEncoder,
+    "net_arch": {"pi": [64], "vf": [64]},
+    "activation_fn": torch.nn.ReLU,
+}
+
+
+def exported(policy: Any, about: dict[str, Any]) -> LearnedPolicy:
+    """The actor of an SB3 policy that was built with `POLICY_KWARGS`."""
+    path = [*policy.features_extractor.layers, *policy.mlp_extractor.policy_net, policy.action_net]
+    linear = [layer for layer in path if isinstance(layer, torch.nn.Linear)]
+    layers = [(layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in linear]
+    return LearnedPolicy(layers, {**about, "view": list(policy.observation_space["view"].shape)})
+
+
+def snapshot(policy: Any) -> dict[str, Array]:
+    """The weights and the optimiser's state."""
+    tensors = {f"weights:{name}": value for name, value in policy.state_dict().items()}
+    for at, moments in policy.optimizer.state_dict()["state"].items():
+        tensors |= {f"optimiser:{at}:{name}": value for name, value in moments.items()}
+    return {name: value.numpy() for name, value in tensors.items()}
+
+
+def restore(policy: Any, arrays: dict[str, Array]) -> None:
+    weights: dict[str, torch.Tensor] = {}
+    moments: dict[int, dict[str, torch.Tensor]] = {}
+    for key, value in arrays.items():
+        part, *names = key.split(":")
+        into = weights if part == "weights" else moments.setdefault(int(names[0]), {})
+        into[names[-1]] = torch.tensor(value)
+    policy.load_state_dict(weights)
+    policy.optimizer.load_state_dict({**policy.optimizer.state_dict(), "state": moments})

@@ -1,0 +1,76 @@
+"""The policies that `ndmapf train` writes, played with NumPy alone."""
+
+from collections.abc import Callable, Mapping
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env import InputError
+from ndmapf_env.arrays import Array
+from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.model.instance import FilePath
+from ndmapf_env.protocol import stacked
+from ndmapf_env.sim.observation import COST_TO_GO, LEARNER_KEYS
+
+_SIGHT = 3
+
+
+def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
+    """The network's input, from batched arrays or tensors. `join` is their library's concatenate.
+
+    On a grid it takes the cells within three steps each way: those that bear on the next moves.
+    """
+    view, count = obs["view"], len(obs["view"])
+    costs = view[:, COST_TO_GO]
+    if view.ndim == 4:
+        radius = view.shape[-1] // 2
+        near = slice(max(radius - _SIGHT, 0), radius + _SIGHT + 1)
+        costs = (costs[:, near, near] * radius).clip(-1, 1)  # The nearest cells get the most contrast.
+        view = view[:, :COST_TO_GO, near, near]
+    parts = [view, costs, (obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
+    return join([part.reshape(count, -1) for part in parts], 1)
+
+
+class LearnedPolicy:
+    """A network that all agents share: ReLU layers, then one logit for each action.
+
+    It takes the likeliest unmasked action, or samples one if `deterministic` is false.
+    `about` says how it was trained.
+    """
+
+    def __init__(self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = True) -> None:
+        self.layers, self.about, self.deterministic = layers, about, deterministic
+        self.reset(0)
+
+    @classmethod
+    def load(cls, path: FilePath | None = None, deterministic: bool = True) -> "LearnedPolicy":
+        """Read a `policy.npz`. With no path, the policy that ships with ndmapf."""
+        path = path or str(files(__package__) / "grid-mixed.npz")
+        header, arrays = read_archive(path, "policy")
+        layers = [(arrays[f"weight{at}"], arrays[f"bias{at}"]) for at in range(len(arrays) // 2)]
+        return cls(layers, header["about"], deterministic)
+
+    def save(self, path: FilePath) -> None:
+        arrays = {}
+        for at, (weight, bias) in enumerate(self.layers):
+            arrays |= {f"weight{at}": weight, f"bias{at}": bias}
+        write_archive(path, "policy", {"about": self.about}, arrays)
+
+    def reset(self, seed: int | None = None) -> None:
+        self._random = np.random.default_rng(seed)
+
+    def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
+        seen = stacked(obs, LEARNER_KEYS)
+        if list(seen["view"].shape[1:]) != self.about["view"]:
+            raise InputError(
+                f"This policy was trained on views of shape {tuple(self.about['view'])}, not "
+                f"{seen['view'].shape[1:]}. Use the same kind of map and the same view_radius."
+            )
+        signal = features(seen, np.concatenate)
+        for weight, bias in self.layers[:-1]:
+            signal = np.maximum(signal @ weight.T + bias, 0)
+        logits = signal @ self.layers[-1][0].T + self.layers[-1][1]
+        if not self.deterministic:
+            logits = logits + self._random.gumbel(size=logits.shape)
+        return dict(zip(obs, np.where(seen["action_mask"], logits, -np.inf).argmax(axis=1).tolist()))

@@ -1,0 +1,133 @@
+"""Shared-parameter PPO, with checkpoints."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
+
+from evaluation.learning.network import POLICY_KWARGS, exported, restore, snapshot
+from evaluation.learning.policy import LearnedPolicy
+from evaluation.learning.vec_env import AgentVecEnv
+from evaluation.progress import progress_bar
+from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import Array
+from ndmapf_env.checks import whole
+from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.model.instance import FilePath
+from ndmapf_env.sim.observation import LEARNER_KEYS
+from ndmapf_env.sim.simulator import Source
+
+_ROLLOUT = 32
+_MINIBATCHES = 16
+_LEARNING_RATE = 1e-3
+_ENTROPY = 0.02
+_CHECKPOINT_SECONDS = 30
+_REWARDS = {"collision_penalty": 20.0, "shaping": 1.0, "charge_leaving": False}
+
+
+class _SmallRewards(VecEnvWrapper):
+    """Keeps the critic's loss from swamping the actor's in the layers that they share."""
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        return observations, rewards * 0.1, dones, infos
+
+
+def _model(env: VecEnv, seed: int) -> MaskablePPO:
+    return MaskablePPO(
+        "MultiInputPolicy",
+        _SmallRewards(VecMonitor(env)),
+        n_steps=_ROLLOUT,
+        batch_size=env.num_envs * _ROLLOUT // _MINIBATCHES,
+        n_epochs=2,
+        gamma=0.97,
+        gae_lambda=0.8,
+        stats_window_size=10_000,
+        policy_kwargs=dict(POLICY_KWARGS),
+        seed=seed % (1 << 32),
+        device="cpu",
+    )
+
+
+def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) -> None:
+    """Behaviour cloning: raise the likelihood of the demonstrated actions."""
+    for _ in range(epochs):
+        for batch in np.array_split(np.random.permutation(len(shown["action"])), len(shown["action"]) // 256 + 1):
+            seen = {key: torch.as_tensor(shown[key][batch]) for key in LEARNER_KEYS}
+            choice = model.policy.get_distribution(seen, action_masks=shown["action_mask"][batch])
+            model.policy.optimizer.zero_grad()
+            (-choice.log_prob(torch.as_tensor(shown["action"][batch])).mean()).backward()
+            model.policy.optimizer.step()
+
+
+def _describe(task: Source) -> str:
+    """Samplers are told apart by the instance that they give for seed 0."""
+    if isinstance(task, str):
+        return task
+    return (task if isinstance(task, Instance) else task(0)).fingerprint
+
+
+def train(
+    task: Source,
+    out: FilePath,
+    *,
+    steps: int = 1_000_000,
+    seed: int = 0,
+    copies: int = 64,
+    threads: int = 1,
+    imitate: Mapping[str, Array] | None = None,
+    progress: bool = True,
+    command: str = "",
+) -> LearnedPolicy:
+    """Train for `steps` agent-steps in all, and write `policy.npz`, a checkpoint and TensorBoard logs to `out`.
+
+    If `out` holds a checkpoint, training goes on from it. `imitate` takes `demonstrations(...)` to start from.
+    """
+    out, steps = Path(out), whole(steps, "steps", 0)
+    torch.set_num_threads(whole(threads, "threads", 1))
+    env = AgentVecEnv(task, whole(copies, "copies", 1), **_REWARDS)
+    settings = {"task": _describe(task), "seed": whole(seed, "seed", 0), "copies": copies}
+    about: dict[str, Any] = {**settings, "steps": 0, "seconds": 0.0, "threads": threads}
+    checkpoint, weights = out / "checkpoint.npz", None
+    if checkpoint.exists():
+        header, weights = read_archive(checkpoint, "checkpoint")
+        about = header["about"]
+        if changed := [f"{key}={about[key]!r}" for key in settings if about[key] != settings[key]]:
+            raise InputError(f"{checkpoint} was trained with {', '.join(changed)}; use those, or another folder.")
+    began = time.perf_counter() - about["seconds"]
+    model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
+    if weights is not None:
+        restore(model.policy, weights)
+    elif imitate is not None:
+        _imitate(model, imitate)
+    model.num_timesteps = about["steps"]
+    model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
+
+    def save() -> LearnedPolicy:
+        about.update(steps=model.num_timesteps, seconds=round(time.perf_counter() - began, 1), command=command)
+        write_archive(checkpoint, "checkpoint", {"about": about}, snapshot(model.policy))
+        policy = exported(model.policy, about)
+        policy.save(out / "policy.npz")
+        return policy
+
+    with progress_bar("training", steps, progress) as advance:
+        advance(model.num_timesteps)
+        while model.num_timesteps < steps:
+            left = 1 - model.num_timesteps / steps
+            model.lr_schedule = lambda _, rate=_LEARNING_RATE * left: rate  # type: ignore[misc]
+            model.ent_coef = _ENTROPY * left
+            model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
+            advance(env.num_envs * _ROLLOUT)
+            if time.perf_counter() - began > about["seconds"] + _CHECKPOINT_SECONDS:
+                save()
+    model.logger.close()
+    return save()

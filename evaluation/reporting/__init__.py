@@ -1,0 +1,1 @@
+"""Statistics, tables, plots, replays and the HTML report."""

@@ -1,0 +1,1 @@
+"""Playing methods on instances: jobs, workers and stored results."""

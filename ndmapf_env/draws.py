@@ -1,0 +1,54 @@
+"""Random numbers as pure functions of their coordinates, the same in every NumPy version."""
+
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray
+from ndmapf_env.checks import MAX_SEED, whole
+from ndmapf_env.jit import kernel
+
+# Streams 0, 1, ... belong to the agents' moves.
+TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT = range(-1, -7, -1)
+
+
+@kernel
+def _mix(word: Any) -> Any:
+    """One round of SplitMix64."""
+    word += np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@kernel
+def _bits(seed: Any, stream: int, index: int) -> Any:
+    return _mix(_mix(_mix(seed) + np.uint64(stream)) + np.uint64(index))
+
+
+@kernel
+def uniform(seed: Any, stream: int, index: int) -> float:
+    """Draw number `index` of a stream, in [0, 1). `seed` is a uint64."""
+    return (_bits(seed, stream, index) >> np.uint64(11)) * 2.0**-53
+
+
+@kernel
+def _fill(seed: Any, stream: int, out: FloatArray) -> None:
+    for index in range(len(out)):
+        out[index] = uniform(seed, stream, index)
+
+
+def checked_seed(seed: Any) -> int:
+    return whole(seed, "seed", 0, MAX_SEED)
+
+
+def uniforms(seed: int, stream: int, count: int) -> FloatArray:
+    """The first `count` draws of a stream."""
+    out = np.empty(count)
+    _fill(np.uint64(checked_seed(seed)), stream, out)
+    return out
+
+
+def derive(seed: int, stream: int, index: int = 0) -> int:
+    """A new 63-bit seed that is unrelated to `seed`."""
+    return int(_bits(np.uint64(checked_seed(seed)), stream, index)) >> 1

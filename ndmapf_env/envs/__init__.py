@@ -1,0 +1,1 @@
+"""The simulator behind the PettingZoo, Gymnasium and batched interfaces."""

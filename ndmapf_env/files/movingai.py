@@ -1,0 +1,119 @@
+"""The .map and .scen formats of the MovingAI benchmark. There, x is the column."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray
+from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, whole
+from ndmapf_env.files.data import find
+from ndmapf_env.files.storage import read_text
+from ndmapf_env.model.dynamics import Cell, Dynamics
+from ndmapf_env.model.grid import Grid, parse_row
+from ndmapf_env.model.instance import AgentError, FilePath, Instance
+
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+_LENGTH = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
+
+
+def _lines(path: Path) -> Iterator[tuple[str, str]]:
+    """Each line that is not blank, after the words that point to it."""
+    for at, line in enumerate(read_text(path).split("\n"), 1):
+        if line := line.strip():
+            yield f"{path}, line {at}", line
+
+
+def _size(path: Path, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
+    size: dict[str, int] = {}
+    for where, line in lines:
+        key, *values = line.lower().split()
+        if key == "map" and not values:
+            if missing := [side for side in ("height", "width") if side not in size]:
+                raise InputError(f"{where}: the header gives no {missing[0]}.")
+            return size["height"], size["width"]
+        if key in size:
+            raise InputError(f"{where}: the header gives the {key} twice.")
+        if key in ("height", "width") and len(values) == 1 and _WHOLE.fullmatch(values[0]):
+            size[key] = whole(int(values[0]), f"{where}: the {key}", 1, MAX_SIDE)
+        elif key != "type":
+            raise InputError(f"{where}: expected 'type', 'height N', 'width N' or 'map', not {line[:40]!r}.")
+    raise InputError(f"{path}: the line 'map' is missing, so this is empty or not a MovingAI map.")
+
+
+def read_map(file: FilePath) -> BoolArray:
+    """Where the map has obstacles."""
+    path = find(file, ".map")
+    lines = _lines(path)
+    height, width = _size(path, lines)
+    rows = []
+    for where, line in lines:
+        if len(rows) == height:
+            raise InputError(f"{where}: there are more rows than the header's height of {height}.")
+        rows.append(parse_row(line, width, where))
+    if len(rows) < height:
+        raise InputError(f"{path}: there are {len(rows)} rows, but the header's height is {height}.")
+    return np.array(rows)
+
+
+def _numbers(where: str, line: str) -> list[int]:
+    """Width, height, start x and y, goal x and y. They are counted from the right: map names hold spaces."""
+    fields = [field.strip('"') for field in line.replace(";", " ").split()]
+    if len(fields) < 9 and line.count(",") >= 8:
+        fields = [field.strip('" ') for field in re.sub(r'"(\d+),(\d+)"$', r"\1.\2", line).split(",")]
+    if len(fields) < 9 or not _WHOLE.fullmatch(fields[0]) or not _LENGTH.fullmatch(fields[-1]):
+        raise InputError(
+            f"{where}: expected the 9 fields bucket, map, width, height, start x, start y, goal x, goal y "
+            f"and length, not {line[:80]!r}."
+        )
+    for field in fields[-7:-1]:
+        if not _WHOLE.fullmatch(field):
+            raise InputError(f"{where}: sizes and coordinates are whole numbers, and {field[:40]!r} is not.")
+    return [int(field) for field in fields[-7:-1]]
+
+
+def _cell(grid: Grid, x: int, y: int, what: str, map_name: str) -> Cell:
+    height, width = grid.obstacles.shape
+    if not (0 <= x < width and 0 <= y < height):
+        fault = f"outside {map_name}, which is {width} wide and {height} high"
+    elif grid.obstacles[y, x]:
+        fault = f"an obstacle in {map_name}"
+    else:
+        return y, x
+    raise InputError(f"{what} (x={x}, y={y}) is {fault}; x is the column.")
+
+
+def read_scenario(file: FilePath, grid: Grid, map_file: str, agents: int | None) -> Instance:
+    """Every row is checked, and the first `agents` are used."""
+    if agents is not None:
+        whole(agents, "agents", 1, MAX_AGENTS)
+    path, map_name = find(file, ".scen"), Path(map_file).name
+    places, starts, goals = [], [], []
+    for at, (where, line) in enumerate(_lines(path)):
+        if at == 0 and line.lower().lstrip('"').startswith("version"):
+            continue
+        width, height, start_x, start_y, goal_x, goal_y = _numbers(where, line)
+        if (height, width) != grid.obstacles.shape:
+            raise InputError(
+                f"{where}: the row is for a map of size {width}x{height} (width x height), but "
+                f"{map_name} is {grid.obstacles.shape[1]}x{grid.obstacles.shape[0]}."
+            )
+        places.append(where)
+        starts.append(_cell(grid, start_x, start_y, f"{where}: start", map_name))
+        goals.append(_cell(grid, goal_x, goal_y, f"{where}: goal", map_name))
+    if len(starts) < (agents or 1):
+        raise InputError(f"{path}: {agents or 1} agents were asked for, but the file has only {len(starts)}.")
+    try:
+        return Instance(grid, starts[:agents], goals[:agents], path.stem)
+    except InputError as error:
+        raise InputError(f"{places[error.agent] if isinstance(error, AgentError) else path}: {error}") from None
+
+
+def random_scenarios(
+    map_name: str, agents: int, dynamics: Dynamics, count: int, data: FilePath | None = None
+) -> list[Instance]:
+    """The benchmark's first `count` random scenarios for a map."""
+    grid = Grid(read_map(find(map_name, ".map", data)), dynamics)
+    files = [find(f"{map_name}-random-{at}", ".scen", data) for at in range(1, count + 1)]
+    return [read_scenario(file, grid, map_name, agents) for file in files]

@@ -1,0 +1,61 @@
+"""Reading text as people save it, and writing files so that a crash loses nothing."""
+
+import codecs
+import os
+import re
+import secrets
+from os import PathLike
+from pathlib import Path
+
+from ndmapf_env.checks import MAX_FILE_BYTES, InputError
+
+_MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_UNMARKED = {(0, 1, 1, 1): "utf-32-le", (1, 1, 1, 0): "utf-32-be", (0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
+
+
+def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size <= limit and len(data := file.read(limit + 1)) <= limit:
+                return data
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    raise InputError(f"{path}: the file is past the size limit of {limit >> 20} MB.")
+
+
+def read_text(path: str | PathLike[str]) -> str:
+    """UTF-8, -16 or -32 with or without a byte-order mark, else Windows-1252. Lines end in "\\n"."""
+    data = read_bytes(path)
+    marked = (encoding for mark, encoding in _MARKS if data.startswith(mark))
+    wide = next(marked, None) or _UNMARKED.get(tuple(int(byte == 0) for byte in data[:4]))  # type: ignore[arg-type]
+    for encoding in [wide] if wide else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    raise InputError(f"{path}: this is not a text file; save it as UTF-8.")
+
+
+def write_atomically(path: str | PathLike[str], data: bytes | str) -> None:
+    """The file is afterwards either as it was or complete."""
+    path = Path(path)
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(partial, "xb") as file:
+                file.write(data.encode() if isinstance(data, str) else data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None

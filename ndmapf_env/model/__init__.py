@@ -1,0 +1,1 @@
+"""The problem: graphs with outcome tables, the ways to build them, and instances."""

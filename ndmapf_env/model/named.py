@@ -1,0 +1,121 @@
+"""Any directed graph, from named vertices and edges with outcome lists."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env.checks import MAX_ACTION_TABLE, MAX_DEGREE, MAX_DURATION, MAX_VERTICES, InputError, number, whole
+from ndmapf_env.model.graph import Graph, Vertex
+
+Edge = Sequence[Any]
+"""(from, to), (from, to, duration) or (from, to, [(probability, vertex, duration), ...])."""
+
+
+def plain(name: Any) -> Any:
+    """A vertex name with lists as tuples and NumPy scalars as Python's, as it comes back from a file."""
+    if isinstance(name, list | tuple):
+        return tuple(plain(part) for part in name)
+    if not isinstance(name, Hashable):
+        raise InputError(f"{name!r} cannot name a vertex; use a string, a number or a tuple.")
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def _outcomes(edge: Edge, numbers: Mapping[Vertex, int]) -> dict[tuple[int, int], float]:
+    """The probability of each (target, duration)."""
+    where = f"Edge {edge[0]!r} -> {edge[1]!r}"
+    given = edge[2] if len(edge) == 3 else 1
+    merged: dict[tuple[int, int], float] = {}
+    for outcome in given if isinstance(given, list | tuple) else [(1.0, edge[1], given)]:
+        if not isinstance(outcome, list | tuple) or len(outcome) != 3:
+            raise InputError(f"{where}: an outcome is (probability, vertex, duration), not {outcome!r}.")
+        probability, target, duration = outcome
+        probability = number(probability, f"{where}: a probability", 0, 1)
+        if isinstance(duration, float) and duration.is_integer():
+            duration = int(duration)
+        duration = whole(duration, f"{where}: a duration", 1, MAX_DURATION)
+        if plain(target) not in numbers:
+            raise InputError(f"{where}: the outcome's vertex {target!r} is not in the graph.")
+        if probability > 0:
+            key = numbers[plain(target)], duration
+            merged[key] = merged.get(key, 0.0) + probability
+    total = math.fsum(merged.values())
+    if abs(total - 1) > 1e-9:
+        raise InputError(f"{where}: the probabilities sum to {total:.12g}, not 1.")
+    return merged if abs(total - 1) < 1e-15 else {key: share / total for key, share in merged.items()}
+
+
+def _positions(names: list[Vertex], positions: Mapping[Vertex, Sequence[float]]) -> Any:
+    try:
+        points = np.array([positions[name] for name in names], float).reshape(len(names), 2)
+    except KeyError as missing:
+        raise InputError(f"positions lacks vertex {missing}; give all of them or none.") from None
+    except (TypeError, ValueError):
+        raise InputError("Each position must be two numbers, (x, y).") from None
+    if not np.isfinite(points).all():
+        raise InputError("Each position must be finite.")
+    return np.stack([-points[:, 1], points[:, 0]], axis=1)  # As (row, col): y points up.
+
+
+def named_graph(
+    edges: Iterable[Edge],
+    vertices: Iterable[Vertex] | None = None,
+    positions: Mapping[Vertex, Sequence[float]] | None = None,
+) -> Graph:
+    """Action k of a vertex is the k-th edge given that leaves it."""
+    edges = list(edges)
+    for edge in edges:
+        if not isinstance(edge, list | tuple) or len(edge) not in (2, 3):
+            raise InputError(f"An edge is (from, to) or (from, to, outcomes), not {edge!r}.")
+    ends = [plain(end) for edge in edges for end in edge[:2]]
+    names = list(dict.fromkeys(ends)) if vertices is None else [plain(name) for name in vertices]
+    whole(len(names), "The number of vertices", 1, MAX_VERTICES)
+    numbers = {name: at for at, name in enumerate(names)}
+    if twice := [name for at, name in enumerate(names) if numbers[name] != at]:
+        raise InputError(f"Vertex {twice[0]!r} is listed twice.")
+    if unknown := [end for end in ends if end not in numbers]:
+        raise InputError(f"An edge ends at {unknown[0]!r}, which is not among the vertices.")
+    sources = [numbers[end] for end in ends[::2]]
+    actions = 1 + whole(np.bincount(sources or [0]).max(), "The largest out-degree", 0, MAX_DEGREE)
+    whole(len(names) * actions, "Vertices × actions", 1, MAX_ACTION_TABLE)
+    intended = np.full((len(names), actions), -1, np.int32)
+    intended[:, 0] = np.arange(len(names))
+    degree = [0] * len(names)
+    rows: list[tuple[int, float, int, int]] = []
+    for edge, source, aim in zip(edges, sources, ends[1::2]):
+        degree[source] += 1
+        intended[source, degree[source]] = numbers[aim]
+        move = source * actions + degree[source]
+        rows += [(move, share, *key) for key, share in _outcomes(edge, numbers).items()]
+    table = np.array(rows, float).reshape(-1, 4).T
+    columns = table[0].astype(int), table[1], table[2].astype(int), table[3].astype(int)
+    return Graph(names, intended, columns, None if positions is None else _positions(names, positions))
+
+
+def from_networkx(network: Any, positions: Mapping[Vertex, Sequence[float]] | None = None) -> Graph:
+    """Edges give `outcomes` or `duration`, nodes `pos`. An undirected edge can be travelled both ways."""
+    edges = []
+    for source, target, data in network.edges(data=True):
+        given = data.get("outcomes", data.get("duration", 1))
+        edges.append((source, target, given))
+        if not network.is_directed() and source != target:
+            if isinstance(given, list | tuple):
+                edges[-1:] = _both_ways(source, target, given)
+            else:
+                edges.append((target, source, given))
+    placed = dict(network.nodes(data="pos"))
+    if positions is None and all(position is not None for position in placed.values()):
+        positions = placed
+    return named_graph(edges, network.nodes, positions)
+
+
+def _both_ways(one: Vertex, other: Vertex, outcomes: Sequence[Any]) -> list[tuple[Vertex, Vertex, Any]]:
+    if not all(isinstance(row, list | tuple) and len(row) == 3 for row in outcomes) or (
+        {plain(row[1]) for row in outcomes} not in ({one}, {other})
+    ):
+        raise InputError(
+            f"Edge {one!r} - {other!r} is undirected, so its outcomes (probability, vertex, duration) must "
+            "all name the same end. Use a DiGraph for moves that can go astray."
+        )
+    return [(a, b, [(p, b, steps) for p, _, steps in outcomes]) for a, b in ((one, other), (other, one))]

@@ -1,0 +1,103 @@
+"""Named tasks, and the instance families of Mestek and Barták (ICAART 2024)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from ndmapf_env import draws
+from ndmapf_env.checks import choice, whole
+from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_map, room_map, warehouse_map
+from ndmapf_env.model.dynamics import Cell, Delay, WrongTurn
+from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.instance import FilePath, Instance
+
+__all__ = ["FAMILIES", "PRESETS", "Family", "Preset", "paper_instances", "preset"]
+
+_ROWS_3_AND_5 = tuple((row, col) for row in (3, 5) for col in range(8))
+_CROSSROADS = tuple((row, col) for row in (16, 31, 46) for col in range(36, 125, 11))
+_WAREHOUSE = "warehouse-10-20-10-2-1"
+
+
+@dataclass(frozen=True)
+class Family:
+    """A MovingAI map, and where it is uncertain."""
+
+    map: str
+    cells: tuple[Cell, ...] | None
+    wrong_turns: bool = False
+
+    def dynamics(self, p: float) -> Delay | WrongTurn:
+        return WrongTurn(p, self.cells) if self.wrong_turns else Delay(p, self.cells, "touching")
+
+
+FAMILIES = {
+    "grid": Family("empty-8-8", None),
+    "grid-mixed": Family("empty-8-8", _ROWS_3_AND_5),
+    "grid-turns": Family("empty-8-8", _ROWS_3_AND_5, wrong_turns=True),
+    "warehouse": Family(_WAREHOUSE, None),
+    "warehouse-mixed": Family(_WAREHOUSE, _CROSSROADS),
+    "warehouse-turns": Family(_WAREHOUSE, _CROSSROADS, wrong_turns=True),
+}
+
+
+def paper_instances(
+    family: str, agents: int, p: float, *, data: FilePath | None = None, scenarios: int = 25
+) -> list[Instance]:
+    """The first `agents` agents of each of the first random MovingAI scenarios of a family's map."""
+    from ndmapf_env.files.movingai import random_scenarios
+
+    chosen = FAMILIES[choice(family, "family", FAMILIES)]
+    return random_scenarios(chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data)
+
+
+@dataclass(frozen=True)
+class _Task:
+    map: Callable[[], list[str]]
+    agents: int
+    dynamics: Delay | WrongTurn
+    max_cycles: int
+
+
+# The registered ids end in -v0. A change to a task needs a new version, with the old one kept.
+_TASKS = {
+    "tiny": _Task(lambda: empty_map(8, 8), 4, Delay(0.2), 64),
+    "grid-mixed": _Task(lambda: empty_map(8, 8), 10, FAMILIES["grid-mixed"].dynamics(0.2), 64),
+    "grid-turns": _Task(lambda: empty_map(8, 8), 7, FAMILIES["grid-turns"].dynamics(0.1), 64),
+    "random": _Task(lambda: random_map(32, 32, 0.2), 32, Delay(0.2), 256),
+    "rooms": _Task(lambda: room_map(31, 31), 32, Delay(0.2), 256),
+    "maze": _Task(lambda: maze_map(32, 32), 32, Delay(0.2), 512),
+    "warehouse": _Task(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
+}
+PRESETS = tuple(_TASKS)
+
+
+@cache
+def _grid(name: str) -> Grid:
+    return Grid(_TASKS[name].map(), _TASKS[name].dynamics)
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A sampler for a named task. The train split draws from even seeds and the test split from odd ones."""
+
+    name: str
+    split: str
+
+    def __post_init__(self) -> None:
+        choice(self.name, "preset", PRESETS)
+        choice(self.split, "split", ["train", "test"])
+
+    @property
+    def max_cycles(self) -> int:
+        return _TASKS[self.name].max_cycles
+
+    def __call__(self, seed: int) -> Instance:
+        sampler = InstanceSampler(_grid(self.name), _TASKS[self.name].agents)
+        instance = sampler(2 * draws.derive(seed, draws.SPLIT) + (self.split == "test"))
+        instance.name = f"{self.name}-{self.split}-{seed}"
+        return instance
+
+
+def preset(name: str, split: str = "train") -> Preset:
+    """The sampler of one of `PRESETS`. Give it to an env, or call it with a seed for one instance."""
+    return Preset(name, split)

@@ -1,0 +1,36 @@
+"""One moment of an episode, as every kind of picture needs it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
+from ndmapf_env.model.instance import Instance
+
+
+class Frame(NamedTuple):
+    """Each array is (agent,). An agent is the share `progress` of the way from `origin` to `target`."""
+
+    time: int
+    origin: IntArray
+    target: IntArray
+    progress: FloatArray
+    missed: IntArray  # where an agent that has just gone astray was aiming, else -1
+    collided: BoolArray
+
+
+def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
+    """A picture is for people, so unlike an observation it shows the edge that an agent is really on."""
+    table, outcome = instance.graph.outcomes, agents["outcome"]
+    move = np.searchsorted(table.first, outcome, side="right") - 1
+    aim, drawn = table.intended.ravel()[move], table.target[outcome]
+    moving = agents["elapsed"] > 0
+    duration = np.maximum(table.duration[outcome], agents["elapsed"] + 1)
+    return Frame(
+        time,
+        agents["vertex"].copy(),
+        np.where(moving, drawn, agents["vertex"]),
+        agents["elapsed"] / duration,
+        np.where((aim != drawn) & ~agents["held"], aim, -1),
+        agents["collided"].copy(),
+    )

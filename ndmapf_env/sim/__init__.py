@@ -1,0 +1,1 @@
+"""The rules and the observations, on arrays with a batch dimension."""

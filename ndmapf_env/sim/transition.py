@@ -1,0 +1,190 @@
+"""The rules of one timestep. Every env, and so every evaluation, runs this kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.draws import TIES, uniform
+from ndmapf_env.jit import kernel
+from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+
+COLLISION_MODES = ("count", "terminate", "block")
+COUNT, TERMINATE, BLOCK = range(3)
+RUNNING, TERMINATED, TRUNCATED = range(3)
+NOWHERE = -1
+
+AGENT = np.dtype(
+    [
+        ("vertex", "i4"),  # the last one reached
+        ("goal", "i4"),
+        ("costs", "i4"),  # its row in the table of costs-to-go
+        ("action", "i4"),  # the latest one begun
+        ("outcome", "i4"),  # of that action; hidden from observations
+        ("elapsed", "i4"),  # steps spent in transit; 0 when standing
+        ("draws", "i4"),  # uncertain moves begun
+        ("cost", "i4"),  # the time of its last arrival if it is home, else the time
+        ("edge", "i4"),  # held during this step
+        ("spot", "i4"),  # the vertex held after this step
+        ("held", "?"),
+        ("collided", "?"),
+    ],
+    align=True,
+)
+EPISODE = np.dtype([("seed", "u8"), ("collisions", "i8"), ("time", "i4"), ("status", "i4")], align=True)
+
+
+class State(NamedTuple):
+    agents: Records  # (episode, agent) of AGENT
+    episodes: Records  # (episode,) of EPISODE
+
+
+class Rules(NamedTuple):
+    on_collision: int
+    max_cycles: int
+    stop_at_goals: bool
+    collision_penalty: float
+    charge_leaving: bool
+    shaping: float
+
+
+class Board(NamedTuple):
+    outcomes: Outcomes
+    cost_to_go: FloatArray  # (row, vertex + 1)
+    claims: IntArray  # (place,): scratch, zero between uses
+
+
+@kernel
+def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: int) -> None:
+    begin, end = outcome_range(outcomes, agent.vertex, action)
+    if begin == end:
+        action = WAIT
+        begin, end = outcome_range(outcomes, agent.vertex, action)
+    if end - begin > 1:
+        left = uniform(seed, index, agent.draws)
+        agent.draws += 1
+        while begin < end - 1 and left >= outcomes.probability[begin]:
+            left -= outcomes.probability[begin]
+            begin += 1
+    agent.action, agent.outcome = action, begin
+
+
+@kernel
+def _claim(outcomes: Outcomes, agent: Records) -> None:
+    target = outcomes.target[agent.outcome]
+    stays = target == agent.vertex
+    lands = agent.elapsed + 1 >= outcomes.duration[agent.outcome]
+    agent.edge = NOWHERE if stays else outcomes.place[agent.outcome]
+    agent.spot = target if stays or lands else NOWHERE
+    agent.held = False
+
+
+@kernel
+def _hold(agents: Records, index: int, owners: IntArray) -> None:
+    """Keep an agent where it is, and then whoever was about to take its vertex, and so on."""
+    while index >= 0:
+        agent = agents[index]
+        agent.held = True
+        if agent.elapsed > 0:
+            agent.spot = NOWHERE
+            return
+        agent.edge, agent.spot = NOWHERE, agent.vertex
+        evicted = owners[agent.vertex] - 1
+        owners[agent.vertex] = index + 1
+        index = evicted
+
+
+@kernel
+def _rank(agent: Records, episode: Records) -> float:
+    """Who gets a contested vertex. The draw is keyed by edge, so that agents' numbers play no part."""
+    if agent.edge == NOWHERE:
+        return 2.0
+    return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + agent.edge)
+
+
+@kernel
+def _block(agents: Records, episode: Records, claims: IntArray) -> None:
+    for agent in agents:
+        if agent.edge != NOWHERE:
+            claims[agent.edge] += 1
+    for agent in agents:
+        agent.held = agent.edge != NOWHERE and agent.elapsed == 0 and claims[agent.edge] > 1
+    for index, agent in enumerate(agents):
+        if agent.edge != NOWHERE:
+            claims[agent.edge] = 0
+        if agent.spot != NOWHERE and not agent.held:
+            rival = claims[agent.spot] - 1
+            if rival >= 0 and _rank(agents[rival], episode) > _rank(agent, episode):
+                agent.held = True
+            else:
+                claims[agent.spot] = index + 1
+                if rival >= 0:
+                    agents[rival].held = True
+    for index, agent in enumerate(agents):
+        if agent.held and agent.spot != agent.vertex:
+            _hold(agents, index, claims)
+    for agent in agents:
+        if agent.spot != NOWHERE:
+            claims[agent.spot] = 0
+
+
+@kernel
+def _collide(agents: Records, claims: IntArray) -> int:
+    """Mark the agents that share a place, and count the pairs on each place."""
+    pairs = 0
+    for agent in agents:
+        for place in (agent.edge, agent.spot):
+            if place != NOWHERE:
+                pairs += claims[place]
+                claims[place] += 1
+    for agent in agents:
+        agent.collided = False
+        for place in (agent.edge, agent.spot):
+            agent.collided |= place != NOWHERE and claims[place] > 1
+    for agent in agents:
+        for place in (agent.edge, agent.spot):
+            if place != NOWHERE:
+                claims[place] = 0
+    return pairs
+
+
+@kernel
+def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
+    """Carry out an agent's step, and return its reward."""
+    origin, paid = agent.vertex, agent.cost
+    if agent.elapsed > 0 or not agent.held:
+        agent.elapsed += 1
+        if not agent.held and agent.elapsed >= board.outcomes.duration[agent.outcome]:
+            agent.vertex, agent.elapsed = board.outcomes.target[agent.outcome], 0
+    # A move off the goal is charged when it lands: until then it may yet turn out to stay.
+    if origin != agent.goal or agent.vertex != agent.goal:
+        agent.cost = time
+    reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
+    if rules.shaping:
+        costs = board.cost_to_go[agent.costs]
+        reward += rules.shaping * (costs[origin] - costs[agent.vertex])
+    return reward - rules.collision_penalty if agent.collided else reward
+
+
+@kernel
+def advance(board: Board, rules: Rules, state: State, rows: IntArray, actions: IntArray, rewards: FloatArray) -> None:
+    """Play one timestep of the episodes in `rows`. `actions` and `rewards` are (episode, agent)."""
+    for row in rows:
+        agents, episode = state.agents[row], state.episodes[row]
+        for index, agent in enumerate(agents):
+            if agent.elapsed == 0:
+                _begin(board.outcomes, agent, actions[row, index], episode.seed, index)
+            _claim(board.outcomes, agent)
+        if rules.on_collision == BLOCK:
+            _block(agents, episode, board.claims)
+        pairs = _collide(agents, board.claims)
+        episode.collisions += pairs
+        episode.time += 1
+        home = True
+        for index, agent in enumerate(agents):
+            rewards[row, index] = _move(board, rules, agent, episode.time)
+            home &= agent.vertex == agent.goal and agent.elapsed == 0
+        if (home and rules.stop_at_goals) or (pairs > 0 and rules.on_collision == TERMINATE):
+            episode.status = TERMINATED
+        elif episode.time >= rules.max_cycles:
+            episode.status = TRUNCATED
