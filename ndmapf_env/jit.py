@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+BLOCK = 16
+
 _digests: dict[str, str] = {}
 
 
@@ -41,8 +43,8 @@ def kernel(function: Function) -> Function:
 
 
 @intrinsic
-def copy_four(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
-    """`destination.flat[to : to + 4] = source.flat[start : start + 4]` for contiguous float32 arrays.
+def copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
+    """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous float32 arrays.
 
     It is one vector move. The compiler will not use one by itself, as the arrays might overlap.
     """
@@ -50,8 +52,8 @@ def copy_four(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def address(at: int) -> Any:
             data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
-            four = ir.VectorType(ir.FloatType(), 4).as_pointer()
-            return builder.bitcast(builder.gep(data, [arguments[at + 1]]), four)
+            vector = ir.VectorType(ir.FloatType(), BLOCK).as_pointer()
+            return builder.bitcast(builder.gep(data, [arguments[at + 1]]), vector)
 
         builder.store(builder.load(address(0), align=4), address(2), align=4)
 

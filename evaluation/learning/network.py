@@ -9,7 +9,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from evaluation.learning.policy import LearnedPolicy, features
 from ndmapf_env.arrays import Array
 
-_WIDTH = 256
+_WIDTH = 128
 
 
 class ViewEncoder(BaseFeaturesExtractor):

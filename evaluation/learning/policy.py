@@ -11,40 +11,41 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, write_archive
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.protocol import stacked
-from ndmapf_env.sim.observation import COST_TO_GO, LEARNER_KEYS
-
-_SIGHT = 3
+from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, LEARNER_KEYS, OBSTACLES, RISKY, TRANSIT
 
 
 def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
     """The network's input, from batched arrays or tensors. `join` is their library's concatenate.
 
-    On a grid it takes the cells within three steps each way: those that bear on the next moves.
+    On a grid it takes the cells within three steps each way: those that bear on the next moves. The
+    nearest costs get the most contrast, and bearings become four planes: up, right, down and left.
     """
     view, count = obs["view"], len(obs["view"])
-    costs = view[:, COST_TO_GO]
+    parts = [view]
     if view.ndim == 4:
         radius = view.shape[-1] // 2
-        near = slice(max(radius - _SIGHT, 0), radius + _SIGHT + 1)
-        costs = (costs[:, near, near] * radius).clip(-1, 1)  # The nearest cells get the most contrast.
-        view = view[:, :COST_TO_GO, near, near]
-    parts = [view, costs, (obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
+        near, nearest = (slice(max(radius - sight, 0), radius + sight + 1) for sight in (3, 2))
+        agents, bearing = view[:, AGENTS, near, near], view[:, BEARING, nearest, nearest] * 8
+        parts = [agents == 1, agents == 0.5, (view[:, COST_TO_GO, near, near] * radius).clip(-1, 1)]
+        parts += [view[:, channel, nearest, nearest] for channel in (OBSTACLES, TRANSIT, RISKY)]
+        parts += [(bearing == 8) | (abs(bearing - 1.5) < 1), *(abs(bearing - side) < 1.5 for side in (3, 5, 7))]
+    parts += [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
     return join([part.reshape(count, -1) for part in parts], 1)
 
 
 class LearnedPolicy:
     """A network that all agents share: ReLU layers, then one logit for each action.
 
-    It takes the likeliest unmasked action, or samples one if `deterministic` is false.
+    It samples an unmasked action, which also breaks deadlocks, or takes the likeliest if `deterministic`.
     `about` says how it was trained.
     """
 
-    def __init__(self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = True) -> None:
+    def __init__(self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False) -> None:
         self.layers, self.about, self.deterministic = layers, about, deterministic
         self.reset(0)
 
     @classmethod
-    def load(cls, path: FilePath | None = None, deterministic: bool = True) -> "LearnedPolicy":
+    def load(cls, path: FilePath | None = None, deterministic: bool = False) -> "LearnedPolicy":
         """Read a `policy.npz`. With no path, the policy that ships with ndmapf."""
         path = path or str(files(__package__) / "grid-mixed.npz")
         header, arrays = read_archive(path, "policy")

@@ -26,9 +26,9 @@ from ndmapf_env.sim.simulator import Source
 _ROLLOUT = 32
 _MINIBATCHES = 16
 _LEARNING_RATE = 1e-3
-_ENTROPY = 0.02
+_ENTROPY = 0.01
 _CHECKPOINT_SECONDS = 30
-_REWARDS = {"collision_penalty": 20.0, "shaping": 1.0, "charge_leaving": False}
+_PENALTY = 30.0
 
 
 class _SmallRewards(VecEnvWrapper):
@@ -50,7 +50,7 @@ def _model(env: VecEnv, seed: int) -> MaskablePPO:
         batch_size=env.num_envs * _ROLLOUT // _MINIBATCHES,
         n_epochs=2,
         gamma=0.97,
-        gae_lambda=0.8,
+        gae_lambda=0.6,
         stats_window_size=10_000,
         policy_kwargs=dict(POLICY_KWARGS),
         seed=seed % (1 << 32),
@@ -94,7 +94,7 @@ def train(
     """
     out, steps = Path(out), whole(steps, "steps", 0)
     torch.set_num_threads(whole(threads, "threads", 1))
-    env = AgentVecEnv(task, whole(copies, "copies", 1), **_REWARDS)
+    env = AgentVecEnv(task, whole(copies, "copies", 1), shaping=1.0, charge_leaving=False)
     settings = {"task": _describe(task), "seed": whole(seed, "seed", 0), "copies": copies}
     about: dict[str, Any] = {**settings, "steps": 0, "seconds": 0.0, "threads": threads}
     checkpoint, weights = out / "checkpoint.npz", None
@@ -125,6 +125,8 @@ def train(
             left = 1 - model.num_timesteps / steps
             model.lr_schedule = lambda _, rate=_LEARNING_RATE * left: rate  # type: ignore[misc]
             model.ent_coef = _ENTROPY * left
+            # Under the full penalty from the start, agents learn never to move.
+            env.batch.set_collision_penalty(1 + (_PENALTY - 1) * min(2 * (1 - left), 1) ** 2)
             model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
             advance(env.num_envs * _ROLLOUT)
             if time.perf_counter() - began > about["seconds"] + _CHECKPOINT_SECONDS:

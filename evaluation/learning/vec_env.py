@@ -24,7 +24,7 @@ class AgentVecEnv(VecEnv):
     render_mode = None
 
     def __init__(self, instance: Source, copies: int = 8, *, indices: bool = False, **options: Any) -> None:
-        self._batch = batch = BatchedEnv(instance, copies, **options)
+        self.batch = batch = BatchedEnv(instance, copies, **options)
         self._keys = KEYS if indices else LEARNER_KEYS
         self._slots = copies * batch.num_agents
         space = spaces.Dict({key: batch.observation_space[key] for key in self._keys})
@@ -36,7 +36,7 @@ class AgentVecEnv(VecEnv):
         return flat
 
     def reset(self) -> dict[str, Array]:
-        observations, _ = self._batch.reset(self._seeds[0])
+        observations, _ = self.batch.reset(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
         return self._flat(observations)
@@ -44,11 +44,11 @@ class AgentVecEnv(VecEnv):
     def step_async(self, actions: Array) -> None:
         if np.size(actions) != self._slots:
             raise InputError(f"Give one action for each of the {self._slots} slots, not {np.size(actions)}.")
-        self._actions = np.reshape(actions, (self._batch.num_envs, -1))
+        self._actions = np.reshape(actions, (self.batch.num_envs, -1))
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, terminated, truncated, details = self._batch.step(self._actions)
-        agents = self._batch.num_agents
+        observations, rewards, terminated, truncated, details = self.batch.step(self._actions)
+        agents = self.batch.num_agents
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self._slots)]
         for copy, result in details["result"].items():
             last = details["final_observation"][copy]
@@ -67,7 +67,7 @@ class AgentVecEnv(VecEnv):
         return self._masks
 
     def close(self) -> None:
-        self._batch.close()
+        self.batch.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]

@@ -1,6 +1,7 @@
 """Many episodes at once, with arrays in and out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ class BatchedEnv:
     def instances(self) -> list[Instance]:
         """The instance that each copy is playing."""
         return self._sim.instances.copy()
+
+    def set_collision_penalty(self, penalty: float) -> None:
+        """Change the penalty from the next step on, for a curriculum."""
+        self._sim.rules = replace(self._sim.options, collision_penalty=penalty).rules()
 
     def reset(self, seed: int | Sequence[int] | None = None) -> tuple[dict[str, Array], dict[str, Any]]:
         """`seed` is one for each copy, or a number: then copy i gets `seed + i`."""

@@ -7,16 +7,18 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, Records
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
-from ndmapf_env.jit import copy_four, kernel
+from ndmapf_env.jit import BLOCK, copy_block, kernel
 from ndmapf_env.model.graph import Graph, outcome_range
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.transition import Board, State
 
-OBSTACLES, AGENTS, TRANSIT, RISKY, COST_TO_GO, DURATION = range(6)
+OBSTACLES, AGENTS, TRANSIT, RISKY, BEARING, COST_TO_GO = range(6)
+DURATION = BEARING  # What that channel holds on graphs that are not grids.
 KEYS = ("action_mask", "agent", "goal_offset", "time", "vertex", "view")
 LEARNER_KEYS = ("action_mask", "goal_offset", "view")
 FAR = 1e9
 """The cost-to-go of walls, and of vertices with no way to the goal."""
+_COMPASS = np.array([[8, 1, 2], [7, 0, 3], [6, 5, 4]], np.float32) / 8  # clockwise from "up"
 
 
 class Observations(NamedTuple):
@@ -42,7 +44,7 @@ def observation_space(graph: Graph, radius: int) -> spaces.Dict:
             "goal_offset": spaces.Box(-MAX_SIDE, MAX_SIDE, (2,)) if on_grid else spaces.Box(0, FAR, (1,)),
             "time": spaces.Box(0, MAX_CYCLES, (1,), np.int32),
             "vertex": spaces.Box(0, MAX_VERTICES, (1,), np.int32),
-            "view": spaces.Box(-1, 1, (5, side, side) if on_grid else (6, graph.num_actions)),
+            "view": spaces.Box(-1, 1, (6, side, side) if on_grid else (6, graph.num_actions)),
         }
     )
 
@@ -50,7 +52,7 @@ def observation_space(graph: Graph, radius: int) -> spaces.Dict:
 class GridCanvas(NamedTuple):
     """The map, padded by the view radius and flattened, so that a view is rows of contiguous cells."""
 
-    planes: FloatArray  # (channel, cell): AGENTS and TRANSIT are scratch, zero between uses
+    planes: FloatArray  # (channel, cell): the agents' channels are scratch, zero between uses
     vertex_at: IntArray  # (cell,): the number of vertices at walls
     cell_of: IntArray  # (vertex,)
     coordinates: IntArray  # (vertex, 2)
@@ -71,8 +73,8 @@ def canvas_for(graph: Graph, radius: int) -> GridCanvas | GraphCanvas:
         return GraphCanvas(planes, np.arange(graph.num_vertices), graph.mean_duration, 1 / graph.longest)
     vertex_at = np.pad(graph.vertex_at, radius, constant_values=-1)
     cell_of = np.flatnonzero(vertex_at >= 0)
-    planes = np.zeros((4, vertex_at.size), np.float32)
-    planes[OBSTACLES] = vertex_at.ravel() < 0
+    planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.float32)
+    planes[OBSTACLES, :-BLOCK] = vertex_at.ravel() < 0
     planes[RISKY, cell_of] = graph.marked
     vertex_at[vertex_at < 0] = graph.num_vertices
     flat, columns = vertex_at.ravel().astype(np.uint32), tuple(range(2 * radius + 1))
@@ -112,18 +114,19 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
     corner = canvas.cell_of[vertex] - (side // 2) * (canvas.width + 1)
     here, scale = costs[vertex], np.float32(1 / max(side - 1, 1))
     cells, relative, one = canvas.planes.shape[1], view[COST_TO_GO], np.float32(1)
-    # Unsigned indices spare the check for negative ones.
+    for channel in range(COST_TO_GO):
+        for y in range(side):
+            source, to = channel * cells + corner + y * canvas.width, (channel * side + y) * side
+            if side * side >= BLOCK:
+                # Each copy runs past its row, into what is written next.
+                for x in range(0, side, BLOCK):
+                    copy_block(canvas.planes, source + x, view, to + x)
+            else:
+                for x in range(side):
+                    view[channel, y * side + x] = canvas.planes[channel, corner + y * canvas.width + x]
     for y in range(side):
-        source, to = corner + y * canvas.width, y * side
-        for x in range(0, side if side >= 4 else 0, 4):
-            at = min(x, side - 4)  # The last four overlap those before.
-            for channel in range(COST_TO_GO):
-                copy_four(canvas.planes, channel * cells + source + at, view, channel * side * side + to + at)
-        for x in range(side if side < 4 else 0):
-            for channel in range(COST_TO_GO):
-                view[channel, to + x] = canvas.planes[channel, source + x]
-        for x in range(side):
-            relative[np.uint64(to + x)] = costs[canvas.vertex_at[np.uint64(source + x)]]
+        for x in range(side):  # Unsigned indices spare the check for negative ones.
+            relative[np.uint64(y * side + x)] = costs[canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]]
     for at in range(len(relative)):
         value = (relative[at] - here) * scale
         value = value if value < one else one
@@ -138,10 +141,16 @@ def observe_grid(board: Board, canvas: GridCanvas, state: State, rows: IntArray,
         _indices(board, state, row, out)
         _paint(board, canvas.planes, canvas.cell_of, agents, False)
         for index, agent in enumerate(agents):
+            down = canvas.coordinates[agent.goal, 0] - canvas.coordinates[agent.vertex, 0]
+            right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
+            out.goal_offset[row, index, 0], out.goal_offset[row, index, 1] = down, right
+            bearing = _COMPASS[1 + (down > 0) - (down < 0), 1 + (right > 0) - (right < 0)]
+            here = canvas.cell_of[agent.vertex]
+            canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
+        for index, agent in enumerate(agents):
             _window(canvas, board.cost_to_go[agent.costs], agent.vertex, out.views[row, index])
-            for axis in range(2):
-                offset = canvas.coordinates[agent.goal, axis] - canvas.coordinates[agent.vertex, axis]
-                out.goal_offset[row, index, axis] = offset
+        for agent in agents:
+            canvas.planes[BEARING, canvas.cell_of[agent.vertex]] = 0.0
         _paint(board, canvas.planes, canvas.cell_of, agents, True)
 
 

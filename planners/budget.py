@@ -1,0 +1,56 @@
+"""Time and memory limits, and the ways in which planning fails."""
+
+import copy
+
+import psutil
+
+from ndmapf_env.jit import clock
+
+
+class PlanningFailed(Exception):
+    """`reason` is "infeasible" if it is proven that no solution exists, else "timeout"."""
+
+    def __init__(self, reason: str, message: str = "", lower_bound: float = 0.0) -> None:
+        super().__init__(reason, message, lower_bound)
+        self.reason, self.message, self.lower_bound = reason, message, lower_bound
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.message}"
+
+
+class OutOfBudget(Exception):
+    """Unwinds a search. Planners turn it into their best solution, or into `PlanningFailed`."""
+
+
+class Budget:
+    """`memory` is in GB, on top of what the process holds when planning begins."""
+
+    def __init__(self, seconds: float, memory: float) -> None:
+        self.began = self._memory_checked = clock()
+        self.deadline = self.began + seconds
+        self._process = psutil.Process()
+        # The margin is for what is allocated between two checks.
+        self._ceiling = self._process.memory_info().rss + 0.9 * memory * 2**30
+
+    def check(self) -> None:
+        now = clock()
+        if now > self.deadline:
+            raise OutOfBudget("the time limit was reached")
+        if now > self._memory_checked + 0.02:
+            self._memory_checked = now
+            self.reserve(0)
+
+    def reserve(self, size: int) -> None:
+        """Call before allocating `size` bytes."""
+        if self._process.memory_info().rss + size > self._ceiling:
+            raise OutOfBudget("the memory limit was reached")
+
+    def part(self, seconds: float) -> "Budget":
+        """A budget that ends after `seconds`, or with this one."""
+        part = copy.copy(self)
+        part.deadline = min(self.deadline, clock() + seconds)
+        return part
+
+    @property
+    def elapsed(self) -> float:
+        return clock() - self.began

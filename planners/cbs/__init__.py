@@ -1,0 +1,1 @@
+"""The constraint tree, and each of its speed-ups."""

@@ -1,0 +1,112 @@
+"""The nodes of the constraint tree."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from planners.cbs.constraints import Bans, LowLevel, Rules
+from planners.lowlevel.conflicts import Conflicts, find_conflicts
+from planners.lowlevel.joint import first_meeting
+from planners.lowlevel.presence import Route
+
+
+class Branch(NamedTuple):
+    """Bans for `agent`, and if `all_but` is given for everyone else but that one too."""
+
+    agent: int
+    bans: Bans
+    all_but: int | None = None
+    pin: Bans = frozenset()  # for the agent `all_but`
+
+
+class Split(NamedTuple):
+    """Every safe solution obeys one branch or the other."""
+
+    branches: tuple[Branch, Branch]
+    gains: tuple[float, float]  # what each adds to its agent's cost, the smaller first
+
+
+@dataclass(slots=True)
+class Clash:
+    """Two agents' conflicts. Nodes share it, with what is learnt about it, until either agent changes."""
+
+    agents: tuple[int, int]
+    conflicts: Conflicts
+    split: Split | None = None
+    weight: float | None = None  # a lower bound on what the two must pay to resolve them
+
+
+@dataclass(slots=True)
+class Node:
+    """All that a child has not changed is shared with its parent."""
+
+    rules: dict[int, Rules]
+    routes: dict[int, Route]
+    clashes: list[Clash]
+    cost: float
+    bound: float  # no safe solution below this node costs less
+    stale: tuple[int, ...] = ()  # agents whose routes are still the parent's
+    estimated: bool = False
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """How far it looks from being conflict-free."""
+        return len(self.clashes), sum(len(clash.conflicts.keys) for clash in self.clashes)
+
+
+class NodeMaker:
+    """Conflicts less probable than `prune` are ignored."""
+
+    def __init__(self, low: LowLevel, prune: float) -> None:
+        self.low, self._prune = low, prune
+
+    def clashes(self, routes: Mapping[int, Route], pairs: Iterable[tuple[int, int]]) -> list[Clash]:
+        self.low.router.budget.check()
+        found = []
+        for one, other in pairs:
+            conflicts = find_conflicts(routes[one].presence, routes[other].presence)
+            if conflicts is not None and (self._prune or routes[one].endless or routes[other].endless):
+                conflicts = self._real(conflicts, routes, (one, other))
+            if conflicts is not None:
+                found.append(Clash((one, other), conflicts))
+        return found
+
+    def _real(self, conflicts: Conflicts, routes: Mapping[int, Route], agents: tuple[int, int]) -> Conflicts | None:
+        keep = conflicts.probability >= self._prune
+        if keep.any():
+            return Conflicts(conflicts.keys[keep], conflicts.probability[keep])
+        if self._prune:
+            return None
+        router = self.low.router
+        starts, policies = [router.starts[at] for at in agents], [routes[at].policy for at in agents]
+        key = first_meeting(router.graph, starts, policies, router.budget)
+        return None if key is None else Conflicts(np.array([key]), np.zeros(1))
+
+    def root(self, rules: dict[int, Rules], routes: dict[int, Route]) -> Node:
+        cost = sum(self.low.cost(one) for one in rules.values())
+        return Node(rules, routes, self.clashes(routes, combinations(sorted(routes), 2)), cost, cost)
+
+    def child(self, parent: Node, branch: Branch) -> Node:
+        """A node that knows its cost. Most are never expanded, so their routes wait for `complete`."""
+        rules, stale = parent.rules.copy(), []
+        for agent in [branch.agent] if branch.all_but is None else [at for at in rules if at != branch.all_but]:
+            rules[agent] = self.low.tightened(rules[agent], branch.bans)
+            if agent == branch.agent or not self.low.obeys(parent.routes[agent], branch.bans):
+                stale.append(agent)
+            else:
+                rules[agent].cost = parent.rules[agent].cost
+        if branch.all_but is not None and branch.pin:
+            pinned = rules[branch.all_but] = self.low.tightened(rules[branch.all_but], branch.pin)
+            pinned.cost = parent.rules[branch.all_but].cost  # Its route obeys the pin already.
+        cost = sum([self.low.cost(one) for one in rules.values()])
+        return Node(rules, parent.routes, parent.clashes, cost, max(cost, parent.bound), tuple(stale))
+
+    def complete(self, node: Node, outside: Mapping[int, Route]) -> None:
+        for agent in node.stale:
+            node.routes = routes = {**node.routes, agent: self.low.route(node.rules[agent], {**outside, **node.routes})}
+            pairs = [(min(agent, other), max(agent, other)) for other in routes if other != agent]
+            node.clashes = [clash for clash in node.clashes if agent not in clash.agents] + self.clashes(routes, pairs)
+        node.stale = ()

@@ -1,0 +1,94 @@
+"""Conflict detection (Algorithm 4), and the bound on collisions that follows from it."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.jit import kernel
+from planners.lowlevel.presence import Presence
+from planners.policy import PLACE_MASK, TIME_SHIFT
+
+
+class Conflicts(NamedTuple):
+    """All places and times that two agents may share.
+
+    Past the end of an endless presence only its tail is known, so such a conflict may be spurious. Its
+    probability is given as -1, and the leak bounds it.
+    """
+
+    keys: IntArray
+    probability: FloatArray
+
+
+@kernel
+def _note(out: Conflicts, count: int, key: int, probability: float) -> int:
+    if count < len(out.keys):
+        out.keys[count], out.probability[count] = key, probability
+    return count + 1
+
+
+@kernel
+def _in_tail(presence: Presence, place: int) -> bool:
+    low, high = 0, len(presence.tail) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if presence.tail[middle] < place else (low, middle)
+    return presence.tail[low] == place
+
+
+@kernel
+def _intersect(one: Presence, other: Presence, out: Conflicts) -> int:
+    """`one` must not end before `other`. Counts all conflicts, and writes those that fit."""
+    count = at = 0
+    for index, key in enumerate(one.keys):
+        if key >> TIME_SHIFT <= other.end:
+            while at < len(other.keys) - 1 and other.keys[at] < key:
+                at += 1
+            if other.keys[at] == key:
+                count = _note(out, count, key, one.mass[index] * other.mass[at])
+        elif key & PLACE_MASK == other.goal:
+            count = _note(out, count, key, one.mass[index])
+        elif other.leak > 0 and _in_tail(other, key & PLACE_MASK):
+            count = _note(out, count, key, -1.0)
+    for place in one.tail:
+        if _in_tail(other, place):
+            count = _note(out, count, (one.end + 1) << TIME_SHIFT | place, -1.0)
+    return count
+
+
+_COUNT_ONLY = Conflicts(np.empty(0, np.int64), np.empty(0))
+
+
+def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
+    if one.end < other.end:
+        one, other = other, one
+    count = _intersect(one, other, _COUNT_ONLY)
+    if count == 0:
+        return None
+    out = Conflicts(np.empty(count, np.int64), np.empty(count))
+    _intersect(one, other, out)
+    return out
+
+
+def expected_conflicts(one: Presence, other: Presence) -> float:
+    """Not counting the leaks."""
+    found = find_conflicts(one, other)
+    return 0.0 if found is None else max(float(np.maximum(found.probability, 0).sum()), 1e-300)
+
+
+def collision_bound(presences: Sequence[Presence]) -> float:
+    """An upper bound on the probability of any collision, which is 0 only if there can be none.
+
+    Agents draw independently, so the sum of the presence products is the expected number of conflicts. They
+    take each agent to be home after its end, which fails with the probability of its leak.
+    """
+    total = sum(expected_conflicts(*pair) for pair in combinations(presences, 2))
+    return padded(total + sum(presence.leak for presence in presences)) if total else 0.0
+
+
+def padded(bound: float) -> float:
+    """A bound, raised past the rounding of the sums that gave it."""
+    return min(bound * (1 + 1e-9), 1.0)

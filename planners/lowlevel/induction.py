@@ -1,0 +1,132 @@
+"""The paper's low level: backward induction over all of V × T (Algorithm 1), and its repair (Algorithm 2)."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.jit import kernel
+from ndmapf_env.model.costs import CostToGo
+from ndmapf_env.model.graph import WAIT, Arrivals, Graph, Outcomes, outcome_range
+from planners.budget import Budget
+from planners.lowlevel.query import Query, price_staying
+from planners.lowlevel.traffic import Table, weight_along, weight_at
+from planners.policy import TIME_SHIFT, Policy
+
+_STATES_BETWEEN_CHECKS = 1 << 20
+
+
+class Values(NamedTuple):
+    """The last row, at the horizon, holds the stationary policy and stands for all later times."""
+
+    value: FloatArray  # (time, vertex)
+    action: IntArray  # (time, vertex)
+    stay: FloatArray  # (time,)
+    stale: BoolArray  # (time, vertex + 1): the last column says whether the row has any stale state
+
+
+@kernel
+def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, vertex: int, time: int) -> bool:
+    """Apply the Bellman equation to one state. Returns whether its value changed."""
+    best = values.stay[time] if vertex == query.goal else np.inf
+    usual = choice = values.action[query.horizon, vertex]
+    for action in range(outcomes.intended.shape[1]):
+        begin, end = outcome_range(outcomes, vertex, action)
+        total = 0.0 if end > begin else np.inf
+        for at in range(begin, end):
+            target, duration = outcomes.target[at], outcomes.duration[at]
+            weight = weight_along(table, outcomes.place[at], target, time, duration)
+            onward = values.value[min(time + duration, query.horizon), target]
+            total += outcomes.probability[at] * (duration + onward + (query.price * weight if weight > 0 else 0.0))
+        # Ties go to the stationary action, which keeps the exceptions few.
+        if total < best or (total == best and action == usual and vertex != query.goal):
+            best, choice = total, action
+    changed = best != values.value[time, vertex]
+    values.value[time, vertex] = best
+    values.action[time, vertex] = WAIT if vertex == query.goal and best == values.stay[time] else choice
+    return changed
+
+
+@kernel
+def _touch(arrivals: Arrivals, values: Values, vertex: int, time: int, longest: int) -> None:
+    """Mark every state from which an action can reach `vertex` at `time`."""
+    for before in range(max(time - longest, 0), time):
+        values.stale[before, vertex] = values.stale[before, -1] = True
+        for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
+            values.stale[before, arrivals.source[at]] = True
+
+
+@kernel
+def _induce(outcomes: Outcomes, table: Table, query: Query, values: Values, latest: int, earliest: int) -> None:
+    for time in range(latest, earliest - 1, -1):
+        for vertex in range(values.value.shape[1]):
+            backup(outcomes, table, query, values, vertex, time)
+
+
+@kernel
+def _repair(
+    outcomes: Outcomes, arrivals: Arrivals, table: Table, query: Query, values: Values, span: tuple[int, int, int]
+) -> None:
+    # Decreasing time takes the place of the paper's queue, which revisits states when durations differ.
+    latest, earliest, longest = span
+    for time in range(latest, earliest - 1, -1):
+        if values.stale[time, -1]:
+            values.stale[time, -1] = False
+            for vertex in range(values.value.shape[1]):
+                if values.stale[time, vertex]:
+                    values.stale[time, vertex] = False
+                    if backup(outcomes, table, query, values, vertex, time):
+                        _touch(arrivals, values, vertex, time, longest)
+
+
+class Induction:
+    """One agent's values and actions for every vertex and time. `tail` applies from the horizon on."""
+
+    def __init__(self, graph: Graph, tail: CostToGo, budget: Budget) -> None:
+        self._graph, self._tail, self._budget = graph, tail, budget
+        stale = np.zeros((1, graph.num_vertices + 1), bool)
+        self.values = Values(tail.value[None].copy(), tail.action[None].copy(), np.zeros(1), stale)
+
+    def _extend(self, query: Query) -> Query:
+        extra = query.horizon + 1 - len(self.values.stay)
+        if extra > 0:
+            if (size := 11 * (query.horizon + 1) * self._graph.num_vertices) > 1 << 20:
+                self._budget.reserve(size)
+            self.values = Values(*(np.concatenate([rows, rows[-1:].repeat(extra, 0)]) for rows in self.values))
+        return query._replace(horizon=len(self.values.stay) - 1)
+
+    def _spans(self, query: Query) -> Iterable[tuple[int, int]]:
+        rows = _STATES_BETWEEN_CHECKS // self._graph.num_vertices + 1
+        for latest in range(query.horizon - 1, -1, -rows):
+            self._budget.check()
+            yield latest, max(latest - rows + 1, 0)
+
+    def solve(self, table: Table, query: Query) -> float:
+        """Algorithm 1. Returns the value of the start."""
+        query = self._extend(query)
+        price_staying(table, query, self.values.stay)
+        for latest, earliest in self._spans(query):
+            _induce(self._graph.outcomes, table, query, self.values, latest, earliest)
+        return self._start_value(table, query)
+
+    def repair(self, table: Table, query: Query, changes: Iterable[tuple[int, int]]) -> float:
+        """Algorithm 2: the same result, after the table has changed at these (place, time) alone."""
+        query, graph = self._extend(query), self._graph
+        values, before = self.values, self.values.stay.copy()
+        price_staying(table, query, values.stay)
+        values.stale[np.ix_(before != values.stay, [query.goal, -1])] = True
+        for place, time in changes:
+            for vertex in [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]:
+                _touch(graph.arrivals, values, int(vertex), time, graph.longest)
+        for span in self._spans(query):
+            _repair(graph.outcomes, graph.arrivals, table, query, values, (*span, graph.longest))
+        return self._start_value(table, query)
+
+    def _start_value(self, table: Table, query: Query) -> float:
+        barred = query.price == np.inf and weight_at(table, query.start, 0) > 0
+        return np.inf if barred else float(self.values.value[0, query.start])
+
+    def policy(self) -> Policy:
+        time, vertex = np.nonzero(self.values.action != self._tail.action)
+        return Policy(self._tail.action, time << TIME_SHIFT | vertex, self.values.action[time, vertex])

@@ -1,0 +1,32 @@
+"""The problem that the low level solves for one agent, and what its two solvers share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray
+from ndmapf_env.jit import kernel
+from planners.lowlevel.traffic import Table, weight_at
+
+
+class Query(NamedTuple):
+    """Minimise the expected time of settling on `goal`, plus `price` × the weight that is met on the way.
+
+    An infinite price forbids every action that could meet any weight, however improbably.
+    """
+
+    start: int
+    goal: int
+    price: float
+    settle: int  # waiting on the goal is charged until this time at least
+    horizon: int  # the tables are constant from here on
+    moves: int = 0  # if not 0, the table bars move m with a weight on place `moves + m`; for the search alone
+
+
+@kernel
+def price_staying(table: Table, query: Query, stay: FloatArray) -> None:
+    """`stay[t]` is the cost of staying on the goal for good from time t; infinite where that is barred."""
+    weight = 0.0
+    for time in range(query.horizon, -1, -1):
+        stay[time] = np.inf if time < query.settle else query.price * weight if weight > 0 else 0.0
+        weight += weight_at(table, query.goal, time)

@@ -1,0 +1,139 @@
+"""The front of the low level: the best policy for one agent amid a table of weights."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray
+from ndmapf_env.model.costs import CostToGo, cost_to_go
+from ndmapf_env.model.instance import Instance
+from planners.budget import Budget
+from planners.lowlevel import search
+from planners.lowlevel.induction import Induction
+from planners.lowlevel.presence import Route, Tracer
+from planners.lowlevel.query import Query
+from planners.lowlevel.traffic import Traffic
+from planners.policy import Policy
+
+_STEPS_BETWEEN_CHECKS = 500_000
+_CACHED_VALUES = 1 << 22
+_DENSE_VERTICES = 200
+_NO_TAIL = np.empty(0)
+
+
+class Router:
+    def __init__(self, instance: Instance, budget: Budget) -> None:
+        self.graph, self.budget = instance.graph, budget
+        self.starts, self.goals = instance.start_indices.tolist(), instance.goal_indices.tolist()
+        self._free: dict[int, CostToGo] = {}
+        self._tolled: dict[Hashable, CostToGo] = {}
+        self._earliest: dict[int, FloatArray] = {}
+        self._tracer = Tracer(self.graph)
+        self._nothing = Traffic(self.graph.num_places)
+        self._memo = search.Memo.empty(1 << 12, 256)
+
+    def free(self, agent: int) -> CostToGo:
+        """The agent's optimum when it is alone."""
+        if agent not in self._free:
+            self.budget.check()
+            self._free[agent] = cost_to_go(self.graph, self.goals[agent], check=self.budget.check)
+        return self._free[agent]
+
+    def alone(self, agent: int) -> float:
+        return float(self.free(agent).value[self.starts[agent]])
+
+    def earliest(self, agent: int) -> FloatArray:
+        """(vertex,): the first time at which the agent can be there."""
+        if agent not in self._earliest:
+            from scipy.sparse.csgraph import dijkstra
+
+            self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(np.float32)
+        return self._earliest[agent]
+
+    def trace(self, agent: int, policy: Policy, until: int = 0) -> Route:
+        return self._tracer.trace(policy, self.starts[agent], self.goals[agent], until, self.budget)
+
+    def query(self, agent: int, horizon: int, price: float = np.inf, settle: int = 0, moves: int = 0) -> Query:
+        return Query(self.starts[agent], self.goals[agent], price, settle, max(horizon, settle) + 1, moves)
+
+    def _with_tolls(self, agent: int, places: list[int], price: float) -> CostToGo:
+        """The stationary optimum when entering one of `places` costs `price`."""
+        if not places:
+            return self.free(agent)
+        key = agent, price, frozenset(places)
+        if key not in self._tolled:
+            if len(self._tolled) * (self.graph.num_vertices + 16 * len(places)) > _CACHED_VALUES:
+                self._tolled.clear()
+            # An edge is only ever parked on together with its ends.
+            toll = np.zeros(self.graph.num_places)
+            toll[places] = price
+            found = cost_to_go(self.graph, self.goals[agent], toll[: self.graph.num_vertices], self.budget.check)
+            # An agent that is pushed off its plan should still head for its goal.
+            np.copyto(found.action, self.free(agent).action, where=np.isinf(found.value))
+            self._tolled[key] = found
+        return self._tolled[key]
+
+    def _estimate(self, agent: int, traffic: Traffic, price: float) -> FloatArray:
+        """A sharper bound: the vertices that are parked on before the agent can get there always cost."""
+        earliest, count = self.earliest(agent), self.graph.num_vertices
+        taken = [place for place, time in traffic.parked.items() if place < count and time <= earliest[place]]
+        return self._with_tolls(agent, taken, price).value
+
+    def solve(
+        self,
+        agent: int,
+        traffic: Traffic,
+        query: Query,
+        avoid: Traffic | None = None,
+        cutoff: float = np.inf,
+        tolerance: float = 0.0,
+    ) -> tuple[float, CostToGo]:
+        """The optimal value, or infinity if it is above `cutoff`; and the policy at the horizon."""
+        tail = self.free(agent)
+        if query.price == np.inf and query.goal in traffic.parked:
+            return np.inf, tail
+        if query.horizon >= self._memo.at_goal.shape[1]:
+            self._memo = self._memo._replace(at_goal=np.empty((3, 2 * query.horizon)))
+        guide = search.Guide(tail.value, _NO_TAIL if traffic.parked else tail.value, cutoff, tolerance)
+        # The sharper estimate takes a pass over the graph, so the search first gets as long without it.
+        fresh, sharp = True, not traffic.parked
+        while True:
+            task = search.Task(self.graph.outcomes, traffic.table, (avoid or self._nothing).table, query, guide)
+            steps = _STEPS_BETWEEN_CHECKS if sharp else 2000 + self.graph.num_vertices
+            status, value = search.search(task, self._memo, fresh, steps)
+            self.budget.check()
+            if status == search.DONE:
+                return value, tail
+            fresh = status == search.FULL or (status == search.PAUSED and not sharp)
+            if status == search.FULL:
+                self.budget.reserve(4 * len(self._memo.states) * search.BYTES_PER_STATE)
+                self._memo = search.Memo.empty(4 * len(self._memo.states), self._memo.at_goal.shape[1])
+            elif status == search.NEEDS_TAIL:
+                tail = self._with_tolls(agent, list(traffic.parked), query.price)
+                guide = guide._replace(tail=tail.value)
+            elif not sharp:
+                guide, sharp = guide._replace(estimate=self._estimate(agent, traffic, query.price)), True
+
+    def route(
+        self,
+        agent: int,
+        traffic: Traffic,
+        query: Query,
+        avoid: Traffic | None = None,
+        cutoff: float = np.inf,
+        tolerance: float = 0.0,
+    ) -> Route | None:
+        """The optimal policy, with ties broken away from `avoid`. None if there is none within `cutoff`."""
+        if query.price < np.inf and not self.graph.steered and self.graph.num_vertices <= _DENSE_VERTICES:
+            # With prices and loops on a small graph nearly every state matters.
+            tail = self._with_tolls(agent, list(traffic.parked), query.price)
+            induction = Induction(self.graph, tail, self.budget)
+            induction.solve(traffic.table, query)
+            return self.trace(agent, induction.policy())
+        value, tail = self.solve(agent, traffic, query, avoid, cutoff, tolerance)
+        if value == np.inf:
+            return None
+        keys, actions = np.empty(self._memo.used[0], np.int64), np.empty(self._memo.used[0], np.int16)
+        order = keys[: search.exceptions(self._memo, tail.action, keys, actions)].argsort()
+        policy = Policy(tail.action, keys[order], actions[order])
+        return self.trace(agent, policy, max(policy.horizon, traffic.horizon + 1) if query.price == np.inf else 0)
