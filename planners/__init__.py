@@ -1,0 +1,12 @@
+"""Everything that plays the env through `act(obs)`, and a validator for what the planners return."""
+
+from planners.budget import PlanningFailed
+from planners.dpcbs import DeltaPolicyCBS
+from planners.independent import Independent
+from planners.krobust import KRobustCBS
+from planners.lns.planner import PolicyLNS
+from planners.pibt import PIBT
+from planners.solution import Solution
+from planners.validation import validate
+
+__all__ = ["PIBT", "DeltaPolicyCBS", "Independent", "KRobustCBS", "PlanningFailed", "PolicyLNS", "Solution", "validate"]

@@ -10,9 +10,9 @@ from ndmapf_env.jit import clock
 class PlanningFailed(Exception):
     """`reason` is "infeasible" if it is proven that no solution exists, else "timeout"."""
 
-    def __init__(self, reason: str, message: str = "", lower_bound: float = 0.0) -> None:
-        super().__init__(reason, message, lower_bound)
-        self.reason, self.message, self.lower_bound = reason, message, lower_bound
+    def __init__(self, reason: str, message: str = "", lower_bound: float = 0.0, nodes: int = 0) -> None:
+        super().__init__(reason, message, lower_bound, nodes)
+        self.reason, self.message, self.lower_bound, self.nodes = reason, message, lower_bound, nodes
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env.arrays import IntArray
+from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, whole
 from ndmapf_env.model.costs import proper_policy
 from ndmapf_env.model.dynamics import Dynamics
@@ -128,6 +128,13 @@ class Instance:
         from ndmapf_env.files.instance_json import save
 
         save(self, path)
+
+    def shows_goals(self, agents: IntArray, vertices: IntArray, goal_offsets: FloatArray) -> bool:
+        """Whether these agents, on these vertices, could have observed these goal offsets."""
+        goals = self.goal_indices[agents]
+        if isinstance(self.graph, Grid):
+            return np.array_equal(goal_offsets, self.graph.cells[goals] - self.graph.cells[vertices])
+        return np.array_equal(goal_offsets == 0, (vertices == goals)[:, None])
 
     @property
     def fingerprint(self) -> str:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray
-from planners.cbs.pins import Pins
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Route
@@ -16,6 +15,7 @@ from planners.lowlevel.traffic import FOREVER, Traffic
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 SETTLING = -1
+_NO_KEYS = np.empty(0, np.int64)
 
 
 class Ban(NamedTuple):
@@ -29,7 +29,6 @@ class Ban(NamedTuple):
     place: int
     first: int
     last: int
-    pin: bool = False  # the opposite: it may be on this vertex at time `first`
 
 
 Bans = frozenset[Ban]
@@ -40,22 +39,22 @@ Choice = tuple[Bans, Bans]
 class Rules:
     """One agent's bans, in the forms that the low level needs. Equal sets share one object and its cost."""
 
-    __slots__ = ("agent", "bans", "closed", "cost", "horizon", "keys", "settle")
+    __slots__ = ("agent", "bans", "closed", "cost", "gains", "horizon", "keys", "settle")
 
     def __init__(self, agent: int) -> None:
         self.agent, self.cost = agent, -1.0
         self.bans: Bans = frozenset()
         self.horizon = self.settle = 0
         self.closed: dict[int, int] = {}
-        self.keys: IntArray = np.empty(0, np.int64)
+        self.keys: IntArray = _NO_KEYS
+        self.gains: dict[Bans, float] = {}
+        """Lower bounds on what further bans add to the cost."""
 
-    def plus(self, bans: Bans, goal: int, pins: Pins) -> "Rules":
+    def plus(self, bans: Bans, goal: int) -> "Rules":
         rules, keys = Rules(self.agent), list[int]()
         rules.bans, rules.closed, rules.horizon, rules.settle = self.bans | bans, self.closed, self.horizon, self.settle
-        for place, first, last, pin in bans:
-            if pin:
-                keys += pins.barred_moves(self.agent, place, first).tolist()
-            elif last == FOREVER:
+        for place, first, last in bans:
+            if last == FOREVER:
                 last = min(first, rules.closed.get(place, FOREVER))
                 rules.closed = {**rules.closed, place: last}
             elif place != SETTLING:
@@ -73,24 +72,23 @@ class LowLevel:
     def __init__(self, router: Router, reach: int = 0) -> None:
         self.router, self.reach = router, reach
         self._known: dict[tuple[int, Bans], Rules] = {}
-        self._table = Traffic(router.graph.num_places + router.graph.outcomes.intended.size)
-        self.pins = Pins(router)
+        self._table = Traffic(router.graph.num_places)
         self._others = Crowd(router.graph.num_places, lead=reach)
         self._loaded = Rules(0)
         self.free = [Rules(agent) for agent in range(len(router.starts))]
 
     def tightened(self, rules: Rules, bans: Bans) -> Rules:
         if (found := self._known.get((rules.agent, rules.bans | bans))) is None:
-            found = rules.plus(bans, self.router.goals[rules.agent], self.pins)
+            found = rules.plus(bans, self.router.goals[rules.agent])
             self._known[rules.agent, found.bans] = found
         return found
 
     def obeys(self, route: Route, bans: Bans) -> bool:
         """Whether a route surely keeps to bans on places."""
         keys, _, tail, _, end, _ = route.presence
-        for place, first, last, _ in bans:
-            span = keys[keys.searchsorted(first << TIME_SHIFT) : keys.searchsorted((last << TIME_SHIFT) + PLACE_MASK)]
-            if place in (span & PLACE_MASK).tolist() or (last > end and place in tail.tolist()):
+        for place, first, last in bans:
+            span = keys[keys & PLACE_MASK == place].tolist()
+            if any(first <= key >> TIME_SHIFT <= last for key in span) or (last > end and place in tail.tolist()):
                 return False
         return True
 
@@ -103,7 +101,7 @@ class LowLevel:
             for place, time in rules.closed.items():
                 self._table.park(place, time)
             self._loaded, self._table.horizon = rules, rules.horizon
-        return self.router.query(rules.agent, max(rules.horizon, horizon), np.inf, rules.settle, self.router.graph.num_places)
+        return self.router.query(rules.agent, max(rules.horizon, horizon), settle=rules.settle)
 
     def cost(self, rules: Rules) -> float:
         if rules.cost < 0:

@@ -5,18 +5,24 @@ import math
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from planners.cbs.constraints import Rules
-from planners.cbs.node import Clash, Node
+from planners.cbs.branching import Probing
+from planners.cbs.node import Clash, Node, NodeMaker
 from planners.cbs.tree import Frontier, Tree
 
-import os
-_PAIR_EXPANSIONS = int(os.environ.get("PE", 16))
+_PAIR_EXPANSIONS = 32
 
 
 class PairCosts:
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
-        self._known: dict[tuple[Rules, Rules], float] = {}
+    """A pair pays at least the smaller gain of its best split. A search of the pair alone can prove more.
+
+    Such searches are dear and help with few pairs. So a pair gets half an expansion each time that the
+    main tree splits it, and a refund when its search proves more than the split did.
+    """
+
+    def __init__(self, maker: NodeMaker, probing: Probing) -> None:
+        self.tree = Tree(maker, probing, bypass=True)
+        self._probing = probing
+        self._spent: dict[tuple[int, int], float] = {}
 
     def __call__(self, node: Node) -> float:
         """Each agent pays some extra, and each pair at least its weight. By duality the least total is half
@@ -33,14 +39,16 @@ class PairCosts:
         return node.cost + float(weights[linear_sum_assignment(weights, maximize=True)].sum()) / 2
 
     def _weight(self, node: Node, clash: Clash) -> float:
-        if clash.weight is not None:
-            return clash.weight
-        one, other = key = node.rules[clash.agents[0]], node.rules[clash.agents[1]]
-        if key not in self._known:
-            cost = one.cost + other.cost
-            routes = {agent: node.routes[agent] for agent in clash.agents}
-            frontier = Frontier(self._tree, Node(dict(zip(clash.agents, key)), routes, [clash], cost, cost), {})
-            self._tree.search(frontier, _PAIR_EXPANSIONS)
-            self._known[key] = frontier.bound - cost
-        clash.weight = self._known[key]
+        if clash.weight is None:
+            pair, weight = clash.agents, self._probing.best(node, clash).gains[0]
+            spent = self._spent.get(pair, 0.0)
+            if weight < math.inf and spent < self._probing.chosen[pair] / 2:
+                cost, before = sum(node.rules[agent].cost for agent in pair), self.tree.expanded
+                rules, routes = ({agent: part[agent] for agent in pair} for part in (node.rules, node.routes))
+                frontier = Frontier(self.tree, Node(rules, routes, [clash], cost, cost))
+                self.tree.search(frontier, _PAIR_EXPANSIONS)
+                more = max(frontier.bound - cost - weight, 0.0)
+                self._spent[pair] = spent + self.tree.expanded - before - min(more, 1.0) * _PAIR_EXPANSIONS / 2
+                weight += more
+            clash.weight = weight
         return clash.weight

@@ -19,7 +19,6 @@ class Branch(NamedTuple):
     agent: int
     bans: Bans
     all_but: int | None = None
-    pin: Bans = frozenset()  # for the agent `all_but`
 
 
 class Split(NamedTuple):
@@ -64,9 +63,9 @@ class NodeMaker:
         self.low, self._prune = low, prune
 
     def clashes(self, routes: Mapping[int, Route], pairs: Iterable[tuple[int, int]]) -> list[Clash]:
-        self.low.router.budget.check()
         found = []
         for one, other in pairs:
+            self.low.router.budget.check()
             conflicts = find_conflicts(routes[one].presence, routes[other].presence)
             if conflicts is not None and (self._prune or routes[one].endless or routes[other].endless):
                 conflicts = self._real(conflicts, routes, (one, other))
@@ -85,7 +84,10 @@ class NodeMaker:
         key = first_meeting(router.graph, starts, policies, router.budget)
         return None if key is None else Conflicts(np.array([key]), np.zeros(1))
 
-    def root(self, rules: dict[int, Rules], routes: dict[int, Route]) -> Node:
+    def root(self) -> Node:
+        rules, routes = dict(enumerate(self.low.free)), dict[int, Route]()
+        for agent in sorted(rules, key=self.low.router.alone):
+            routes[agent] = self.low.route(rules[agent], routes)
         cost = sum(self.low.cost(one) for one in rules.values())
         return Node(rules, routes, self.clashes(routes, combinations(sorted(routes), 2)), cost, cost)
 
@@ -96,17 +98,14 @@ class NodeMaker:
             rules[agent] = self.low.tightened(rules[agent], branch.bans)
             if agent == branch.agent or not self.low.obeys(parent.routes[agent], branch.bans):
                 stale.append(agent)
-            else:
-                rules[agent].cost = parent.rules[agent].cost
-        if branch.all_but is not None and branch.pin:
-            pinned = rules[branch.all_but] = self.low.tightened(rules[branch.all_but], branch.pin)
-            pinned.cost = parent.rules[branch.all_but].cost  # Its route obeys the pin already.
+            elif rules[agent].cost < 0:
+                rules[agent].cost, rules[agent].gains = parent.rules[agent].cost, parent.rules[agent].gains.copy()
         cost = sum([self.low.cost(one) for one in rules.values()])
         return Node(rules, parent.routes, parent.clashes, cost, max(cost, parent.bound), tuple(stale))
 
-    def complete(self, node: Node, outside: Mapping[int, Route]) -> None:
+    def complete(self, node: Node) -> None:
         for agent in node.stale:
-            node.routes = routes = {**node.routes, agent: self.low.route(node.rules[agent], {**outside, **node.routes})}
+            node.routes = routes = {**node.routes, agent: self.low.route(node.rules[agent], node.routes)}
             pairs = [(min(agent, other), max(agent, other)) for other in routes if other != agent]
             node.clashes = [clash for clash in node.clashes if agent not in clash.agents] + self.clashes(routes, pairs)
         node.stale = ()

@@ -2,13 +2,12 @@
 
 import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from typing import Protocol
 
 from planners.cbs.node import Branch, Node, NodeMaker
-from planners.lowlevel.presence import Route
 
 
 class Branching(Protocol):
@@ -16,13 +15,10 @@ class Branching(Protocol):
 
 
 class Frontier:
-    """The open nodes, least bound first. A node gets its routes and its heuristic when its turn comes.
+    """The open nodes, least bound first. A node gets its routes and its heuristic when its turn comes."""
 
-    Routes break ties away from those `outside`.
-    """
-
-    def __init__(self, tree: "Tree", root: Node, outside: Mapping[int, Route]) -> None:
-        self._tree, self.outside = tree, outside
+    def __init__(self, tree: "Tree", root: Node) -> None:
+        self._tree = tree
         self._heap: list[tuple[float, tuple[int, int], int, Node]] = []
         self._order = count(0, -1)
         self.bound = root.bound
@@ -39,7 +35,7 @@ class Frontier:
             node = heapq.heappop(self._heap)[-1]
             self.bound = node.bound
             if node.stale:
-                self._tree.maker.complete(node, self.outside)
+                self._tree.maker.complete(node)
             elif node.clashes and self._tree.heuristic and not node.estimated:
                 node.bound, node.estimated = max(node.bound, self._tree.heuristic(node)), True
             else:
@@ -65,18 +61,19 @@ class Tree:
             if not node.clashes:
                 return node
             if (most := most - 1) < 0:
+                frontier.push(node)
                 break
             self.expanded += 1
             children = [self.maker.child(node, branch) for branch in self.branching.split(node)]
-            for child in self._bypassed(node, children, frontier) or children:
+            for child in self._bypassed(node, children) or children:
                 frontier.push(child)
         return None
 
-    def _bypassed(self, node: Node, children: list[Node], frontier: Frontier) -> list[Node]:
+    def _bypassed(self, node: Node, children: list[Node]) -> list[Node]:
         """If a child is as cheap with fewer conflicts, the node takes its routes and needs no split."""
         for child in children if self.bypass else ():
             if child.cost <= node.cost + 1e-11:
-                self.maker.complete(child, frontier.outside)
+                self.maker.complete(child)
                 if child.size < node.size:
                     return [Node(node.rules, child.routes, child.clashes, node.cost, node.bound)]
         return []

@@ -20,7 +20,6 @@ class Query(NamedTuple):
     price: float
     settle: int  # waiting on the goal is charged until this time at least
     horizon: int  # the tables are constant from here on
-    moves: int = 0  # if not 0, the table bars move m with a weight on place `moves + m`; for the search alone
 
 
 @kernel

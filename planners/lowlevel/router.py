@@ -1,13 +1,14 @@
 """The front of the low level: the best policy for one agent amid a table of weights."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.model.costs import CostToGo, cost_to_go
 from ndmapf_env.model.instance import Instance
-from planners.budget import Budget
+from planners.budget import Budget, OutOfBudget
 from planners.lowlevel import search
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Route, Tracer
@@ -29,8 +30,18 @@ class Router:
         self._tolled: dict[Hashable, CostToGo] = {}
         self._earliest: dict[int, FloatArray] = {}
         self._tracer = Tracer(self.graph)
-        self._nothing = Traffic(self.graph.num_places)
+        self.nothing = Traffic(self.graph.num_places)
         self._memo = search.Memo.empty(1 << 12, 256)
+
+    @contextmanager
+    def within(self, seconds: float) -> Iterator[None]:
+        """Give up on the enclosed work, silently, after this long."""
+        whole, self.budget = self.budget, self.budget.part(seconds)
+        try:
+            with suppress(OutOfBudget):
+                yield
+        finally:
+            self.budget = whole
 
     def free(self, agent: int) -> CostToGo:
         """The agent's optimum when it is alone."""
@@ -41,6 +52,10 @@ class Router:
 
     def alone(self, agent: int) -> float:
         return float(self.free(agent).value[self.starts[agent]])
+
+    def least(self) -> float:
+        """The sum of the agents' costs when alone: a lower bound for any solution."""
+        return sum(map(self.alone, range(len(self.starts))))
 
     def earliest(self, agent: int) -> FloatArray:
         """(vertex,): the first time at which the agent can be there."""
@@ -53,8 +68,8 @@ class Router:
     def trace(self, agent: int, policy: Policy, until: int = 0) -> Route:
         return self._tracer.trace(policy, self.starts[agent], self.goals[agent], until, self.budget)
 
-    def query(self, agent: int, horizon: int, price: float = np.inf, settle: int = 0, moves: int = 0) -> Query:
-        return Query(self.starts[agent], self.goals[agent], price, settle, max(horizon, settle) + 1, moves)
+    def query(self, agent: int, horizon: int, price: float = np.inf, settle: int = 0) -> Query:
+        return Query(self.starts[agent], self.goals[agent], price, settle, max(horizon, settle) + 1)
 
     def _with_tolls(self, agent: int, places: list[int], price: float) -> CostToGo:
         """The stationary optimum when entering one of `places` costs `price`."""
@@ -98,7 +113,7 @@ class Router:
         # The sharper estimate takes a pass over the graph, so the search first gets as long without it.
         fresh, sharp = True, not traffic.parked
         while True:
-            task = search.Task(self.graph.outcomes, traffic.table, (avoid or self._nothing).table, query, guide)
+            task = search.Task(self.graph.outcomes, traffic.table, (avoid or self.nothing).table, query, guide)
             steps = _STEPS_BETWEEN_CHECKS if sharp else 2000 + self.graph.num_vertices
             status, value = search.search(task, self._memo, fresh, steps)
             self.budget.check()

@@ -97,8 +97,7 @@ def _expand(task: Task, memo: Memo, state: Records) -> None:
     state.links = memo.used[1]
     for action in range(outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, state.vertex, action)
-        move = task.query.moves + state.vertex * outcomes.intended.shape[1] + action
-        barred = task.query.moves > 0 and weight_at(task.table, move, state.time) > 0
+        barred = False
         for at in range(begin, end):
             link = memo.links[memo.used[1] + at - begin]
             weight = weight_along(task.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at])

@@ -1,0 +1,57 @@
+"""What the offline planners share: limits, and acting on the latest plan."""
+
+import gc
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# Imported up front so that the first plan's time limit does not pay for them.
+import scipy.sparse.csgraph
+import scipy.sparse.linalg  # noqa: F401
+
+from ndmapf_env import InputError, Instance
+from ndmapf_env.checks import number
+from planners.budget import Budget, OutOfBudget, PlanningFailed
+from planners.lowlevel.router import Router
+from planners.observations import Observations
+
+
+class Planner:
+    """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
+
+    solution: Any = None
+
+    def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
+        self.time_limit = number(time_limit, "time_limit", 0)
+        self.memory_limit = number(memory_limit, "memory_limit", 0)
+
+    @contextmanager
+    def _planning(self, instance: Instance) -> Iterator[Router]:
+        if not isinstance(instance, Instance):
+            raise InputError(f"plan takes an Instance, not {instance!r}.")
+        self.solution = None
+        # A search holds millions of objects and no garbage cycles; collecting would only stall it.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield Router(instance, Budget(self.time_limit, self.memory_limit))
+        except OutOfBudget as stop:
+            raise PlanningFailed("timeout", f"{stop} before a solution was found.") from None
+        finally:
+            if collecting:
+                gc.enable()
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        if self.solution is None:
+            raise NotPlanned(self)
+        return self.solution.act(obs)
+
+
+class NotPlanned(InputError, RuntimeError):
+    def __init__(self, planner: object) -> None:
+        super().__init__(f"{type(planner).__name__} has no plan yet; call plan(instance) before act(obs).")
+
+
+def infeasible() -> PlanningFailed:
+    return PlanningFailed("infeasible", "it is proven that the instance has no such solution.", math.inf)

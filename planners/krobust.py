@@ -1,0 +1,133 @@
+"""Optimal k-robust plans (Atzmon et al., 2018), executed blindly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ndmapf_env import InputError, Instance
+from ndmapf_env.checks import whole
+from ndmapf_env.model.graph import Graph
+from planners.base import Planner, infeasible
+from planners.budget import OutOfBudget, PlanningFailed
+from planners.cbs.solver import Solver
+from planners.lowlevel.conflicts import collision_bound
+from planners.lowlevel.joint import hopeless
+from planners.lowlevel.presence import Presence, Route
+from planners.lowlevel.router import Router
+from planners.observations import Observations, read
+from planners.policy import TIME_SHIFT
+from planners.solution import Guarantees
+
+
+class Unsupported(InputError):
+    """A planner cannot work on this kind of instance."""
+
+
+@dataclass(kw_only=True, eq=False)
+class Plan(Guarantees):
+    """A sequence of actions for each agent. It counts the actions taken, and starts again at time 0."""
+
+    actions: Sequence[Sequence[int]] = field(repr=False)
+    nominal_cost: int
+    """The sum of costs if nothing is delayed. No k-robust plan has a lower one."""
+    _taken: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)  # agent: (step, when begun)
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        seen, chosen = read(obs, self.instance), dict.fromkeys(obs, 0)
+        for name, agent, moving in zip(obs, seen.agents, seen.in_transit):
+            if not moving:
+                step, when = self._taken.get(agent, (-1, -1)) if seen.time else (-1, -1)
+                step += when != seen.time
+                self._taken[agent] = step, seen.time
+                chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
+        return chosen
+
+
+def _nominal(instance: Instance) -> Instance:
+    """The instance in which every move takes its shortest time."""
+    graph, table = instance.graph, instance.graph.outcomes
+    moves = np.flatnonzero(table.intended.ravel() >= 0)
+    shortest = np.minimum.reduceat(table.duration, table.first[moves])
+    real = moves % graph.num_actions > 0
+    rows = moves[real], np.ones(real.sum()), table.intended.ravel()[moves[real]], shortest[real]
+    return Instance(Graph(graph.names, table.intended, rows), instance.starts, instance.goals)
+
+
+def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
+    actions, time = [], 0
+    while time < round(route.cost):
+        actions.append(route.policy.action(vertex, time))
+        [(_, vertex, duration)] = graph.outcomes_of(vertex, actions[-1])
+        time += duration
+    return actions
+
+
+def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
+    """The presence and the expected cost of following `actions` whatever the delays."""
+    graph, vertex, cost = router.graph, router.starts[agent], 0.0
+    times, mass = np.zeros(1, np.int64), np.ones(1)
+    keys, masses = [times + vertex], [mass]
+    for action in actions:
+        router.budget.check()
+        outcomes, place = graph.outcomes_of(vertex, action), graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]]
+        cost += graph.mean_duration[vertex, action]
+        for share, target, duration in outcomes:
+            held = [(step, place) for step in range(1, duration + 1)] + [(duration, target)] * (target != vertex)
+            keys += [(times + step) << TIME_SHIFT | at for step, at in held]
+            masses += [mass * share] * len(held)
+        times, merged = np.unique([times + duration for *_, duration in outcomes], return_inverse=True)
+        mass = np.bincount(merged.ravel(), np.concatenate([mass * share for share, *_ in outcomes]))
+        vertex = outcomes[0][1]
+    parked = np.arange(times[0] + 1, times[-1] + 1)
+    keys.append(parked << TIME_SHIFT | vertex)
+    masses.append(mass.cumsum()[times.searchsorted(parked) - 1])
+    unique, merged = np.unique(np.concatenate(keys), return_inverse=True)
+    total = np.bincount(merged, np.concatenate(masses))
+    return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
+
+
+class KRobustCBS(Planner):
+    """The cheapest plans in which no two agents use a place within `k` steps of each other.
+
+    They are safe while no agent is delayed by more than `k` steps in all, and ignore what happens.
+    """
+
+    def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:
+        super().__init__(time_limit, memory_limit)
+        self.k = whole(k, "k", 0, 1000)
+
+    def plan(self, instance: Instance) -> Plan:
+        with self._planning(instance) as router:
+            if not instance.graph.steered:
+                raise Unsupported(
+                    "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
+                    "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
+                )
+            nominal = Router(_nominal(instance), router.budget)
+            solver = Solver(nominal, reach=self.k)
+            try:
+                routes = solver.solve(200)
+                if routes is None and not self._hopeless(nominal):
+                    routes = solver.solve()
+            except OutOfBudget as stop:
+                raise PlanningFailed("timeout", f"{stop} before a plan was found.", nodes=solver.expanded) from None
+            if routes is None:
+                raise infeasible()
+            actions = [_sequence(nominal.graph, *pair) for pair in zip(routes, router.starts)]
+            presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
+            self.solution = Plan(
+                instance=instance,
+                actions=actions,
+                nominal_cost=round(solver.bound),
+                expected_cost=sum(costs),
+                lower_bound=solver.bound if self.k == 0 and instance.graph.deterministic else router.least(),
+                collision_bound=collision_bound(presences),
+                nodes=solver.expanded,
+            )
+        return self.solution
+
+    def _hopeless(self, router: Router) -> bool:
+        with router.within(min(self.time_limit / 20, 3)):
+            return hopeless(router.graph, router.starts, router.goals, router.budget)
+        return False

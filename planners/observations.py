@@ -1,0 +1,43 @@
+"""Reading the env's observations, and noticing when they come from another instance."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import Array, BoolArray
+from ndmapf_env.protocol import stacked
+
+Observations = Mapping[str, Mapping[str, Array]]
+
+
+class Sighting(NamedTuple):
+    """Each list follows the order of the observations."""
+
+    agents: list[int]
+    vertices: list[int]
+    time: int
+    in_transit: BoolArray
+
+
+def read(obs: Observations, instance: Instance) -> Sighting:
+    if isinstance(obs, Mapping) and not obs:
+        return Sighting([], [], 0, np.zeros(0, bool))
+    seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
+    agents, vertices, time = seen["agent"].ravel(), seen["vertex"].ravel(), int(seen["time"].flat[0])
+    mask, graph = seen["action_mask"].astype(bool), instance.graph
+    if agents.max() >= instance.num_agents:
+        fault = f"they have more than its {instance.num_agents} agents"
+    elif vertices.max() >= graph.num_vertices or mask.shape[1] != graph.num_actions:
+        fault = "the map differs"
+    elif time == 0 and (vertices != instance.start_indices[agents]).any():
+        fault = "the starts differ"
+    elif not instance.shows_goals(agents, vertices, seen["goal_offset"]):
+        fault = "the goals differ"
+    else:
+        blocked = (mask != (graph.outcomes.intended[vertices] >= 0)).any(axis=1)
+        if not (blocked & (mask[:, 1:].any(axis=1) | (time == 0))).any():
+            return Sighting(agents.tolist(), vertices.tolist(), time, blocked)
+        fault = "the map differs"
+    raise InputError(f"These observations are not from the instance that was planned: {fault}. Call plan() on theirs.")

@@ -1,0 +1,110 @@
+"""What planners return, and its file format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ndmapf_env import InputError, Instance
+from ndmapf_env.checks import whole
+from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.model.graph import Vertex
+from ndmapf_env.model.instance import FilePath
+from planners.lowlevel.presence import Route
+from planners.observations import Observations, read
+from planners.policy import PLACE_MASK, Policy
+
+_FIGURES = {"expected_cost": float, "lower_bound": float, "collision_bound": float, "optimal": bool, "nodes": int}
+
+
+@dataclass(kw_only=True, eq=False)
+class Guarantees:
+    """The figures that every planner proves about its answer."""
+
+    instance: Instance = field(repr=False)
+    expected_cost: float
+    """Exact, for the answer as it is."""
+    lower_bound: float
+    """No safe solution costs less. It is never above `expected_cost`."""
+    collision_bound: float
+    """An upper bound on the probability of any collision, ever. 0 only if none is possible."""
+    optimal: bool = False
+    """Safe, and as cheap as any safe solution."""
+    nodes: int = 0
+    """Constraint-tree nodes expanded, or LNS iterations."""
+
+    def __post_init__(self) -> None:
+        # The tolerance is for rounding: the two figures are sums in different orders.
+        self.optimal = self.safe and self.expected_cost <= self.lower_bound + 1e-9 + 1e-13 * self.expected_cost
+        if self.optimal or self.lower_bound > self.expected_cost:
+            self.lower_bound = self.expected_cost
+
+    @property
+    def safe(self) -> bool:
+        return self.collision_bound == 0
+
+
+@dataclass(kw_only=True, eq=False)
+class Solution(Guarantees):
+    """One policy for each agent. It plays the env through `act(obs)`."""
+
+    policies: Sequence[Policy] = field(repr=False)
+
+    @classmethod
+    def from_routes(cls, instance: Instance, routes: Sequence[Route], bound: float, risk: float, nodes: int) -> "Solution":
+        return cls(
+            instance=instance,
+            policies=[route.policy for route in routes],
+            expected_cost=sum(route.cost for route in routes),
+            lower_bound=bound,
+            collision_bound=risk,
+            nodes=nodes,
+        )
+
+    @property
+    def horizon(self) -> int:
+        """From this time on, no action depends on the time."""
+        return max(policy.horizon for policy in self.policies)
+
+    def action(self, agent: int, vertex: Vertex, time: int) -> int:
+        policy = self.policies[whole(agent, "agent", 0, len(self.policies) - 1)]
+        return policy.action(self.instance.graph.index(vertex), whole(time, "time", 0, 2**31 - 1))
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        seen = read(obs, self.instance)
+        return {
+            name: 0 if moving else self.policies[agent].action(vertex, seen.time)
+            for name, agent, vertex, moving in zip(obs, seen.agents, seen.vertices, seen.in_transit)
+        }
+
+    def save(self, path: FilePath) -> None:
+        """Write the solution atomically. The file names its instance by a hash, and does not hold it."""
+        stationary, keys, actions = zip(*self.policies)
+        header = {"instance": self.instance.fingerprint, **{name: getattr(self, name) for name in _FIGURES}}
+        arrays = {"stationary": np.stack(stationary), "counts": np.array([len(own) for own in keys])}
+        write_archive(path, "solution", header, arrays | {"keys": np.concatenate(keys), "actions": np.concatenate(actions)})
+
+    @classmethod
+    def load(cls, path: FilePath, instance: Instance) -> "Solution":
+        """Read a solution of `instance`. Its figures are the file's word; `validate` checks them."""
+        header, arrays = read_archive(path, "solution")
+        if header.get("instance") != instance.fingerprint:
+            raise InputError(f"{path} solves another instance: the map, the dynamics, the starts or the goals differ.")
+        try:
+            figures = {name: kind(header[name]) for name, kind in _FIGURES.items()}
+            ends = np.cumsum(arrays["counts"])[:-1]
+            columns = arrays["stationary"], np.split(arrays["keys"], ends), np.split(arrays["actions"], ends)
+            policies = [Policy(*parts) for parts in zip(*columns, strict=True)]
+            if len(policies) != instance.num_agents or not all(_fits(policy, instance) for policy in policies):
+                raise ValueError("its policies do not fit the graph")
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: the file is damaged ({error}).") from None
+        return cls(instance=instance, policies=policies, **figures)
+
+
+def _fits(policy: Policy, instance: Instance) -> bool:
+    intended = instance.graph.outcomes.intended
+    vertices = np.concatenate([np.arange(len(intended)), policy.keys & PLACE_MASK])
+    actions = np.concatenate([policy.stationary, policy.actions])
+    ascending = (np.diff(policy.keys, prepend=-1) > 0).all()
+    return bool(ascending and actions.min() >= 0 and (intended[vertices, actions] >= 0).all())
