@@ -34,8 +34,8 @@ def kernel(function: Function) -> Function:
     """Compile `function` on first use. A kernel allocates nothing: its caller passes the buffers."""
     # Numba's cache misses changes to a callee in another file, so the cached name carries them.
     function.__qualname__ += "_" + _digest(function.__module__)
-    # Without the runtime there is no reference counting, which would dominate calls that pass bundles.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    # Passing a bundle would otherwise cost more than a small kernel's work, in reference counts and copies.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.

@@ -10,9 +10,9 @@ from planners.cbs.node import Branch, Clash, Node, Split
 from planners.lowlevel.traffic import FOREVER
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
-_PROBES = 4
+_PROBES = 3
 _BARRIER_PRICE = 32
-_SMALL_GAIN, _LARGE_GAIN = 0.05, 2.0
+_SMALL_GAIN, _LARGE_GAIN = 0.2, 2.0
 
 
 def _keep_off(key: int, reach: int) -> Bans:
@@ -20,9 +20,14 @@ def _keep_off(key: int, reach: int) -> Bans:
     return frozenset([Ban(key & PLACE_MASK, max(time - reach, 0), time)])
 
 
-def _merit(gains: tuple[float, float]) -> float:
-    """The product rule of integer programming: both children should cost more, but one large rise counts too."""
-    return (min(gains[0], _LARGE_GAIN) + _SMALL_GAIN) * (min(gains[1], _LARGE_GAIN) + _SMALL_GAIN)
+def _merit(one: float, other: float, probability: float) -> float:
+    """The product rule of integer programming: both children should cost more, but one large rise counts too.
+
+    A likely conflict counts as a small gain. Otherwise the search can chase slivers between improbable late
+    runs for ever, while a real conflict whose first splits are free waits.
+    """
+    small = _SMALL_GAIN * probability**0.5 + 1e-12
+    return (min(one, _LARGE_GAIN) + small) * (min(other, _LARGE_GAIN) + small)
 
 
 class EarliestConflict:
@@ -42,29 +47,25 @@ class Probing:
         self._barriers, self._corridors = Barriers(low.router), Corridors(low.router)
         self._trouble: dict[tuple[int, int], float] = {}
         self._credit: Counter[tuple[int, int]] = Counter()
-        self.chosen: Counter[tuple[int, int]] = Counter()
-        """How often each pair has been split in nodes of more than two agents."""
 
     def split(self, node: Node) -> tuple[Branch, Branch]:
-        rated = [(self.best(node, clash), clash.agents) for clash in node.clashes]
-        split, agents = max(rated, key=lambda pair: _merit(pair[0].gains) * self._trouble.get(pair[1], 1.0) ** 0.3)
-        self._trouble[agents] = self._trouble.get(agents, 1.0) + min(split.gains[0], 1.0)
-        self.chosen[agents] += len(node.rules) > 2
+        rated = [(self._best(node, clash), clash.agents) for clash in node.clashes]
+        split, agents = max(rated, key=lambda pair: pair[0].merit * self._trouble.get(pair[1], 1.0) ** 0.3)
+        self._trouble[agents] = self._trouble.get(agents, 1.0) + min(split.gain, 1.0)
         return split.branches
 
-    def best(self, node: Node, clash: Clash) -> Split:
-        """The best split found for one clash."""
+    def _best(self, node: Node, clash: Clash) -> Split:
         if clash.split is None:
             best = None
             for choice in self._choices(node, clash):
                 best = self._better(node, clash, choice, best)
             assert best is not None
             # Barriers are slow to find. A pair earns a try with futile splits, and more tries by success.
-            self._credit[clash.agents] += best.gains[0] == 0
-            if best.gains[0] == 0 and self._credit[clash.agents] >= _BARRIER_PRICE:
+            self._credit[clash.agents] += best.gain == 0
+            if best.gain == 0 and self._credit[clash.agents] >= _BARRIER_PRICE:
                 if barriers := self._barriers.choice(node, clash):
                     best = self._better(node, clash, barriers, best)
-                self._credit[clash.agents] += _BARRIER_PRICE if best.gains[0] > 0 else -_BARRIER_PRICE
+                self._credit[clash.agents] += _BARRIER_PRICE if best.gain > 0 else -_BARRIER_PRICE
             clash.split = best
         return clash.split
 
@@ -78,16 +79,17 @@ class Probing:
     def _better(self, node: Node, clash: Clash, choice: Choice, best: Split | None) -> Split:
         (agent, rival), (bans, rival_bans) = clash.agents, choice
         low = self._gain(node, agent, bans)
-        if best and _merit((low, _LARGE_GAIN)) <= _merit(best.gains):
+        if best and _merit(low, _LARGE_GAIN, clash.probability) <= best.merit:
             return best
         high = self._gain(node, rival, rival_bans)
-        if best and _merit((low, high)) <= _merit(best.gains):
+        merit = _merit(low, high, clash.probability)
+        if best and merit <= best.merit:
             return best
         if high < low:
             low, high, agent, rival, bans, rival_bans = high, low, rival, agent, rival_bans, bans
         # Disjoint splitting: either the rival is never on the place, or it may be and so nobody else is.
         first = Branch(agent, bans, rival if bans is rival_bans or _closes(bans) else None)
-        return Split((first, Branch(rival, rival_bans, agent if _closes(rival_bans) else None)), (low, high))
+        return Split((first, Branch(rival, rival_bans, agent if _closes(rival_bans) else None)), low, merit)
 
     def _choices(self, node: Node, clash: Clash) -> Iterator[Choice]:
         keys, probability = clash.conflicts

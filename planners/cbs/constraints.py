@@ -37,13 +37,13 @@ Choice = tuple[Bans, Bans]
 
 
 class Rules:
-    """One agent's bans, in the forms that the low level needs. Equal sets share one object and its cost."""
+    """One agent's bans, in the forms that the low level needs."""
 
-    __slots__ = ("agent", "bans", "closed", "cost", "gains", "horizon", "keys", "settle")
+    __slots__ = ("agent", "children", "closed", "cost", "gains", "horizon", "keys", "settle")
 
     def __init__(self, agent: int) -> None:
         self.agent, self.cost = agent, -1.0
-        self.bans: Bans = frozenset()
+        self.children: dict[Bans, Rules] = {}
         self.horizon = self.settle = 0
         self.closed: dict[int, int] = {}
         self.keys: IntArray = _NO_KEYS
@@ -52,7 +52,7 @@ class Rules:
 
     def plus(self, bans: Bans, goal: int) -> "Rules":
         rules, keys = Rules(self.agent), list[int]()
-        rules.bans, rules.closed, rules.horizon, rules.settle = self.bans | bans, self.closed, self.horizon, self.settle
+        rules.closed, rules.horizon, rules.settle = self.closed, self.horizon, self.settle
         for place, first, last in bans:
             if last == FOREVER:
                 last = min(first, rules.closed.get(place, FOREVER))
@@ -71,17 +71,19 @@ class LowLevel:
 
     def __init__(self, router: Router, reach: int = 0) -> None:
         self.router, self.reach = router, reach
-        self._known: dict[tuple[int, Bans], Rules] = {}
         self._table = Traffic(router.graph.num_places)
         self._others = Crowd(router.graph.num_places, lead=reach)
         self._loaded = Rules(0)
         self.free = [Rules(agent) for agent in range(len(router.starts))]
 
     def tightened(self, rules: Rules, bans: Bans) -> Rules:
-        if (found := self._known.get((rules.agent, rules.bans | bans))) is None:
-            found = rules.plus(bans, self.router.goals[rules.agent])
-            self._known[rules.agent, found.bans] = found
-        return found
+        return rules.plus(bans, self.router.goals[rules.agent])
+
+    def child(self, rules: Rules, bans: Bans) -> Rules:
+        """The same, but shared by all nodes that get there, with what has been found out about it."""
+        if bans not in rules.children:
+            rules.children[bans] = self.tightened(rules, bans)
+        return rules.children[bans]
 
     def obeys(self, route: Route, bans: Bans) -> bool:
         """Whether a route surely keeps to bans on places."""
@@ -126,17 +128,18 @@ class PlainLowLevel(LowLevel):
 
     def __init__(self, router: Router) -> None:
         super().__init__(router)
-        self._tables: dict[int, tuple[Induction, Bans]] = {}
+        self._tables: dict[int, tuple[Induction, set[int]]] = {}
 
     def _repaired(self, rules: Rules) -> Induction:
         router, agent = self.router, rules.agent
         if agent not in self._tables:
-            self._tables[agent] = Induction(router.graph, router.free(agent), router.budget), frozenset()
+            self._tables[agent] = Induction(router.graph, router.free(agent), router.budget), set()
         induction, before = self._tables[agent]
-        changes = [(ban.place, ban.first) for ban in before ^ rules.bans]
+        keys = set(rules.keys.tolist())
+        changes = [(key & PLACE_MASK, key >> TIME_SHIFT) for key in before ^ keys]
         query = self._load(rules)
         rules.cost = induction.repair(self._table.table, query, changes)
-        self._tables[agent] = induction, rules.bans
+        self._tables[agent] = induction, keys
         return induction
 
     def cost(self, rules: Rules) -> float:

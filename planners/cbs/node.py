@@ -25,7 +25,8 @@ class Split(NamedTuple):
     """Every safe solution obeys one branch or the other."""
 
     branches: tuple[Branch, Branch]
-    gains: tuple[float, float]  # what each adds to its agent's cost, the smaller first
+    gain: float  # the smaller of their rises in cost, as probed
+    merit: float
 
 
 @dataclass(slots=True)
@@ -34,8 +35,8 @@ class Clash:
 
     agents: tuple[int, int]
     conflicts: Conflicts
+    probability: float  # of the likeliest
     split: Split | None = None
-    weight: float | None = None  # a lower bound on what the two must pay to resolve them
 
 
 @dataclass(slots=True)
@@ -46,9 +47,7 @@ class Node:
     routes: dict[int, Route]
     clashes: list[Clash]
     cost: float
-    bound: float  # no safe solution below this node costs less
     stale: tuple[int, ...] = ()  # agents whose routes are still the parent's
-    estimated: bool = False
 
     @property
     def size(self) -> tuple[int, int]:
@@ -70,7 +69,7 @@ class NodeMaker:
             if conflicts is not None and (self._prune or routes[one].endless or routes[other].endless):
                 conflicts = self._real(conflicts, routes, (one, other))
             if conflicts is not None:
-                found.append(Clash((one, other), conflicts))
+                found.append(Clash((one, other), conflicts, max(conflicts.probability.tolist())))
         return found
 
     def _real(self, conflicts: Conflicts, routes: Mapping[int, Route], agents: tuple[int, int]) -> Conflicts | None:
@@ -89,23 +88,24 @@ class NodeMaker:
         for agent in sorted(rules, key=self.low.router.alone):
             routes[agent] = self.low.route(rules[agent], routes)
         cost = sum(self.low.cost(one) for one in rules.values())
-        return Node(rules, routes, self.clashes(routes, combinations(sorted(routes), 2)), cost, cost)
+        return Node(rules, routes, self.clashes(routes, combinations(sorted(routes), 2)), cost)
 
     def child(self, parent: Node, branch: Branch) -> Node:
         """A node that knows its cost. Most are never expanded, so their routes wait for `complete`."""
         rules, stale = parent.rules.copy(), []
         for agent in [branch.agent] if branch.all_but is None else [at for at in rules if at != branch.all_but]:
-            rules[agent] = self.low.tightened(rules[agent], branch.bans)
+            rules[agent] = self.low.child(rules[agent], branch.bans)
             if agent == branch.agent or not self.low.obeys(parent.routes[agent], branch.bans):
                 stale.append(agent)
             elif rules[agent].cost < 0:
                 rules[agent].cost, rules[agent].gains = parent.rules[agent].cost, parent.rules[agent].gains.copy()
         cost = sum([self.low.cost(one) for one in rules.values()])
-        return Node(rules, parent.routes, parent.clashes, cost, max(cost, parent.bound), tuple(stale))
+        return Node(rules, parent.routes, parent.clashes, cost, tuple(stale))
 
-    def complete(self, node: Node) -> None:
+    def complete(self, node: Node) -> Node:
         for agent in node.stale:
             node.routes = routes = {**node.routes, agent: self.low.route(node.rules[agent], node.routes)}
             pairs = [(min(agent, other), max(agent, other)) for other in routes if other != agent]
             node.clashes = [clash for clash in node.clashes if agent not in clash.agents] + self.clashes(routes, pairs)
         node.stale = ()
+        return node

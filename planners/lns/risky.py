@@ -7,13 +7,22 @@ import numpy as np
 
 from planners.lowlevel.conflicts import expected_conflicts, padded
 from planners.lowlevel.crowd import Crowd
-from planners.lowlevel.presence import Route
+from planners.lowlevel.presence import Route, Tracer
 from planners.lowlevel.router import Router
+from planners.policy import PLACE_MASK, TIME_SHIFT
 
-_HIGHEST_PRICE = 1e12
+_HIGHEST_PRICE = 1e15
 import os
 G=lambda k,d: float(os.environ.get(k,d))
-PAT=G("PAT",4); UP=G("UP",3); START=G("START",3)
+PAT=G("PAT",4); UP=G("UP",3); START=G("START",1); TEMP=G("TEMP",0); ANN=G("ANN",0)
+
+
+def _home_by(route: Route, doubt: float) -> int:
+    """The time after which a route is on its goal with all but about the probability `doubt`."""
+    presence = route.presence
+    away = presence.keys[(presence.mass > doubt) & (presence.keys & PLACE_MASK != presence.goal)]
+    return int(away[-1]) >> TIME_SHIFT if len(away) else 0
+
 
 class RiskySearch:
     """Each agent in turn minimises its cost + price × its expected conflicts with the others.
@@ -24,6 +33,9 @@ class RiskySearch:
     def __init__(self, router: Router, risk: float, seed: int) -> None:
         self._router, self._risk, self._random = router, risk, random.Random(seed)
         self._agents = range(len(router.starts))
+        # Routes are followed only until what is left is a small share of the risk, and the bound covers that.
+        self._doubt = risk / len(self._agents) / 200
+        router.tracer = Tracer(router.graph, negligible=self._doubt)
         self._crowd = Crowd(router.graph.num_places, weighted=True)
         self._conflicts = np.zeros((len(self._agents), len(self._agents)))
         self._price = 1.0
@@ -52,6 +64,7 @@ class RiskySearch:
 
     def _add(self, agent: int, price: float) -> None:
         """Plan an agent's best response, and keep the whole if it is the best yet."""
+        price = 2.0 ** (round(2 * math.log2(price)) / 2)  # A few prices recur, and so do their tail policies.
         route = self._router.route(agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), tolerance=1e-6)
         assert route is not None
         for other, theirs in self._crowd.routes.items():
@@ -62,10 +75,10 @@ class RiskySearch:
             self.best = [self._crowd.routes[at] for at in self._agents]
             self.best_cost, self.best_bound = self._cost(), self._bound()
 
-    def _respond(self, agents: list[int]) -> None:
+    def _respond(self, agents: list[int], price: float) -> None:
         for agent in agents:
             self._remove(agent)
-            self._add(agent, self._price)
+            self._add(agent, price)
 
     def _shuffled(self) -> list[int]:
         return self._random.sample(self._agents, len(self._agents))
@@ -80,7 +93,7 @@ class RiskySearch:
             self._add(agent, self._price)
         while self._bound() > self._risk and self._price < _HIGHEST_PRICE and self._cost() < self.best_cost + 1:
             self._price *= UP
-            self._respond([agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 1e-4])
+            self._respond([agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 1e-2], self._price)
 
     def _perturb(self) -> bool:
         """Plan a few agents again in a new order. Returns whether that helped; if not, it is undone."""
@@ -90,16 +103,21 @@ class RiskySearch:
             for agent in self._agents
         ]
         late = self._random.choices(self._agents, losses)[0]
-        self._remove(late)
-        self._add(late, self._price * 10 ** self._random.uniform(-5, -1))  # It barges through, and others yield.
-        hit = [agent for agent in self._shuffled() if self._conflicts[late, agent] * self._price > 0.01]
-        group = sorted(hit, key=lambda agent: -self._conflicts[late, agent])[: self._random.choice((1, 2, 4))]
+        price = min(self._price, 1) * (self._price ** self._random.uniform(-0.1, 0.8) if self._price > 1 else self._random.random() + .01)
+        self._respond([late], price)  # It barges through, and others yield.
+        hit = [agent for agent in self._shuffled() if self._conflicts[late, agent] * self._price > 0.05]
+        group = sorted(hit, key=lambda agent: -self._conflicts[late, agent])[: self._random.choice((2, 4))]
         for agent in group:
             self._remove(agent)
-        for agent in self._random.sample(group, len(group)):
-            self._add(agent, self._price)
-        self._respond([late, *group])
-        if self._score() > score:
+        self._random.shuffle(group)
+        price = min(price * ANN, self._price) if ANN else self._price
+        for agent in group:
+            self._add(agent, price)
+        while group:
+            price = min(price * (ANN or 1), self._price)
+            self._respond([late, *group], price)
+            if price >= self._price or self._cost() > score: break
+        if self._score() > score - TEMP * math.log(1 - self._random.random()):
             self._crowd.show(routes)
             self._conflicts = conflicts
         return self._score() < score - 1e-3

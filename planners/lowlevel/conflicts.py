@@ -40,23 +40,25 @@ def _in_tail(presence: Presence, place: int) -> bool:
 
 
 @kernel
-def _intersect(one: Presence, other: Presence, out: Conflicts) -> int:
-    """`one` must not end before `other`. Counts all conflicts, and writes those that fit."""
-    count = at = 0
+def _intersect(one: Presence, other: Presence, out: Conflicts) -> tuple[int, float]:
+    """`one` must not end before `other`. Writes the conflicts that fit; counts and sums them all."""
+    count, at, total = 0, 0, 0.0
     for index, key in enumerate(one.keys):
         if key >> TIME_SHIFT <= other.end:
             while at < len(other.keys) - 1 and other.keys[at] < key:
                 at += 1
             if other.keys[at] == key:
                 count = _note(out, count, key, one.mass[index] * other.mass[at])
+                total += one.mass[index] * other.mass[at]
         elif key & PLACE_MASK == other.goal:
             count = _note(out, count, key, one.mass[index])
+            total += one.mass[index]
         elif other.leak > 0 and _in_tail(other, key & PLACE_MASK):
             count = _note(out, count, key, -1.0)
     for place in one.tail:
         if _in_tail(other, place):
             count = _note(out, count, (one.end + 1) << TIME_SHIFT | place, -1.0)
-    return count
+    return count, total
 
 
 _COUNT_ONLY = Conflicts(np.empty(0, np.int64), np.empty(0))
@@ -65,7 +67,7 @@ _COUNT_ONLY = Conflicts(np.empty(0, np.int64), np.empty(0))
 def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
     if one.end < other.end:
         one, other = other, one
-    count = _intersect(one, other, _COUNT_ONLY)
+    count, _ = _intersect(one, other, _COUNT_ONLY)
     if count == 0:
         return None
     out = Conflicts(np.empty(count, np.int64), np.empty(count))
@@ -75,8 +77,8 @@ def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
 
 def expected_conflicts(one: Presence, other: Presence) -> float:
     """Not counting the leaks."""
-    found = find_conflicts(one, other)
-    return 0.0 if found is None else max(float(np.maximum(found.probability, 0).sum()), 1e-300)
+    count, total = _intersect(*((one, other) if one.end >= other.end else (other, one)), _COUNT_ONLY)
+    return max(total, 1e-300) if count else 0.0
 
 
 def collision_bound(presences: Sequence[Presence]) -> float:

@@ -174,8 +174,9 @@ def _propagate(
 class Tracer:
     """Follows policies on one graph."""
 
-    def __init__(self, graph: Graph, most_entries: int = _MOST_ENTRIES) -> None:
+    def __init__(self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE) -> None:
         self._graph, self._most = graph, most_entries
+        self._negligible = 0.0 if graph.steered else negligible
         self._allocate(1 << 12)
 
     def _allocate(self, size: int) -> None:
@@ -185,7 +186,7 @@ class Tracer:
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
         """If the policy can loop for ever, the route drops its exceptions after `until` that hardly matter."""
-        trip = _Trip(start, goal, until, 0.0 if self._graph.steered else NEGLIGIBLE)
+        trip = _Trip(start, goal, until, self._negligible)
         reached = np.zeros(len(policy.keys), bool)
         while not (found := _propagate(self._graph.outcomes, policy, trip, self._buffers, reached))[0]:
             if len(self._keys) >= self._most:

@@ -29,7 +29,7 @@ class Router:
         self._free: dict[int, CostToGo] = {}
         self._tolled: dict[Hashable, CostToGo] = {}
         self._earliest: dict[int, FloatArray] = {}
-        self._tracer = Tracer(self.graph)
+        self.tracer = Tracer(self.graph)
         self.nothing = Traffic(self.graph.num_places)
         self._memo = search.Memo.empty(1 << 12, 256)
 
@@ -66,7 +66,7 @@ class Router:
         return self._earliest[agent]
 
     def trace(self, agent: int, policy: Policy, until: int = 0) -> Route:
-        return self._tracer.trace(policy, self.starts[agent], self.goals[agent], until, self.budget)
+        return self.tracer.trace(policy, self.starts[agent], self.goals[agent], until, self.budget)
 
     def query(self, agent: int, horizon: int, price: float = np.inf, settle: int = 0) -> Query:
         return Query(self.starts[agent], self.goals[agent], price, settle, max(horizon, settle) + 1)
