@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from evaluation.commands import learning
+from evaluation.commands import benchmarks, learning
 
 app = typer.Typer(
     help="Multi-agent path finding under uncertainty: plan, train and compare.",
@@ -13,7 +13,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (learning.train, learning.demonstrations):
+for command in (learning.train, learning.demonstrations, benchmarks.paper, benchmarks.bench):
     app.command()(command)
 
 

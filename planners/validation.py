@@ -45,6 +45,18 @@ class Validation:
     """Whether no collision is possible at any time. This is decided exactly."""
     collision_bound: float
 
+    def disputes(self, solution: Any) -> list[str]:
+        """Those of a solution's claims that this check does not bear out."""
+        faults = []
+        if not math.isclose(self.expected_cost, solution.expected_cost, rel_tol=1e-9, abs_tol=1e-7):
+            faults.append(f"the expected cost is {self.expected_cost}, not {solution.expected_cost}")
+        if solution.collision_bound == 0 and not self.safe:
+            faults.append("a collision is possible")
+        # A planner may stop counting conflicts once little probability is left, and add that probability.
+        elif self.collision_bound > solution.collision_bound * 1.01 + 1e-12:
+            faults.append(f"the collision bound is {self.collision_bound}, not {solution.collision_bound}")
+        return faults
+
 
 class _Chain:
     """One agent's policy as a Markov chain with steps of one timestep."""

@@ -10,7 +10,7 @@ from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Route
 from planners.lowlevel.query import Query
-from planners.lowlevel.router import Router
+from planners.lowlevel.router import Effort, Router
 from planners.lowlevel.traffic import FOREVER, Traffic
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
@@ -114,7 +114,7 @@ class LowLevel:
         """An optimal route that keeps away from the others where it is free to. The cost must be finite."""
         self._others.show(others, without=rules.agent)
         query = self._load(rules, self._others.horizon)
-        route = self.router.route(rules.agent, self._table, query, self._others)
+        route = self.router.route(rules.agent, self._table, query, Effort(self._others))
         assert route is not None
         if self.reach:
             presence = route.presence

@@ -51,15 +51,21 @@ class PolicyLNS(Planner):
             if search.best is not None:
                 break
             # In tight spots no order of the agents works, and only the complete search finds a way.
-            if (routes := exact.solve(20)) is not None:
+            if search.small and (routes := exact.solve(20)) is not None:
                 return Solution.from_routes(instance, routes, exact.bound, 0.0, 0)
             if exact.bound == math.inf or (round_ == 2 and hopeless(router.graph, router.starts, router.goals, router.budget)):
                 raise infeasible()
             if self.time_limit == math.inf and round_ >= max(iterations, _ROUNDS_WITHOUT_A_CLOCK):
                 raise OutOfBudget("the iterations were used up")
+        routes = None
         with router.within(math.inf):
-            search.improve(iterations)
-        return Solution.from_routes(instance, search.best, max(exact.bound, router.least()), 0.0, search.iterations)
+            # For a small team the complete search takes turns: it raises the bound, and often finishes.
+            while search.small and search.iterations < iterations and not routes:
+                search.improve(min(search.iterations + 20, iterations))
+                routes = search.best if search.best_cost <= exact.bound + 1e-9 else exact.solve(10)
+            search.improve(0 if routes else iterations)
+        bound = max(exact.bound, router.least())
+        return Solution.from_routes(instance, routes or search.best, bound, 0.0, search.iterations)
 
     def _risky(self, instance: Instance, router: Router, iterations: float) -> Solution:
         search = RiskySearch(router, self.risk, self.seed)
@@ -79,4 +85,4 @@ class PolicyLNS(Planner):
                 raise
         if search.best is None:
             raise OutOfBudget("the iterations were used up")
-        return Solution.from_routes(instance, search.best, router.least(), search.best_bound, search.iterations)
+        return Solution.from_routes(instance, search.exact_routes(), router.least(), search.best_bound, search.iterations)

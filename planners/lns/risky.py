@@ -5,23 +5,14 @@ import random
 
 import numpy as np
 
+from planners.budget import Budget
 from planners.lowlevel.conflicts import expected_conflicts, padded
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route, Tracer
-from planners.lowlevel.router import Router
-from planners.policy import PLACE_MASK, TIME_SHIFT
+from planners.lowlevel.router import Effort, Router
 
 _HIGHEST_PRICE = 1e15
-import os
-G=lambda k,d: float(os.environ.get(k,d))
-PAT=G("PAT",4); UP=G("UP",3); START=G("START",1); TEMP=G("TEMP",0); ANN=G("ANN",0)
-
-
-def _home_by(route: Route, doubt: float) -> int:
-    """The time after which a route is on its goal with all but about the probability `doubt`."""
-    presence = route.presence
-    away = presence.keys[(presence.mass > doubt) & (presence.keys & PLACE_MASK != presence.goal)]
-    return int(away[-1]) >> TIME_SHIFT if len(away) else 0
+_PATIENCE = 2  # idle iterations for each agent before a restart
 
 
 class RiskySearch:
@@ -65,7 +56,7 @@ class RiskySearch:
     def _add(self, agent: int, price: float) -> None:
         """Plan an agent's best response, and keep the whole if it is the best yet."""
         price = 2.0 ** (round(2 * math.log2(price)) / 2)  # A few prices recur, and so do their tail policies.
-        route = self._router.route(agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), tolerance=1e-6)
+        route = self._router.route(agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), Effort(tolerance=1e-6))
         assert route is not None
         for other, theirs in self._crowd.routes.items():
             self._conflicts[agent, other] = self._conflicts[other, agent] = expected_conflicts(route.presence, theirs.presence)
@@ -88,48 +79,63 @@ class RiskySearch:
         order = self._shuffled() if self._crowd.routes else sorted(self._agents, key=self._router.alone)
         self._crowd.show({})
         self._conflicts[:] = 0.0
-        self._price = 10 ** self._random.uniform(0, START)
+        self._price = 10 ** self._random.uniform(0, 2)
         for agent in order:
             self._add(agent, self._price)
         while self._bound() > self._risk and self._price < _HIGHEST_PRICE and self._cost() < self.best_cost + 1:
-            self._price *= UP
-            self._respond([agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 1e-2], self._price)
+            self._price *= 3
+            exposed = [agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 0.01]
+            self._respond(exposed, self._price)
 
     def _perturb(self) -> bool:
-        """Plan a few agents again in a new order. Returns whether that helped; if not, it is undone."""
+        """One agent barges through at a low price. It and those it hits then adjust, as the price climbs back.
+
+        Returns whether that helped; if not, it is undone.
+        """
         routes, conflicts, score = self._crowd.routes.copy(), self._conflicts.copy(), self._score()
         losses = [
-            max(routes[agent].cost - self._router.alone(agent), 0.0) + self._price * conflicts[agent].sum() + 1e-9
+            max(routes[agent].cost - self._router.alone(agent), 1e-9) + self._price * conflicts[agent].sum()
             for agent in self._agents
         ]
         late = self._random.choices(self._agents, losses)[0]
-        price = min(self._price, 1) * (self._price ** self._random.uniform(-0.1, 0.8) if self._price > 1 else self._random.random() + .01)
-        self._respond([late], price)  # It barges through, and others yield.
-        hit = [agent for agent in self._shuffled() if self._conflicts[late, agent] * self._price > 0.05]
+        price = self._price / (10 + self._price) ** self._random.uniform(0.2, 1.1)
+        self._respond([late], price)
+        hit = [agent for agent in self._agents if self._conflicts[late, agent] * self._price > 0.05]
         group = sorted(hit, key=lambda agent: -self._conflicts[late, agent])[: self._random.choice((2, 4))]
+        self._random.shuffle(group)
         for agent in group:
             self._remove(agent)
-        self._random.shuffle(group)
-        price = min(price * ANN, self._price) if ANN else self._price
+        price = min(price * 5, self._price)
         for agent in group:
             self._add(agent, price)
-        while group:
-            price = min(price * (ANN or 1), self._price)
+        while group and self._cost() < score:
+            price = min(price * 5, self._price)
             self._respond([late, *group], price)
-            if price >= self._price or self._cost() > score: break
-        if self._score() > score - TEMP * math.log(1 - self._random.random()):
+            if price == self._price:
+                break
+        if self._score() > score:
             self._crowd.show(routes)
             self._conflicts = conflicts
         return self._score() < score - 1e-3
 
     def improve(self, iterations: float) -> None:
         """Stops early if every agent has its own optimum."""
-        least, idle = self._router.least(), 0 if self._crowd.routes else math.inf
-        while (self.iterations < iterations or not self._crowd.routes) and self.best_cost > least + 1e-9:
+        least, idle = self._router.least(), 0
+        if not self._crowd.routes:
+            self._restart()
+        while self.iterations < iterations and self.best_cost > least + 1e-6:
             self.iterations += 1
-            if idle > PAT * len(self._agents):
-                self._restart()
-                idle = 0
             idle = 0 if self._perturb() else idle + 1
             # The best price is the least at which the bound holds.
             self._price = min(max(self._price * (1.3 if self._bound() > self._risk else 0.85), 1e-3), _HIGHEST_PRICE)
+            if idle > _PATIENCE * len(self._agents):
+                self._restart()
+                idle = 0
+
+    def exact_routes(self) -> list[Route]:
+        """The best routes, followed far enough for their costs to be exact."""
+        assert self.best is not None
+        router, tracer = self._router, Tracer(self._router.graph)
+        unlimited = Budget(math.inf, math.inf)  # The answer is in hand, even if the time is up.
+        trips = zip(self.best, router.starts, router.goals)
+        return [tracer.trace(route.policy, *ends, route.policy.horizon, unlimited) if route.endless else route for route, *ends in trips]

@@ -1,15 +1,21 @@
 """Safe solutions: agents planned one by one around the others, then replanned in small groups."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Iterable
 
+from planners.lns.lanes import choose_lane, core, is_wide
 from planners.lowlevel.conflicts import find_conflicts
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route
-from planners.lowlevel.router import Router
-import os
-TOL = float(os.environ.get("TOL", 1e-3)); GS = eval(os.environ.get("GS", "(2,3,4,6,8)")); WISH=int(os.environ.get("WISH",1))
+from planners.lowlevel.router import Effort, Router
+from planners.policy import Policy
+
+_TOLERANCE = 1e-3
+_GROUP_SIZES = (2, 3, 4, 6)
+_LANE_TRIES = 2
+_PATIENCE = 40_000
 
 
 class SafeSearch:
@@ -19,29 +25,54 @@ class SafeSearch:
         self._router, self._random = router, random.Random(seed)
         self._agents = range(len(router.starts))
         self._planned = Crowd(router.graph.num_places, tails=True)
-        self._waiting = Crowd(router.graph.num_places)  # where those not planned yet would like to go
-        self._wishes: dict[int, Route] = {}
+        self._wishes: dict[int, Route] = {}  # what each agent would do alone
+        self._waiting = Crowd(router.graph.num_places)  # the wishes of those not planned yet
+        self._improved_at = self.iterations = 0
         self.best: list[Route] | None = None
-        self.iterations = 0
+        self.best_cost = math.inf
+
+    @property
+    def small(self) -> bool:
+        """Whether the team is small and narrow enough for the complete search to be worth its time."""
+        return len(self._agents) <= 20 and not any(is_wide(self._router, wish) for wish in self._wishes.values())
 
     def _wish(self, agent: int, avoid: Crowd) -> Route:
-        """A route that is optimal for the agent alone."""
         router = self._router
-        route = router.route(agent, router.nothing, router.query(agent, avoid.horizon), avoid)
-        assert route is not None
-        return route
+        route = self._wishes.get(agent) or router.trace(agent, Policy.always(router.free(agent).action))
+        if not is_wide(router, route):
+            return router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid)) or route
+        lane = choose_lane(router, agent, route, router.nothing, avoid, self._random)
+        return router.route(agent, router.nothing, router.query(agent, 2 * route.presence.end), Effort(lane=lane)) or route
+
+    def _route(self, agent: int, price: float = math.inf, cutoff: float = math.inf) -> Route | None:
+        """A route around those who are planned, which keeps away from the others' wishes where it can."""
+        router, wish = self._router, self._wishes[agent]
+        query = router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
+        if not is_wide(router, wish):
+            patience = _PATIENCE if cutoff < math.inf else 0  # A few searches would take most of the time.
+            return router.route(agent, self._planned, query, Effort(self._waiting, cutoff, _TOLERANCE, None, patience))
+        best = None
+        for _ in range(_LANE_TRIES):
+            lane = choose_lane(router, agent, wish, self._planned, self._waiting, self._random)
+            if route := router.route(agent, self._planned, query, Effort(None, cutoff, _TOLERANCE, lane)):
+                best, cutoff = route, route.cost - 0.1
+                if cutoff < router.alone(agent) + 1:
+                    break
+        return best
 
     def _unplan(self, agent: int) -> Route:
         self._waiting.enter(agent, self._wishes[agent])
         return self._planned.leave(agent)
 
-    def _route(self, agent: int, price: float = float("inf"), cutoff: float = float("inf")) -> Route | None:
-        router = self._router
-        query = router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
-        return router.route(agent, self._planned, query, self._waiting, cutoff, TOL)
-
     def _blockers(self, route: Route, among: Iterable[int]) -> list[int]:
         return [agent for agent in among if find_conflicts(route.presence, self._planned.routes[agent].presence)]
+
+    def _keep_if_best(self) -> None:
+        routes = [self._planned.routes[agent] for agent in self._agents]
+        if (cost := sum(route.cost for route in routes)) < self.best_cost:
+            if cost < self.best_cost - _TOLERANCE:
+                self._improved_at = self.iterations
+            self.best, self.best_cost = routes, cost
 
     def construct(self, attempts: int = 1) -> None:
         """Short trips go first, as they are the soonest out of the way. Later attempts shuffle the order."""
@@ -56,22 +87,19 @@ class SafeSearch:
             self._planned.show({})
             self._waiting.show(self._wishes)
             if self._plan_all(deque(order)):
-                self.best = [self._planned.routes[agent] for agent in self._agents]
-                return
+                return self._keep_if_best()
 
     def _plan_all(self, queue: deque[int]) -> bool:
         """An agent that finds no way pushes through, and those in its way are planned again."""
-        pushes = len(queue) + 5
+        pushes = 2 * len(queue) + 5
         while queue:
             agent = queue.popleft()
             self._waiting.leave(agent)
-            route = self._route(agent)
-            if route is None:
+            if (route := self._route(agent)) is None:
                 if (pushes := pushes - 1) < 0:
                     return False
                 route = self._route(agent, price=self._random.choice((1.0, 4.0, 16.0))) or self._wishes[agent]
                 victims = self._blockers(route, self._planned.routes)
-                if os.environ.get("V"): print("push", agent, len(victims), len(queue), self._router.budget.elapsed)
                 self._random.shuffle(victims)
                 for victim in victims:
                     self._unplan(victim)
@@ -80,20 +108,20 @@ class SafeSearch:
         return True
 
     def improve(self, iterations: float) -> None:
-        """Stops early if every agent has its own optimum."""
-        assert self.best is not None
+        """Go on until there have been this many iterations in all, or every agent has its own optimum."""
         alone = [self._router.alone(agent) for agent in self._agents]
-        while self.iterations < iterations:
-            losses = [max(route.cost - least, 0.0) for route, least in zip(self.best, alone)]
-            if sum(losses) < 1e-9:
-                return
+        while self.iterations < iterations and self.best_cost > sum(alone) + 1e-9:
             self.iterations += 1
-            if self._replan(self._neighbourhood(self._random.choices(self._agents, [loss**0.5 for loss in losses])[0])):
-                self.best = [self._planned.routes[agent] for agent in self._agents]
+            losses = [self._planned.routes[agent].cost - alone[agent] for agent in self._agents]
+            late = self._random.choices(self._agents, [max(loss, 1e-12) ** 0.5 for loss in losses])[0]
+            # Once it is stuck, the search takes slightly worse solutions too.
+            stuck = self.iterations > self._improved_at + 10 * len(alone)
+            if self._replan(self._neighbourhood(late), self._random.expovariate(2.0) if stuck else 1e-9):
+                self._keep_if_best()
 
     def _neighbourhood(self, late: int) -> list[int]:
-        """A delayed agent, some of those in its way, and some in theirs."""
-        group, size = [late], self._random.choice(GS)
+        """A delayed agent, some of those in its way, and some in theirs, in the order to plan them."""
+        group, size = [late], self._random.choice(_GROUP_SIZES)
         for member in group:
             if len(group) >= size:
                 break
@@ -104,24 +132,31 @@ class SafeSearch:
             others = self._blockers(self._wishes[member], (agent for agent in self._agents if agent not in group))
             group += self._random.sample(others, min(len(others), size - len(group)))
         if len(group) < size and self._random.random() < 0.5:
-            group = list({*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))})
+            group = sorted({*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))})
             self._random.shuffle(group)
         elif self._random.random() < 0.3:
             self._random.shuffle(group)
         return group
 
-    def _replan(self, group: list[int]) -> bool:
-        """Plan the group again in this order, and keep the result unless it is worse."""
+    def _replan(self, group: list[int], allowance: float) -> bool:
+        """Plan the group again in this order. Keep the result unless it is worse by more than `allowance`."""
+        router, first = self._router, group[0]
         old = {agent: self._unplan(agent) for agent in group}
-        slack = sum(route.cost - self._router.alone(agent) for agent, route in old.items()) + 1e-9
-        for agent in group:
-            self._waiting.leave(agent)
-            route = self._route(agent, cutoff=self._router.alone(agent) + slack)
+        slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
+        # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.
+        uncertain = router.graph.steered and not router.graph.deterministic
+        drafts = uncertain and len(group) > 1 and self._random.random() < (0.7 if is_wide(router, self._wishes[first]) else 0.3)
+        for turn, agent in enumerate([*group, first] if drafts else group):
+            (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
+            route = self._route(agent, cutoff=router.alone(agent) + slack)
             # The tail of an endless route is only known as a whole, so it may still touch another.
             if route is None or (route.endless and self._blockers(route, self._planned.routes)):
                 self._waiting.show({})
                 self._planned.show(self._planned.routes | old)
                 return False
-            slack -= route.cost - self._router.alone(agent)
+            if drafts and turn == 0:
+                route = core(route)
+            else:
+                slack -= route.cost - router.alone(agent)
             self._planned.enter(agent, route)
         return True

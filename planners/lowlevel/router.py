@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray
+from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.model.costs import CostToGo, cost_to_go
 from ndmapf_env.model.instance import Instance
 from planners.budget import Budget, OutOfBudget
@@ -20,6 +21,19 @@ _STEPS_BETWEEN_CHECKS = 500_000
 _CACHED_VALUES = 1 << 22
 _DENSE_VERTICES = 200
 _NO_TAIL = np.empty(0)
+
+
+class Effort(NamedTuple):
+    """How to search. With the defaults the result is optimal."""
+
+    avoid: Traffic | None = None  # ties are broken away from this
+    cutoff: float = np.inf  # find nothing that is dearer
+    tolerance: float = 0.0  # what may be lost in each state
+    lane: IntArray | None = None  # the only vertices to use before the horizon
+    patience: int = 0  # if not 0, give up after this many backups
+
+
+_FULL_EFFORT = Effort()
 
 
 class Router:
@@ -94,31 +108,29 @@ class Router:
         taken = [place for place, time in traffic.parked.items() if place < count and time <= earliest[place]]
         return self._with_tolls(agent, taken, price).value
 
-    def solve(
-        self,
-        agent: int,
-        traffic: Traffic,
-        query: Query,
-        avoid: Traffic | None = None,
-        cutoff: float = np.inf,
-        tolerance: float = 0.0,
-    ) -> tuple[float, CostToGo]:
-        """The optimal value, or infinity if it is above `cutoff`; and the policy at the horizon."""
-        tail = self.free(agent)
+    def solve(self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT) -> tuple[float, CostToGo]:
+        """The optimal value, or infinity if there is no policy; and the policy at the horizon."""
+        tail, (avoid, cutoff, tolerance, lane, patience) = self.free(agent), effort
         if query.price == np.inf and query.goal in traffic.parked:
             return np.inf, tail
         if query.horizon >= self._memo.at_goal.shape[1]:
             self._memo = self._memo._replace(at_goal=np.empty((3, 2 * query.horizon)))
         guide = search.Guide(tail.value, _NO_TAIL if traffic.parked else tail.value, cutoff, tolerance)
         # The sharper estimate takes a pass over the graph, so the search first gets as long without it.
-        fresh, sharp = True, not traffic.parked
+        fresh, sharp = True, not traffic.parked or lane is not None
+        if lane is not None:
+            toll = np.full(self.graph.num_vertices, np.inf)
+            toll[lane] = 0.0
+            guide = guide._replace(estimate=cost_to_go(self.graph, query.goal, toll).value + toll)
         while True:
             task = search.Task(self.graph.outcomes, traffic.table, (avoid or self.nothing).table, query, guide)
-            steps = _STEPS_BETWEEN_CHECKS if sharp else 2000 + self.graph.num_vertices
+            steps = (patience or _STEPS_BETWEEN_CHECKS) if sharp else 2000 + self.graph.num_vertices
             status, value = search.search(task, self._memo, fresh, steps)
             self.budget.check()
             if status == search.DONE:
                 return value, tail
+            if status == search.PAUSED and sharp and patience:
+                return np.inf, tail
             fresh = status == search.FULL or (status == search.PAUSED and not sharp)
             if status == search.FULL:
                 self.budget.reserve(4 * len(self._memo.states) * search.BYTES_PER_STATE)
@@ -129,23 +141,15 @@ class Router:
             elif not sharp:
                 guide, sharp = guide._replace(estimate=self._estimate(agent, traffic, query.price)), True
 
-    def route(
-        self,
-        agent: int,
-        traffic: Traffic,
-        query: Query,
-        avoid: Traffic | None = None,
-        cutoff: float = np.inf,
-        tolerance: float = 0.0,
-    ) -> Route | None:
-        """The optimal policy, with ties broken away from `avoid`. None if there is none within `cutoff`."""
+    def route(self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT) -> Route | None:
+        """The optimal policy, or None if there is none."""
         if query.price < np.inf and not self.graph.steered and self.graph.num_vertices <= _DENSE_VERTICES:
             # With prices and loops on a small graph nearly every state matters.
             tail = self._with_tolls(agent, list(traffic.parked), query.price)
             induction = Induction(self.graph, tail, self.budget)
             induction.solve(traffic.table, query)
             return self.trace(agent, induction.policy())
-        value, tail = self.solve(agent, traffic, query, avoid, cutoff, tolerance)
+        value, tail = self.solve(agent, traffic, query, effort)
         if value == np.inf:
             return None
         keys, actions = np.empty(self._memo.used[0], np.int64), np.empty(self._memo.used[0], np.int16)

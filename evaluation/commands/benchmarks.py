@@ -1,0 +1,73 @@
+"""`ndmapf paper` and `ndmapf bench`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from evaluation.commands import options as o
+
+Scenarios = Annotated[int, Option(help="Use the first N scenarios.")]
+
+
+def paper(
+    data: o.Data = None,
+    table: Annotated[list[int] | None, Option(help="Only this table, 1 to 6. May be repeated.")] = None,
+    time_limit: Annotated[float, Option(help="Seconds for each search. PolicyLNS gets at most 2, or 10 in Table 6.")] = 60,
+    scenarios: Scenarios = 25,
+    episodes: int = 50,
+    seed: o.Seed = 0,
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    out: Annotated[Path | None, Option(help="Keep each table's results here, and resume from them.")] = None,
+) -> None:
+    """Rerun the paper's tables, and print ours beside the published figures."""
+    from evaluation.experiments.paper import TABLES, reproduce
+    from ndmapf_env.checks import whole
+
+    for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
+        folder = out and out / f"table-{number}"
+        running = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler, "out": folder}
+        print(reproduce(number, data, scenarios, time_limit, running), flush=True)
+
+
+def bench(
+    suite: Annotated[str, Argument(help="env, cbs, krobust or lns.")] = "env",
+    data: o.Data = None,
+    time_limit: Annotated[float | None, Option(help="Seconds for each instance or timing, in place of the suite's.")] = None,
+    scenarios: Scenarios = 25,
+    only: Annotated[str, Option(help="Only rows whose label matches this regular expression.")] = "",
+    workers: o.Workers = 1,
+    pogema: Annotated[Path | None, Option(help="The Python of a venv with POGEMA, to time it too.")] = None,
+    out: Annotated[Path | None, Option(help="Write a planner suite's figures for each instance to this CSV.")] = None,
+) -> None:
+    """Measure the speed of the environments, or the planners' coverage, time and nodes."""
+    import re
+
+    from ndmapf_env.checks import InputError, choice, whole
+
+    if choice(suite, "suite", ["env", "cbs", "krobust", "lns"]) == "env":
+        from evaluation.experiments import env_bench
+
+        print(f"{'agent-steps a second':>56}")
+        for line in env_bench.run(pogema, time_limit or 3.0):
+            print(line, flush=True)
+        return
+    import pandas as pd
+
+    from evaluation.experiments import planner_bench
+    from ndmapf_env.files.storage import write_atomically
+
+    every, done = planner_bench.suite(suite, time_limit), []
+    try:
+        rows = [row for row in every if re.search(only, row.label)]
+    except re.error as error:
+        raise InputError(f"--only {only!r} is not a regular expression: {error}.") from None
+    if not rows:
+        raise InputError(f"--only {only!r} matches no row; labels look like {every[0].label}.")
+    print(planner_bench.HEADER)
+    for lines in planner_bench.run(rows, data, scenarios, whole(workers, "--workers", 1)):
+        print(planner_bench.summary(lines), flush=True)
+        done.append(lines)
+        if out:
+            write_atomically(out, pd.concat(done).to_csv(index=False))

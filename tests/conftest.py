@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "NDMAPF_DATA" in os.environ:  # Tests change folders.
+    os.environ["NDMAPF_DATA"] = str(Path(os.environ["NDMAPF_DATA"]).resolve())
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("NDMAPF_DATA", "/nonexistent"))
+    if not (folder / "empty-8-8.map").exists():
+        pytest.skip("NDMAPF_DATA does not hold the MovingAI files")
+    return folder

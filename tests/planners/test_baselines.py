@@ -1,0 +1,87 @@
+import heapq
+import itertools
+
+import numpy as np
+import pytest
+
+from ndmapf_env import Delay, Instance, WrongTurn, preset
+from planners import PIBT, Independent, KRobustCBS, PlanningFailed, validate
+from tests.support import play, random_graph, random_grid
+
+
+def k_robust_cost(instance, k):
+    """Dijkstra over each agent's last k + 1 vertices, and whether it has stopped for good."""
+    moves, goals = instance.graph.outcomes.intended.tolist(), instance.goal_indices.tolist()
+    heap, seen = [(0, tuple(((v,), False) for v in instance.start_indices.tolist()))], set()
+    while heap:
+        cost, team = heapq.heappop(heap)
+        if all(done for _, done in team):
+            return cost
+        if team not in seen:
+            seen.add(team)
+            menus = [
+                [(past[-1], True)] * (past[-1] == goal) + [(v, False) for v in moves[past[-1]] if v >= 0 and not done]
+                for (past, done), goal in zip(team, goals)
+            ]
+            for joint in itertools.product(*menus):
+                one, other = ((*past, v)[-k - 1 :] for (past, _), (v, _) in zip(team, joint))
+                swap = [v for v, _ in joint] == [past[-1] for past, _ in team[::-1]]
+                if not set(one) & set(other) and not swap:
+                    heapq.heappush(heap, (cost + sum(not d for _, d in joint), ((one, joint[0][1]), (other, joint[1][1]))))
+    return None
+
+
+@pytest.mark.parametrize("k", [0, 1, 2])
+def test_k_robust_plans_are_optimal(k):
+    checked = 0
+    for instance in (random_grid(seed, 3, 4) for seed in range(40)):
+        if (cost := k_robust_cost(instance, k)) is not None and cost < 16:
+            assert KRobustCBS(k).plan(instance).nominal_cost == cost
+            checked += 1
+    assert checked > 25
+
+
+def test_blind_execution_has_the_promised_cost_and_conflicts():
+    instance, planner = preset("grid-mixed", "test")(2), KRobustCBS(0)
+    plan = planner.plan(instance)
+    results = [play(planner, instance, seed) for seed in range(500)]
+    assert all(result["finished"] for result in results) and not plan.optimal
+    assert np.mean([result["cost"] for result in results]) == pytest.approx(plan.expected_cost, rel=0.01)
+    assert np.mean([result["collisions"] > 0 for result in results]) <= plan.collision_bound
+    follower = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 3), (0, 2)], Delay(0.5))
+    blind = validate(follower, lambda agent, vertex, _: 4 * (vertex != follower.goals[agent]), horizon=0)
+    assert 0 < planner.plan(follower).collision_bound == pytest.approx(blind.collision_bound)
+
+
+def test_k_robust_plans_run_on_graphs_with_long_edges():
+    instance = Instance.on_graph([("a", "x", 3), ("b", "x", 3), ("x", "c"), ("x", "d")], ["a", "b"], ["c", "d"])
+    planner = KRobustCBS(2)
+    assert planner.plan(instance).nominal_cost == play(planner, instance)["cost"] == 4 + 7
+
+
+def test_k_robust_refuses_wrong_turns_and_proves_a_swap_infeasible():
+    with pytest.raises(ValueError, match="wrong turns"):
+        KRobustCBS().plan(Instance.on_grid(["..", ".."], [(0, 0)], [(1, 1)], WrongTurn(0.1)))
+    with pytest.raises(PlanningFailed, match="infeasible"):
+        KRobustCBS().plan(Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)]))
+
+
+def test_independent_agents_walk_through_each_other():
+    instance = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.0))
+    solution = Independent().plan(instance)
+    assert (solution.expected_cost, solution.collision_bound, solution.optimal) == (4, 1, False)
+    assert play(solution, instance)["collisions"] == 1
+
+
+@pytest.mark.parametrize(
+    "make", [lambda s: random_grid(s, 5, 5, 8), lambda s: random_grid(s, 4, 4, 7, True), lambda s: random_graph(s, 9, 4, True, extra=9)]
+)
+def test_pibt_never_collides_and_often_finishes(make):
+    finished = 0
+    for seed in range(30):
+        agent, instance = PIBT(), make(seed)
+        agent.plan(instance)
+        result = play(agent, instance, seed, max_cycles=80)
+        assert result["collisions"] == 0
+        finished += result["finished"]
+    assert finished >= 8

@@ -1,0 +1,60 @@
+import math
+import random
+
+import numpy as np
+import pytest
+
+from planners import validate
+from planners.budget import Budget
+from planners.lowlevel.conflicts import expected_conflicts
+from planners.lowlevel.induction import Induction
+from planners.lowlevel.router import Router
+from planners.lowlevel.traffic import Traffic
+from planners.policy import TIME_SHIFT, Policy
+from tests.support import random_graph, random_grid
+
+MAKERS = [random_grid, lambda s: random_grid(s, turns=True), random_graph, lambda s: random_graph(s, turns=True)]
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize("price", [math.inf, 3.0])
+def test_repair_and_search_equal_recomputation(make, price):
+    for seed in range(25):
+        rng, router = random.Random(seed), Router(make(seed), Budget(math.inf, 8))
+        graph, traffic, present = router.graph, Traffic(router.graph.num_places), []
+        kept = Induction(graph, router.free(0), router.budget)
+        for _ in range(20):
+            if present and rng.random() < 0.25:
+                (place, time), sign = present.pop(rng.randrange(len(present))), -1.0
+            else:
+                place, time, sign = rng.randrange(graph.num_places), rng.randint(1, 9), 1.0
+                present.append((place, time))
+            traffic.add(np.array([time << TIME_SHIFT | place]), sign)
+            traffic.horizon = max(traffic.horizon, time)
+            query, fresh = router.query(0, traffic.horizon, price), Induction(graph, router.free(0), router.budget)
+            value = fresh.solve(traffic.table, query)
+            assert kept.repair(traffic.table, query, [(place, time)]) == pytest.approx(value)
+            np.testing.assert_allclose(kept.values.value, fresh.values.value)
+            assert router.solve(0, traffic, query)[0] == pytest.approx(value)
+            if price == math.inf and value < math.inf:
+                route = router.route(0, traffic, query)
+                assert route.cost == pytest.approx(value)
+                assert not {time << TIME_SHIFT | place for place, time in present} & set(route.presence.keys.tolist())
+
+
+@pytest.mark.parametrize("make", MAKERS)
+def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
+    for seed in range(25):
+        instance, rng = make(seed), np.random.default_rng(seed)
+        router, graph, routes = Router(instance, Budget(math.inf, 8)), instance.graph, []
+        if any(np.isinf(router.free(agent).value).any() for agent in range(2)):
+            continue  # An arbitrary policy could walk into a trap.
+        for agent in range(2):
+            keys = (np.arange(5)[:, None] << TIME_SHIFT | np.arange(graph.num_vertices)).ravel()
+            actions = (rng.random((5, *graph.outcomes.intended.shape)) * (graph.outcomes.intended >= 0)).argmax(2)
+            routes.append(router.trace(agent, Policy(router.free(agent).action, keys, actions.ravel().astype("i2")), 5))
+        check = validate(instance, lambda a, v, t, r=routes, g=graph: r[a].policy.action(g.index(v), t), horizon=5)
+        assert [route.cost for route in routes] == pytest.approx(check.costs)
+        found = expected_conflicts(*(route.presence for route in routes))
+        assert found == pytest.approx(sum(conflict.probability for conflict in check.conflicts), abs=1e-9)
+        assert found > 0 or check.safe

@@ -1,0 +1,110 @@
+"""Random instances, and slow, obvious versions of what the fast code does."""
+
+import heapq
+import itertools
+import math
+import random
+from collections import defaultdict
+
+from ndmapf_env import Delay, InputError, Instance, WrongTurn, parallel_env
+
+
+def play(agent, instance, seed=0, **options):
+    env = parallel_env(instance, **options)
+    obs, _ = env.reset(seed=seed)
+    while env.agents:
+        obs, *_, infos = env.step(agent.act(obs))
+    return infos["agent_0"]["result"]
+
+
+def random_grid(seed, height=3, width=4, agents=2, turns=False, walls=0.2):
+    rng = random.Random(seed)
+    while True:
+        rows = ["".join("@" if rng.random() < walls else "." for _ in range(width)) for _ in range(height)]
+        free = [(r, c) for r in range(height) for c in range(width) if rows[r][c] == "."]
+        if len(free) <= agents:
+            continue
+        marked = rng.sample(free, rng.randint(0, len(free)))
+        dynamics = [Delay(rng.choice([0.2, 0.5]), marked, rng.choice(["from", "touching"]))]
+        if turns:
+            dynamics = [*dynamics[: rng.randint(0, 1)], WrongTurn(rng.choice([0.1, 0.5]), rng.sample(free, 2))]
+        try:
+            return Instance.on_grid(rows, rng.sample(free, agents), rng.sample(free, agents), dynamics)
+        except InputError:
+            continue
+
+
+def random_graph(seed, vertices=6, agents=2, turns=False, longest=4, extra=3):
+    """A ring with chords, some of it one-way, with uneven durations."""
+    rng = random.Random(seed)
+    while True:
+        pairs = [(v, (v + 1) % vertices) for v in range(vertices)]
+        pairs += [tuple(rng.sample(range(vertices), 2)) for _ in range(extra)]
+        edges = []
+        for u, v in dict.fromkeys(pairs + [(v, u) for u, v in pairs if rng.random() < 0.7]):
+            outcomes = [(1.0, v, rng.choice([1, 1, 2]))]
+            if rng.random() < 0.35:
+                other = rng.randrange(vertices) if turns and rng.random() < 0.6 else v
+                outcomes = [(0.75, v, 1), (0.25, other, rng.randint(2, longest))]
+            edges.append((u, v, outcomes))
+        try:
+            return Instance.on_graph(edges, *(rng.sample(range(vertices), agents) for _ in "sg"))
+        except InputError:
+            continue
+
+
+def value_iteration(graph, goal, rounds=400):
+    value = [0.0] * graph.num_vertices
+    moves = [[graph.outcomes_of(v, a) for a in range(graph.num_actions)] for v in range(graph.num_vertices)]
+    for _ in range(rounds):
+        value = [
+            0.0 if v == goal else min(sum(p * (d + value[w]) for p, w, d in move) for move in moves[v] if move)
+            for v in range(graph.num_vertices)
+        ]
+    return value
+
+
+def _decisions(graph, goal, belief, settled):
+    """Every way for one agent to take a timestep: (belief, settled, places held, cost).
+
+    A belief maps (origin, target, steps left) to probability. Once `settled`, it never leaves the goal.
+    """
+    standing = [v for v, _, left in belief if not left]
+    for settles in {settled, settled or goal in standing}:
+        menus = [
+            [0] if settles and v == goal else [a for a in range(graph.num_actions) if graph.outcomes_of(v, a)]
+            for v in standing
+        ]
+        for actions in itertools.product(*menus):
+            after, held = defaultdict(float), set()
+            for (v, target, left), mass in belief.items():
+                for p, w, d in [(1, target, left)] if left else graph.outcomes_of(v, actions[standing.index(v)]):
+                    held |= {frozenset((v, w)), frozenset([w])} if d == 1 else {frozenset((v, w))}
+                    after[(w, w, 0) if d == 1 else (v, w, d - 1)] += mass * p
+            yield after, settles, held, 1 - settles * belief.get((goal, goal, 0), 0)
+
+
+def brute_force_cost(instance, ceiling):
+    """The least cost of safe policies, by best-first search over what all agents do in all their states.
+
+    Infinite if that is above `ceiling`. Moves must end where they aim.
+    """
+    graph, goals = instance.graph, instance.goal_indices.tolist()
+    values = [value_iteration(graph, goal, 60) for goal in goals]
+    order, seen = itertools.count(), set()
+    heap = [(0, next(order), 0, [({(v, v, 0): 1.0}, False) for v in instance.start_indices.tolist()])]
+    while heap:
+        _, _, cost, team = heapq.heappop(heap)
+        if all(settled and list(belief) == [(g, g, 0)] for (belief, settled), g in zip(team, goals)):
+            return cost
+        key = tuple((frozenset((s, round(p, 12)) for s, p in belief.items()), settled) for belief, settled in team)
+        if key in seen:
+            continue
+        seen.add(key)
+        for joint in itertools.product(*(_decisions(graph, g, *own) for g, own in zip(goals, team))):
+            if not any(one[2] & other[2] for one, other in itertools.combinations(joint, 2)):
+                paid = cost + sum(step[3] for step in joint)
+                rest = sum(p * (left + v[w]) for step, v in zip(joint, values) for (_, w, left), p in step[0].items())
+                if paid + rest <= ceiling + 1e-9:
+                    heapq.heappush(heap, (paid + rest, next(order), paid, [step[:2] for step in joint]))
+    return math.inf
