@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     from evaluation.results import Results
     from evaluation.running.comparison import compare
 
-__all__ = ["AgentVecEnv", "LearnedPolicy", "Results", "SB3Agent", "compare", "demonstrations", "plot_presence", "train"]
+__all__ = [
+    "AgentVecEnv",
+    "LearnedPolicy",
+    "Results",
+    "SB3Agent",
+    "compare",
+    "demonstrations",
+    "plot_presence",
+    "train",
+]
 
 _MODULES = {
     "AgentVecEnv": "learning.vec_env",

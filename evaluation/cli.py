@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from evaluation.commands import benchmarks, learning
+from evaluation.commands import benchmarks, comparing, learning, planning
 
 app = typer.Typer(
     help="Multi-agent path finding under uncertainty: plan, train and compare.",
@@ -13,9 +13,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (learning.train, learning.demonstrations, benchmarks.paper, benchmarks.bench):
-    app.command()(command)
+for command in (
+    *(comparing.demo, comparing.compare, comparing.run, comparing.replay),
+    *(planning.plan, planning.verify, learning.train, learning.demonstrations),
+    *(benchmarks.paper, benchmarks.bench, planning.fetch),
+):
+    app.command()(command)  # type: ignore[type-var]
 
 
 def main() -> None:
-    app()
+    """What the user can mend is one line. Anything else is our fault, and keeps its traceback."""
+    try:
+        app()
+    except Exception as error:
+        from evaluation.extras import MissingExtra
+        from ndmapf_env import InputError
+        from planners import PlanningFailed
+
+        if isinstance(error, InputError | MissingExtra | PlanningFailed | OSError):
+            sys.exit(f"ndmapf: {' '.join(str(error).splitlines())}")
+        raise

@@ -12,4 +12,6 @@ class MissingExtra(ImportError):
 def require(extra: str, purpose: str) -> None:
     """Raise an error that names the extra to install, if it is not."""
     if not all(find_spec(module) for module in _MODULES[extra]):
-        raise MissingExtra(f'{purpose} needs the {extra} extra: in a clone of ndmapf, run pip install ".[{extra}]"')
+        raise MissingExtra(
+            f'{purpose} needs the {extra} extra: in a clone of ndmapf, run pip install ".[{extra}]"'
+        )

@@ -62,13 +62,16 @@ def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0) -> li
     return as_rows(_chambers(height, width, whole(corridor, "corridor", 1), corridor, 0.0, seed))
 
 
-def warehouse_map(shelf_rows: int = 20, shelf_columns: int = 10, shelf: int = 10, margin: int = 25) -> list[str]:
+def warehouse_map(
+    shelf_rows: int = 20, shelf_columns: int = 10, shelf: int = 10, margin: int = 25
+) -> list[str]:
     """Shelves of 2 × `shelf` cells between single aisles, with an open `margin` left and right."""
     height = 3 * whole(shelf_rows, "shelf_rows", 1) + 3
     inner = whole(shelf_columns, "shelf_columns", 1) * (whole(shelf, "shelf", 1) + 1) - 1
     check_size(height, inner + 2 * whole(margin, "margin", 1) + 2)
     aisle, shelves = (
-        f"@{'.' * margin}{middle}{'.' * margin}@" for middle in ("." * inner, ".".join(["@" * shelf] * shelf_columns))
+        f"@{'.' * margin}{middle}{'.' * margin}@"
+        for middle in ("." * inner, ".".join(["@" * shelf] * shelf_columns))
     )
     return ["@" * len(aisle), *[aisle, shelves, shelves] * shelf_rows, aisle, "@" * len(aisle)]
 
@@ -92,9 +95,14 @@ class InstanceSampler:
         graph = self._world if isinstance(self._world, Graph) else Grid(self._world(seed), self._dynamics)
         region = np.flatnonzero(graph.regions == np.bincount(graph.regions[graph.regions >= 0]).argmax())
         if len(region) < self.agents:
-            raise InputError(f"{self.agents} agents do not fit in a connected region of {len(region)} vertices.")
+            raise InputError(
+                f"{self.agents} agents do not fit in a connected region of {len(region)} vertices."
+            )
         starts, goals = (
-            [graph.names[at] for at in region[draws.uniforms(seed, stream, len(region)).argsort()[: self.agents]]]
+            [
+                graph.names[at]
+                for at in region[draws.uniforms(seed, stream, len(region)).argsort()[: self.agents]]
+            ]
             for stream in (draws.STARTS, draws.GOALS)
         )
         return Instance(graph, starts, goals, f"sample-{seed}")

@@ -47,7 +47,9 @@ def paper_instances(
     from ndmapf_env.files.movingai import random_scenarios
 
     chosen = FAMILIES[choice(family, "family", FAMILIES)]
-    return random_scenarios(chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data)
+    return random_scenarios(
+        chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data
+    )
 
 
 @dataclass(frozen=True)

@@ -9,4 +9,13 @@ from planners.pibt import PIBT
 from planners.solution import Solution
 from planners.validation import validate
 
-__all__ = ["PIBT", "DeltaPolicyCBS", "Independent", "KRobustCBS", "PlanningFailed", "PolicyLNS", "Solution", "validate"]
+__all__ = [
+    "PIBT",
+    "DeltaPolicyCBS",
+    "Independent",
+    "KRobustCBS",
+    "PlanningFailed",
+    "PolicyLNS",
+    "Solution",
+    "validate",
+]

@@ -26,7 +26,9 @@ class DeltaPolicyCBS(Planner):
     `plain` runs the paper's search as published: no speed-ups, and no answer at a limit.
     """
 
-    def __init__(self, time_limit: float = 60, prune: float = 0.0, *, plain: bool = False, memory_limit: float = 1.5) -> None:
+    def __init__(
+        self, time_limit: float = 60, prune: float = 0.0, *, plain: bool = False, memory_limit: float = 1.5
+    ) -> None:
         super().__init__(time_limit, memory_limit)
         self.prune, self.plain = number(prune, "prune", 0, 1), plain
 
@@ -37,7 +39,9 @@ class DeltaPolicyCBS(Planner):
                 routes = solver.solve() if self.plain else self._search(router, solver, fallback)
             except OutOfBudget as stop:
                 if fallback.best is None:
-                    raise PlanningFailed("timeout", f"{stop} before a safe solution was found.", solver.bound, solver.expanded) from None
+                    raise PlanningFailed(
+                        "timeout", f"{stop} before a safe solution was found.", solver.bound, solver.expanded
+                    ) from None
                 routes, risk = fallback.best, 0.0
             else:
                 if routes is None:

@@ -32,5 +32,11 @@ class Independent(Planner):
                     trips = zip(policies, router.starts, router.goals)
                     risk = collision_bound([tracer.trace(*trip, 0, router.budget).presence for trip in trips])
             cost = router.least()
-            self.solution = Solution(instance=instance, policies=policies, expected_cost=cost, lower_bound=cost, collision_bound=risk)
+            self.solution = Solution(
+                instance=instance,
+                policies=policies,
+                expected_cost=cost,
+                lower_bound=cost,
+                collision_bound=risk,
+            )
         return self.solution

@@ -70,10 +70,15 @@ def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presen
     keys, masses = [times + vertex], [mass]
     for action in actions:
         router.budget.check()
-        outcomes, place = graph.outcomes_of(vertex, action), graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]]
+        outcomes, place = (
+            graph.outcomes_of(vertex, action),
+            graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]],
+        )
         cost += graph.mean_duration[vertex, action]
         for share, target, duration in outcomes:
-            held = [(step, place) for step in range(1, duration + 1)] + [(duration, target)] * (target != vertex)
+            held = [(step, place) for step in range(1, duration + 1)] + [(duration, target)] * (
+                target != vertex
+            )
             keys += [(times + step) << TIME_SHIFT | at for step, at in held]
             masses += [mass * share] * len(held)
         times, merged = np.unique([times + duration for *_, duration in outcomes], return_inverse=True)
@@ -111,7 +116,9 @@ class KRobustCBS(Planner):
                 if routes is None and not self._hopeless(nominal):
                     routes = solver.solve()
             except OutOfBudget as stop:
-                raise PlanningFailed("timeout", f"{stop} before a plan was found.", nodes=solver.expanded) from None
+                raise PlanningFailed(
+                    "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
+                ) from None
             if routes is None:
                 raise infeasible()
             actions = [_sequence(nominal.graph, *pair) for pair in zip(routes, router.starts)]

@@ -40,4 +40,6 @@ def read(obs: Observations, instance: Instance) -> Sighting:
         if not (blocked & (mask[:, 1:].any(axis=1) | (time == 0))).any():
             return Sighting(agents.tolist(), vertices.tolist(), time, blocked)
         fault = "the map differs"
-    raise InputError(f"These observations are not from the instance that was planned: {fault}. Call plan() on theirs.")
+    raise InputError(
+        f"These observations are not from the instance that was planned: {fault}. Call plan() on theirs."
+    )

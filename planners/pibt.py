@@ -27,7 +27,9 @@ class PIBT:
 
     def plan(self, instance: Instance) -> None:
         self._instance = instance
-        self._costs = [cost_to_go(instance.graph, goal).value.astype("f4") for goal in instance.goal_indices.tolist()]
+        self._costs = [
+            cost_to_go(instance.graph, goal).value.astype("f4") for goal in instance.goal_indices.tolist()
+        ]
 
     def reset(self, seed: int = 0) -> None:
         self._random = random.Random(f"{self.seed} {seed}")
@@ -39,7 +41,9 @@ class PIBT:
             raise NotPlanned(self)
         seen, goals = read(obs, self._instance), self._instance.goal_indices
         if len(seen.agents) != len(goals):
-            raise InputError(f"PIBT coordinates all {len(goals)} agents, and got {len(seen.agents)} observations.")
+            raise InputError(
+                f"PIBT coordinates all {len(goals)} agents, and got {len(seen.agents)} observations."
+            )
         self._vertex = dict(zip(seen.agents, seen.vertices))
         self._standing: dict[int, int] = {}
         self._chosen: dict[int, int] = {}  # in the order of choosing
@@ -53,7 +57,10 @@ class PIBT:
             if seen.time == 0 or vertex == goals[agent]:
                 self._home_at[agent] = seen.time
         self._stuck: set[int] = set()
-        for agent in sorted(seen.agents, key=lambda at: (self._home_at.get(at, 0), -self._costs[at][self._instance.start_indices[at]])):
+        for agent in sorted(
+            seen.agents,
+            key=lambda at: (self._home_at.get(at, 0), -self._costs[at][self._instance.start_indices[at]]),
+        ):
             if agent not in self._chosen and not self._move(agent, 0):
                 self._chosen[agent] = WAIT
                 self._taken.add(self._vertex[agent])
@@ -65,10 +72,16 @@ class PIBT:
         graph, costs, vertex = self._instance.graph, self._costs[agent], self._vertex[agent]
         table, ranked = graph.outcomes, []
         for action in range(graph.num_actions):
-            outcomes, first = graph.outcomes_of(vertex, action), table.first[vertex * graph.num_actions + action]
+            outcomes, first = (
+                graph.outcomes_of(vertex, action),
+                table.first[vertex * graph.num_actions + action],
+            )
             value = sum(share * (duration + float(costs[target])) for share, target, duration in outcomes)
             if outcomes and value < float("inf"):
-                places = {*table.place[first : first + len(outcomes)].tolist(), *(target for _, target, _ in outcomes)}
+                places = {
+                    *table.place[first : first + len(outcomes)].tolist(),
+                    *(target for _, target, _ in outcomes),
+                }
                 crowded = table.intended[vertex, action] in self._standing
                 ranked.append((round(value, 3), crowded, self._random.random(), action, places))
         return [option[3:] for option in sorted(ranked)]

@@ -30,4 +30,6 @@ class Policy(NamedTuple):
     def action(self, vertex: int, time: int) -> int:
         key = time << TIME_SHIFT | vertex
         at = self.keys.searchsorted(key)
-        return int(self.actions[at] if at < len(self.keys) and self.keys[at] == key else self.stationary[vertex])
+        return int(
+            self.actions[at] if at < len(self.keys) and self.keys[at] == key else self.stationary[vertex]
+        )

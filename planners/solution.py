@@ -14,7 +14,13 @@ from planners.lowlevel.presence import Route
 from planners.observations import Observations, read
 from planners.policy import PLACE_MASK, Policy
 
-_FIGURES = {"expected_cost": float, "lower_bound": float, "collision_bound": float, "optimal": bool, "nodes": int}
+_FIGURES = {
+    "expected_cost": float,
+    "lower_bound": float,
+    "collision_bound": float,
+    "optimal": bool,
+    "nodes": int,
+}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -35,7 +41,9 @@ class Guarantees:
 
     def __post_init__(self) -> None:
         # The tolerance is for rounding: the two figures are sums in different orders.
-        self.optimal = self.safe and self.expected_cost <= self.lower_bound + 1e-9 + 1e-13 * self.expected_cost
+        self.optimal = (
+            self.safe and self.expected_cost <= self.lower_bound + 1e-9 + 1e-13 * self.expected_cost
+        )
         if self.optimal or self.lower_bound > self.expected_cost:
             self.lower_bound = self.expected_cost
 
@@ -51,7 +59,9 @@ class Solution(Guarantees):
     policies: Sequence[Policy] = field(repr=False)
 
     @classmethod
-    def from_routes(cls, instance: Instance, routes: Sequence[Route], bound: float, risk: float, nodes: int) -> "Solution":
+    def from_routes(
+        cls, instance: Instance, routes: Sequence[Route], bound: float, risk: float, nodes: int
+    ) -> "Solution":
         return cls(
             instance=instance,
             policies=[route.policy for route in routes],
@@ -82,20 +92,29 @@ class Solution(Guarantees):
         stationary, keys, actions = zip(*self.policies)
         header = {"instance": self.instance.fingerprint, **{name: getattr(self, name) for name in _FIGURES}}
         arrays = {"stationary": np.stack(stationary), "counts": np.array([len(own) for own in keys])}
-        write_archive(path, "solution", header, arrays | {"keys": np.concatenate(keys), "actions": np.concatenate(actions)})
+        write_archive(
+            path,
+            "solution",
+            header,
+            arrays | {"keys": np.concatenate(keys), "actions": np.concatenate(actions)},
+        )
 
     @classmethod
     def load(cls, path: FilePath, instance: Instance) -> "Solution":
         """Read a solution of `instance`. Its figures are the file's word; `validate` checks them."""
         header, arrays = read_archive(path, "solution")
         if header.get("instance") != instance.fingerprint:
-            raise InputError(f"{path} solves another instance: the map, the dynamics, the starts or the goals differ.")
+            raise InputError(
+                f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
+            )
         try:
             figures = {name: kind(header[name]) for name, kind in _FIGURES.items()}
             ends = np.cumsum(arrays["counts"])[:-1]
             columns = arrays["stationary"], np.split(arrays["keys"], ends), np.split(arrays["actions"], ends)
             policies = [Policy(*parts) for parts in zip(*columns, strict=True)]
-            if len(policies) != instance.num_agents or not all(_fits(policy, instance) for policy in policies):
+            if len(policies) != instance.num_agents or not all(
+                _fits(policy, instance) for policy in policies
+            ):
                 raise ValueError("its policies do not fit the graph")
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"{path}: the file is damaged ({error}).") from None

@@ -61,7 +61,9 @@ class Validation:
 class _Chain:
     """One agent's policy as a Markov chain with steps of one timestep."""
 
-    def __init__(self, instance: Instance, agent: int, action: Callable[[int, Vertex, int], int], horizon: int) -> None:
+    def __init__(
+        self, instance: Instance, agent: int, action: Callable[[int, Vertex, int], int], horizon: int
+    ) -> None:
         self._graph, self._agent, self._action, self._horizon = instance.graph, agent, action, horizon
         start, self._goal = int(instance.start_indices[agent]), int(instance.goal_indices[agent])
         self.mass: dict[State, float] = {(start, start, 0): 1.0}  # A key is possible even at probability 0.
@@ -70,7 +72,9 @@ class _Chain:
 
     def _find_steps(self, state: State, action: int) -> list[tuple[float, State, frozenset[Place]]]:
         vertex, target, left = state
-        outcomes = [(1.0, target, left)] if left else self._graph.outcomes_of(vertex, action) or [(1.0, vertex, 1)]
+        outcomes = (
+            [(1.0, target, left)] if left else self._graph.outcomes_of(vertex, action) or [(1.0, vertex, 1)]
+        )
         steps = []
         for share, end, duration in outcomes:
             held: list[Place] = [(vertex,)] if end == vertex else [(min(vertex, end), max(vertex, end))]
@@ -79,9 +83,15 @@ class _Chain:
         return steps
 
     def steps(self, state: State, time: int) -> list[tuple[float, State, frozenset[Place]]]:
-        action = 0 if state[2] else self._action(self._agent, self._graph.names[state[0]], min(time, self._horizon))
+        action = (
+            0
+            if state[2]
+            else self._action(self._agent, self._graph.names[state[0]], min(time, self._horizon))
+        )
         if action not in range(self._graph.num_actions):
-            raise InputError(f"Agent {self._agent} has no action {action!r} at {self._graph.names[state[0]]!r}.")
+            raise InputError(
+                f"Agent {self._agent} has no action {action!r} at {self._graph.names[state[0]]!r}."
+            )
         return self._steps(state, int(action))
 
     def home(self, state: State) -> bool:
@@ -96,7 +106,9 @@ class _Chain:
             for share, after, places in self.steps(state, time):
                 mass[after] += weight * share
                 if self.home(after):
-                    arrived[after] += share * (self._arrived.get(state, 0.0) if self.home(state) else weight * (time + 1))
+                    arrived[after] += share * (
+                        self._arrived.get(state, 0.0) if self.home(state) else weight * (time + 1)
+                    )
                 for place in places:
                     held[place] += weight * share
         self.mass, self._arrived = mass, arrived
@@ -128,8 +140,14 @@ class _Chain:
             stack += sources.pop(state, ())
         if states:  # These cannot get home.
             return math.inf
-        more = np.atleast_1d(spsolve((identity(len(away)) - chain).tocsr(), np.ones(len(away)))) if away else []
-        late = sum(weight * (self._horizon + more[away[state]]) for state, weight in self.mass.items() if state in away)
+        more = (
+            np.atleast_1d(spsolve((identity(len(away)) - chain).tocsr(), np.ones(len(away)))) if away else []
+        )
+        late = sum(
+            weight * (self._horizon + more[away[state]])
+            for state, weight in self.mass.items()
+            if state in away
+        )
         return float(sum(self._arrived.values()) + late)
 
     def under_way(self) -> list[float]:
@@ -143,7 +161,9 @@ def _conflicts(instance: Instance, chains: list[_Chain], time: int) -> Iterator[
             holders[place].append((agent, weight))
     for place, sharing in holders.items():
         for (one, mine), (other, theirs) in combinations(sharing, 2):
-            yield Conflict((one, other), time + 1, tuple(instance.graph.names[at] for at in place), mine * theirs)
+            yield Conflict(
+                (one, other), time + 1, tuple(instance.graph.names[at] for at in place), mine * theirs
+            )
 
 
 def _can_meet(one: _Chain, other: _Chain, time: int) -> bool:
@@ -151,7 +171,9 @@ def _can_meet(one: _Chain, other: _Chain, time: int) -> bool:
     stack = list(seen)
     while stack:
         mine, theirs = stack.pop()
-        for (_, my_next, my_places), (_, their_next, their_places) in product(one.steps(mine, time), other.steps(theirs, time)):
+        for (_, my_next, my_places), (_, their_next, their_places) in product(
+            one.steps(mine, time), other.steps(theirs, time)
+        ):
             if my_places & their_places:
                 return True
             if (my_next, their_next) not in seen:
@@ -169,7 +191,9 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
     action = getattr(policies, "action", policies)
     horizon = getattr(policies, "horizon", None) if horizon is None else horizon
     if not callable(action) or horizon is None:
-        raise InputError("validate takes a policy solution, or a function (agent, vertex, time) and a horizon.")
+        raise InputError(
+            "validate takes a policy solution, or a function (agent, vertex, time) and a horizon."
+        )
     time = whole(horizon, "horizon", 0)
     chains = [_Chain(instance, agent, action, time) for agent in range(instance.num_agents)]
     conflicts = [conflict for now in range(time) for conflict in _conflicts(instance, chains, now)]
@@ -178,8 +202,12 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
     while settles and any(sum(chain.under_way()) > _NEGLIGIBLE for chain in chains):
         conflicts += _conflicts(instance, chains, time)
         time += 1
-    pairs = (pair for pair in combinations(chains, 2) if not settles or any(chain.under_way() for chain in pair))
+    pairs = (
+        pair for pair in combinations(chains, 2) if not settles or any(chain.under_way() for chain in pair)
+    )
     safe = not conflicts and not any(_can_meet(*pair, time) for pair in pairs)
-    bound = sum(conflict.probability for conflict in conflicts) + sum(sum(chain.under_way()) for chain in chains)
+    bound = sum(conflict.probability for conflict in conflicts) + sum(
+        sum(chain.under_way()) for chain in chains
+    )
     bound = 0.0 if safe else min(max(bound, 1e-300), 1.0) if settles else 1.0
     return Validation(sum(costs), costs, conflicts, safe, bound)

@@ -27,7 +27,10 @@ def random_grid(seed, height=3, width=4, agents=2, turns=False, walls=0.2):
         marked = rng.sample(free, rng.randint(0, len(free)))
         dynamics = [Delay(rng.choice([0.2, 0.5]), marked, rng.choice(["from", "touching"]))]
         if turns:
-            dynamics = [*dynamics[: rng.randint(0, 1)], WrongTurn(rng.choice([0.1, 0.5]), rng.sample(free, 2))]
+            dynamics = [
+                *dynamics[: rng.randint(0, 1)],
+                WrongTurn(rng.choice([0.1, 0.5]), rng.sample(free, 2)),
+            ]
         try:
             return Instance.on_grid(rows, rng.sample(free, agents), rng.sample(free, agents), dynamics)
         except InputError:
@@ -58,7 +61,9 @@ def value_iteration(graph, goal, rounds=400):
     moves = [[graph.outcomes_of(v, a) for a in range(graph.num_actions)] for v in range(graph.num_vertices)]
     for _ in range(rounds):
         value = [
-            0.0 if v == goal else min(sum(p * (d + value[w]) for p, w, d in move) for move in moves[v] if move)
+            0.0
+            if v == goal
+            else min(sum(p * (d + value[w]) for p, w, d in move) for move in moves[v] if move)
             for v in range(graph.num_vertices)
         ]
     return value
@@ -78,7 +83,9 @@ def _decisions(graph, goal, belief, settled):
         for actions in itertools.product(*menus):
             after, held = defaultdict(float), set()
             for (v, target, left), mass in belief.items():
-                for p, w, d in [(1, target, left)] if left else graph.outcomes_of(v, actions[standing.index(v)]):
+                for p, w, d in (
+                    [(1, target, left)] if left else graph.outcomes_of(v, actions[standing.index(v)])
+                ):
                     held |= {frozenset((v, w)), frozenset([w])} if d == 1 else {frozenset((v, w))}
                     after[(w, w, 0) if d == 1 else (v, w, d - 1)] += mass * p
             yield after, settles, held, 1 - settles * belief.get((goal, goal, 0), 0)
@@ -97,14 +104,18 @@ def brute_force_cost(instance, ceiling):
         _, _, cost, team = heapq.heappop(heap)
         if all(settled and list(belief) == [(g, g, 0)] for (belief, settled), g in zip(team, goals)):
             return cost
-        key = tuple((frozenset((s, round(p, 12)) for s, p in belief.items()), settled) for belief, settled in team)
+        key = tuple(
+            (frozenset((s, round(p, 12)) for s, p in belief.items()), settled) for belief, settled in team
+        )
         if key in seen:
             continue
         seen.add(key)
         for joint in itertools.product(*(_decisions(graph, g, *own) for g, own in zip(goals, team))):
             if not any(one[2] & other[2] for one, other in itertools.combinations(joint, 2)):
                 paid = cost + sum(step[3] for step in joint)
-                rest = sum(p * (left + v[w]) for step, v in zip(joint, values) for (_, w, left), p in step[0].items())
+                rest = sum(
+                    p * (left + v[w]) for step, v in zip(joint, values) for (_, w, left), p in step[0].items()
+                )
                 if paid + rest <= ceiling + 1e-9:
                     heapq.heappush(heap, (paid + rest, next(order), paid, [step[:2] for step in joint]))
     return math.inf

@@ -13,7 +13,9 @@ Scenarios = Annotated[int, Option(help="Use the first N scenarios.")]
 def paper(
     data: o.Data = None,
     table: Annotated[list[int] | None, Option(help="Only this table, 1 to 6. May be repeated.")] = None,
-    time_limit: Annotated[float, Option(help="Seconds for each search. PolicyLNS gets at most 2, or 10 in Table 6.")] = 60,
+    time_limit: Annotated[
+        float, Option(help="Seconds for each search. PolicyLNS gets at most 2, or 10 in Table 6.")
+    ] = 60,
     scenarios: Scenarios = 25,
     episodes: int = 50,
     seed: o.Seed = 0,
@@ -27,19 +29,29 @@ def paper(
 
     for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
         folder = out and out / f"table-{number}"
-        running = {"episodes": episodes, "seed": seed, "workers": workers, "scheduler": scheduler, "out": folder}
+        running = {
+            "episodes": episodes,
+            "seed": seed,
+            "workers": workers,
+            "scheduler": scheduler,
+            "out": folder,
+        }
         print(reproduce(number, data, scenarios, time_limit, running), flush=True)
 
 
 def bench(
     suite: Annotated[str, Argument(help="env, cbs, krobust or lns.")] = "env",
     data: o.Data = None,
-    time_limit: Annotated[float | None, Option(help="Seconds for each instance or timing, in place of the suite's.")] = None,
+    time_limit: Annotated[
+        float | None, Option(help="Seconds for each instance or timing, in place of the suite's.")
+    ] = None,
     scenarios: Scenarios = 25,
     only: Annotated[str, Option(help="Only rows whose label matches this regular expression.")] = "",
     workers: o.Workers = 1,
     pogema: Annotated[Path | None, Option(help="The Python of a venv with POGEMA, to time it too.")] = None,
-    out: Annotated[Path | None, Option(help="Write a planner suite's figures for each instance to this CSV.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write a planner suite's figures for each instance to this CSV.")
+    ] = None,
 ) -> None:
     """Measure the speed of the environments, or the planners' coverage, time and nodes."""
     import re

@@ -9,7 +9,9 @@ from typer import Option
 
 from evaluation.commands import options as o
 
-Teacher = Annotated[str | None, Option(help="A method to imitate before PPO starts, such as lns:iterations=20.")]
+Teacher = Annotated[
+    str | None, Option(help="A method to imitate before PPO starts, such as lns:iterations=20.")
+]
 Episodes = Annotated[int, Option(help="How many episodes the method demonstrates.")]
 
 
@@ -24,7 +26,9 @@ def _task(given: dict[str, Any]) -> Any:
     if given["map_file"]:
         if given["agents"] is None:
             raise InputError("--map needs --agents.")
-        return InstanceSampler(grid_for(read_map(given["map_file"]), given["delay"], given["wrong_turn"]), given["agents"])
+        return InstanceSampler(
+            grid_for(read_map(given["map_file"]), given["delay"], given["wrong_turn"]), given["agents"]
+        )
     o.refuse_map_options(given)
     return Instance.load(given["instance"]) if given["instance"] else given["preset"] or "grid-mixed"
 
@@ -37,7 +41,9 @@ def train(
     agents: o.Agents = None,
     delay: o.DelayP = 0.0,
     wrong_turn: o.TurnP = 0.0,
-    steps: Annotated[int, Option(help="Agent-steps in all. The same command resumes from the checkpoint.")] = 1_000_000,
+    steps: Annotated[
+        int, Option(help="Agent-steps in all. The same command resumes from the checkpoint.")
+    ] = 1_000_000,
     seed: o.Seed = 0,
     copies: Annotated[int, Option(help="Episodes played side by side.")] = 64,
     threads: Annotated[int, Option(help="Torch's threads.")] = 1,
@@ -54,8 +60,12 @@ def train(
 
         shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
     command = shlex.join(["ndmapf", *sys.argv[1:]])
-    policy = run(task, out, steps=steps, seed=seed, copies=copies, threads=threads, imitate=shown, command=command)
-    print(f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. Wrote {out / 'policy.npz'}.")
+    policy = run(
+        task, out, steps=steps, seed=seed, copies=copies, threads=threads, imitate=shown, command=command
+    )
+    print(
+        f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. Wrote {out / 'policy.npz'}."
+    )
 
 
 def demonstrations(

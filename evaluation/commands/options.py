@@ -15,12 +15,16 @@ DelayP = Annotated[float, Option("--delay", help="The probability that a marked 
 TurnP = Annotated[float, Option("--wrong-turn", help="The probability of turning to each side.")]
 Rows = Annotated[str | None, Option(help="Mark only these zero-based map rows, such as 3,5.")]
 Rule = Annotated[str, Option(help="Delay moves 'from' marked cells, or all moves 'touching' them.")]
-InstanceFiles = Annotated[list[Path] | None, Option("--instance", help="An instance JSON file. May be repeated.")]
+InstanceFiles = Annotated[
+    list[Path] | None, Option("--instance", help="An instance JSON file. May be repeated.")
+]
 Preset = Annotated[str | None, Option(help="A built-in task, such as tiny, grid-mixed or random.")]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 Workers = Annotated[int, Option(help="How many processes to run jobs in.")]
 Scheduler = Annotated[str | None, Option(help="Run the jobs on the Dask cluster at this address.")]
-Data = Annotated[Path | None, Option(help="The folder of the MovingAI files. Default: NDMAPF_DATA, then the cache.")]
+Data = Annotated[
+    Path | None, Option(help="The folder of the MovingAI files. Default: NDMAPF_DATA, then the cache.")
+]
 
 
 def whole_numbers(text: str, option: str) -> list[int]:
@@ -37,7 +41,9 @@ def refuse_map_options(given: dict[str, Any]) -> None:
 
     for name in ("scen", "agents", "delay", "wrong_turn", "rows"):
         if given.get(name):
-            raise InputError(f"--{name.replace('_', '-')} goes with --map; an instance or preset has its own.")
+            raise InputError(
+                f"--{name.replace('_', '-')} goes with --map; an instance or preset has its own."
+            )
 
 
 def chosen_instances(given: dict[str, Any]) -> "list[Instance]":

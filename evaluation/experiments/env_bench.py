@@ -17,7 +17,9 @@ from ndmapf_env.sim.simulator import Source
 def _parallel(source: Source, seconds: float) -> float:
     env = parallel_env(source, max_cycles=STEPS, stop_at_goals=False)
     names = env.possible_agents
-    actions = [dict(zip(names, row)) for row in np.random.default_rng(0).integers(0, 5, (STEPS, len(names))).tolist()]
+    actions = [
+        dict(zip(names, row)) for row in np.random.default_rng(0).integers(0, 5, (STEPS, len(names))).tolist()
+    ]
     return rate(env.reset, env.step, actions, len(names), seconds)
 
 
@@ -30,7 +32,9 @@ def _batched(source: Source, copies: int, seconds: float) -> float:
 
 def _pogema(python: FilePath) -> dict[str, float]:
     try:
-        done = subprocess.run([python, "-I", env_timing.__file__], capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            [python, "-I", env_timing.__file__], capture_output=True, text=True, check=False
+        )
     except OSError as error:
         raise InputError(f"{python}: cannot be run: {error.strerror}.") from None
     if done.returncode:
@@ -49,7 +53,9 @@ def run(pogema_python: FilePath | None, seconds: float) -> Iterator[str]:
         ("batched, 32 copies", "native", _batched(sampler(0), 32, seconds)),
         ("batched, new starts and goals at each reset", "native", _batched(sampler, 32, seconds)),
     ):
-        yield f"{name:44}{value:12,.0f}" + (f"{value / theirs[rival]:7.1f} x POGEMA {rival}" if theirs else "")
+        yield f"{name:44}{value:12,.0f}" + (
+            f"{value / theirs[rival]:7.1f} x POGEMA {rival}" if theirs else ""
+        )
     for agents in (10, 100, 1000):
         instance = InstanceSampler(random_map(64, 64, 0.2), agents, Delay(0.2))(0)
         yield f"{f'64x64, {agents} agents, PettingZoo':44}{_parallel(instance, seconds):12,.0f}"

@@ -10,7 +10,9 @@ import numpy as np
 STEPS = 256
 
 
-def rate(reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int, seconds: float) -> float:
+def rate(
+    reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int, seconds: float
+) -> float:
     """Agent-steps a second over one reset and all `actions`: the median of as many rounds as fit."""
     times, deadline = [], float("inf")
     while len(times) < 2 or time.perf_counter() < deadline:
@@ -29,7 +31,11 @@ def pogema_rates(seconds: float) -> dict[str, float]:
     rates = {}
     for name, integration in (("pettingzoo", "PettingZoo"), ("native", None)):
         setting = {"size": 32, "density": 0.2, "num_agents": 32, "obs_radius": 5, "max_episode_steps": STEPS}
-        env = pogema_v0(GridConfig(**setting, seed=0, collision_system="soft", on_target="nothing", integration=integration))
+        env = pogema_v0(
+            GridConfig(
+                **setting, seed=0, collision_system="soft", on_target="nothing", integration=integration
+            )
+        )
         actions: list[Any] = np.random.default_rng(0).integers(0, 5, (STEPS, 32)).tolist()
         if integration:
             actions = [dict(zip(env.possible_agents, row)) for row in actions]

@@ -35,7 +35,7 @@ class Row:
     def instances(self, data: FilePath | None, scenarios: int) -> list[Instance]:
         if self.family in FAMILIES:
             return paper_instances(self.family, self.agents, self.p, data=data, scenarios=scenarios)
-        return random_scenarios(self.family, self.agents, Delay(self.p), min(scenarios, 5), data)
+        return random_scenarios(self.family, self.agents, Delay(self.p), min(scenarios, 2), data)
 
 
 def suite(name: str, time_limit: float | None) -> list[Row]:
@@ -45,11 +45,19 @@ def suite(name: str, time_limit: float | None) -> list[Row]:
         searches = {"tuned": DeltaPolicyCBS(limit), "plain": DeltaPolicyCBS(limit, plain=True)}
         return [Row(*table, *search) for table in tables for search in searches.items()]
     if name == "krobust":  # The plans do not depend on p.
-        return [Row(*table, 0, f"k={k}", KRobustCBS(k, limit)) for table in _DELAY_TABLES[1:] for k in range(3)]
+        return [
+            Row(*table, 0, f"k={k}", KRobustCBS(k, limit)) for table in _DELAY_TABLES[1:] for k in range(3)
+        ]
     cases = [(*table, 2, 0.0) for table in tables]
-    cases += [("grid-turns", 7, p, 2, 1e-3) for p in (0.1, 0.5)] + [("warehouse-turns", 10, p, 10, 1e-3) for p in (0.1, 0.5)]
+    cases += [("grid-turns", 7, p, 2, 1e-3) for p in (0.1, 0.5)] + [
+        ("warehouse-turns", 10, p, 10, 1e-3) for p in (0.1, 0.5)
+    ]
     cases += [("warehouse-mixed", agents, 0.2, seconds, 0.0) for agents, seconds in ((100, 10), (200, 30))]
-    cases += [("warehouse", 30, 0.2, 30, 0.0), ("den520d", 50, 0.2, 30, 0.0), ("Paris_1_256", 50, 0.2, 30, 0.0)]
+    cases += [
+        ("warehouse", 30, 0.2, 30, 0.0),
+        ("den520d", 50, 0.2, 60, 0.0),
+        ("Paris_1_256", 50, 0.2, 60, 0.0),
+    ]
     rows = [Row(*case[:3], "lns", PolicyLNS(time_limit or case[3], case[4])) for case in cases]
     first = PolicyLNS(time_limit or 120, iterations=0, memory_limit=3.5)
     return [*rows, Row("warehouse-mixed", 400, 0.2, "first", first)]
@@ -70,10 +78,19 @@ def _measure(task: tuple[Any, Instance]) -> dict[str, Any]:
         found = planner.plan(instance)
     except PlanningFailed as failure:
         return {"seconds": clock() - began, "nodes": failure.nodes, "GB": _peak_gigabytes()}
-    row = {"seconds": clock() - began, "nodes": found.nodes, "GB": _peak_gigabytes(), "cost": found.expected_cost}
+    row = {
+        "seconds": clock() - began,
+        "nodes": found.nodes,
+        "GB": _peak_gigabytes(),
+        "cost": found.expected_cost,
+    }
     if isinstance(found, Solution) and (faults := validate(instance, found).disputes(found)):
         raise AssertionError(f"The validator disputes the solution of {instance!r}: {'; '.join(faults)}")
-    return row | {"safe": found.safe, "optimal": found.optimal, "bound": Independent().plan(instance).expected_cost}
+    return row | {
+        "safe": found.safe,
+        "optimal": found.optimal,
+        "bound": Independent().plan(instance).expected_cost,
+    }
 
 
 def run(rows: list[Row], data: FilePath | None, scenarios: int, workers: int) -> Iterator[pd.DataFrame]:

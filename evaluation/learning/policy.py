@@ -28,7 +28,10 @@ def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
         agents, bearing = view[:, AGENTS, near, near], view[:, BEARING, nearest, nearest] * 8
         parts = [agents == 1, agents == 0.5, (view[:, COST_TO_GO, near, near] * radius).clip(-1, 1)]
         parts += [view[:, channel, nearest, nearest] for channel in (OBSTACLES, TRANSIT, RISKY)]
-        parts += [(bearing == 8) | (abs(bearing - 1.5) < 1), *(abs(bearing - side) < 1.5 for side in (3, 5, 7))]
+        parts += [
+            (bearing == 8) | (abs(bearing - 1.5) < 1),
+            *(abs(bearing - side) < 1.5 for side in (3, 5, 7)),
+        ]
     parts += [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
     return join([part.reshape(count, -1) for part in parts], 1)
 
@@ -40,7 +43,9 @@ class LearnedPolicy:
     `about` says how it was trained.
     """
 
-    def __init__(self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False) -> None:
+    def __init__(
+        self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
+    ) -> None:
         self.layers, self.about, self.deterministic = layers, about, deterministic
         self.reset(0)
 

@@ -61,7 +61,9 @@ def _model(env: VecEnv, seed: int) -> MaskablePPO:
 def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) -> None:
     """Behaviour cloning: raise the likelihood of the demonstrated actions."""
     for _ in range(epochs):
-        for batch in np.array_split(np.random.permutation(len(shown["action"])), len(shown["action"]) // 256 + 1):
+        for batch in np.array_split(
+            np.random.permutation(len(shown["action"])), len(shown["action"]) // 256 + 1
+        ):
             seen = {key: torch.as_tensor(shown[key][batch]) for key in LEARNER_KEYS}
             choice = model.policy.get_distribution(seen, action_masks=shown["action_mask"][batch])
             model.policy.optimizer.zero_grad()
@@ -102,7 +104,9 @@ def train(
         header, weights = read_archive(checkpoint, "checkpoint")
         about = header["about"]
         if changed := [f"{key}={about[key]!r}" for key in settings if about[key] != settings[key]]:
-            raise InputError(f"{checkpoint} was trained with {', '.join(changed)}; use those, or another folder.")
+            raise InputError(
+                f"{checkpoint} was trained with {', '.join(changed)}; use those, or another folder."
+            )
     began = time.perf_counter() - about["seconds"]
     model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
     if weights is not None:
@@ -113,7 +117,9 @@ def train(
     model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
 
     def save() -> LearnedPolicy:
-        about.update(steps=model.num_timesteps, seconds=round(time.perf_counter() - began, 1), command=command)
+        about.update(
+            steps=model.num_timesteps, seconds=round(time.perf_counter() - began, 1), command=command
+        )
         write_archive(checkpoint, "checkpoint", {"about": about}, snapshot(model.policy))
         policy = exported(model.policy, about)
         policy.save(out / "policy.npz")

@@ -31,7 +31,9 @@ class AgentVecEnv(VecEnv):
         super().__init__(self._slots, space, batch.action_space)
 
     def _flat(self, observations: dict[str, Array]) -> dict[str, Array]:
-        flat = {key: observations[key].reshape(self._slots, *observations[key].shape[2:]) for key in self._keys}
+        flat = {
+            key: observations[key].reshape(self._slots, *observations[key].shape[2:]) for key in self._keys
+        }
         self._masks = flat["action_mask"].astype(bool)
         return flat
 
@@ -73,9 +75,13 @@ class AgentVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise InputError(f"The slots share one simulator, so {attr_name} cannot be set; pass it as an option.")
+        raise InputError(
+            f"The slots share one simulator, so {attr_name} cannot be set; pass it as an option."
+        )
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         if method_name != "action_masks":
             raise AttributeError(f"The slots have the method action_masks alone, not {method_name}.")
         return list(self._masks[list(self._get_indices(indices))])

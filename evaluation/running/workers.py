@@ -41,7 +41,9 @@ def _packed(function: Callable[[Task], Any], task: Task) -> bytes:
     try:
         return cloudpickle.dumps((function, task))
     except Exception as error:
-        raise InputError(f"A method cannot be sent to a worker ({error}); use workers=1, or its import path.") from None
+        raise InputError(
+            f"A method cannot be sent to a worker ({error}); use workers=1, or its import path."
+        ) from None
 
 
 def _call(packed: bytes) -> Any:
@@ -63,7 +65,9 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, args=(psutil.Process(parent),), daemon=True).start()
 
 
-def in_processes(function: Callable[[Task], Any], tasks: Sequence[Task], workers: int) -> Generator[tuple[Task, Any], None, None]:
+def in_processes(
+    function: Callable[[Task], Any], tasks: Sequence[Task], workers: int
+) -> Generator[tuple[Task, Any], None, None]:
     """Yields each task with its result. Each worker is a pool of its own, so a death costs one task alone."""
     waiting, idle = list(reversed(tasks)), list[ProcessPoolExecutor]()
     running: dict[Future[Any], tuple[Task, ProcessPoolExecutor]] = {}
@@ -74,7 +78,9 @@ def in_processes(function: Callable[[Task], Any], tasks: Sequence[Task], workers
             while waiting and len(running) < workers:
                 packed = _packed(function, waiting[-1])
                 if not idle:
-                    idle.append(ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD))
+                    idle.append(
+                        ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
+                    )
                 future = idle[-1].submit(_call, packed)
                 running[future] = waiting.pop(), idle.pop()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -89,7 +95,9 @@ def in_processes(function: Callable[[Task], Any], tasks: Sequence[Task], workers
             pool.shutdown(kill_workers=True)
 
 
-def on_cluster(function: Callable[[Task], Any], tasks: Sequence[Task], address: str) -> Generator[tuple[Task, Any], None, None]:
+def on_cluster(
+    function: Callable[[Task], Any], tasks: Sequence[Task], address: str
+) -> Generator[tuple[Task, Any], None, None]:
     """The same on a Dask cluster, which tries a task again when its worker dies."""
     require("cluster", "Running on a Dask scheduler")
     from distributed import Client, as_completed

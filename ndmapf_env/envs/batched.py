@@ -54,7 +54,9 @@ class BatchedEnv:
         self._sim.started = True
         return self._sim.observe(np.arange(self.num_envs)).as_dict(), self._infos()
 
-    def step(self, actions: Array) -> tuple[dict[str, Array], FloatArray, BoolArray, BoolArray, dict[str, Any]]:
+    def step(
+        self, actions: Array
+    ) -> tuple[dict[str, Array], FloatArray, BoolArray, BoolArray, dict[str, Any]]:
         """Returns observations, rewards (env, agent), terminated (env,), truncated (env,) and infos.
 
         Infos hold `collided` and `in_transit` for the step just played. `result` and `final_observation`
@@ -76,10 +78,14 @@ class BatchedEnv:
     def _checked(self, actions: Array) -> Array:
         shape, count = (self.num_envs, self.num_agents), self._sim.num_actions
         if actions.shape != shape or actions.dtype.kind not in "iu":
-            raise InputError(f"actions must be whole numbers of shape {shape}, not {actions.dtype} {actions.shape}.")
+            raise InputError(
+                f"actions must be whole numbers of shape {shape}, not {actions.dtype} {actions.shape}."
+            )
         if actions.min() < 0 or actions.max() >= count:
             env, agent = np.argwhere((actions < 0) | (actions >= count))[0]
-            raise InputError(f"The action {actions[env, agent]} of env {env}, agent {agent} is not in 0..{count - 1}.")
+            raise InputError(
+                f"The action {actions[env, agent]} of env {env}, agent {agent} is not in 0..{count - 1}."
+            )
         return np.require(actions, np.int64, "CW")
 
     def _infos(self) -> dict[str, Any]:

@@ -98,7 +98,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         if not self.agents:
-            raise EpisodeError(f"The episode has {'ended' if self._sim.started else 'not begun'}; call reset().")
+            raise EpisodeError(
+                f"The episode has {'ended' if self._sim.started else 'not begun'}; call reset()."
+            )
         seen, rewards = self._sim.step(self._checked(actions))
         names, status = self.possible_agents, int(self._sim.state.episodes["status"][0])
         observations, infos = self._report(seen)
@@ -128,7 +130,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 raise InputError(f"There is no agent {name!r}; the agents are {names[0]} to {names[-1]}.")
             value = np.asarray(action, dtype=object if isinstance(action, list | tuple) else None)
             if value.shape or value.dtype.kind not in "iu" or not 0 <= value < count:
-                raise InputError(f"The action {action!r} of {name} is not a whole number from 0 to {count - 1}.")
+                raise InputError(
+                    f"The action {action!r} of {name} is not a whole number from 0 to {count - 1}."
+                )
         for name, elapsed in zip(names, self._sim.state.agents["elapsed"][0]):
             if name not in actions and elapsed == 0:
                 raise InputError(f"The action of {name} is missing; only agents in transit may be left out.")
@@ -139,7 +143,14 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             self.render()
         names, vertices, agents = self.possible_agents, self.instance.graph.names, self._sim.state.agents[0]
         observations = {
-            name: {"action_mask": mask, "agent": agent, "goal_offset": goal, "time": time, "vertex": at, "view": view}
+            name: {
+                "action_mask": mask,
+                "agent": agent,
+                "goal_offset": goal,
+                "time": time,
+                "vertex": at,
+                "view": view,
+            }
             for name, mask, agent, goal, time, at, view in zip(names, *[field[0] for field in seen])
         }
         columns = agents["vertex"].tolist(), agents["elapsed"].tolist(), agents["collided"].tolist()
@@ -157,7 +168,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         """For each agent its vertex, goal, action under way and steps in transit; then the time."""
         self._require_reset()
         agents, graph = self._sim.state.agents[0], self.instance.graph
-        ends = [graph.cells[agents[end]] if isinstance(graph, Grid) else agents[end] for end in ("vertex", "goal")]
+        ends = [
+            graph.cells[agents[end]] if isinstance(graph, Grid) else agents[end] for end in ("vertex", "goal")
+        ]
         table = np.column_stack([*ends, agents["action"] * (agents["elapsed"] > 0), agents["elapsed"]])
         return np.append(table, self._sim.state.episodes["time"]).astype(np.float32)
 

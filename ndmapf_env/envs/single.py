@@ -45,7 +45,9 @@ class _View(gymnasium.Env[Observation, Any]):
         return infos
 
     def _observation(self) -> Observation:
-        return {key: np.concatenate([self._seen[name][key].ravel() for name in self._names]) for key in self._keys}
+        return {
+            key: np.concatenate([self._seen[name][key].ravel() for name in self._names]) for key in self._keys
+        }
 
     def _play(self, actions: dict[str, Any]) -> tuple[float, bool, bool, Infos]:
         self._seen, rewards, terminations, truncations, infos = self._env.step(actions)

@@ -19,10 +19,14 @@ _MAX_BYTES = 2 << 30
 
 def check_version(path: str | PathLike[str], version: Any) -> None:
     if isinstance(version, bool) or version != VERSION:
-        raise InputError(f"{path}: format version {version!r} is unknown; this ndmapf reads {VERSION}. Upgrade it.")
+        raise InputError(
+            f"{path}: format version {version!r} is unknown; this ndmapf reads {VERSION}. Upgrade it."
+        )
 
 
-def write_archive(path: str | PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def write_archive(
+    path: str | PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> None:
     text = json.dumps({"format": f"ndmapf-{kind}", "version": VERSION, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     buffer = io.BytesIO()

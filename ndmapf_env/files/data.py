@@ -18,7 +18,11 @@ def find(name: FilePath, suffix: str, data: FilePath | None = None) -> Path:
     path = Path(name).expanduser()
     if data is None and path.exists() and not path.is_dir():
         return path
-    folders = [Path(folder) for folder in ([data] if data else [os.environ.get("NDMAPF_DATA"), cache_folder()]) if folder]
+    folders = [
+        Path(folder)
+        for folder in ([data] if data else [os.environ.get("NDMAPF_DATA"), cache_folder()])
+        if folder
+    ]
     if path.name == str(name):
         file = path.name if path.suffix.lower() == suffix else path.name + suffix
         for folder in folders:

@@ -107,7 +107,9 @@ def read_scenario(file: FilePath, grid: Grid, map_file: str, agents: int | None)
     try:
         return Instance(grid, starts[:agents], goals[:agents], path.stem)
     except InputError as error:
-        raise InputError(f"{places[error.agent] if isinstance(error, AgentError) else path}: {error}") from None
+        raise InputError(
+            f"{places[error.agent] if isinstance(error, AgentError) else path}: {error}"
+        ) from None
 
 
 def random_scenarios(

@@ -141,7 +141,9 @@ def _evaluate(graph: Graph, toll: FloatArray, order: IntArray, action: IntArray)
     chosen = (action[source] == taken) & np.isin(source, order)
     source, target, share = source[chosen], table.target[chosen], table.probability[chosen]
     step = np.bincount(source, share * (table.duration[chosen] + toll[target]), count)
-    return spsolve(identity(count, format="csr") - csr_matrix((share, (source, target)), (count, count)), step)
+    return spsolve(
+        identity(count, format="csr") - csr_matrix((share, (source, target)), (count, count)), step
+    )
 
 
 def cost_to_go(

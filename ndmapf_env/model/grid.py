@@ -48,7 +48,9 @@ def _obstacles(grid: GridLike) -> BoolArray:
     if all(isinstance(row, str) for row in rows):
         return np.array([parse_row(row, len(rows[0]), f"Grid row {at}") for at, row in enumerate(rows)])
     if len({np.shape(row) for row in rows}) > 1 or np.ndim(rows) != 2 or not np.isin(rows, (0, 1)).all():
-        raise InputError("A grid is rows of map characters, or a 2-D array with 1 at obstacles and 0 elsewhere.")
+        raise InputError(
+            "A grid is rows of map characters, or a 2-D array with 1 at obstacles and 0 elsewhere."
+        )
     return np.array(rows, bool)
 
 
@@ -97,7 +99,9 @@ class Grid(Graph):
                 moves |= marked[intended[:, 1:]]
             if dynamics.p > 0:
                 if chance[moves].any():
-                    raise InputError(f"Two {kind.__name__} dynamics mark the same move; keep their cells apart.")
+                    raise InputError(
+                        f"Two {kind.__name__} dynamics mark the same move; keep their cells apart."
+                    )
                 chance[moves] = dynamics.p
                 self.marked |= marked[:-1]
         return chance
@@ -116,4 +120,9 @@ def _outcome_rows(
     heading[walled_in, 2] = 0
     pace = np.stack([1 - delay, delay], axis=1)
     move, way, late = np.nonzero((heading > 0)[:, :, None] & (pace > 0)[:, None, :])
-    return (vertex * 5 + direction + 1)[move], heading[move, way] * pace[move, late], target[move, way], late + 1
+    return (
+        (vertex * 5 + direction + 1)[move],
+        heading[move, way] * pace[move, late],
+        target[move, way],
+        late + 1,
+    )

@@ -48,7 +48,9 @@ class Instance:
     `starts` and `goals` name vertices; `start_indices` and `goal_indices` number them as observations do.
     """
 
-    def __init__(self, graph: Graph, starts: Iterable[Vertex], goals: Iterable[Vertex], name: str = "") -> None:
+    def __init__(
+        self, graph: Graph, starts: Iterable[Vertex], goals: Iterable[Vertex], name: str = ""
+    ) -> None:
         self.graph, self.name = graph, name
         self.start_indices = _numbered(graph, starts, "start")
         self.goal_indices = _numbered(graph, goals, "goal")
@@ -62,7 +64,9 @@ class Instance:
     def _check_reachable(self) -> None:
         here, there = self.graph.regions[self.start_indices], self.graph.regions[self.goal_indices]
         for agent in np.flatnonzero((here != there) | (here < 0)).tolist():
-            policy = proper_policy(self.graph, int(self.goal_indices[agent]), np.zeros(self.graph.num_vertices))
+            policy = proper_policy(
+                self.graph, int(self.goal_indices[agent]), np.zeros(self.graph.num_vertices)
+            )
             if np.isinf(policy.value[self.start_indices[agent]]):
                 raise AgentError(
                     f"The goal {self.goals[agent]!r} of agent {agent} is unreachable: it cannot be reached "

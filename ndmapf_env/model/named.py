@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env.checks import MAX_ACTION_TABLE, MAX_DEGREE, MAX_DURATION, MAX_VERTICES, InputError, number, whole
+from ndmapf_env.checks import (
+    MAX_ACTION_TABLE,
+    MAX_DEGREE,
+    MAX_DURATION,
+    MAX_VERTICES,
+    InputError,
+    number,
+    whole,
+)
 from ndmapf_env.model.graph import Graph, Vertex
 
 Edge = Sequence[Any]

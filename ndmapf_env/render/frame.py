@@ -1,11 +1,12 @@
 """One moment of an episode, as every kind of picture needs it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.model.instance import Instance
+from ndmapf_env.sim.simulator import Simulator
 
 
 class Frame(NamedTuple):
@@ -34,3 +35,14 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
         np.where((aim != drawn) & ~agents["held"], aim, -1),
         agents["collided"].copy(),
     )
+
+
+def replayed(instance: Instance, seed: int, actions: IntArray, options: dict[str, Any]) -> list[Frame]:
+    """The frames of the episode that a seed and its (step, agent) actions give."""
+    sim = Simulator(instance, 1, options | {"view_radius": 0})
+    sim.start(0, seed)
+    frames = [frame_of(instance, sim.state.agents[0], 0)]
+    for time, chosen in enumerate(actions.astype(np.int64), 1):
+        sim.step(chosen[None])
+        frames.append(frame_of(instance, sim.state.agents[0], time))
+    return frames

@@ -126,7 +126,9 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
                     view[channel, y * side + x] = canvas.planes[channel, corner + y * canvas.width + x]
     for y in range(side):
         for x in range(side):  # Unsigned indices spare the check for negative ones.
-            relative[np.uint64(y * side + x)] = costs[canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]]
+            relative[np.uint64(y * side + x)] = costs[
+                canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]
+            ]
     for at in range(len(relative)):
         value = (relative[at] - here) * scale
         value = value if value < one else one

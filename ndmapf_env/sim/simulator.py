@@ -35,7 +35,9 @@ class Simulator:
     def __init__(self, source: Source, batch: int, options: dict[str, Any], threads: int = 1) -> None:
         self.source = preset(source) if isinstance(source, str) else source
         if not isinstance(self.source, Instance) and not callable(self.source):
-            raise InputError(f"Give an Instance, a sampler (seed -> Instance) or a preset's name, not {source!r}.")
+            raise InputError(
+                f"Give an Instance, a sampler (seed -> Instance) or a preset's name, not {source!r}."
+            )
         self.options = Options.of(self.source, options)
         self.rules = self.options.rules()
         first = self._instance(0)

@@ -167,7 +167,9 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
 
 
 @kernel
-def advance(board: Board, rules: Rules, state: State, rows: IntArray, actions: IntArray, rewards: FloatArray) -> None:
+def advance(
+    board: Board, rules: Rules, state: State, rows: IntArray, actions: IntArray, rewards: FloatArray
+) -> None:
     """Play one timestep of the episodes in `rows`. `actions` and `rewards` are (episode, agent)."""
     for row in rows:
         agents, episode = state.agents[row], state.episodes[row]

@@ -19,7 +19,9 @@ class World:
         self.graph = graph
         row_bytes = 4 * (graph.num_vertices + 1)
         capacity = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
-        whole(capacity * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
+        whole(
+            capacity * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES
+        )
         self._table = np.empty((capacity, graph.num_vertices + 1), np.float32)
         self._row_of: dict[int, int] = {}
         self._free = list(range(capacity))[::-1]

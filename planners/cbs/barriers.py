@@ -37,7 +37,9 @@ class Barriers:
         if agent not in self._hops:
             from scipy.sparse.csgraph import dijkstra
 
-            self._hops[agent] = dijkstra(self._router.graph.fastest.T, indices=self._router.goals[agent]).tolist()
+            self._hops[agent] = dijkstra(
+                self._router.graph.fastest.T, indices=self._router.goals[agent]
+            ).tolist()
         return self._hops[agent]
 
     def _layers(self, rules: Rules, key: int) -> list[Layer]:
@@ -58,14 +60,20 @@ class Barriers:
                 for action in range(graph.num_actions):
                     for after, held in self._steps(position, action):
                         left = after[1] + hops[graph.outcomes.target[after[0]] if after[1] else after[0]]
-                        if time + left <= deadline and not any(time << TIME_SHIFT | at in banned for at in held):
+                        if time + left <= deadline and not any(
+                            time << TIME_SHIFT | at in banned for at in held
+                        ):
                             into.setdefault(after, []).append((origin, min(held), max(held)))
             if not 0 < len(into) <= _WIDEST:
                 break
             positions = list(into)
             steps = np.array([step for group in into.values() for step in group])
             first = np.cumsum([0, *map(len, into.values())])[:-1]
-            layers.append(Layer(np.array([-1 if left else at for at, left in positions]), first, steps[:, 0], steps[:, 1:]))
+            layers.append(
+                Layer(
+                    np.array([-1 if left else at for at, left in positions]), first, steps[:, 0], steps[:, 1:]
+                )
+            )
         return layers
 
     def choice(self, node: Node, clash: Clash) -> Choice | None:
@@ -74,7 +82,9 @@ class Barriers:
         visited = [set(node.routes[agent].presence.keys.tolist()) for agent in clash.agents]
         compatible = np.ones((1, 1), bool)  # whether two runs can reach these positions without colliding
         best, widest = None, 0.0
-        for time, layers in enumerate(zip(*(self._layers(node.rules[agent], key) for agent in clash.agents)), 1):
+        for time, layers in enumerate(
+            zip(*(self._layers(node.rules[agent], key) for agent in clash.agents)), 1
+        ):
             one, other = layers
             apart = (one.held[:, None, :, None] != other.held[None, :, None, :]).all(axis=(2, 3))
             steps = compatible[np.ix_(one.origin, other.origin)] & apart
@@ -89,14 +99,19 @@ class Barriers:
                 sides = _biclique(compatible, one.vertex >= 0, other.vertex >= 0, int(seed))
                 width = min(side.mean() for side in sides)
                 if width > widest and (sides[0] & mine).any():
-                    bans = [frozenset(Ban(at, time, time) for at in layer.vertex[side].tolist()) for layer, side in zip(layers, sides)]
+                    bans = [
+                        frozenset(Ban(at, time, time) for at in layer.vertex[side].tolist())
+                        for layer, side in zip(layers, sides)
+                    ]
                     best, widest = (bans[0], bans[1]), width
             if not compatible.any():
                 break
         return best
 
 
-def _biclique(compatible: BoolArray, rows: BoolArray, columns: BoolArray, seed: int) -> tuple[BoolArray, BoolArray]:
+def _biclique(
+    compatible: BoolArray, rows: BoolArray, columns: BoolArray, seed: int
+) -> tuple[BoolArray, BoolArray]:
     """Those of `rows` that clash with column `seed`, and those of `columns` that clash with all of them."""
     rows = rows & ~compatible[:, seed]
     return rows, columns & ~compatible[rows].any(axis=0)

@@ -73,7 +73,9 @@ class Probing:
         rules = node.rules[agent]
         if bans not in rules.gains:
             # Rounded, so that noise in the sums decides nothing.
-            rules.gains[bans] = max(round(self._low.cost(self._low.tightened(rules, bans)) - rules.cost, 11), 0.0)
+            rules.gains[bans] = max(
+                round(self._low.cost(self._low.tightened(rules, bans)) - rules.cost, 11), 0.0
+            )
         return rules.gains[bans]
 
     def _better(self, node: Node, clash: Clash, choice: Choice, best: Split | None) -> Split:
@@ -108,9 +110,14 @@ class Probing:
         keys, reach = clash.conflicts.keys.tolist(), self._low.reach
         for owner in clash.agents:
             goal, since = self._low.router.goals[owner], max(node.rules[owner].settle, reach)
-            times = [key >> TIME_SHIFT for key in keys if key & PLACE_MASK == goal and key >> TIME_SHIFT >= since]
+            times = [
+                key >> TIME_SHIFT for key in keys if key & PLACE_MASK == goal and key >> TIME_SHIFT >= since
+            ]
             for time in dict.fromkeys(times[:1] + times[-1:]):
-                late, away = frozenset([Ban(SETTLING, 0, time)]), frozenset([Ban(goal, time - reach, FOREVER)])
+                late, away = (
+                    frozenset([Ban(SETTLING, 0, time)]),
+                    frozenset([Ban(goal, time - reach, FOREVER)]),
+                )
                 yield (late, away) if owner == clash.agents[0] else (away, late)
 
 

@@ -90,7 +90,9 @@ class LowLevel:
         keys, _, tail, _, end, _ = route.presence
         for place, first, last in bans:
             span = keys[keys & PLACE_MASK == place].tolist()
-            if any(first <= key >> TIME_SHIFT <= last for key in span) or (last > end and place in tail.tolist()):
+            if any(first <= key >> TIME_SHIFT <= last for key in span) or (
+                last > end and place in tail.tolist()
+            ):
                 return False
         return True
 
@@ -119,7 +121,9 @@ class LowLevel:
         if self.reach:
             presence = route.presence
             keys = np.unique(presence.keys + (np.arange(self.reach + 1)[:, None] << TIME_SHIFT))
-            route.presence = presence._replace(keys=keys, mass=np.ones(len(keys)), end=presence.end + self.reach)
+            route.presence = presence._replace(
+                keys=keys, mass=np.ones(len(keys)), end=presence.end + self.reach
+            )
         return route
 
 

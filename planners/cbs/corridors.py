@@ -71,6 +71,9 @@ class Corridors:
             self._known[clash.agents, place] = [bans for bans in found if bans]
         for bans in self._known[clash.agents, place]:
             keys = [node.routes[agent].presence.keys for agent in clash.agents]
-            if all(((at & PLACE_MASK == ban.place) & (at >> TIME_SHIFT <= ban.last)).any() for at, ban in zip(keys, bans)):
+            if all(
+                ((at & PLACE_MASK == ban.place) & (at >> TIME_SHIFT <= ban.last)).any()
+                for at, ban in zip(keys, bans)
+            ):
                 return frozenset([bans[0]]), frozenset([bans[1]])
         return None

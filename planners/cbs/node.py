@@ -72,7 +72,9 @@ class NodeMaker:
                 found.append(Clash((one, other), conflicts, max(conflicts.probability.tolist())))
         return found
 
-    def _real(self, conflicts: Conflicts, routes: Mapping[int, Route], agents: tuple[int, int]) -> Conflicts | None:
+    def _real(
+        self, conflicts: Conflicts, routes: Mapping[int, Route], agents: tuple[int, int]
+    ) -> Conflicts | None:
         keep = conflicts.probability >= self._prune
         if keep.any():
             return Conflicts(conflicts.keys[keep], conflicts.probability[keep])
@@ -93,12 +95,17 @@ class NodeMaker:
     def child(self, parent: Node, branch: Branch) -> Node:
         """A node that knows its cost. Most are never expanded, so their routes wait for `complete`."""
         rules, stale = parent.rules.copy(), []
-        for agent in [branch.agent] if branch.all_but is None else [at for at in rules if at != branch.all_but]:
+        for agent in (
+            [branch.agent] if branch.all_but is None else [at for at in rules if at != branch.all_but]
+        ):
             rules[agent] = self.low.child(rules[agent], branch.bans)
             if agent == branch.agent or not self.low.obeys(parent.routes[agent], branch.bans):
                 stale.append(agent)
             elif rules[agent].cost < 0:
-                rules[agent].cost, rules[agent].gains = parent.rules[agent].cost, parent.rules[agent].gains.copy()
+                rules[agent].cost, rules[agent].gains = (
+                    parent.rules[agent].cost,
+                    parent.rules[agent].gains.copy(),
+                )
         cost = sum([self.low.cost(one) for one in rules.values()])
         return Node(rules, parent.routes, parent.clashes, cost, tuple(stale))
 
@@ -106,6 +113,8 @@ class NodeMaker:
         for agent in node.stale:
             node.routes = routes = {**node.routes, agent: self.low.route(node.rules[agent], node.routes)}
             pairs = [(min(agent, other), max(agent, other)) for other in routes if other != agent]
-            node.clashes = [clash for clash in node.clashes if agent not in clash.agents] + self.clashes(routes, pairs)
+            node.clashes = [clash for clash in node.clashes if agent not in clash.agents] + self.clashes(
+                routes, pairs
+            )
         node.stale = ()
         return node

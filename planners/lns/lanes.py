@@ -33,7 +33,11 @@ def core(route: Route) -> Route:
     away = presence.keys[likely & (presence.keys & PLACE_MASK != presence.goal)]
     end = int(away[-1]) >> TIME_SHIFT if len(away) else 0
     likely &= presence.keys >> TIME_SHIFT <= end
-    return Route(route.policy, presence._replace(keys=presence.keys[likely], mass=presence.mass[likely], end=end), route.cost)
+    return Route(
+        route.policy,
+        presence._replace(keys=presence.keys[likely], mass=presence.mass[likely], end=end),
+        route.cost,
+    )
 
 
 class _Span(NamedTuple):
@@ -46,18 +50,24 @@ def _charge(table: Table, span: _Span, price: float, toll: FloatArray) -> None:
     """Add `price` to each vertex that is in use within its span of time."""
     for vertex in range(len(toll)):
         window = table.windows[vertex]
-        for time in range(int(max(span.begin[vertex], window.begin)), int(min(span.end[vertex] + 1, window.end))):
+        for time in range(
+            int(max(span.begin[vertex], window.begin)), int(min(span.end[vertex] + 1, window.end))
+        ):
             if table.weights[window.offset + time - window.begin] > 0:
                 toll[vertex] += price
                 break
 
 
-def choose_lane(router: Router, agent: int, wish: Route, planned: Traffic, waiting: Traffic, rng: random.Random) -> IntArray:
+def choose_lane(
+    router: Router, agent: int, wish: Route, planned: Traffic, waiting: Traffic, rng: random.Random
+) -> IntArray:
     """A short path that keeps off goals, and off others at the times when the agent would pass. Prices vary."""
     graph, goal = router.graph, router.goals[agent]
     earliest = np.minimum(router.earliest(agent), FOREVER).astype(float)
     usual, latest = (earliest * (time / earliest[goal]) for time in (wish.cost, wish.presence.end))
-    spread = 2.5 * np.sqrt(np.abs((usual - earliest) * (latest - usual)) / np.maximum(earliest, 1))  # as if binomial
+    spread = 2.5 * np.sqrt(
+        np.abs((usual - earliest) * (latest - usual)) / np.maximum(earliest, 1)
+    )  # as if binomial
     toll = np.random.default_rng(rng.getrandbits(32)).random(graph.num_vertices) * 0.01
     slight = 10 ** rng.uniform(-2, -0.3)
     _charge(planned.table, _Span(usual - spread, usual + spread), 10 ** rng.uniform(-0.3, 1.3), toll)

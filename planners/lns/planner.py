@@ -53,7 +53,9 @@ class PolicyLNS(Planner):
             # In tight spots no order of the agents works, and only the complete search finds a way.
             if search.small and (routes := exact.solve(20)) is not None:
                 return Solution.from_routes(instance, routes, exact.bound, 0.0, 0)
-            if exact.bound == math.inf or (round_ == 2 and hopeless(router.graph, router.starts, router.goals, router.budget)):
+            if exact.bound == math.inf or (
+                round_ == 2 and hopeless(router.graph, router.starts, router.goals, router.budget)
+            ):
                 raise infeasible()
             if self.time_limit == math.inf and round_ >= max(iterations, _ROUNDS_WITHOUT_A_CLOCK):
                 raise OutOfBudget("the iterations were used up")
@@ -85,4 +87,6 @@ class PolicyLNS(Planner):
                 raise
         if search.best is None:
             raise OutOfBudget("the iterations were used up")
-        return Solution.from_routes(instance, search.exact_routes(), router.least(), search.best_bound, search.iterations)
+        return Solution.from_routes(
+            instance, search.exact_routes(), router.least(), search.best_bound, search.iterations
+        )

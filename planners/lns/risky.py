@@ -44,7 +44,11 @@ class RiskySearch:
 
     def _bound(self) -> float:
         total = float(self._conflicts.sum()) / 2
-        return padded(total + sum(route.presence.leak for route in self._crowd.routes.values())) if total else 0.0
+        return (
+            padded(total + sum(route.presence.leak for route in self._crowd.routes.values()))
+            if total
+            else 0.0
+        )
 
     def _score(self) -> float:
         return self._cost() + self._price * float(self._conflicts.sum()) / 2
@@ -56,10 +60,14 @@ class RiskySearch:
     def _add(self, agent: int, price: float) -> None:
         """Plan an agent's best response, and keep the whole if it is the best yet."""
         price = 2.0 ** (round(2 * math.log2(price)) / 2)  # A few prices recur, and so do their tail policies.
-        route = self._router.route(agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), Effort(tolerance=1e-6))
+        route = self._router.route(
+            agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), Effort(tolerance=1e-6)
+        )
         assert route is not None
         for other, theirs in self._crowd.routes.items():
-            self._conflicts[agent, other] = self._conflicts[other, agent] = expected_conflicts(route.presence, theirs.presence)
+            self._conflicts[agent, other] = self._conflicts[other, agent] = expected_conflicts(
+                route.presence, theirs.presence
+            )
         self._crowd.enter(agent, route)
         complete = len(self._crowd.routes) == len(self._agents)
         if complete and self._cost() < self.best_cost and self._bound() <= self._risk:
@@ -82,9 +90,13 @@ class RiskySearch:
         self._price = 10 ** self._random.uniform(0, 2)
         for agent in order:
             self._add(agent, self._price)
-        while self._bound() > self._risk and self._price < _HIGHEST_PRICE and self._cost() < self.best_cost + 1:
+        while (
+            self._bound() > self._risk and self._price < _HIGHEST_PRICE and self._cost() < self.best_cost + 1
+        ):
             self._price *= 3
-            exposed = [agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 0.01]
+            exposed = [
+                agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 0.01
+            ]
             self._respond(exposed, self._price)
 
     def _perturb(self) -> bool:
@@ -127,7 +139,9 @@ class RiskySearch:
             self.iterations += 1
             idle = 0 if self._perturb() else idle + 1
             # The best price is the least at which the bound holds.
-            self._price = min(max(self._price * (1.3 if self._bound() > self._risk else 0.85), 1e-3), _HIGHEST_PRICE)
+            self._price = min(
+                max(self._price * (1.3 if self._bound() > self._risk else 0.85), 1e-3), _HIGHEST_PRICE
+            )
             if idle > _PATIENCE * len(self._agents):
                 self._restart()
                 idle = 0
@@ -138,4 +152,7 @@ class RiskySearch:
         router, tracer = self._router, Tracer(self._router.graph)
         unlimited = Budget(math.inf, math.inf)  # The answer is in hand, even if the time is up.
         trips = zip(self.best, router.starts, router.goals)
-        return [tracer.trace(route.policy, *ends, route.policy.horizon, unlimited) if route.endless else route for route, *ends in trips]
+        return [
+            tracer.trace(route.policy, *ends, route.policy.horizon, unlimited) if route.endless else route
+            for route, *ends in trips
+        ]

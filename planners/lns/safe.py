@@ -34,15 +34,25 @@ class SafeSearch:
     @property
     def small(self) -> bool:
         """Whether the team is small and narrow enough for the complete search to be worth its time."""
-        return len(self._agents) <= 20 and not any(is_wide(self._router, wish) for wish in self._wishes.values())
+        return len(self._agents) <= 20 and not any(
+            is_wide(self._router, wish) for wish in self._wishes.values()
+        )
 
     def _wish(self, agent: int, avoid: Crowd) -> Route:
         router = self._router
         route = self._wishes.get(agent) or router.trace(agent, Policy.always(router.free(agent).action))
         if not is_wide(router, route):
-            return router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid)) or route
+            return (
+                router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid))
+                or route
+            )
         lane = choose_lane(router, agent, route, router.nothing, avoid, self._random)
-        return router.route(agent, router.nothing, router.query(agent, 2 * route.presence.end), Effort(lane=lane)) or route
+        return (
+            router.route(
+                agent, router.nothing, router.query(agent, 2 * route.presence.end), Effort(lane=lane)
+            )
+            or route
+        )
 
     def _route(self, agent: int, price: float = math.inf, cutoff: float = math.inf) -> Route | None:
         """A route around those who are planned, which keeps away from the others' wishes where it can."""
@@ -50,7 +60,9 @@ class SafeSearch:
         query = router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
         if not is_wide(router, wish):
             patience = _PATIENCE if cutoff < math.inf else 0  # A few searches would take most of the time.
-            return router.route(agent, self._planned, query, Effort(self._waiting, cutoff, _TOLERANCE, None, patience))
+            return router.route(
+                agent, self._planned, query, Effort(self._waiting, cutoff, _TOLERANCE, None, patience)
+            )
         best = None
         for _ in range(_LANE_TRIES):
             lane = choose_lane(router, agent, wish, self._planned, self._waiting, self._random)
@@ -65,7 +77,9 @@ class SafeSearch:
         return self._planned.leave(agent)
 
     def _blockers(self, route: Route, among: Iterable[int]) -> list[int]:
-        return [agent for agent in among if find_conflicts(route.presence, self._planned.routes[agent].presence)]
+        return [
+            agent for agent in among if find_conflicts(route.presence, self._planned.routes[agent].presence)
+        ]
 
     def _keep_if_best(self) -> None:
         routes = [self._planned.routes[agent] for agent in self._agents]
@@ -129,10 +143,14 @@ class SafeSearch:
                 route = self._planned.leave(member)
                 self._wishes[member] = self._wish(member, self._planned)
                 self._planned.enter(member, route)
-            others = self._blockers(self._wishes[member], (agent for agent in self._agents if agent not in group))
+            others = self._blockers(
+                self._wishes[member], (agent for agent in self._agents if agent not in group)
+            )
             group += self._random.sample(others, min(len(others), size - len(group)))
         if len(group) < size and self._random.random() < 0.5:
-            group = sorted({*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))})
+            group = sorted(
+                {*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))}
+            )
             self._random.shuffle(group)
         elif self._random.random() < 0.3:
             self._random.shuffle(group)
@@ -145,7 +163,11 @@ class SafeSearch:
         slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
         # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.
         uncertain = router.graph.steered and not router.graph.deterministic
-        drafts = uncertain and len(group) > 1 and self._random.random() < (0.7 if is_wide(router, self._wishes[first]) else 0.3)
+        drafts = (
+            uncertain
+            and len(group) > 1
+            and self._random.random() < (0.7 if is_wide(router, self._wishes[first]) else 0.3)
+        )
         for turn, agent in enumerate([*group, first] if drafts else group):
             (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
             route = self._route(agent, cutoff=router.alone(agent) + slack)

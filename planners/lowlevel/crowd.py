@@ -46,7 +46,11 @@ class Crowd(Traffic):
 
     def show(self, routes: Mapping[int, Route], without: int = -1) -> None:
         """Hold exactly these routes."""
-        for agent in [agent for agent, route in self.routes.items() if routes.get(agent) is not route or agent == without]:
+        for agent in [
+            agent
+            for agent, route in self.routes.items()
+            if routes.get(agent) is not route or agent == without
+        ]:
             self.leave(agent)
         for agent, route in routes.items():
             if agent not in self.routes and agent != without:

@@ -38,7 +38,9 @@ def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, verte
             target, duration = outcomes.target[at], outcomes.duration[at]
             weight = weight_along(table, outcomes.place[at], target, time, duration)
             onward = values.value[min(time + duration, query.horizon), target]
-            total += outcomes.probability[at] * (duration + onward + (query.price * weight if weight > 0 else 0.0))
+            total += outcomes.probability[at] * (
+                duration + onward + (query.price * weight if weight > 0 else 0.0)
+            )
         # Ties go to the stationary action, which keeps the exceptions few.
         if total < best or (total == best and action == usual and vertex != query.goal):
             best, choice = total, action
@@ -58,7 +60,9 @@ def _touch(arrivals: Arrivals, values: Values, vertex: int, time: int, longest: 
 
 
 @kernel
-def _induce(outcomes: Outcomes, table: Table, query: Query, values: Values, latest: int, earliest: int) -> None:
+def _induce(
+    outcomes: Outcomes, table: Table, query: Query, values: Values, latest: int, earliest: int
+) -> None:
     for time in range(latest, earliest - 1, -1):
         for vertex in range(values.value.shape[1]):
             backup(outcomes, table, query, values, vertex, time)
@@ -66,7 +70,12 @@ def _induce(outcomes: Outcomes, table: Table, query: Query, values: Values, late
 
 @kernel
 def _repair(
-    outcomes: Outcomes, arrivals: Arrivals, table: Table, query: Query, values: Values, span: tuple[int, int, int]
+    outcomes: Outcomes,
+    arrivals: Arrivals,
+    table: Table,
+    query: Query,
+    values: Values,
+    span: tuple[int, int, int],
 ) -> None:
     # Decreasing time takes the place of the paper's queue, which revisits states when durations differ.
     latest, earliest, longest = span
@@ -93,7 +102,9 @@ class Induction:
         if extra > 0:
             if (size := 11 * (query.horizon + 1) * self._graph.num_vertices) > 1 << 20:
                 self._budget.reserve(size)
-            self.values = Values(*(np.concatenate([rows, rows[-1:].repeat(extra, 0)]) for rows in self.values))
+            self.values = Values(
+                *(np.concatenate([rows, rows[-1:].repeat(extra, 0)]) for rows in self.values)
+            )
         return query._replace(horizon=len(self.values.stay) - 1)
 
     def _spans(self, query: Query) -> Iterable[tuple[int, int]]:

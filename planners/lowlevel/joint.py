@@ -21,7 +21,11 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Step]]:
 
     def go(outcome: int, left: int) -> Step:
         target, place = int(table.target[outcome]), int(table.place[outcome])
-        return ((outcome, left - 1), frozenset([place])) if left > 1 else ((target, 0), frozenset([place, target]))
+        return (
+            ((outcome, left - 1), frozenset([place]))
+            if left > 1
+            else ((target, 0), frozenset([place, target]))
+        )
 
     @cache
     def steps(position: Position, action: int) -> list[Step]:
@@ -33,7 +37,9 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Step]]:
     return steps
 
 
-def first_meeting(graph: Graph, starts: Sequence[int], policies: Sequence[Policy], budget: Budget) -> int | None:
+def first_meeting(
+    graph: Graph, starts: Sequence[int], policies: Sequence[Policy], budget: Budget
+) -> int | None:
     """The key of the earliest possible collision of two policies over all time, if there is one."""
     steps = stepper(graph)
 
@@ -44,7 +50,10 @@ def first_meeting(graph: Graph, starts: Sequence[int], policies: Sequence[Policy
     time = max(policy.horizon for policy in policies)
     for now in range(time):
         budget.check()
-        moves = [[step for at in support for step in onward(policy, at, now)] for policy, support in zip(policies, supports)]
+        moves = [
+            [step for at in support for step in onward(policy, at, now)]
+            for policy, support in zip(policies, supports)
+        ]
         mine, theirs = ({place for _, held in made for place in held} for made in moves)
         if mine & theirs:
             return (now + 1) << TIME_SHIFT | min(mine & theirs)
@@ -67,7 +76,9 @@ def first_meeting(graph: Graph, starts: Sequence[int], policies: Sequence[Policy
     return None
 
 
-def _joint_steps(options: Sequence[list[Step]], taken: frozenset[int] = frozenset()) -> Iterator[tuple[Position, ...]]:
+def _joint_steps(
+    options: Sequence[list[Step]], taken: frozenset[int] = frozenset()
+) -> Iterator[tuple[Position, ...]]:
     if not options:
         yield ()
         return
@@ -81,7 +92,9 @@ def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Bu
     begin, home = (tuple((vertex, 0) for vertex in ends) for ends in (starts, goals))
     stack, seen = [begin], {begin}
     while stack and home not in seen:
-        options = [[step for action in range(graph.num_actions) for step in steps(at, action)] for at in stack.pop()]
+        options = [
+            [step for action in range(graph.num_actions) for step in steps(at, action)] for at in stack.pop()
+        ]
         for joint in _joint_steps(options):
             budget.check()
             if joint not in seen:

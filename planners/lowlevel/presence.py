@@ -16,7 +16,9 @@ NEGLIGIBLE = 1e-13
 
 _MOST_ENTRIES = 1 << 24
 _ENTRY = np.dtype([("key", "i8"), ("mass", "f8"), ("standing", "f8")])
-_FLIGHT = np.dtype([("mass", "f8"), ("home_time", "f8"), ("outcome", "i4"), ("origin", "i4"), ("lands", "i8")])
+_FLIGHT = np.dtype(
+    [("mass", "f8"), ("home_time", "f8"), ("outcome", "i4"), ("origin", "i4"), ("lands", "i8")]
+)
 
 
 class Presence(NamedTuple):
@@ -69,7 +71,9 @@ def _enter(buffers: _Buffers, count: int, time: int, place: int, mass: float) ->
 
 
 @kernel
-def _land(outcomes: Outcomes, buffers: _Buffers, goal: int, time: int, count: int, flying: int) -> tuple[int, int, float]:
+def _land(
+    outcomes: Outcomes, buffers: _Buffers, goal: int, time: int, count: int, flying: int
+) -> tuple[int, int, float]:
     """Enter what the flights hold at `time`, and keep those that go on.
 
     Also returns the sum, over the mass that stands on the goal, of its time of arrival there.
@@ -101,7 +105,9 @@ def _include(buffers: _Buffers, size: int, place: int) -> int:
 
 
 @kernel
-def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers, standing: Records, flying: int) -> int:
+def _close_tail(
+    outcomes: Outcomes, stationary: IntArray, buffers: _Buffers, standing: Records, flying: int
+) -> int:
     """List all places that the stationary policy can reach from here, and count them."""
     size = 0
     for entry in standing:
@@ -174,7 +180,9 @@ def _propagate(
 class Tracer:
     """Follows policies on one graph."""
 
-    def __init__(self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE) -> None:
+    def __init__(
+        self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE
+    ) -> None:
         self._graph, self._most = graph, most_entries
         self._negligible = 0.0 if graph.steered else negligible
         self._allocate(1 << 12)

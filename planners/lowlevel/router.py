@@ -76,7 +76,9 @@ class Router:
         if agent not in self._earliest:
             from scipy.sparse.csgraph import dijkstra
 
-            self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(np.float32)
+            self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(
+                np.float32
+            )
         return self._earliest[agent]
 
     def trace(self, agent: int, policy: Policy, until: int = 0) -> Route:
@@ -96,7 +98,9 @@ class Router:
             # An edge is only ever parked on together with its ends.
             toll = np.zeros(self.graph.num_places)
             toll[places] = price
-            found = cost_to_go(self.graph, self.goals[agent], toll[: self.graph.num_vertices], self.budget.check)
+            found = cost_to_go(
+                self.graph, self.goals[agent], toll[: self.graph.num_vertices], self.budget.check
+            )
             # An agent that is pushed off its plan should still head for its goal.
             np.copyto(found.action, self.free(agent).action, where=np.isinf(found.value))
             self._tolled[key] = found
@@ -108,7 +112,9 @@ class Router:
         taken = [place for place, time in traffic.parked.items() if place < count and time <= earliest[place]]
         return self._with_tolls(agent, taken, price).value
 
-    def solve(self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT) -> tuple[float, CostToGo]:
+    def solve(
+        self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT
+    ) -> tuple[float, CostToGo]:
         """The optimal value, or infinity if there is no policy; and the policy at the horizon."""
         tail, (avoid, cutoff, tolerance, lane, patience) = self.free(agent), effort
         if query.price == np.inf and query.goal in traffic.parked:
@@ -123,7 +129,9 @@ class Router:
             toll[lane] = 0.0
             guide = guide._replace(estimate=cost_to_go(self.graph, query.goal, toll).value + toll)
         while True:
-            task = search.Task(self.graph.outcomes, traffic.table, (avoid or self.nothing).table, query, guide)
+            task = search.Task(
+                self.graph.outcomes, traffic.table, (avoid or self.nothing).table, query, guide
+            )
             steps = (patience or _STEPS_BETWEEN_CHECKS) if sharp else 2000 + self.graph.num_vertices
             status, value = search.search(task, self._memo, fresh, steps)
             self.budget.check()
@@ -141,7 +149,9 @@ class Router:
             elif not sharp:
                 guide, sharp = guide._replace(estimate=self._estimate(agent, traffic, query.price)), True
 
-    def route(self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT) -> Route | None:
+    def route(
+        self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT
+    ) -> Route | None:
         """The optimal policy, or None if there is none."""
         if query.price < np.inf and not self.graph.steered and self.graph.num_vertices <= _DENSE_VERTICES:
             # With prices and loops on a small graph nearly every state matters.
@@ -155,4 +165,6 @@ class Router:
         keys, actions = np.empty(self._memo.used[0], np.int64), np.empty(self._memo.used[0], np.int16)
         order = keys[: search.exceptions(self._memo, tail.action, keys, actions)].argsort()
         policy = Policy(tail.action, keys[order], actions[order])
-        return self.trace(agent, policy, max(policy.horizon, traffic.horizon + 1) if query.price == np.inf else 0)
+        return self.trace(
+            agent, policy, max(policy.horizon, traffic.horizon + 1) if query.price == np.inf else 0
+        )

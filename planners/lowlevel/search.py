@@ -100,7 +100,9 @@ def _expand(task: Task, memo: Memo, state: Records) -> None:
         barred = False
         for at in range(begin, end):
             link = memo.links[memo.used[1] + at - begin]
-            weight = weight_along(task.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at])
+            weight = weight_along(
+                task.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at]
+            )
             link.cost = outcomes.duration[at] + (task.query.price * weight if weight > 0 else 0.0)
             barred |= link.cost == np.inf
         for at in range(begin, end):
@@ -119,7 +121,11 @@ def _choose(task: Task, memo: Memo, state: Records) -> tuple[int, float, float]:
     best = second = np.inf
     best_clash, best_rank, open_state, open_share = 0.0, 0.0, _NONE, 0.0
     if state.vertex == task.query.goal:
-        best, best_clash, state.action = memo.at_goal[_STAY, state.time], memo.at_goal[_STAY_CLASH, state.time], WAIT
+        best, best_clash, state.action = (
+            memo.at_goal[_STAY, state.time],
+            memo.at_goal[_STAY_CLASH, state.time],
+            WAIT,
+        )
     for action in range(outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, state.vertex, action)
         if begin == end or memo.links[shift + begin].state == _NONE:
@@ -142,7 +148,13 @@ def _choose(task: Task, memo: Memo, state: Records) -> tuple[int, float, float]:
         tied = abs(total - best) <= margin
         if (clash < best_clash or (clash == best_clash and rank < best_rank)) if tied else total < best:
             best, total = total, best
-            best_clash, best_rank, open_state, open_share, state.action = clash, rank, pending, pending_share, action
+            best_clash, best_rank, open_state, open_share, state.action = (
+                clash,
+                rank,
+                pending,
+                pending_share,
+                action,
+            )
         second = min(second, total)
     state.solved = open_state == _NONE
     state.value, state.clash = best if state.solved else max(best, state.value), best_clash
@@ -185,7 +197,10 @@ def search(task: Task, memo: Memo, fresh: bool, steps: int) -> tuple[int, float]
             state.value, state.solved = task.guide.tail[state.vertex], True
         else:
             if state.links == _NONE:
-                count = task.outcomes.first[(state.vertex + 1) * actions] - task.outcomes.first[state.vertex * actions]
+                count = (
+                    task.outcomes.first[(state.vertex + 1) * actions]
+                    - task.outcomes.first[state.vertex * actions]
+                )
                 if memo.used[0] + count > len(memo.states) or memo.used[1] + count > len(memo.links):
                     return FULL, start.value
                 _expand(task, memo, state)

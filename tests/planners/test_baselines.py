@@ -20,14 +20,18 @@ def k_robust_cost(instance, k):
         if team not in seen:
             seen.add(team)
             menus = [
-                [(past[-1], True)] * (past[-1] == goal) + [(v, False) for v in moves[past[-1]] if v >= 0 and not done]
+                [(past[-1], True)] * (past[-1] == goal)
+                + [(v, False) for v in moves[past[-1]] if v >= 0 and not done]
                 for (past, done), goal in zip(team, goals)
             ]
             for joint in itertools.product(*menus):
                 one, other = ((*past, v)[-k - 1 :] for (past, _), (v, _) in zip(team, joint))
                 swap = [v for v, _ in joint] == [past[-1] for past, _ in team[::-1]]
                 if not set(one) & set(other) and not swap:
-                    heapq.heappush(heap, (cost + sum(not d for _, d in joint), ((one, joint[0][1]), (other, joint[1][1]))))
+                    heapq.heappush(
+                        heap,
+                        (cost + sum(not d for _, d in joint), ((one, joint[0][1]), (other, joint[1][1]))),
+                    )
     return None
 
 
@@ -54,7 +58,9 @@ def test_blind_execution_has_the_promised_cost_and_conflicts():
 
 
 def test_k_robust_plans_run_on_graphs_with_long_edges():
-    instance = Instance.on_graph([("a", "x", 3), ("b", "x", 3), ("x", "c"), ("x", "d")], ["a", "b"], ["c", "d"])
+    instance = Instance.on_graph(
+        [("a", "x", 3), ("b", "x", 3), ("x", "c"), ("x", "d")], ["a", "b"], ["c", "d"]
+    )
     planner = KRobustCBS(2)
     assert planner.plan(instance).nominal_cost == play(planner, instance)["cost"] == 4 + 7
 
@@ -74,7 +80,12 @@ def test_independent_agents_walk_through_each_other():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda s: random_grid(s, 5, 5, 8), lambda s: random_grid(s, 4, 4, 7, True), lambda s: random_graph(s, 9, 4, True, extra=9)]
+    "make",
+    [
+        lambda s: random_grid(s, 5, 5, 8),
+        lambda s: random_grid(s, 4, 4, 7, True),
+        lambda s: random_graph(s, 9, 4, True, extra=9),
+    ],
 )
 def test_pibt_never_collides_and_often_finishes(make):
     finished = 0

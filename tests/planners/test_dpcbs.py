@@ -30,10 +30,16 @@ def test_second_agent_waits_out_a_possible_delay_in_the_corridor():
     instance = Instance.on_grid(["..."], starts=[(0, 1), (0, 0)], goals=[(0, 2), (0, 1)], dynamics=Delay(0.5))
     # The leader is off its vertex at once, however long it takes, so following is free: 1.5 + 1.5.
     assert DeltaPolicyCBS().plan(instance).expected_cost == pytest.approx(3.0)
-    instance = Instance.on_grid(["...."], starts=[(0, 1), (0, 0)], goals=[(0, 3), (0, 2)], dynamics=Delay(0.5))
+    instance = Instance.on_grid(
+        ["...."], starts=[(0, 1), (0, 0)], goals=[(0, 3), (0, 2)], dynamics=Delay(0.5)
+    )
     # The leader may be on (0, 2) at time 2, so a follower that was not delayed waits once: 3 + 3.5.
     solution = DeltaPolicyCBS().plan(instance)
-    assert (solution.expected_cost, solution.optimal, solution.collision_bound) == (pytest.approx(6.5), True, 0)
+    assert (solution.expected_cost, solution.optimal, solution.collision_bound) == (
+        pytest.approx(6.5),
+        True,
+        0,
+    )
     assert [solution.action(1, (0, 1), time) for time in (1, 2)] == [0, 4]
 
 
@@ -42,7 +48,9 @@ def test_leaving_the_goal_is_charged_back_to_time_zero():
     assert DeltaPolicyCBS().plan(instance).expected_cost == 4 + 4
 
 
-@pytest.mark.parametrize("make", [lambda s: random_grid(s, 2, 3), lambda s: random_graph(s, 4, longest=3, extra=1)])
+@pytest.mark.parametrize(
+    "make", [lambda s: random_grid(s, 2, 3), lambda s: random_graph(s, 4, longest=3, extra=1)]
+)
 def test_cost_equals_brute_force(make):
     checked = 0
     for instance in map(make, range(40)):
@@ -99,7 +107,9 @@ def test_symmetric_conflicts_take_few_nodes(rows, starts, goals):
 
 
 def test_every_outcome_through_the_env_is_collision_free_with_the_promised_mean():
-    instance = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.4, [(0, 0), (0, 1), (0, 2)]))
+    instance = Instance.on_grid(
+        ["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.4, [(0, 0), (0, 1), (0, 2)])
+    )
     planner, env = DeltaPolicyCBS(), parallel_env(instance, stop_at_goals=False, max_cycles=12)
     solution, runs = planner.plan(instance), {}
     for seed in range(400):
@@ -114,14 +124,18 @@ def test_every_outcome_through_the_env_is_collision_free_with_the_promised_mean(
         assert infos["agent_0"]["result"]["success"]
         runs[tuple(path)] = probability, infos["agent_0"]["result"]["cost"]
     assert sum(probability for probability, _ in runs.values()) == pytest.approx(1)
-    assert sum(probability * cost for probability, cost in runs.values()) == pytest.approx(solution.expected_cost)
+    assert sum(probability * cost for probability, cost in runs.values()) == pytest.approx(
+        solution.expected_cost
+    )
 
 
 def test_a_safe_solution_runs_alike_in_all_collision_modes():
     instance = preset("grid-mixed", "test")(1)
     solution = DeltaPolicyCBS().plan(instance)
     for seed in range(10):
-        count, *others = (play(solution, instance, seed, on_collision=mode) for mode in ("count", "terminate", "block"))
+        count, *others = (
+            play(solution, instance, seed, on_collision=mode) for mode in ("count", "terminate", "block")
+        )
         assert count["success"] and others == [count, count]
 
 
@@ -131,8 +145,12 @@ def test_costs_match_the_reference(data):
         pytest.skip("there are no reference costs beside the data")
     rows, finished = list(csv.DictReader(table.read_text().splitlines())), 0
     for row in rows:
-        dynamics = FAMILIES["grid" if row["marked"] == "all" else "grid-mixed"].dynamics(float(row["delay_p"]))
-        instance = Instance.from_movingai(row["map"], f"{row['map']}-random-{row['scenario']}", int(row["agents"]), dynamics)
+        dynamics = FAMILIES["grid" if row["marked"] == "all" else "grid-mixed"].dynamics(
+            float(row["delay_p"])
+        )
+        instance = Instance.from_movingai(
+            row["map"], f"{row['map']}-random-{row['scenario']}", int(row["agents"]), dynamics
+        )
         cost, bound = solved(instance, 300)
         assert bound <= float(row["optimal_expected_cost"]) + 1e-6, row
         assert cost is None or cost == pytest.approx(float(row["optimal_expected_cost"]), abs=1e-6), row
@@ -190,7 +208,9 @@ def test_at_the_time_limit_it_returns_a_safe_solution_with_its_bound():
 
 def test_the_memory_limit_stops_it_as_the_time_limit_does():
     with pytest.raises(PlanningFailed, match="memory limit") as stop:
-        DeltaPolicyCBS(memory_limit=0.01, plain=True).plan(InstanceSampler(maze_map(128, 128), 9, Delay(0.2))(0))
+        DeltaPolicyCBS(memory_limit=0.01, plain=True).plan(
+            InstanceSampler(maze_map(128, 128), 9, Delay(0.2))(0)
+        )
     assert stop.value.reason == "timeout"
 
 

@@ -25,14 +25,21 @@ def test_every_claim_passes_the_validator(make, risk):
             continue
         check = validate(instance, solution)
         assert check.disputes(solution) == [] and max(check.collision_bound, solution.collision_bound) <= risk
-        assert Independent().plan(instance).expected_cost - 1e-8 <= solution.lower_bound <= solution.expected_cost
+        assert (
+            Independent().plan(instance).expected_cost - 1e-8
+            <= solution.lower_bound
+            <= solution.expected_cost
+        )
         found += 1
     assert found >= 10
 
 
 @pytest.mark.parametrize(
     "sampler",
-    [InstanceSampler(random_map(16, 16), 30, Delay(0.2)), InstanceSampler(warehouse_map(4, 6, 10, 4), 12, Delay(0.2))],
+    [
+        InstanceSampler(random_map(16, 16), 30, Delay(0.2)),
+        InstanceSampler(warehouse_map(4, 6, 10, 4), 12, Delay(0.2)),
+    ],
     ids=["crowded", "long trips"],
 )
 def test_iterations_improve_safely_and_repeat(sampler):
@@ -44,7 +51,10 @@ def test_iterations_improve_safely_and_repeat(sampler):
 
 def test_it_solves_a_swap_that_no_order_of_the_agents_does():
     instance = Instance.on_grid([".....", "@@.@@"], [(0, 0), (0, 4)], [(0, 4), (0, 0)], Delay(0.5))
-    assert PolicyLNS(iterations=5).plan(instance).expected_cost >= DeltaPolicyCBS().plan(instance).expected_cost - 1e-9
+    assert (
+        PolicyLNS(iterations=5).plan(instance).expected_cost
+        >= DeltaPolicyCBS().plan(instance).expected_cost - 1e-9
+    )
 
 
 def test_it_proves_a_swap_in_a_corridor_infeasible():

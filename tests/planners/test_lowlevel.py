@@ -13,7 +13,12 @@ from planners.lowlevel.traffic import Traffic
 from planners.policy import TIME_SHIFT, Policy
 from tests.support import random_graph, random_grid
 
-MAKERS = [random_grid, lambda s: random_grid(s, turns=True), random_graph, lambda s: random_graph(s, turns=True)]
+MAKERS = [
+    random_grid,
+    lambda s: random_grid(s, turns=True),
+    random_graph,
+    lambda s: random_graph(s, turns=True),
+]
 
 
 @pytest.mark.parametrize("make", MAKERS)
@@ -31,7 +36,10 @@ def test_repair_and_search_equal_recomputation(make, price):
                 present.append((place, time))
             traffic.add(np.array([time << TIME_SHIFT | place]), sign)
             traffic.horizon = max(traffic.horizon, time)
-            query, fresh = router.query(0, traffic.horizon, price), Induction(graph, router.free(0), router.budget)
+            query, fresh = (
+                router.query(0, traffic.horizon, price),
+                Induction(graph, router.free(0), router.budget),
+            )
             value = fresh.solve(traffic.table, query)
             assert kept.repair(traffic.table, query, [(place, time)]) == pytest.approx(value)
             np.testing.assert_allclose(kept.values.value, fresh.values.value)
@@ -39,7 +47,9 @@ def test_repair_and_search_equal_recomputation(make, price):
             if price == math.inf and value < math.inf:
                 route = router.route(0, traffic, query)
                 assert route.cost == pytest.approx(value)
-                assert not {time << TIME_SHIFT | place for place, time in present} & set(route.presence.keys.tolist())
+                assert not {time << TIME_SHIFT | place for place, time in present} & set(
+                    route.presence.keys.tolist()
+                )
 
 
 @pytest.mark.parametrize("make", MAKERS)
@@ -51,9 +61,15 @@ def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
             continue  # An arbitrary policy could walk into a trap.
         for agent in range(2):
             keys = (np.arange(5)[:, None] << TIME_SHIFT | np.arange(graph.num_vertices)).ravel()
-            actions = (rng.random((5, *graph.outcomes.intended.shape)) * (graph.outcomes.intended >= 0)).argmax(2)
-            routes.append(router.trace(agent, Policy(router.free(agent).action, keys, actions.ravel().astype("i2")), 5))
-        check = validate(instance, lambda a, v, t, r=routes, g=graph: r[a].policy.action(g.index(v), t), horizon=5)
+            actions = (
+                rng.random((5, *graph.outcomes.intended.shape)) * (graph.outcomes.intended >= 0)
+            ).argmax(2)
+            routes.append(
+                router.trace(agent, Policy(router.free(agent).action, keys, actions.ravel().astype("i2")), 5)
+            )
+        check = validate(
+            instance, lambda a, v, t, r=routes, g=graph: r[a].policy.action(g.index(v), t), horizon=5
+        )
         assert [route.cost for route in routes] == pytest.approx(check.costs)
         found = expected_conflicts(*(route.presence for route in routes))
         assert found == pytest.approx(sum(conflict.probability for conflict in check.conflicts), abs=1e-9)

@@ -60,7 +60,9 @@ def test_a_later_version_and_an_impossible_action_are_refused(saved):
 
 def test_the_validator_lists_conflicts_with_their_probabilities():
     instance = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 3), (0, 2)], Delay(0.5))
-    check = validate(instance, lambda agent, vertex, time: RIGHT * (vertex != instance.goals[agent]), horizon=0)
+    check = validate(
+        instance, lambda agent, vertex, time: RIGHT * (vertex != instance.goals[agent]), horizon=0
+    )
     # The leader is late with 1/2, and the follower on time twice with 1/4.
     assert check.expected_cost == pytest.approx(6) and not check.safe
     assert ((0, 1), 2, ((0, 2),), 0.125) in check.conflicts

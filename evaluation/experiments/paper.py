@@ -1,0 +1,109 @@
+"""Tables 1 to 6 of Mestek and Barták (ICAART 2024), by their protocol."""
+
+import math
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from evaluation.reporting.tables import figure, plain
+from evaluation.results import Results
+from evaluation.running.comparison import run
+from evaluation.running.methods import Method
+from ndmapf_env import paper_instances
+from ndmapf_env.model.instance import FilePath
+from ndmapf_env.presets import FAMILIES
+
+
+class Table(NamedTuple):
+    family: str
+    agents: int
+    lns_seconds: float = 2
+
+    @property
+    def wrong_turns(self) -> bool:
+        return FAMILIES[self.family].wrong_turns
+
+
+TABLES = {
+    1: Table("grid", 10),
+    2: Table("grid-mixed", 10),
+    3: Table("grid-mixed", 13),
+    4: Table("warehouse-mixed", 20),
+    5: Table("grid-turns", 7),
+    6: Table("warehouse-turns", 10, 10),
+}
+
+
+def _methods(table: Table, time_limit: float) -> dict[str, Method]:
+    recipes: dict[str, tuple[str, dict[str, Any]]] = {
+        "DPCBS": ("dpcbs", {}),
+        "DPCBS-0.001": ("dpcbs", {"prune": 0.001}),
+    }
+    if not table.wrong_turns:
+        recipes |= {f"{k}r-plan": ("krobust", {"k": k}) for k in range(3)}
+    recipes["PolicyLNS"] = (
+        "lns",
+        {"time_limit": min(time_limit, table.lns_seconds), "risk": 0.001 * table.wrong_turns},
+    )
+    return {
+        name: Method(name, target, {"time_limit": time_limit} | options)
+        for name, (target, options) in recipes.items()
+    }
+
+
+def measured(episodes: pd.DataFrame, per_method: bool) -> pd.DataFrame:
+    """Success and cost as the paper takes them, for one p. Its costs include the episodes with collisions.
+
+    Tables 1 to 4 cover the instances that all methods solved. In Tables 5 and 6, an unsolved instance
+    counts against success, and each method's cost covers the instances that it solved.
+    """
+    covered = episodes if per_method else episodes[episodes.groupby("instance")["solved"].transform("all")]
+    means = covered.groupby("method")[["success", "cost"]].mean()
+    return means.assign(instances=covered[covered["solved"]].groupby("method")["instance"].nunique())
+
+
+def _rows(number: int, p: float, results: Results) -> list[list[str]]:
+    with (files(__package__) / "published.csv").open(encoding="utf-8") as file:
+        published = pd.read_csv(file, comment="#").query("table == @number and p == @p").set_index("method")
+    theirs = published.reindex(results.methods)
+    ours, rows = measured(results.episodes, TABLES[number].wrong_turns).reindex(results.methods), []
+    for method, jobs in results.jobs.groupby("method", sort=False):
+        mine = {"solved": (jobs["status"] == "solved").mean(), **ours.loc[method]}
+        solved, success, cost = (
+            f"{figure(mine[name])} ({figure(theirs.loc[method, name])})"
+            for name in ("solved", "success", "cost")
+        )
+        proofs = [figure((jobs["collision_bound"] == 0).mean()), figure(jobs["optimal"].mean())]
+        rows.append(
+            [
+                f"{p:g}",
+                method,
+                solved,
+                *proofs,
+                success,
+                cost,
+                figure(0 if math.isnan(mine["instances"]) else mine["instances"], digits=0),
+            ]
+        )
+    return rows
+
+
+def reproduce(
+    number: int, data: FilePath | None, scenarios: int, time_limit: float, running: dict[str, Any]
+) -> str:
+    """One table as text. `running` holds `compare`'s arguments."""
+    table, out, errors = TABLES[number], running["out"], []
+    rows = [["p", "method", "solved", "safe", "optimal", "success", "cost", "cost over"]]
+    for p in (0.1, 0.5) if table.wrong_turns else (0.1, 0.2, 0.5):
+        instances = paper_instances(table.family, table.agents, p, data=data, scenarios=scenarios)
+        results = run(
+            _methods(table, time_limit),
+            instances,
+            env_options={},
+            **running | {"out": out and out / f"p-{p}"},
+        )
+        rows += _rows(number, p, results)
+        errors += results.errors()
+    title = f"Table {number}: {table.family}, {table.agents} agents, {time_limit:g} s. The published figures are in brackets."
+    return "\n".join([title, plain(rows), *errors, ""])

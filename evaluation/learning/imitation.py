@@ -1,0 +1,47 @@
+"""Demonstrations: what a planner saw and did, as arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from evaluation.progress import progress_bar
+from ndmapf_env import InputError, parallel_env
+from ndmapf_env.arrays import Array
+from ndmapf_env.checks import whole
+from ndmapf_env.protocol import Agent, begin_episode, stacked
+from ndmapf_env.sim.observation import KEYS
+from ndmapf_env.sim.simulator import Source
+from planners import PlanningFailed
+
+
+def demonstrations(
+    agent: Agent, task: Source, episodes: int = 100, *, seed: int = 0, **options: Any
+) -> dict[str, Array]:
+    """One row for each agent and step: the observation's keys, `action`, `reward` and `episode`.
+
+    Episode i has the seed `seed + i`. One that the agent fails to plan has no rows. `options` go to the env.
+    """
+    env, planned = parallel_env(task, **options), None
+    steps: list[dict[str, Array]] = []
+    with progress_bar("demonstrating", whole(episodes, "episodes", 1)) as advance:
+        for episode in range(episodes):
+            advance(1)
+            obs, _ = env.reset(seed=seed + episode)
+            if hasattr(agent, "plan") and env.instance is not planned:
+                try:
+                    agent.plan(env.instance)
+                except PlanningFailed:
+                    continue
+            planned = env.instance
+            begin_episode(agent, seed + episode)
+            while env.agents:
+                step, actions = stacked(obs, KEYS), agent.act(obs)
+                obs, rewards, *_ = env.step(actions)
+                chosen = np.array([actions.get(name, 0) for name in obs])
+                step["action"] = chosen * step["action_mask"][np.arange(len(obs)), chosen]  # what it came to
+                steps.append(
+                    step | {"reward": np.array(list(rewards.values())), "episode": np.full(len(obs), episode)}
+                )
+    if not steps:
+        raise InputError(f"{type(agent).__name__} could not plan any of the {episodes} episodes.")
+    return {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}

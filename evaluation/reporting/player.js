@@ -1,0 +1,96 @@
+"use strict";
+const { methods, scenes } = JSON.parse(document.getElementById("data").textContent);
+const [sceneBox, episodeBox, playButton, slider, clock, panels] =
+  ["scene", "episode", "play", "time", "clock", "panels"].map((id) => document.getElementById(id));
+const COLLIDED = 1, ASTRAY = 2, IN_TRANSIT = 4;
+const background = new Image();
+let views = [], timer = null;
+
+function stroke(pen, colour, width, trace) {
+  pen.beginPath();
+  trace();
+  pen.strokeStyle = colour;
+  pen.lineWidth = width;
+  pen.stroke();
+}
+
+function drawAgent(pen, [x, y, flags], agent, { radius, colours }) {
+  const hollow = flags & IN_TRANSIT, width = Math.max(radius / 4, 1);
+  stroke(pen, colours[agent], width, () => pen.arc(x, y, radius - width / 2, 0, 7));
+  pen.fillStyle = hollow ? "white" : colours[agent];
+  pen.fill();
+  if (radius >= 8) {
+    pen.fillStyle = hollow ? colours[agent] : "white";
+    Object.assign(pen, { font: `${radius}px sans-serif`, textAlign: "center", textBaseline: "middle" });
+    pen.fillText(agent, x, y);
+  }
+  if (flags & ASTRAY) stroke(pen, "#f08c00", width, () => pen.arc(x, y, radius * 1.3, 0, 7));
+  if (flags & COLLIDED) {
+    const arm = Math.max(radius * 1.2, 7);
+    stroke(pen, "#e00000", width + 1, () => {
+      for (const side of [-arm, arm]) {
+        pen.moveTo(x - arm, y + side);
+        pen.lineTo(x + arm, y - side);
+      }
+    });
+  }
+}
+
+function draw() {
+  clock.textContent = `t = ${slider.value}`;
+  for (const { canvas, film } of views) {
+    const pen = canvas.getContext("2d");
+    pen.drawImage(background, 0, 0);
+    const frame = film[Math.min(slider.valueAsNumber, film.length - 1)] ?? [];
+    frame.forEach((spot, agent) => drawAgent(pen, spot, agent, scenes[sceneBox.value]));
+  }
+}
+
+function showEpisode() {
+  const scene = scenes[sceneBox.value], [width, height] = scene.size;
+  panels.replaceChildren();
+  views = scene.episodes[episodeBox.value].map(({ note, film }, method) => {
+    const [figure, caption, name, outcome, canvas] =
+      ["figure", "figcaption", "b", "span", "canvas"].map((tag) => document.createElement(tag));
+    name.textContent = methods[method];
+    outcome.textContent = note;
+    Object.assign(canvas, { width, height });
+    figure.classList.toggle("wide", width > 1.5 * height);
+    caption.append(name, outcome);
+    figure.append(caption, canvas);
+    panels.append(figure);
+    return { canvas, film };
+  });
+  slider.max = Math.max(0, ...views.map(({ film }) => film.length - 1));
+  slider.value = 0;
+  draw();
+}
+
+function showScene() {
+  const scene = scenes[sceneBox.value];
+  episodeBox.replaceChildren(...scene.episodes.map((_, at) => new Option(at, at)));
+  background.src = scene.background;
+  showEpisode();
+}
+
+function togglePlay() {
+  if (timer) {
+    clearInterval(timer);
+    timer = null;
+  } else {
+    if (slider.value === slider.max) slider.value = 0;
+    timer = setInterval(() => {
+      slider.stepUp();
+      draw();
+      if (slider.value === slider.max) togglePlay();
+    }, slider.max > 60 ? 80 : 350);
+  }
+  playButton.textContent = timer ? "Pause" : "Play";
+}
+
+sceneBox.append(...scenes.map(({ name }, at) => new Option(name, at)));
+background.onload = slider.oninput = draw;
+sceneBox.onchange = showScene;
+episodeBox.onchange = showEpisode;
+playButton.onclick = togglePlay;
+showScene();

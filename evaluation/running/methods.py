@@ -1,0 +1,129 @@
+"""Methods named by text: a built-in planner, a model file, or an import path."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import json
+import os
+import re
+import sys
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from evaluation.learning.adapter import SB3Agent
+from evaluation.learning.policy import LearnedPolicy
+from ndmapf_env import InputError
+from ndmapf_env.checks import choice, suggest
+from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, PolicyLNS
+
+BUILT_IN: dict[str, Any] = {
+    "dpcbs": DeltaPolicyCBS,
+    "lns": PolicyLNS,
+    "krobust": KRobustCBS,
+    "independent": Independent,
+    "pibt": PIBT,
+    "ppo": LearnedPolicy.load,
+}
+_FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
+
+
+def as_agent(thing: Any, label: str) -> Any:
+    if not hasattr(thing, "act") and hasattr(thing, "predict"):
+        return SB3Agent(thing)
+    if isinstance(thing, type) or not callable(getattr(thing, "act", None)):
+        raise InputError(f"Method {label!r} must be an object with act(obs), not {thing!r}.")
+    return thing
+
+
+def _import(target: str, folder: Path) -> Any:
+    source, _, attribute = target.rpartition(":")
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))  # Last, so that a user's evaluation.py does not hide ours.
+    file = folder / (source if source.endswith(".py") else f"{source}.py")
+    try:
+        if file.is_file():
+            name = f"_ndmapf_user_{hashlib.sha256(bytes(file) + file.read_bytes()).hexdigest()[:12]}"
+            spec = importlib.util.spec_from_file_location(name, file)
+            assert spec and spec.loader
+            if name not in sys.modules:
+                sys.modules[name] = importlib.util.module_from_spec(spec)
+                spec.loader.exec_module(sys.modules[name])
+            return getattr(sys.modules[name], attribute)
+        return getattr(importlib.import_module(source), attribute)
+    except Exception as error:
+        reason = re.sub(r"'_ndmapf_user_\w+'", repr(source), f"{type(error).__name__}: {error}")
+        raise InputError(f"Method {target!r} cannot be imported: {reason}") from None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A recipe for an agent. Each job builds its own from it, wherever the job runs."""
+
+    label: str
+    target: str
+    options: dict[str, Any] = field(default_factory=dict)
+    folder: Path = field(default_factory=Path.cwd)  # that relative paths start from
+
+    def maker(self) -> tuple[Any, list[Path]]:
+        """What builds the agent, and the file to give it, if any."""
+        if self.target.lower() in BUILT_IN:
+            return BUILT_IN[self.target.lower()], []
+        path = self.folder / os.path.expanduser(self.target)
+        path = path / "policy.npz" if (path / "policy.npz").is_file() else path
+        if path.suffix.lower() in _FILES:
+            if not path.is_file():
+                raise InputError(f"{path}: no such file.")
+            return _FILES[path.suffix.lower()], [path]
+        if ":" in self.target:
+            return _import(self.target, self.folder), []
+        raise InputError(
+            f"Unknown method {self.target!r}. {suggest(self.target, BUILT_IN)} "
+            "Your own is named module:Class, or by its .npz or .zip file."
+        )
+
+    def build(self) -> Any:
+        maker, arguments = self.maker()
+        if hasattr(maker, "act") and not isinstance(maker, type) and not self.options:
+            return maker
+        if not callable(maker):
+            return as_agent(maker, self.label)
+        return as_agent(maker(*arguments, **self.options), self.label)
+
+    def limited(self, seconds: float | None) -> "Method":
+        """With this time limit, if it is one of our searches and has none of its own."""
+        if seconds is None or self.target.lower() not in ("dpcbs", "lns", "krobust"):
+            return self
+        return replace(self, options={"time_limit": seconds} | self.options)
+
+    def check(self) -> None:
+        """Raise for mistakes that can be seen before any job runs. A user's own code is imported, not run."""
+        maker, arguments = self.maker()
+        if callable(maker):
+            parameters = inspect.signature(maker).parameters
+            if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+                for option in self.options:
+                    choice(option, f"option of {self.target}:", parameters)
+        if arguments or maker in BUILT_IN.values():
+            self.build()
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(text.lower())
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def parse_method(text: str) -> Method:
+    """`[label=]target[:option=value...]`, such as `careful=lns:risk=0.001:time_limit=2`."""
+    text = rest = text.strip()
+    options: dict[str, Any] = {}
+    while found := re.fullmatch(r"(.+):(\w+)=([^:]*)", rest):
+        rest, options = found[1], {found[2]: _value(found[3]), **options}
+    label, _, target = rest.rpartition("=")
+    return Method(label or text, target, options)

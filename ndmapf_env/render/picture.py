@@ -1,0 +1,137 @@
+"""Frames as pictures."""
+
+import colorsys
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageColor, ImageDraw, ImageFont
+
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.instance import Instance
+from ndmapf_env.render.frame import Frame
+from ndmapf_env.render.layout import positions_of
+
+_FLOOR, _WALL, _RISKY, _LINE, _INK = "#ffffff", "#aab1bd", "#ffe3a3", "#dde1e8", "#1f2430"
+_ASTRAY, _COLLISION = "#f08c00", "#e00000"
+_GRAPH_PIXELS = 560
+
+
+@cache
+def colour(agent: int) -> str:
+    """Hues a golden angle apart, leaving out the reds and oranges that mark trouble."""
+    hue = 0.16 + 0.76 * ((0.58 + agent * 0.618034) % 1)
+    return (
+        "#"
+        + bytes(int(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.85, (0.8, 0.55)[agent // 2 % 2])).hex()
+    )
+
+
+@cache
+def font(size: int) -> Any:
+    return ImageFont.load_default(size)
+
+
+def _box(point: FloatArray, radius: float) -> list[float]:
+    return [*(point - radius).tolist(), *(point + radius).tolist()]
+
+
+class Painter:
+    """Draws one instance. `background` has the map, the risky places and the goals."""
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance, graph = instance, instance.graph
+        self.background = self._grid(graph) if isinstance(graph, Grid) else self._graph()
+        self.size, pen = self.background.size, ImageDraw.Draw(self.background)
+        for agent, goal in enumerate(self._at[instance.goal_indices]):
+            pen.rectangle(
+                _box(goal, self.radius * 1.1), outline=colour(agent), width=max(round(self.radius / 6), 1)
+            )
+            self._label(pen, goal, agent, colour(agent))
+
+    def _grid(self, graph: Grid) -> Image.Image:
+        height, width = graph.obstacles.shape
+        cell = int(np.clip(1300 // max(width, 1.5 * height), 1, 44))
+        self.radius, self._at = max(cell * 0.36, 3.5), (graph.cells[:, ::-1] + 0.5) * cell
+        kinds = graph.obstacles.astype(np.uint8)
+        kinds[tuple(graph.cells[graph.marked].T)] = 2
+        kinds = kinds.repeat(cell, 0).repeat(cell, 1)
+        if cell >= 12:
+            kinds[::cell] = kinds[:, ::cell] = kinds[-1] = kinds[:, -1] = 3
+        shades = np.array([ImageColor.getrgb(shade) for shade in (_FLOOR, _WALL, _RISKY, _LINE)], np.uint8)
+        return Image.fromarray(shades[kinds])
+
+    def _graph(self) -> Image.Image:
+        graph = self.instance.graph
+        points = positions_of(graph)[:, ::-1]
+        self.radius = float(np.clip(70 / np.sqrt(graph.num_vertices), 3.5, 14))
+        self._at = (points - points.min(0)) * (_GRAPH_PIXELS / (np.ptp(points, axis=0).max() or 1)) + 50
+        image = Image.new("RGB", tuple((self._at.max(0) + 50).astype(int).tolist()), _FLOOR)
+        pen, uncertain = (
+            ImageDraw.Draw(image),
+            np.diff(graph.outcomes.first).reshape(graph.num_vertices, -1) > 1,
+        )
+        for vertex, action in np.argwhere(graph.outcomes.intended >= 0):
+            tail, head = self._at[[vertex, graph.outcomes.intended[vertex, action]]]
+            if length := np.linalg.norm(head - tail):
+                shade, along = (
+                    "#e8b64c" if uncertain[vertex, action] else _WALL,
+                    (head - tail) / length * self.radius,
+                )
+                tip, across = head - 1.3 * along, along[::-1] * (0.4, -0.4)
+                pen.line([*tail, *head], shade, 2)
+                pen.polygon([*tip, *(tip - along + across), *(tip - along - across)], shade)
+        for name, point, risky in zip(graph.names, self._at, graph.risky):
+            pen.ellipse(_box(point, self.radius * 0.7), _RISKY if risky else _FLOOR, _WALL)
+            if graph.num_vertices <= 60:
+                pen.text(
+                    (point[0], point[1] - self.radius * 1.4),
+                    " ".join(str(name).split())[:16],
+                    _INK,
+                    font(12),
+                    "mb",
+                )
+        return image
+
+    def _label(self, pen: ImageDraw.ImageDraw, point: FloatArray, agent: int, shade: str) -> None:
+        if self.radius >= 8:
+            pen.text((point[0], point[1]), str(agent), shade, font(round(self.radius)), "mm")
+
+    def points(self, frame: Frame) -> FloatArray:
+        """(agent, 2): each agent's pixel, as (x, y)."""
+        origin, target = self._at[frame.origin], self._at[frame.target]
+        return origin + (target - origin) * frame.progress[:, None]
+
+    def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
+        """A hollow agent is in transit, an orange ring and line mark a wrong turn, a red cross a collision."""
+        image, points = self.background.copy(), self.points(frame) if points is None else points
+        pen, width = ImageDraw.Draw(image), max(round(self.radius / 4), 1)
+        for agent, point in enumerate(points):
+            fill, ink = (_FLOOR, colour(agent)) if frame.progress[agent] else (colour(agent), _FLOOR)
+            if frame.missed[agent] >= 0:
+                pen.line([*point, *self._at[frame.missed[agent]]], _ASTRAY, width)
+                pen.ellipse(_box(point, self.radius + width + 1), _ASTRAY)
+            pen.ellipse(_box(point, self.radius), fill, colour(agent), width)
+            self._label(pen, point, agent, ink)
+        for point in points[frame.collided]:
+            left, top, right, bottom = _box(point, max(self.radius * 1.2, 7))
+            pen.line([left, top, right, bottom], _COLLISION, width + 1)
+            pen.line([left, bottom, right, top], _COLLISION, width + 1)
+        return image
+
+    def clouds(self, presences: Sequence[tuple[IntArray, FloatArray]]) -> Image.Image:
+        """For each agent, the places where it can be and their probabilities."""
+        image, graph = self.background.copy(), self.instance.graph
+        pen, spots = (
+            ImageDraw.Draw(image, "RGBA"),
+            np.concatenate([self._at, self._at[graph.edges].mean(axis=1)]),
+        )
+        for agent, (places, masses) in enumerate(presences):
+            for place, mass in zip(places, masses):
+                shade = (*ImageColor.getrgb(colour(agent)), round(50 + 205 * min(mass, 1) ** 0.7))
+                pen.ellipse(
+                    _box(spots[place], self.radius * (1 if place < graph.num_vertices else 0.4)), shade
+                )
+        return image

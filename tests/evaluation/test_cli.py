@@ -1,0 +1,255 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+from evaluation import cli, compare, extras
+from evaluation.experiments.paper import measured
+from evaluation.experiments.sweep import read_experiment
+from ndmapf_env import preset
+from ndmapf_env.files.archive import read_archive, write_archive
+
+COMMAND = Path(sys.executable).with_name("ndmapf")
+AGENTS = """
+import os, pathlib, time
+
+class Still:
+    def act(self, obs):
+        return dict.fromkeys(obs, 0)
+
+class Fatal(Still):
+    def plan(self, instance):
+        if instance.name.endswith("1"):
+            os._exit(3)
+
+class Stalls(Still):
+    def plan(self, instance):
+        while instance.name.endswith("2") and not os.path.exists("go"):
+            pathlib.Path("stalled").touch()
+            time.sleep(0.05)
+"""
+SWEEP = """
+episodes = 2
+agents = [1, 2]
+[[maps]]
+map = "yard.map"
+random = 2
+[[dynamics]]
+delay = [0.1, 0.5]
+[[methods]]
+use = "krobust"
+k = 2
+"""
+
+
+@pytest.fixture
+def ndmapf(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, in a folder with a user's files. Returns its exit code and output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "evaluation.py").write_text(AGENTS)
+    (tmp_path / "yard.map").write_text("type octile\nheight 2\nwidth 4\nmap\n....\n....\n")
+    (tmp_path / "yard.scen").write_text("version 1\n0 yard.map 4 2 0 0 3 0 3\n0 yard.map 4 2 3 0 0 0 3\n")
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["ndmapf", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, "".join(capsys.readouterr())
+
+    return call
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+YARD = "--map yard.map --scen yard.scen --agents 2 --delay 0.2"
+
+
+def test_compare_then_replay(ndmapf):
+    code, output = ndmapf(
+        f"compare {YARD} --methods dpcbs,quick=lns:iterations=3,independent --episodes 5 --workers 2 --out run"
+    )
+    episodes = pd.read_csv("run/episodes.csv")
+    assert (
+        code == 0 and "quick" in output and episodes.groupby("method")["success"].sum().tolist() == [5, 0, 5]
+    )
+    assert (
+        ndmapf("replay run --method dpcbs --method independent --episode 4")[0] == 0
+        and Path("replay.gif").exists()
+    )
+
+
+def test_plan_then_verify(ndmapf):
+    assert "proven optimal, safe" in ndmapf(f"plan {YARD} --out plan.npz --plot plan.png")[1]
+    assert (
+        ndmapf(f"verify plan.npz {YARD}")[0] == 0
+        and "another instance" in ndmapf(f"verify plan.npz {YARD}5")[0]
+    )
+    header, arrays = read_archive("plan.npz", "solution")
+    write_archive("plan.npz", "solution", header | {"expected_cost": 7.0}, arrays)
+    code, output = ndmapf(f"verify plan.npz {YARD}")
+    assert code == 1 and "not 7.0" in output
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("compare", "Name the problem"),
+        ("compare --map none.map --scen yard.scen", "no such .map file"),
+        (f"compare {YARD} --wrong-turn 0.7", "WrongTurn"),
+        (f"compare {YARD} --methods dpcb", "Did you mean 'dpcbs'"),
+        (f"compare {YARD} --methods lns:rsk=1", "Did you mean 'risk'"),
+        (f"compare {YARD} --methods evaluation:Nobody", "cannot be imported"),
+        (f"compare {YARD} --episodes 0", "episodes must be at least 1"),
+        ("compare --preset tiny --delay 0.3", "goes with --map"),
+        ("compare --instance yard.map", "not valid JSON"),
+        ("plan --preset tiny --time-limit 0 --out x", "timeout"),
+        ("replay .", "no manifest"),
+        ("paper --table 7", "--table"),
+        ("fetch --zip yard.map --into here", "not a zip"),
+    ],
+)
+def test_a_mistake_is_one_line(ndmapf, line, cause):
+    message, _ = ndmapf(line)
+    assert cause in message and "\n" not in message
+
+
+def test_a_missing_extra_is_named(ndmapf, monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    assert '".[rl]"' in ndmapf("train --out x")[0]
+    assert '".[cluster]"' in ndmapf("compare --preset tiny --scheduler tcp://127.0.0.1:1")[0]
+
+
+def test_a_sweep_crosses_its_lists(ndmapf):
+    Path("sweep.toml").write_text(SWEEP)
+    assert ndmapf("run sweep.toml")[0] == 0
+    episodes = pd.read_csv("runs/sweep/episodes.csv")
+    assert (
+        episodes.groupby(["agents", "delay"]).size().tolist() == [4] * 4
+        and episodes["instance"].nunique() == 8
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("episodes", "epsiodes", "Did you mean 'episodes'"),
+        ("delay", "dealy", r"dynamics\[0\].*Did you mean 'delay'"),
+        ("k = 2", "time_limt = 2", "Did you mean 'time_limit'"),
+        ("[0.1, 0.5]", "[0,1]", "line 8.*decimal comma"),
+        ("[0.1, 0.5]", "1.5", "between 0 and 1"),
+        ("random = 2", "", "either scenarios or random"),
+    ],
+)
+def test_a_sweep_s_mistakes_are_named_before_any_work(ndmapf, old, new, cause):
+    Path("sweep.toml").write_text(SWEEP.replace(old, new))
+    with pytest.raises(ValueError, match=f"sweep.toml.*{cause}"):
+        read_experiment("sweep.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_sweep_loads_however_it_was_saved(ndmapf, encoding):
+    text = "# é\n" + SWEEP.replace("episodes", "Episodes").replace("0.5", '"0,5"').replace("k =", "  K =")
+    Path("sweep.toml").write_bytes(text.replace("\n", " \r\n").encode(encoding))
+    plan = read_experiment("sweep.toml")
+    assert (plan.episodes, plan.methods["krobust"].options, plan.instances[-1].graph.dynamics[0].p) == (
+        2,
+        {"k": 2},
+        0.5,
+    )
+
+
+def test_a_dying_worker_costs_one_job(ndmapf):
+    _, output = ndmapf(
+        "compare --preset tiny --count 3 --methods evaluation:Fatal,independent --episodes 1 --out run"
+    )
+    assert pd.read_csv("run/jobs.csv")["status"].tolist() == ["solved", "error"] + ["solved"] * 4
+    assert "its worker died" in output
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(ndmapf):
+    line = (
+        "compare --preset tiny --count 4 --methods pibt,evaluation:Stalls --episodes 3 --max-cycles 20 --out"
+    )
+    for stop in (signal.SIGINT, signal.SIGKILL):
+        process = subprocess.Popen(
+            [COMMAND, *line.split(), "run"],
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        wait_for(Path("stalled").exists)
+        workers = psutil.Process(process.pid).children()
+        process.send_signal(stop)
+        assert b"Traceback" not in process.communicate(timeout=60)[1] and process.returncode != 0
+        assert all(
+            worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, timeout=1)[1]
+        )
+        assert len(list(Path("run/jobs").glob("*.npz"))) == 5
+        Path("stalled").unlink()
+    Path("go").touch()
+    assert ndmapf(f"{line} run")[0] == ndmapf(f"{line} fresh")[0] == 0
+    assert Path("run/episodes.csv").read_bytes() == Path("fresh/episodes.csv").read_bytes()
+
+
+def test_a_dask_cluster_gives_the_same_episodes_when_a_worker_is_killed(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    mark = tmp_path / "killed"
+
+    class Saboteur:
+        def act(self, obs):
+            if not mark.exists():
+                mark.touch()
+                psutil.Process().kill()
+            return dict.fromkeys(obs, 1)
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    given = {
+        "methods": {"mine": Saboteur(), "pibt": "pibt"},
+        "instances": [preset("tiny")(at) for at in range(4)],
+        "episodes": 3,
+    }
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, worker_dashboard_address="127.0.0.1:0", **local
+    ) as cluster:
+        spread = compare(**given, scheduler=cluster.scheduler_address).episodes
+    assert mark.exists() and spread["solved"].all()
+    pd.testing.assert_frame_equal(spread, compare(**given).episodes)
+
+
+def test_the_paper_s_two_protocols():
+    rows = [
+        ("a", "x", True, True, 10),
+        ("a", "y", True, False, 30),
+        ("b", "x", True, True, 12),
+        ("b", "y", False, False, None),
+    ]
+    episodes = pd.DataFrame(rows, columns=["method", "instance", "solved", "success", "cost"])
+    assert measured(episodes, per_method=False).to_numpy().tolist() == [[1, 10, 1], [1, 12, 1]]
+    assert measured(episodes, per_method=True).to_numpy().tolist() == [[0.5, 20, 2], [0.5, 12, 1]]
+
+
+def test_paper_and_bench_run_on_the_benchmark(ndmapf, data):
+    code, output = ndmapf(f"paper --data {data} --table 2 --scenarios 1 --episodes 2")
+    assert code == 0 and "(57.05)" in output and output.count("PolicyLNS") == 3
+    code, output = ndmapf("bench cbs --only grid-mixed/10/0.5 --scenarios 1")
+    assert code == 0 and output.count(" 62.00") == 2
+
+
+def test_the_env_benchmark_runs(ndmapf):
+    code, output = ndmapf("bench --time-limit 0.01")
+    assert code == 0 and "1000 agents, batched" in output

@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+
+import evaluation
+from evaluation import LearnedPolicy, SB3Agent, compare, demonstrations
+from ndmapf_env import Instance, SoloEnv, TeamEnv, parallel_env, preset
+from planners import Independent
+from tests.support import random_graph
+
+sb3, contrib = pytest.importorskip("stable_baselines3"), pytest.importorskip("sb3_contrib")
+SMALL = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
+LINE = Instance.on_grid(["...", "..."], [(0, 0), (1, 2)], [(0, 2), (1, 0)])
+
+
+def weights(model):
+    return model.policy.parameters_to_vector()
+
+
+def test_ppo_repeats_under_a_seed():
+    one, again, other = (
+        sb3.PPO("MultiInputPolicy", evaluation.AgentVecEnv("tiny", 2), **SMALL | {"seed": seed}).learn(256)
+        for seed in (0, 0, 1)
+    )
+    assert np.array_equal(weights(one), weights(again)) and not np.array_equal(weights(one), weights(other))
+    assert set(one.observation_space) == {"action_mask", "goal_offset", "view"}
+
+
+def test_slots_report_terminal_observations_truncation_and_returns():
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    env = VecMonitor(evaluation.AgentVecEnv(LINE, 2, max_cycles=2))
+    env.reset()
+    for _ in range(2):
+        obs, _, dones, infos = env.step(np.array([4, 3, 0, 0]))
+    assert dones.all() and [info["TimeLimit.truncated"] for info in infos] == [False, False, True, True]
+    assert infos[0]["terminal_observation"]["goal_offset"].tolist() == [0, 0] and obs["goal_offset"][
+        0
+    ].tolist() == [0, 2]
+    assert [info["episode"]["r"] for info in infos] == [-2] * 4
+
+
+def test_maskable_ppo_with_an_eval_callback():
+    from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
+    from stable_baselines3.common.callbacks import EvalCallback
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    env, judge = (VecMonitor(evaluation.AgentVecEnv(LINE, 2, max_cycles=8)) for _ in "ab")
+    callbacks = [kind(judge, eval_freq=8, verbose=0) for kind in (EvalCallback, MaskableEvalCallback)]
+    model = contrib.MaskablePPO("MultiInputPolicy", env, **SMALL).learn(64, callback=callbacks)
+    assert all(np.isfinite(callback.last_mean_reward) for callback in callbacks)
+    buffer = model.rollout_buffer
+    assert (
+        buffer.action_masks[np.arange(64), buffer.actions.ravel().astype(int)].all()
+        and not buffer.action_masks.all()
+    )
+
+
+@pytest.mark.parametrize("seeded_first", [False, True])
+def test_supersuit_s_copies_play_different_episodes(seeded_first):
+    supersuit, env = pytest.importorskip("supersuit"), parallel_env("tiny", max_cycles=8)
+    if seeded_first:
+        env.reset(seed=0)
+    copies = supersuit.concat_vec_envs_v1(
+        supersuit.pettingzoo_env_to_vec_env_v1(env), 3, base_class="stable_baselines3"
+    )
+    assert len({row.tobytes() for row in copies.reset()["vertex"].reshape(3, -1)}) == 3
+    assert sb3.PPO("MultiInputPolicy", copies, **SMALL | {"seed": None}).learn(100).num_timesteps >= 100
+
+
+@pytest.mark.parametrize("kind", ["shared", "masked", "team", "dqn", "flat", "recurrent"])
+def test_any_sb3_model_goes_into_compare_also_from_its_file(kind, tmp_path):
+    from gymnasium.wrappers import FlattenObservation
+
+    model = {
+        "shared": lambda: sb3.A2C("MultiInputPolicy", evaluation.AgentVecEnv(LINE, 1, indices=True)),
+        "masked": lambda: contrib.MaskablePPO("MultiInputPolicy", TeamEnv(LINE)),
+        "team": lambda: sb3.PPO("MultiInputPolicy", TeamEnv(LINE)),
+        "dqn": lambda: sb3.DQN("MultiInputPolicy", SoloEnv(LINE), buffer_size=10),
+        "flat": lambda: sb3.PPO("MlpPolicy", FlattenObservation(SoloEnv(LINE))),
+        "recurrent": lambda: contrib.RecurrentPPO("MultiInputLstmPolicy", SoloEnv(LINE)),
+    }[kind]()
+    model.save(tmp_path / "m.zip")
+    methods = {
+        "model": SB3Agent(model, deterministic=False),
+        "file": f"{tmp_path / 'm.zip'}:deterministic=false",
+    }
+    episodes = compare(methods, [LINE], 3, max_cycles=10).episodes
+    assert (
+        episodes["solved"].all()
+        and episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
+    )
+    with pytest.raises(ValueError, match="view_radius"):
+        SB3Agent(model).act(parallel_env(LINE, view_radius=2).reset()[0])
+
+
+def test_training_learns_logs_and_resumes(tmp_path):
+    def success(policy):
+        return compare({"ppo": policy}, [LINE], 30, max_cycles=3).summary()["success"].iloc[0]
+
+    assert success(evaluation.train(LINE, tmp_path, steps=0, copies=8)) < 0.3
+    evaluation.train(LINE, tmp_path, steps=3072, copies=8)
+    resumed = evaluation.train(LINE, tmp_path, steps=3584, copies=8)
+    assert resumed.about["steps"] == 3584 and success(str(tmp_path)) > 0.7
+    assert list((tmp_path / "tensorboard").glob("events.*"))
+    with pytest.raises(ValueError, match="seed=0"):
+        evaluation.train(LINE, tmp_path, steps=9999, copies=8, seed=1)
+
+
+@pytest.mark.parametrize("instance", [LINE, random_graph(0, 8, 1)])
+def test_imitation_alone_copies_the_teacher(instance, tmp_path):
+    shown = demonstrations(Independent(), instance, 1500)
+    assert shown["view"].shape[:2] == (len(shown["action"]), 6) and shown["episode"].max() == 1499
+    pupil = evaluation.train(instance, tmp_path, steps=0, copies=1, imitate=shown)
+    pupil.deterministic = True
+    assert (
+        compare({"pupil": pupil, "teacher": Independent()}, [instance], 5)
+        .paired("pupil", "teacher")
+        .loc["penalised_cost", "difference"]
+        == 0
+    )
+
+
+def test_the_numpy_policy_acts_as_the_torch_one():
+    from evaluation.learning.network import POLICY_KWARGS, exported
+
+    model = contrib.MaskablePPO(
+        "MultiInputPolicy", evaluation.AgentVecEnv("random", 1), policy_kwargs=POLICY_KWARGS, **SMALL
+    )
+    ours, env = exported(model.policy, {}), parallel_env("random")
+    ours.deterministic, obs = True, env.reset(seed=0)[0]
+    for _ in range(10):
+        assert (actions := ours.act(obs)) == SB3Agent(model).act(obs)
+        obs = env.step(actions)[0]
+
+
+def test_the_shipped_policy_beats_independent_agents():
+    instances = [preset("grid-mixed", "test")(seed) for seed in range(20)]
+    success = compare({"ppo": LearnedPolicy.load(), "independent": Independent()}, instances, 5).summary()[
+        "success"
+    ]
+    assert success["ppo"] > 0.7 and success["independent"] < 0.2
+    assert LearnedPolicy.load().about["command"].startswith("ndmapf train")

@@ -1,0 +1,83 @@
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from PIL import Image
+
+from evaluation import compare, plot_presence
+from ndmapf_env import Delay, InstanceSampler, preset
+from planners import DeltaPolicyCBS, Independent
+from tests.support import random_graph
+
+SCRIPT = "</script><img src=x onerror=alert(1)>"
+FORMULA = "=1+1 $a_b$ & 5% | \\x"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    instances = [InstanceSampler(["....."] * 4, agents, Delay(p))(0) for agents in (2, 4) for p in (0.1, 0.5)]
+    instances[0].name = SCRIPT
+    instances.append(random_graph(0, 8, extra=6))
+    return folder, compare({SCRIPT: DeltaPolicyCBS(), FORMULA: Independent()}, instances, 5, out=folder)
+
+
+def test_names_stay_text_in_every_table(run):
+    folder, results = run
+    for name in ("episodes", "jobs", "summary"):
+        assert set(pd.read_csv(folder / f"{name}.csv")["method"]) == {SCRIPT, "'" + FORMULA}
+    assert r"=1+1 \$a\_b\$ \& 5\% \textbar{} \textbackslash{}x &" in results.to_latex()
+    assert r"| =1+1 \$a\_b\$ \& 5% \| \\x |" in results.to_markdown()
+    assert SCRIPT not in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_page_works_in_a_browser(run):
+    browser_path = (
+        shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    )
+    if not browser_path and not os.environ.get("NDMAPF_REQUIRE_BROWSER"):
+        pytest.skip("there is no Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        page, trouble = playwright.chromium.launch(executable_path=browser_path).new_page(), []
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: trouble.append(dialog))
+        page.on(
+            "request",
+            lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url),
+        )
+        page.goto((run[0] / "report.html").as_uri())
+
+        def pictures():
+            return page.eval_on_selector_all("canvas", "all => all.map(canvas => canvas.toDataURL())")
+
+        assert page.locator("#summary td:first-child").all_inner_texts() == [SCRIPT, FORMULA]
+        assert page.locator("figcaption b").all_inner_texts() == [SCRIPT, FORMULA]
+        assert page.locator("#paired tbody tr").count() == 1
+        assert page.eval_on_selector_all("img.plot", "all => all.map(image => image.naturalWidth > 0)") == [
+            True,
+            True,
+        ]
+        start = pictures()
+        page.locator("#time").fill("2")
+        assert page.inner_text("#clock") == "t = 2" and start[0] == start[1] != pictures()[0]
+        page.select_option("#scene", index=4)
+        page.click("#play")
+        page.wait_for_function("document.getElementById('time').value > 0")
+        assert trouble == []
+
+
+def test_a_gif_shows_two_methods_side_by_side(run, tmp_path):
+    run[1].replay(tmp_path / "one.gif")
+    run[1].replay(tmp_path / "two.gif", [SCRIPT, FORMULA], episode=4)
+    with Image.open(tmp_path / "one.gif") as one, Image.open(tmp_path / "two.gif") as two:
+        assert two.width > 2 * one.width and two.n_frames > 3
+    with pytest.raises(ValueError, match="episode is 5"):
+        run[1].replay(tmp_path / "none.gif", episode=5)
+
+
+def test_the_presence_plot_has_a_different_panel_for_each_time():
+    panels = plot_presence(DeltaPolicyCBS().plan(preset("tiny")(0)), times=[0, 3, 99]).axes
+    assert len({axes.images[0].get_array().tobytes() for axes in panels}) == 3
