@@ -18,7 +18,7 @@ for command in (
     *(planning.plan, planning.verify, learning.train, learning.demonstrations),
     *(benchmarks.paper, benchmarks.bench, planning.fetch),
 ):
-    app.command()(command)  # type: ignore[type-var]
+    app.command()(command)
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from ndmapf_env.render.frame import Frame, replayed
 
 
 class Results:
-    """`episodes` has a row for each method and episode, played or not. `jobs` has one for each method and instance."""
+    """For each method, `episodes` has a row for each episode, played or not, and `jobs` for each instance."""
 
     def __init__(
         self, methods: list[str], cases: list[Case], records: Mapping[tuple[int, int], Record]
@@ -61,7 +61,7 @@ class Results:
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
         """A row for each method, with 95% intervals. `by` splits it by columns such as "agents".
 
-        `cost`, `makespan` and `regret` cover the `common` episodes: those that all methods won, of the methods
+        `cost`, `makespan` and `regret` cover the `common` episodes: those won by every method
         that won any. `penalised_cost` covers all episodes, and charges a failure agents × max_cycles.
         """
         keys = [choice(key, "column", self._cases[0].labels) for key in ([by] if isinstance(by, str) else by)]
@@ -72,7 +72,7 @@ class Results:
         return pd.concat(parts, names=keys)
 
     def paired(self, method: str, baseline: str) -> pd.DataFrame:
-        """`method` minus `baseline`, episode by episode. Cost and makespan cover the episodes that both won."""
+        """`method` minus `baseline`, episode by episode. Cost and makespan cover those that both won."""
         return statistics.paired(
             self.episodes, *(choice(name, "method", self.methods) for name in (method, baseline))
         )

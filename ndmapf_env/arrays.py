@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-IntArray = NDArray[np.integer[Any]]
-FloatArray = NDArray[np.floating[Any]]
-BoolArray = NDArray[np.bool_]
+# These tell the reader. NumPy's stubs cannot follow dtypes through arithmetic, so they do not tell mypy.
+IntArray = Array
+FloatArray = Array
+BoolArray = Array
 Records = Any
 """A structured array. Inside kernels its fields read as attributes."""

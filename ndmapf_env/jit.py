@@ -42,8 +42,7 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
-@intrinsic
-def copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
+def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
     """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous float32 arrays.
 
     It is one vector move. The compiler will not use one by itself, as the arrays might overlap.
@@ -60,13 +59,16 @@ def copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> An
     return numba.void(source, numba.intp, destination, numba.intp), generate
 
 
+copy_block: Any = intrinsic(_copy_block)
+
+
 class _Notice(event.Listener):
     said = False
 
     def on_start(self, event: Any) -> None:
         if not self.said and event.data["dispatcher"].py_func.__module__ in _digests:
             self.said = True
-            print("ndmapf: compiling kernels. This happens once; they are then cached.", file=sys.stderr)
+            print("ndmapf: compiling kernels. Each is compiled once, and then cached.", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass

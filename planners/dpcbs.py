@@ -57,16 +57,17 @@ class DeltaPolicyCBS(Planner):
         The tree's course does not depend on the clock, so a proven optimum is always the same one.
         """
         seconds, agents = min(self.time_limit, 600), len(router.starts)
-        for _ in range(_EASY_NODES if agents <= _FEW_AGENTS else 0):
-            if (routes := solver.solve(1)) is not None or solver.bound == math.inf:
-                return routes
-            if router.budget.elapsed > seconds / 20:
-                break
-        with router.within(seconds if agents > _FEW_AGENTS else seconds / 10):
+        if agents <= _FEW_AGENTS:
+            with router.within(seconds / 20):
+                if (routes := solver.solve(_EASY_NODES)) is not None or solver.bound == math.inf:
+                    return routes
+        with router.within(seconds if router.graph.steered or agents > _FEW_AGENTS else seconds / 10):
             fallback.construct(attempts=20)
-        with router.within(seconds / 2 if agents > _FEW_AGENTS else seconds / 10):
+        with router.within(seconds / 10 if fallback.small else seconds / 2):
             if fallback.best is not None:
                 fallback.improve(50 * agents)
             elif not self.prune and hopeless(router.graph, router.starts, router.goals, router.budget):
                 return None
+        if agents > _FEW_AGENTS and fallback.best_cost <= router.least() + 1e-9:
+            return fallback.best
         return solver.solve()

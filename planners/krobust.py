@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import whole
 from ndmapf_env.model.graph import Graph
 from planners.base import Planner, infeasible
@@ -66,7 +67,8 @@ def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
 def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
     """The presence and the expected cost of following `actions` whatever the delays."""
     graph, vertex, cost = router.graph, router.starts[agent], 0.0
-    times, mass = np.zeros(1, np.int64), np.ones(1)
+    times: IntArray = np.zeros(1, np.int64)
+    mass: FloatArray = np.ones(1)
     keys, masses = [times + vertex], [mass]
     for action in actions:
         router.budget.check()
@@ -88,7 +90,7 @@ def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presen
     keys.append(parked << TIME_SHIFT | vertex)
     masses.append(mass.cumsum()[times.searchsorted(parked) - 1])
     unique, merged = np.unique(np.concatenate(keys), return_inverse=True)
-    total = np.bincount(merged, np.concatenate(masses))
+    total: FloatArray = np.bincount(merged, np.concatenate(masses))
     return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
 
 
@@ -113,7 +115,7 @@ class KRobustCBS(Planner):
             solver = Solver(nominal, reach=self.k)
             try:
                 routes = solver.solve(200)
-                if routes is None and not self._hopeless(nominal):
+                if routes is None and solver.bound < np.inf and not self._hopeless(nominal):
                     routes = solver.solve()
             except OutOfBudget as stop:
                 raise PlanningFailed(

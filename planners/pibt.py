@@ -56,10 +56,11 @@ class PIBT:
                 self._standing[vertex] = agent
             if seen.time == 0 or vertex == goals[agent]:
                 self._home_at[agent] = seen.time
+        starts = self._instance.start_indices
         self._stuck: set[int] = set()
         for agent in sorted(
             seen.agents,
-            key=lambda at: (self._home_at.get(at, 0), -self._costs[at][self._instance.start_indices[at]]),
+            key=lambda at: (self._home_at.get(at, 0), -self._costs[at][starts[at]]),
         ):
             if agent not in self._chosen and not self._move(agent, 0):
                 self._chosen[agent] = WAIT
@@ -83,8 +84,9 @@ class PIBT:
                     *(target for _, target, _ in outcomes),
                 }
                 crowded = table.intended[vertex, action] in self._standing
-                ranked.append((round(value, 3), crowded, self._random.random(), action, places))
-        return [option[3:] for option in sorted(ranked)]
+                # Without noise among near ties, two agents can push each other off their goals for ever.
+                ranked.append((value + 0.25 * crowded + 0.75 * self._random.random(), action, places))
+        return [option[1:] for option in sorted(ranked)]
 
     def _move(self, agent: int, depth: int) -> bool:
         """Choose an action for the agent and for all that it pushes, or change nothing and return False."""

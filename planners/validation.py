@@ -140,7 +140,7 @@ class _Chain:
             stack += sources.pop(state, ())
         if states:  # These cannot get home.
             return math.inf
-        more = (
+        more: Any = (
             np.atleast_1d(spsolve((identity(len(away)) - chain).tocsr(), np.ones(len(away)))) if away else []
         )
         late = sum(

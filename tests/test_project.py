@@ -70,7 +70,8 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
 
 def test_the_documented_files_load(tmp_path):
     assert len(read_experiment(ROOT / "examples" / "experiment.toml").instances) == 20
-    assert len(samples := blocks(ROOT / "docs" / "files.md", "json")) == 2
+    samples = blocks(ROOT / "docs" / "files.md", "json")
+    assert len(samples) == 2
     for text in samples:
         (tmp_path / "sample.json").write_text(text)
         assert Instance.load(tmp_path / "sample.json").num_agents == 2

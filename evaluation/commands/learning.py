@@ -64,7 +64,7 @@ def train(
         task, out, steps=steps, seed=seed, copies=copies, threads=threads, imitate=shown, command=command
     )
     print(
-        f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. Wrote {out / 'policy.npz'}."
+        f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. The policy is in {out}."
     )
 
 

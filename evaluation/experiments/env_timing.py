@@ -14,7 +14,7 @@ def rate(
     reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int, seconds: float
 ) -> float:
     """Agent-steps a second over one reset and all `actions`: the median of as many rounds as fit."""
-    times, deadline = [], float("inf")
+    times, deadline = list[float](), float("inf")
     while len(times) < 2 or time.perf_counter() < deadline:
         began = time.perf_counter()
         reset()

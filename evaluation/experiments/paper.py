@@ -105,5 +105,5 @@ def reproduce(
         )
         rows += _rows(number, p, results)
         errors += results.errors()
-    title = f"Table {number}: {table.family}, {table.agents} agents, {time_limit:g} s. The published figures are in brackets."
+    title = f"Table {number}: {table.family}, {table.agents} agents, {time_limit:g} s. Published in brackets."
     return "\n".join([title, plain(rows), *errors, ""])

@@ -115,6 +115,7 @@ def summary(lines: pd.DataFrame) -> str:
     safe, optimal = (int(lines[flag].eq(True).sum()) for flag in ("safe", "optimal"))
     return (
         f"{lines['row'][0]:32}{lines['cost'].count():3}/{len(lines):<2}{safe:6}{optimal:8}{lines['seconds'].median():10.3f}"
-        f"{lines['nodes'].median():14.0f}{lines['cost'].mean():11.2f}{(lines['cost'] / lines['bound']).mean():12.4f}"
+        f"{lines['nodes'].median():14.0f}{lines['cost'].mean():11.2f}"
+        f"{(lines['cost'] / lines['bound']).mean():12.4f}"
         f"{lines['GB'].max():9.2f}"
     )

@@ -35,8 +35,8 @@ class _Map(Section):
 
 
 class _Dynamics(Section):
-    delay: Many[Number] = [0.0]
-    wrong_turn: Many[Number] = [0.0]
+    delay: Many[Number] = Field([0.0])
+    wrong_turn: Many[Number] = Field([0.0])
     rule: Word = "from"
     rows: Many[Whole] | None = None
     cells: list[tuple[Whole, Whole]] | None = None
@@ -62,7 +62,7 @@ class _File(Section):
     agents: Many[Whole] | None = None
     instances: Many[str] | None = None
     maps: Many[_Map] | None = None
-    dynamics: Many[_Dynamics] = [_Dynamics()]
+    dynamics: Many[_Dynamics] = Field([_Dynamics.model_validate({})])
     methods: Many[_Method]
     env: _Env = _Env()
 

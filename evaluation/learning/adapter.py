@@ -21,7 +21,7 @@ class SB3Agent:
     """Gives `act(obs)` to a model that was trained on any form of the env.
 
     A model for one agent acts for each agent; one trained on `TeamEnv` acts for all at once. It gets the
-    observation keys of its own space, the action masks if it takes them, and its recurrent state if it has one.
+    observation keys of its own space, action masks if it takes them, and any recurrent state.
     """
 
     def __init__(self, model: Any, deterministic: bool = True) -> None:
@@ -72,7 +72,7 @@ class SB3Agent:
         except (KeyError, ValueError):
             raise InputError(
                 f"The model expects {self.policy.observation_space}, which these observations do not fit. "
-                "Use the view_radius (and for a team controller the number of agents) that it was trained with."
+                "Use the view_radius (and for a team, the number of agents) that it was trained with."
             ) from None
         masks = {"action_masks": seen["action_mask"].reshape(rows, -1).astype(bool)} if self._masked else {}
         actions, self._state = self.policy.predict(

@@ -58,7 +58,7 @@ class LearnedPolicy:
         return cls(layers, header["about"], deterministic)
 
     def save(self, path: FilePath) -> None:
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for at, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{at}": weight, f"bias{at}": bias}
         write_archive(path, "policy", {"about": self.about}, arrays)

@@ -90,9 +90,9 @@ def train(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train for `steps` agent-steps in all, and write `policy.npz`, a checkpoint and TensorBoard logs to `out`.
+    """Train for `steps` agent-steps in all. `out` gets `policy.npz`, a checkpoint and TensorBoard logs.
 
-    If `out` holds a checkpoint, training goes on from it. `imitate` takes `demonstrations(...)` to start from.
+    If `out` holds a checkpoint, training goes on from it. Otherwise it can `imitate` demonstrations first.
     """
     out, steps = Path(out), whole(steps, "steps", 0)
     torch.set_num_threads(whole(threads, "threads", 1))

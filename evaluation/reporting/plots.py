@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,9 +43,8 @@ def plot_trend(summary: pd.DataFrame, against: str) -> Figure:
         if len(values) == 1:
             axes.set_xlim(values[0] - 0.3, values[0] + 0.3)
         axes.spines[["top", "right"]].set_visible(False)
-    legend = figure.legend(
-        figure.axes[0].containers, ["method"] * len(methods), loc="outside right upper", frameon=False
-    )
+    handles: Any = figure.axes[0].containers
+    legend = figure.legend(handles, ["method"] * len(methods), loc="outside right upper", frameon=False)
     for text, method in zip(legend.get_texts(), methods):
         text.set(text="".join(filter(str.isprintable, method))[:40], parse_math=False)
     return figure

@@ -42,15 +42,18 @@ def estimate(values: pd.Series, clusters: pd.Series, *, sole: bool = False) -> E
 
 
 def rate(flags: pd.Series, clusters: pd.Series, *, sole: bool = False) -> Estimate:
-    """The same for a share. It is at least as wide as the exact binomial interval, so never a point."""
-    mean, low, high = estimate(flags, clusters, sole=sole)
-    trials = len(flags)
-    if not sole and (flags.groupby(clusters).nunique() == 1).all():
-        trials = clusters.nunique()  # Nothing shows that a scenario's episodes are separate trials.
-    exact = stats.binomtest(round(mean * trials), trials).proportion_ci()
-    return Estimate(
-        mean, max(float(np.fmin(low, exact.low)), 0.0), min(float(np.fmax(high, exact.high)), 1.0)
-    )
+    """The same for a share: the exact binomial interval for as many trials as the bootstrap's width implies.
+
+    This is Korn and Graubard's interval. It stays within 0 and 1, and is never a point.
+    """
+    mean, _, high = estimate(flags, clusters, sole=sole)
+    trials = float(len(flags) if sole else clusters.nunique())  # No spread at all shows nothing more.
+    if not sole and high > mean + 1e-12:
+        trials = min(mean * (1 - mean) * (stats.norm.ppf(0.975) / (high - mean)) ** 2, len(flags))
+        trials = max(trials, clusters.nunique())
+    hits, misses = mean * trials, (1 - mean) * trials
+    low = stats.beta.ppf(0.025, hits, misses + 1) if hits else 0.0
+    return Estimate(mean, float(low), float(stats.beta.ppf(0.975, hits + 1, misses)) if misses else 1.0)
 
 
 def _columns(name: str, found: Estimate) -> dict[str, float]:

@@ -25,7 +25,7 @@ def _labels(instance: Instance) -> dict[str, Any]:
     delay, turn = (
         max((one.p for one in kinds if isinstance(one, kind)), default=0.0) for kind in (Delay, WrongTurn)
     )
-    # Instances that differ only in their dynamics, or in having more agents after the first, are not independent.
+    # Instances with one map and the same first two trips are not independent, whatever else differs.
     layout = graph.obstacles.tobytes() if isinstance(graph, Grid) else graph.outcomes.intended.tobytes()
     scenario = _digest(layout, instance.starts[:2], instance.goals[:2]).hex()[:8]
     return {

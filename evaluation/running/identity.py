@@ -11,24 +11,27 @@ import numpy as np
 from evaluation.running.methods import Method
 
 _DEPTH = 4
-_OURS = ("planners", "evaluation")
 
 
 def _hash(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+def _is_ours(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).split(".")[0] in ("ndmapf_env", "planners", "evaluation")
+
+
 def _code(thing: Any) -> str:
     """A hash of the file that defines a user's class or function. Ours go by the package's version."""
     thing = thing if inspect.isclass(thing) or inspect.isroutine(thing) else type(thing)
-    if str(getattr(thing, "__module__", "")).split(".")[0] not in (*_OURS, "builtins"):
+    if not _is_ours(thing):
         with suppress(OSError, TypeError):
             return _hash(Path(inspect.getfile(thing)).read_bytes())
     return ""
 
 
 def _contents(value: Any, depth: int = _DEPTH) -> Any:
-    """Plain data that changes when an object's public settings or weights do."""
+    """Plain data that changes when an object's settings or weights do."""
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float | Path | np.generic):
@@ -45,12 +48,10 @@ def _contents(value: Any, depth: int = _DEPTH) -> Any:
         return {str(key): _contents(item, depth - 1) for key, item in value.items()}
     if callable(getattr(value, "state_dict", None)):
         return _hash(repr(_contents(value.state_dict())).encode())
-    public = {
-        key: item
-        for key, item in getattr(value, "__dict__", {}).items()
-        if key[0] != "_" and key != "solution"
-    }
-    return {"class": type(value).__name__, **_contents(public, depth)}
+    fields = getattr(value, "__dict__", {})
+    if _is_ours(type(value)):  # The rest is what it remembers of its last instance.
+        fields = {key: item for key, item in fields.items() if key[0] != "_" and key != "solution"}
+    return {"class": type(value).__name__, **_contents(dict(fields), depth)}
 
 
 def describe(method: Any) -> Any:

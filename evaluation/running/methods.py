@@ -39,8 +39,8 @@ def as_agent(thing: Any, label: str) -> Any:
 
 def _import(target: str, folder: Path) -> Any:
     source, _, attribute = target.rpartition(":")
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # Last, so that a user's evaluation.py does not hide ours.
+    # The user's folder comes after ours, so that their own evaluation.py hides nothing from a worker.
+    sys.path += [entry for entry in (str(Path(__file__).parents[2]), str(folder)) if entry not in sys.path]
     file = folder / (source if source.endswith(".py") else f"{source}.py")
     try:
         if file.is_file():

@@ -48,7 +48,7 @@ class Store:
             before = self.manifest()["configuration"]
             if changed := [key for key in configuration if before.get(key) != configuration[key]]:
                 raise InputError(
-                    f"{self.folder} holds a run with a different configuration (changed: {', '.join(changed)}). "
+                    f"{self.folder} holds a different configuration (changed: {', '.join(changed)}). "
                     "Use another output folder, or delete this one."
                 )
             return

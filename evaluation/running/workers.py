@@ -107,7 +107,7 @@ def on_cluster(
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
     with client:
-        waiting, running, finishing = iter(tasks), {}, as_completed(loop=client.loop)
+        waiting, running, finishing = iter(tasks), dict[Any, Task](), as_completed(loop=client.loop)
 
         def top_up() -> None:
             # A window of tasks keeps a large sweep's instances out of the scheduler's memory.

@@ -86,7 +86,7 @@ class BatchedEnv:
             raise InputError(
                 f"The action {actions[env, agent]} of env {env}, agent {agent} is not in 0..{count - 1}."
             )
-        return np.require(actions, np.int64, "CW")
+        return np.require(actions, np.int64, ["C", "W"])
 
     def _infos(self) -> dict[str, Any]:
         agents = self._sim.state.agents

@@ -1,6 +1,7 @@
 """The PettingZoo environment."""
 
 import secrets
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -54,7 +55,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
         self._sim = sim = Simulator(instance, 1, options)
         self.possible_agents = [f"agent_{index}" for index in range(sim.num_agents)]
-        self.agents = []
+        self.agents: list[str] = []
         self.observation_spaces = dict.fromkeys(self.possible_agents, sim.space)
         self.action_spaces = {name: spaces.Discrete(sim.num_actions) for name in self.possible_agents}
         ends = [MAX_SIDE] * 4 if isinstance(self.instance.graph, Grid) else [MAX_VERTICES] * 2
@@ -62,6 +63,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.state_space = spaces.Box(np.zeros_like(high), high)
         self._screen = Screen(self.metadata["render_fps"])
         self._fresh_copy = False
+        self._legal = frozenset(range(sim.num_actions))
+        self._flags = [dict.fromkeys(self.possible_agents, flag) for flag in (False, True)]
 
     @property
     def instance(self) -> Instance:
@@ -92,7 +95,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._sim.start(0, seed)
         self._sim.started, self._fresh_copy = True, False
         self.agents = self.possible_agents.copy()
-        return self._report(self._sim.observe(np.zeros(1, np.int64)))
+        seen = self._sim.observe(np.zeros(1, np.int64))
+        # Making small arrays is most of a step's cost, so what does not change is made once an episode.
+        self._numbers = list(seen.agent[0])
+        return self._report(seen)
 
     def step(
         self, actions: Mapping[str, Any]
@@ -109,19 +115,19 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             result = self._sim.result(0)
             for info in infos.values():
                 info["result"] = result.copy()
-        terminations = dict.fromkeys(names, status == TERMINATED)
-        truncations = dict.fromkeys(names, status == TRUNCATED)
+        terminations = self._flags[status == TERMINATED].copy()
+        truncations = self._flags[status == TRUNCATED].copy()
         return observations, dict(zip(names, rewards[0].tolist())), terminations, truncations, infos
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
         names, count = self.possible_agents, self._sim.num_actions
         try:
-            chosen = np.array([[actions[name] for name in names]])
-            # Seen as unsigned, a negative action is too large.
-            valid = chosen.dtype == np.int64 and chosen.ndim == 2 and chosen.view(np.uint64).max() < count
-            if valid and len(actions) == len(names):
-                return chosen
-        except (LookupError, TypeError, ValueError):
+            values = list(map(actions.__getitem__, names))
+            if len(actions) == len(names) and self._legal.issuperset(values):
+                chosen = np.array([values])
+                if chosen.dtype.kind in "iu":
+                    return chosen.astype(np.int64, copy=False)
+        except (AttributeError, LookupError, TypeError, ValueError):
             pass
         if not isinstance(actions, Mapping):
             raise InputError(f"step takes a dict from agent name to action, not a {type(actions).__name__}.")
@@ -142,6 +148,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         if self.render_mode == "human":
             self.render()
         names, vertices, agents = self.possible_agents, self.instance.graph.names, self._sim.state.agents[0]
+        time = seen.time[0, 0]
+        rows = zip(
+            names, seen.action_mask[0], self._numbers, seen.goal_offset[0], seen.vertex[0], seen.views[0]
+        )
         observations = {
             name: {
                 "action_mask": mask,
@@ -151,7 +161,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 "vertex": at,
                 "view": view,
             }
-            for name, mask, agent, goal, time, at, view in zip(names, *[field[0] for field in seen])
+            for name, mask, agent, goal, at, view in rows
         }
         columns = agents["vertex"].tolist(), agents["elapsed"].tolist(), agents["collided"].tolist()
         infos = {
@@ -180,7 +190,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
 
     def render(self) -> Array | str | None:
         if self.render_mode is None:
-            raise InputError(f"Pass render_mode to the env first: one of {', '.join(RENDER_MODES)}.")
+            warnings.warn(f"Pass render_mode to the env: one of {', '.join(RENDER_MODES)}.", stacklevel=2)
+            return None
         return self._screen.show(self.instance, self._frame(), self.render_mode)
 
     def close(self) -> None:

@@ -18,7 +18,7 @@ from ndmapf_env.sim.simulator import Source
 Step = tuple[Observation, float, bool, bool, dict[str, Any]]
 
 
-class _View(gymnasium.Env[Observation, Any]):
+class _View(gymnasium.Env[Any, Any]):
     metadata = PathFindingEnv.metadata
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
@@ -68,7 +68,7 @@ class _View(gymnasium.Env[Observation, Any]):
 
 
 class TeamEnv(_View):
-    """One controller for the whole team: the agents' observations end to end, and the sum of their rewards."""
+    """One controller for the whole team. It gets all observations end to end, and the summed reward."""
 
     def __init__(self, instance: Source = "tiny", *, indices: bool = False, **options: Any) -> None:
         super().__init__(instance, indices, options)
@@ -100,7 +100,7 @@ class _ShortestPaths:
 class SoloEnv(_View):
     """Agent number `learner` learns. `teammates`, any object with `act(obs)`, drives the others.
 
-    By default they follow their shortest paths. If `teammates` has `plan`, it is called for each new instance.
+    By default they follow their shortest paths. Their `plan`, if any, is called for each new instance.
     """
 
     def __init__(

@@ -47,7 +47,7 @@ def read_map(file: FilePath) -> BoolArray:
     path = find(file, ".map")
     lines = _lines(path)
     height, width = _size(path, lines)
-    rows = []
+    rows: list[BoolArray] = []
     for where, line in lines:
         if len(rows) == height:
             raise InputError(f"{where}: there are more rows than the header's height of {height}.")

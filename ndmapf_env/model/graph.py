@@ -63,8 +63,8 @@ class Graph:
         self.positions = positions
         self.num_vertices, self.num_actions = count, actions = intended.shape
         everyone, ones = np.arange(count), np.ones(count, np.int32)
-        waits = (everyone * actions, ones, everyone, ones)
-        move, probability, target, duration = (np.concatenate(pair) for pair in zip(waits, rows))
+        waits: tuple[IntArray, ...] = (everyone * actions, ones, everyone, ones)
+        move, probability, target, duration = (np.append(*pair) for pair in zip(waits, rows))
         order = np.argsort(move, kind="stable")
         move, target = move[order], target[order].astype(np.int64)
         source, place = move // actions, target.copy()
@@ -179,4 +179,4 @@ class Graph:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # Arrays that came over a network can be read-only, which would compile every kernel a second time.
-        self.outcomes = Outcomes(*(np.require(column, requirements="WA") for column in self.outcomes))
+        self.outcomes = Outcomes(*(np.require(column, requirements=["W", "A"]) for column in self.outcomes))

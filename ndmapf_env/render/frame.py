@@ -39,7 +39,7 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
 
 def replayed(instance: Instance, seed: int, actions: IntArray, options: dict[str, Any]) -> list[Frame]:
     """The frames of the episode that a seed and its (step, agent) actions give."""
-    sim = Simulator(instance, 1, options | {"view_radius": 0})
+    sim = Simulator(instance, 1, options)
     sim.start(0, seed)
     frames = [frame_of(instance, sim.state.agents[0], 0)]
     for time, chosen in enumerate(actions.astype(np.int64), 1):

@@ -105,7 +105,7 @@ class Painter:
         return origin + (target - origin) * frame.progress[:, None]
 
     def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
-        """A hollow agent is in transit, an orange ring and line mark a wrong turn, a red cross a collision."""
+        """A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision."""
         image, points = self.background.copy(), self.points(frame) if points is None else points
         pen, width = ImageDraw.Draw(image), max(round(self.radius / 4), 1)
         for agent, point in enumerate(points):

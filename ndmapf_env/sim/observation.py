@@ -109,11 +109,9 @@ def _indices(board: Board, state: State, row: int, out: Observations) -> None:
 
 @kernel
 def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray) -> None:
-    """`view` is (channel, side * side)."""
-    side = len(canvas.columns)
+    """`view` is (channel, row, column)."""
+    side, cells = len(canvas.columns), canvas.planes.shape[1]
     corner = canvas.cell_of[vertex] - (side // 2) * (canvas.width + 1)
-    here, scale = costs[vertex], np.float32(1 / max(side - 1, 1))
-    cells, relative, one = canvas.planes.shape[1], view[COST_TO_GO], np.float32(1)
     for channel in range(COST_TO_GO):
         for y in range(side):
             source, to = channel * cells + corner + y * canvas.width, (channel * side + y) * side
@@ -123,13 +121,13 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
                     copy_block(canvas.planes, source + x, view, to + x)
             else:
                 for x in range(side):
-                    view[channel, y * side + x] = canvas.planes[channel, corner + y * canvas.width + x]
+                    view[channel, y, x] = canvas.planes[channel, corner + y * canvas.width + x]
+    relative = view[COST_TO_GO].flat
     for y in range(side):
         for x in range(side):  # Unsigned indices spare the check for negative ones.
-            relative[np.uint64(y * side + x)] = costs[
-                canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]
-            ]
-    for at in range(len(relative)):
+            relative[y * side + x] = costs[canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]]
+    here, scale, one = costs[vertex], np.float32(1 / max(side - 1, 1)), np.float32(1)
+    for at in range(side * side):
         value = (relative[at] - here) * scale
         value = value if value < one else one
         relative[at] = value if value > -one else -one
@@ -137,7 +135,6 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
 
 @kernel
 def observe_grid(board: Board, canvas: GridCanvas, state: State, rows: IntArray, out: Observations) -> None:
-    """`out.views` is (episode, agent, channel, side * side)."""
     for row in rows:
         agents = state.agents[row]
         _indices(board, state, row, out)

@@ -16,7 +16,7 @@ from ndmapf_env.model.instance import Instance
 from ndmapf_env.presets import preset
 from ndmapf_env.sim.observation import KEYS, Observations, observation_space
 from ndmapf_env.sim.options import Options
-from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, advance
+from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, Turn
 from ndmapf_env.sim.world import World
 
 Source = Instance | Callable[[int], Instance] | str
@@ -24,11 +24,6 @@ Source = Instance | Callable[[int], Instance] | str
 
 Share = list[tuple[World, IntArray]]
 """The episodes that one thread plays, by graph."""
-
-
-def _flat(out: Observations) -> Observations:
-    """The same arrays with each view's cells in one axis, as the kernels write them."""
-    return Observations(*out[:-1], out.views.reshape(*out.views.shape[:3], -1))
 
 
 class Simulator:
@@ -82,6 +77,8 @@ class Simulator:
         self.instances[row] = instance
         if instance.graph is not last.graph:
             self._shares = []
+            if not any(other.graph is last.graph for other in self.instances):
+                self._worlds.pop(id(last.graph), None)
         agents = self.state.agents[row]
         agents.view(np.uint8)[:] = 0
         agents["vertex"], agents["goal"] = instance.start_indices, instance.goal_indices
@@ -104,7 +101,6 @@ class Simulator:
         if not self._shares:
             rows = np.arange(len(self.instances))
             self._shares = [self._share(part) for part in np.array_split(rows, self._threads)]
-            self._worlds = {id(world.graph): world for share in self._shares for world, _ in share}
         if self._threads == 1:
             return work(0, self._shares[0])
         self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
@@ -118,23 +114,20 @@ class Simulator:
 
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
         """`actions` is (episode, agent), int64, and within the action space."""
-        rewards = np.empty(actions.shape)
-        out = self._empty()
-        flat = _flat(out)
+        out, turn = self._empty(), Turn(self.rules, actions, np.empty(actions.shape))
 
         def work(thread: int, share: Share) -> None:
             for world, rows in share:
-                advance(world.boards[thread], self.rules, self.state, rows, actions, rewards)
-                world.observe(world.boards[thread], world.canvases[thread], self.state, rows, flat)
+                world.step(world.boards[thread], world.canvases[thread], self.state, rows, out, turn)
 
         self._everywhere(work)
-        return out, rewards
+        return out, turn.rewards
 
     def observe(self, rows: IntArray, into: Observations | None = None) -> Observations:
         """Observe the episodes in `rows`."""
         out = self._empty() if into is None else into
         for world, group in self._share(rows):
-            world.observe(world.boards[0], world.canvases[0], self.state, group, _flat(out))
+            world.observe(world.boards[0], world.canvases[0], self.state, group, out)
         return out
 
     def result(self, row: int) -> dict[str, Any]:

@@ -48,6 +48,12 @@ class Rules(NamedTuple):
     shaping: float
 
 
+class Turn(NamedTuple):
+    rules: Rules
+    actions: IntArray  # (episode, agent)
+    rewards: FloatArray  # (episode, agent), to be filled
+
+
 class Board(NamedTuple):
     outcomes: Outcomes
     cost_to_go: FloatArray  # (row, vertex + 1)
@@ -167,10 +173,9 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
 
 
 @kernel
-def advance(
-    board: Board, rules: Rules, state: State, rows: IntArray, actions: IntArray, rewards: FloatArray
-) -> None:
-    """Play one timestep of the episodes in `rows`. `actions` and `rewards` are (episode, agent)."""
+def advance(board: Board, state: State, rows: IntArray, turn: Turn) -> None:
+    """Play one timestep of the episodes in `rows`."""
+    rules, actions, rewards = turn
     for row in rows:
         agents, episode = state.agents[row], state.episodes[row]
         for index, agent in enumerate(agents):

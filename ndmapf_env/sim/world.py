@@ -1,16 +1,44 @@
 """What the simulator keeps for each graph in play: costs-to-go, and scratch for each thread."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import MAX_ENV_BYTES, whole
+from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import aimed_cost_to_go
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid
-from ndmapf_env.sim.observation import FAR, canvas_for, observe_graph, observe_grid
-from ndmapf_env.sim.transition import Board
+from ndmapf_env.sim.observation import (
+    FAR,
+    GraphCanvas,
+    GridCanvas,
+    Observations,
+    canvas_for,
+    observe_graph,
+    observe_grid,
+)
+from ndmapf_env.sim.transition import Board, State, Turn, advance
 
 _CACHE_BYTES = 160 << 20
+
+
+# With few agents a call into compiled code costs as much as its work, so a step is one call.
+@kernel
+def _step_on_grid(
+    board: Board, canvas: GridCanvas, state: State, rows: IntArray, out: Observations, turn: Turn
+) -> None:
+    advance(board, state, rows, turn)
+    observe_grid(board, canvas, state, rows, out)
+
+
+@kernel
+def _step_on_graph(
+    board: Board, canvas: GraphCanvas, state: State, rows: IntArray, out: Observations, turn: Turn
+) -> None:
+    advance(board, state, rows, turn)
+    observe_graph(board, canvas, state, rows, out)
 
 
 class World:
@@ -29,7 +57,9 @@ class World:
             Board(graph.outcomes, self._table, np.zeros(graph.num_places, np.int32)) for _ in range(threads)
         ]
         self.canvases = [canvas_for(graph, radius) for _ in range(threads)]
-        self.observe = observe_grid if isinstance(graph, Grid) else observe_graph
+        on_grid = isinstance(graph, Grid)
+        self.observe: Callable[..., None] = observe_grid if on_grid else observe_graph
+        self.step: Callable[..., None] = _step_on_grid if on_grid else _step_on_graph
 
     def cost_rows(self, goals: IntArray, in_use: IntArray) -> list[int]:
         """The table's row for each goal. When it is full, goals that are not `in_use` make room."""

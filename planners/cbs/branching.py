@@ -40,7 +40,7 @@ class EarliestConflict:
 
 
 class Probing:
-    """Prices a few splits for each clashing pair and takes the best, favouring pairs that have proved costly."""
+    """Prices a few splits for each clashing pair and takes the best, favouring costly pairs."""
 
     def __init__(self, low: LowLevel) -> None:
         self._low = low

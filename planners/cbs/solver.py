@@ -18,7 +18,7 @@ class Frontier:
         self._maker = maker
         self._heap: list[tuple[float, tuple[int, int], int, Node]] = []
         self._order = count(0, -1)
-        self.bound = 0.0
+        self.push(maker.root())
 
     def push(self, node: Node) -> None:
         if node.cost < math.inf:
@@ -28,11 +28,9 @@ class Frontier:
     def pop(self) -> Node | None:
         while self._heap:
             node = heapq.heappop(self._heap)[-1]
-            self.bound = node.cost
             if not node.stale:
                 return node
             self.push(self._maker.complete(node))
-        self.bound = math.inf
         return None
 
 
@@ -40,29 +38,35 @@ class Solver:
     """`plain` is the paper's search, with no speed-up. `reach` keeps agents that many steps apart."""
 
     def __init__(self, router: Router, *, plain: bool = False, prune: float = 0.0, reach: int = 0) -> None:
-        low = PlainLowLevel(router) if plain else LowLevel(router, reach)
-        self._maker, self._plain = NodeMaker(low, prune), plain
-        self._branching = EarliestConflict() if plain else Probing(low)
-        self._frontier = Frontier(self._maker)
+        self._router, self._plain, self._prune, self._reach = router, plain, prune, reach
+        self._frontier: Frontier | None = None
         self.expanded = 0
-
-    @property
-    def bound(self) -> float:
+        self.bound = 0.0
         """What is proven so far: no safe solution costs less. Infinite if there is none."""
-        return self._frontier.bound
+
+    def _begin(self) -> Frontier:
+        low = PlainLowLevel(self._router) if self._plain else LowLevel(self._router, self._reach)
+        self._maker = NodeMaker(low, self._prune)
+        self._branching = EarliestConflict() if self._plain else Probing(low)
+        return Frontier(self._maker)
 
     def solve(self, most: float = math.inf) -> list[Route] | None:
-        """The optimal routes; or None if there are none, or after `most` expansions. A later call goes on."""
-        frontier, limit = self._frontier, self.expanded + most
-        if self.expanded == 0:
-            frontier.push(self._maker.root())
-        while self.expanded < limit and (node := frontier.pop()):
-            if not node.clashes:
-                return [node.routes[agent] for agent in sorted(node.routes)]
+        """The optimal routes; or None if there are none, or after `most` expansions.
+
+        A later call goes on from there. If this one is cut short by the budget, it starts afresh.
+        """
+        frontier, self._frontier = self._frontier or self._begin(), None
+        limit = self.expanded + most
+        while self.expanded < limit:
+            node = frontier.pop()
+            self.bound = max(self.bound, node.cost if node else math.inf)
+            if node is None or not node.clashes:
+                return None if node is None else [node.routes[agent] for agent in sorted(node.routes)]
             children = [self._maker.child(node, branch) for branch in self._branching.split(node)]
             for child in self._bypass(node, children) or children:
                 frontier.push(child)
             self.expanded += 1
+        self._frontier = frontier
         return None
 
     def _bypass(self, node: Node, children: list[Node]) -> list[Node]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.draws import uniforms
 from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import cost_to_go
 from planners.lowlevel.presence import Route
@@ -61,14 +62,14 @@ def _charge(table: Table, span: _Span, price: float, toll: FloatArray) -> None:
 def choose_lane(
     router: Router, agent: int, wish: Route, planned: Traffic, waiting: Traffic, rng: random.Random
 ) -> IntArray:
-    """A short path that keeps off goals, and off others at the times when the agent would pass. Prices vary."""
+    """A short path, at random prices, that keeps off goals and off others when the agent would pass."""
     graph, goal = router.graph, router.goals[agent]
     earliest = np.minimum(router.earliest(agent), FOREVER).astype(float)
     usual, latest = (earliest * (time / earliest[goal]) for time in (wish.cost, wish.presence.end))
     spread = 2.5 * np.sqrt(
         np.abs((usual - earliest) * (latest - usual)) / np.maximum(earliest, 1)
     )  # as if binomial
-    toll = np.random.default_rng(rng.getrandbits(32)).random(graph.num_vertices) * 0.01
+    toll = uniforms(rng.getrandbits(32), 0, graph.num_vertices) * 0.01
     slight = 10 ** rng.uniform(-2, -0.3)
     _charge(planned.table, _Span(usual - spread, usual + spread), 10 ** rng.uniform(-0.3, 1.3), toll)
     for traffic in (planned, waiting):

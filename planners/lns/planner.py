@@ -66,6 +66,7 @@ class PolicyLNS(Planner):
                 search.improve(min(search.iterations + 20, iterations))
                 routes = search.best if search.best_cost <= exact.bound + 1e-9 else exact.solve(10)
             search.improve(0 if routes else iterations)
+        assert search.best is not None
         bound = max(exact.bound, router.least())
         return Solution.from_routes(instance, routes or search.best, bound, 0.0, search.iterations)
 

@@ -11,7 +11,7 @@ from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route, Tracer
 from planners.lowlevel.router import Effort, Router
 
-_HIGHEST_PRICE = 1e15
+_HIGHEST_PRICE = 1e12
 _PATIENCE = 2  # idle iterations for each agent before a restart
 
 
@@ -99,17 +99,8 @@ class RiskySearch:
             ]
             self._respond(exposed, self._price)
 
-    def _perturb(self) -> bool:
-        """One agent barges through at a low price. It and those it hits then adjust, as the price climbs back.
-
-        Returns whether that helped; if not, it is undone.
-        """
-        routes, conflicts, score = self._crowd.routes.copy(), self._conflicts.copy(), self._score()
-        losses = [
-            max(routes[agent].cost - self._router.alone(agent), 1e-9) + self._price * conflicts[agent].sum()
-            for agent in self._agents
-        ]
-        late = self._random.choices(self._agents, losses)[0]
+    def _barge(self, late: int, score: float) -> None:
+        """One agent plans at a low price. It and those it hits then adjust, as the price climbs back."""
         price = self._price / (10 + self._price) ** self._random.uniform(0.2, 1.1)
         self._respond([late], price)
         hit = [agent for agent in self._agents if self._conflicts[late, agent] * self._price > 0.05]
@@ -125,6 +116,27 @@ class RiskySearch:
             self._respond([late, *group], price)
             if price == self._price:
                 break
+
+    def _reorder(self, group: list[int]) -> None:
+        """Some agents plan anew, each as if those after it were not there, and then adjust."""
+        for agent in group:
+            self._remove(agent)
+        for agent in group:
+            self._add(agent, self._price)
+        self._respond(group[:-1], self._price)
+
+    def _perturb(self) -> bool:
+        """Try one change. Returns whether it helped; if not, it is undone."""
+        routes, conflicts, score = self._crowd.routes.copy(), self._conflicts.copy(), self._score()
+        losses = [
+            max(routes[agent].cost - self._router.alone(agent), 1e-9) + self._price * conflicts[agent].sum()
+            for agent in self._agents
+        ]
+        late = self._random.choices(self._agents, losses, k=2)
+        if self._random.random() < 0.6:
+            self._barge(late[0], score)
+        else:
+            self._reorder(list(dict.fromkeys([*late, *self._shuffled()[: self._random.randint(1, 3)]])))
         if self._score() > score:
             self._crowd.show(routes)
             self._conflicts = conflicts
@@ -153,6 +165,8 @@ class RiskySearch:
         unlimited = Budget(math.inf, math.inf)  # The answer is in hand, even if the time is up.
         trips = zip(self.best, router.starts, router.goals)
         return [
-            tracer.trace(route.policy, *ends, route.policy.horizon, unlimited) if route.endless else route
-            for route, *ends in trips
+            tracer.trace(route.policy, start, goal, route.policy.horizon, unlimited)
+            if route.endless
+            else route
+            for route, start, goal in trips
         ]

@@ -81,6 +81,10 @@ class SafeSearch:
             agent for agent in among if find_conflicts(route.presence, self._planned.routes[agent].presence)
         ]
 
+    def _touches(self, route: Route) -> bool:
+        """The tail of an endless route is only known as a whole, so it may overlap what the route avoids."""
+        return route.endless and bool(self._blockers(route, self._planned.routes))
+
     def _keep_if_best(self) -> None:
         routes = [self._planned.routes[agent] for agent in self._agents]
         if (cost := sum(route.cost for route in routes)) < self.best_cost:
@@ -109,10 +113,11 @@ class SafeSearch:
         while queue:
             agent = queue.popleft()
             self._waiting.leave(agent)
-            if (route := self._route(agent)) is None:
+            if (route := self._route(agent)) is None or self._touches(route):
                 if (pushes := pushes - 1) < 0:
                     return False
-                route = self._route(agent, price=self._random.choice((1.0, 4.0, 16.0))) or self._wishes[agent]
+                price = self._random.choice((1.0, 4.0, 16.0))
+                route = route or self._route(agent, price) or self._wishes[agent]
                 victims = self._blockers(route, self._planned.routes)
                 self._random.shuffle(victims)
                 for victim in victims:
@@ -171,8 +176,7 @@ class SafeSearch:
         for turn, agent in enumerate([*group, first] if drafts else group):
             (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
             route = self._route(agent, cutoff=router.alone(agent) + slack)
-            # The tail of an endless route is only known as a whole, so it may still touch another.
-            if route is None or (route.endless and self._blockers(route, self._planned.routes)):
+            if route is None or self._touches(route):
                 self._waiting.show({})
                 self._planned.show(self._planned.routes | old)
                 return False

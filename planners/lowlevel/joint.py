@@ -59,7 +59,7 @@ def first_meeting(
             return (now + 1) << TIME_SHIFT | min(mine & theirs)
         supports = [{position for position, _ in made} for made in moves]
     # Both policies are stationary now, so a pair of positions that has come up before brings nothing new.
-    layer, seen = list(product(*supports)), set()
+    layer, seen = list(product(supports[0], supports[1])), set()
     while layer:
         following = []
         for one, other in layer:

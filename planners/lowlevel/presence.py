@@ -131,7 +131,7 @@ def _close_tail(
 def _propagate(
     outcomes: Outcomes, policy: Policy, trip: _Trip, buffers: _Buffers, reached: BoolArray
 ) -> tuple[int, int, int, float, float]:
-    """Returns the number of entries (0 if there is no room), the tail's size, the end, the leak and the cost."""
+    """Returns the entry count (0 if there is no room), the tail's size, the end, the leak and the cost."""
     rests = 0  # From this time on, what stands on the goal stays.
     for key in policy.keys:
         if key & PLACE_MASK == trip.goal:
@@ -193,7 +193,7 @@ class Tracer:
         self._keys, self._mass = self._buffers.entries["key"], self._buffers.entries["mass"]
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
-        """If the policy can loop for ever, the route drops its exceptions after `until` that hardly matter."""
+        """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
         trip = _Trip(start, goal, until, self._negligible)
         reached = np.zeros(len(policy.keys), bool)
         while not (found := _propagate(self._graph.outcomes, policy, trip, self._buffers, reached))[0]:

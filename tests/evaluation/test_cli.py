@@ -66,7 +66,7 @@ def ndmapf(tmp_path, monkeypatch, capsys):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
@@ -77,7 +77,8 @@ YARD = "--map yard.map --scen yard.scen --agents 2 --delay 0.2"
 
 def test_compare_then_replay(ndmapf):
     code, output = ndmapf(
-        f"compare {YARD} --methods dpcbs,quick=lns:iterations=3,independent --episodes 5 --workers 2 --out run"
+        f"compare {YARD} --methods dpcbs,quick=lns:iterations=3,independent --episodes 5 "
+        "--workers 2 --out run"
     )
     episodes = pd.read_csv("run/episodes.csv")
     assert (
@@ -188,7 +189,7 @@ def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(ndmapf):
             stderr=subprocess.PIPE,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
-        wait_for(Path("stalled").exists)
+        wait_for(lambda started=process: Path("stalled").exists() or started.poll() is not None)
         workers = psutil.Process(process.pid).children()
         process.send_signal(stop)
         assert b"Traceback" not in process.communicate(timeout=60)[1] and process.returncode != 0

@@ -77,7 +77,7 @@ def test_failing_on_the_hard_instance_does_not_look_cheap():
         summary.loc["lost", "cost"]
     )
     assert summary["common"].tolist() == [10, 10, 0] and summary["penalised_cost"].is_monotonic_increasing
-    assert summary.loc["all", "regret"] == summary.loc["all", "cost"] - 7.5
+    assert summary.loc["all", "regret"] == pytest.approx(summary.loc["all", "cost"] - 7.5)
 
 
 def test_errors_and_refusals_are_recorded_and_the_rest_go_on(tmp_path):
@@ -138,7 +138,7 @@ def test_intervals_cover_the_truth_when_instances_differ(instances):
         wins = pd.Series(rng.random(len(clusters)) < rng.beta(4, 1, instances)[clusters])
         found = (estimate(costs, clusters), 18), (rate(wins, clusters), 0.8)
         covered.append([interval.low <= truth <= interval.high for interval, truth in found])
-    assert all(0.9 <= share <= 0.99 for share in np.mean(covered, axis=0))
+    assert np.mean(covered, axis=0) == pytest.approx([0.95, 0.95], abs=0.04)
 
 
 def test_a_perfect_record_still_has_an_interval():

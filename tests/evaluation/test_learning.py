@@ -98,12 +98,12 @@ def test_training_learns_logs_and_resumes(tmp_path):
         return compare({"ppo": policy}, [LINE], 30, max_cycles=3).summary()["success"].iloc[0]
 
     assert success(evaluation.train(LINE, tmp_path, steps=0, copies=8)) < 0.3
-    evaluation.train(LINE, tmp_path, steps=3072, copies=8)
-    resumed = evaluation.train(LINE, tmp_path, steps=3584, copies=8)
-    assert resumed.about["steps"] == 3584 and success(str(tmp_path)) > 0.7
+    evaluation.train(LINE, tmp_path, steps=10_240, copies=8)
+    resumed = evaluation.train(LINE, tmp_path, steps=10_752, copies=8)
+    assert resumed.about["steps"] == 10_752 and success(str(tmp_path)) > 0.7
     assert list((tmp_path / "tensorboard").glob("events.*"))
     with pytest.raises(ValueError, match="seed=0"):
-        evaluation.train(LINE, tmp_path, steps=9999, copies=8, seed=1)
+        evaluation.train(LINE, tmp_path, steps=99_999, copies=8, seed=1)
 
 
 @pytest.mark.parametrize("instance", [LINE, random_graph(0, 8, 1)])
@@ -129,7 +129,8 @@ def test_the_numpy_policy_acts_as_the_torch_one():
     ours, env = exported(model.policy, {}), parallel_env("random")
     ours.deterministic, obs = True, env.reset(seed=0)[0]
     for _ in range(10):
-        assert (actions := ours.act(obs)) == SB3Agent(model).act(obs)
+        actions = ours.act(obs)
+        assert actions == SB3Agent(model).act(obs)
         obs = env.step(actions)[0]
 
 

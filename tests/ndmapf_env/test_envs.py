@@ -96,8 +96,8 @@ def test_the_view_of_a_graph_has_a_column_for_each_action():
         [1, 0, 1],
         [0, 0, 0],
         [0, 1, 0],
-        [0, -0.5, -0.25],
         [0.25, 0.75, 0.25],
+        [0, -0.5, -0.25],
     ]
 
 
