@@ -2,9 +2,8 @@
 
 import gc
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
 
 # Imported up front so that the first plan's time limit does not pay for them.
 import scipy.sparse.csgraph
@@ -15,19 +14,25 @@ from ndmapf_env.checks import number
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.lowlevel.router import Router
 from planners.observations import Observations
+from planners.solution import Guarantees
+
+Answer = TypeVar("Answer", bound=Guarantees)
 
 
-class Planner:
+class Planner(ABC, Generic[Answer]):
     """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
 
-    solution: Any = None
+    solution: Answer | None = None
 
     def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
         self.time_limit = number(time_limit, "time_limit", 0)
         self.memory_limit = number(memory_limit, "memory_limit", 0)
 
-    @contextmanager
-    def _planning(self, instance: Instance) -> Iterator[Router]:
+    @abstractmethod
+    def _solve(self, instance: Instance, router: Router) -> Answer: ...
+
+    def plan(self, instance: Instance) -> Answer:
+        """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
         if not isinstance(instance, Instance):
             raise InputError(f"plan takes an Instance, not {instance!r}.")
         self.solution = None
@@ -35,12 +40,19 @@ class Planner:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            yield Router(instance, Budget(self.time_limit, self.memory_limit))
+            self.solution = self._solve(
+                instance, Router(instance, Budget(self.time_limit, self.memory_limit))
+            )
+            return self.solution
+        # The failure is made anew, for the old one's traceback would keep the whole search alive.
         except OutOfBudget as stop:
-            raise PlanningFailed("timeout", f"{stop} before a solution was found.") from None
+            failure = PlanningFailed("timeout", f"{stop} before a solution was found.")
+        except PlanningFailed as failed:
+            failure = PlanningFailed(*failed.args)
         finally:
             if collecting:
                 gc.enable()
+        raise failure
 
     def act(self, obs: Observations) -> dict[str, int]:
         if self.solution is None:

@@ -32,9 +32,9 @@ class Budget:
         # The margin is for what is allocated between two checks.
         self._ceiling = self._process.memory_info().rss + 0.9 * memory * 2**30
 
-    def check(self) -> None:
+    def check(self, margin: float = 0.0) -> None:
         now = clock()
-        if now > self.deadline:
+        if now + margin > self.deadline:
             raise OutOfBudget("the time limit was reached")
         if now > self._memory_checked + 0.02:
             self._memory_checked = now

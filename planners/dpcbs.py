@@ -18,7 +18,7 @@ _EASY_NODES = 1000
 _FEW_AGENTS = 40  # With more, a proof is unlikely and even the root is slow.
 
 
-class DeltaPolicyCBS(Planner):
+class DeltaPolicyCBS(Planner[Solution]):
     """Safe policies of the least expected sum of costs.
 
     At a limit it returns the best safe solution that it knows, with `optimal=False`, if it knows one.
@@ -32,24 +32,22 @@ class DeltaPolicyCBS(Planner):
         super().__init__(time_limit, memory_limit)
         self.prune, self.plain = number(prune, "prune", 0, 1), plain
 
-    def plan(self, instance: Instance) -> Solution:
-        with self._planning(instance) as router:
-            solver, fallback = Solver(router, plain=self.plain, prune=self.prune), SafeSearch(router, seed=0)
-            try:
-                routes = solver.solve() if self.plain else self._search(router, solver, fallback)
-            except OutOfBudget as stop:
-                if fallback.best is None:
-                    raise PlanningFailed(
-                        "timeout", f"{stop} before a safe solution was found.", solver.bound, solver.expanded
-                    ) from None
-                routes, risk = fallback.best, 0.0
-            else:
-                if routes is None:
-                    raise infeasible()
-                risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
-            bound = max(solver.bound, router.least())
-            self.solution = Solution.from_routes(instance, routes, bound, risk, solver.expanded)
-        return self.solution
+    def _solve(self, instance: Instance, router: Router) -> Solution:
+        solver, fallback = Solver(router, plain=self.plain, prune=self.prune), SafeSearch(router, seed=0)
+        try:
+            routes = solver.solve() if self.plain else self._search(router, solver, fallback)
+        except OutOfBudget as stop:
+            if fallback.best is None:
+                raise PlanningFailed(
+                    "timeout", f"{stop} before a safe solution was found.", solver.bound, solver.expanded
+                ) from None
+            routes, risk = fallback.best, 0.0
+        else:
+            if routes is None:
+                raise infeasible()
+            risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
+        bound = max(solver.bound, router.least())
+        return Solution.from_routes(instance, routes, bound, risk, solver.expanded)
 
     def _search(self, router: Router, solver: Solver, fallback: SafeSearch) -> list[Route] | None:
         """Easy instances are done at once. The others first get a safe solution to fall back on.

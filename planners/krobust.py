@@ -94,7 +94,7 @@ def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presen
     return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
 
 
-class KRobustCBS(Planner):
+class KRobustCBS(Planner[Plan]):
     """The cheapest plans in which no two agents use a place within `k` steps of each other.
 
     They are safe while no agent is delayed by more than `k` steps in all, and ignore what happens.
@@ -104,37 +104,35 @@ class KRobustCBS(Planner):
         super().__init__(time_limit, memory_limit)
         self.k = whole(k, "k", 0, 1000)
 
-    def plan(self, instance: Instance) -> Plan:
-        with self._planning(instance) as router:
-            if not instance.graph.steered:
-                raise Unsupported(
-                    "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
-                    "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
-                )
-            nominal = Router(_nominal(instance), router.budget)
-            solver = Solver(nominal, reach=self.k)
-            try:
-                routes = solver.solve(200)
-                if routes is None and solver.bound < np.inf and not self._hopeless(nominal):
-                    routes = solver.solve()
-            except OutOfBudget as stop:
-                raise PlanningFailed(
-                    "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
-                ) from None
-            if routes is None:
-                raise infeasible()
-            actions = [_sequence(nominal.graph, *pair) for pair in zip(routes, router.starts)]
-            presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
-            self.solution = Plan(
-                instance=instance,
-                actions=actions,
-                nominal_cost=round(solver.bound),
-                expected_cost=sum(costs),
-                lower_bound=solver.bound if self.k == 0 and instance.graph.deterministic else router.least(),
-                collision_bound=collision_bound(presences),
-                nodes=solver.expanded,
+    def _solve(self, instance: Instance, router: Router) -> Plan:
+        if not instance.graph.steered:
+            raise Unsupported(
+                "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
+                "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
             )
-        return self.solution
+        nominal = Router(_nominal(instance), router.budget)
+        solver = Solver(nominal, reach=self.k)
+        try:
+            routes = solver.solve(200)
+            if routes is None and solver.bound < np.inf and not self._hopeless(nominal):
+                routes = solver.solve()
+        except OutOfBudget as stop:
+            raise PlanningFailed(
+                "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
+            ) from None
+        if routes is None:
+            raise infeasible()
+        actions = [_sequence(nominal.graph, *pair) for pair in zip(routes, router.starts)]
+        presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
+        return Plan(
+            instance=instance,
+            actions=actions,
+            nominal_cost=round(solver.bound),
+            expected_cost=sum(costs),
+            lower_bound=solver.bound if self.k == 0 and instance.graph.deterministic else router.least(),
+            collision_bound=collision_bound(presences),
+            nodes=solver.expanded,
+        )
 
     def _hopeless(self, router: Router) -> bool:
         with router.within(min(self.time_limit / 20, 3)):

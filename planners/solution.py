@@ -1,5 +1,6 @@
 """What planners return, and its file format."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -24,7 +25,7 @@ _FIGURES = {
 
 
 @dataclass(kw_only=True, eq=False)
-class Guarantees:
+class Guarantees(ABC):
     """The figures that every planner proves about its answer."""
 
     instance: Instance = field(repr=False)
@@ -50,6 +51,9 @@ class Guarantees:
     @property
     def safe(self) -> bool:
         return self.collision_bound == 0
+
+    @abstractmethod
+    def act(self, obs: Observations) -> dict[str, int]: ...
 
 
 @dataclass(kw_only=True, eq=False)

@@ -4,11 +4,14 @@ import heapq
 import math
 from itertools import count
 
+from ndmapf_env.jit import clock
 from planners.cbs.branching import EarliestConflict, Probing
 from planners.cbs.constraints import LowLevel, PlainLowLevel
 from planners.cbs.node import Node, NodeMaker
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Router
+
+_TEARDOWN = 0.035  # Freeing a tree takes this share of the time that building it took.
 
 
 class Frontier:
@@ -56,8 +59,9 @@ class Solver:
         A later call goes on from there. If this one is cut short by the budget, it starts afresh.
         """
         frontier, self._frontier = self._frontier or self._begin(), None
-        limit = self.expanded + most
+        limit, began = self.expanded + most, clock()
         while self.expanded < limit:
+            self._router.budget.check(_TEARDOWN * (clock() - began))
             node = frontier.pop()
             self.bound = max(self.bound, node.cost if node else math.inf)
             if node is None or not node.clashes:

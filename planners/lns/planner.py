@@ -17,7 +17,7 @@ from planners.solution import Solution
 _ROUNDS_WITHOUT_A_CLOCK = 30
 
 
-class PolicyLNS(Planner):
+class PolicyLNS(Planner[Solution]):
     """Good policies for many agents, improved until the time is up.
 
     With `risk=0` they are safe. Otherwise the probability of any collision is proven to be at most `risk`.
@@ -38,11 +38,9 @@ class PolicyLNS(Planner):
         self.risk, self.seed = number(risk, "risk", 0, 1), whole(seed, "seed", 0)
         self.iterations = None if iterations is None else whole(iterations, "iterations", 0)
 
-    def plan(self, instance: Instance) -> Solution:
-        with self._planning(instance) as router:
-            iterations = math.inf if self.iterations is None else self.iterations
-            self.solution = (self._risky if self.risk else self._safe)(instance, router, iterations)
-        return self.solution
+    def _solve(self, instance: Instance, router: Router) -> Solution:
+        iterations = math.inf if self.iterations is None else self.iterations
+        return (self._risky if self.risk else self._safe)(instance, router, iterations)
 
     def _safe(self, instance: Instance, router: Router, iterations: float) -> Solution:
         search, exact = SafeSearch(router, self.seed), Solver(router)
