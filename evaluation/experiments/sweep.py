@@ -78,7 +78,7 @@ class Experiment:
 
 
 def _toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     for line_number, line in enumerate(text.split("\n"), 1):
         # Between brackets 0,2 would silently be the two numbers 0 and 2.
         if re.match(r"\s*(delay|wrong.turn)\s*=[^#\"']*(?<![\d.])0,\d+(?![.\d])", line, re.IGNORECASE):

@@ -45,6 +45,11 @@ class _Agent(Section):
     goal: Any
 
 
+class _Cells(Section):
+    start: tuple[Whole, Whole]
+    goal: tuple[Whole, Whole]
+
+
 class _File(Section):
     format: Word = _FORMAT
     version: Whole
@@ -85,6 +90,8 @@ def _build(file: _File, name: str) -> Instance:
     starts, goals = [agent.start for agent in file.agents], [agent.goal for agent in file.agents]
     if file.grid is not None and file.edges is None and file.vertices is None:
         rows = [row.strip() for row in file.grid]
+        cells = [parse(_Cells, agent.model_dump(), f"agents[{at}]") for at, agent in enumerate(file.agents)]
+        starts, goals = [agent.start for agent in cells], [agent.goal for agent in cells]
         return Instance.on_grid(rows, starts, goals, [_dynamics(given) for given in file.dynamics], name=name)
     if file.edges is None or file.grid is not None or file.dynamics:
         raise InputError("give either a grid with its dynamics, or edges with their vertices.")

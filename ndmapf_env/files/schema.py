@@ -11,11 +11,11 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def spoken_number(value: Any) -> Any:
-    """A number that was written as text, perhaps with a decimal comma, as a float."""
+    """A number that was written as text, perhaps with a decimal comma, as a number."""
     if isinstance(value, str) and re.fullmatch(r"\s*[+-]?\d*[.,]?\d+([eE][+-]?\d+)?\s*", value):
         if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", value):
             raise ValueError(f"{value!r} could have a decimal or a thousands comma; write it without one")
-        return float(value.replace(",", "."))
+        return int(value) if value.strip().isdigit() else float(value.replace(",", "."))
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {value}")
     return value

@@ -11,7 +11,7 @@ from planners.cbs.node import Node, NodeMaker
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Router
 
-_TEARDOWN = 0.035  # Freeing a tree takes this share of the time that building it took.
+_TEARDOWN = 0.06  # Freeing a tree takes up to this share of the time that building it took.
 
 
 class Frontier:

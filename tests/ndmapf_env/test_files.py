@@ -18,7 +18,7 @@ SCEN = "version 1\n0\tyard.map\t4\t2\t0\t0\t3\t0\t4.5\n1\tyard.map\t4\t2\t3\t1\t
 JSON = """{
 "version": 1,
 "grid": ["..@.", "...."],
-"agents": [{"start": [0, 0], "goal": [0, 3]}, {"start": [1, 3], "goal": [0, 1]}]
+"agents": [{"start": [0, 0], "goal": [0, 3]}, {"start": [1.0, "3"], "goal": [0, 1]}]
 }"""
 CLEAN = Instance.on_grid(["..@.", "...."], [(0, 0), (1, 3)], [(0, 3), (0, 1)]).fingerprint
 quick = settings(max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
