@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
 # Imported up front so that the first plan's time limit does not pay for them.
-import scipy.sparse.csgraph
 import scipy.sparse.linalg  # noqa: F401
 
 from ndmapf_env import InputError, Instance

@@ -52,7 +52,7 @@ class DeltaPolicyCBS(Planner[Solution]):
     def _search(self, router: Router, solver: Solver, fallback: SafeSearch) -> list[Route] | None:
         """Easy instances are done at once. The others first get a safe solution to fall back on.
 
-        The tree's course does not depend on the clock, so a proven optimum is always the same one.
+        The tree's course does not depend on the clock, so the optimum that it finds is always the same one.
         """
         seconds, agents = min(self.time_limit, 600), len(router.starts)
         if agents <= _FEW_AGENTS:

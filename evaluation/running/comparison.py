@@ -50,9 +50,19 @@ def compare(
     """
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")
-    instances = [instances] if isinstance(instances, Instance) else list(instances)
-    running = {"workers": workers, "scheduler": scheduler, "out": out, "progress": progress}
-    results = run(methods, instances, episodes, seed, env_options, isolate=False, **running)  # type: ignore[arg-type]
+    listed: list[Instance] = [instances] if isinstance(instances, Instance) else list(instances)
+    results = run(
+        methods,
+        listed,
+        episodes,
+        seed,
+        env_options,
+        workers=workers,
+        scheduler=scheduler,
+        out=out,
+        progress=progress,
+        isolate=False,
+    )
     for line in results.errors():
         warnings.warn(f"{line} (the traceback is in results.jobs)", stacklevel=2)
     return results
@@ -85,9 +95,8 @@ def run(
     if store:
         store.open({label: describe(method) for label, method in methods.items()}, cases, seed)
         for job in jobs:
-            with suppress(
-                InputError
-            ):  # A damaged file is made again, and so is a job that ended in an error.
+            # A damaged file is made again, and so is a job that ended in an error.
+            with suppress(InputError):
                 if (kept := store.read(job.key)) and kept.status != "error":
                     records[job.key] = kept
         jobs = [job for job in jobs if job.key not in records]

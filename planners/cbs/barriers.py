@@ -8,6 +8,7 @@ provided that "each run" covers all outcomes. It settles the grid's rectangle co
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from ndmapf_env.arrays import BoolArray, IntArray
 from planners.cbs.constraints import Ban, Choice, Rules
@@ -35,8 +36,6 @@ class Barriers:
 
     def _hops_to_goal(self, agent: int) -> list[float]:
         if agent not in self._hops:
-            from scipy.sparse.csgraph import dijkstra
-
             self._hops[agent] = dijkstra(
                 self._router.graph.fastest.T, indices=self._router.goals[agent]
             ).tolist()

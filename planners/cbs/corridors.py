@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from planners.cbs.constraints import Ban, Choice
 from planners.cbs.node import Clash, Node
@@ -46,8 +47,6 @@ class Corridors:
 
     def _bans(self, agents: tuple[int, int], chain: list[int]) -> tuple[Ban, Ban] | None:
         """The first agent travels along the chain, and the second against it."""
-        from scipy.sparse.csgraph import dijkstra
-
         router, bans = self._router, []
         fastest = router.graph.fastest
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.model.costs import CostToGo, cost_to_go
@@ -74,8 +75,6 @@ class Router:
     def earliest(self, agent: int) -> FloatArray:
         """(vertex,): the first time at which the agent can be there."""
         if agent not in self._earliest:
-            from scipy.sparse.csgraph import dijkstra
-
             self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(
                 np.float32
             )
