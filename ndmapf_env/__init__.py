@@ -8,7 +8,7 @@ from ndmapf_env.envs.single import SoloEnv, TeamEnv
 from ndmapf_env.generators import InstanceSampler
 from ndmapf_env.model.dynamics import Delay, WrongTurn
 from ndmapf_env.model.instance import Instance
-from ndmapf_env.presets import PRESETS, paper_instances, preset
+from ndmapf_env.presets import PRESETS, paper_instances, pogema_instances, preset
 
 __all__ = [
     "PRESETS",
@@ -23,6 +23,7 @@ __all__ = [
     "aec_env",
     "paper_instances",
     "parallel_env",
+    "pogema_instances",
     "preset",
 ]
 

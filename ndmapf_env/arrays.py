@@ -1,7 +1,8 @@
-"""Names for the array types that the kernels exchange."""
+"""Names for the array types that the kernels exchange, and two small tools for arrays."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -11,3 +12,17 @@ FloatArray = Array
 BoolArray = Array
 Records = Any
 """A structured array. Inside kernels its fields read as attributes."""
+
+
+def spans(first: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
+    """All pairs (index, value) with `first[index] <= value < stop[index]`, as two columns."""
+    lengths = np.maximum(stop - first, 0)
+    index = np.repeat(np.arange(len(lengths)), lengths)
+    return index, first[index] + np.arange(len(index)) - (lengths.cumsum() - lengths)[index]
+
+
+def doubled(array: Array) -> Array:
+    """A copy with as many rows again, which are not initialised."""
+    larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

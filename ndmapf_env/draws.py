@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray
+from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_SEED, whole
-from ndmapf_env.jit import kernel
+from ndmapf_env.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
 TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT = range(-1, -7, -1)
 
 
-@kernel
+@subkernel
 def _mix(word: Any) -> Any:
     """One round of SplitMix64."""
     word += np.uint64(0x9E3779B97F4A7C15)
@@ -36,6 +36,18 @@ def uniform(seed: Any, stream: int, index: int) -> float:
 def _fill(seed: Any, stream: int, out: FloatArray) -> None:
     for index in range(len(out)):
         out[index] = uniform(seed, stream, index)
+
+
+def new_dice(seed: int) -> IntArray:
+    """The state of a generator for the searches' own choices, which kernels `roll`."""
+    return np.array([seed % (MAX_SEED + 1)], np.uint64)
+
+
+@subkernel
+def roll(dice: IntArray) -> float:
+    """The next draw, in [0, 1)."""
+    dice[0] = _mix(dice[0])
+    return (dice[0] >> np.uint64(11)) * 2.0**-53
 
 
 def checked_seed(seed: Any) -> int:

@@ -16,6 +16,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 BLOCK = 16
 
+# Passing a bundle would otherwise cost more than a small kernel's work, in reference counts and copies.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "forceinline": True,
+    "no_cfunc_wrapper": True,
+}
+
 _digests: dict[str, str] = {}
 
 
@@ -34,12 +42,52 @@ def kernel(function: Function) -> Function:
     """Compile `function` on first use. A kernel allocates nothing: its caller passes the buffers."""
     # Numba's cache misses changes to a callee in another file, so the cached name carries them.
     function.__qualname__ += "_" + _digest(function.__module__)
-    # Passing a bundle would otherwise cost more than a small kernel's work, in reference counts and copies.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def _widened(kind: Any) -> Any:
+    kind = numba.types.unliteral(kind)
+    return numba.int64 if kind in numba.types.signed_domain else kind
+
+
+def subkernel(function: Function) -> Function:
+    """A part of other kernels. It compiles faster than one, and if Python calls it, it runs uncompiled."""
+    _digest(function.__module__)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
+    # Numba would compile it again for each width of integer, and each constant, that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: template(tuple(map(_widened, kinds)), named)
+    function._numba_type_ = numba.typeof(compiled)  # type: ignore[attr-defined]
+    function._compiled = compiled  # type: ignore[attr-defined]  # The type holds it only weakly.
+    return function
+
+
+class Pinned:
+    """A kernel for a caller whose arguments always have the same types, which it must make sure of.
+
+    Numba works out the types at every call, and with bundles that takes longer than a small kernel's work.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._kernel: Any = function
+        self._entry: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is None:
+            self._entry = self._resolve(arguments)
+        return self._entry(*arguments)
+
+    def _resolve(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        if not hasattr(self._kernel, "compile"):  # NUMBA_DISABLE_JIT is set.
+            return self._kernel
+        return self._kernel.compile(tuple(map(numba.typeof, arguments)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pinned, (self._kernel,)
 
 
 def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:

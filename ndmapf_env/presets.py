@@ -1,4 +1,4 @@
-"""Named tasks, and the instance families of Mestek and Barták (ICAART 2024)."""
+"""Named tasks, and the instances of Mestek and Barták (ICAART 2024) and of the POGEMA benchmark."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ from functools import cache
 from ndmapf_env import draws
 from ndmapf_env.checks import choice, whole
 from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_map, room_map, warehouse_map
-from ndmapf_env.model.dynamics import Cell, Delay, WrongTurn
+from ndmapf_env.model.dynamics import Cell, Delay, Dynamics, WrongTurn
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import FilePath, Instance
 
-__all__ = ["FAMILIES", "PRESETS", "Family", "Preset", "paper_instances", "preset"]
+__all__ = ["FAMILIES", "PRESETS", "Family", "Preset", "paper_instances", "pogema_instances", "preset"]
 
 _ROWS_3_AND_5 = tuple((row, col) for row in (3, 5) for col in range(8))
 _CROSSROADS = tuple((row, col) for row in (16, 31, 46) for col in range(36, 125, 11))
@@ -50,6 +50,16 @@ def paper_instances(
     return random_scenarios(
         chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data
     )
+
+
+def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynamics = None) -> list[Instance]:
+    """The first `agents` agents of each scenario in a POGEMA configuration, in the order of (map name, seed).
+
+    The maps are read from the maps.yaml beside it.
+    """
+    from ndmapf_env.files.pogema import read_configuration
+
+    return read_configuration(file, agents, dynamics)
 
 
 @dataclass(frozen=True)

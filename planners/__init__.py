@@ -5,7 +5,8 @@ from planners.dpcbs import DeltaPolicyCBS
 from planners.independent import Independent
 from planners.krobust import KRobustCBS
 from planners.lns.planner import PolicyLNS
-from planners.pibt import PIBT
+from planners.online.lacam import LaCAM
+from planners.online.pibt import PIBT
 from planners.solution import Solution
 from planners.validation import validate
 
@@ -14,6 +15,7 @@ __all__ = [
     "DeltaPolicyCBS",
     "Independent",
     "KRobustCBS",
+    "LaCAM",
     "PlanningFailed",
     "PolicyLNS",
     "Solution",

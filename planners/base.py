@@ -32,8 +32,7 @@ class Planner(ABC, Generic[Answer]):
 
     def plan(self, instance: Instance) -> Answer:
         """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
-        if not isinstance(instance, Instance):
-            raise InputError(f"plan takes an Instance, not {instance!r}.")
+        require_instance(instance)
         self.solution = None
         # A search holds millions of objects and no garbage cycles; collecting would only stall it.
         collecting = gc.isenabled()
@@ -62,6 +61,12 @@ class Planner(ABC, Generic[Answer]):
 class NotPlanned(InputError, RuntimeError):
     def __init__(self, planner: object) -> None:
         super().__init__(f"{type(planner).__name__} has no plan yet; call plan(instance) before act(obs).")
+
+
+def require_instance(instance: object) -> Instance:
+    if not isinstance(instance, Instance):
+        raise InputError(f"plan takes an Instance, not {instance!r}.")
+    return instance
 
 
 def infeasible() -> PlanningFailed:

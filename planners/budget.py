@@ -1,6 +1,7 @@
 """Time and memory limits, and the ways in which planning fails."""
 
 import copy
+import math
 
 import psutil
 
@@ -22,15 +23,22 @@ class OutOfBudget(Exception):
     """Unwinds a search. Planners turn it into their best solution, or into `PlanningFailed`."""
 
 
+def _bytes_in_use() -> int:
+    return psutil.Process().memory_info().rss
+
+
 class Budget:
     """`memory` is in GB, on top of what the process holds when planning begins."""
 
     def __init__(self, seconds: float, memory: float) -> None:
         self.began = self._memory_checked = clock()
         self.deadline = self.began + seconds
-        self._process = psutil.Process()
         # The margin is for what is allocated between two checks.
-        self._ceiling = self._process.memory_info().rss + 0.9 * memory * 2**30
+        self._ceiling = _bytes_in_use() + 0.9 * memory * 2**30 if memory < math.inf else math.inf
+
+    @classmethod
+    def unlimited(cls) -> "Budget":
+        return cls(math.inf, math.inf)
 
     def check(self, margin: float = 0.0) -> None:
         now = clock()
@@ -42,7 +50,7 @@ class Budget:
 
     def reserve(self, size: int) -> None:
         """Call before allocating `size` bytes."""
-        if self._process.memory_info().rss + size > self._ceiling:
+        if self._ceiling < math.inf and _bytes_in_use() + size > self._ceiling:
             raise OutOfBudget("the memory limit was reached")
 
     def part(self, seconds: float) -> "Budget":
@@ -50,6 +58,17 @@ class Budget:
         part = copy.copy(self)
         part.deadline = min(self.deadline, clock() + seconds)
         return part
+
+    def extended(self, seconds: float) -> "Budget":
+        """A budget that ends this much later."""
+        longer = copy.copy(self)
+        longer.deadline += seconds
+        return longer
+
+    @property
+    def left(self) -> float:
+        """Seconds."""
+        return self.deadline - clock()
 
     @property
     def elapsed(self) -> float:

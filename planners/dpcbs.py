@@ -7,15 +7,29 @@ from ndmapf_env.checks import number
 from planners.base import Planner, infeasible
 from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
-from planners.lns.safe import SafeSearch
+from planners.lns.incumbent import Incumbent
 from planners.lowlevel.conflicts import collision_bound
-from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Router
 from planners.solution import Solution
 
-_EASY_NODES = 1000
 _FEW_AGENTS = 40  # With more, a proof is unlikely and even the root is slow.
+_EASY_NODES = 1000
+_LONGEST_SHARED_TIME = 600  # seconds: the shares below are of the time limit, or of this if it is longer
+
+# Shares of the time limit.
+_EASY_SHARE = 0.05  # for the tree, before anything else
+_UNSTEERED_SHARE = 0.1  # for a first solution with wrong turns, where there often is none
+_SMALL_TEAM_FIRST_SHARE = 0.7  # for a first solution of a small team, before the tree tries for one
+_EXACT_SHARE = 0.9  # for the joint search, where that applies
+_SMALL_TEAM_SHARE = 0.1  # for improving that solution, where the tree may well finish
+_LARGE_TEAM_SHARE = 0.5
+_MANY_AGENTS_SHARE = 0.9  # The tree will hardly get past its root.
+
+_FIRST_TURNS = 20  # of looking for a first solution, where the tree may find one as well
+# Iterations for each agent.
+_PLAN_ITERATIONS, _POLICY_ITERATIONS = 30, 50
+_LARGE_TEAM_ITERATIONS = 200
 
 
 class DeltaPolicyCBS(Planner[Solution]):
@@ -33,39 +47,67 @@ class DeltaPolicyCBS(Planner[Solution]):
         self.prune, self.plain = number(prune, "prune", 0, 1), plain
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
-        solver, fallback = Solver(router, plain=self.plain, prune=self.prune), SafeSearch(router, seed=0)
+        tree, incumbent = Solver(router, plain=self.plain, prune=self.prune), Incumbent(router, seed=0)
         try:
-            routes = solver.solve() if self.plain else self._search(router, solver, fallback)
+            routes = tree.solve() if self.plain else self._search(router, tree, incumbent)
         except OutOfBudget as stop:
-            if fallback.best is None:
+            if incumbent.cost == math.inf:
                 raise PlanningFailed(
-                    "timeout", f"{stop} before a safe solution was found.", solver.bound, solver.expanded
+                    "timeout", f"{stop} before a safe solution was found.", tree.bound, tree.expanded
                 ) from None
-            routes, risk = fallback.best, 0.0
-        else:
-            if routes is None:
-                raise infeasible()
+            routes = None
+        if routes is not None:
             risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
-        bound = max(solver.bound, router.least())
-        return Solution.from_routes(instance, routes, bound, risk, solver.expanded)
+            return Solution.from_routes(
+                instance, routes, max(tree.bound, router.least()), risk, tree.expanded
+            )
+        if incumbent.cost == math.inf:
+            raise infeasible()
+        return incumbent.solution(tree, tree.expanded)
 
-    def _search(self, router: Router, solver: Solver, fallback: SafeSearch) -> list[Route] | None:
-        """Easy instances are done at once. The others first get a safe solution to fall back on.
+    def _search(self, router: Router, tree: Solver, incumbent: Incumbent) -> list[Route] | None:
+        """The tree's answer, if any. Easy instances are done at once; the others first get an incumbent.
 
         The tree's course does not depend on the clock, so the optimum that it finds is always the same one.
         """
-        seconds, agents = min(self.time_limit, 600), len(router.starts)
-        if agents <= _FEW_AGENTS:
-            with router.within(seconds / 20):
-                if (routes := solver.solve(_EASY_NODES)) is not None or solver.bound == math.inf:
+        seconds, agents = min(self.time_limit, _LONGEST_SHARED_TIME), len(router.starts)
+        is_few = agents <= _FEW_AGENTS
+        if is_few:
+            with router.within(_EASY_SHARE * seconds):
+                if (routes := tree.solve(_EASY_NODES)) is not None or tree.bound == math.inf:
                     return routes
-        with router.within(seconds if router.graph.steered or agents > _FEW_AGENTS else seconds / 10):
-            fallback.construct(attempts=20)
-        with router.within(seconds / 10 if fallback.small else seconds / 2):
-            if fallback.best is not None:
-                fallback.improve(50 * agents)
-            elif not self.prune and hopeless(router.graph, router.starts, router.goals, router.budget):
+        self._find_incumbent(router, incumbent, seconds)
+        if incumbent.cost < math.inf:
+            incumbent.solve_exactly(_EXACT_SHARE * router.budget.left)
+            if incumbent.is_optimal(None) and router.graph.deterministic:
                 return None
-        if agents > _FEW_AGENTS and fallback.best_cost <= router.least() + 1e-9:
-            return fallback.best
-        return solver.solve()
+            _improve(router, incumbent, seconds)
+        if not is_few and incumbent.is_optimal(None):
+            return None
+        return tree.solve()
+
+    def _find_incumbent(self, router: Router, incumbent: Incumbent, seconds: float) -> None:
+        is_promising = router.graph.steered or len(router.starts) > _FEW_AGENTS
+        share = _UNSTEERED_SHARE if not is_promising else _SMALL_TEAM_FIRST_SHARE if incumbent.small else 1.0
+        with router.within(share * seconds):
+            try:
+                incumbent.find(
+                    turns=_FIRST_TURNS if incumbent.small or not router.graph.steered else math.inf
+                )
+            except PlanningFailed:
+                # With pruning, a solution need not be safe. But it cannot ignore a certain collision.
+                if not self.prune or router.graph.deterministic:
+                    raise
+
+
+def _improve(router: Router, incumbent: Incumbent, seconds: float) -> None:
+    agents = len(router.starts)
+    if incumbent.scheduled and not incumbent.small:
+        iterations = _LARGE_TEAM_ITERATIONS * agents
+        incumbent.improve_plan(
+            (_LARGE_TEAM_SHARE if agents <= _FEW_AGENTS else _MANY_AGENTS_SHARE) * seconds, iterations
+        )
+        return
+    with router.within((_SMALL_TEAM_SHARE if incumbent.small else _LARGE_TEAM_SHARE) * seconds):
+        incumbent.improve_plan(router.budget.left / 2, _PLAN_ITERATIONS * agents)
+        incumbent.improve_policies(_POLICY_ITERATIONS * agents)

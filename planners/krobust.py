@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import whole
-from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.graph import WAIT, Graph
 from planners.base import Planner, infeasible
 from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
+from planners.classical.joint import MOST_SUCCESSORS, JointSearch
+from planners.classical.plan import Plan as ClassicalPlan
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Presence, Route
@@ -19,6 +22,10 @@ from planners.lowlevel.router import Router
 from planners.observations import Observations, read
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
+
+_TURN_NODES, _TURN_SUCCESSORS = 200, 2_000_000  # Each takes about as long.
+
+_HOPELESS_SHARE, _HOPELESS_SECONDS = 0.05, 3
 
 
 class Unsupported(InputError):
@@ -62,6 +69,24 @@ def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
         [(_, vertex, duration)] = graph.outcomes_of(vertex, actions[-1])
         time += duration
     return actions
+
+
+def _sequences(graph: Graph, plan: ClassicalPlan) -> list[list[int]]:
+    """Each agent's actions, with its waits."""
+    sequences: list[list[int]] = [[] for _ in plan.first[1:]]
+    free_at = [0] * len(sequences)
+    for agent, origin, action, begin in zip(*(column.tolist() for column in (plan.agent, *plan[1:]))):
+        sequences[agent] += [WAIT] * (int(begin) - free_at[agent]) + [action]
+        free_at[agent] = int(begin + graph.mean_duration[origin, action])
+    return sequences
+
+
+def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
+    cost = 0
+    for action in actions:
+        [(_, vertex, duration)] = graph.outcomes_of(vertex, action)
+        cost += duration
+    return cost
 
 
 def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
@@ -113,28 +138,42 @@ class KRobustCBS(Planner[Plan]):
         nominal = Router(_nominal(instance), router.budget)
         solver = Solver(nominal, reach=self.k)
         try:
-            routes = solver.solve(200)
-            if routes is None and solver.bound < np.inf and not self._hopeless(nominal):
-                routes = solver.solve()
+            actions = self._search(nominal, solver)
         except OutOfBudget as stop:
             raise PlanningFailed(
                 "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
             ) from None
-        if routes is None:
-            raise infeasible()
-        actions = [_sequence(nominal.graph, *pair) for pair in zip(routes, router.starts)]
         presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
+        nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(router.starts, actions))
         return Plan(
             instance=instance,
             actions=actions,
-            nominal_cost=round(solver.bound),
+            nominal_cost=nominal_cost,
             expected_cost=sum(costs),
-            lower_bound=solver.bound if self.k == 0 and instance.graph.deterministic else router.least(),
+            lower_bound=nominal_cost if self.k == 0 and instance.graph.deterministic else router.least(),
             collision_bound=collision_bound(presences),
             nodes=solver.expanded,
         )
 
+    def _search(self, nominal: Router, solver: Solver) -> list[list[int]]:
+        """The constraint tree and, for a few agents, the joint search take turns. Either is exact."""
+        joint = None
+        for turn in count():
+            if routes := solver.solve(_TURN_NODES):
+                return [_sequence(nominal.graph, *pair) for pair in zip(routes, nominal.starts)]
+            if turn == 0 and JointSearch.suits(nominal.problem()):
+                joint = JointSearch(nominal.problem(), self.k)
+            if joint and (plan := joint.solve(nominal.budget, _TURN_SUCCESSORS)):
+                return _sequences(nominal.graph, plan)
+            if solver.bound == np.inf or (joint and joint.bound == np.inf):
+                break
+            if turn == 0 and self._hopeless(nominal):
+                break
+            if joint and joint.work >= MOST_SUCCESSORS // (1 + self.k):
+                joint = None
+        raise infeasible()
+
     def _hopeless(self, router: Router) -> bool:
-        with router.within(min(self.time_limit / 20, 3)):
+        with router.within(min(_HOPELESS_SHARE * self.time_limit, _HOPELESS_SECONDS)):
             return hopeless(router.graph, router.starts, router.goals, router.budget)
         return False

@@ -27,9 +27,9 @@ def read(obs: Observations, instance: Instance) -> Sighting:
     seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
     agents, vertices, time = seen["agent"].ravel(), seen["vertex"].ravel(), int(seen["time"].flat[0])
     mask, graph = seen["action_mask"].astype(bool), instance.graph
-    if agents.max() >= instance.num_agents:
+    if not 0 <= agents.min() <= agents.max() < instance.num_agents:
         fault = f"they have more than its {instance.num_agents} agents"
-    elif vertices.max() >= graph.num_vertices or mask.shape[1] != graph.num_actions:
+    elif not 0 <= vertices.min() <= vertices.max() < graph.num_vertices or mask.shape[1] != graph.num_actions:
         fault = "the map differs"
     elif time == 0 and (vertices != instance.start_indices[agents]).any():
         fault = "the starts differ"

@@ -69,7 +69,7 @@ class Solution(Guarantees):
         return cls(
             instance=instance,
             policies=[route.policy for route in routes],
-            expected_cost=sum(route.cost for route in routes),
+            expected_cost=sum(route.exact_cost(instance.graph) for route in routes),
             lower_bound=bound,
             collision_bound=risk,
             nodes=nodes,

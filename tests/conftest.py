@@ -15,3 +15,10 @@ def data():
     if not (folder / "empty-8-8.map").exists():
         pytest.skip("NDMAPF_DATA does not hold the MovingAI files")
     return folder
+
+
+@pytest.fixture(scope="session")
+def pogema(data):
+    if not (data.parent / "pogema").is_dir():
+        pytest.skip("POGEMA's benchmark is not beside the data")
+    return data.parent / "pogema"

@@ -56,6 +56,28 @@ def random_graph(seed, vertices=6, agents=2, turns=False, longest=4, extra=3):
             continue
 
 
+def figure_of_eight():
+    """Five agents fill two one-way triangles, and two must trade places. Rotations alone cannot do that.
+
+    But while one agent is on the long edge, there is a free vertex.
+    """
+    edges = [(0, 1), (1, 2), (2, 0), (0, 3), (3, 4, 5), (4, 0)]
+    return Instance.on_graph(edges, [0, 1, 2, 3, 4], [0, 2, 1, 3, 4])
+
+
+def certain(instance):
+    """The instance in which every move has its first outcome alone."""
+    graph = instance.graph
+    edges = [
+        (vertex, *graph.outcomes_of(vertex, action)[0][1:])
+        for vertex in range(graph.num_vertices)
+        for action in range(1, graph.num_actions)
+        if graph.outcomes_of(vertex, action)
+    ]
+    ends = instance.start_indices.tolist(), instance.goal_indices.tolist()
+    return Instance.on_graph(edges, *ends, vertices=range(graph.num_vertices))
+
+
 def value_iteration(graph, goal, rounds=400):
     value = [0.0] * graph.num_vertices
     moves = [[graph.outcomes_of(v, a) for a in range(graph.num_actions)] for v in range(graph.num_vertices)]

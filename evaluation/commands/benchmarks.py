@@ -40,7 +40,7 @@ def paper(
 
 
 def bench(
-    suite: Annotated[str, Argument(help="env, cbs, krobust or lns.")] = "env",
+    suite: Annotated[str, Argument(help="env, cbs, krobust, lns, scale, pogema or online.")] = "env",
     data: o.Data = None,
     time_limit: Annotated[
         float | None, Option(help="Seconds for each instance or timing, in place of the suite's.")
@@ -48,29 +48,32 @@ def bench(
     scenarios: Scenarios = 25,
     only: Annotated[str, Option(help="Only rows whose label matches this regular expression.")] = "",
     workers: o.Workers = 1,
-    pogema: Annotated[Path | None, Option(help="The Python of a venv with POGEMA, to time it too.")] = None,
+    pogema: Annotated[
+        Path | None,
+        Option(help="For env, the Python of a venv with POGEMA. For pogema, its benchmark's folder."),
+    ] = None,
     out: Annotated[
-        Path | None, Option(help="Write a planner suite's figures for each instance to this CSV.")
+        Path | None, Option(help="Keep a planner suite's figures in this CSV, and resume from it.")
     ] = None,
 ) -> None:
     """Measure the speed of the environments, or the planners' coverage, time and nodes."""
     import re
 
+    from evaluation.experiments.planner_suites import SUITES, Settings
     from ndmapf_env.checks import InputError, choice, whole
 
-    if choice(suite, "suite", ["env", "cbs", "krobust", "lns"]) == "env":
+    if choice(suite, "suite", ["env", *SUITES]) == "env":
         from evaluation.experiments import env_bench
 
         print(f"{'agent-steps a second':>56}")
         for line in env_bench.run(pogema, time_limit or 3.0):
             print(line, flush=True)
         return
-    import pandas as pd
-
     from evaluation.experiments import planner_bench
-    from ndmapf_env.files.storage import write_atomically
 
-    every, done = planner_bench.suite(suite, time_limit), []
+    if suite == "pogema" and pogema is None:
+        raise InputError("This suite needs --pogema, the folder with 01-random, 02-mazes and 05-puzzles.")
+    every = SUITES[suite](Settings(data, pogema, whole(scenarios, "--scenarios", 1, 25), time_limit))
     try:
         rows = [row for row in every if re.search(only, row.label)]
     except re.error as error:
@@ -78,8 +81,5 @@ def bench(
     if not rows:
         raise InputError(f"--only {only!r} matches no row; labels look like {every[0].label}.")
     print(planner_bench.HEADER)
-    for lines in planner_bench.run(rows, data, scenarios, whole(workers, "--workers", 1)):
+    for lines in planner_bench.run(rows, whole(workers, "--workers", 1), out):
         print(planner_bench.summary(lines), flush=True)
-        done.append(lines)
-        if out:
-            write_atomically(out, pd.concat(done).to_csv(index=False))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from evaluation.commands import options as o
+from evaluation.commands.problem import Problem, takes_problem
 
 if TYPE_CHECKING:
     from evaluation.results import Results
@@ -53,26 +54,23 @@ def demo(out: Out = None, episodes: Episodes = 50, seed: o.Seed = 0) -> None:
     _show(run_jobs(methods, instances, episodes, seed, {}, out=out, isolate=False), out)
 
 
+@takes_problem
 def compare(
-    map_file: o.Map = None,
-    scen: o.Scen = None,
-    agents: o.Agents = None,
-    delay: o.DelayP = 0.0,
-    wrong_turn: o.TurnP = 0.0,
-    rows: o.Rows = None,
-    rule: o.Rule = "from",
-    instance: o.InstanceFiles = None,
-    preset: o.Preset = None,
-    count: Annotated[int, Option(min=1, help="How many test instances of the preset.")] = 10,
+    problem: Problem,
+    count: Annotated[
+        int | None,
+        Option(min=1, help="How many instances of the preset (10) or of POGEMA's scenarios (all)."),
+    ] = None,
     methods: Annotated[
         str,
         Option(
-            help="Comma-separated: dpcbs, lns, krobust, independent, pibt, ppo, a policy.npz, an SB3 .zip or "
-            "module:Class. Options follow colons, as in lns:risk=0.001, and NAME= in front names a method."
+            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, a policy.npz, "
+            "an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, and "
+            "NAME= in front names a method."
         ),
     ] = "dpcbs,independent",
     time_limit: Annotated[
-        float | None, Option(help="Seconds for dpcbs, lns and krobust on each instance.")
+        float | None, Option(help="Seconds for dpcbs, lns, krobust and lacam on each instance.")
     ] = None,
     episodes: Episodes = 50,
     seed: o.Seed = 0,
@@ -86,7 +84,7 @@ def compare(
     out: Out = None,
 ) -> None:
     """Play several methods on the same episodes."""
-    instances = o.chosen_instances(dict(locals()))
+    instances = problem.instances(count)
     from evaluation.running.comparison import run as run_jobs
     from evaluation.running.methods import parse_method
     from ndmapf_env import InputError
@@ -98,7 +96,9 @@ def compare(
     env = {"on_collision": on_collision, "view_radius": view_radius} | (
         {} if max_cycles is None else {"max_cycles": max_cycles}
     )
-    maps = [Path(map_file).stem if map_file else preset or one.name for one in instances]
+    maps = [
+        Path(problem.map_file).stem if problem.map_file else problem.preset or one.name for one in instances
+    ]
     _show(
         run_jobs(
             named, instances, episodes, seed, env, maps=maps, workers=workers, scheduler=scheduler, out=out

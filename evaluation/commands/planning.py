@@ -5,20 +5,13 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from evaluation.commands import options as o
+from evaluation.commands.problem import Problem, takes_problem
 
 
+@takes_problem
 def plan(
     out: Annotated[Path, Option(help="The solution file to write.")],
-    map_file: o.Map = None,
-    scen: o.Scen = None,
-    agents: o.Agents = None,
-    delay: o.DelayP = 0.0,
-    wrong_turn: o.TurnP = 0.0,
-    rows: o.Rows = None,
-    rule: o.Rule = "from",
-    instance: o.InstanceFiles = None,
-    preset: o.Preset = None,
+    problem: Problem,
     method: Annotated[
         str, Option(help="dpcbs, lns or independent, with options as in lns:risk=0.001.")
     ] = "dpcbs",
@@ -28,14 +21,14 @@ def plan(
     ] = None,
 ) -> None:
     """Plan policies and save them."""
-    problem = o.one_instance(dict(locals()))
+    instance = problem.one_instance()
     from evaluation.running.methods import parse_method
     from ndmapf_env.checks import choice
 
     recipe = parse_method(method).limited(time_limit)
     choice(recipe.target.lower(), "policy planner", ["dpcbs", "lns", "independent"])
     recipe.check()
-    solution = recipe.build().plan(problem)
+    solution = recipe.build().plan(instance)
     solution.save(out)
     verdict = "proven optimal" if solution.optimal else f"lower bound {solution.lower_bound:.6f}"
     risk = "safe" if solution.safe else f"P(collision) <= {solution.collision_bound:.3g}"
@@ -46,26 +39,19 @@ def plan(
         plot_presence(solution).savefig(plot)
 
 
+@takes_problem
 def verify(
     solution: Annotated[
         Path, Argument(help="A file that `ndmapf plan` wrote. Name its instance as for that command.")
     ],
-    map_file: o.Map = None,
-    scen: o.Scen = None,
-    agents: o.Agents = None,
-    delay: o.DelayP = 0.0,
-    wrong_turn: o.TurnP = 0.0,
-    rows: o.Rows = None,
-    rule: o.Rule = "from",
-    instance: o.InstanceFiles = None,
-    preset: o.Preset = None,
+    problem: Problem,
 ) -> None:
     """Check a solution's cost and safety with the validator. Exits with 1 if a claim is false."""
-    problem = o.one_instance(dict(locals()))
+    instance = problem.one_instance()
     from planners import Solution, validate
 
-    loaded = Solution.load(solution, problem)
-    check = validate(problem, loaded)
+    loaded = Solution.load(solution, instance)
+    check = validate(instance, loaded)
     risk = (
         "safe"
         if check.safe

@@ -1,66 +1,38 @@
-"""Benchmarks of the planners on MovingAI instances: coverage, time, nodes, cost and memory."""
+"""Measuring the planners: coverage, time, nodes, cost and memory."""
 
+import io
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import psutil
 
+from evaluation.experiments.planner_suites import Row
 from evaluation.progress import progress_bar
 from evaluation.running.workers import Lost, in_processes
-from ndmapf_env import Delay, Instance, paper_instances
-from ndmapf_env.files.movingai import random_scenarios
+from ndmapf_env import InputError, Instance, parallel_env
+from ndmapf_env.files.storage import read_text, write_atomically
 from ndmapf_env.jit import clock
-from ndmapf_env.model.instance import FilePath
-from ndmapf_env.presets import FAMILIES
-from planners import DeltaPolicyCBS, Independent, KRobustCBS, PlanningFailed, PolicyLNS, Solution, validate
+from ndmapf_env.model.costs import costs_alone
+from planners import PlanningFailed, Solution, validate
 
-_DELAY_TABLES = [("grid", 10), ("grid-mixed", 10), ("grid-mixed", 13), ("warehouse-mixed", 20)]
-
-
-@dataclass(frozen=True)
-class Row:
-    family: str  # one of the paper's, or a map on which every move may be delayed
-    agents: int
-    p: float
-    method: str
-    planner: Any
-
-    @property
-    def label(self) -> str:
-        return f"{self.family}/{self.agents}/{self.p:g}/{self.method}"
-
-    def instances(self, data: FilePath | None, scenarios: int) -> list[Instance]:
-        if self.family in FAMILIES:
-            return paper_instances(self.family, self.agents, self.p, data=data, scenarios=scenarios)
-        return random_scenarios(self.family, self.agents, Delay(self.p), min(scenarios, 2), data)
-
-
-def suite(name: str, time_limit: float | None) -> list[Row]:
-    """`time_limit` takes the place of each row's own."""
-    limit, tables = time_limit or 60, [(*table, p) for table in _DELAY_TABLES for p in (0.1, 0.2, 0.5)]
-    if name == "cbs":
-        searches = {"tuned": DeltaPolicyCBS(limit), "plain": DeltaPolicyCBS(limit, plain=True)}
-        return [Row(*table, *search) for table in tables for search in searches.items()]
-    if name == "krobust":  # The plans do not depend on p.
-        return [
-            Row(*table, 0, f"k={k}", KRobustCBS(k, limit)) for table in _DELAY_TABLES[1:] for k in range(3)
-        ]
-    cases = [(*table, 2, 0.0) for table in tables]
-    cases += [("grid-turns", 7, p, 2, 1e-3) for p in (0.1, 0.5)] + [
-        ("warehouse-turns", 10, p, 10, 1e-3) for p in (0.1, 0.5)
-    ]
-    cases += [("warehouse-mixed", agents, 0.2, seconds, 0.0) for agents, seconds in ((100, 10), (200, 30))]
-    cases += [
-        ("warehouse", 30, 0.2, 30, 0.0),
-        ("den520d", 50, 0.2, 60, 0.0),
-        ("Paris_1_256", 50, 0.2, 60, 0.0),
-    ]
-    rows = [Row(*case[:3], "lns", PolicyLNS(time_limit or case[3], case[4])) for case in cases]
-    first = PolicyLNS(time_limit or 120, iterations=0, memory_limit=3.5)
-    return [*rows, Row("warehouse-mixed", 400, 0.2, "first", first)]
+_COLUMNS = [
+    "row",
+    "limit",
+    "instance",
+    "status",
+    "seconds",
+    "nodes",
+    "GB",
+    "cost",
+    "bound",
+    "safe",
+    "optimal",
+]
+_COLUMNS += ["success", "collisions", "action_us", "validate_seconds"]
 
 
 def _peak_gigabytes() -> float:
@@ -71,51 +43,104 @@ def _peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
-def _measure(task: tuple[Any, Instance]) -> dict[str, Any]:
-    planner, instance = task
-    began = clock()
-    try:
-        found = planner.plan(instance)
-    except PlanningFailed as failure:
-        return {"seconds": clock() - began, "nodes": failure.nodes, "GB": _peak_gigabytes()}
-    row = {
-        "seconds": clock() - began,
-        "nodes": found.nodes,
-        "GB": _peak_gigabytes(),
-        "cost": found.expected_cost,
+def _played(row: Row, instance: Instance) -> dict[str, Any]:
+    env, results, seconds = parallel_env(instance, max_cycles=row.max_cycles), [], []
+    for seed in range(row.episodes):
+        obs, infos = env.reset(seed=seed)
+        row.planner.reset(seed)
+        while env.agents:
+            began = clock()
+            actions = row.planner.act(obs)
+            seconds.append(clock() - began)
+            obs, *_, infos = env.step(actions)
+        results.append(infos["agent_0"]["result"])
+    means = {
+        name: np.mean([result[name] for result in results]) for name in ("cost", "success", "collisions")
     }
+    return means | {"action_us": 1e6 * np.median(seconds) / instance.num_agents}
+
+
+def _checked(found: Any, instance: Instance) -> dict[str, Any]:
+    began = clock()
     if isinstance(found, Solution) and (faults := validate(instance, found).disputes(found)):
         raise AssertionError(f"The validator disputes the solution of {instance!r}: {'; '.join(faults)}")
-    return row | {
+    figures = {
+        "cost": found.expected_cost,
         "safe": found.safe,
         "optimal": found.optimal,
-        "bound": Independent().plan(instance).expected_cost,
+        "nodes": found.nodes,
     }
+    return figures | {"validate_seconds": clock() - began}
 
 
-def run(rows: list[Row], data: FilePath | None, scenarios: int, workers: int) -> Iterator[pd.DataFrame]:
-    """For each row, one line for each instance. Every policy solution has passed the validator."""
-    columns = ["row", "instance", "seconds", "nodes", "GB", "cost", "bound", "safe", "optimal"]
+def _measure(task: tuple[Row, Instance]) -> dict[str, Any]:
+    row, instance = task
+    began = clock()
+    try:
+        found = row.planner.plan(instance)
+    except PlanningFailed as failure:
+        return {"status": failure.reason, "seconds": clock() - began, "nodes": failure.nodes}
+    line = {"status": "solved", "seconds": clock() - began, "GB": _peak_gigabytes()}
+    figures = _played(row, instance) if row.episodes else _checked(found, instance)
+    return (
+        line
+        | figures
+        | {"bound": costs_alone(instance.graph, instance.start_indices, instance.goal_indices).sum()}
+    )
+
+
+def _kept(out: Path | None) -> list[dict[Any, Any]]:
+    if out is None or not out.exists():
+        return []
+    text = read_text(out)
+    if not text.startswith(",".join(_COLUMNS)):
+        raise InputError(f"{out} is not a file that this command can go on with. Choose another --out.")
+    return pd.read_csv(io.StringIO(text)).to_dict("records")
+
+
+def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFrame]:
+    """For each row, one line for each instance. Lines are kept in `out`, and not measured again."""
+    lines = _kept(out)
     for row in rows:
-        tasks, lines = [(row.planner, instance) for instance in row.instances(data, scenarios)], []
+        key = {"row": row.label, "limit": getattr(row.planner, "time_limit", 0)}
+        instances = {instance.name: instance for instance in row.instances()}
+        own = [line for line in lines if key.items() <= line.items() and line["instance"] in instances]
+        done = {line["instance"] for line in own}
+        sent = Row(row.label, list, row.planner, row.episodes, row.max_cycles)  # without all the instances
+        tasks = [(sent, instance) for name, instance in instances.items() if name not in done]
         with progress_bar(row.label, len(tasks)) as advance:
             for (_, instance), line in in_processes(_measure, tasks, workers):
                 if isinstance(line, Lost):
                     raise RuntimeError(line.traceback)
-                lines.append({"row": row.label, "instance": instance.name, **line})
+                own.append({**key, "instance": instance.name, **line})
+                lines.append(own[-1])
+                if out:
+                    write_atomically(out, pd.DataFrame(lines, columns=_COLUMNS).to_csv(index=False))
                 advance(1)
-        yield pd.DataFrame(lines, columns=columns)
+        yield pd.DataFrame(own, columns=_COLUMNS)
 
 
-HEADER = f"{'':32}solved  safe optimal  median s  median nodes  mean cost  cost/bound  peak GB"
+_HEADINGS = ["solved", "infeas.", "safe", "optimal", "success", "median s", "most s", "nodes", "mean cost"]
+_HEADINGS += ["/ bound", "peak GB", "µs/action"]
+HEADER = " " * 38 + "".join(heading.rjust(10) for heading in _HEADINGS)
 
 
 def summary(lines: pd.DataFrame) -> str:
-    """Costs cover the solved instances; times and nodes cover all."""
-    safe, optimal = (int(lines[flag].eq(True).sum()) for flag in ("safe", "optimal"))
-    return (
-        f"{lines['row'][0]:32}{lines['cost'].count():3}/{len(lines):<2}{safe:6}{optimal:8}{lines['seconds'].median():10.3f}"
-        f"{lines['nodes'].median():14.0f}{lines['cost'].mean():11.2f}"
-        f"{(lines['cost'] / lines['bound']).mean():12.4f}"
-        f"{lines['GB'].max():9.2f}"
-    )
+    """Costs cover the solved instances; times and nodes cover all. Every policy has passed the validator."""
+    counts = [
+        (lines["status"] == "infeasible").sum(),
+        *(lines[flag].eq(True).sum() for flag in ("safe", "optimal")),
+    ]
+    figures = [
+        (lines["success"].mean(), 3),
+        (lines["seconds"].median(), 3),
+        (lines["seconds"].max(), 3),
+        (lines["nodes"].dropna().quantile(0.5), 0),
+        (lines["cost"].mean(), 2),
+        ((lines["cost"] / lines["bound"]).mean(), 4),
+        (lines["GB"].max(), 2),
+        (lines["action_us"].dropna().quantile(0.5), 2),
+    ]
+    cells = [f"{lines['cost'].count()}/{len(lines)}", *map(str, counts)]
+    cells += ["-" if pd.isna(value) else f"{value:.{digits}f}" for value, digits in figures]
+    return f"{lines['row'][0]:38}" + "".join(cell.rjust(10) for cell in cells)

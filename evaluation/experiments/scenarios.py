@@ -1,24 +1,33 @@
-"""Grids from the dynamics that commands and experiment files can name."""
+"""The dynamics that commands and experiment files can name."""
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
-from ndmapf_env import Delay, WrongTurn
-from ndmapf_env.arrays import BoolArray
+from ndmapf_env import Delay, InputError, WrongTurn
 from ndmapf_env.model.dynamics import Cell
-from ndmapf_env.model.grid import Grid
 
 
-def grid_for(
-    obstacles: BoolArray,
-    delay: float,
-    wrong_turn: float,
-    rule: str = "from",
-    rows: Sequence[int] | None = None,
-    cells: Sequence[Cell] | None = None,
-) -> Grid:
-    """Both kinds of dynamics apply to `rows` and `cells`, or everywhere if neither is given."""
-    marked = None
-    if rows is not None or cells is not None:
-        marked = [*(cells or ()), *((row, col) for row in rows or () for col in range(obstacles.shape[1]))]
-    kinds: list[Delay | WrongTurn] = [Delay(delay, marked, rule), WrongTurn(wrong_turn, marked)]
-    return Grid(obstacles, [kind for kind in kinds if kind.p > 0])
+def marked_cells(width: int, rows: Sequence[int] | None, cells: Sequence[Cell] | None) -> list[Cell] | None:
+    """The `cells` and all of the `rows`; or None, which marks every cell, if neither is given."""
+    if rows is None and cells is None:
+        return None
+    return [*(cells or ()), *((row, col) for row in rows or () for col in range(width))]
+
+
+def _steps(extra: Any) -> Any:
+    """As text, a delay's length is a number such as 3, or a range such as 1-4."""
+    if not isinstance(extra, str):
+        return extra
+    found = re.fullmatch(r"\s*(\d{1,9})\s*(?:(?:-|–|\.\.|,)\s*(\d{1,9})\s*)?", extra)
+    if not found:
+        raise InputError(f"extra is a number of steps such as 3, or a range such as 1-4, not {extra!r}.")
+    return int(found[1]), int(found[2] or found[1])
+
+
+def dynamics_for(
+    delay: float, wrong_turn: float, rule: str, cells: Sequence[Cell] | None, extra: Any
+) -> list[Delay | WrongTurn]:
+    """Both kinds apply to the same cells."""
+    kinds: list[Delay | WrongTurn] = [Delay(delay, cells, rule, _steps(extra)), WrongTurn(wrong_turn, cells)]
+    return [kind for kind in kinds if kind.p > 0]

@@ -2,19 +2,20 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from evaluation.experiments.scenarios import grid_for
+from evaluation.experiments.scenarios import dynamics_for, marked_cells
 from evaluation.running.methods import Method
-from ndmapf_env import InputError, Instance, InstanceSampler
+from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
 from ndmapf_env.checks import whole
 from ndmapf_env.files.movingai import read_map, read_scenario
-from ndmapf_env.files.schema import Number, Section, Whole, Word, parse, spoken_number
+from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse, spoken_number
 from ndmapf_env.files.storage import read_text
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import FilePath
@@ -37,6 +38,7 @@ class _Map(Section):
 class _Dynamics(Section):
     delay: Many[Number] = Field([0.0])
     wrong_turn: Many[Number] = Field([0.0])
+    extra: Extra | str = 1
     rule: Word = "from"
     rows: Many[Whole] | None = None
     cells: list[tuple[Whole, Whole]] | None = None
@@ -61,6 +63,7 @@ class _File(Section):
     seed: int = 0
     agents: Many[Whole] | None = None
     instances: Many[str] | None = None
+    pogema: Many[str] | None = None
     maps: Many[_Map] | None = None
     dynamics: Many[_Dynamics] = Field([_Dynamics.model_validate({})])
     methods: Many[_Method]
@@ -111,23 +114,55 @@ def _on(grid: Grid, section: _Map, agents: int, folder: Path) -> list[Instance]:
     return [read_scenario(_near(folder, file), grid, section.map, agents) for file in files]
 
 
+def _settings(file: _File) -> Iterator[tuple[_Dynamics, float, float]]:
+    for section in file.dynamics:
+        for delay, turn in product(section.delay, section.wrong_turn):
+            yield section, delay, turn
+
+
+def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, turn: float) -> Instance:
+    parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={delay:g}"]
+    if section.extra != 1:
+        parts.append(f"extra={section.extra}")
+    if turn > 0:
+        parts.append(f"turn={turn:g}")
+    instance.name = " ".join(parts)
+    return instance
+
+
+def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+    for chosen in file.maps or ():
+        obstacles, map_name = read_map(_near(folder, chosen.map)), Path(chosen.map).stem
+        prefix = "" if chosen.random is None else f"{map_name}-"
+        for section, delay, turn in _settings(file):
+            cells = marked_cells(obstacles.shape[1], section.rows, section.cells)
+            grid = Grid(obstacles, dynamics_for(delay, turn, section.rule, cells, section.extra))
+            for agents in file.agents or ():
+                for instance in _on(grid, chosen, agents, folder):
+                    yield map_name, _renamed(instance, prefix, section, delay, turn)
+
+
+def _from_pogema(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+    for name in file.pogema or ():
+        for section, delay, turn in _settings(file):
+            if section.rows is not None:
+                raise InputError("rows goes with maps; POGEMA's maps differ in size.")
+            dynamics = dynamics_for(delay, turn, section.rule, section.cells, section.extra)
+            for agents in file.agents or ():
+                for instance in pogema_instances(folder / name, agents, dynamics):
+                    yield Path(name).stem, _renamed(instance, "", section, delay, turn)
+
+
 def _instances(file: _File, folder: Path) -> list[tuple[str, Instance]]:
     found = [(Path(name).stem, Instance.load(folder / name)) for name in file.instances or ()]
-    if bool(file.maps) != bool(file.agents) or not (file.maps or found):
-        raise InputError("give maps together with agents, or instances.")
-    if not file.maps and "dynamics" in file.model_fields_set:
+    has_maps = bool(file.maps or file.pogema)
+    if has_maps != bool(file.agents) or not (has_maps or found):
+        raise InputError("give maps together with agents, or pogema with agents, or instances.")
+    if not has_maps and "dynamics" in file.model_fields_set:
         raise InputError("dynamics applies to maps; an instance file has its own.")
-    for section in file.maps or ():
-        obstacles, map_name = read_map(_near(folder, section.map)), Path(section.map).stem
-        for dynamics in file.dynamics:
-            for delay, turn in product(dynamics.delay, dynamics.wrong_turn):
-                grid = grid_for(obstacles, delay, turn, dynamics.rule, dynamics.rows, dynamics.cells)
-                for agents in file.agents or ():
-                    for instance in _on(grid, section, agents, folder):
-                        name = instance.name if section.random is None else f"{map_name}-{instance.name}"
-                        instance.name = f"{name} n={agents} delay={delay:g}" + f" turn={turn:g}" * (turn > 0)
-                        found.append((map_name, instance))
-                    whole(len(found), "The number of instances", 1, _MOST_INSTANCES)
+    for pair in chain(_on_maps(file, folder), _from_pogema(file, folder)):
+        found.append(pair)
+        whole(len(found), "The number of instances", 1, _MOST_INSTANCES)
     return found
 
 

@@ -16,13 +16,14 @@ from evaluation.learning.adapter import SB3Agent
 from evaluation.learning.policy import LearnedPolicy
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, suggest
-from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, PolicyLNS
+from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS
 
 BUILT_IN: dict[str, Any] = {
     "dpcbs": DeltaPolicyCBS,
     "lns": PolicyLNS,
     "krobust": KRobustCBS,
     "independent": Independent,
+    "lacam": LaCAM,
     "pibt": PIBT,
     "ppo": LearnedPolicy.load,
 }
@@ -93,7 +94,7 @@ class Method:
 
     def limited(self, seconds: float | None) -> "Method":
         """With this time limit, if it is one of our searches and has none of its own."""
-        if seconds is None or self.target.lower() not in ("dpcbs", "lns", "krobust"):
+        if seconds is None or self.target.lower() not in ("dpcbs", "lns", "krobust", "lacam"):
             return self
         return replace(self, options={"time_limit": seconds} | self.options)
 

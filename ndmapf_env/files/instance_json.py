@@ -1,7 +1,7 @@
 """Instances as JSON that a person can write. docs/files.md describes the format."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ndmapf_env.checks import InputError, choice
 from ndmapf_env.files.archive import VERSION, check_version
-from ndmapf_env.files.schema import Number, Section, Whole, Word, parse
+from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse
 from ndmapf_env.files.storage import read_text, write_atomically
 from ndmapf_env.model.dynamics import Delay, WrongTurn
 from ndmapf_env.model.graph import Graph
@@ -26,6 +26,7 @@ class _Dynamics(Section):
     p: Number
     cells: list[tuple[Whole, Whole]] | None = None
     rule: Word | None = None
+    extra: Extra | None = None
 
 
 class _Vertex(Section):
@@ -70,9 +71,18 @@ def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _dynamics(given: _Dynamics) -> Delay | WrongTurn:
     kind = _KINDS[choice(given.kind.replace("-", "_"), "kind of dynamics", _KINDS)]
-    if given.rule is not None and kind is not Delay:
-        raise InputError("only a delay has a rule.")
-    return kind(given.p, given.cells, *filter(None, [given.rule]))
+    options = given.model_dump(include={"rule", "extra"}, exclude_none=True)
+    if options and kind is not Delay:
+        raise InputError(f"only a delay has a {' or '.join(options)}.")
+    return kind(given.p, given.cells, **options)
+
+
+def _described(dynamics: Delay | WrongTurn) -> dict[str, Any]:
+    if isinstance(dynamics, WrongTurn):
+        return {"kind": "wrong_turn", "p": dynamics.p, "cells": dynamics.cells}
+    described = {"kind": "delay", "p": dynamics.p, "cells": dynamics.cells, "rule": dynamics.rule}
+    extra = dict(dynamics.extra) if isinstance(dynamics.extra, Mapping) else dynamics.extra
+    return described if extra == 1 else described | {"extra": extra}
 
 
 def _edge(given: _Edge) -> tuple[Any, Any, Any]:
@@ -125,11 +135,7 @@ def load(path: FilePath) -> Instance:
 
 def _world(graph: Graph) -> dict[str, Any]:
     if isinstance(graph, Grid):
-        kinds = {kind: name for name, kind in _KINDS.items()}
-        return {
-            "grid": as_rows(graph.obstacles),
-            "dynamics": [{"kind": kinds[type(one)], **asdict(one)} for one in graph.dynamics],
-        }
+        return {"grid": as_rows(graph.obstacles), "dynamics": list(map(_described, graph.dynamics))}
     names, edges = graph.names, []
     vertices: list[dict[str, Any]] = [{"name": name} for name in names]
     for vertex, (row, col) in zip(vertices, [] if graph.positions is None else graph.positions.tolist()):

@@ -23,6 +23,7 @@ def spoken_number(value: Any) -> Any:
 
 Number = Annotated[float, BeforeValidator(spoken_number)]
 Whole = Annotated[int, BeforeValidator(spoken_number)]
+Extra = Whole | tuple[Whole, Whole] | dict[Whole, Number]  # as `Delay` takes it
 Word = Annotated[
     str, BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 ]

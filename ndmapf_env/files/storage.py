@@ -33,9 +33,9 @@ def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
     raise InputError(f"{path}: the file is past the size limit of {limit >> 20} MB.")
 
 
-def read_text(path: str | PathLike[str]) -> str:
+def read_text(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> str:
     """UTF-8, -16 or -32 with or without a byte-order mark, else Windows-1252. Lines end in "\\n"."""
-    data = read_bytes(path)
+    data = read_bytes(path, limit)
     marked = (encoding for mark, encoding in _MARKS if data.startswith(mark))
     wide = next(marked, None) or _UNMARKED.get(tuple(int(byte == 0) for byte in data[:4]))  # type: ignore[arg-type]
     for encoding in [wide] if wide else ["utf-8", "cp1252"]:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
+from ndmapf_env.heap import Heap, drop_least, push
 from ndmapf_env.jit import kernel
+from ndmapf_env.model.chains import ABSORBED, Transitions, expected_totals
 from ndmapf_env.model.graph import Arrivals, Graph, Outcomes, outcome_range
 
 _TOLERANCE = 1e-14
@@ -17,46 +19,18 @@ class CostToGo(NamedTuple):
     action: IntArray  # (vertex,), int16
 
 
-class _Heap(NamedTuple):
-    key: FloatArray
-    vertex: IntArray
-
-
-@kernel
-def _push(heap: _Heap, size: int, key: float, vertex: int) -> None:
-    while size > 0 and heap.key[(size - 1) >> 1] > key:
-        parent = (size - 1) >> 1
-        heap.key[size], heap.vertex[size] = heap.key[parent], heap.vertex[parent]
-        size = parent
-    heap.key[size], heap.vertex[size] = key, vertex
-
-
-@kernel
-def _drop_least(heap: _Heap, size: int) -> None:
-    """`size` is the size afterwards."""
-    key, at = heap.key[size], 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += heap.key[child + 1] < heap.key[child]
-        if heap.key[child] >= key:
-            break
-        heap.key[at], heap.vertex[at] = heap.key[child], heap.vertex[child]
-        at = child
-    heap.key[at], heap.vertex[at] = key, heap.vertex[size]
-
-
 @kernel
 def _dijkstra(
-    arrivals: Arrivals, usable: BoolArray, toll: FloatArray, goal: int, heap: _Heap, out: CostToGo
+    arrivals: Arrivals, usable: BoolArray, toll: FloatArray, goal: int, heap: Heap, out: CostToGo
 ) -> None:
     actions = len(usable) // len(toll)
     out.value[goal] = 0.0
-    heap.key[0], heap.vertex[0] = 0.0, goal
+    heap.key[0], heap.item[0] = 0.0, goal
     size = 1
     while size:
-        key, vertex = heap.key[0], heap.vertex[0]
+        key, vertex = heap.key[0], heap.item[0]
         size -= 1
-        _drop_least(heap, size)
+        drop_least(heap, size)
         if key > out.value[vertex]:
             continue
         for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
@@ -64,13 +38,13 @@ def _dijkstra(
             value = key + toll[vertex] + arrivals.mean_duration[at]
             if value < out.value[source] and usable[move]:
                 out.value[source], out.action[source] = value, move - source * actions
-                _push(heap, size, value, source)
+                push(heap, size, value, source)
                 size += 1
 
 
 def _shortest(graph: Graph, arrivals: Arrivals, goal: int, toll: FloatArray, usable: BoolArray) -> CostToGo:
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
-    heap = _Heap(np.empty(len(arrivals.move) + 2), np.empty(len(arrivals.move) + 2, np.int32))
+    heap = Heap.empty(len(arrivals.move))
     _dijkstra(arrivals, usable, toll, goal, heap, out)
     return out
 
@@ -132,18 +106,22 @@ def _sweep(outcomes: Outcomes, toll: FloatArray, order: IntArray, sweeps: int, o
     return False
 
 
-def _evaluate(graph: Graph, toll: FloatArray, order: IntArray, action: IntArray) -> FloatArray:
-    from scipy.sparse import csr_matrix, identity
-    from scipy.sparse.linalg import spsolve
-
-    table, count = graph.outcomes, graph.num_vertices
-    source, taken = np.divmod(graph.moves(), graph.num_actions)
-    chosen = (action[source] == taken) & np.isin(source, order)
-    source, target, share = source[chosen], table.target[chosen], table.probability[chosen]
-    step = np.bincount(source, share * (table.duration[chosen] + toll[target]), count)
-    return spsolve(
-        identity(count, format="csr") - csr_matrix((share, (source, target)), (count, count)), step
-    )
+def expected_times(
+    graph: Graph, action: IntArray, away: IntArray, toll: FloatArray | None = None
+) -> FloatArray:
+    """(vertex,): how long a stationary policy takes to leave the vertices `away`, plus its tolls."""
+    table, times = graph.outcomes, np.zeros(graph.num_vertices)
+    if len(away):
+        state = np.full(graph.num_vertices, ABSORBED)
+        state[away] = np.arange(len(away))
+        moves = away.astype(np.int64) * graph.num_actions + action[away]
+        source, outcome = spans(table.first[moves], table.first[moves + 1])
+        target, share = table.target[outcome], table.probability[outcome]
+        cost = table.duration[outcome] + (0.0 if toll is None else toll[target])
+        times[away] = expected_totals(
+            Transitions(source, state[target], share), np.bincount(source, share * cost)
+        )
+    return times
 
 
 def cost_to_go(
@@ -167,9 +145,40 @@ def cost_to_go(
     # Value iteration is slow where the agent drifts at random; policy iteration is not.
     found = proper
     while True:
-        found.value[order] = before = _evaluate(graph, toll, order, found.action)[order]
+        found.value[order] = before = expected_times(graph, found.action, order, toll)[order]
         _sweep(graph.outcomes, toll, order, 1, found)
         if (before - found.value[order] <= 100 * _TOLERANCE * before).all():
             return found
         _sweep(graph.outcomes, toll, order, 20, found)
         check()
+
+
+@kernel
+def _breadth_first(arrivals: Arrivals, actions: int, goal: int, queue: IntArray, out: CostToGo) -> None:
+    out.value[goal], queue[0] = 0.0, goal
+    done, size = 0, 1
+    while done < size:
+        vertex = queue[done]
+        done += 1
+        for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
+            source = arrivals.source[at]
+            if out.value[source] == np.inf:
+                out.value[source] = out.value[vertex] + arrivals.mean_duration[0]
+                out.action[source] = arrivals.move[at] - source * actions
+                queue[size] = source
+                size += 1
+
+
+def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
+    """The values of `cost_to_go`. Among equally good actions it may choose others."""
+    if not (graph.steered and graph.evenly_paced):
+        return cost_to_go(graph, goal, check=check)
+    out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
+    _breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices, np.int32), out)
+    return out
+
+
+def costs_alone(graph: Graph, starts: IntArray, goals: IntArray) -> FloatArray:
+    """(agent,): its expected cost if it is alone."""
+    trips = zip(starts.tolist(), goals.tolist())
+    return np.array([quick_cost_to_go(graph, goal).value[start] for start, goal in trips])

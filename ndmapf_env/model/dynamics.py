@@ -1,13 +1,15 @@
 """The kinds of uncertainty on a grid."""
 
+import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ndmapf_env.checks import InputError, choice, number
+from ndmapf_env.checks import MAX_DURATION, InputError, choice, number, whole
 
 Cell = tuple[int, int]
+MAX_EXTRA = MAX_DURATION - 1
 
 
 def as_cell(value: Any) -> Cell:
@@ -24,10 +26,51 @@ def _cells(cells: Iterable[Cell] | None) -> tuple[Cell, ...] | None:
     return None if cells is None else tuple(sorted({as_cell(cell) for cell in cells}))
 
 
+class Stalls(Mapping[int, float]):
+    """The probability of each length of a delay. Unlike a dict, it cannot be changed and can be hashed."""
+
+    def __init__(self, given: Mapping[Any, Any]) -> None:
+        shares = {
+            whole(steps, "Delay extra", 1, MAX_EXTRA): number(share, "A probability in Delay extra", 0, 1)
+            for steps, share in given.items()
+        }
+        if abs((total := math.fsum(shares.values())) - 1) > 1e-9:
+            raise InputError(f"The probabilities in Delay extra sum to {total:.12g}, not 1.")
+        self._shares = {steps: share for steps, share in sorted(shares.items()) if share > 0}
+
+    def __getitem__(self, steps: int) -> float:
+        return self._shares[steps]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._shares)
+
+    def __len__(self) -> int:
+        return len(self._shares)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._shares.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._shares)
+
+
+def _extra(extra: Any) -> int | tuple[int, int] | Stalls:
+    if isinstance(extra, Mapping):
+        return Stalls(extra)
+    is_range = isinstance(extra, Sequence) and not isinstance(extra, str)
+    if is_range and len(extra) != 2:
+        raise InputError(f"Delay extra is a number, (least, most) or {{steps: probability}}, not {extra!r}.")
+    least, most = (whole(end, "Delay extra", 1, MAX_EXTRA) for end in (extra if is_range else (extra, extra)))
+    if least > most:
+        raise InputError(f"Delay extra is (least, most), so {extra!r} is the wrong way round.")
+    return least if least == most else (least, most)
+
+
 @dataclass(frozen=True)
 class Delay:
-    """A marked move takes 2 steps with probability `p`, else 1.
+    """A marked move takes one step, and with probability `p` `extra` more.
 
+    `extra` is a number of steps, or (least, most) for any of those alike, or {steps: probability}.
     `cells=None` marks every cell. `rule="from"` marks the moves that leave a marked cell, and
     `rule="touching"` also those that aim at one.
     """
@@ -35,11 +78,24 @@ class Delay:
     p: float
     cells: Iterable[Cell] | None = None
     rule: str = "from"
+    extra: int | tuple[int, int] | Mapping[int, float] = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "p", number(self.p, "Delay probability p", 0, 1))
         object.__setattr__(self, "cells", _cells(self.cells))
         choice(self.rule, "Delay rule", ["from", "touching"])
+        object.__setattr__(self, "extra", _extra(self.extra))
+
+    def durations(self) -> dict[int, float]:
+        """The probability of each duration of a marked move, shortest first."""
+        if isinstance(self.extra, Mapping):
+            weights = dict(self.extra)
+        else:
+            least, most = self.extra if isinstance(self.extra, tuple) else (self.extra, self.extra)
+            weights = dict.fromkeys(range(least, most + 1), 1.0)
+        total = math.fsum(weights.values())
+        shares = {1: 1 - self.p} | {1 + steps: self.p * weight / total for steps, weight in weights.items()}
+        return {duration: share for duration, share in shares.items() if share > 0}
 
 
 @dataclass(frozen=True)

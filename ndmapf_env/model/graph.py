@@ -133,6 +133,11 @@ class Graph:
         return total.reshape(table.intended.shape)
 
     @cached_property
+    def evenly_paced(self) -> bool:
+        """Whether all moves have the same mean duration."""
+        return len(np.unique(self.aimed_arrivals.mean_duration)) <= 1
+
+    @cached_property
     def risky(self) -> BoolArray:
         """(vertex,): whether an action there is uncertain."""
         return np.asarray((np.diff(self.outcomes.first).reshape(self.num_vertices, -1) > 1).any(axis=1))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_SIDE, MAX_VERTICES, InputError, whole
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
+from ndmapf_env.checks import MAX_OUTCOMES, MAX_SIDE, MAX_VERTICES, InputError, whole
 from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, listed
 from ndmapf_env.model.graph import Graph, Vertex
 
@@ -14,6 +14,7 @@ GridLike = str | Sequence[str] | BoolArray
 
 PASSABLE, BLOCKED = ".GS", "@OTW#"
 STEPS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # wait, up, down, left, right
+_UNMARKED = -1
 _HEADINGS = np.array([(1, 3, 4), (2, 4, 3), (3, 2, 1), (4, 1, 2)])  # per move: ahead, left, right
 
 
@@ -67,9 +68,11 @@ class Grid(Graph):
         self.vertex_at[~self.obstacles] = np.arange(len(self.cells))
         intended = np.stack([padded[tuple((self.cells + 1 + step).T)] for step in STEPS], axis=1)
         self.marked: BoolArray = np.zeros(len(self.cells), bool)
-        delay, turn = self._chances(Delay, intended), self._chances(WrongTurn, intended)
+        delay, turn = self._marks(Delay, intended), self._marks(WrongTurn, intended)
         names = list(zip(*self.cells.T.tolist()))
-        super().__init__(names, intended, _outcome_rows(intended, delay, turn), self.cells.astype(float))
+        super().__init__(
+            names, intended, _outcome_rows(intended, self.dynamics, delay, turn), self.cells.astype(float)
+        )
 
     def index(self, vertex: Vertex) -> int:
         row, col = cell = self._on_map(vertex)
@@ -83,10 +86,10 @@ class Grid(Graph):
             raise InputError(f"{what}({row}, {col}) is off the map of {height} rows and {width} columns")
         return row, col
 
-    def _chances(self, kind: type[Delay | WrongTurn], intended: IntArray) -> FloatArray:
-        """(vertex, direction): the `p` of this kind that applies to each move."""
-        chance = np.zeros((len(intended), 4))
-        for dynamics in self.dynamics:
+    def _marks(self, kind: type[Delay | WrongTurn], intended: IntArray) -> IntArray:
+        """(vertex, direction): the number among the dynamics of the one of this kind that marks each move."""
+        marks = np.full((len(intended), 4), _UNMARKED)
+        for number, dynamics in enumerate(self.dynamics):
             if not isinstance(dynamics, kind):
                 continue
             # The spare last entry takes marks on obstacles, and answers for masked moves.
@@ -98,31 +101,41 @@ class Grid(Graph):
             if isinstance(dynamics, Delay) and dynamics.rule == "touching":
                 moves |= marked[intended[:, 1:]]
             if dynamics.p > 0:
-                if chance[moves].any():
+                if (marks[moves] != _UNMARKED).any():
                     raise InputError(
                         f"Two {kind.__name__} dynamics mark the same move; keep their cells apart."
                     )
-                chance[moves] = dynamics.p
+                marks[moves] = number
                 self.marked |= marked[:-1]
-        return chance
+        return marks
 
 
 def _outcome_rows(
-    intended: IntArray, delay: FloatArray, turn: FloatArray
+    intended: IntArray, dynamics: Sequence[Delay | WrongTurn], delay: IntArray, turn: IntArray
 ) -> tuple[IntArray, FloatArray, IntArray, IntArray]:
+    """`delay` and `turn` are marks. The last entry of the lists that they index is for unmarked moves."""
     vertex, direction = np.nonzero(intended[:, 1:] >= 0)
-    delay, turn = delay[vertex, direction], turn[vertex, direction]
+    delay = delay[vertex, direction]
+    turn = np.array([*(kind.p for kind in dynamics), 0.0])[turn[vertex, direction]]
     target = intended[vertex[:, None], _HEADINGS[direction]]  # (move, heading)
     target = np.where(target < 0, vertex[:, None], target)
     heading = np.stack([1 - 2 * turn, turn, turn], axis=1)
     walled_in = target[:, 1] == target[:, 2]
     heading[walled_in, 1] *= 2
     heading[walled_in, 2] = 0
-    pace = np.stack([1 - delay, delay], axis=1)
-    move, way, late = np.nonzero((heading > 0)[:, :, None] & (pace > 0)[:, None, :])
+    move, way = np.nonzero(heading > 0)
+
+    paces = [kind.durations() if isinstance(kind, Delay) else {} for kind in dynamics] + [{1: 1.0}]
+    counts = np.array([len(pace) for pace in paces])
+    whole(counts[delay[move]].sum(), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
+    ends = counts.cumsum()[delay[move]]
+    row, late = spans(ends - counts[delay[move]], ends)
+    durations = np.array([duration for pace in paces for duration in pace])
+    shares = np.array([share for pace in paces for share in pace.values()])
+    move, way = move[row], way[row]
     return (
         (vertex * 5 + direction + 1)[move],
-        heading[move, way] * pace[move, late],
+        heading[move, way] * shares[late],
         target[move, way],
-        late + 1,
+        durations[late],
     )

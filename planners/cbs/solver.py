@@ -43,6 +43,7 @@ class Solver:
     def __init__(self, router: Router, *, plain: bool = False, prune: float = 0.0, reach: int = 0) -> None:
         self._router, self._plain, self._prune, self._reach = router, plain, prune, reach
         self._frontier: Frontier | None = None
+        self._seconds = 0.0  # that the tree has taken to build
         self.expanded = 0
         self.bound = 0.0
         """What is proven so far: no safe solution costs less. Infinite if there is none."""
@@ -58,8 +59,8 @@ class Solver:
 
         A later call goes on from there. If this one is cut short by the budget, it starts afresh.
         """
+        limit, began = self.expanded + most, clock() - (self._seconds if self._frontier else 0.0)
         frontier, self._frontier = self._frontier or self._begin(), None
-        limit, began = self.expanded + most, clock()
         while self.expanded < limit:
             self._router.budget.check(_TEARDOWN * (clock() - began))
             node = frontier.pop()
@@ -70,7 +71,7 @@ class Solver:
             for child in self._bypass(node, children) or children:
                 frontier.push(child)
             self.expanded += 1
-        self._frontier = frontier
+        self._frontier, self._seconds = frontier, clock() - began
         return None
 
     def _bypass(self, node: Node, children: list[Node]) -> list[Node]:

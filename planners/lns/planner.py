@@ -1,20 +1,29 @@
 """PolicyLNS: the anytime planner."""
 
 import math
-from itertools import count
 
 from ndmapf_env import Instance
 from ndmapf_env.checks import number, whole
-from planners.base import Planner, infeasible
-from planners.budget import OutOfBudget
+from planners.base import Planner
+from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
+from planners.lns.incumbent import Incumbent
 from planners.lns.risky import RiskySearch
-from planners.lns.safe import SafeSearch
-from planners.lowlevel.joint import hopeless
 from planners.lowlevel.router import Router
 from planners.solution import Solution
 
-_ROUNDS_WITHOUT_A_CLOCK = 30
+_DEFAULT_SECONDS = 10
+# An iteration on the classical plan is far quicker than one on the policies, and a larger team needs more.
+_MOST_PLAN_ITERATIONS = 50  # for each of the planner's; below that, one for each agent
+_EXACT_SHARE = 0.7  # of the time, for the joint search where that applies
+_PLAN_SHARE = 0.5  # of the time, where the policies are searched afterwards
+_SMALL_TEAM_PLAN_ITERATIONS = 30  # for each agent. The tree may well finish, and should not have to wait.
+_TURN_ITERATIONS, _TURN_NODES = 20, 10  # of a small team's turns between improving and proving
+_SAFE_SHARE = 0.5  # of the time, for the safe solution that the risky search begins from
+_SAFE_TURN_SHARE = 0.2  # of the time left, for each later look for one
+_SAFE_ITERATIONS = 20  # for each agent, on the policies of that solution
+_RISKY_STATES = 2_000_000  # With more, the risky search would hardly get to plan each agent once.
+_RISKY_TURN = 200  # iterations without a solution, after which the safe searches get a turn
 
 
 class PolicyLNS(Planner[Solution]):
@@ -33,59 +42,82 @@ class PolicyLNS(Planner[Solution]):
         iterations: int | None = None,
         memory_limit: float = 1.5,
     ) -> None:
-        default = 10 if iterations is None else math.inf
+        default = _DEFAULT_SECONDS if iterations is None else math.inf
         super().__init__(default if time_limit is None else time_limit, memory_limit)
         self.risk, self.seed = number(risk, "risk", 0, 1), whole(seed, "seed", 0)
         self.iterations = None if iterations is None else whole(iterations, "iterations", 0)
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
         iterations = math.inf if self.iterations is None else self.iterations
-        return (self._risky if self.risk else self._safe)(instance, router, iterations)
+        safe, tree = Incumbent(router, self.seed), Solver(router)
+        if self.risk:
+            return self._risky(router, safe, tree, iterations)
+        safe.find(tree)
+        if safe.cost < math.inf:
+            with router.within(math.inf):
+                _improve(router, safe, tree, iterations)
+        return safe.solution(tree, safe.iterations)
 
-    def _safe(self, instance: Instance, router: Router, iterations: float) -> Solution:
-        search, exact = SafeSearch(router, self.seed), Solver(router)
-        for round_ in count():
-            search.construct()
-            if search.best is not None:
-                break
-            # In tight spots no order of the agents works, and only the complete search finds a way.
-            if search.small and (routes := exact.solve(20)) is not None:
-                return Solution.from_routes(instance, routes, exact.bound, 0.0, 0)
-            if exact.bound == math.inf or (
-                round_ == 2 and hopeless(router.graph, router.starts, router.goals, router.budget)
-            ):
-                raise infeasible()
-            if self.time_limit == math.inf and round_ >= max(iterations, _ROUNDS_WITHOUT_A_CLOCK):
-                raise OutOfBudget("the iterations were used up")
-        routes = None
-        with router.within(math.inf):
-            # For a small team the complete search takes turns: it raises the bound, and often finishes.
-            while search.small and search.iterations < iterations and not routes:
-                search.improve(min(search.iterations + 20, iterations))
-                routes = search.best if search.best_cost <= exact.bound + 1e-9 else exact.solve(10)
-            search.improve(0 if routes else iterations)
-        assert search.best is not None
-        bound = max(exact.bound, router.least())
-        return Solution.from_routes(instance, routes or search.best, bound, 0.0, search.iterations)
-
-    def _risky(self, instance: Instance, router: Router, iterations: float) -> Solution:
+    def _risky(self, router: Router, safe: Incumbent, tree: Solver, iterations: float) -> Solution:
+        """A safe solution is within any risk, so the search begins from one, and can fall back on it."""
         search = RiskySearch(router, self.risk, self.seed)
-        if router.graph.steered:
-            # With delays alone a safe solution is quick to find, and it is within any risk.
-            safe = SafeSearch(router, self.seed)
-            with router.within(self.time_limit / 2):
-                safe.construct(attempts=3)
-                if safe.best is not None:
-                    safe.improve(min(iterations, 20 * instance.num_agents))
-            if safe.best is not None:
-                search.adopt(safe.best)
         try:
+            if router.graph.steered:
+                self._look_for_safe(router, safe, tree, _SAFE_SHARE if safe.small else 1.0, math.inf)
+            is_certain = router.graph.deterministic and self.risk < 1  # Any risk is then a sure collision.
+            if safe.cost < math.inf and (is_certain or safe.states > _RISKY_STATES):
+                _improve(router, safe, tree, iterations)
+                return safe.solution(tree, safe.iterations)
+            while safe.cost == math.inf and search.best is None:
+                search.improve(min(search.iterations + _RISKY_TURN, iterations))
+                if search.best is None:
+                    self._look_for_safe(router, safe, tree, _SAFE_TURN_SHARE, 1)
+                if search.iterations >= iterations:
+                    break
+            if safe.cost < math.inf:
+                with router.within(_SAFE_SHARE * router.budget.left):
+                    _improve(router, safe, None, min(iterations, _SAFE_ITERATIONS * len(router.starts)))
+                search.adopt(safe.routes())
             search.improve(iterations)
         except OutOfBudget:
-            if search.best is None:
+            if search.best is None and safe.cost == math.inf:
                 raise
         if search.best is None:
-            raise OutOfBudget("the iterations were used up")
-        return Solution.from_routes(
-            instance, search.exact_routes(), router.least(), search.best_bound, search.iterations
-        )
+            return safe.solution(tree, safe.iterations)
+        bound, risk = router.least(), search.best_bound
+        return Solution.from_routes(router.instance, search.best, bound, risk, search.iterations)
+
+    def _look_for_safe(
+        self, router: Router, safe: Incumbent, tree: Solver, share: float, turns: float
+    ) -> None:
+        """That no solution is safe does not prove that none is within the risk."""
+        with router.within(share * router.budget.left):
+            try:
+                safe.find(tree, turns)
+            except PlanningFailed:
+                if self.risk < 1 and safe.hopeless():
+                    raise
+
+
+def _improve(router: Router, safe: Incumbent, tree: Solver | None, iterations: float) -> None:
+    if iterations > 0:
+        safe.solve_exactly(_EXACT_SHARE * router.budget.left)
+    if safe.is_optimal(tree):
+        return
+    agents = len(router.starts)
+    plan_iterations = iterations * min(agents, _MOST_PLAN_ITERATIONS)
+    if safe.scheduled and not safe.small:  # The time gains more on the plan than it would on the policies.
+        safe.improve_plan(math.inf, plan_iterations)
+        return
+    plan_iterations = min(plan_iterations, _SMALL_TEAM_PLAN_ITERATIONS * agents)
+    safe.improve_plan(_PLAN_SHARE * router.budget.left, plan_iterations)
+    # For a small team the complete search takes turns: it raises the bound, and often finishes.
+    while tree and safe.small and iterations > 0:
+        safe.improve_policies(min(_TURN_ITERATIONS, iterations))
+        iterations -= _TURN_ITERATIONS
+        if safe.is_optimal(tree):
+            return
+        if routes := tree.solve(_TURN_NODES):
+            safe.adopt(routes)
+            return
+    safe.improve_policies(iterations)

@@ -5,7 +5,6 @@ import random
 
 import numpy as np
 
-from planners.budget import Budget
 from planners.lowlevel.conflicts import expected_conflicts, padded
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route, Tracer
@@ -157,16 +156,3 @@ class RiskySearch:
             if idle > _PATIENCE * len(self._agents):
                 self._restart()
                 idle = 0
-
-    def exact_routes(self) -> list[Route]:
-        """The best routes, followed far enough for their costs to be exact."""
-        assert self.best is not None
-        router, tracer = self._router, Tracer(self._router.graph)
-        unlimited = Budget(math.inf, math.inf)  # The answer is in hand, even if the time is up.
-        trips = zip(self.best, router.starts, router.goals)
-        return [
-            tracer.trace(route.policy, start, goal, route.policy.horizon, unlimited)
-            if route.endless
-            else route
-            for route, start, goal in trips
-        ]

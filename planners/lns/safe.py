@@ -5,17 +5,27 @@ import random
 from collections import deque
 from collections.abc import Iterable
 
-from planners.lns.lanes import choose_lane, core, is_wide
 from planners.lowlevel.conflicts import find_conflicts
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Effort, Router
-from planners.policy import Policy
+from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 
 _TOLERANCE = 1e-3
 _GROUP_SIZES = (2, 3, 4, 6)
-_LANE_TRIES = 2
-_PATIENCE = 40_000
+_PATIENCE = 40_000  # backups. Without it, a few searches would take most of the time.
+_LIKELY = 3e-3
+
+
+def _core(route: Route) -> Route:
+    """A stand-in for a route that holds only where it is likely to be."""
+    presence = route.presence
+    likely = presence.mass >= _LIKELY
+    away = presence.keys[likely & (presence.keys & PLACE_MASK != presence.goal)]
+    end = int(away[-1]) >> TIME_SHIFT if len(away) else 0
+    likely &= presence.keys >> TIME_SHIFT <= end
+    kept = presence._replace(keys=presence.keys[likely], mass=presence.mass[likely], end=end)
+    return Route(route.policy, kept, route.cost)
 
 
 class SafeSearch:
@@ -31,46 +41,22 @@ class SafeSearch:
         self.best: list[Route] | None = None
         self.best_cost = math.inf
 
-    @property
-    def small(self) -> bool:
-        """Whether the team is small and narrow enough for the complete search to be worth its time."""
-        return len(self._agents) <= 20 and not any(
-            is_wide(self._router, wish) for wish in self._wishes.values()
-        )
-
     def _wish(self, agent: int, avoid: Crowd) -> Route:
         router = self._router
-        route = self._wishes.get(agent) or router.trace(agent, Policy.always(router.free(agent).action))
-        if not is_wide(router, route):
-            return (
-                router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid))
-                or route
-            )
-        lane = choose_lane(router, agent, route, router.nothing, avoid, self._random)
-        return (
-            router.route(
-                agent, router.nothing, router.query(agent, 2 * route.presence.end), Effort(lane=lane)
-            )
-            or route
-        )
+        route = router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid))
+        return route or router.trace(agent, Policy.always(router.free(agent).action))
+
+    def _make_wishes(self) -> None:
+        for agent in self._agents:
+            if agent not in self._wishes:
+                self._wishes[agent] = self._wish(agent, self._waiting)
+                self._waiting.enter(agent, self._wishes[agent])
 
     def _route(self, agent: int, price: float = math.inf, cutoff: float = math.inf) -> Route | None:
         """A route around those who are planned, which keeps away from the others' wishes where it can."""
-        router, wish = self._router, self._wishes[agent]
-        query = router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
-        if not is_wide(router, wish):
-            patience = _PATIENCE if cutoff < math.inf else 0  # A few searches would take most of the time.
-            return router.route(
-                agent, self._planned, query, Effort(self._waiting, cutoff, _TOLERANCE, None, patience)
-            )
-        best = None
-        for _ in range(_LANE_TRIES):
-            lane = choose_lane(router, agent, wish, self._planned, self._waiting, self._random)
-            if route := router.route(agent, self._planned, query, Effort(None, cutoff, _TOLERANCE, lane)):
-                best, cutoff = route, route.cost - 0.1
-                if cutoff < router.alone(agent) + 1:
-                    break
-        return best
+        query = self._router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
+        effort = Effort(self._waiting, cutoff, _TOLERANCE, patience=_PATIENCE if cutoff < math.inf else 0)
+        return self._router.route(agent, self._planned, query, effort)
 
     def _unplan(self, agent: int) -> Route:
         self._waiting.enter(agent, self._wishes[agent])
@@ -92,12 +78,16 @@ class SafeSearch:
                 self._improved_at = self.iterations
             self.best, self.best_cost = routes, cost
 
+    def adopt(self, safe: list[Route]) -> None:
+        """Go on from this safe solution."""
+        self._make_wishes()
+        self._waiting.show({})
+        self._planned.show(dict(enumerate(safe)))
+        self._keep_if_best()
+
     def construct(self, attempts: int = 1) -> None:
         """Short trips go first, as they are the soonest out of the way. Later attempts shuffle the order."""
-        for agent in self._agents:
-            if agent not in self._wishes:
-                self._wishes[agent] = self._wish(agent, self._waiting)
-                self._waiting.enter(agent, self._wishes[agent])
+        self._make_wishes()
         for _ in range(attempts):
             order = sorted(self._agents, key=self._router.alone)
             if self._planned.routes:
@@ -168,11 +158,7 @@ class SafeSearch:
         slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
         # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.
         uncertain = router.graph.steered and not router.graph.deterministic
-        drafts = (
-            uncertain
-            and len(group) > 1
-            and self._random.random() < (0.7 if is_wide(router, self._wishes[first]) else 0.3)
-        )
+        drafts = uncertain and len(group) > 1 and self._random.random() < 0.3
         for turn, agent in enumerate([*group, first] if drafts else group):
             (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
             route = self._route(agent, cutoff=router.alone(agent) + slack)
@@ -181,7 +167,7 @@ class SafeSearch:
                 self._planned.show(self._planned.routes | old)
                 return False
             if drafts and turn == 0:
-                route = core(route)
+                route = _core(route)
             else:
                 slack -= route.cost - router.alone(agent)
             self._planned.enter(agent, route)

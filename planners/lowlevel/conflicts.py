@@ -8,7 +8,7 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.jit import kernel
-from planners.lowlevel.presence import Presence
+from planners.lowlevel.presence import LEAST_POSITIVE, Presence
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
@@ -78,7 +78,7 @@ def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
 def expected_conflicts(one: Presence, other: Presence) -> float:
     """Not counting the leaks."""
     count, total = _intersect(*((one, other) if one.end >= other.end else (other, one)), _COUNT_ONLY)
-    return max(total, 1e-300) if count else 0.0
+    return max(total, LEAST_POSITIVE) if count else 0.0
 
 
 def collision_bound(presences: Sequence[Presence]) -> float:

@@ -14,7 +14,7 @@ from planners.lowlevel.query import Query, price_staying
 from planners.lowlevel.traffic import Table, weight_along, weight_at
 from planners.policy import TIME_SHIFT, Policy
 
-_STATES_BETWEEN_CHECKS = 1 << 20
+_OUTCOME_STEPS_BETWEEN_CHECKS = 1 << 23
 
 
 class Values(NamedTuple):
@@ -108,7 +108,7 @@ class Induction:
         return query._replace(horizon=len(self.values.stay) - 1)
 
     def _spans(self, query: Query) -> Iterable[tuple[int, int]]:
-        rows = _STATES_BETWEEN_CHECKS // self._graph.num_vertices + 1
+        rows = _OUTCOME_STEPS_BETWEEN_CHECKS // int(self._graph.outcomes.duration.sum(dtype=np.int64)) + 1
         for latest in range(query.horizon - 1, -1, -rows):
             self._budget.check()
             yield latest, max(latest - rows + 1, 0)
@@ -128,6 +128,7 @@ class Induction:
         price_staying(table, query, values.stay)
         values.stale[np.ix_(before != values.stay, [query.goal, -1])] = True
         for place, time in changes:
+            self._budget.check()
             for vertex in [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]:
                 _touch(graph.arrivals, values, int(vertex), time, graph.longest)
         for span in self._spans(query):

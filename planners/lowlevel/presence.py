@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
-from ndmapf_env.jit import kernel
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, doubled
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.costs import expected_times
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from planners.budget import Budget, OutOfBudget
 from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
@@ -14,10 +15,43 @@ from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 NEGLIGIBLE = 1e-13
 """A policy that can loop for ever is followed until no more than this probability is still under way."""
 
+LEAST_POSITIVE = 1e-300
+"""Stands for a probability that is not 0, but has underflowed."""
+
 _MOST_ENTRIES = 1 << 24
-_ENTRY = np.dtype([("key", "i8"), ("mass", "f8"), ("standing", "f8")])
+_SLOW_POLICY_ENTRIES = 1 << 21  # An endless policy is cut off here, whatever is still under way.
+_FLIGHTS_BETWEEN_CHECKS = 1 << 20
+_DONE, _PAUSED, _FULL = range(3)
+_PASSING = -1.0
+
+_ENTRY = np.dtype(
+    [
+        ("key", "i8"),
+        ("mass", "f8"),
+        ("standing", "f8"),  # the part of the mass that must choose an action; _PASSING if none can
+    ]
+)
 _FLIGHT = np.dtype(
-    [("mass", "f8"), ("home_time", "f8"), ("outcome", "i4"), ("origin", "i4"), ("lands", "i8")]
+    [
+        ("mass", "f8"),
+        ("home_time", "f8"),  # if it began on the goal: mass × the time of arrival there
+        ("outcome", "i4"),
+        ("origin", "i4"),
+        ("lands", "i8"),
+    ]
+)
+_CURSOR = np.dtype(
+    [
+        ("time", "i8"),
+        ("layer", "i8"),  # the entries of this time are layer : entries
+        ("entries", "i8"),
+        ("flights", "i8"),
+        ("exception", "i8"),  # the policy's first at this time or later
+        ("rests", "i8"),  # from this time on, what stands on the goal stays
+        ("tail", "i8"),  # its size, once done
+        ("home_time", "f8"),  # over what stands on the goal: mass × the time of arrival there
+        ("leak", "f8"),  # the probability of being anywhere else; 0 only if that is impossible
+    ]
 )
 
 
@@ -32,17 +66,37 @@ class Presence(NamedTuple):
     leak: float  # the probability of not having settled by `end`
 
 
+class Unsettled(NamedTuple):
+    """Where the runs that are cut off will next stand, and how probable they are."""
+
+    vertices: IntArray
+    mass: FloatArray
+
+
 @dataclass(eq=False, slots=True)
 class Route:
-    """A policy, cut down to the exceptions that can be reached, with its presence and expected cost."""
+    """A policy, cut down to the exceptions that can be reached, with its presence and expected cost.
+
+    `cost` counts a run that is cut off only as far as its next vertex.
+    """
 
     policy: Policy
     presence: Presence
     cost: float
+    unsettled: Unsettled | None = None
 
     @property
     def endless(self) -> bool:
         return len(self.presence.tail) > 1 or self.presence.leak > 0
+
+    def exact_cost(self, graph: Graph) -> float:
+        """With the rest of those runs: however improbable one is, it may be long enough to matter."""
+        if self.unsettled is None:
+            return self.cost
+        tail, goal = self.presence.tail, self.presence.goal
+        away = tail[(tail < graph.num_vertices) & (tail != goal)]
+        times = expected_times(graph, self.policy.stationary, away)
+        return self.cost + float(self.unsettled.mass @ times[self.unsettled.vertices])
 
 
 class _Buffers(NamedTuple):
@@ -50,131 +104,158 @@ class _Buffers(NamedTuple):
     flights: Records  # the outcomes under way
     entry_of: IntArray  # (place,): its entry at the current time, if that entry points back
     tail: IntArray  # (place,)
+    cursor: Records  # (1,) of _CURSOR
 
 
 class _Trip(NamedTuple):
     start: int
     goal: int
     until: int  # an endless policy is followed at least this long
-    negligible: float
+    negligible: float  # 0 where no policy is endless
+    most_outcomes: int  # of any one action
 
 
-@kernel
-def _enter(buffers: _Buffers, count: int, time: int, place: int, mass: float) -> int:
-    key, at = time << TIME_SHIFT | place, buffers.entry_of[place]
-    if at >= count or buffers.entries[at].key != key:
-        at = buffers.entry_of[place] = count
-        buffers.entries[at].key, buffers.entries[at].mass, buffers.entries[at].standing = key, 0.0, -1.0
-        count += 1
+@subkernel
+def _enter(buffers: _Buffers, place: int, mass: float) -> None:
+    cursor = buffers.cursor[0]
+    key, at = cursor.time << TIME_SHIFT | place, buffers.entry_of[place]
+    if at >= cursor.entries or buffers.entries[at].key != key:
+        at = buffers.entry_of[place] = cursor.entries
+        buffers.entries[at].key, buffers.entries[at].mass, buffers.entries[at].standing = key, 0.0, _PASSING
+        cursor.entries += 1
     buffers.entries[at].mass += mass
-    return count
 
 
-@kernel
-def _land(
-    outcomes: Outcomes, buffers: _Buffers, goal: int, time: int, count: int, flying: int
-) -> tuple[int, int, float]:
-    """Enter what the flights hold at `time`, and keep those that go on.
+@subkernel
+def _begin(policy: Policy, trip: _Trip, buffers: _Buffers) -> None:
+    cursor = buffers.cursor[0]
+    cursor.time = cursor.layer = cursor.entries = cursor.flights = cursor.exception = cursor.rests = 0
+    cursor.home_time = 0.0
+    for key in policy.keys:
+        if key & PLACE_MASK == trip.goal:
+            cursor.rests = (key >> TIME_SHIFT) + 1
+    _enter(buffers, trip.start, 1.0)
+    buffers.entries[0].standing = 1.0
 
-    Also returns the sum, over the mass that stands on the goal, of its time of arrival there.
-    """
-    kept, home_time = 0, 0.0
-    for flight in buffers.flights[:flying]:
+
+@subkernel
+def _is_over(trip: _Trip, buffers: _Buffers) -> bool:
+    """Whether all has settled, or what has not may be cut off. It also brings the leak up to date."""
+    cursor = buffers.cursor[0]
+    leak, some_away = 0.0, cursor.flights > 0
+    for flight in buffers.flights[: cursor.flights]:
+        leak += flight.mass
+    for entry in buffers.entries[cursor.layer : cursor.entries]:
+        if entry.standing != _PASSING and entry.key & PLACE_MASK != trip.goal:
+            leak, some_away = leak + entry.standing, True
+    cursor.leak = max(leak, LEAST_POSITIVE) if some_away else 0.0
+    too_slow = trip.negligible > 0 and cursor.entries > _SLOW_POLICY_ENTRIES
+    may_cut = cursor.time >= trip.until and (leak < trip.negligible or too_slow)
+    return cursor.time >= cursor.rests and (may_cut or not some_away)
+
+
+@subkernel
+def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray) -> int:
+    """The policy's action in a state whose time has the exceptions `first : last`."""
+    low, high = first, last
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if policy.keys[middle] < key else (low, middle)
+    if low < last and policy.keys[low] == key:
+        reached[low] = True
+        return policy.actions[low]
+    return policy.stationary[key & PLACE_MASK]
+
+
+@subkernel
+def _take_off(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: BoolArray) -> None:
+    """All that stands takes its action, and each outcome becomes a flight."""
+    cursor = buffers.cursor[0]
+    first = cursor.exception
+    while cursor.exception < len(policy.keys) and policy.keys[cursor.exception] >> TIME_SHIFT == cursor.time:
+        cursor.exception += 1
+    for entry in buffers.entries[cursor.layer : cursor.entries]:
+        if entry.standing != _PASSING:
+            vertex = entry.key & PLACE_MASK
+            begin, end = outcome_range(
+                outcomes, vertex, _action(policy, first, cursor.exception, entry.key, reached)
+            )
+            for at in range(begin, end):
+                flight, share = buffers.flights[cursor.flights], outcomes.probability[at]
+                flight.mass, flight.home_time = entry.standing * share, cursor.home_time * share
+                flight.outcome, flight.origin, flight.lands = at, vertex, cursor.time + outcomes.duration[at]
+                cursor.flights += 1
+
+
+@subkernel
+def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
+    """Go one timestep on: enter what the flights hold, and keep those that have not landed."""
+    cursor, kept = buffers.cursor[0], 0
+    cursor.time, cursor.layer, cursor.home_time = cursor.time + 1, cursor.entries, 0.0
+    for flight in buffers.flights[: cursor.flights]:
         target = outcomes.target[flight.outcome]
-        count = _enter(buffers, count, time, outcomes.place[flight.outcome], flight.mass)
-        if flight.lands > time:
+        _enter(buffers, outcomes.place[flight.outcome], flight.mass)
+        if flight.lands > cursor.time:
             buffers.flights[kept] = flight
             kept += 1
             continue
         if target != flight.origin:
-            count = _enter(buffers, count, time, target, flight.mass)
+            _enter(buffers, target, flight.mass)
         entry = buffers.entries[buffers.entry_of[target]]
         entry.standing = max(entry.standing, 0.0) + flight.mass
         if target == goal:
-            home_time += flight.home_time if flight.origin == goal else flight.mass * time
-    return count, kept, home_time
+            cursor.home_time += flight.home_time if flight.origin == goal else flight.mass * cursor.time
+    cursor.flights = kept
 
 
-@kernel
-def _include(buffers: _Buffers, size: int, place: int) -> int:
-    at = buffers.entry_of[place]
-    if at < size and buffers.tail[at] == place:
-        return size
-    buffers.entry_of[place], buffers.tail[size] = size, place
-    return size + 1
+@subkernel
+def _include(buffers: _Buffers, place: int) -> None:
+    cursor, at = buffers.cursor[0], buffers.entry_of[place]
+    if at >= cursor.tail or buffers.tail[at] != place:
+        buffers.entry_of[place], buffers.tail[cursor.tail] = cursor.tail, place
+        cursor.tail += 1
 
 
-@kernel
-def _close_tail(
-    outcomes: Outcomes, stationary: IntArray, buffers: _Buffers, standing: Records, flying: int
-) -> int:
-    """List all places that the stationary policy can reach from here, and count them."""
-    size = 0
-    for entry in standing:
-        if entry.standing >= 0:
-            size = _include(buffers, size, entry.key & PLACE_MASK)
-    for flight in buffers.flights[:flying]:
+@subkernel
+def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> None:
+    """List all places that the stationary policy can reach from here."""
+    cursor = buffers.cursor[0]
+    cursor.tail = done = 0
+    for entry in buffers.entries[cursor.layer : cursor.entries]:
+        if entry.standing != _PASSING:
+            _include(buffers, entry.key & PLACE_MASK)
+    for flight in buffers.flights[: cursor.flights]:
         for place in (flight.origin, outcomes.place[flight.outcome], outcomes.target[flight.outcome]):
-            size = _include(buffers, size, place)
-    done = 0
-    while done < size:
+            _include(buffers, place)
+    while done < cursor.tail:
         vertex = buffers.tail[done]
         done += 1
         if vertex < len(stationary):
             begin, end = outcome_range(outcomes, vertex, stationary[vertex])
             for at in range(begin, end):
-                size = _include(buffers, _include(buffers, size, outcomes.place[at]), outcomes.target[at])
-    return size
+                _include(buffers, outcomes.place[at])
+                _include(buffers, outcomes.target[at])
 
 
 @kernel
 def _propagate(
-    outcomes: Outcomes, policy: Policy, trip: _Trip, buffers: _Buffers, reached: BoolArray
-) -> tuple[int, int, int, float, float]:
-    """Returns the entry count (0 if there is no room), the tail's size, the end, the leak and the cost."""
-    rests = 0  # From this time on, what stands on the goal stays.
-    for key in policy.keys:
-        if key & PLACE_MASK == trip.goal:
-            rests = (key >> TIME_SHIFT) + 1
-    layer, count, flying, home_time, time = 0, _enter(buffers, 0, 0, trip.start, 1.0), 0, 0.0, 0
-    buffers.entries[0].standing = 1.0
-    first = last = 0  # this time's exceptions
-    while True:
-        standing = buffers.entries[layer:count]
-        leak, away = 0.0, flying > 0
-        for flight in buffers.flights[:flying]:
-            leak += flight.mass
-        for entry in standing:
-            if entry.standing >= 0 and entry.key & PLACE_MASK != trip.goal:
-                leak, away = leak + entry.standing, True
-        if time >= rests and (not away or (time >= trip.until and leak < trip.negligible)):
-            tail = _close_tail(outcomes, policy.stationary, buffers, standing, flying)
-            return count, tail, time, max(leak, 1e-300) if away else 0.0, home_time + leak * time
-        first = last
-        while last < len(policy.keys) and policy.keys[last] >> TIME_SHIFT == time:
-            last += 1
-        for entry in standing:
-            if entry.standing < 0:
-                continue
-            vertex, low, high = entry.key & PLACE_MASK, first, last
-            while low < high:
-                middle = (low + high) >> 1
-                low, high = (middle + 1, high) if policy.keys[middle] < entry.key else (low, middle)
-            action = policy.stationary[vertex]
-            if low < last and policy.keys[low] == entry.key:
-                action, reached[low] = policy.actions[low], True
-            begin, end = outcome_range(outcomes, vertex, action)
-            if flying + end - begin > len(buffers.flights):
-                return 0, 0, 0, 0.0, 0.0
-            for at in range(begin, end):
-                flight, share = buffers.flights[flying], outcomes.probability[at]
-                flight.mass, flight.home_time = entry.standing * share, home_time * share
-                flight.outcome, flight.origin, flight.lands = at, vertex, time + outcomes.duration[at]
-                flying += 1
-        if count + 2 * flying > len(buffers.entries):
-            return 0, 0, 0, 0.0, 0.0
-        time, layer = time + 1, count
-        count, flying, home_time = _land(outcomes, buffers, trip.goal, time, count, flying)
+    outcomes: Outcomes, policy: Policy, trip: _Trip, buffers: _Buffers, reached: BoolArray, fresh: bool
+) -> int:
+    """Unless it is `fresh`, it carries on from where it paused or ran out of room."""
+    if fresh:
+        _begin(policy, trip, buffers)
+    cursor, work = buffers.cursor[0], 0
+    while not _is_over(trip, buffers):
+        flights = cursor.flights + (cursor.entries - cursor.layer) * trip.most_outcomes
+        if flights > len(buffers.flights) or cursor.entries + 2 * flights > len(buffers.entries):
+            return _FULL
+        if work > _FLIGHTS_BETWEEN_CHECKS:
+            return _PAUSED
+        work += flights
+        _take_off(outcomes, policy, buffers, reached)
+        _land(outcomes, trip.goal, buffers)
+    _close_tail(outcomes, policy.stationary, buffers)
+    return _DONE
 
 
 class Tracer:
@@ -185,27 +266,50 @@ class Tracer:
     ) -> None:
         self._graph, self._most = graph, most_entries
         self._negligible = 0.0 if graph.steered else negligible
-        self._allocate(1 << 12)
+        self._most_outcomes = int(np.diff(graph.outcomes.first).max())
+        places = np.zeros((2, graph.num_places), np.int32)
+        entries, flights = np.empty(1 << 12, _ENTRY), np.empty(1 << 9, _FLIGHT)
+        self._buffers = _Buffers(entries, flights, places[0], places[1], np.zeros(1, _CURSOR))
 
-    def _allocate(self, size: int) -> None:
-        places = np.zeros((2, self._graph.num_places), np.int32)
-        self._buffers = _Buffers(np.empty(size, _ENTRY), np.empty(size // 8, _FLIGHT), places[0], places[1])
-        self._keys, self._mass = self._buffers.entries["key"], self._buffers.entries["mass"]
+    def _grow(self, budget: Budget) -> None:
+        entries, flights, *others = self._buffers
+        if len(entries) >= self._most:
+            raise OutOfBudget("a policy spreads over more states than the memory limit allows")
+        budget.reserve(4 * (entries.nbytes + flights.nbytes))  # Half of it is for the sorted copy.
+        self._buffers = _Buffers(doubled(entries), doubled(flights), *others)
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
         """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
-        trip = _Trip(start, goal, until, self._negligible)
-        reached = np.zeros(len(policy.keys), bool)
-        while not (found := _propagate(self._graph.outcomes, policy, trip, self._buffers, reached))[0]:
-            if len(self._keys) >= self._most:
-                raise OutOfBudget("a policy spreads over more states than the memory limit allows")
+        trip = _Trip(start, goal, until, self._negligible, self._most_outcomes)
+        reached, fresh = np.zeros(len(policy.keys), bool), True
+        while (
+            status := _propagate(self._graph.outcomes, policy, trip, self._buffers, reached, fresh)
+        ) != _DONE:
             budget.check()
-            budget.reserve(4 * len(self._keys) * (_ENTRY.itemsize + 28))
-            self._allocate(4 * len(self._keys))
-        count, tail_size, end, leak, cost = found
-        order = self._keys[:count].argsort(kind="stable")
-        tail = self._buffers.tail[:tail_size].copy()
+            if status == _FULL:
+                self._grow(budget)
+            fresh = False
+        end, _, count, _, _, _, tail_size, cost, leak = self._buffers.cursor.item()
+        entries, tail, unsettled = self._buffers.entries[:count], self._buffers.tail[:tail_size].copy(), None
         if leak:
             tail = np.union1d(tail, np.int32(goal))
-        presence = Presence(self._keys[order], self._mass[order], tail, goal, end, leak)
-        return Route(Policy(policy.stationary, policy.keys[reached], policy.actions[reached]), presence, cost)
+            unsettled, cost_so_far = self._cut_off(goal)
+            cost += cost_so_far
+        order = entries["key"].argsort(kind="stable")
+        presence = Presence(entries["key"][order], entries["mass"][order], tail, goal, end, leak)
+        kept = Policy(policy.stationary, policy.keys[reached], policy.actions[reached])
+        return Route(kept, presence, cost, unsettled)
+
+    def _cut_off(self, goal: int) -> tuple[Unsettled, float]:
+        """The runs that have not settled, and what they cost as far as their next vertex."""
+        cursor = self._buffers.cursor[0]
+        layer = self._buffers.entries[cursor["layer"] : cursor["entries"]]
+        away = layer[(layer["standing"] != _PASSING) & (layer["key"] & PLACE_MASK != goal)]
+        flights = self._buffers.flights[: cursor["flights"]]
+        targets = self._graph.outcomes.target[flights["outcome"]]
+        stay_home = (flights["origin"] == goal) & (targets == goal)
+        landed = np.where(stay_home, flights["home_time"], flights["mass"] * flights["lands"]).sum()
+        unsettled = Unsettled(
+            np.append(away["key"] & PLACE_MASK, targets), np.append(away["standing"], flights["mass"])
+        )
+        return unsettled, float(landed + away["standing"].sum() * cursor["time"])

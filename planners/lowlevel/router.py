@@ -1,5 +1,6 @@
 """The front of the low level: the best policy for one agent amid a table of weights."""
 
+import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -7,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.arrays import FloatArray
 from ndmapf_env.model.costs import CostToGo, cost_to_go
 from ndmapf_env.model.instance import Instance
 from planners.budget import Budget, OutOfBudget
+from planners.classical.team import Problem
 from planners.lowlevel import search
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Route, Tracer
@@ -18,7 +20,8 @@ from planners.lowlevel.query import Query
 from planners.lowlevel.traffic import Traffic
 from planners.policy import Policy
 
-_STEPS_BETWEEN_CHECKS = 500_000
+_OUTCOME_STEPS_BETWEEN_CHECKS = 2_000_000  # A backup takes longer where outcomes are many or long.
+_FIRST_BACKUPS = 2000
 _CACHED_VALUES = 1 << 22
 _DENSE_VERTICES = 200
 _NO_TAIL = np.empty(0)
@@ -30,7 +33,6 @@ class Effort(NamedTuple):
     avoid: Traffic | None = None  # ties are broken away from this
     cutoff: float = np.inf  # find nothing that is dearer
     tolerance: float = 0.0  # what may be lost in each state
-    lane: IntArray | None = None  # the only vertices to use before the horizon
     patience: int = 0  # if not 0, give up after this many backups
 
 
@@ -39,7 +41,8 @@ _FULL_EFFORT = Effort()
 
 class Router:
     def __init__(self, instance: Instance, budget: Budget) -> None:
-        self.graph, self.budget = instance.graph, budget
+        self.instance, self.graph, self.budget = instance, instance.graph, budget
+        self._problem: Problem | None = None
         self.starts, self.goals = instance.start_indices.tolist(), instance.goal_indices.tolist()
         self._free: dict[int, CostToGo] = {}
         self._tolled: dict[Hashable, CostToGo] = {}
@@ -47,6 +50,8 @@ class Router:
         self.tracer = Tracer(self.graph)
         self.nothing = Traffic(self.graph.num_places)
         self._memo = search.Memo.empty(1 << 12, 256)
+        steps_at_a_vertex = self.graph.outcomes.duration.sum(dtype=np.int64) / self.graph.num_vertices
+        self._backups_between_checks = int(_OUTCOME_STEPS_BETWEEN_CHECKS / steps_at_a_vertex) + 1
 
     @contextmanager
     def within(self, seconds: float) -> Iterator[None]:
@@ -66,7 +71,14 @@ class Router:
         return self._free[agent]
 
     def alone(self, agent: int) -> float:
+        if self._problem is not None:
+            return float(self._problem.alone[agent])
         return float(self.free(agent).value[self.starts[agent]])
+
+    def problem(self) -> Problem:
+        """The instance as the classical planner takes it."""
+        self._problem = self._problem or Problem(self.instance, self.budget)
+        return self._problem
 
     def least(self) -> float:
         """The sum of the agents' costs when alone: a lower bound for any solution."""
@@ -115,38 +127,45 @@ class Router:
         self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT
     ) -> tuple[float, CostToGo]:
         """The optimal value, or infinity if there is no policy; and the policy at the horizon."""
-        tail, (avoid, cutoff, tolerance, lane, patience) = self.free(agent), effort
+        free = self.free(agent)
         if query.price == np.inf and query.goal in traffic.parked:
-            return np.inf, tail
+            return np.inf, free
         if query.horizon >= self._memo.at_goal.shape[1]:
             self._memo = self._memo._replace(at_goal=np.empty((3, 2 * query.horizon)))
-        guide = search.Guide(tail.value, _NO_TAIL if traffic.parked else tail.value, cutoff, tolerance)
-        # The sharper estimate takes a pass over the graph, so the search first gets as long without it.
-        fresh, sharp = True, not traffic.parked or lane is not None
-        if lane is not None:
-            toll = np.full(self.graph.num_vertices, np.inf)
-            toll[lane] = 0.0
-            guide = guide._replace(estimate=cost_to_go(self.graph, query.goal, toll).value + toll)
-        while True:
-            task = search.Task(
-                self.graph.outcomes, traffic.table, (avoid or self.nothing).table, query, guide
-            )
-            steps = (patience or _STEPS_BETWEEN_CHECKS) if sharp else 2000 + self.graph.num_vertices
+        guide = search.Guide(
+            free.value, _NO_TAIL if traffic.parked else free.value, effort.cutoff, effort.tolerance
+        )
+        task = search.Task(
+            self.graph.outcomes, traffic.table, (effort.avoid or self.nothing).table, query, guide
+        )
+        if traffic.parked:
+            # A sharper estimate takes a pass over the graph, so the search first gets as long without it.
+            if found := self._search(agent, traffic, task, _FIRST_BACKUPS + self.graph.num_vertices):
+                return found
+            task = task._replace(guide=guide._replace(estimate=self._estimate(agent, traffic, query.price)))
+        return self._search(agent, traffic, task, effort.patience or math.inf) or (np.inf, free)
+
+    def _search(
+        self, agent: int, traffic: Traffic, task: search.Task, backups: float
+    ) -> tuple[float, CostToGo] | None:
+        """What `solve` returns, or None if it takes more than this many backups."""
+        tail, fresh = self.free(agent), True
+        while backups > 0:
+            steps = int(min(backups, self._backups_between_checks))
             status, value = search.search(task, self._memo, fresh, steps)
             self.budget.check()
+            fresh = status == search.FULL
             if status == search.DONE:
                 return value, tail
-            if status == search.PAUSED and sharp and patience:
-                return np.inf, tail
-            fresh = status == search.FULL or (status == search.PAUSED and not sharp)
-            if status == search.FULL:
+            if status == search.PAUSED:
+                backups -= steps
+            elif status == search.FULL:
                 self.budget.reserve(4 * len(self._memo.states) * search.BYTES_PER_STATE)
                 self._memo = search.Memo.empty(4 * len(self._memo.states), self._memo.at_goal.shape[1])
             elif status == search.NEEDS_TAIL:
-                tail = self._with_tolls(agent, list(traffic.parked), query.price)
-                guide = guide._replace(tail=tail.value)
-            elif not sharp:
-                guide, sharp = guide._replace(estimate=self._estimate(agent, traffic, query.price)), True
+                tail = self._with_tolls(agent, list(traffic.parked), task.query.price)
+                task = task._replace(guide=task.guide._replace(tail=tail.value))
+        return None
 
     def route(
         self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT

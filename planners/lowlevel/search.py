@@ -45,13 +45,13 @@ class Memo(NamedTuple):
     states: Records  # (capacity,); state 0 is the start
     links: Records
     slots: IntArray  # a hash table of state numbers, never cleared: an entry counts if its state points back
-    used: IntArray  # how many states and links there are
+    used: IntArray  # how many states and links there are, and the state at which the search paused
     at_goal: FloatArray  # (3, time): the cost of staying, a bound on any state's value, the clash of staying
 
     @classmethod
     def empty(cls, capacity: int, times: int) -> "Memo":
         arrays = np.empty(capacity, _STATE), np.empty(4 * capacity, _LINK), np.zeros(2 * capacity, np.int32)
-        return cls(*arrays, np.zeros(2, np.int64), np.empty((3, times)))
+        return cls(*arrays, np.zeros(3, np.int64), np.empty((3, times)))
 
 
 BYTES_PER_STATE = _STATE.itemsize + 4 * _LINK.itemsize + 8
@@ -182,10 +182,10 @@ def search(task: Task, memo: Memo, fresh: bool, steps: int) -> tuple[int, float]
     above the cutoff. After PAUSED or NEEDS_TAIL, a call that is not `fresh` carries on."""
     if fresh:
         _begin(task, memo)
-    current, start, actions = 0, memo.states[0], task.outcomes.intended.shape[1]
+    current, start, actions = memo.used[2], memo.states[0], task.outcomes.intended.shape[1]
     start.bound = task.guide.cutoff
     while not start.solved and start.value <= start.bound and start.value < np.inf:
-        state = memo.states[current]
+        state, memo.used[2] = memo.states[current], current
         steps -= 1
         if steps < 0:
             return PAUSED, start.value

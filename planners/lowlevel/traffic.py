@@ -35,9 +35,11 @@ def weight_at(table: Table, place: int, time: int) -> float:
 def weight_along(table: Table, place: int, target: int, time: int, duration: int) -> float:
     """The weight of all that an outcome holds when it is begun at `time`."""
     weight = weight_at(table, target, time + duration) if target != place else 0.0
-    for step in range(1, duration + 1):
-        weight += weight_at(table, place, time + step)
-    return weight
+    window = table.windows[place]
+    for now in range(max(time + 1, window.begin), min(time + duration + 1, window.end)):
+        weight += max(table.weights[window.offset + now - window.begin], 0.0)
+    steps_parked = time + duration + 1 - max(time + 1, window.parked)
+    return weight + max(steps_parked, 0)
 
 
 @kernel

@@ -6,7 +6,10 @@ import pytest
 
 from ndmapf_env import Delay, Instance, WrongTurn, preset
 from planners import PIBT, Independent, KRobustCBS, PlanningFailed, validate
-from tests.support import play, random_graph, random_grid
+from planners.budget import Budget
+from planners.classical.joint import JointSearch
+from planners.classical.team import Problem
+from tests.support import certain, play, random_graph, random_grid
 
 
 def k_robust_cost(instance, k):
@@ -39,7 +42,13 @@ def k_robust_cost(instance, k):
 def test_k_robust_plans_are_optimal(k):
     checked = 0
     for instance in (random_grid(seed, 3, 4) for seed in range(40)):
-        if (cost := k_robust_cost(instance, k)) is not None and cost < 16:
+        cost, joint = (
+            k_robust_cost(instance, k),
+            JointSearch(Problem(certain(instance), Budget.unlimited()), k),
+        )
+        joint.solve(Budget.unlimited(), 10**7)
+        assert joint.bound == (np.inf if cost is None else cost)
+        if cost is not None:
             assert KRobustCBS(k).plan(instance).nominal_cost == cost
             checked += 1
     assert checked > 25

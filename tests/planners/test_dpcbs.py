@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env, preset
+from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env, pogema_instances, preset
 from ndmapf_env.generators import empty_map, maze_map
 from ndmapf_env.jit import clock
 from ndmapf_env.presets import FAMILIES
@@ -240,3 +240,16 @@ def test_act_needs_a_plan_for_this_instance():
     ]:
         with pytest.raises(ValueError, match=fault):
             planner.act(parallel_env(other).reset()[0])
+
+
+def test_pogema_s_puzzles_are_proven_optimal_or_infeasible(pogema):
+    infeasible = 0
+    for instance in pogema_instances(pogema / "05-puzzles" / "05-puzzles-mapf.yaml", 3):
+        try:
+            solution = DeltaPolicyCBS(2).plan(instance)
+        except PlanningFailed as failure:
+            assert failure.reason == "infeasible"
+            infeasible += 1
+        else:
+            assert solution.optimal and validate(instance, solution).disputes(solution) == []
+    assert infeasible == 7

@@ -1,10 +1,13 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
 from ndmapf_env import Delay, Instance, InstanceSampler, preset
 from ndmapf_env.generators import empty_map, random_map, warehouse_map
+from ndmapf_env.jit import clock
 from planners import DeltaPolicyCBS, Independent, PlanningFailed, PolicyLNS, validate
-from tests.support import play, random_graph, random_grid
+from tests.support import figure_of_eight, play, random_graph, random_grid
 
 
 @pytest.mark.parametrize("risk", [0.0, 0.01])
@@ -74,3 +77,52 @@ def test_risk_buys_cost_under_delays():
     instance = InstanceSampler(empty_map(6, 6), 9, Delay(0.1))(1)
     safe, risky = (PolicyLNS(risk=risk, iterations=100).plan(instance) for risk in (0, 0.3))
     assert risky.expected_cost < safe.expected_cost and 0 < risky.collision_bound <= 0.3 and not risky.optimal
+
+
+@pytest.mark.parametrize("p", [0, 0.2])
+@pytest.mark.parametrize(
+    "planner",
+    [DeltaPolicyCBS(0.5), DeltaPolicyCBS(0.5, prune=1e-3), PolicyLNS(0.5), PolicyLNS(0.5, risk=1e-3)],
+    ids=["dpcbs", "pruned", "lns", "risky"],
+)
+def test_a_long_way_round_to_a_side_pocket_is_found(planner, p):
+    instance = Instance.on_grid(["........", "@.@@@@@@"], [(0, 6), (0, 7)], [(0, 7), (0, 6)], Delay(p))
+    solution = planner.plan(instance)
+    assert validate(instance, solution).disputes(solution) == []
+    assert p > 0 or (solution.expected_cost, solution.optimal) == (13 + 13, True)
+
+
+def test_a_long_edge_can_hold_an_agent_where_there_is_no_classical_plan():
+    instance = figure_of_eight()
+    for planner in (DeltaPolicyCBS(5), PolicyLNS(iterations=5)):
+        assert validate(instance, planner.plan(instance)).safe
+
+
+def test_a_risk_is_infeasible_only_where_luck_cannot_help():
+    with pytest.raises(PlanningFailed, match="infeasible"):
+        PolicyLNS(5, risk=0.1).plan(Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.2)))
+
+
+def test_hundreds_of_widely_spread_agents_get_a_safe_solution_at_once():
+    instance = InstanceSampler(random_map(32, 32), 300, Delay(0.2, extra=(1, 3)))(0)
+    for planner in (PolicyLNS(iterations=0), PolicyLNS(iterations=1, risk=1e-3), DeltaPolicyCBS(2)):
+        solution = planner.plan(instance)
+        assert solution.safe and validate(instance, solution).disputes(solution) == []
+
+
+@pytest.mark.parametrize("failure", [0, 0.01])
+def test_long_moves_keep_to_the_time_limit(failure):
+    cells = [(row, col) for row in range(8) for col in range(8)]
+    pairs = [(a, b) for a in cells for b in cells if abs(a[0] - b[0]) + abs(a[1] - b[1]) == 1]
+    edges = [(a, b, [(0.9 - failure, b, 3000), (0.1, b, 9000), (failure, a, 3000)]) for a, b in pairs]
+    instance = Instance.on_graph(edges, [(0, 0), (7, 7), (0, 7)], [(7, 7), (0, 0), (7, 0)])
+    for planner in (
+        PolicyLNS(0.5, risk=0.01),
+        PolicyLNS(0.5),
+        DeltaPolicyCBS(0.5),
+        DeltaPolicyCBS(0.5, plain=True),
+    ):
+        began = clock()
+        with suppress(PlanningFailed):
+            planner.plan(instance)
+        assert clock() - began < 4  # Unchecked, one call of a kernel takes minutes here.

@@ -1,12 +1,11 @@
-"""An independent check of any set of policies. It shares no code with the planners, and favours plainness."""
+"""The validator as plain Markov chains in Python. The compiled one is held to it."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse import dok_matrix, identity
@@ -15,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import whole
 from ndmapf_env.model.graph import Vertex
+from planners.validation import Conflict, Validation
 
 _NEGLIGIBLE = 1e-15
 
@@ -23,39 +23,6 @@ State = tuple[int, int, int]
 
 Place = tuple[int, ...]
 """(vertex,), or an edge's two ends in order."""
-
-
-class Conflict(NamedTuple):
-    """Two agents may both be on a vertex at `time`, or on an edge in the step that ends at `time`."""
-
-    agents: tuple[int, int]
-    time: int
-    place: tuple[Vertex, ...]
-    probability: float
-
-
-@dataclass(frozen=True)
-class Validation:
-    expected_cost: float
-    """Infinite if some agent may never settle on its goal."""
-    costs: list[float]
-    conflicts: list[Conflict]
-    """All of them, until less than 1e-15 of each agent's probability is still under way."""
-    safe: bool
-    """Whether no collision is possible at any time. This is decided exactly."""
-    collision_bound: float
-
-    def disputes(self, solution: Any) -> list[str]:
-        """Those of a solution's claims that this check does not bear out."""
-        faults = []
-        if not math.isclose(self.expected_cost, solution.expected_cost, rel_tol=1e-9, abs_tol=1e-7):
-            faults.append(f"the expected cost is {self.expected_cost}, not {solution.expected_cost}")
-        if solution.collision_bound == 0 and not self.safe:
-            faults.append("a collision is possible")
-        # A planner may stop counting conflicts once little probability is left, and add that probability.
-        elif self.collision_bound > solution.collision_bound * 1.01 + 1e-12:
-            faults.append(f"the collision bound is {self.collision_bound}, not {solution.collision_bound}")
-        return faults
 
 
 class _Chain:

@@ -1,0 +1,162 @@
+"""The rows of the planners' benchmarks: which planner plays which instances, for how long."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, pogema_instances, preset
+from ndmapf_env.files.movingai import random_scenarios
+from ndmapf_env.generators import random_map
+from ndmapf_env.presets import FAMILIES
+from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS
+
+_DELAY_TABLES = [("grid", 10), ("grid-mixed", 10), ("grid-mixed", 13), ("warehouse-mixed", 20)]
+_DELAY_SETTINGS = [(*table, p) for table in _DELAY_TABLES for p in (0.1, 0.2, 0.5)]
+_SCALE = {
+    "random-32-32-20": (50, 100, 200, 400),
+    "room-32-32-4": (100,),
+    "maze-32-32-2": (100,),
+    "warehouse-10-20-10-2-1": (200, 1000),
+    "den520d": (50, 1000),
+}
+_POGEMA_AGENTS, _POGEMA_STEPS = (8, 16, 24, 32, 48, 64), 128
+_RISK = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the command line chooses."""
+
+    data: Path | None
+    pogema: Path | None  # the folder of its benchmark
+    scenarios: int  # of the paper's families
+    time_limit: float | None  # in place of each row's own
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    instances: Callable[[], list[Instance]]
+    planner: Any
+    episodes: int = 0  # An online agent's cost is a mean over this many.
+    max_cycles: int = 100_000
+
+
+def _movingai(settings: Settings, family: str, agents: int, p: float, method: str, planner: Any) -> Row:
+    """`family` is one of the paper's, or a map with two scenarios on which every move may be delayed."""
+    label = f"{family}/{agents}/{p:g}/{method}"
+    if family in FAMILIES:
+        load = partial(paper_instances, family, agents, p, data=settings.data, scenarios=settings.scenarios)
+        return Row(label, load, planner)
+    count = min(settings.scenarios, 2)
+    return Row(label, partial(random_scenarios, family, agents, Delay(p), count, settings.data), planner)
+
+
+def _cbs(settings: Settings) -> list[Row]:
+    limit = settings.time_limit or 60
+    searches = {"tuned": DeltaPolicyCBS(limit), "plain": DeltaPolicyCBS(limit, plain=True)}
+    return [
+        _movingai(settings, *setting, *search) for setting in _DELAY_SETTINGS for search in searches.items()
+    ]
+
+
+def _krobust(settings: Settings) -> list[Row]:
+    """The plans do not depend on p."""
+    planners = {f"k={k}": KRobustCBS(k, settings.time_limit or 60) for k in range(3)}
+    return [
+        _movingai(settings, *table, 0, *planner)
+        for table in _DELAY_TABLES[1:]
+        for planner in planners.items()
+    ]
+
+
+def _lns(settings: Settings) -> list[Row]:
+    def row(family: str, agents: int, p: float, seconds: float, risk: float = 0.0) -> Row:
+        return _movingai(settings, family, agents, p, "lns", PolicyLNS(settings.time_limit or seconds, risk))
+
+    return [
+        *(row(*setting, seconds=2) for setting in _DELAY_SETTINGS),
+        *(row("grid-turns", 7, p, seconds=2, risk=_RISK) for p in (0.1, 0.5)),
+        *(row("warehouse-turns", 10, p, seconds=10, risk=_RISK) for p in (0.1, 0.5)),
+        row("warehouse-mixed", 100, 0.2, seconds=10),
+        row("warehouse-mixed", 200, 0.2, seconds=30),
+        row("warehouse-mixed", 400, 0.2, seconds=10),
+        row("warehouse", 30, 0.2, seconds=30),
+        row("den520d", 50, 0.2, seconds=60),
+        row("Paris_1_256", 50, 0.2, seconds=60),
+    ]
+
+
+def _scale(settings: Settings) -> list[Row]:
+    """Scenarios 1, 3 and 5, with every move delayed."""
+
+    def load(name: str, agents: int) -> list[Instance]:
+        return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, 5), settings.data)[::2]
+
+    limit = settings.time_limit or 10
+    methods = [
+        ("first", PolicyLNS(limit, iterations=0), 0),
+        ("lns", PolicyLNS(limit), 0),
+        ("lacam", LaCAM(limit), 10),
+    ]
+    return [
+        Row(f"{name}/{agents}/0.2/{method}", partial(load, name, agents), planner, episodes)
+        for name, counts in _SCALE.items()
+        for agents in counts
+        for method, planner, episodes in methods
+    ]
+
+
+def _pogema(settings: Settings) -> list[Row]:
+    def load(name: str, agents: int, p: float) -> list[Instance]:
+        return pogema_instances((settings.pogema or Path()) / name / f"{name}-mapf.yaml", agents, Delay(p))
+
+    def puzzles(p: float) -> list[Instance]:
+        instances = [instance for agents in (2, 3, 4) for instance in load("05-puzzles", agents, p)]
+        for instance in instances:
+            instance.name += f"-{instance.num_agents}"
+        return instances
+
+    limit = settings.time_limit or 1
+    methods = [("dpcbs", DeltaPolicyCBS(limit), 0), ("lns", PolicyLNS(limit), 0), ("lacam", LaCAM(limit), 3)]
+    rows = [
+        Row(f"puzzles/2-4/{p:g}/{method}", partial(puzzles, p), planner, episodes)
+        for p in (0, 0.2)
+        for method, planner, episodes in methods
+    ]
+    return rows + [
+        Row(f"{name[3:]}/{agents}/0/lacam", partial(load, name, agents, 0), LaCAM(limit), 1, _POGEMA_STEPS)
+        for name in ("01-random", "02-mazes")
+        for agents in _POGEMA_AGENTS
+    ]
+
+
+def _online(settings: Settings) -> list[Row]:
+    def first(sampler: Callable[[int], Instance]) -> list[Instance]:
+        return [sampler(seed) for seed in range(4 * settings.scenarios)]
+
+    limit = settings.time_limit or 1
+    lacam, pibt = {"lacam": LaCAM(limit)}, {"pibt": PIBT()}
+    turns = InstanceSampler(random_map(32, 32, 0.2), 32, WrongTurn(0.05))
+    tasks: list[tuple[str, Any, int, dict[str, Any]]] = [
+        ("random/32/0.2", preset("random", "test"), 256, lacam | pibt),
+        ("grid-turns/7/0.1", preset("grid-turns", "test"), 64, lacam | pibt),
+        ("random-turns/32/0.05", turns, 256, lacam | {"lacam-risk": LaCAM(limit, risk=0.01)} | pibt),
+    ]
+    return [
+        Row(f"{task}/{method}", partial(first, sampler), planner, 3, max_cycles)
+        for task, sampler, max_cycles, methods in tasks
+        for method, planner in methods.items()
+    ]
+
+
+SUITES = {
+    "cbs": _cbs,
+    "krobust": _krobust,
+    "lns": _lns,
+    "scale": _scale,
+    "pogema": _pogema,
+    "online": _online,
+}

@@ -1,0 +1,261 @@
+"""Optimal plans for a few agents, by A* over their joint states. Every move must be certain.
+
+In a tight spot agents must take turns in many small ways, and a constraint tree splits on each of them.
+There the joint states are few.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import Records, doubled
+from ndmapf_env.heap import Heap, drop_least, push
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+from planners.budget import Budget
+from planners.classical.plan import Plan
+from planners.classical.roadmap import NOWHERE
+from planners.classical.team import Problem, Team
+from planners.classical.visited import Visited, enter_rows, look_up
+
+MOST_JOINT_ACTIONS = 8000
+MOST_SUCCESSORS = (
+    10_000_000  # It takes a second or two. After that, other searches make better use of the time.
+)
+
+_PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
+_WORK_BETWEEN_CHECKS = 100_000  # successors
+_SETTLED = -1  # the position of an agent that stays on its goal for good
+
+_NODE = np.dtype([("cost", "i8"), ("parent", "i4"), ("closed", "?")], align=True)
+_OPTION = np.dtype(
+    [
+        ("position", "i4"),
+        ("edge", "i4"),  # what it holds in this step, or NOWHERE
+        ("vertex", "i4"),
+        ("cost", "i4"),  # of this step
+        ("to_go", "i8"),
+    ]
+)
+_TURN = np.dtype([("options", "i8"), ("chosen", "i8")])
+_CURSOR = np.dtype([("count", "i8"), ("open", "i8"), ("work", "i8"), ("last", "i8"), ("bound", "f8")])
+
+
+class _Rules(NamedTuple):
+    """A position is a vertex, or _SETTLED, or in transit `vertices + outcome × longest + steps left`."""
+
+    outcomes: Outcomes
+    team: Team
+    longest: int
+    reach: int  # agents keep more than this many steps apart
+    most_successors: int
+
+
+class _Tree(NamedTuple):
+    visited: Visited  # the agents' positions; then their edges and vertices in the last `reach` steps
+    nodes: Records  # of _NODE
+    heap: Heap
+    options: Records  # (agent, option) of _OPTION
+    turns: Records  # (agent,) of _TURN
+    cursor: Records  # (1,) of _CURSOR
+
+
+@subkernel
+def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> None:
+    """Add the option to go one step along an outcome that has this many left, or with none to settle."""
+    option, vertices = tree.options[agent, tree.turns[agent].options], len(rules.outcomes.intended)
+    target, place = rules.outcomes.target[outcome], rules.outcomes.place[outcome]
+    option.edge = place if place != target else NOWHERE
+    option.vertex = target if left <= 1 else NOWHERE
+    if left <= 1:
+        option.position = _SETTLED if left == 0 else target
+    else:
+        option.position = vertices + outcome * rules.longest + left - 1
+    option.cost = left > 0
+    to_go = rules.team.cost_to_go[agent, target]
+    agents, fits = len(tree.turns), to_go < np.inf
+    for at, held in enumerate(tree.visited.rows[tree.cursor[0].last, agents:]):
+        by_another = at // 2 % agents != agent and held != NOWHERE
+        fits &= not (by_another and held in (option.edge, option.vertex))
+    if fits:
+        option.to_go = int(to_go) + max(left - 1, 0)
+        tree.turns[agent].options += 1
+
+
+@subkernel
+def _list_options(rules: _Rules, tree: _Tree, agent: int) -> None:
+    position, goal = tree.visited.rows[tree.cursor[0].last, agent], rules.team.goals[agent]
+    vertices = len(rules.outcomes.intended)
+    tree.turns[agent].options, tree.turns[agent].chosen = 0, -1
+    is_home = position == goal
+    if is_home or position == _SETTLED:
+        _offer(rules, tree, agent, outcome_range(rules.outcomes, goal, WAIT)[0], 0)
+    if position >= vertices:
+        outcome, left = divmod(position - vertices, rules.longest)
+        _offer(rules, tree, agent, outcome, left)
+    elif position != _SETTLED:
+        for action in range(rules.team.moves.shape[1]):
+            if rules.team.moves[position, action].aim != NOWHERE:
+                outcome = outcome_range(rules.outcomes, position, action)[0]
+                _offer(rules, tree, agent, outcome, rules.outcomes.duration[outcome])
+
+
+@subkernel
+def _collides(tree: _Tree, agent: int) -> bool:
+    """Whether its chosen option collides with that of an earlier agent."""
+    mine, collides = tree.options[agent, tree.turns[agent].chosen], False
+    for other in range(agent):
+        theirs = tree.options[other, tree.turns[other].chosen]
+        collides |= mine.edge == theirs.edge != NOWHERE or mine.vertex == theirs.vertex != NOWHERE
+    return collides
+
+
+@subkernel
+def _add_successor(rules: _Rules, tree: _Tree) -> None:
+    cursor, agents = tree.cursor[0], len(tree.turns)
+    before, row = tree.visited.rows[cursor.last], tree.visited.rows[cursor.count]
+    cost, to_go = tree.nodes[cursor.last].cost, 0
+    for agent in range(agents):
+        option = tree.options[agent, tree.turns[agent].chosen]
+        row[agent], cost, to_go = option.position, cost + option.cost, to_go + option.to_go
+        if rules.reach:
+            row[agents + 2 * agent], row[agents + 2 * agent + 1] = option.edge, option.vertex
+    for column in range(3 * agents, len(row)):
+        row[column] = before[column - 2 * agents]
+    number = look_up(tree.visited, cursor.count)
+    node, is_new = tree.nodes[number], number == cursor.count
+    if is_new or cost < node.cost:
+        node.cost, node.parent, node.closed = cost, cursor.last, False
+        nearest_first = to_go / (1 + to_go) / 2  # It is under 1, so it only breaks ties.
+        push(tree.heap, cursor.open, cost + to_go + nearest_first, number)
+        cursor.open += 1
+        cursor.count += is_new
+    cursor.work += 1
+
+
+@subkernel
+def _expand(rules: _Rules, tree: _Tree) -> None:
+    """Go through the joint options like an odometer, and skip those that begin with a collision."""
+    agents = len(tree.turns)
+    for agent in range(agents):
+        _list_options(rules, tree, agent)
+    agent = 0
+    while agent >= 0:
+        turn = tree.turns[agent]
+        turn.chosen += 1
+        if turn.chosen == turn.options:
+            turn.chosen, agent = -1, agent - 1
+        elif not _collides(tree, agent):
+            if agent == agents - 1:
+                _add_successor(rules, tree)
+            else:
+                agent += 1
+
+
+@kernel
+def _search(rules: _Rules, tree: _Tree, enough: int) -> int:
+    cursor = tree.cursor[0]
+    while cursor.open:
+        if cursor.work >= enough:
+            return _PAUSED
+        if max(cursor.count, cursor.open) + rules.most_successors >= len(tree.nodes):
+            return _FULL
+        cursor.last, cursor.bound = tree.heap.item[0], np.floor(tree.heap.key[0])
+        node = tree.nodes[cursor.last]
+        if not node.closed and node.cost == cursor.bound:  # Nothing is left to go.
+            return _FOUND
+        cursor.open -= 1
+        drop_least(tree.heap, cursor.open)
+        if not node.closed:
+            node.closed = True
+            _expand(rules, tree)
+    cursor.bound = np.inf
+    return _EXHAUSTED
+
+
+def _successors(problem: Problem) -> int:
+    return (problem.graph.num_actions + 1) ** len(problem.starts)
+
+
+class JointSearch:
+    """With `reach`, no two agents use a place within that many steps of each other.
+
+    Its plans keep the env's rules. With long moves they may break the stricter ones of a passing order.
+    """
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        graph = problem.graph
+        positions = graph.num_vertices + (len(graph.outcomes.target) + 1) * graph.longest
+        exact_in_floats = graph.num_vertices * graph.longest < 1 << 24
+        is_small = _successors(problem) <= MOST_JOINT_ACTIONS and positions < 1 << 31
+        return graph.deterministic and graph.steered and is_small and exact_in_floats
+
+    def __init__(self, problem: Problem, reach: int = 0) -> None:
+        graph, agents, capacity = problem.graph, len(problem.starts), 1 << 10
+        self._problem = problem
+        self._rules = _Rules(graph.outcomes, problem.team, graph.longest, reach, _successors(problem))
+        self._tree = tree = _Tree(
+            Visited.empty(capacity, agents * (1 + 2 * reach)),
+            np.zeros(capacity, _NODE),
+            Heap.empty(capacity),
+            np.zeros((agents, graph.num_actions + 1), _OPTION),
+            np.zeros(agents, _TURN),
+            np.array([(1, 1, 0, 0, 0.0)], _CURSOR),
+        )
+        first = tree.visited.rows[0]
+        first[:agents], first[agents:] = problem.starts, NOWHERE
+        if reach:
+            first[agents + 1 : 3 * agents : 2] = problem.starts
+        enter_rows(tree.visited, 1)
+        tree.heap.key[0], tree.heap.item[0] = problem.alone.sum(), 0
+
+    @property
+    def bound(self) -> float:
+        """No plan costs less. It is infinite if there is none."""
+        return float(self._tree.cursor["bound"][0])
+
+    @property
+    def work(self) -> int:
+        """How many successors it has looked at."""
+        return int(self._tree.cursor["work"][0])
+
+    def solve(self, budget: Budget, work: int = MOST_SUCCESSORS) -> Plan | None:
+        """The optimal plan; or None if there is none, or none after looking at this many more successors."""
+        enough, status = self.work + work, _PAUSED
+        while status != _EXHAUSTED and self.work < enough:
+            budget.check()
+            between_checks = _WORK_BETWEEN_CHECKS // (1 + self._rules.reach)
+            status = _search(self._rules, self._tree, min(self.work + between_checks, enough))
+            if status == _FOUND:
+                return self._trace_back()
+            if status == _FULL:
+                self._grow(budget)
+        return None
+
+    def _grow(self, budget: Budget) -> None:
+        visited, nodes, heap, *others = self._tree
+        budget.reserve(2 * sum(array.nbytes for array in (*visited, nodes, *heap)))
+        count = int(self._tree.cursor["count"][0])
+        self._tree = _Tree(visited.doubled(count), doubled(nodes), Heap(*map(doubled, heap)), *others)
+
+    def _trace_back(self) -> Plan:
+        graph, goals = self._problem.graph, self._problem.team.goals
+        path = [int(self._tree.cursor["last"][0])]
+        while path[-1] != 0:
+            path.append(int(self._tree.nodes["parent"][path[-1]]))
+        positions = self._tree.visited.rows[path[::-1], : len(goals)]
+        positions = np.where(positions == _SETTLED, goals, positions)
+        actions = np.full(positions[1:].shape, WAIT)
+        begins = (positions[:-1] < graph.num_vertices) & (positions[:-1] != positions[1:])
+        for time, agent in np.argwhere(begins).tolist():
+            actions[time, agent] = self._action(*positions[time : time + 2, agent].tolist())
+        return Plan.of_steps(positions[:-1], actions)
+
+    def _action(self, vertex: int, position: int) -> int:
+        graph = self._problem.graph
+        if position < graph.num_vertices:
+            moves = self._problem.team.moves[vertex]
+            return int(np.argmax((moves["aim"] == position) & (moves["longest"] == 1)))
+        outcome = (position - graph.num_vertices) // graph.longest
+        return int(graph.outcomes.first.searchsorted(outcome, "right") - 1) % graph.num_actions

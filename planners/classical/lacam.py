@@ -1,0 +1,194 @@
+"""LaCAM (Okumura, 2023): a complete depth-first search over the team's configurations.
+
+PIBT proposes each successor. Whenever the search returns to a configuration, it fixes the actions of the
+first few agents in a new way, and ever more of them, until every joint action has been tried.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import IntArray, Records, doubled
+from ndmapf_env.draws import roll
+from ndmapf_env.jit import kernel, subkernel
+from planners.budget import Budget
+from planners.classical.pibt import UNDECIDED, Step, claim, decide, release, reorder, stand
+from planners.classical.plan import Plan
+from planners.classical.roadmap import NOWHERE
+from planners.classical.team import NOBODY, Problem, Team, cost_after
+from planners.classical.visited import Visited, enter_rows, look_up
+
+_PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
+_AGENT_STEPS_BETWEEN_CHECKS = 20_000
+_RESTART_CHANCE = 0.001  # on coming back to a known configuration; it frees the search from a bad start
+
+# The paper's tree of constraints is a counter here: its digits are the actions of the first `fixed` agents.
+_NODE = np.dtype([("counter", "i8"), ("fixed", "i4"), ("parent", "i4")])
+_CURSOR = np.dtype([("count", "i4"), ("open", "i4"), ("current", "i4")])
+
+
+class _Tree(NamedTuple):
+    visited: Visited  # each node's configuration: a vertex for each agent
+    nodes: Records  # (node,) of _NODE
+    order: IntArray  # (node, agent): the agents by priority
+    actions: IntArray  # (node, agent): those that led to it
+    open: IntArray  # a stack of the nodes that may have more successors
+    cursor: Records  # (1,) of _CURSOR
+
+
+@subkernel
+def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
+    """Impose the node's next constraint, and count on. Returns whether the fixed actions fit together."""
+    node = tree.nodes[number]
+    digits, fits, is_last = node.counter, True, True
+    for agent in tree.order[number, : node.fixed]:
+        vertex, ways = step.agents[agent].vertex, 0
+        for action in range(team.moves.shape[1]):
+            ways += team.moves[vertex, action].aim != NOWHERE
+        digit, digits = digits % ways, digits // ways
+        is_last &= digit == ways - 1
+        skip = (digit + number + agent) % ways  # so that not every node tries waiting first
+        for action in range(team.moves.shape[1]):
+            if team.moves[vertex, action].aim != NOWHERE:
+                if skip == 0:
+                    is_a_trap = cost_after(team, agent, team.moves[vertex, action]) == np.inf
+                    fits = fits and not is_a_trap and claim(team, step, agent, action)
+                skip -= 1
+    node.counter = 0 if is_last else node.counter + 1
+    node.fixed += is_last
+    return fits
+
+
+@subkernel
+def _propose(team: Team, step: Step, tree: _Tree, number: int) -> bool:
+    """Write a successor of the node into the first unused row, if the next constraint allows one."""
+    agents, spare = len(team.goals), tree.cursor[0].count
+    for agent in range(agents):
+        stand(step, agent, tree.visited.rows[number, agent])
+    found = _fix_actions(team, step, tree, number)
+    for agent in tree.order[number]:
+        if found and step.agents[agent].action == UNDECIDED:
+            found = decide(team, step, agent)
+    for agent in range(agents):
+        own = step.agents[agent]
+        if found:
+            tree.visited.rows[spare, agent] = team.moves[own.vertex, own.action].aim
+            tree.actions[spare, agent] = own.action
+        release(team, step, agent)
+        step.standing[own.vertex] = NOBODY
+    return found
+
+
+@subkernel
+def _all_home(team: Team, vertices: IntArray) -> bool:
+    home = True
+    for agent in range(len(vertices)):
+        home &= vertices[agent] == team.goals[agent]
+    return home
+
+
+@kernel
+def _search(team: Team, step: Step, tree: _Tree, proposals: int) -> int:
+    cursor = tree.cursor[0]
+    for _ in range(proposals):
+        number, spare = cursor.current, cursor.count
+        if _all_home(team, tree.visited.rows[number]):
+            return _FOUND
+        if spare == len(tree.nodes):
+            return _FULL
+        if tree.nodes[number].fixed > len(team.goals):  # Every joint action has been tried.
+            if tree.open[cursor.open - 1] == number:
+                cursor.open -= 1
+            if cursor.open == 0:
+                return _EXHAUSTED
+            cursor.current = tree.open[cursor.open - 1]
+        elif _propose(team, step, tree, number):
+            cursor.current = look_up(tree.visited, spare)
+            if cursor.current == spare:
+                node = tree.nodes[spare]
+                node.counter, node.fixed, node.parent = 0, 0, number
+                reorder(team.goals, tree.visited.rows[spare], tree.order[number], tree.order[spare])
+                tree.open[cursor.open] = spare
+                cursor.open += 1
+                cursor.count += 1
+            elif roll(step.dice) < _RESTART_CHANCE:
+                cursor.current = 0
+    return _PAUSED
+
+
+class _GroupSearch:
+    def __init__(self, team: Team, starts: IntArray, dice: IntArray) -> None:
+        self._team, self._step = team, Step.empty(team, dice)
+        capacity, agents = 64, len(starts)
+        self._tree = tree = _Tree(
+            Visited.empty(capacity, agents),
+            np.zeros(capacity, _NODE),
+            np.empty((capacity, agents), np.int16),
+            np.empty((capacity, agents), np.int16),
+            np.zeros(capacity, np.int32),
+            np.array([(1, 1, 0)], _CURSOR),
+        )
+        tree.visited.rows[0] = starts
+        tree.order[0] = np.argsort(-team.cost_to_go[np.arange(agents), starts], kind="stable")
+        enter_rows(tree.visited, 1)
+        self.exhausted = False
+        self.plan: Plan | None = None
+
+    def run(self, budget: Budget, proposals: int, guide: Team | None) -> None:
+        between_checks = _AGENT_STEPS_BETWEEN_CHECKS // len(self._team.goals) + 1
+        while proposals > 0 and not self.exhausted and self.plan is None:
+            budget.check()
+            status = _search(guide or self._team, self._step, self._tree, min(between_checks, proposals))
+            if status == _FOUND:
+                self.plan = self._trace_back()
+            elif status == _FULL:
+                self._grow(budget)
+            else:
+                proposals -= between_checks
+            self.exhausted = status == _EXHAUSTED
+
+    def _grow(self, budget: Budget) -> None:
+        visited, *columns, cursor = self._tree
+        budget.reserve(2 * sum(array.nbytes for array in (*visited, *columns)))
+        nodes, order, actions, stack = map(doubled, columns)
+        self._tree = _Tree(visited.doubled(len(visited.rows)), nodes, order, actions, stack, cursor)
+
+    def _trace_back(self) -> Plan:
+        parents, path = self._tree.nodes["parent"], [int(self._tree.cursor["current"][0])]
+        while path[-1] != 0:
+            path.append(int(parents[path[-1]]))
+        path.reverse()
+        return Plan.of_steps(self._tree.visited.rows[path[:-1]], self._tree.actions[path[1:]])
+
+
+class ConfigurationSearch:
+    """A search from `starts`, which can be paused. Each connected part of the graph is searched by itself."""
+
+    def __init__(self, problem: Problem, starts: IntArray, dice: IntArray) -> None:
+        self._problem, self._starts, self._dice = problem, starts, dice
+        self._unsolved: dict[int, _GroupSearch] = {}
+        self._plans: dict[int, Plan] = {}
+        self.exhausted = False
+        """Whether it is proven that there is no plan."""
+
+    def run(self, budget: Budget, proposals: int, guide: Team | None = None) -> Plan | None:
+        """A plan on unit steps; or None if there is none, or none after this many more proposals.
+
+        With a `guide`, the agents go by its costs meanwhile.
+        """
+        groups = self._problem.groups
+        for number, group in enumerate(groups):
+            if number in self._plans or self.exhausted:
+                continue
+            if number not in self._unsolved:
+                team = self._problem.team.part(group)
+                self._unsolved[number] = _GroupSearch(team, self._starts[group], self._dice)
+            search = self._unsolved[number]
+            search.run(budget, proposals, guide and guide.part(group))
+            self.exhausted = search.exhausted
+            if search.plan is not None:
+                self._plans[number] = search.plan
+                del self._unsolved[number]
+        if len(self._plans) < len(groups):
+            return None
+        return Plan.joined(groups, [self._plans[number] for number in range(len(groups))])

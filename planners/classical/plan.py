@@ -1,0 +1,140 @@
+"""A classical plan, and the order in which it has the agents pass each vertex."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
+from ndmapf_env.jit import kernel
+from ndmapf_env.model.graph import WAIT
+from planners.classical.team import Team
+
+NO_EVENT = -1
+
+
+class Plan(NamedTuple):
+    """Each agent's moves, without the waits. Agent a has the moves `first[a] : first[a + 1]`.
+
+    An agent claims a vertex from when it begins the move there until it begins to leave, and any other
+    landing of a move until that is over. No two claims overlap, and no two agents trade places.
+    """
+
+    first: IntArray  # (agent + 1,)
+    origin: IntArray  # (move,)
+    action: IntArray  # (move,)
+    begin: FloatArray  # (move,)
+
+    @classmethod
+    def of_steps(cls, vertices: IntArray, actions: IntArray) -> "Plan":
+        """From each agent's vertex and action at each unit step. Both are (time, agent)."""
+        agent, time = np.nonzero(actions.T != WAIT)
+        first = agent.searchsorted(np.arange(actions.shape[1] + 1))
+        return cls(first, vertices[time, agent], actions[time, agent].astype(np.int32), time.astype(float))
+
+    @classmethod
+    def idle(cls, agents: int) -> "Plan":
+        return cls(np.zeros(agents + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+
+    @classmethod
+    def joined(cls, groups: Sequence[IntArray], plans: Sequence["Plan"]) -> "Plan":
+        """One plan from those of groups of agents that never meet."""
+        agent = np.concatenate([group[plan.agent] for group, plan in zip(groups, plans)])
+        order = agent.argsort(kind="stable")
+        first = agent[order].searchsorted(np.arange(sum(map(len, groups)) + 1))
+        _, *columns = zip(*plans)
+        return cls(first, *(np.concatenate(column)[order] for column in columns))
+
+    @property
+    def agent(self) -> IntArray:
+        """(move,)"""
+        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+
+    def claims(self, team: Team) -> tuple[IntArray, IntArray]:
+        """The move and the vertex of each claim, but for those on the starts."""
+        moves = team.moves[self.origin, self.action]
+        move, landing = spans(moves["first"], moves["last"])
+        vertex = team.landings["vertex"][landing]
+        elsewhere = vertex != self.origin[move]
+        return move[elsewhere], vertex[elsewhere]
+
+    def only(self, kept: BoolArray) -> "Plan":
+        """Without the other moves."""
+        first = np.append(0, kept.cumsum())[self.first]
+        return Plan(first, self.origin[kept], self.action[kept], self.begin[kept])
+
+
+class PassingOrder(NamedTuple):
+    """What each move must wait for: the temporal plan graph.
+
+    *Event* 2m is the beginning of move m, and 2m + 1 its landing. Move m waits for the events
+    `awaited[first[m] : first[m + 1]]`, one for each of its claims that follows another.
+    """
+
+    first: IntArray  # (move + 1,)
+    awaited: IntArray
+
+    @classmethod
+    def of(cls, team: Team, plan: Plan) -> "PassingOrder":
+        moves = team.moves[plan.origin, plan.action]
+        vacates = 2 * np.arange(len(moves)) + moves["may_stay"]  # the event that frees each move's origin
+        move, vertex = plan.claims(team)
+        # An agent's last claim never ends, so no other follows it and its entry is never read.
+        ends = np.where(vertex == moves["aim"][move], np.roll(vacates, -1)[move], 2 * move + 1)
+
+        opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are claimed before all else.
+        vertex, ends = np.append(vertex, plan.origin[opening]), np.append(ends, vacates[opening])
+        order = np.lexsort((np.append(plan.begin[move], np.full(len(opening), -1.0)), vertex))
+        follows = vertex[order[1:]] == vertex[order[:-1]]
+        awaited = np.full(len(vertex), NO_EVENT)
+        awaited[order[1:][follows]] = ends[order[:-1][follows]]
+        waiting = np.flatnonzero(awaited != NO_EVENT)
+        return cls(move[waiting].searchsorted(np.arange(len(moves) + 1)), awaited[waiting])
+
+
+class _Paper(NamedTuple):
+    sequence: IntArray  # the moves, in the order of their old times
+    old_begin: FloatArray  # (move,)
+    opens: BoolArray  # (move,): whether it is its agent's first
+    duration: FloatArray  # (move,)
+    event_time: FloatArray  # (event,), to be filled
+
+
+@kernel
+def _follow_on_paper(order: PassingOrder, paper: _Paper) -> None:
+    done = 0
+    while done < len(paper.sequence):
+        # Moves that began together may wait for each other, even in a cycle. They are raised until all agree.
+        time, end, raised = paper.old_begin[paper.sequence[done]], done, True
+        while end < len(paper.sequence) and paper.old_begin[paper.sequence[end]] == time:
+            end += 1
+        while raised:
+            raised = False
+            for move in paper.sequence[done:end]:
+                begin = 0.0 if paper.opens[move] else paper.event_time[2 * move - 1]
+                for at in range(order.first[move], order.first[move + 1]):
+                    begin = max(begin, paper.event_time[order.awaited[at]])
+                raised |= begin > paper.event_time[2 * move]
+                paper.event_time[2 * move] = begin
+                paper.event_time[2 * move + 1] = begin + paper.duration[move]
+        done = end
+
+
+def event_times(plan: Plan, order: PassingOrder, durations: FloatArray) -> FloatArray:
+    """(event,): when all happens if every move begins as soon as the order allows.
+
+    `durations` is (vertex, action).
+    """
+    opens = np.zeros(len(plan.begin) + 1, bool)
+    opens[plan.first] = True
+    duration = durations[plan.origin, plan.action].astype(float)
+    paper = _Paper(
+        plan.begin.argsort(kind="stable"), plan.begin, opens, duration, np.zeros(2 * len(duration))
+    )
+    _follow_on_paper(order, paper)
+    return paper.event_time
+
+
+def retimed(team: Team, plan: Plan, durations: FloatArray) -> Plan:
+    """The same passing order with these durations, and no needless wait."""
+    return plan._replace(begin=event_times(plan, PassingOrder.of(team, plan), durations)[::2].copy())

@@ -1,0 +1,145 @@
+"""Large neighbourhood search over a classical plan (Li et al., 2021 and 2022), for its real cost."""
+
+import math
+import random
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.draws import new_dice
+from planners.budget import Budget
+from planners.classical.neighbourhoods import AT_RANDOM, IN_THE_WAY, NEARBY
+from planners.classical.plan import Plan, retimed
+from planners.classical.replanning import Group, Round, replan
+from planners.classical.sipp import Search
+from planners.classical.team import NOBODY, Team
+from planners.classical.timetable import plan_of, timetable_of
+
+Option = TypeVar("Option")
+
+
+class Pace(NamedTuple):
+    """How paper time relates to real time."""
+
+    durations: FloatArray  # (vertex, action), on paper
+    slack: float  # how long after its gate an agent is expected to get through
+
+
+class _Effort(NamedTuple):
+    greed: float  # by this share the cost-to-go is overrated, which trades the best way for a quick one
+    most_labels: int
+
+
+_TEMPERATURE = 1.0  # at first; it falls to 0. A loss of about this many steps is accepted.
+_THOROUGH = _Effort(0.003, 1 << 16)
+_EFFORTS = (_THOROUGH, _Effort(0.2, 6000), _Effort(0.8, 3000))
+_LARGEST_GROUP = 16
+_NEIGHBOURHOODS = (
+    (AT_RANDOM, 1),
+    *((rule, size) for rule in (IN_THE_WAY, NEARBY, AT_RANDOM) for size in (2, 4, 8, _LARGEST_GROUP)),
+)
+_ROUND_WORK = 1000  # labels: about a millisecond
+_WORK_FOR_A_RETIMING = 20  # labels for each move and vertex, so that retiming takes a small share of the time
+_CROWDED = 0.7  # of the room for claims
+_MEMORY = 0.98  # how much of its record an option keeps at each use
+_LEAST_SHARE = 0.05  # of the work that the best option gets
+_REPAIRS = ((AT_RANDOM, 1), *((rule, size) for size in (2, 3, 4, 6, 8) for rule in (NEARBY, IN_THE_WAY)))
+
+
+class _Bandit(Generic[Option]):
+    """Shares the work among options by what each has lately gained for it."""
+
+    def __init__(self, options: Sequence[Option], rng: random.Random) -> None:
+        self._options, self._random = options, rng
+        self._gain, self._work = [1.0] * len(options), [1.0] * len(options)
+
+    def choose(self) -> Option:
+        rates = [gain / work for gain, work in zip(self._gain, self._work)]
+        floor = _LEAST_SHARE * max(rates) or 1.0
+        weights = [(rate + floor) / work for rate, work in zip(rates, self._work)]
+        [self._chosen] = self._random.choices(range(len(weights)), weights)
+        return self._options[self._chosen]
+
+    def reward(self, gain: float, work: float) -> None:
+        self._gain[self._chosen] = _MEMORY * self._gain[self._chosen] + max(gain, 0.0)
+        self._work[self._chosen] = _MEMORY * self._work[self._chosen] + work
+
+
+class Refiner:
+    """It holds a valid plan at every moment, even when the budget runs out."""
+
+    def __init__(self, team: Team, pace: Pace, seed: int) -> None:
+        self._team, self._pace = team, pace
+        rng = random.Random(seed)
+        self._neighbourhoods, self._efforts = _Bandit(_NEIGHBOURHOODS, rng), _Bandit(_EFFORTS, rng)
+        self._search = Search.empty(_THOROUGH.most_labels, new_dice(rng.getrandbits(64)))
+        self.iterations = 0
+
+    def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
+        """Begin from a plan's passing order. The `absent` agents have no moves in it, and need `repair`."""
+        team, (durations, slack) = self._team, self._pace
+        self._starts, self._work_left = (
+            starts,
+            _WORK_FOR_A_RETIMING * (len(plan.begin) + len(team.moves) + 1000),
+        )
+        self._table = timetable_of(team, retimed(team, plan, durations), starts, absent, durations, slack)
+        self._search, self._group = (
+            self._search.fitting(self._table),
+            Group.empty(_LARGEST_GROUP, self._table),
+        )
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self._table)
+
+    @property
+    def cost(self) -> float:
+        """The timetable's estimate."""
+        return float(self._table.totals["cost"][0])
+
+    def _play(self, round_: Round, effort: _Effort) -> int:
+        query = self._search.query
+        query["greed"], query["most_labels"] = effort
+        self.iterations += replan(self._team, self._table, self._search, self._group, round_)
+        return int(query["work"][0])
+
+    @property
+    def stranded(self) -> list[int]:
+        """The agents that have no way home yet."""
+        agents = self._table.agents
+        is_away = (agents["legs"] == 0) & (self._starts != self._team.goals)
+        return np.flatnonzero(is_away | ~agents["entered"]).tolist()
+
+    def repair(self, agent: int) -> bool:
+        """Find a way for a stranded agent, if need be together with some around it."""
+        if self._table.totals["shelved"][0] > _CROWDED * len(self._table.claims):
+            self._reload()
+        for rule, size in _REPAIRS:
+            if agent not in self.stranded:
+                return True
+            self._play(Round(rule, size, agent, math.inf, 1, 1), _THOROUGH)
+        return agent not in self.stranded
+
+    def _reload(self) -> None:
+        """It drops the waits that are no longer needed, and makes room for claims."""
+        self.load(self.plan, self._starts, np.flatnonzero(~self._table.agents["entered"]).tolist())
+
+    def improve(self, budget: Budget, iterations: float) -> None:
+        """Use up the budget's time or this many iterations, unless every agent has its own optimum sooner."""
+        least = self._team.cost_to_go[np.arange(len(self._starts)), self._starts].sum(dtype=float)
+        seconds, end = budget.left, self.iterations + iterations
+        while self.iterations < end and self.cost > least * (1 + 1e-6):
+            budget.check()
+            time_left = budget.left / seconds if seconds < math.inf else 1.0
+            tries_left = (end - self.iterations) / iterations if iterations < math.inf else 1.0
+            temperature = _TEMPERATURE * min(time_left, tries_left)
+            (rule, size), effort = self._neighbourhoods.choose(), self._efforts.choose()
+            before, most_tries = self.cost, int(min(end - self.iterations, _ROUND_WORK))
+            work = self._play(Round(rule, size, NOBODY, temperature, most_tries, _ROUND_WORK), effort)
+            self._neighbourhoods.reward(before - self.cost, work)
+            self._efforts.reward(before - self.cost, work)
+            self._work_left -= work
+            if self._work_left < 0:
+                self._reload()

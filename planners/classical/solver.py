@@ -1,0 +1,93 @@
+"""The classical planner: a first plan from LaCAM, better ones with guidance, then neighbourhood search."""
+
+import math
+from contextlib import suppress
+
+from ndmapf_env.draws import new_dice
+from planners.budget import Budget, OutOfBudget
+from planners.classical.guidance import Prices, guide
+from planners.classical.joint import JointSearch
+from planners.classical.lacam import ConfigurationSearch
+from planners.classical.plan import Plan
+from planners.classical.refiner import Pace, Refiner
+from planners.classical.team import Problem
+
+_AGENT_STEPS_WITHOUT_A_CLOCK = 30_000_000
+
+_PRICES = (Prices(1, 4, 4), Prices(2, 12, 2), Prices(1, 2, 2))  # None is best on every map.
+_GUIDANCE_PAYS_FROM = 60  # agents
+_GUIDANCE_SHARE = 0.3  # of the time; after that no further prices are tried
+_ONE_GUIDANCE_SHARE = 0.7  # the most for a single try
+_GUIDED_STEPS = 1.2  # times the longest trip. Plain costs then bring the last agents home more surely.
+_UNGUIDED_STEPS = 4.0
+
+
+class ClassicalSolver:
+    """`plan` is the best plan so far."""
+
+    def __init__(self, problem: Problem, pace: Pace, seed: int) -> None:
+        self._problem, self._dice = problem, new_dice(seed)
+        self._search = ConfigurationSearch(problem, problem.starts, self._dice)
+        self._refiner = Refiner(problem.team, pace, seed)
+        self.plan: Plan | None = None
+        self._optimal = False
+        self.patience = _AGENT_STEPS_WITHOUT_A_CLOCK // len(problem.starts)
+        """How many proposals to allow for a first plan if there is no time limit."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether it is proven that there is no classical plan."""
+        return self._search.exhausted
+
+    @property
+    def iterations(self) -> int:
+        return self._refiner.iterations
+
+    def search(self, budget: Budget, proposals: int) -> None:
+        """Go on looking for a first plan."""
+        self.plan = self.plan or self._search.run(budget, proposals)
+
+    def solve_exactly(self, budget: Budget) -> None:
+        """Find the optimal plan, if moves are certain and the team is small enough."""
+        problem = self._problem
+        if problem.needs_a_plan and JointSearch.suits(problem):
+            with suppress(OutOfBudget):
+                if plan := JointSearch(problem).solve(budget):
+                    self.plan, self._optimal = plan, True
+
+    def improve(self, budget: Budget, iterations: float) -> None:
+        """Improve the plan until the budget or the iterations are used up."""
+        assert self.plan is not None
+        if self._optimal or iterations == 0 or budget.left <= 0:
+            return
+        refiner, starts = self._refiner, self._problem.starts
+        if self._problem.graph.steered and len(starts) >= _GUIDANCE_PAYS_FROM:
+            with suppress(OutOfBudget):
+                self._try_guidance(budget.part(_ONE_GUIDANCE_SHARE * budget.left))
+        refiner.load(self.plan, starts)
+        before = refiner.cost
+        with suppress(OutOfBudget):
+            refiner.improve(budget, iterations)
+        if refiner.cost <= before:
+            self.plan = refiner.plan
+
+    def _try_guidance(self, budget: Budget) -> None:
+        problem, seconds = self._problem, budget.left
+        steps = problem.longest_trip
+        least = self._estimate(self.plan)
+        for prices in _PRICES:
+            search = ConfigurationSearch(problem, problem.starts, self._dice)
+            plan = search.run(budget, math.ceil(_GUIDED_STEPS * steps), guide(problem, prices, budget))
+            plan = plan or search.run(budget, math.ceil(_UNGUIDED_STEPS * steps))
+            if (cost := self._estimate(plan)) < least:
+                self.plan, least = plan, cost
+            if budget.left < (1 - _GUIDANCE_SHARE / _ONE_GUIDANCE_SHARE) * seconds:
+                return
+
+    @staticmethod
+    def _estimate(plan: Plan | None) -> float:
+        """The sum of the times of the agents' last moves, on unit steps."""
+        if plan is None:
+            return math.inf
+        moved = plan.first[1:] > plan.first[:-1]
+        return float(plan.begin[plan.first[1:][moved] - 1].sum())

@@ -1,0 +1,81 @@
+"""A team's problem, in the form that the classical kernels read."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.jit import subkernel
+from ndmapf_env.model.costs import quick_cost_to_go
+from ndmapf_env.model.instance import Instance
+from planners.budget import Budget
+from planners.classical.roadmap import roadmap
+
+NOBODY = -1
+
+
+class Team(NamedTuple):
+    moves: Records  # (vertex, action) of roadmap.MOVE
+    landings: Records  # of roadmap.LANDING
+    goals: IntArray  # (agent,)
+    cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
+
+    def part(self, agents: IntArray) -> "Team":
+        """The team of these agents alone. They are in ascending order."""
+        if len(agents) == len(self.goals):
+            return self
+        return self._replace(goals=self.goals[agents], cost_to_go=self.cost_to_go[agents])
+
+
+class Problem:
+    """An instance with its `team`, and each agent's optimum when it is `alone`."""
+
+    def __init__(self, instance: Instance, budget: Budget) -> None:
+        self.graph, self.starts = instance.graph, instance.start_indices
+        shape = instance.num_agents, self.graph.num_vertices
+        budget.reserve(6 * shape[0] * shape[1])
+        cost_to_go = np.empty(shape, np.float32)
+        self.best_actions: IntArray = np.empty(shape, np.int16)
+        self.alone: FloatArray = np.empty(instance.num_agents)
+        for agent, goal in enumerate(instance.goal_indices.tolist()):
+            budget.check()
+            found = quick_cost_to_go(self.graph, goal, budget.check)
+            cost_to_go[agent], self.best_actions[agent] = found
+            self.alone[agent] = found.value[self.starts[agent]]
+        self.team = Team(
+            *roadmap(self.graph, instance.goal_indices), instance.goal_indices.copy(), cost_to_go
+        )
+        island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
+        self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
+        """The agents on each connected part of the graph."""
+
+    @property
+    def longest_trip(self) -> float:
+        """In moves, roughly."""
+        durations = self.graph.arrivals.mean_duration
+        longest = self.alone.max() / durations.mean() if len(durations) else 0.0
+        return float(np.clip(longest, 1, self.graph.num_vertices))
+
+    @property
+    def needs_a_plan(self) -> bool:
+        """Whether there is no safe solution without a classical plan.
+
+        That is so if every move ends where it aims and may take one step: the agents' fastest runs are then
+        such a plan. A move that is always long may let an agent wait on its edge, out of the others' way.
+        """
+        return self.graph.steered and bool(self.team.moves["shortest"].max() == 1)
+
+
+@subkernel
+def cost_after(team: Team, agent: int, move: Records) -> float:
+    """The expected cost-to-go once the move has landed. It is infinite if the move may end in a trap."""
+    if move.last - move.first == 1:
+        return team.cost_to_go[agent, move.aim]
+    total = 0.0
+    for at in range(move.first, move.last):
+        onward = team.cost_to_go[agent, team.landings[at].vertex]
+        if onward == np.inf:
+            return np.inf
+        total += team.landings[at].share * onward
+    return total

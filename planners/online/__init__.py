@@ -1,0 +1,1 @@
+"""The team track: agents that see every agent's state, and decide at each step."""

@@ -1,0 +1,87 @@
+"""The reactive baseline: one step of PIBT at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.draws import new_dice
+from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.budget import Budget
+from planners.classical.pibt import UNDECIDED, Step, claim, decide, release, reorder, stand
+from planners.classical.team import NOBODY, Problem, Team
+from planners.online.base import OnlineAgent
+
+
+class _Memory(NamedTuple):
+    order: IntArray  # (2, agent): the agents by priority, and room to sort them
+    begun: IntArray  # (agent,): the latest action that it began
+
+
+@subkernel
+def _place(team: Team, step: Step, memory: _Memory, vertices: IntArray, in_transit: BoolArray) -> None:
+    """An agent in transit keeps its claims until it lands."""
+    for agent in range(len(vertices)):
+        if in_transit[agent]:
+            step.agents[agent].vertex, step.agents[agent].action = vertices[agent], UNDECIDED
+            claim(team, step, agent, memory.begun[agent])
+    for agent in range(len(vertices)):
+        if not in_transit[agent]:
+            stand(step, agent, vertices[agent])
+
+
+@kernel
+def _react(
+    team: Team, step: Step, memory: _Memory, vertices: IntArray, in_transit: BoolArray, actions: IntArray
+) -> None:
+    _place(team, step, memory, vertices, in_transit)
+    reorder(team.goals, vertices, memory.order[0], memory.order[1])
+    for rank, agent in enumerate(memory.order[1]):
+        memory.order[0, rank] = agent
+    for agent in memory.order[0]:
+        if not in_transit[agent] and step.agents[agent].action == UNDECIDED:
+            decide(team, step, agent)
+    for agent in range(len(vertices)):
+        if not in_transit[agent]:
+            # Only an agent that has collided, by the actions of someone else, can be left undecided.
+            action = step.agents[agent].action
+            actions[agent] = memory.begun[agent] = WAIT if action == UNDECIDED else action
+        release(team, step, agent)
+        step.standing[vertices[agent]] = NOBODY
+
+
+_pinned_react = Pinned(_react)
+
+
+class Reaction:
+    """A controller. `begun` holds each agent's latest action, which says what it may hold in transit."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._team, self._step = problem.team, Step.empty(problem.team, new_dice(seed))
+        farthest_first = np.argsort(-problem.alone, kind="stable")
+        self.begun = np.zeros(len(problem.starts), np.int64)
+        self._memory = _Memory(np.stack([farthest_first] * 2), self.begun)
+
+    def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
+        actions = np.zeros(len(vertices), np.int64)
+        _pinned_react(self._team, self._step, self._memory, vertices, in_transit, actions)
+        return actions
+
+
+class PIBT(OnlineAgent):
+    """A reactive baseline: at each step it reads all agents' states and chooses their next moves.
+
+    An agent claims every vertex on which its move could end, until it lands, so nothing ever collides. It
+    pushes whoever stands there. There is no promise that all agents get home.
+    """
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__(seed)
+
+    def _prepare(self, instance: Instance) -> None:
+        self._problem = Problem(instance, Budget.unlimited())
+
+    def _controller(self, seed: int) -> Reaction:
+        return Reaction(self._problem, seed)

@@ -1,0 +1,106 @@
+"""What an agent does from the horizon on, where its actions no longer depend on the time."""
+
+import math
+from collections import defaultdict
+from itertools import product
+
+import numpy as np
+
+from ndmapf_env import InputError
+from ndmapf_env.arrays import IntArray, Records
+from ndmapf_env.model.chains import ABSORBED, Transitions, expected_totals
+from ndmapf_env.model.graph import WAIT, Graph
+
+MOST_PAIRS = 2_000_000
+
+State = tuple[int, int, int]
+"""(last vertex, target, steps left). An agent that stands on v is (v, v, 0)."""
+
+Place = frozenset[int]
+"""A vertex, or an edge's two ends."""
+
+
+class Tail:
+    """It begins with the agent's `runs` at `time`."""
+
+    def __init__(self, graph: Graph, usual: IntArray, goal: int, runs: Records, time: int) -> None:
+        self._goal, self._runs = goal, runs.copy()
+        flights = zip(runs["origin"].tolist(), runs["target"].tolist(), (runs["lands"] - time).tolist())
+        self.states = {(origin if left else target, target, left) for origin, target, left in flights}
+        self._outcomes: dict[int, list[tuple[float, int, int]]] = {}  # for each vertex that it can reach
+        unseen = [goal, *(target for _, target, _ in self.states)]
+        while unseen:
+            if (vertex := unseen.pop()) not in self._outcomes:
+                outcomes = graph.outcomes_of(vertex, int(usual[vertex])) or graph.outcomes_of(vertex, WAIT)
+                self._outcomes[vertex] = outcomes
+                unseen += [target for _, target, _ in outcomes]
+
+    def places(self) -> set[Place]:
+        """All that it can ever hold."""
+        moves = [(vertex, target) for vertex, outcomes in self._outcomes.items() for _, target, _ in outcomes]
+        moves += [state[:2] for state in self.states]
+        return {frozenset(ends) for move in moves for ends in (move, move[1:])}
+
+    def _settles(self) -> bool:
+        """Whether it stays on its goal, and can get there from wherever it may be."""
+        sources = defaultdict(list)
+        for vertex, outcomes in self._outcomes.items():
+            for _, target, _ in outcomes:
+                sources[target].append(vertex)
+        homeward, unseen = set(), [self._goal]
+        while unseen:
+            homeward.add(vertex := unseen.pop())
+            unseen += sources.pop(vertex, ())
+        stays = all(target == self._goal for _, target, _ in self._outcomes[self._goal])
+        return stays and len(homeward) == len(self._outcomes)
+
+    def cost(self) -> float:
+        """The expected time of the agent's last arrival, counted from time 0."""
+        if not self._settles():
+            return math.inf
+        away = [vertex for vertex in self._outcomes if vertex != self._goal]
+        number = {vertex: at for at, vertex in enumerate(away)} | {self._goal: ABSORBED}
+        to_go = np.zeros(len(away) + 1)  # The last entry answers for the goal.
+        if away:
+            rows = [(number[at], number[to], share) for at in away for share, to, _ in self._outcomes[at]]
+            means = [sum(share * duration for share, _, duration in self._outcomes[at]) for at in away]
+            to_go[:-1] = expected_totals(Transitions(*map(np.array, zip(*rows))), np.array(means))
+        runs = self._runs
+        is_home = (runs["origin"] == self._goal) & (runs["target"] == self._goal)
+        arrives = runs["lands"] + to_go[[number[target] for target in runs["target"].tolist()]]
+        return float(np.where(is_home, runs["arrived"], runs["mass"] * arrives).sum())
+
+    def steps(self, state: State) -> list[tuple[State, set[Place]]]:
+        """Each state one timestep on, with the places held in getting there."""
+        vertex, target, left = state
+        steps = []
+        for _, end, duration in [(1.0, target, left)] if left else self._outcomes[vertex]:
+            way = frozenset((vertex, end))
+            lands = duration == 1
+            steps.append(
+                ((end, end, 0), {way, frozenset([end])}) if lands else ((vertex, end, duration - 1), {way})
+            )
+        return steps
+
+
+def can_meet(one: Tail, other: Tail) -> bool:
+    """Whether some two runs collide, by reachability over pairs of states."""
+    stack, seen = [], set()
+    for first in product(one.states, other.states):
+        stack.append(first)
+        while stack:
+            if (pair := stack.pop()) in seen:
+                continue
+            seen.add(pair)
+            if len(seen) > MOST_PAIRS:
+                raise InputError(
+                    f"Whether two of these policies can meet takes more than the limit of {MOST_PAIRS:,} "
+                    "pairs of states to decide."
+                )
+            for (mine, my_places), (theirs, their_places) in product(
+                one.steps(pair[0]), other.steps(pair[1])
+            ):
+                if my_places & their_places:
+                    return True
+                stack.append((mine, theirs))
+    return False

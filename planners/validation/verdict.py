@@ -1,0 +1,118 @@
+"""The exact cost and conflicts of a set of policies."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.model.graph import Graph, Vertex
+from planners.validation.runs import Runs
+from planners.validation.tables import Tables, tables_of
+from planners.validation.tails import Tail, can_meet
+
+_NEGLIGIBLE = 1e-15
+_LEAST_POSITIVE = 1e-300
+_MOST_WORK = 60_000_000  # steps of runs after the horizon: a few seconds
+
+
+class Conflict(NamedTuple):
+    """Two agents may both be on a vertex at `time`, or on an edge in the step that ends at `time`."""
+
+    agents: tuple[int, int]
+    time: int
+    place: tuple[Vertex, ...]
+    probability: float
+
+
+@dataclass(frozen=True)
+class Validation:
+    expected_cost: float
+    """Infinite if some agent may never settle on its goal."""
+    costs: list[float]
+    conflicts: list[Conflict]
+    """The first million, until at most 1e-15 is still under way. Very slow policies are cut off sooner."""
+    safe: bool
+    """Whether no collision is possible at any time. This is decided exactly."""
+    collision_bound: float
+    """The expected number of conflicts, plus the probability that was still under way."""
+
+    def disputes(self, solution: Any) -> list[str]:
+        """Those of a solution's claims that this check does not bear out."""
+        faults = []
+        if not math.isclose(self.expected_cost, solution.expected_cost, rel_tol=1e-9, abs_tol=1e-7):
+            faults.append(f"the expected cost is {self.expected_cost}, not {solution.expected_cost}")
+        if solution.collision_bound == 0 and not self.safe:
+            faults.append("a collision is possible")
+        # A planner may stop counting conflicts once little probability is left, and add that probability.
+        elif self.collision_bound > solution.collision_bound * 1.01 + 1e-12:
+            faults.append(f"the collision bound is {self.collision_bound}, not {solution.collision_bound}")
+        return faults
+
+
+def _tails(instance: Instance, tables: Tables, runs: Runs) -> dict[int, Tail]:
+    agents, first = np.unique(runs.current["agent"], return_index=True)
+    return {
+        agent: Tail(instance.graph, tables.usual[agent], int(instance.goal_indices[agent]), own, runs.time)
+        for agent, own in zip(agents.tolist(), np.split(runs.current, first[1:]))
+    }
+
+
+def _sharing(tails: dict[int, Tail]) -> set[tuple[int, ...]]:
+    """The groups of agents that can all still get to one place."""
+    holders = defaultdict(list)
+    for agent, tail in tails.items():
+        for place in tail.places():
+            holders[place].append(agent)
+    return {tuple(agents) for agents in holders.values() if len(agents) > 1}
+
+
+def _follow_tails(runs: Runs, can_loop: bool) -> None:
+    """Until all are home, or what is still under way hardly matters, or it has taken too long."""
+    enough = runs.work + _MOST_WORK
+    while len(runs.under_way) and runs.work < enough:
+        if can_loop and runs.under_way["mass"].sum() <= _NEGLIGIBLE:
+            return
+        runs.advance(runs.time + runs.time // 8 + 8)
+
+
+def _conflicts(graph: Graph, runs: Runs) -> list[Conflict]:
+    def named(place: int) -> tuple[Vertex, ...]:
+        ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
+        return tuple(graph.names[end] for end in ends)
+
+    return [
+        Conflict((one, other), time, named(place), probability)
+        for one, other, time, place, probability in runs.conflicts.tolist()
+    ]
+
+
+def validate(instance: Instance, policies: Any, horizon: int | None = None) -> Validation:
+    """The exact expected cost and conflicts of `policies`.
+
+    They are a solution, or a function (agent, vertex, time) -> action together with a `horizon`: the time
+    from which its answers no longer change.
+    """
+    tables, horizon = tables_of(instance, policies, horizon)
+    runs = Runs(instance, tables)
+    while runs.time < horizon:
+        runs.advance(horizon)
+    tails = _tails(instance, tables, runs)
+    costs = [tail.cost() for tail in tails.values()]
+    settles = math.isfinite(sum(costs))
+
+    runs.keep_only([agent for group in _sharing(tails) for agent in group])
+    if settles:
+        _follow_tails(runs, can_loop=not instance.graph.steered)
+    safe = len(runs.conflicts) == 0
+    if safe:
+        tails = _tails(instance, tables, runs)
+        pairs = {pair for group in _sharing(tails) for pair in combinations(group, 2)}
+        safe = not any(can_meet(tails[one], tails[other]) for one, other in pairs)
+
+    bound = runs.expected_conflicts + float(runs.under_way["mass"].sum()) if settles else 1.0
+    bound = 0.0 if safe else min(max(bound, _LEAST_POSITIVE), 1.0)
+    return Validation(sum(costs), costs, _conflicts(instance.graph, runs), safe, bound)

@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+
+from ndmapf_env import Instance
+from ndmapf_env.model.costs import cost_to_go
+from planners import DeltaPolicyCBS, Independent, PolicyLNS, validate
+from tests import slow_validator
+from tests.support import random_graph, random_grid
+
+
+def arbitrary_policy(instance, seed):
+    """Any action for four steps, masked ones too, and then mostly the best."""
+    graph, rng = instance.graph, np.random.default_rng(seed)
+    table = rng.integers(graph.num_actions, size=(instance.num_agents, 5, graph.num_vertices))
+    for agent, goal in enumerate(instance.goal_indices.tolist()):
+        table[agent, 4] = np.where(rng.random(graph.num_vertices) < 0.03, 0, cost_to_go(graph, goal).action)
+    return lambda agent, vertex, time: table[agent, min(time, 4), graph.index(vertex)]
+
+
+@pytest.mark.parametrize("turns", [False, True])
+@pytest.mark.parametrize(
+    "make", [lambda s, t: random_grid(s, 4, 5, 3, t), lambda s, t: random_graph(s, 14, 2, t)]
+)
+def test_it_agrees_with_the_plain_markov_chains(make, turns):
+    verdicts = set()
+    for seed in range(40):
+        policy = arbitrary_policy(instance := make(seed, turns), seed)
+        fast, slow = validate(instance, policy, 4), slow_validator.validate(instance, policy, 4)
+        assert fast.costs == pytest.approx(slow.costs) and fast.safe == slow.safe
+        assert fast.collision_bound == pytest.approx(slow.collision_bound, abs=1e-12)
+        mine, theirs = ({c[:3]: c[3] for c in one.conflicts if c[3] > 1e-12} for one in (fast, slow))
+        assert mine == pytest.approx(theirs)
+        verdicts.add((fast.safe, math.isfinite(fast.expected_cost)))
+    assert {(True, True), (False, True), (False, False)} <= verdicts
+
+
+def test_a_solution_s_arrays_and_its_answers_are_one_policy():
+    for instance in (random_grid(seed, 5, 5, 5, walls=0.1) for seed in range(5)):
+        solution = PolicyLNS(iterations=0).plan(instance)
+        assert validate(instance, solution) == validate(instance, solution.action, solution.horizon)
+
+
+def slow_edge(start, goal):
+    return start, goal, [(1e-7, goal, 1), (1 - 1e-7, start, 1)]
+
+
+def test_it_ends_on_slow_policies():
+    alone = Instance.on_graph([slow_edge("a", "x")], ["a"], ["x"])
+    check = validate(alone, solution := DeltaPolicyCBS().plan(alone))
+    assert check.safe and solution.safe
+    assert check.expected_cost == pytest.approx(1e7) == solution.expected_cost
+    crossing = Instance.on_graph(
+        [slow_edge("a", "x"), slow_edge("b", "x"), ("x", "c"), ("x", "d")], ["a", "b"], ["c", "d"]
+    )
+    check = validate(crossing, Independent().plan(crossing))
+    assert not check.safe and check.expected_cost == pytest.approx(2e7 + 2)
+    assert check.collision_bound >= 1e-7 / 2  # They arrive together with that probability.
+
+
+@pytest.mark.parametrize("p", [1e-14, 1e-20])
+@pytest.mark.parametrize(
+    "planner", [DeltaPolicyCBS(), PolicyLNS(iterations=1), PolicyLNS(risk=0.1, iterations=1)]
+)
+def test_a_rare_outcome_counts_with_all_that_it_costs(planner, p):
+    # With probability p it falls into a loop of two steps, which it leaves with probability p: 1 + p × 2 / p.
+    edges = [("a", "goal", [(1 - p, "goal", 1), (p, "pit", 1)]), ("pit", "rim")]
+    instance = Instance.on_graph(
+        [*edges, ("rim", "goal", [(p, "goal", 1), (1 - p, "pit", 1)])], ["a"], ["goal"]
+    )
+    solution = planner.plan(instance)
+    assert (
+        solution.expected_cost == pytest.approx(3) and validate(instance, solution).disputes(solution) == []
+    )
