@@ -13,6 +13,9 @@ BoolArray = Array
 Records = Any
 """A structured array. Inside kernels its fields read as attributes."""
 
+unsigned: Any = np.uint64
+"""In a kernel, an index of this type is not checked for being negative."""
+
 
 def spans(first: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
     """All pairs (index, value) with `first[index] <= value < stop[index]`, as two columns."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans, unsigned
 from ndmapf_env.heap import Heap, drop_least, push
 from ndmapf_env.jit import kernel
 from ndmapf_env.model.chains import ABSORBED, Transitions, expected_totals
@@ -155,18 +155,20 @@ def cost_to_go(
 
 @kernel
 def _breadth_first(arrivals: Arrivals, actions: int, goal: int, queue: IntArray, out: CostToGo) -> None:
+    """The inner loop has no branch, and unsigned indices that need no check for being negative."""
     out.value[goal], queue[0] = 0.0, goal
-    done, size = 0, 1
+    done, size, one = unsigned(0), unsigned(1), unsigned(1)
     while done < size:
-        vertex = queue[done]
-        done += 1
-        for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
-            source = arrivals.source[at]
-            if out.value[source] == np.inf:
-                out.value[source] = out.value[vertex] + arrivals.mean_duration[0]
-                out.action[source] = arrivals.move[at] - source * actions
-                queue[size] = source
-                size += 1
+        vertex = unsigned(queue[done])
+        done += one
+        value = out.value[vertex] + arrivals.mean_duration[0] if len(arrivals.move) else np.inf
+        for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + one])):
+            source = unsigned(arrivals.source[at])
+            before, queue[size] = out.value[source], source
+            is_new = value < before
+            out.value[source] = min(value, before)
+            out.action[source] += is_new * (arrivals.move[at] - arrivals.source[at] * actions)
+            size += unsigned(is_new)
 
 
 def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
@@ -174,7 +176,7 @@ def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda
     if not (graph.steered and graph.evenly_paced):
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
-    _breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices, np.int32), out)
+    _breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), out)
     return out
 
 

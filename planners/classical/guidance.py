@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.arrays import FloatArray, IntArray, unsigned
 from ndmapf_env.jit import kernel
 from ndmapf_env.model.graph import Arrivals
 from planners.budget import Budget
@@ -17,8 +17,9 @@ from planners.classical.team import Problem, Team
 
 _TICKS = 8  # to a step. Prices are whole ticks, so that Dijkstra's queue can be a ring of buckets.
 _BUCKETS = 256
+_RING = _BUCKETS - 1  # as a mask
 _MARGIN = 12 * _TICKS  # how far past the start an agent's costs are worked out
-_ROUTED = 400  # trips that are routed on paper; a small team is routed more than once
+_ROUTED = 300  # trips that are routed on paper; a small team is routed more than once
 _REPRICINGS = 20
 _END = -1
 
@@ -51,20 +52,23 @@ def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _
     tree.ticks[goal], buckets.head[0], buckets.below[0], buckets.vertex[0] = 0, 0, _END, goal
     entries, waiting, now = 1, 1, 0
     while waiting and now - _MARGIN <= tree.ticks[start]:
-        entry = buckets.head[now % _BUCKETS]
-        if entry == _END:
+        bucket = unsigned(now & _RING)
+        if buckets.head[bucket] == _END:
             now += 1
             continue
-        buckets.head[now % _BUCKETS], vertex = buckets.below[entry], buckets.vertex[entry]
+        entry = unsigned(buckets.head[bucket])
+        buckets.head[bucket], vertex = buckets.below[entry], unsigned(buckets.vertex[entry])
         waiting -= 1
-        if tree.ticks[vertex] == now:
-            for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
-                source, ticks = arrivals.source[at], now + price[at]
-                if ticks < tree.ticks[source]:
-                    tree.ticks[source], tree.arrival[source] = ticks, at
-                    buckets.below[entries], buckets.vertex[entries] = buckets.head[ticks % _BUCKETS], source
-                    buckets.head[ticks % _BUCKETS] = entries
-                    entries, waiting = entries + 1, waiting + 1
+        if tree.ticks[vertex] != now:
+            continue
+        for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + unsigned(1)])):
+            source, ticks = unsigned(arrivals.source[at]), now + price[at]
+            if ticks < tree.ticks[source]:
+                tree.ticks[source], tree.arrival[source] = ticks, at
+                bucket, entry = unsigned(ticks & _RING), unsigned(entries)
+                buckets.below[entry], buckets.vertex[entry] = buckets.head[bucket], source
+                buckets.head[bucket] = entries
+                entries, waiting = entries + 1, waiting + 1
     return now
 
 
@@ -74,6 +78,14 @@ def _add_flow(aim: IntArray, tree: _Tree, ends: tuple[int, int], flow: FloatArra
     while vertex != goal:
         flow[tree.arrival[vertex]] += 1
         vertex = aim[tree.arrival[vertex]]
+
+
+@kernel
+def _write_costs(tree: _Tree, reach: int, plain: FloatArray, costs: FloatArray) -> None:
+    """Beyond the tree's reach, the plain costs lead back into it."""
+    for vertex in range(len(costs)):
+        is_settled = tree.ticks[vertex] < reach
+        costs[vertex] = tree.ticks[vertex] / _TICKS if is_settled else reach / _TICKS + plain[vertex]
 
 
 class _Traffic:
@@ -129,10 +141,5 @@ def guide(problem: Problem, prices: Prices, budget: Budget) -> Team:
     cost_to_go = np.empty_like(team.cost_to_go)
     for agent, costs in enumerate(cost_to_go):
         budget.check()
-        reach = traffic.grow(agent)
-        # Farther out, the plain costs lead back into the tree.
-        np.add(team.cost_to_go[agent], reach / _TICKS, out=costs)
-        np.multiply(
-            traffic.tree.ticks, 1 / _TICKS, out=costs, where=traffic.tree.ticks < reach, casting="unsafe"
-        )
+        _write_costs(traffic.tree, traffic.grow(agent), team.cost_to_go[agent], costs)
     return team._replace(moves=moves, cost_to_go=cost_to_go)

@@ -52,8 +52,7 @@ class Plan(NamedTuple):
 
     def claims(self, team: Team) -> tuple[IntArray, IntArray]:
         """The move and the vertex of each claim, but for those on the starts."""
-        moves = team.moves[self.origin, self.action]
-        move, landing = spans(moves["first"], moves["last"])
+        move, landing = spans(*(team.moves[end][self.origin, self.action] for end in ("first", "last")))
         vertex = team.landings["vertex"][landing]
         elsewhere = vertex != self.origin[move]
         return move[elsewhere], vertex[elsewhere]
@@ -76,11 +75,11 @@ class PassingOrder(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, plan: Plan) -> "PassingOrder":
-        moves = team.moves[plan.origin, plan.action]
-        vacates = 2 * np.arange(len(moves)) + moves["may_stay"]  # the event that frees each move's origin
+        aim, may_stay = (team.moves[field][plan.origin, plan.action] for field in ("aim", "may_stay"))
+        vacates = 2 * np.arange(len(aim)) + may_stay  # the event that frees each move's origin
         move, vertex = plan.claims(team)
         # An agent's last claim never ends, so no other follows it and its entry is never read.
-        ends = np.where(vertex == moves["aim"][move], np.roll(vacates, -1)[move], 2 * move + 1)
+        ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)
 
         opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are claimed before all else.
         vertex, ends = np.append(vertex, plan.origin[opening]), np.append(ends, vacates[opening])
@@ -89,7 +88,7 @@ class PassingOrder(NamedTuple):
         awaited = np.full(len(vertex), NO_EVENT)
         awaited[order[1:][follows]] = ends[order[:-1][follows]]
         waiting = np.flatnonzero(awaited != NO_EVENT)
-        return cls(move[waiting].searchsorted(np.arange(len(moves) + 1)), awaited[waiting])
+        return cls(move[waiting].searchsorted(np.arange(len(aim) + 1)), awaited[waiting])
 
 
 class _Paper(NamedTuple):

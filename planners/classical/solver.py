@@ -17,7 +17,6 @@ _AGENT_STEPS_WITHOUT_A_CLOCK = 30_000_000
 _PRICES = (Prices(1, 4, 4), Prices(2, 12, 2), Prices(1, 2, 2))  # None is best on every map.
 _GUIDANCE_PAYS_FROM = 60  # agents
 _GUIDANCE_SHARE = 0.3  # of the time; after that no further prices are tried
-_ONE_GUIDANCE_SHARE = 0.7  # the most for a single try
 _GUIDED_STEPS = 1.2  # times the longest trip. Plain costs then bring the last agents home more surely.
 _UNGUIDED_STEPS = 4.0
 
@@ -63,7 +62,9 @@ class ClassicalSolver:
         refiner, starts = self._refiner, self._problem.starts
         if self._problem.graph.steered and len(starts) >= _GUIDANCE_PAYS_FROM:
             with suppress(OutOfBudget):
-                self._try_guidance(budget.part(_ONE_GUIDANCE_SHARE * budget.left))
+                self._try_guidance(budget)
+        if budget.left <= 0:
+            return
         refiner.load(self.plan, starts)
         before = refiner.cost
         with suppress(OutOfBudget):
@@ -81,7 +82,7 @@ class ClassicalSolver:
             plan = plan or search.run(budget, math.ceil(_UNGUIDED_STEPS * steps))
             if (cost := self._estimate(plan)) < least:
                 self.plan, least = plan, cost
-            if budget.left < (1 - _GUIDANCE_SHARE / _ONE_GUIDANCE_SHARE) * seconds:
+            if budget.left < (1 - _GUIDANCE_SHARE) * seconds:
                 return
 
     @staticmethod

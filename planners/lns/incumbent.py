@@ -27,7 +27,7 @@ _EXACT_SHARE = 0.5  # of the time, for the joint search if there is no classical
 _TREE_NODES = 20  # in a turn
 _HOPELESS_TURN = 3
 _TURNS_WITHOUT_A_CLOCK = 30
-_SCHEDULING_MARGIN = 3  # times what the first schedule took; a plan is also set up and read out meanwhile
+_SCHEDULING_MARGIN = 2  # times what the last schedule took; that much time is kept back for the next
 
 
 class Incumbent:

@@ -1,0 +1,50 @@
+"""A digest of what the -v0 envs give under fixed actions. It runs on every release."""
+
+import hashlib
+
+import gymnasium
+import numpy as np
+import pettingzoo
+
+import ndmapf_env  # noqa: F401  # It registers the ids.
+
+TASKS = ("tiny", "grid-mixed", "grid-turns", "random", "rooms", "maze", "warehouse")
+
+
+def plain(value):
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return str(value.dtype), value.shape, value.tobytes().hex()
+    return [plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _steps(task, form, mode):
+    rng, options = np.random.default_rng(0), {"on_collision": mode, "max_cycles": 12}
+    if form == "parallel":
+        env = pettingzoo.make("parallel", f"ndmapf/{task}-v0", **options)
+    else:
+        env = gymnasium.make(f"ndmapf/{task}-{form}-v0", **options)
+    for seed in (3, None):
+        yield env.reset(seed=seed)
+        over = False
+        while not over:
+            if form == "parallel":
+                yield env.step({name: int(rng.integers(5)) for name in env.agents})
+                yield env.state()
+                over = not env.agents
+            else:
+                yield (step := env.step(rng.integers(5, size=env.action_space.shape)))
+                over = step[2] or step[3]
+
+
+def digest(task, form, mode, without=()):
+    """`without` names keys that later releases have added to the infos."""
+
+    def released(value):
+        if isinstance(value, dict):
+            return {key: released(item) for key, item in value.items() if key not in without}
+        return tuple(map(released, value)) if isinstance(value, tuple) else value
+
+    text = repr([plain(released(step)) for step in _steps(task, form, mode)])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
