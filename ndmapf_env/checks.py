@@ -24,10 +24,21 @@ class InputError(ValueError):
     """Bad input. The message names the cause."""
 
 
+class InputTypeError(InputError, TypeError):
+    """Bad input for which Python itself would raise a TypeError."""
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return `value` as a bool if it is one, or 0 or 1. Text such as "false" would count as true."""
+    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
     """Return `value` as an int if it is a whole number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < low:
         raise InputError(f"{name} must be at least {low}, not {value}.")
     if int(value) > high:
@@ -38,7 +49,7 @@ def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
 def number(value: Any, name: str, low: float, high: float = math.inf) -> float:
     """Return `value` as a float if it lies from `low` to `high`. NaN never does."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} must be a number, not {value!r}.")
+        raise InputTypeError(f"{name} must be a number, not {value!r}.")
     result = float(value)
     if math.isnan(result):
         raise InputError(f"{name} is NaN; it must be a number.")
@@ -58,6 +69,6 @@ def suggest(word: Any, known: Iterable[str]) -> str:
 def choice(value: Any, name: str, known: Iterable[str]) -> str:
     """Return `value` if it is one of `known`."""
     known = list(known)
-    if value not in known:
+    if not isinstance(value, str) or value not in known:
         raise InputError(f"Unknown {name} {value!r}. {suggest(value, known)}")
     return str(value)

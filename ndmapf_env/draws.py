@@ -9,7 +9,7 @@ from ndmapf_env.checks import MAX_SEED, whole
 from ndmapf_env.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
-TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT = range(-1, -7, -1)
+TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES = range(-1, -10, -1)
 
 
 @subkernel
@@ -26,7 +26,7 @@ def _bits(seed: Any, stream: int, index: int) -> Any:
     return _mix(_mix(_mix(seed) + np.uint64(stream)) + np.uint64(index))
 
 
-@kernel
+@subkernel
 def uniform(seed: Any, stream: int, index: int) -> float:
     """Draw number `index` of a stream, in [0, 1). `seed` is a uint64."""
     return (_bits(seed, stream, index) >> np.uint64(11)) * 2.0**-53

@@ -1,15 +1,18 @@
 """Seeded maps and start/goal sets, so that nothing has to be downloaded. Maps are rows of "." and "@"."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ndmapf_env import draws
-from ndmapf_env.arrays import BoolArray
-from ndmapf_env.checks import MAX_AGENTS, InputError, number, whole
-from ndmapf_env.model.dynamics import Dynamics
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, number, whole
+from ndmapf_env.files.map_text import as_rows, check_size
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.dynamics import Dynamics, listed
 from ndmapf_env.model.graph import Graph
-from ndmapf_env.model.grid import Grid, GridLike, as_rows, check_size
+from ndmapf_env.model.grid import Grid, GridLike
 from ndmapf_env.model.instance import Instance
 
 __all__ = ["InstanceSampler", "empty_map", "maze_map", "random_map", "room_map", "warehouse_map"]
@@ -27,28 +30,55 @@ def random_map(height: int, width: int, density: float = 0.2, *, seed: int = 0) 
     return as_rows(rank < round(number(density, "density", 0, 1) * height * width))
 
 
+class _Doors(NamedTuple):
+    """Each possible door: first all below a chamber, and then all to the right of one, in reading order."""
+
+    order: IntArray  # in which they are tried
+    is_loop: BoolArray  # whether it is opened even if its chambers are joined already
+    shift: FloatArray  # how far along its wall it is
+    width: int
+
+
+@subkernel
+def _root(parent: IntArray, chamber: int) -> int:
+    while parent[chamber] != chamber:
+        parent[chamber] = parent[parent[chamber]]
+        chamber = parent[chamber]
+    return chamber
+
+
+@kernel
+def _open_doors(walls: BoolArray, size: int, doors: _Doors, parent: IntArray) -> None:
+    """Kruskal's algorithm. `parent` is the union-find forest of the chambers."""
+    (height, width), pitch = walls.shape, size + 1
+    columns = (width + size) // pitch
+    doors_below = len(parent) - columns
+    for door in doors.order:
+        is_below = door < doors_below
+        down, across = divmod(door, columns) if is_below else divmod(door - doors_below, columns - 1)
+        chamber, row, col = down * columns + across, down * pitch, across * pitch
+        one, other = _root(parent, chamber), _root(parent, chamber + columns if is_below else chamber + 1)
+        parent[max(one, other)] = min(one, other)
+        if one != other or doors.is_loop[door]:
+            span = min(size, width - col if is_below else height - row)
+            offset = int(doors.shift[door] * max(span - doors.width + 1, 1))
+            for along in range(offset, min(offset + doors.width, span)):
+                walls[(row + size, col + along) if is_below else (row + along, col + size)] = False
+
+
 def _chambers(height: int, width: int, size: int, door: int, loops: float, seed: int) -> BoolArray:
     """Square chambers, joined by a random spanning tree of doors and the share `loops` of the others."""
-    from scipy.cluster.hierarchy import DisjointSet
-
     check_size(height, width)
+    size = min(size, MAX_SIDE)
     pitch = size + 1
-    walls = (np.arange(height)[:, None] % pitch == size) | (np.arange(width) % pitch == size)
-    corners = [(row, col) for row in range(0, height, pitch) for col in range(0, width, pitch)]
-    pairs = [((row, col), (row + pitch, col)) for row, col in corners if row + pitch < height]
-    pairs += [((row, col), (row, col + pitch)) for row, col in corners if col + pitch < width]
-    order, extra, shift = draws.uniforms(seed, draws.MAP, 3 * len(pairs)).reshape(3, -1)
-    joined = DisjointSet(corners)
-    for at in order.argsort():
-        (row, col), other = pairs[at]
-        if joined.merge((row, col), other) or extra[at] < loops:
-            below = other[0] > row
-            span = min(size, width - col if below else height - row)
-            offset = int(shift[at] * max(span - door + 1, 1))
-            if below:
-                walls[row + size, col + offset : col + offset + door] = False
-            else:
-                walls[row + offset : row + offset + door, col + size] = False
+    walls = np.zeros((height, width), bool)
+    walls[size::pitch] = walls[:, size::pitch] = True
+    rows, columns = (height + size) // pitch, (width + size) // pitch
+    count = (rows - 1) * columns + rows * (columns - 1)
+    order, extra, shift = draws.uniforms(seed, draws.MAP, 3 * count).reshape(3, count)
+    _open_doors(
+        walls, size, _Doors(order.argsort(), extra < loops, shift, min(door, size)), np.arange(rows * columns)
+    )
     return walls
 
 
@@ -57,9 +87,10 @@ def room_map(height: int, width: int, room: int = 3, *, seed: int = 0) -> list[s
     return as_rows(_chambers(height, width, whole(room, "room", 1), 1, 0.6, seed))
 
 
-def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0) -> list[str]:
-    """A maze without loops whose passages are `corridor` cells wide."""
-    return as_rows(_chambers(height, width, whole(corridor, "corridor", 1), corridor, 0.0, seed))
+def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops: float = 0.0) -> list[str]:
+    """A maze whose passages are `corridor` cells wide. The share `loops` of its inner walls are opened."""
+    loops = number(loops, "loops", 0, 1)
+    return as_rows(_chambers(height, width, whole(corridor, "corridor", 1), corridor, loops, seed))
 
 
 def warehouse_map(
@@ -80,29 +111,35 @@ class InstanceSampler:
     """`sampler(seed)` is an instance with random starts and goals, all in the largest connected region.
 
     `world` is a map, a graph, or a function from a seed to a map, which gives a new map each time.
+    `agents` is a number, or (least, most) for any number from that range.
     """
 
     def __init__(
-        self, world: GridLike | Graph | Callable[[int], GridLike], agents: int, dynamics: Dynamics = None
+        self,
+        world: GridLike | Graph | Callable[[int], GridLike],
+        agents: int | tuple[int, int],
+        dynamics: Dynamics = None,
     ) -> None:
         if isinstance(world, Graph) and dynamics is not None:
             raise InputError("A graph has its outcomes already; dynamics applies to maps.")
-        self.agents = whole(agents, "agents", 1, MAX_AGENTS)
-        self._dynamics = dynamics
+        least, most = agents if isinstance(agents, tuple | list) and len(agents) == 2 else (agents, agents)
+        self._least = whole(least, "agents", 1, MAX_AGENTS)
+        self.agents = whole(most, "agents", self._least, MAX_AGENTS)
+        self.max_agents = self.agents if self._least < self.agents else None
+        """The envs read this."""
+        self._dynamics = listed(dynamics)
         self._world = world if isinstance(world, Graph) or callable(world) else Grid(world, dynamics)
 
     def __call__(self, seed: int) -> Instance:
+        seed = draws.checked_seed(seed)
         graph = self._world if isinstance(self._world, Graph) else Grid(self._world(seed), self._dynamics)
-        region = np.flatnonzero(graph.regions == np.bincount(graph.regions[graph.regions >= 0]).argmax())
-        if len(region) < self.agents:
-            raise InputError(
-                f"{self.agents} agents do not fit in a connected region of {len(region)} vertices."
-            )
+        region, agents = graph.largest_region, self.agents
+        if len(region) < agents:
+            raise InputError(f"{agents} agents do not fit in a connected region of {len(region)} vertices.")
+        if self._least < agents:
+            agents = self._least + draws.derive(seed, draws.TEAM_SIZE) % (agents - self._least + 1)
         starts, goals = (
-            [
-                graph.names[at]
-                for at in region[draws.uniforms(seed, stream, len(region)).argsort()[: self.agents]]
-            ]
+            region[draws.uniforms(seed, stream, len(region)).argsort()[:agents]]
             for stream in (draws.STARTS, draws.GOALS)
         )
-        return Instance(graph, starts, goals, f"sample-{seed}")
+        return Instance.unchecked(graph, starts, goals, f"sample-{seed}", f"seed {seed}")

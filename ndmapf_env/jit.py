@@ -4,6 +4,7 @@ import hashlib
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,8 @@ import numba
 from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
+
+from ndmapf_env.kernel_cache import ForgivingCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,10 +45,10 @@ def kernel(function: Function) -> Function:
     """Compile `function` on first use. A kernel allocates nothing: its caller passes the buffers."""
     # Numba's cache misses changes to a callee in another file, so the cached name carries them.
     function.__qualname__ += "_" + _digest(function.__module__)
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # Neither the install nor the user's cache folder can be written.
+        compiled._cache = ForgivingCache(function)  # This is what `cache=True` does, with Numba's own class.
+    return cast(Function, compiled)
 
 
 def _widened(kind: Any) -> Any:
@@ -122,11 +125,28 @@ class _Notice(event.Listener):
         pass
 
 
-_compiler = event.TimingListener()
+class _Stopwatch(event.Listener):
+    """Numba holds its compiler lock while it compiles or loads, and takes it again for each part."""
+
+    def __init__(self) -> None:
+        self.depth, self.began, self.seconds = 0, 0.0, 0.0
+
+    def on_start(self, event: Any) -> None:
+        if self.depth == 0:
+            self.began = time.perf_counter()
+        self.depth += 1
+
+    def on_end(self, event: Any) -> None:
+        if self.depth == 1:
+            self.seconds += time.perf_counter() - self.began
+        self.depth = max(self.depth - 1, 0)
+
+
+_compiler = _Stopwatch()
 event.register("numba:compile", _Notice())
 event.register("numba:compiler_lock", _compiler)
 
 
 def clock() -> float:
     """Seconds, leaving out those spent on compiling kernels or loading them from the cache."""
-    return time.perf_counter() - (_compiler.duration if _compiler.done else 0.0)
+    return (_compiler.began if _compiler.depth else time.perf_counter()) - _compiler.seconds

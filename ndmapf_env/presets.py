@@ -6,6 +6,8 @@ from functools import cache
 
 from ndmapf_env import draws
 from ndmapf_env.checks import choice, whole
+from ndmapf_env.files.data import find
+from ndmapf_env.files.movingai import read_map, read_scenario
 from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_map, room_map, warehouse_map
 from ndmapf_env.model.dynamics import Cell, Delay, Dynamics, WrongTurn
 from ndmapf_env.model.grid import Grid
@@ -40,12 +42,21 @@ FAMILIES = {
 }
 
 
+def random_scenarios(
+    map_name: str, agents: int, dynamics: Dynamics, count: int, data: FilePath | None = None
+) -> list[Instance]:
+    """The MovingAI benchmark's first `count` random scenarios for a map."""
+    grid = Grid(read_map(find(map_name, ".map", data)), dynamics)
+    files = [find(f"{map_name}-random-{at}", ".scen", data) for at in range(1, count + 1)]
+    return [
+        Instance.from_scenario(grid, read_scenario(file, grid.obstacles, map_name, agents)) for file in files
+    ]
+
+
 def paper_instances(
     family: str, agents: int, p: float, *, data: FilePath | None = None, scenarios: int = 25
 ) -> list[Instance]:
     """The first `agents` agents of each of the first random MovingAI scenarios of a family's map."""
-    from ndmapf_env.files.movingai import random_scenarios
-
     chosen = FAMILIES[choice(family, "family", FAMILIES)]
     return random_scenarios(
         chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data
@@ -59,7 +70,11 @@ def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynami
     """
     from ndmapf_env.files.pogema import read_configuration
 
-    return read_configuration(file, agents, dynamics)
+    instances = []
+    for obstacles, scenarios in read_configuration(file, agents):
+        grid = Grid(obstacles, dynamics)
+        instances += [Instance.from_scenario(grid, scenario) for scenario in scenarios]
+    return instances
 
 
 @dataclass(frozen=True)
@@ -70,7 +85,7 @@ class _Task:
     max_cycles: int
 
 
-# The registered ids end in -v0. A change to a task needs a new version, with the old one kept.
+# The registered ids are versioned. A change to a task needs a new version, with the old ones kept.
 _TASKS = {
     "tiny": _Task(lambda: empty_map(8, 8), 4, Delay(0.2), 64),
     "grid-mixed": _Task(lambda: empty_map(8, 8), 10, FAMILIES["grid-mixed"].dynamics(0.2), 64),
@@ -81,6 +96,7 @@ _TASKS = {
     "warehouse": _Task(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
 }
 PRESETS = tuple(_TASKS)
+SPLITS = ("train", "test")
 
 
 @cache
@@ -97,7 +113,7 @@ class Preset:
 
     def __post_init__(self) -> None:
         choice(self.name, "preset", PRESETS)
-        choice(self.split, "split", ["train", "test"])
+        choice(self.split, "split", SPLITS)
 
     @property
     def max_cycles(self) -> int:

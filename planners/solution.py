@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,7 @@ class Solution(Guarantees):
     def load(cls, path: FilePath, instance: Instance) -> "Solution":
         """Read a solution of `instance`. Its figures are the file's word; `validate` checks them."""
         header, arrays = read_archive(path, "solution")
-        if header.get("instance") != instance.fingerprint:
+        if header.get("instance") != instance.fingerprint and not _is_by_first_release(header, instance):
             raise InputError(
                 f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
             )
@@ -123,6 +124,11 @@ class Solution(Guarantees):
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"{path}: the file is damaged ({error}).") from None
         return cls(instance=instance, policies=policies, **figures)
+
+
+def _is_by_first_release(header: dict[str, Any], instance: Instance) -> bool:
+    """That hashed the vertices' names as they are in memory, which differs for names such as enums."""
+    return header.get("instance") == instance.fingerprint_on(instance.graph.hashed_with(instance.graph.names))
 
 
 def _fits(policy: Policy, instance: Instance) -> bool:

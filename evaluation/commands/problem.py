@@ -62,7 +62,10 @@ class Problem:
         if not self.scen:
             raise InputError("--map needs --scen, the scenario with the starts and goals.")
         grid = self._grid()
-        return [read_scenario(scen, grid, str(self.map_file), self.agents) for scen in self.scen]
+        return [
+            Instance.from_scenario(grid, read_scenario(scen, grid.obstacles, str(self.map_file), self.agents))
+            for scen in self.scen
+        ]
 
     def one_instance(self) -> "Instance":
         from ndmapf_env import InputError

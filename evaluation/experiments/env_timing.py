@@ -13,16 +13,16 @@ STEPS = 256
 def rate(
     reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int, seconds: float
 ) -> float:
-    """Agent-steps a second over one reset and all `actions`: in the best of as many rounds as fit."""
+    """Agent-steps a second over one reset and all `actions`: the median of as many rounds as fit."""
     times, deadline = list[float](), float("inf")
-    while len(times) < 2 or time.perf_counter() < deadline:
+    while len(times) < 4 or time.perf_counter() < deadline:
         began = time.perf_counter()
         reset()
         for action in actions:
             step(action)
         times.append(time.perf_counter() - began)
         deadline = min(deadline, time.perf_counter() + seconds)
-    return agents * len(actions) / min(times)  # Other load on the machine only ever adds time.
+    return agents * len(actions) / float(np.median(times[1:]))  # The first round warms up.
 
 
 def pogema_rates(seconds: float) -> dict[str, float]:

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, pogema_instances, preset
-from ndmapf_env.files.movingai import random_scenarios
 from ndmapf_env.generators import random_map
-from ndmapf_env.presets import FAMILIES
+from ndmapf_env.presets import FAMILIES, random_scenarios
 from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS
 
 _DELAY_TABLES = [("grid", 10), ("grid-mixed", 10), ("grid-mixed", 13), ("warehouse-mixed", 20)]

@@ -111,7 +111,8 @@ def _on(grid: Grid, section: _Map, agents: int, folder: Path) -> list[Instance]:
         ]
     stem = re.sub(r"\.map$", "", Path(section.map).name, flags=re.IGNORECASE)
     files = [name if isinstance(name, str) else f"{stem}-random-{name}" for name in section.scenarios or ()]
-    return [read_scenario(_near(folder, file), grid, section.map, agents) for file in files]
+    scenarios = (read_scenario(_near(folder, file), grid.obstacles, section.map, agents) for file in files)
+    return [Instance.from_scenario(grid, scenario) for scenario in scenarios]
 
 
 def _settings(file: _File) -> Iterator[tuple[_Dynamics, float, float]]:

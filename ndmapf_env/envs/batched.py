@@ -1,17 +1,22 @@
 """Many episodes at once, with arrays in and out."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from ndmapf_env.arrays import Array, BoolArray, FloatArray
-from ndmapf_env.checks import InputError
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
+from ndmapf_env.checks import InputError, choice, whole
 from ndmapf_env.draws import checked_seed
-from ndmapf_env.envs.parallel import EpisodeError
+from ndmapf_env.envs.infos import flag_arrays
+from ndmapf_env.envs.parallel import EpisodeError, given_instance
 from ndmapf_env.model.instance import Instance
+from ndmapf_env.render.frame import frame_of
+from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
+from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.observation import Observations
+from ndmapf_env.sim.scoring import blank_result, in_play
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.transition import TERMINATED, TRUNCATED
 
@@ -26,8 +31,9 @@ class BatchedEnv:
     def __init__(self, instance: Source, num_envs: int, *, threads: int = 1, **options: Any) -> None:
         self._sim = Simulator(instance, num_envs, options, threads)
         self.num_envs, self.num_agents = num_envs, self._sim.num_agents
-        self.observation_space = self._sim.space
+        self.observation_space: Any = self._sim.space
         self.action_space: spaces.Discrete = spaces.Discrete(self._sim.num_actions)
+        self._screens: dict[int, Screen] = {}
 
     @property
     def instances(self) -> list[Instance]:
@@ -36,44 +42,56 @@ class BatchedEnv:
 
     def set_collision_penalty(self, penalty: float) -> None:
         """Change the penalty from the next step on, for a curriculum."""
-        self._sim.rules = replace(self._sim.options, collision_penalty=penalty).rules()
+        self._sim.change(collision_penalty=penalty)
 
-    def reset(self, seed: int | Sequence[int] | None = None) -> tuple[dict[str, Array], dict[str, Any]]:
-        """`seed` is one for each copy, or a number: then copy i gets `seed + i`."""
+    def _seeds(self, seed: int | Sequence[int] | None) -> list[int]:
         rows = range(self.num_envs)
         if seed is None:
-            seeds = [self._sim.next_seed(row) for row in rows]
-        elif isinstance(seed, Sequence | np.ndarray):
-            seeds = [checked_seed(one) for one in seed]
-        else:
-            seeds = [checked_seed(checked_seed(seed) + row) for row in rows]
-        if len(seeds) != self.num_envs:
-            raise InputError(f"There are {len(seeds)} seeds for {self.num_envs} envs.")
-        for row in rows:
-            self._sim.start(row, seeds[row])
-        self._sim.started = True
-        return self._sim.observe(np.arange(self.num_envs)).as_dict(), self._infos()
+            return [self._sim.next_seed(row) for row in rows]
+        if not isinstance(seed, Sequence | np.ndarray):
+            return [checked_seed(checked_seed(seed) + row) for row in rows]
+        if len(seed) != self.num_envs:
+            raise InputError(f"There are {len(seed)} seeds for {self.num_envs} envs.")
+        return list(map(checked_seed, seed))
 
-    def step(
-        self, actions: Array
-    ) -> tuple[dict[str, Array], FloatArray, BoolArray, BoolArray, dict[str, Any]]:
+    def reset(
+        self, seed: int | Sequence[int] | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """`seed` is one for each copy, or a number: then copy i gets `seed + i`.
+
+        With `options={"instance": ...}` each copy plays that instance first.
+        """
+        sim, seeds, given = self._sim, self._seeds(seed), given_instance(options)
+        instances = [sim.instance_for(own, given) for own in seeds]
+        for row, (own, instance) in enumerate(zip(seeds, instances)):
+            sim.start([row], [own], instance)
+        sim.started = True
+        seen = sim.observe(np.arange(self.num_envs))
+        observations, nobody = sim.in_form(seen), np.zeros(0, np.int64)
+        return observations, self._infos(seen, observations, nobody)
+
+    def step(self, actions: Array) -> tuple[Any, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
         """Returns observations, rewards (env, agent), terminated (env,), truncated (env,) and infos.
 
-        Infos hold `collided` and `in_transit` for the step just played. `result` and `final_observation`
-        are dicts from the number of each env that has just finished.
+        Infos hold `collided`, `blocked`, `in_transit` and `active` for the step just played. `result` and
+        `final_observation` are dicts from the number of each env that has just finished.
         """
+        sim = self._sim
+        self._require_reset()
+        seen, rewards = sim.step(self._checked(np.asarray(actions)))
+        status = sim.state.episodes["status"].copy()
+        observations, finished = sim.in_form(seen), np.flatnonzero(status)
+        infos = self._infos(seen, observations, finished)
+        if len(finished):
+            for row in finished.tolist():
+                seed = sim.next_seed(row)
+                sim.start([row], [seed], sim.instance_for(seed))
+            observations = sim.in_form(sim.observe(finished, into=seen))
+        return observations, rewards, status == TERMINATED, status == TRUNCATED, infos
+
+    def _require_reset(self) -> None:
         if not self._sim.started:
             raise EpisodeError("The episodes have not begun; call reset().")
-        seen, rewards = self._sim.step(self._checked(np.asarray(actions)))
-        status, infos = self._sim.state.episodes["status"].copy(), self._infos()
-        observations, finished = seen.as_dict(), np.flatnonzero(status)
-        for row in finished.tolist():
-            infos["result"][row] = self._sim.result(row)
-            infos["final_observation"][row] = {key: value[row].copy() for key, value in observations.items()}
-            self._sim.start(row, self._sim.next_seed(row))
-        if len(finished):
-            self._sim.observe(finished, into=seen)
-        return observations, rewards, status == TERMINATED, status == TRUNCATED, infos
 
     def _checked(self, actions: Array) -> Array:
         shape, count = (self.num_envs, self.num_agents), self._sim.num_actions
@@ -88,10 +106,42 @@ class BatchedEnv:
             )
         return np.require(actions, np.int64, ["C", "W"])
 
-    def _infos(self) -> dict[str, Any]:
-        agents = self._sim.state.agents
-        flags = {"collided": agents["collided"].copy(), "in_transit": agents["elapsed"] > 0}
-        return {**flags, "result": {}, "final_observation": {}}
+    def _infos(self, seen: Observations, observations: Any, finished: IntArray) -> dict[str, Any]:
+        """`action_mask` goes with the observations that `step` returns, so a reset changes it in place."""
+        sim = self._sim
+        infos: dict[str, Any] = flag_arrays(seen.flags)
+        infos |= {"active": in_play(*sim.state), "action_mask": seen.action_mask}
+        results = sim.results(finished) if len(finished) else {}
+        if sim.options.infos == "flat":
+            return infos | self._flat_ends(observations, finished, results)
+        infos["result"], infos["final_observation"] = {}, {}
+        for at, row in enumerate(finished.tolist()):
+            infos["result"][row] = {key: values[at].item() for key, values in results.items()}
+            infos["final_observation"][row] = each_array(
+                lambda array, row=row: array[row].copy(), observations
+            )
+        return infos
+
+    def _flat_ends(
+        self, observations: Any, finished: IntArray, results: dict[str, Array]
+    ) -> dict[str, Array]:
+        """The results, which are 0 for the unfinished, and the observations before any reset."""
+        ends = {key: np.full(self.num_envs, blank) for key, blank in blank_result(self._sim.rules).items()}
+        for key, values in results.items():
+            ends[key][finished] = values
+        final = each_array(np.copy, observations) if len(finished) else observations
+        named = final if isinstance(final, Mapping) else {"observation": final}
+        return ends | {f"final_{key}": array for key, array in named.items()}
+
+    def render(self, copy: int = 0, mode: str = "rgb_array") -> Array | str | None:
+        """A picture of one copy, in one of the parallel env's render modes."""
+        self._require_reset()
+        copy, state = whole(copy, "copy", 0, self.num_envs - 1), self._sim.state
+        instance, screen = self._sim.instances[copy], self._screens.setdefault(copy, Screen(FRAMES_A_SECOND))
+        frame = frame_of(instance, state.agents[copy], int(state.episodes["time"][copy]))
+        return screen.show(instance, frame, choice(mode, "render mode", RENDER_MODES))
 
     def close(self) -> None:
         self._sim.close()
+        for screen in self._screens.values():
+            screen.close()

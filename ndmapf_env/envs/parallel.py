@@ -3,7 +3,6 @@
 import secrets
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,31 @@ from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
 from ndmapf_env.arrays import Array, IntArray
-from ndmapf_env.checks import MAX_CYCLES, MAX_DEGREE, MAX_SIDE, MAX_VERTICES, InputError, choice
-from ndmapf_env.model.grid import Grid
+from ndmapf_env.checks import InputError, InputTypeError, choice
+from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
-from ndmapf_env.render.screen import RENDER_MODES, Screen
-from ndmapf_env.sim.observation import Observations
+from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
+from ndmapf_env.sim.critic import AgentsState, WorldState
+from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, TIME, VERTEX, Observations
+from ndmapf_env.sim.scoring import at_home, blank_result
 from ndmapf_env.sim.simulator import Simulator, Source
-from ndmapf_env.sim.transition import RUNNING, TERMINATED, TRUNCATED
+from ndmapf_env.sim.transition import RUNNING, TERMINATED, TRUNCATED, Rules
 
-Observation = dict[str, Array]
+Observation = Any
+"""One agent's: a dict of arrays or one array, as the option `observation` says."""
 Infos = dict[str, dict[str, Any]]
 
 
 class EpisodeError(InputError, RuntimeError):
     """An env was used before `reset`, or after its episode ended."""
+
+
+def given_instance(options: Mapping[str, Any] | None) -> Any:
+    """The instance among `reset`'s options, if any. Other keys are for wrappers, and are ignored."""
+    if options is not None and not isinstance(options, Mapping):
+        raise InputTypeError(f'options must be a dict such as {{"instance": ...}}, not {options!r}.')
+    return options.get("instance") if options else None
 
 
 class PathFindingEnv(ParallelEnv[str, Observation, int]):
@@ -36,35 +45,46 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     edge. A masked action is a wait, and the action of an agent in transit is ignored.
 
     Observations: `view`, `goal_offset` and `action_mask` for learners; `agent`, `vertex` and `time` for
-    offline policies.
+    offline policies. The option `observation` gives the learners' part in other forms.
 
     Rewards: an agent's return is minus the time of its last arrival at its goal, less `collision_penalty`
     for each step in which it collides.
 
     Episode end: terminated when all agents stand on their goals, truncated at `max_cycles`.
+
+    With `on_goal="next"` an agent earns 1 at each goal and gets the next, and the episode never terminates.
     """
 
     metadata = {  # noqa: RUF012
         "name": "ndmapf_v0",
         "render_modes": list(RENDER_MODES),
-        "render_fps": 4,
+        "render_fps": FRAMES_A_SECOND,
         "is_parallelizable": True,
     }
 
-    def __init__(self, instance: Source, *, render_mode: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, instance: Source, *, render_mode: str | None = None, state: str | None = None, **options: Any
+    ) -> None:
         self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
         self._sim = sim = Simulator(instance, 1, options)
         self.possible_agents = [f"agent_{index}" for index in range(sim.num_agents)]
         self.agents: list[str] = []
         self.observation_spaces = dict.fromkeys(self.possible_agents, sim.space)
         self.action_spaces = {name: spaces.Discrete(sim.num_actions) for name in self.possible_agents}
-        ends = [MAX_SIDE] * 4 if isinstance(self.instance.graph, Grid) else [MAX_VERTICES] * 2
-        high = np.array([*ends, MAX_DEGREE, MAX_CYCLES] * sim.num_agents + [MAX_CYCLES], np.float32)
-        self.state_space = spaces.Box(np.zeros_like(high), high)
-        self._screen = Screen(self.metadata["render_fps"])
+        usual_state = "agents" if sim.options.observation == "dict" else "world"
+        states = {"agents": AgentsState, "world": WorldState}
+        kind: Any = states[choice(usual_state if state is None else state, "form of state", states)]
+        self._state = kind(self.instance.graph, sim.num_agents)
+        self.state_space = self._state.space
+        self._screen = Screen(FRAMES_A_SECOND)
         self._fresh_copy = False
         self._legal = frozenset(range(sim.num_actions))
-        self._flags = [dict.fromkeys(self.possible_agents, flag) for flag in (False, True)]
+        self._has_flat_infos = sim.options.infos == "flat"
+        self._infos = templates(blank_result(sim.rules) if self._has_flat_infos else {})
+
+    @property
+    def rules(self) -> Rules:
+        return self._sim.rules
 
     @property
     def instance(self) -> Instance:
@@ -77,7 +97,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
 
     @max_cycles.setter
     def max_cycles(self, value: int) -> None:
-        self._sim.rules = replace(self._sim.options, max_cycles=value).rules()
+        self._sim.change(max_cycles=value)
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
@@ -92,12 +112,16 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
             cloned = self._fresh_copy and self._sim.state.episodes["time"][0] == 0
             seed = secrets.randbits(63) if cloned else self._sim.next_seed(0)
-        self._sim.start(0, seed)
+        instance = self._sim.instance_for(seed, given_instance(options))
+        self._sim.start([0], [seed], instance)
         self._sim.started, self._fresh_copy = True, False
-        self.agents = self.possible_agents.copy()
+        self._names = self.possible_agents[: instance.num_agents]
+        self.agents = self._names.copy()
         seen = self._sim.observe(np.zeros(1, np.int64))
-        # Making small arrays is most of a step's cost, so what does not change is made once an episode.
-        self._numbers = list(seen.agent[0])
+        # Making small objects is most of a step's cost, so what does not change is made once an episode.
+        self._numbers = list(seen.indices[AGENT_INDEX, 0])
+        self._flags = [dict.fromkeys(self._names, flag) for flag in (False, True)]
+        self._padding = [0] * (len(self.possible_agents) - len(self._names))
         return self._report(seen)
 
     def step(
@@ -108,31 +132,33 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 f"The episode has {'ended' if self._sim.started else 'not begun'}; call reset()."
             )
         seen, rewards = self._sim.step(self._checked(actions))
-        names, status = self.possible_agents, int(self._sim.state.episodes["status"][0])
+        names, status = self._names, int(self._sim.state.episodes["status"][0])
         observations, infos = self._report(seen)
         if status != RUNNING:
             self.agents = []
             result = self._sim.result(0)
             for info in infos.values():
-                info["result"] = result.copy()
+                info.update(result if self._has_flat_infos else {"result": result.copy()})
         terminations = self._flags[status == TERMINATED].copy()
         truncations = self._flags[status == TRUNCATED].copy()
         return observations, dict(zip(names, rewards[0].tolist())), terminations, truncations, infos
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
-        names, count = self.possible_agents, self._sim.num_actions
+        names, count = self._names, self._sim.num_actions
         try:
             values = list(map(actions.__getitem__, names))
             if len(actions) == len(names) and self._legal.issuperset(values):
-                chosen = np.array([values])
+                chosen = np.array([values + self._padding])
                 if chosen.dtype.kind in "iu":
                     return chosen.astype(np.int64, copy=False)
         except (AttributeError, LookupError, TypeError, ValueError):
             pass
         if not isinstance(actions, Mapping):
-            raise InputError(f"step takes a dict from agent name to action, not a {type(actions).__name__}.")
+            raise InputTypeError(
+                f"step takes a dict from agent name to action, not a {type(actions).__name__}."
+            )
         for name, action in actions.items():
-            if name not in self.action_spaces:
+            if name not in self._flags[0]:
                 raise InputError(f"There is no agent {name!r}; the agents are {names[0]} to {names[-1]}.")
             value = np.asarray(action, dtype=object if isinstance(action, list | tuple) else None)
             if value.shape or value.dtype.kind not in "iu" or not 0 <= value < count:
@@ -142,15 +168,35 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         for name, elapsed in zip(names, self._sim.state.agents["elapsed"][0]):
             if name not in actions and elapsed == 0:
                 raise InputError(f"The action of {name} is missing; only agents in transit may be left out.")
-        return np.array([[int(actions.get(name, 0)) for name in names]], np.int64)
+        return np.array([[int(actions.get(name, 0)) for name in names] + self._padding], np.int64)
 
     def _report(self, seen: Observations) -> tuple[dict[str, Observation], Infos]:
         if self.render_mode == "human":
             self.render()
-        names, vertices, agents = self.possible_agents, self.instance.graph.names, self._sim.state.agents[0]
-        time = seen.time[0, 0]
+        names, form = self._names, self._sim.options.observation
+        if form == "dict":
+            observations = self._dicts(seen)
+        elif form == "masked":
+            rows = zip(names, self._sim.in_form(seen)["observation"][0], seen.action_mask[0])
+            observations = {name: {"observation": flat, "action_mask": mask} for name, flat, mask in rows}
+        else:
+            observations = dict(zip(names, self._sim.in_form(seen)[0]))
+        infos, codes = self._infos, seen.flags[0].tolist()
+        if self._has_flat_infos:
+            rows = zip(names, codes, seen.action_mask[0])
+            return observations, {name: dict(infos[code], action_mask=mask) for name, code, mask in rows}
+        vertices, rows = self.instance.graph.names, zip(names, codes, seen.indices[VERTEX, 0, :, 0].tolist())
+        return observations, {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
+
+    def _dicts(self, seen: Observations) -> dict[str, Observation]:
+        time, views = seen.indices[TIME, 0, 0], self._sim.views(seen)[0]
         rows = zip(
-            names, seen.action_mask[0], self._numbers, seen.goal_offset[0], seen.vertex[0], seen.views[0]
+            self._names,
+            seen.action_mask[0],
+            self._numbers,
+            seen.goal_offset[0],
+            seen.indices[VERTEX, 0],
+            views,
         )
         observations = {
             name: {
@@ -163,26 +209,25 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             }
             for name, mask, agent, goal, at, view in rows
         }
-        columns = agents["vertex"].tolist(), agents["elapsed"].tolist(), agents["collided"].tolist()
-        infos = {
-            name: {"vertex": vertices[at], "in_transit": elapsed > 0, "collided": collided}
-            for name, at, elapsed, collided in zip(names, *columns)
-        }
-        return observations, infos
+        if self.rules.lifelong:
+            for own, goal in zip(observations.values(), seen.indices[GOAL, 0]):
+                own["goal"] = goal
+        return observations
+
+    def succeeded(self, agent: int) -> bool:
+        """Whether this agent is home, and has not collided in this episode."""
+        agents = self._sim.state.agents[0]
+        return bool(at_home(agents, self.rules)[agent] and not agents["ever_collided"][agent])
 
     def _require_reset(self) -> None:
         if not self._sim.started:
             raise EpisodeError("The episode has not begun; call reset().")
 
     def state(self) -> Array:
-        """For each agent its vertex, goal, action under way and steps in transit; then the time."""
+        """The whole episode as one vector. With `state="world"` it is scaled, and includes the map."""
         self._require_reset()
-        agents, graph = self._sim.state.agents[0], self.instance.graph
-        ends = [
-            graph.cells[agents[end]] if isinstance(graph, Grid) else agents[end] for end in ("vertex", "goal")
-        ]
-        table = np.column_stack([*ends, agents["action"] * (agents["elapsed"] > 0), agents["elapsed"]])
-        return np.append(table, self._sim.state.episodes["time"]).astype(np.float32)
+        agents, episodes = self._sim.state
+        return self._state(self.instance.graph, agents[0], episodes[0], self.max_cycles)
 
     def _frame(self) -> Frame:
         self._require_reset()
@@ -198,7 +243,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._screen.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fresh_copy": True, "_screen": Screen(self.metadata["render_fps"])}
+        return {**vars(self), "_fresh_copy": True, "_screen": Screen(FRAMES_A_SECOND)}
 
 
 def parallel_env(
@@ -209,17 +254,23 @@ def parallel_env(
     stop_at_goals: bool = True,
     view_radius: int = 5,
     render_mode: str | None = None,
-    **rewards: Any,
+    **options: Any,
 ) -> PathFindingEnv:
-    """The PettingZoo parallel env for an instance, a sampler (seed -> instance) or a preset's name.
+    """The PettingZoo parallel env for an instance or its file, a sampler (seed -> instance) or a preset.
 
-    `max_cycles` is 256 unless a preset has its own. The reward options are `collision_penalty`,
-    `charge_leaving` and `shaping`.
+    `max_cycles` is 256 unless a preset has its own. The other options are:
+
+    - `observation`: "dict", "flat", "image" or "masked"
+    - `infos`: "full" or "flat"
+    - `state`: "agents" or "world"
+    - `on_goal`: "stay", or "next" for lifelong goals
+    - `max_agents`, if the number of agents varies
+    - `collision_penalty`, `charge_leaving` and `shaping` for the rewards
     """
-    options = {"on_collision": on_collision, "stop_at_goals": stop_at_goals, "view_radius": view_radius}
+    options |= {"on_collision": on_collision, "stop_at_goals": stop_at_goals, "view_radius": view_radius}
     if max_cycles is not None:
         options["max_cycles"] = max_cycles
-    return PathFindingEnv(instance, render_mode=render_mode, **options, **rewards)
+    return PathFindingEnv(instance, render_mode=render_mode, **options)
 
 
 def aec_env(instance: Source, **options: Any) -> AECEnv[str, Observation, int]:

@@ -5,14 +5,18 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
+from ndmapf_env.checks import choice
 from ndmapf_env.envs.parallel import aec_env, parallel_env
 from ndmapf_env.envs.single import SoloEnv, TeamEnv
-from ndmapf_env.presets import PRESETS, preset
+from ndmapf_env.presets import PRESETS, SPLITS, preset
 
 _FORMS: dict[str, Any] = {"parallel": parallel_env, "aec": aec_env, "team": TeamEnv, "solo": SoloEnv}
+_VERSIONS = {"v0": {}, "v1": {"observation": "flat", "infos": "flat"}}
 
 
 def make(form: str, task: str, split: str = "train", instance: Any = None, **options: Any) -> Any:
+    """`instance` takes the preset's place: an Instance, its file, or a sampler."""
+    choice(split, "split", SPLITS)
     return _FORMS[form](preset(task, split) if instance is None else instance, **options)
 
 
@@ -22,7 +26,10 @@ make.metadata = TeamEnv.metadata  # type: ignore[attr-defined]  # Gymnasium read
 def register() -> None:
     entry = f"{__name__}:make"
     for task in PRESETS:
-        for form in ("team", "solo"):
-            gymnasium.register(f"ndmapf/{task}-{form}-v0", entry, kwargs={"form": form, "task": task})
-        pettingzoo.register("parallel", f"ndmapf/{task}-v0", entry, kwargs={"form": "parallel", "task": task})
-        pettingzoo.register("aec", f"ndmapf/{task}-v0", entry, kwargs={"form": "aec", "task": task})
+        for version, defaults in _VERSIONS.items():
+            for form in ("team", "solo"):
+                given = {"form": form, "task": task, **defaults}
+                gymnasium.register(f"ndmapf/{task}-{form}-{version}", entry, kwargs=given)
+            for kind in ("parallel", "aec"):
+                given = {"form": kind, "task": task, **defaults}
+                pettingzoo.register(kind, f"ndmapf/{task}-{version}", entry, kwargs=given)

@@ -1,4 +1,4 @@
-"""Gymnasium views of the parallel env. Their observations are flat vectors, as SB3's checker asks."""
+"""Gymnasium views of the parallel env. In the form "dict" each key is a vector, as SB3's checker asks."""
 
 from typing import Any
 
@@ -7,58 +7,85 @@ import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import InputError, whole
+from ndmapf_env.checks import InputError, InputTypeError, flag, whole
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.model.costs import cost_to_go
 from ndmapf_env.model.instance import Instance
-from ndmapf_env.protocol import Agent, begin_episode
+from ndmapf_env.protocol import Agent, begin_episode, stacked
+from ndmapf_env.sim.forms import each_array, in_form, space_of
 from ndmapf_env.sim.observation import LEARNER_KEYS
+from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
-Step = tuple[Observation, float, bool, bool, dict[str, Any]]
+Step = tuple[Any, float, bool, bool, dict[str, Any]]
+_FLAGS = ("in_transit", "collided", "blocked")
+_CACHED_GOALS = 1024
 
 
 class _View(gymnasium.Env[Any, Any]):
     metadata = PathFindingEnv.metadata
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
-        self._env = PathFindingEnv(instance, **options)
+        asked = Options.of(None, {name: value for name, value in options.items() if name != "render_mode"})
+        self._form, self._flat_infos = asked.observation, asked.infos == "flat"
+        self._indices = flag(indices, "indices")
+        if indices and self._form != "dict":
+            raise InputError(f'indices=True goes with observation="dict", not {self._form!r}.')
+        self._env = PathFindingEnv(instance, **options | {"observation": "dict", "infos": "full"})
         self.render_mode = self._env.render_mode
-        self._indices = indices
         self._seen: dict[str, Observation] = {}
 
     def _control(self, names: list[str]) -> None:
         self._names = names
-        boxes: Any = self._env.observation_space(names[0])
-        self._keys = list(boxes) if self._indices else LEARNER_KEYS
-        bounds = {
-            key: [np.tile(bound.ravel(), len(names)) for bound in (boxes[key].low, boxes[key].high)]
-            for key in self._keys
-        }
-        self.observation_space = spaces.Dict(
-            {key: spaces.Box(low, high, dtype=low.dtype) for key, (low, high) in bounds.items()}
-        )
+        full: Any = self._env.observation_space(names[0])
+        self._keys = list(full) if self._indices else LEARNER_KEYS
+        self._idle = {key: np.zeros(box.shape, box.dtype) for key, box in full.items()}
+        self._idle["action_mask"][0] = 1
 
-    def _begin(self, seed: int | None) -> Infos:
+        def joined(box: Any) -> spaces.Box:
+            low, high = (self._joined(np.array([bound] * len(names))) for bound in (box.low, box.high))
+            return spaces.Box(low, high, dtype=low.dtype)
+
+        own: Any = space_of(self._form, spaces.Dict({key: full[key] for key in self._keys}))
+        found = each_array(joined, own)
+        self.observation_space = spaces.Dict(found) if isinstance(found, dict) else found
+
+    def _joined(self, rows: Array) -> Array:
+        """The agents' arrays end to end. Images keep their shape, with all channels in front."""
+        return np.concatenate(list(rows)) if self._form == "image" else rows.ravel()
+
+    def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Infos:
         super().reset(seed=seed)
-        self._seen, infos = self._env.reset(seed=seed)
+        self._seen, infos = self._env.reset(seed=seed, options=options)
         return infos
 
-    def _observation(self) -> Observation:
-        return {
-            key: np.concatenate([self._seen[name][key].ravel() for name in self._names]) for key in self._keys
-        }
+    def _stacked(self, keys: Any) -> dict[str, Array]:
+        return stacked({name: self._seen.get(name, self._idle) for name in self._names}, keys)
+
+    def _observation(self) -> Any:
+        return each_array(self._joined, in_form(self._form, self._stacked(self._keys)))
 
     def _play(self, actions: dict[str, Any]) -> tuple[float, bool, bool, Infos]:
         self._seen, rewards, terminations, truncations, infos = self._env.step(actions)
-        first = self._names[0]
-        if "result" in infos[first]:
-            infos[first]["is_success"] = infos[first]["result"]["success"]
-        return sum(rewards[name] for name in self._names), terminations[first], truncations[first], infos
+        reward = sum(rewards.get(name, 0.0) for name in self._names)
+        return reward, terminations["agent_0"], truncations["agent_0"], infos
+
+    def _info(self, info: dict[str, Any], result: dict[str, Any] | None, is_success: bool) -> dict[str, Any]:
+        if not self._flat_infos:
+            return info if result is None else info | {"result": result, "is_success": is_success}
+        figures = blank_result(self._env.rules) if result is None else result
+        mask = self._stacked(["action_mask"])["action_mask"].ravel()
+        return {
+            **{key: info[key] for key in _FLAGS},
+            "action_mask": mask,
+            **figures,
+            "is_success": is_success,
+        }
 
     def action_masks(self) -> Array:
         """For sb3-contrib's MaskablePPO."""
-        return np.concatenate([self._seen[name]["action_mask"] for name in self._names]).astype(bool)
+        return self._stacked(["action_mask"])["action_mask"].ravel().astype(bool)
 
     def render(self) -> Any:
         return self._env.render()
@@ -75,32 +102,50 @@ class TeamEnv(_View):
         self._control(self._env.possible_agents)
         self.action_space = spaces.MultiDiscrete([self._env.instance.graph.num_actions] * len(self._names))
 
+    def _team_info(self, infos: Infos) -> dict[str, Any]:
+        flags = {
+            key: np.array([name in infos and infos[name][key] for name in self._names]) for key in _FLAGS
+        }
+        result = infos["agent_0"].get("result")
+        return self._info(flags, result, result is not None and result["success"])
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
-        self._begin(seed)
-        return self._observation(), {}
+    ) -> tuple[Any, dict[str, Any]]:
+        infos = self._begin(seed, options)
+        return self._observation(), self._team_info(infos)
 
     def step(self, action: Array) -> Step:
         if np.shape(action) != (len(self._names),):
             raise InputError(f"Give one action for each of the {len(self._names)} agents, not {action!r}.")
-        reward, terminated, truncated, infos = self._play(dict(zip(self._names, action)))
-        info = {key: value for key, value in infos[self._names[0]].items() if key in ("result", "is_success")}
-        return self._observation(), reward, terminated, truncated, info
+        reward, terminated, truncated, infos = self._play(dict(zip(self._env.agents, action)))
+        return self._observation(), reward, terminated, truncated, self._team_info(infos)
 
 
 class _ShortestPaths:
     def plan(self, instance: Instance) -> None:
-        self._actions = [cost_to_go(instance.graph, goal).action for goal in instance.goal_indices.tolist()]
+        self._instance, self._actions = instance, dict[int, Array]()
+
+    def _towards(self, goal: int) -> Array:
+        if goal not in self._actions:
+            if len(self._actions) > _CACHED_GOALS + self._instance.num_agents:
+                self._actions.clear()
+            self._actions[goal] = cost_to_go(self._instance.graph, goal).action
+        return self._actions[goal]
 
     def act(self, obs: dict[str, Observation]) -> dict[str, int]:
-        return {name: int(self._actions[seen["agent"][0]][seen["vertex"][0]]) for name, seen in obs.items()}
+        actions = {}
+        for name, seen in obs.items():
+            goal = seen["goal"][0] if "goal" in seen else self._instance.goal_indices[seen["agent"][0]]
+            actions[name] = int(self._towards(int(goal))[seen["vertex"][0]])
+        return actions
 
 
 class SoloEnv(_View):
     """Agent number `learner` learns. `teammates`, any object with `act(obs)`, drives the others.
 
     By default they follow their shortest paths. Their `plan`, if any, is called for each new instance.
+    `is_success` says whether the learner is home, and has never collided.
     """
 
     def __init__(
@@ -112,24 +157,36 @@ class SoloEnv(_View):
         indices: bool = False,
         **options: Any,
     ) -> None:
+        if teammates is not None and (
+            isinstance(teammates, type) or not callable(getattr(teammates, "act", None))
+        ):
+            raise InputTypeError(f"teammates must be an object with act(obs), not {teammates!r}.")
         super().__init__(instance, indices, options)
         names = self._env.possible_agents
-        self._control([names[whole(learner, "learner", 0, len(names) - 1)]])
+        self._learner = whole(learner, "learner", 0, len(names) - 1)
+        self._control([names[self._learner]])
         self.action_space = self._env.action_space(self._names[0])
         self._teammates = _ShortestPaths() if teammates is None else teammates
         self._planned: Instance | None = None
 
+    def _own_info(self, infos: Infos) -> dict[str, Any]:
+        info = infos[self._names[0]]
+        result = info.pop("result", None)
+        return self._info(info, result, result is not None and self._env.succeeded(self._learner))
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
-        infos = self._begin(seed)
+    ) -> tuple[Any, dict[str, Any]]:
+        infos = self._begin(seed, options)
+        if self._names[0] not in infos:
+            raise InputError(f"The learner is agent {self._learner}, which {self._env.instance!r} lacks.")
         if self._planned is not self._env.instance and hasattr(self._teammates, "plan"):
             self._teammates.plan(self._env.instance)
         self._planned = self._env.instance
         begin_episode(self._teammates, int(self.np_random.integers(1 << 32)))
-        return self._observation(), infos[self._names[0]]
+        return self._observation(), self._own_info(infos)
 
     def step(self, action: int) -> Step:
         others = self._teammates.act(self._seen) if self._env.agents else {}
         reward, terminated, truncated, infos = self._play({**others, self._names[0]: action})
-        return self._observation(), reward, terminated, truncated, infos[self._names[0]]
+        return self._observation(), reward, terminated, truncated, self._own_info(infos)

@@ -3,38 +3,41 @@
 import io
 import json
 import zipfile
-from collections.abc import Mapping
-from os import PathLike
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError
-from ndmapf_env.files.storage import read_bytes, write_atomically
+from ndmapf_env.files.storage import FilePath, read_bytes, write_atomically
 
 VERSION = 1
 _MAX_BYTES = 2 << 30
+_MEMBER_OVERHEAD, _INCOMPRESSIBLE = 1024, 0.999  # What is written must be within the limit when it is read.
 
 
-def check_version(path: str | PathLike[str], version: Any) -> None:
+def check_version(path: FilePath, version: Any) -> None:
     if isinstance(version, bool) or version != VERSION:
         raise InputError(
             f"{path}: format version {version!r} is unknown; this ndmapf reads {VERSION}. Upgrade it."
         )
 
 
-def write_archive(
-    path: str | PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> None:
+def write_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     text = json.dumps({"format": f"ndmapf-{kind}", "version": VERSION, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    if sum(array.nbytes + _MEMBER_OVERHEAD for array in members.values()) > _MAX_BYTES * _INCOMPRESSIBLE:
+        raise InputError(
+            f"{path}: this {kind} is past the limit of {_MAX_BYTES >> 30} GB, so it was not written."
+        )
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **members)
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: str | PathLike[str], kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and the arrays. The zip format's checksums reveal damage."""
     data = read_bytes(path, _MAX_BYTES)
     try:
@@ -53,3 +56,14 @@ def read_archive(path: str | PathLike[str], kind: str) -> tuple[dict[str, Any], 
         raise InputError(f"{path}: this is an {found} file, not an ndmapf-{kind} file.")
     check_version(path, header.get("version"))
     return header, arrays
+
+
+@contextmanager
+def unless_damaged(path: FilePath) -> Iterator[None]:
+    """Around the use of what `read_archive` gave: a missing or misshapen part is damage too."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path}: the file is damaged ({type(error).__name__}: {error}).") from None

@@ -6,7 +6,7 @@ from pathlib import Path
 import platformdirs
 
 from ndmapf_env.checks import InputError
-from ndmapf_env.model.instance import FilePath
+from ndmapf_env.files.storage import FilePath
 
 
 def cache_folder() -> Path:

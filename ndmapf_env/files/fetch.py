@@ -72,5 +72,10 @@ def fetch(folder: Path, zips: Sequence[Path] = (), site: str = SITE) -> int:
     for url in () if zips else (f"{site.rstrip('/')}/{name}" for name in ARCHIVES):
         files |= _unpack(url, _download(url))
     for name, content in files.items():
+        if (folder / name).exists() and read_bytes(folder / name) != content:
+            raise InputError(
+                f"{folder / name} is there already, with other content. Move it away, or use --into."
+            )
+    for name, content in files.items():
         write_atomically(folder / name, content)
     return len(files)

@@ -4,15 +4,13 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, whole
 from ndmapf_env.files.data import find
-from ndmapf_env.files.storage import read_text
-from ndmapf_env.model.dynamics import Cell, Dynamics
-from ndmapf_env.model.grid import Grid, parse_row
-from ndmapf_env.model.instance import AgentError, FilePath, Instance
+from ndmapf_env.files.formats import MAP, SCENARIO, expecting
+from ndmapf_env.files.map_text import as_obstacles, check_row
+from ndmapf_env.files.scenario import Cell, Scenario, origin_of
+from ndmapf_env.files.storage import FilePath, read_text
 
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _LENGTH = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
@@ -46,15 +44,16 @@ def read_map(file: FilePath) -> BoolArray:
     """Where the map has obstacles."""
     path = find(file, ".map")
     lines = _lines(path)
-    height, width = _size(path, lines)
-    rows: list[BoolArray] = []
+    with expecting(MAP, path):
+        height, width = _size(path, lines)
+    rows: list[str] = []
     for where, line in lines:
         if len(rows) == height:
             raise InputError(f"{where}: there are more rows than the header's height of {height}.")
-        rows.append(parse_row(line, width, where))
+        rows.append(check_row(line, width, where))
     if len(rows) < height:
         raise InputError(f"{path}: there are {len(rows)} rows, but the header's height is {height}.")
-    return np.array(rows)
+    return as_obstacles(rows)
 
 
 def _numbers(where: str, line: str) -> list[int]:
@@ -73,49 +72,40 @@ def _numbers(where: str, line: str) -> list[int]:
     return [int(field) for field in fields[-7:-1]]
 
 
-def _cell(grid: Grid, x: int, y: int, what: str, map_name: str) -> Cell:
-    height, width = grid.obstacles.shape
+def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cell:
+    height, width = obstacles.shape
     if not (0 <= x < width and 0 <= y < height):
         fault = f"outside {map_name}, which is {width} wide and {height} high"
-    elif grid.obstacles[y, x]:
+    elif obstacles[y, x]:
         fault = f"an obstacle in {map_name}"
     else:
         return y, x
     raise InputError(f"{what} (x={x}, y={y}) is {fault}; x is the column.")
 
 
-def read_scenario(file: FilePath, grid: Grid, map_file: str, agents: int | None) -> Instance:
+def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: int | None) -> Scenario:
     """Every row is checked, and the first `agents` are used."""
     if agents is not None:
         whole(agents, "agents", 1, MAX_AGENTS)
-    path, map_name = find(file, ".scen"), Path(map_file).name
+    path = find(file, ".scen")
+    with expecting(SCENARIO, path):
+        return _scenario(path, obstacles, Path(map_file).name, agents)
+
+
+def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | None) -> Scenario:
     places, starts, goals = [], [], []
     for at, (where, line) in enumerate(_lines(path)):
         if at == 0 and line.lower().lstrip('"').startswith("version"):
             continue
         width, height, start_x, start_y, goal_x, goal_y = _numbers(where, line)
-        if (height, width) != grid.obstacles.shape:
+        if (height, width) != obstacles.shape:
             raise InputError(
                 f"{where}: the row is for a map of size {width}x{height} (width x height), but "
-                f"{map_name} is {grid.obstacles.shape[1]}x{grid.obstacles.shape[0]}."
+                f"{map_name} is {obstacles.shape[1]}x{obstacles.shape[0]}."
             )
         places.append(where)
-        starts.append(_cell(grid, start_x, start_y, f"{where}: start", map_name))
-        goals.append(_cell(grid, goal_x, goal_y, f"{where}: goal", map_name))
+        starts.append(_cell(obstacles, start_x, start_y, f"{where}: start", map_name))
+        goals.append(_cell(obstacles, goal_x, goal_y, f"{where}: goal", map_name))
     if len(starts) < (agents or 1):
         raise InputError(f"{path}: {agents or 1} agents were asked for, but the file has only {len(starts)}.")
-    try:
-        return Instance(grid, starts[:agents], goals[:agents], path.stem)
-    except InputError as error:
-        raise InputError(
-            f"{places[error.agent] if isinstance(error, AgentError) else path}: {error}"
-        ) from None
-
-
-def random_scenarios(
-    map_name: str, agents: int, dynamics: Dynamics, count: int, data: FilePath | None = None
-) -> list[Instance]:
-    """The benchmark's first `count` random scenarios for a map."""
-    grid = Grid(read_map(find(map_name, ".map", data)), dynamics)
-    files = [find(f"{map_name}-random-{at}", ".scen", data) for at in range(1, count + 1)]
-    return [read_scenario(file, grid, map_name, agents) for file in files]
+    return Scenario(path.stem, origin_of(starts, goals), starts[:agents], goals[:agents], places)

@@ -4,15 +4,16 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, suggest, whole
+from ndmapf_env.files.formats import POGEMA, expecting
+from ndmapf_env.files.map_text import check_size
+from ndmapf_env.files.scenario import Scenario, origin_of
 from ndmapf_env.files.schema import Section, Whole, parse
+from ndmapf_env.files.storage import FilePath
 from ndmapf_env.files.yaml_files import read_yaml
-from ndmapf_env.model.dynamics import Dynamics
-from ndmapf_env.model.grid import Grid, check_size
-from ndmapf_env.model.instance import FilePath, Instance
 
 MAPS_FILE = "maps.yaml"
 _OBSTACLE, _FREE = "#", ".@$!"  # The last three say where POGEMA may draw starts and goals.
@@ -23,12 +24,18 @@ _Name = Annotated[
 _Cell = tuple[Whole, Whole]  # POGEMA calls it (x, y), but it is (row, col).
 
 
+def _as_list(goals: Any) -> Any:
+    """An agent has one goal, or in a lifelong scenario a list of them."""
+    is_one = isinstance(goals, list) and goals and not isinstance(goals[0], list)
+    return [goals] if is_one else goals
+
+
 class _Scenario(Section):
     model_config = ConfigDict(extra="allow")
     map_name: _Name
     seed: Whole = 0
     agents_xy: list[_Cell]
-    targets_xy: list[_Cell]
+    targets_xy: list[Annotated[list[_Cell], BeforeValidator(_as_list), Field(min_length=1)]]
 
 
 class _File(Section):
@@ -66,36 +73,45 @@ def _read_maps(path: Path) -> dict[str, Any]:
     return {str(name).strip(): text for name, text in maps.items()}
 
 
-def _instance(scenario: _Scenario, grid: Grid, agents: int | None) -> Instance:
-    starts, goals = scenario.agents_xy, scenario.targets_xy
-    if len(starts) != len(goals):
-        raise InputError(f"agents_xy has {len(starts)} cells, but targets_xy has {len(goals)}.")
-    if agents is not None and agents > len(starts):
-        raise InputError(f"{agents} agents were asked for, but it has only {len(starts)}.")
-    return Instance(grid, starts[:agents], goals[:agents], f"{scenario.map_name}-{scenario.seed}")
+def _scenario(given: _Scenario, agents: int | None, where: str) -> Scenario:
+    starts, lists = given.agents_xy, given.targets_xy
+    if len(starts) != len(lists):
+        raise InputError(f"{where}: agents_xy is for {len(starts)} agents, but targets_xy for {len(lists)}.")
+    if len(starts) < (agents or 1):
+        raise InputError(f"{where}: {agents or 1} agents were asked for, but it has only {len(starts)}.")
+    is_lifelong = any(len(goals) > 1 for goals in lists)
+    return Scenario(
+        f"{given.map_name}-{given.seed}",
+        origin_of(starts),
+        starts[:agents],
+        [goals[0] for goals in lists[:agents]],
+        [where] * len(starts),
+        [goals[1:] for goals in lists[:agents]] if is_lifelong else None,
+    )
 
 
-def read_configuration(file: FilePath, agents: int | None, dynamics: Dynamics) -> list[Instance]:
-    if agents is not None:
-        whole(agents, "agents", 1, MAX_AGENTS)
-    path = Path(file).expanduser()
-    scenarios = parse(_File, read_yaml(path), path).scenarios
-    if not scenarios:
+def _read_scenarios(path: Path) -> dict[str, _Scenario]:
+    with expecting(POGEMA, path):
+        if scenarios := parse(_File, read_yaml(path), path).scenarios:
+            return scenarios
         raise InputError(
             f"{path}: there are no `scenarios`. Give a configuration that lists each one's agents_xy and "
             "targets_xy; POGEMA's own random draws cannot be repeated here."
         )
-    maps_path = path.with_name(MAPS_FILE)
-    maps, grids, instances = _read_maps(maps_path), dict[str, Grid](), []
-    for label, scenario in sorted(scenarios.items(), key=lambda pair: (pair[1].map_name, pair[1].seed)):
-        name, where = scenario.map_name, f"{path}, scenario {label}"
+
+
+def read_configuration(file: FilePath, agents: int | None) -> list[tuple[BoolArray, list[Scenario]]]:
+    """Each map with its scenarios, in the order of (map name, seed)."""
+    if agents is not None:
+        whole(agents, "agents", 1, MAX_AGENTS)
+    path = Path(file).expanduser()
+    scenarios, maps_path = _read_scenarios(path), path.with_name(MAPS_FILE)
+    maps, found = _read_maps(maps_path), dict[str, tuple[BoolArray, list[Scenario]]]()
+    for label, given in sorted(scenarios.items(), key=lambda pair: (pair[1].map_name, pair[1].seed)):
+        name, where = given.map_name, f"{path}, scenario {label}"
         if name not in maps:
-            raise InputError(f"{where}: {maps_path} has no map {name!r}. {suggest(name, list(maps)[:1000])}")
-        obstacles = None if name in grids else _obstacles(maps[name], f"{maps_path}, map {name}")
-        try:
-            if obstacles is not None:
-                grids[name] = Grid(obstacles, dynamics)
-            instances.append(_instance(scenario, grids[name], agents))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-    return instances
+            raise InputError(f"{where}: {maps_path} has no map {name!r}. {suggest(name, list(maps)[:200])}")
+        if name not in found:
+            found[name] = _obstacles(maps[name], f"{maps_path}, map {name}"), []
+        found[name][1].append(_scenario(given, agents, where))
+    return list(found.values())

@@ -9,6 +9,9 @@ from pathlib import Path
 
 from ndmapf_env.checks import MAX_FILE_BYTES, InputError
 
+FilePath = str | PathLike[str]
+
+_CHUNK = 1 << 20
 _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,17 +26,25 @@ _UNMARKED = {
 }
 
 
-def read_bytes(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
+def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
+    """It takes memory by the file's size, not by the limit."""
     try:
         with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size <= limit and len(data := file.read(limit + 1)) <= limit:
-                return data
+            size, chunks = os.fstat(file.fileno()).st_size, []
+            if size <= limit:
+                chunks.append(file.read(size))
+                size = len(chunks[0])
+            while size <= limit and (chunk := file.read(_CHUNK)):  # A pipe has no size beforehand.
+                chunks.append(chunk)
+                size += len(chunk)
+            if size <= limit:
+                return b"".join(chunks)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     raise InputError(f"{path}: the file is past the size limit of {limit >> 20} MB.")
 
 
-def read_text(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> str:
+def read_text(path: FilePath, limit: int = MAX_FILE_BYTES) -> str:
     """UTF-8, -16 or -32 with or without a byte-order mark, else Windows-1252. Lines end in "\\n"."""
     data = read_bytes(path, limit)
     marked = (encoding for mark, encoding in _MARKS if data.startswith(mark))
@@ -48,7 +59,12 @@ def read_text(path: str | PathLike[str], limit: int = MAX_FILE_BYTES) -> str:
     raise InputError(f"{path}: this is not a text file; save it as UTF-8.")
 
 
-def write_atomically(path: str | PathLike[str], data: bytes | str) -> None:
+def encoded(text: str) -> bytes:
+    """As UTF-8. A file name from another encoding holds code points that it lacks; those become escapes."""
+    return text.encode(errors="backslashreplace")
+
+
+def write_atomically(path: FilePath, data: bytes | str) -> None:
     """The file is afterwards either as it was or complete."""
     path = Path(path)
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
@@ -56,7 +72,7 @@ def write_atomically(path: str | PathLike[str], data: bytes | str) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(partial, "xb") as file:
-                file.write(data.encode() if isinstance(data, str) else data)
+                file.write(encoded(data) if isinstance(data, str) else data)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(partial, path)

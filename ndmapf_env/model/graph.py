@@ -1,7 +1,7 @@
 """The core model: a directed graph whose actions have outcome tables."""
 
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError
-from ndmapf_env.jit import kernel
+from ndmapf_env.files.storage import encoded
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.names import stored
 
 Vertex = Any
 """A vertex as users name it: (row, col) on a grid, any hashable on another graph."""
@@ -41,11 +43,27 @@ class Arrivals(NamedTuple):
     mean_duration: FloatArray  # (arrival,)
 
 
-@kernel
+@subkernel
 def outcome_range(outcomes: Outcomes, vertex: int, action: int) -> tuple[int, int]:
     """Where an action's outcomes begin and end."""
     move = vertex * outcomes.intended.shape[1] + action
     return outcomes.first[move], outcomes.first[move + 1]
+
+
+@kernel
+def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray, out: Arrivals) -> None:
+    """A counting sort by target, of the moves that leave their vertex. `out.first` has a spare last entry."""
+    actions = mean_duration.shape[1]
+    for at, move in enumerate(moves):
+        out.first[targets[at] + 2] += targets[at] != move // actions
+    for vertex in range(2, len(out.first)):
+        out.first[vertex] += out.first[vertex - 1]
+    for at, move in enumerate(moves):
+        source, slot = move // actions, out.first[targets[at] + 1]
+        if targets[at] != source:
+            out.move[slot], out.source[slot] = move, source
+            out.mean_duration[slot] = mean_duration[source, move - source * actions]
+            out.first[targets[at] + 1] += 1
 
 
 class Graph:
@@ -59,9 +77,8 @@ class Graph:
         positions: FloatArray | None = None,
     ) -> None:
         """`rows` are the columns (move, probability, target, duration) of all outcomes but the waits."""
-        self.names = names
-        self.positions = positions
-        self.num_vertices, self.num_actions = count, actions = intended.shape
+        self.names, self.positions = names, positions
+        count, actions = intended.shape
         everyone, ones = np.arange(count), np.ones(count, np.int32)
         waits: tuple[IntArray, ...] = (everyone * actions, ones, everyone, ones)
         move, probability, target, duration = (np.append(*pair) for pair in zip(waits, rows))
@@ -72,9 +89,7 @@ class Graph:
         pairs = (np.minimum(source, target) * count + np.maximum(source, target))[leaves]
         edges, edge_of = np.unique(pairs, return_inverse=True)
         place[leaves] = count + edge_of
-        self.edges: IntArray = np.stack(np.divmod(edges, count), axis=1).astype(np.int32)
-        self.num_places = count + len(edges)
-        self.outcomes = Outcomes(
+        outcomes = Outcomes(
             intended.astype(np.int32),
             np.searchsorted(move, np.arange(count * actions + 1)).astype(np.int32),
             probability[order].astype(np.float64),
@@ -82,16 +97,34 @@ class Graph:
             duration[order].astype(np.int32),
             place.astype(np.int32),
         )
-        self.steered = bool((intended.ravel()[move] == target).all())
+        self._hold(outcomes, np.stack(np.divmod(edges, count), axis=1).astype(np.int32))
+
+    def _hold(self, outcomes: Outcomes, edges: IntArray) -> None:
+        self.outcomes, self.edges = outcomes, edges
+        self.num_vertices, self.num_actions = outcomes.intended.shape
+        self.num_places = self.num_vertices + len(edges)
+
+    @cached_property
+    def steered(self) -> bool:
         """Whether every move ends where it aims, so that only durations are uncertain."""
-        self.deterministic = bool(np.diff(self.outcomes.first).max() == 1)
-        self.longest = int(duration.max())
+        return bool((self.outcomes.intended.ravel()[self.moves()] == self.outcomes.target).all())
+
+    @cached_property
+    def deterministic(self) -> bool:
+        return bool(np.diff(self.outcomes.first).max() == 1)
+
+    @cached_property
+    def longest(self) -> int:
+        return int(self.outcomes.duration.max())
 
     def index(self, vertex: Vertex) -> int:
         """The number of the vertex with this name."""
         if not isinstance(vertex, Hashable) or vertex not in self._numbers:
             raise InputError(f"{vertex!r} is not a vertex of the graph")
         return self._numbers[vertex]
+
+    def names_of(self, vertices: IntArray) -> list[Vertex]:
+        return [self.names[at] for at in vertices.tolist()]
 
     def outcomes_of(self, vertex: int, action: int) -> list[tuple[float, int, int]]:
         """(probability, target, duration) for each outcome, by vertex number. A masked action has none."""
@@ -106,12 +139,10 @@ class Graph:
         return np.repeat(np.arange(len(counts)), counts)
 
     def _arrivals(self, move: IntArray, target: IntArray) -> Arrivals:
-        leaves = move // self.num_actions != target
-        move, target = move[leaves], target[leaves]
-        order = np.argsort(target, kind="stable")
-        first = np.searchsorted(target[order], np.arange(self.num_vertices + 1)).astype(np.int32)
-        move = move[order].astype(np.int32)
-        return Arrivals(first, move, move // self.num_actions, self.mean_duration.ravel()[move])
+        first, columns = np.zeros(self.num_vertices + 2, np.int32), np.empty((2, len(move)), np.int32)
+        room = Arrivals(first, columns[0], columns[1], np.empty(len(move)))
+        _sort_arrivals(move, target, self.mean_duration, room)
+        return Arrivals(first[:-1], *(column[: first[-1]] for column in room[1:]))
 
     @cached_property
     def aimed_arrivals(self) -> Arrivals:
@@ -135,7 +166,8 @@ class Graph:
     @cached_property
     def evenly_paced(self) -> bool:
         """Whether all moves have the same mean duration."""
-        return len(np.unique(self.aimed_arrivals.mean_duration)) <= 1
+        durations = self.aimed_arrivals.mean_duration
+        return bool((durations == durations[:1]).all())
 
     @cached_property
     def risky(self) -> BoolArray:
@@ -158,6 +190,9 @@ class Graph:
 
         Inside such a part every vertex reaches every other with probability 1.
         """
+        return self._find_regions()
+
+    def _find_regions(self) -> IntArray:
         from scipy.sparse.csgraph import connected_components
 
         labels = connected_components(self.fastest, connection="strong")[1]
@@ -165,9 +200,20 @@ class Graph:
         return np.where(np.isin(labels, source[source != target]), -1, labels)
 
     @cached_property
+    def largest_region(self) -> IntArray:
+        """Its vertices."""
+        return np.flatnonzero(self.regions == np.bincount(self.regions[self.regions >= 0]).argmax())
+
+    @cached_property
     def fingerprint(self) -> str:
         """A hash of the vertex names and the outcome tables."""
-        digest = hashlib.sha256(repr(list(self.names)).encode())
+        return self.hashed_with(self._stored_names())
+
+    def _stored_names(self) -> Iterable[Vertex]:
+        return map(stored, self.names)
+
+    def hashed_with(self, names: Iterable[Vertex]) -> str:
+        digest = hashlib.sha256(encoded(repr(list(names))))
         for column in self.outcomes:
             # Rounded, so that a probability which went through a file or a division hashes alike.
             digest.update(np.round(column, 12).tobytes())
@@ -178,7 +224,9 @@ class Graph:
         return {name: number for number, name in enumerate(self.names)}
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = {name for name, value in vars(Graph).items() if isinstance(value, cached_property)}
+        derived = {
+            name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)
+        }
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -2,20 +2,26 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, whole
+from ndmapf_env.files.movingai import read_map, read_scenario
+from ndmapf_env.files.scenario import Scenario
+from ndmapf_env.files.storage import FilePath, write_atomically
 from ndmapf_env.model.costs import proper_policy
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid import Grid, GridLike
-from ndmapf_env.model.named import from_networkx, named_graph, plain
+from ndmapf_env.model.named import Duration, from_networkx, named_graph
+from ndmapf_env.model.names import plain, stored
 
-FilePath = str | PathLike[str]
+__all__ = ["AgentError", "FilePath", "Instance"]
+
+NextGoals = Iterable[Iterable[Vertex]] | None
 
 
 class AgentError(InputError):
@@ -26,40 +32,96 @@ class AgentError(InputError):
         self.agent = agent
 
 
-def _numbered(graph: Graph, vertices: Iterable[Vertex], role: str) -> IntArray:
-    if not isinstance(vertices, Iterable) or isinstance(vertices, str):
-        raise InputError(f"{role}s must be a list with one vertex for each agent, not {vertices!r}.")
-    vertices = list(vertices)
+def _index(graph: Graph, vertex: Vertex, role: str, agent: int) -> int:
+    try:
+        return graph.index(vertex if isinstance(graph, Grid) else plain(vertex))
+    except InputError as error:
+        raise AgentError(f"The {role} of agent {agent}: {error}.", agent) from None
+
+
+def _listed(items: Any, name: str, content: str) -> list[Any]:
+    if not isinstance(items, Iterable) or isinstance(items, str):
+        raise InputError(f"{name} must be a list with {content}, not {items!r}.")
+    return list(items)
+
+
+def _numbered(graph: Graph, vertices: Iterable[Vertex], role: str, distinct: bool = True) -> IntArray:
+    vertices = _listed(vertices, f"{role}s", "one vertex for each agent")
     whole(len(vertices), f"The number of agents ({role}s)", 1, MAX_AGENTS)
+    numbers = [_index(graph, vertex, role, agent) for agent, vertex in enumerate(vertices)]
     owners: dict[int, int] = {}
-    for agent, vertex in enumerate(vertices):
-        try:
-            at = graph.index(vertex if isinstance(graph, Grid) else plain(vertex))
-        except InputError as error:
-            raise AgentError(f"The {role} of agent {agent}: {error}.", agent) from None
+    for agent, at in enumerate(numbers if distinct else ()):
         if owners.setdefault(at, agent) != agent:
             raise AgentError(f"Agents {owners[at]} and {agent} share the {role} {graph.names[at]!r}.", agent)
-    return np.array(list(owners), np.int32)
+    return np.array(numbers, np.int32)
 
 
 class Instance:
     """Build one with `on_grid`, `on_graph`, `from_movingai` or `load`.
 
     `starts` and `goals` name vertices; `start_indices` and `goal_indices` number them as observations do.
+    `next_goals` lists each agent's later goals, for `on_goal="next"`; agents may then share goals.
+    `origin` says where the starts and goals came from. Instances with one map and one origin count as one
+    scenario in statistics, whatever their dynamics and their number of agents.
     """
 
+    origin = ""
+    next_goal_indices: Sequence[IntArray] = ()
+
     def __init__(
-        self, graph: Graph, starts: Iterable[Vertex], goals: Iterable[Vertex], name: str = ""
+        self,
+        graph: Graph,
+        starts: Iterable[Vertex],
+        goals: Iterable[Vertex],
+        name: str = "",
+        *,
+        origin: str = "",
+        next_goals: NextGoals = None,
     ) -> None:
-        self.graph, self.name = graph, name
-        self.start_indices = _numbered(graph, starts, "start")
-        self.goal_indices = _numbered(graph, goals, "goal")
-        self.starts = [graph.names[at] for at in self.start_indices.tolist()]
-        self.goals = [graph.names[at] for at in self.goal_indices.tolist()]
-        self.num_agents = len(self.starts)
+        self.origin = str(origin)
+        self._hold(
+            graph,
+            _numbered(graph, starts, "start"),
+            _numbered(graph, goals, "goal", next_goals is None),
+            name,
+        )
         if len(self.goals) != self.num_agents:
             raise InputError(f"There are {self.num_agents} starts but {len(self.goals)} goals.")
         self._check_reachable()
+        if next_goals is not None:
+            lists = _listed(next_goals, "next_goals", "a list of vertices for each agent")
+            if len(lists) != self.num_agents:
+                raise InputError(f"There are {self.num_agents} agents but {len(lists)} lists of next goals.")
+            self.next_goal_indices = [self._later_goals(*pair) for pair in enumerate(lists)]
+
+    def _hold(self, graph: Graph, starts: IntArray, goals: IntArray, name: Any) -> None:
+        self.graph, self.name = graph, str(name)
+        self.start_indices, self.goal_indices, self.num_agents = starts, goals, len(starts)
+        self.starts, self.goals = graph.names_of(starts), graph.names_of(goals)
+
+    @classmethod
+    def unchecked(cls, graph: Graph, starts: IntArray, goals: IntArray, name: str, origin: str) -> "Instance":
+        """For samplers: from the numbers of distinct vertices that all lie in one of the graph's regions."""
+        instance = cls.__new__(cls)
+        instance._hold(graph, starts.astype(np.int32), goals.astype(np.int32), name)
+        instance.origin = origin
+        return instance
+
+    def _later_goals(self, agent: int, vertices: Iterable[Vertex]) -> IntArray:
+        vertices = _listed(vertices, f"The next goals of agent {agent}", "vertices")
+        numbers = np.array([_index(self.graph, vertex, "next goal", agent) for vertex in vertices], np.int32)
+        regions, home = self.graph.regions[numbers], self.graph.regions[self.goal_indices[agent]]
+        if (cut_off := (regions != home) | (regions < 0)).any():
+            raise AgentError(
+                f"Agent {agent} cannot go back and forth between its goal and its next goal "
+                f"{vertices[cut_off.argmax()]!r}.",
+                agent,
+            )
+        return numbers
+
+    @property
+    def shares_goals(self) -> bool:
+        return bool(self.next_goal_indices) and len(np.unique(self.goal_indices)) < self.num_agents
 
     def _check_reachable(self) -> None:
         here, there = self.graph.regions[self.start_indices], self.graph.regions[self.goal_indices]
@@ -83,9 +145,11 @@ class Instance:
         dynamics: Dynamics = None,
         *,
         name: str = "",
+        origin: str = "",
+        next_goals: NextGoals = None,
     ) -> "Instance":
         """`grid` is rows of "." and "@", or an array that is true at obstacles. Cells are (row, col)."""
-        return cls(Grid(grid, dynamics), starts, goals, name)
+        return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, next_goals=next_goals)
 
     @classmethod
     def on_graph(
@@ -96,42 +160,82 @@ class Instance:
         *,
         vertices: Iterable[Vertex] | None = None,
         positions: Mapping[Vertex, Sequence[float]] | None = None,
+        duration: Duration = None,
         name: str = "",
+        origin: str = "",
+        next_goals: NextGoals = None,
     ) -> "Instance":
         """`edges` is a NetworkX graph, or a list of one-way edges in any of these forms:
 
             (from, to)    (from, to, duration)    (from, to, [(probability, vertex, duration), ...])
 
         A NetworkX edge gives its `duration` or `outcomes` as an attribute, and a node its `pos`.
+        `duration` names another attribute, such as "weight", or is a function of an edge's attributes.
         `positions` are (x, y) and serve drawing alone.
         """
         if hasattr(edges, "is_directed"):
-            return cls(from_networkx(edges, positions), starts, goals, name)
-        if isinstance(edges, Mapping):
-            edges = [(*ends, outcomes) for ends, outcomes in edges.items()]
-        return cls(named_graph(edges, vertices, positions), starts, goals, name)
+            graph = from_networkx(edges, positions, duration)
+        elif duration is not None:
+            raise InputError("duration names an attribute of a NetworkX graph's edges; a list gives its own.")
+        elif isinstance(edges, Mapping):
+            graph = named_graph([(*ends, outcomes) for ends, outcomes in edges.items()], vertices, positions)
+        else:
+            graph = named_graph(
+                _listed(edges, "edges", "(from, to) or (from, to, outcomes)"), vertices, positions
+            )
+        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals)
+
+    @classmethod
+    def from_scenario(cls, grid: Grid, scenario: Scenario) -> "Instance":
+        """From what a reader gave. An error points to the agent's place in the file."""
+        name, origin, starts, goals, places, next_goals = scenario
+        try:
+            return cls(grid, starts, goals, name, origin=origin, next_goals=next_goals)
+        except InputError as error:
+            raise InputError(
+                f"{places[error.agent if isinstance(error, AgentError) else 0]}: {error}"
+            ) from None
 
     @classmethod
     def from_movingai(
         cls, map_file: FilePath, scenario_file: FilePath, agents: int | None = None, dynamics: Dynamics = None
     ) -> "Instance":
         """The first `agents` rows of a scenario, or all. Files are paths, or names in the data folders."""
-        from ndmapf_env.files.movingai import read_map, read_scenario
-
-        return read_scenario(scenario_file, Grid(read_map(map_file), dynamics), str(map_file), agents)
+        grid = Grid(read_map(map_file), dynamics)
+        return cls.from_scenario(grid, read_scenario(scenario_file, grid.obstacles, str(map_file), agents))
 
     @classmethod
     def load(cls, path: FilePath) -> "Instance":
         """Read an instance JSON file."""
-        from ndmapf_env.files.instance_json import load
+        from ndmapf_env.files.instance_json import read  # Its schema takes a while to import.
+        from ndmapf_env.model.description import graph_of
 
-        return load(path)
+        file = read(path)
+        starts, goals = [agent.start for agent in file.agents], [agent.goal for agent in file.agents]
+        is_lifelong = any(agent.next_goals is not None for agent in file.agents)
+        next_goals = [agent.next_goals or [] for agent in file.agents] if is_lifelong else None
+        name = Path(path).stem if file.name is None else file.name
+        try:
+            return cls(graph_of(file), starts, goals, name, origin=file.origin, next_goals=next_goals)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def to_json(self) -> bytes:
+        """What `save` writes."""
+        from ndmapf_env.files.instance_json import as_bytes
+        from ndmapf_env.model.description import described
+
+        agents = [
+            {"start": stored(start), "goal": stored(goal)} for start, goal in zip(self.starts, self.goals)
+        ]
+        for agent, later in zip(agents, self.next_goal_indices):
+            agent["next_goals"] = list(map(stored, self.graph.names_of(later)))
+        origin = {"origin": self.origin} if self.origin else {}
+        return as_bytes({"name": str(self.name), **origin, **described(self.graph), "agents": agents})
 
     def save(self, path: FilePath) -> None:
         """Write an instance JSON file, atomically."""
-        from ndmapf_env.files.instance_json import save
-
-        save(self, path)
+        write_atomically(path, self.to_json())
 
     def shows_goals(self, agents: IntArray, vertices: IntArray, goal_offsets: FloatArray) -> bool:
         """Whether these agents, on these vertices, could have observed these goal offsets."""
@@ -143,8 +247,14 @@ class Instance:
     @property
     def fingerprint(self) -> str:
         """A hash that is equal for equal problems, whatever their names."""
+        return self.fingerprint_on(self.graph.fingerprint)
+
+    def fingerprint_on(self, graph_fingerprint: str) -> str:
         ends = self.start_indices.tobytes() + self.goal_indices.tobytes()
-        return hashlib.sha256(self.graph.fingerprint.encode() + ends).hexdigest()[:24]
+        later = b"".join(
+            np.append(len(own), own).astype(np.int32).tobytes() for own in self.next_goal_indices
+        )
+        return hashlib.sha256(graph_fingerprint.encode() + ends + later).hexdigest()[:24]
 
     def __repr__(self) -> str:
         return f"<Instance {self.name!r}: {self.num_agents} agents on {self.graph.num_vertices} vertices>"

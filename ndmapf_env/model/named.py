@@ -1,7 +1,8 @@
 """Any directed graph, from named vertices and edges with outcome lists."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,15 @@ from ndmapf_env.checks import (
     whole,
 )
 from ndmapf_env.model.graph import Graph, Vertex
+from ndmapf_env.model.names import plain
 
 Edge = Sequence[Any]
 """(from, to), (from, to, duration) or (from, to, [(probability, vertex, duration), ...])."""
 
+Duration = str | Callable[[Mapping[str, Any]], int] | None
+"""The attribute of a NetworkX edge that holds its duration, or a function of its attributes."""
 
-def plain(name: Any) -> Any:
-    """A vertex name with lists as tuples and NumPy scalars as Python's, as it comes back from a file."""
-    if isinstance(name, list | tuple):
-        return tuple(plain(part) for part in name)
-    if not isinstance(name, Hashable):
-        raise InputError(f"{name!r} cannot name a vertex; use a string, a number or a tuple.")
-    return name.item() if isinstance(name, np.generic) else name
+_USUAL_LENGTHS = ("weight", "length", "travel_time")
 
 
 def _outcomes(edge: Edge, numbers: Mapping[Vertex, int]) -> dict[tuple[int, int], float]:
@@ -101,11 +99,45 @@ def named_graph(
     return Graph(names, intended, columns, None if positions is None else _positions(names, positions))
 
 
-def from_networkx(network: Any, positions: Mapping[Vertex, Sequence[float]] | None = None) -> Graph:
-    """Edges give `outcomes` or `duration`, nodes `pos`. An undirected edge can be travelled both ways."""
+def _length(data: Mapping[str, Any], duration: Duration, where: str) -> Any:
+    """A NetworkX edge's outcomes, or else its duration."""
+    if "outcomes" in data:
+        return data["outcomes"]
+    if callable(duration):
+        return duration(data)
+    if duration in (None, "duration"):
+        return data.get("duration", 1)
+    if duration not in data:
+        raise InputError(f"{where} has no attribute {duration!r} to take its duration from.")
+    if isinstance(length := data[duration], float) and not length.is_integer():
+        raise InputError(
+            f"{where}: its {duration} is {length}, but a duration is a whole number of steps. Choose a unit, "
+            f"as in duration=lambda edge: math.ceil(edge[{duration!r}] / 10)."
+        )
+    return length
+
+
+def _warn_of_dropped_lengths(network: Any) -> None:
+    for _, _, data in network.edges(data=True):
+        dropped = [name for name in _USUAL_LENGTHS if data.get(name, 1) != 1]
+        if dropped and "duration" not in data and "outcomes" not in data:
+            warnings.warn(
+                f"The edges' {' and '.join(dropped)} is not used, so they take one step. Pass "
+                f'duration="{dropped[0]}" to use it, or duration="duration" to keep to that.',
+                stacklevel=4,
+            )
+            return
+
+
+def from_networkx(
+    network: Any, positions: Mapping[Vertex, Sequence[float]] | None, duration: Duration
+) -> Graph:
+    """Edges give `outcomes` or a duration, nodes `pos`. An undirected edge can be travelled both ways."""
+    if duration is None:
+        _warn_of_dropped_lengths(network)
     edges = []
     for source, target, data in network.edges(data=True):
-        given = data.get("outcomes", data.get("duration", 1))
+        given = _length(data, duration, f"Edge {source!r} -> {target!r}")
         edges.append((source, target, given))
         if not network.is_directed() and source != target:
             if isinstance(given, list | tuple):

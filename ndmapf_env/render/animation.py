@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 from ndmapf_env.files.storage import write_atomically
 from ndmapf_env.model.instance import FilePath, Instance
 from ndmapf_env.render.frame import Frame
-from ndmapf_env.render.picture import Painter, font
+from ndmapf_env.render.picture import Painter, caption, font
 
 _CAPTION, _GAP = 26, 12
 _MOST_PIXELS = 4e8  # Pillow holds all pictures until it writes them.
@@ -38,8 +38,8 @@ def write_gif(path: FilePath, instance: Instance, films: Mapping[str, list[Frame
             sheet = Image.new("RGB", size, "white")
             for at, (name, (panel, shown)) in enumerate(zip(films, panels)):
                 sheet.paste(panel, (shift[0] * at, shift[1] * at + _CAPTION))
-                caption = f"{' '.join(name.split())[:36]}   t = {shown}"
-                ImageDraw.Draw(sheet).text((shift[0] * at + 2, shift[1] * at + 4), caption, "black", font(15))
+                text = f"{caption(name, 36)}   t = {shown}"
+                ImageDraw.Draw(sheet).text((shift[0] * at + 2, shift[1] * at + 4), text, "black", font(15))
             pictures.append(sheet.quantize(256, Image.Quantize.FASTOCTREE))
     buffer, durations = io.BytesIO(), [130 if glides > 1 else 90] * (len(pictures) - 1) + [1500]
     pictures[0].save(buffer, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0)

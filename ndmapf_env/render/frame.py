@@ -18,10 +18,12 @@ class Frame(NamedTuple):
     progress: FloatArray
     missed: IntArray  # where an agent that has just gone astray was aiming, else -1
     collided: BoolArray
+    goal: IntArray
 
 
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
     """A picture is for people, so unlike an observation it shows the edge that an agent is really on."""
+    agents = agents[: instance.num_agents]
     table, outcome = instance.graph.outcomes, agents["outcome"]
     move = np.searchsorted(table.first, outcome, side="right") - 1
     aim, drawn = table.intended.ravel()[move], table.target[outcome]
@@ -34,15 +36,17 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
         agents["elapsed"] / duration,
         np.where((aim != drawn) & ~agents["held"], aim, -1),
         agents["collided"].copy(),
+        agents["goal"].copy(),
     )
 
 
 def replayed(instance: Instance, seed: int, actions: IntArray, options: dict[str, Any]) -> list[Frame]:
     """The frames of the episode that a seed and its (step, agent) actions give."""
     sim = Simulator(instance, 1, options)
-    sim.start(0, seed)
+    sim.start([0], [seed], instance)
+    sim.started = True
     frames = [frame_of(instance, sim.state.agents[0], 0)]
     for time, chosen in enumerate(actions.astype(np.int64), 1):
-        sim.step(chosen[None])
+        sim.step_unseen(chosen[None], np.zeros(1, np.int64))
         frames.append(frame_of(instance, sim.state.agents[0], time))
     return frames

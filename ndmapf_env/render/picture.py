@@ -34,22 +34,30 @@ def font(size: int) -> Any:
     return ImageFont.load_default(size)
 
 
+def caption(name: Any, length: int) -> str:
+    """A name on one line, without what cannot be drawn."""
+    return "".join(filter(str.isprintable, " ".join(str(name).split())))[:length]
+
+
 def _box(point: FloatArray, radius: float) -> list[float]:
     return [*(point - radius).tolist(), *(point + radius).tolist()]
 
 
 class Painter:
-    """Draws one instance. `background` has the map, the risky places and the goals."""
+    """Draws one instance. `floor` has the map and the risky places, and `background` the first goals too."""
 
     def __init__(self, instance: Instance) -> None:
         self.instance, graph = instance, instance.graph
-        self.background = self._grid(graph) if isinstance(graph, Grid) else self._graph()
-        self.size, pen = self.background.size, ImageDraw.Draw(self.background)
-        for agent, goal in enumerate(self._at[instance.goal_indices]):
-            pen.rectangle(
-                _box(goal, self.radius * 1.1), outline=colour(agent), width=max(round(self.radius / 6), 1)
-            )
+        self.floor = self._grid(graph) if isinstance(graph, Grid) else self._graph()
+        self.size, self.background = self.floor.size, self._with_goals(instance.goal_indices)
+
+    def _with_goals(self, goals: IntArray) -> Image.Image:
+        image = self.floor.copy()
+        pen, width = ImageDraw.Draw(image), max(round(self.radius / 6), 1)
+        for agent, goal in enumerate(self._at[goals]):
+            pen.rectangle(_box(goal, self.radius * 1.1), outline=colour(agent), width=width)
             self._label(pen, goal, agent, colour(agent))
+        return image
 
     def _grid(self, graph: Grid) -> Image.Image:
         height, width = graph.obstacles.shape
@@ -88,7 +96,7 @@ class Painter:
             if graph.num_vertices <= 60:
                 pen.text(
                     (point[0], point[1] - self.radius * 1.4),
-                    " ".join(str(name).split())[:16],
+                    caption(name, 16),
                     _INK,
                     font(12),
                     "mb",
@@ -104,9 +112,14 @@ class Painter:
         origin, target = self._at[frame.origin], self._at[frame.target]
         return origin + (target - origin) * frame.progress[:, None]
 
+    def goal_points(self, frame: Frame) -> FloatArray:
+        return self._at[frame.goal]
+
     def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
         """A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision."""
-        image, points = self.background.copy(), self.points(frame) if points is None else points
+        has_first_goals = np.array_equal(frame.goal, self.instance.goal_indices)
+        image = self.background.copy() if has_first_goals else self._with_goals(frame.goal)
+        points = self.points(frame) if points is None else points
         pen, width = ImageDraw.Draw(image), max(round(self.radius / 4), 1)
         for agent, point in enumerate(points):
             fill, ink = (_FLOOR, colour(agent)) if frame.progress[agent] else (colour(agent), _FLOOR)

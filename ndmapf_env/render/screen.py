@@ -10,6 +10,7 @@ from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.text import as_text
 
 RENDER_MODES = ("ansi", "rgb_array", "human")
+FRAMES_A_SECOND = 4
 
 
 class Screen:

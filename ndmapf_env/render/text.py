@@ -7,11 +7,11 @@ from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame
 
 
-def _map(instance: Instance, graph: Grid, frame: Frame) -> list[str]:
+def _map(graph: Grid, frame: Frame) -> list[str]:
     """Agents are capitals and their goals small letters; "*" is a collision and "~" a risky cell."""
     cells = np.where(graph.obstacles, "@", ".")
     cells[tuple(graph.cells[graph.marked].T)] = "~"
-    for agent, goal in enumerate(instance.goals):
+    for agent, goal in enumerate(graph.names_of(frame.goal)):
         cells[goal] = chr(ord("a") + agent % 26)
     for agent, (origin, target) in enumerate(zip(graph.cells[frame.origin], graph.cells[frame.target])):
         arrow = {(-1, 0): "↑", (1, 0): "↓", (0, -1): "←", (0, 1): "→"}.get(tuple((target - origin).tolist()))
@@ -22,7 +22,7 @@ def _map(instance: Instance, graph: Grid, frame: Frame) -> list[str]:
 def as_text(instance: Instance, frame: Frame) -> str:
     """The map if there is one, and a line for each agent that it cannot tell all about."""
     graph, names = instance.graph, instance.graph.names
-    lines = [f"t = {frame.time}", *(_map(instance, graph, frame) if isinstance(graph, Grid) else [])]
+    lines = [f"t = {frame.time}", *(_map(graph, frame) if isinstance(graph, Grid) else [])]
     for agent in range(instance.num_agents):
         notes = []
         if frame.progress[agent] > 0:
@@ -33,5 +33,5 @@ def as_text(instance: Instance, frame: Frame) -> str:
             notes.append("collided")
         if notes or not isinstance(graph, Grid):
             where = f"agent_{agent}: {names[frame.origin[agent]]}"
-            lines.append(", ".join([where, *notes, f"goal {instance.goals[agent]}"]))
+            lines.append(", ".join([where, *notes, f"goal {names[frame.goal[agent]]}"]))
     return "\n".join(lines)

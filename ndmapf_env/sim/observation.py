@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from ndmapf_env.arrays import Array, FloatArray, IntArray, Records
+from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
-from ndmapf_env.jit import BLOCK, copy_block, kernel
-from ndmapf_env.model.graph import Graph, outcome_range
+from ndmapf_env.jit import BLOCK, copy_block, subkernel
+from ndmapf_env.model.graph import WAIT, Graph, outcome_range
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.transition import Board, State
 
@@ -21,26 +21,26 @@ FAR = 1e9
 _COMPASS = np.array([[8, 1, 2], [7, 0, 3], [6, 5, 4]], np.float32) / 8  # clockwise from "up"
 
 
+AGENT_INDEX, TIME, VERTEX, GOAL = range(4)
+IN_TRANSIT, COLLIDED, BLOCKED = 1, 2, 4
+
+
 class Observations(NamedTuple):
-    """Each field is (episode, agent, ...). They are in the order of `KEYS`."""
-
-    action_mask: Array
-    agent: Array
-    goal_offset: Array
-    time: Array
-    vertex: Array
-    views: Array  # Numba reserves the name `view`.
-
-    def as_dict(self) -> dict[str, Array]:
-        return dict(zip(KEYS, self))
+    action_mask: Array  # (episode, agent, action)
+    goal_offset: Array  # (episode, agent, 2 on a grid and 1 on a graph)
+    indices: Array  # (AGENT_INDEX ... GOAL, episode, agent, 1)
+    rows: Array  # (episode, agent, size): the view, and in the flat forms room for the rest
+    flags: Array  # (episode, agent): the sum of IN_TRANSIT, COLLIDED and BLOCKED as they apply
 
 
-def observation_space(graph: Graph, radius: int) -> spaces.Dict:
+def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spaces.Dict:
+    """In the form "dict"."""
     on_grid, side = isinstance(graph, Grid), 2 * radius + 1
     return spaces.Dict(
         {
             "action_mask": spaces.Box(0, 1, (graph.num_actions,), np.int8),
             "agent": spaces.Box(0, MAX_AGENTS, (1,), np.int32),
+            **({"goal": spaces.Box(0, MAX_VERTICES, (1,), np.int32)} if lifelong else {}),
             "goal_offset": spaces.Box(-MAX_SIDE, MAX_SIDE, (2,)) if on_grid else spaces.Box(0, FAR, (1,)),
             "time": spaces.Box(0, MAX_CYCLES, (1,), np.int32),
             "vertex": spaces.Box(0, MAX_VERTICES, (1,), np.int32),
@@ -53,10 +53,9 @@ class GridCanvas(NamedTuple):
     """The map, padded by the view radius and flattened, so that a view is rows of contiguous cells."""
 
     planes: FloatArray  # (channel, cell): the agents' channels are scratch, zero between uses
-    vertex_at: IntArray  # (cell,): the number of vertices at walls
+    vertex_at: IntArray  # (row, column): the number of vertices at walls
     cell_of: IntArray  # (vertex,)
     coordinates: IntArray  # (vertex, 2)
-    width: int
     columns: tuple[int, ...]  # of a view. A tuple's length is part of its type, so rows compile unrolled.
 
 
@@ -67,21 +66,23 @@ class GraphCanvas(NamedTuple):
     scale: float
 
 
-def canvas_for(graph: Graph, radius: int) -> GridCanvas | GraphCanvas:
+def canvas_arrays(graph: Graph, radius: int) -> list[Array]:
+    """The arrays of a new GridCanvas or GraphCanvas, in order."""
     if not isinstance(graph, Grid):
-        planes = np.zeros((3, graph.num_vertices), np.float32)
-        return GraphCanvas(planes, np.arange(graph.num_vertices), graph.mean_duration, 1 / graph.longest)
-    vertex_at = np.pad(graph.vertex_at, radius, constant_values=-1)
-    cell_of = np.flatnonzero(vertex_at >= 0)
+        planes, scale = np.zeros((3, graph.num_vertices), np.float32), np.array([1 / graph.longest])
+        return [planes, np.arange(graph.num_vertices, dtype=np.int64), graph.mean_duration, scale]
+    height, width = graph.obstacles.shape
+    vertex_at = np.full((height + 2 * radius, width + 2 * radius), graph.num_vertices, np.uint32)
+    cell_of = (graph.cells[:, 0] + np.int64(radius)) * vertex_at.shape[1] + graph.cells[:, 1] + radius
+    cell_of = cell_of.astype(np.int64, copy=False)
+    vertex_at.ravel()[cell_of] = np.arange(graph.num_vertices)
     planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.float32)
-    planes[OBSTACLES, :-BLOCK] = vertex_at.ravel() < 0
+    planes[OBSTACLES, :-BLOCK] = vertex_at.ravel() == graph.num_vertices
     planes[RISKY, cell_of] = graph.marked
-    vertex_at[vertex_at < 0] = graph.num_vertices
-    flat, columns = vertex_at.ravel().astype(np.uint32), tuple(range(2 * radius + 1))
-    return GridCanvas(planes, flat, cell_of, graph.cells, vertex_at.shape[1], columns)
+    return [planes, vertex_at, cell_of, np.ascontiguousarray(graph.cells, np.int32)]
 
 
-@kernel
+@subkernel
 def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records, erase: bool) -> None:
     for agent in agents:
         here = cell_of[agent.vertex]
@@ -95,37 +96,55 @@ def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records,
             planes[TRANSIT, aim] = 0.0 if erase else 1.0
 
 
-@kernel
-def _indices(board: Board, state: State, row: int, out: Observations) -> None:
+@subkernel
+def _indices(board: Board, agents: Records, time: int, slot: int, out: Observations) -> None:
+    """All but the view and the goal offset. Idle rows are blank, and may only wait."""
     intended = board.outcomes.intended
-    for index, agent in enumerate(state.agents[row]):
-        out.agent[row, index, 0] = index
-        out.vertex[row, index, 0] = agent.vertex
-        out.time[row, index, 0] = state.episodes[row].time
-        for action in range(intended.shape[1]):
-            free = agent.elapsed == 0 and intended[agent.vertex, action] >= 0
-            out.action_mask[row, index, action] = action == 0 or free
+    for index in range(out.flags.shape[1]):
+        out.indices[AGENT_INDEX, slot, index, 0], out.indices[TIME, slot, index, 0] = index, time
+        if index < len(agents):
+            agent = agents[index]
+            out.indices[VERTEX, slot, index, 0], out.indices[GOAL, slot, index, 0] = agent.vertex, agent.goal
+            out.flags[slot, index] = (
+                IN_TRANSIT * (agent.elapsed > 0) + COLLIDED * agent.collided + BLOCKED * agent.held
+            )
+            for action in range(intended.shape[1]):
+                is_free = agent.elapsed == 0 and intended[agent.vertex, action] >= 0
+                out.action_mask[slot, index, action] = action == WAIT or is_free
+        else:
+            _blank(out, slot, index)
 
 
-@kernel
+@subkernel
+def _blank(out: Observations, slot: int, index: int) -> None:
+    out.indices[VERTEX, slot, index, 0] = out.indices[GOAL, slot, index, 0] = out.flags[slot, index] = 0
+    for action in range(out.action_mask.shape[2]):
+        out.action_mask[slot, index, action] = action == WAIT
+    for at in range(out.goal_offset.shape[2]):
+        out.goal_offset[slot, index, at] = 0
+    for at in range(out.rows.shape[2]):
+        out.rows[slot, index, at] = 0
+
+
+@subkernel
 def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray) -> None:
-    """`view` is (channel, row, column)."""
-    side, cells = len(canvas.columns), canvas.planes.shape[1]
-    corner = canvas.cell_of[vertex] - (side // 2) * (canvas.width + 1)
+    """`view` is (channel, row, column), flattened."""
+    side, cells, width = len(canvas.columns), canvas.planes.shape[1], canvas.vertex_at.shape[1]
+    corner = canvas.cell_of[vertex] - (side // 2) * (width + 1)
     for channel in range(COST_TO_GO):
         for y in range(side):
-            source, to = channel * cells + corner + y * canvas.width, (channel * side + y) * side
+            source, to = channel * cells + corner + y * width, (channel * side + y) * side
             if side * side >= BLOCK:
                 # Each copy runs past its row, into what is written next.
                 for x in range(0, side, BLOCK):
                     copy_block(canvas.planes, source + x, view, to + x)
             else:
                 for x in range(side):
-                    view[channel, y, x] = canvas.planes[channel, corner + y * canvas.width + x]
-    relative = view[COST_TO_GO].flat
+                    view[to + x] = canvas.planes[channel, corner + y * width + x]
+    relative, vertex_at = view[COST_TO_GO * side * side :], canvas.vertex_at.flat
     for y in range(side):
-        for x in range(side):  # Unsigned indices spare the check for negative ones.
-            relative[y * side + x] = costs[canvas.vertex_at[np.uint64(corner + y * canvas.width + x)]]
+        for x in range(side):
+            relative[y * side + x] = costs[vertex_at[unsigned(corner + y * width + x)]]
     here, scale, one = costs[vertex], np.float32(1 / max(side - 1, 1)), np.float32(1)
     for at in range(side * side):
         value = (relative[at] - here) * scale
@@ -133,43 +152,51 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
         relative[at] = value if value > -one else -one
 
 
-@kernel
-def observe_grid(board: Board, canvas: GridCanvas, state: State, rows: IntArray, out: Observations) -> None:
-    for row in rows:
-        agents = state.agents[row]
-        _indices(board, state, row, out)
-        _paint(board, canvas.planes, canvas.cell_of, agents, False)
-        for index, agent in enumerate(agents):
-            down = canvas.coordinates[agent.goal, 0] - canvas.coordinates[agent.vertex, 0]
-            right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
-            out.goal_offset[row, index, 0], out.goal_offset[row, index, 1] = down, right
-            bearing = _COMPASS[1 + (down > 0) - (down < 0), 1 + (right > 0) - (right < 0)]
-            here = canvas.cell_of[agent.vertex]
-            canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
-        for index, agent in enumerate(agents):
-            _window(canvas, board.cost_to_go[agent.costs], agent.vertex, out.views[row, index])
-        for agent in agents:
-            canvas.planes[BEARING, canvas.cell_of[agent.vertex]] = 0.0
-        _paint(board, canvas.planes, canvas.cell_of, agents, True)
+@subkernel
+def observe_grid(
+    board: Board, canvas: GridCanvas, state: State, where: tuple[int, int], out: Observations
+) -> None:
+    """`where` is the episode's row in the state, and its slot in the observations."""
+    row, slot = where
+    agents = state.agents[row, : state.episodes[row].agents]
+    _indices(board, agents, state.episodes[row].time, slot, out)
+    _paint(board, canvas.planes, canvas.cell_of, agents, False)
+    for index, agent in enumerate(agents):
+        down = canvas.coordinates[agent.goal, 0] - canvas.coordinates[agent.vertex, 0]
+        right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
+        out.goal_offset[slot, index, 0], out.goal_offset[slot, index, 1] = down, right
+        bearing = _COMPASS[1 + (down > 0) - (down < 0), 1 + (right > 0) - (right < 0)]
+        here = canvas.cell_of[agent.vertex]
+        canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
+    for index, agent in enumerate(agents):
+        _window(canvas, board.cost_to_go[agent.costs], agent.vertex, out.rows[slot, index])
+    for agent in agents:
+        canvas.planes[BEARING, canvas.cell_of[agent.vertex]] = 0.0
+    _paint(board, canvas.planes, canvas.cell_of, agents, True)
 
 
-@kernel
-def observe_graph(board: Board, canvas: GraphCanvas, state: State, rows: IntArray, out: Observations) -> None:
+@subkernel
+def observe_graph(
+    board: Board, canvas: GraphCanvas, state: State, where: tuple[int, int], out: Observations
+) -> None:
     """A view has one column for each action, which describes the vertex that the action aims at."""
-    for row in rows:
-        agents = state.agents[row]
-        _indices(board, state, row, out)
-        _paint(board, canvas.planes, canvas.cell_of, agents, False)
-        for index, agent in enumerate(agents):
-            costs, view = board.cost_to_go[agent.costs], out.views[row, index]
-            out.goal_offset[row, index, 0] = costs[agent.vertex]
-            for action in range(view.shape[1]):
-                aim = board.outcomes.intended[agent.vertex, action]
-                begin, end = outcome_range(board.outcomes, agent.vertex, action)
-                view[OBSTACLES, action] = aim < 0
-                view[AGENTS, action] = canvas.planes[AGENTS, aim] if aim >= 0 else 0.0
-                view[TRANSIT, action] = canvas.planes[TRANSIT, aim] if aim >= 0 else 0.0
-                view[RISKY, action] = end - begin > 1
-                view[COST_TO_GO, action] = min(max((costs[aim] - costs[agent.vertex]) * canvas.scale, -1), 1)
-                view[DURATION, action] = min(canvas.mean_duration[agent.vertex, action] * canvas.scale, 1)
-        _paint(board, canvas.planes, canvas.cell_of, agents, True)
+    row, slot = where
+    agents, actions = state.agents[row, : state.episodes[row].agents], board.outcomes.intended.shape[1]
+    _indices(board, agents, state.episodes[row].time, slot, out)
+    _paint(board, canvas.planes, canvas.cell_of, agents, False)
+    for index, agent in enumerate(agents):
+        costs = board.cost_to_go[agent.costs]
+        out.goal_offset[slot, index, 0] = costs[agent.vertex]
+        for action in range(actions):
+            aim, column = (
+                board.outcomes.intended[agent.vertex, action],
+                out.rows[slot, index, action::actions],
+            )
+            begin, end = outcome_range(board.outcomes, agent.vertex, action)
+            column[OBSTACLES] = aim < 0
+            column[AGENTS] = canvas.planes[AGENTS, aim] if aim >= 0 else 0.0
+            column[TRANSIT] = canvas.planes[TRANSIT, aim] if aim >= 0 else 0.0
+            column[RISKY] = end - begin > 1
+            column[COST_TO_GO] = min(max((costs[aim] - costs[agent.vertex]) * canvas.scale, -1), 1)
+            column[DURATION] = min(canvas.mean_duration[agent.vertex, action] * canvas.scale, 1)
+    _paint(board, canvas.planes, canvas.cell_of, agents, True)

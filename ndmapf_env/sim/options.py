@@ -3,8 +3,21 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ndmapf_env.checks import MAX_CYCLES, MAX_VIEW_RADIUS, choice, number, whole
+from ndmapf_env.checks import (
+    MAX_AGENTS,
+    MAX_CYCLES,
+    MAX_VIEW_RADIUS,
+    InputTypeError,
+    choice,
+    flag,
+    number,
+    suggest,
+    whole,
+)
+from ndmapf_env.sim.forms import FORMS
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
+
+_FROM_THE_SOURCE = ("max_cycles", "max_agents", "on_goal")
 
 
 @dataclass(frozen=True)
@@ -18,24 +31,42 @@ class Options:
     collision_penalty: float = 5.0
     charge_leaving: bool = True
     shaping: float = 0.0
+    on_goal: str = "stay"
+    observation: str = "dict"
+    infos: str = "full"
+    max_agents: int | None = None
 
     def __post_init__(self) -> None:
         whole(self.view_radius, "view_radius", 0, MAX_VIEW_RADIUS)
+        choice(self.observation, "observation form", FORMS)
+        choice(self.infos, "form of infos", ["full", "flat"])
+        if self.max_agents is not None:
+            whole(self.max_agents, "max_agents", 1, MAX_AGENTS)
         self.rules()
 
     @classmethod
     def of(cls, source: Any, given: dict[str, Any]) -> "Options":
-        """Options from keywords. A sampler with a `max_cycles` of its own sets that default."""
+        """Options from keywords. A sampler may have defaults of its own, as attributes."""
+        known = [field.name for field in fields(cls)]
         for name in given:
-            choice(name, "env option", [field.name for field in fields(cls)])
-        return cls(**{"max_cycles": getattr(source, "max_cycles", cls.max_cycles), **given})
+            if name not in known:  # Libraries look for Python's own words, and then try without the keyword.
+                raise InputTypeError(
+                    f"The env got an unexpected keyword argument {name!r}. {suggest(name, known)}"
+                )
+        defaults = {name: getattr(source, name) for name in _FROM_THE_SOURCE if hasattr(source, name)}
+        return cls(**defaults | given)
+
+    @property
+    def lifelong(self) -> bool:
+        return self.on_goal == "next"
 
     def rules(self) -> Rules:
         return Rules(
             COLLISION_MODES.index(choice(self.on_collision, "on_collision mode", COLLISION_MODES)),
             whole(self.max_cycles, "max_cycles", 1, MAX_CYCLES),
-            bool(self.stop_at_goals),
+            flag(self.stop_at_goals, "stop_at_goals"),
             number(self.collision_penalty, "collision_penalty", 0, 1e9),
-            bool(self.charge_leaving),
+            flag(self.charge_leaving, "charge_leaving"),
             number(self.shaping, "shaping", 0, 1e9),
+            choice(self.on_goal, "on_goal mode", ["stay", "next"]) == "next",
         )

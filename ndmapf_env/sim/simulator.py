@@ -2,62 +2,88 @@
 
 import math
 import secrets
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.checks import MAX_ENV_BYTES, InputError, whole
-from ndmapf_env.model.graph import Graph
+from ndmapf_env.checks import MAX_ENV_BYTES, InputError, InputTypeError, whole
+from ndmapf_env.jit import Pinned
+from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
-from ndmapf_env.presets import preset
-from ndmapf_env.sim.observation import KEYS, Observations, observation_space
+from ndmapf_env.sim import stepping
+from ndmapf_env.sim.forms import in_form, space_of
+from ndmapf_env.sim.goals import NO_GOALS, goal_source
+from ndmapf_env.sim.handles import HANDLE_SIZE
+from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
-from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, Turn
-from ndmapf_env.sim.world import World
+from ndmapf_env.sim.scoring import results_of
+from ndmapf_env.sim.sources import Source, draw, resolved
+from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, State, Turn
+from ndmapf_env.sim.world import World, table_rows
 
-Source = Instance | Callable[[int], Instance] | str
-"""One instance, a function from an episode's seed to its instance, or the name of a preset."""
-
-Share = list[tuple[World, IntArray]]
-"""The episodes that one thread plays, by graph."""
+__all__ = ["Simulator", "Source"]
 
 
 class Simulator:
+    """Its arrays have room for `num_agents`. An episode with fewer leaves the last rows idle."""
+
     def __init__(self, source: Source, batch: int, options: dict[str, Any], threads: int = 1) -> None:
-        self.source = preset(source) if isinstance(source, str) else source
-        if not isinstance(self.source, Instance) and not callable(self.source):
-            raise InputError(
-                f"Give an Instance, a sampler (seed -> Instance) or a preset's name, not {source!r}."
-            )
+        self.source = resolved(source)
         self.options = Options.of(self.source, options)
         self.rules = self.options.rules()
-        first = self._instance(0)
-        self.num_agents, self.num_actions = first.num_agents, first.graph.num_actions
-        self.space = observation_space(first.graph, self.options.view_radius)
-        boxes: list[Any] = [self.space[key] for key in KEYS]
-        size = whole(batch, "num_envs", 1) * self.num_agents * 4 * math.prod(boxes[-1].shape)
-        whole(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
-        self._layout = [((batch, self.num_agents, *box.shape), box.dtype) for box in boxes]
+        self._first = first = draw(self.source, 0)
+        self.num_agents = self.options.max_agents or first.num_agents
+        self.num_actions = first.graph.num_actions
+        self._check(first)
+        self.full_space = observation_space(first.graph, self.options.view_radius, self.options.lifelong)
+        self.space = space_of(self.options.observation, self.full_space)
+        self._lay_out(whole(batch, "num_envs", 1))
+        table_rows(first.graph, batch * self.num_agents)
         self._threads = min(whole(threads, "threads", 1), batch)
         self.instances = [first] * batch
         self.state = State(np.zeros((batch, self.num_agents), AGENT), np.zeros(batch, EPISODE))
         self.started = False
-        self._forget()
+        self._prepare()
 
-    def _forget(self) -> None:
+    def _lay_out(self, batch: int) -> None:
+        boxes: Any = self.full_space
+        self._view_shape, self._offsets = boxes["view"].shape, boxes["goal_offset"].shape[0]
+        self._view_size = self._row_size = math.prod(self._view_shape)
+        if self.options.observation in ("flat", "masked"):
+            self._row_size += self._offsets + self.num_actions
+        size = 4 * batch * self.num_agents * self._row_size
+        whole(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
+
+    def _prepare(self) -> None:
+        """Make all that a copy does not take over."""
+        batch, on_grid = len(self.instances), isinstance(self._first.graph, Grid)
         self._worlds: dict[int, World] = {}
-        self._shares: list[Share] = []
+        self._world_of: list[World | None] = [None] * batch
+        self._goal_sources = [NO_GOALS] * batch
+        self._handles = np.zeros((batch, stepping.HANDLES, HANDLE_SIZE), np.int64)
+        shares = np.array_split(np.arange(batch), self._threads)
+        self._shares = [self._batch(rows, rows) for rows in shares]
+        self._thread_of = [thread for thread, rows in enumerate(shares) for _ in rows]
         self._pool: ThreadPoolExecutor | None = None
+        self._play = Pinned(stepping.play_on_grids if on_grid else stepping.play_on_graphs)
+        self._play_unseen = Pinned(stepping.play_unseen)
+        self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
+        self._no_turn = Turn(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
 
-    def _instance(self, seed: int) -> Instance:
-        instance = self.source if isinstance(self.source, Instance) else self.source(seed)
-        if not isinstance(instance, Instance):
-            raise InputError(f"The sampler must return an Instance, not {instance!r}.")
-        return instance
+    def _batch(self, rows: IntArray, slots: IntArray) -> stepping.Batch:
+        return stepping.Batch(
+            self.state, self._handles, *(np.ascontiguousarray(at, np.int64) for at in (rows, slots))
+        )
+
+    def change(self, **options: Any) -> None:
+        """Change rules from the next step on."""
+        self.options = replace(self.options, **options)
+        self.rules = self.options.rules()
 
     def next_seed(self, row: int) -> int:
         """The seed for an unseeded reset: it follows from the last one, so a seeded run repeats."""
@@ -65,83 +91,151 @@ class Simulator:
             return secrets.randbits(63)
         return draws.derive(int(self.state.episodes["seed"][row]), draws.NEXT_EPISODE)
 
-    def start(self, row: int, seed: int) -> None:
-        """Begin a new episode in one row of the batch."""
-        instance, last = self._instance(draws.checked_seed(seed)), self.instances[row]
-        shape = instance.num_agents, instance.graph.num_actions, type(instance.graph)
-        if shape != (self.num_agents, self.num_actions, type(last.graph)):
+    def _check(self, instance: Instance, is_given: bool = False) -> None:
+        first = self._first
+        if instance.graph.num_actions != self.num_actions or type(instance.graph) is not type(first.graph):
             raise InputError(
-                f"The sampler gave {instance!r} after {last!r}. The spaces are fixed, so its instances "
-                "must agree in the number of agents and of actions, and all be grids or all be graphs."
+                f"The env got {instance!r} after {first!r}. Its spaces are fixed, so instances must agree "
+                "in the number of actions, and all be grids or all be graphs."
             )
-        self.instances[row] = instance
-        if instance.graph is not last.graph:
-            self._shares = []
-            if not any(other.graph is last.graph for other in self.instances):
-                self._worlds.pop(id(last.graph), None)
-        agents = self.state.agents[row]
-        agents.view(np.uint8)[:] = 0
-        agents["vertex"], agents["goal"] = instance.start_indices, instance.goal_indices
-        agents["costs"] = self._world(instance.graph).cost_rows(agents["goal"], self.state.agents["goal"])
-        self.state.episodes[row] = (seed, 0, 0, RUNNING)
+        may_have_fewer = is_given or self.options.max_agents is not None
+        if instance.num_agents > self.num_agents or (
+            instance.num_agents < self.num_agents and not may_have_fewer
+        ):
+            raise InputError(
+                f"The env is made for {self.num_agents} agents, and got {instance!r}. To vary the number of "
+                "agents, give the env the largest as max_agents."
+            )
+        if instance.shares_goals and not self.options.lifelong:
+            raise InputError(f'Agents of {instance!r} share a goal, so it needs on_goal="next".')
 
-    def _world(self, graph: Graph) -> World:
+    def instance_for(self, seed: int, given: Any = None) -> Instance:
+        """The instance of the episode with this seed, unless another is `given`."""
+        if given is not None and not isinstance(given := resolved(given), Instance):
+            raise InputTypeError(f"The option `instance` takes an Instance or its file, not {given!r}.")
+        instance = draw(self.source, draws.checked_seed(seed)) if given is None else given
+        self._check(instance, given is not None)
+        return instance
+
+    def start(self, rows: Sequence[int], seeds: Sequence[int], instance: Instance) -> None:
+        """Begin new episodes on an instance that `instance_for` gave."""
+        goals = self._goal_source(instance, rows[0])
+        world, count = self._world(instance), instance.num_agents
+        agents = np.zeros(self.num_agents, AGENT)
+        agents["vertex"][:count] = agents["set_off_from"][:count] = instance.start_indices
+        agents["goal"][:count] = instance.goal_indices
+        for row, seed in zip(rows, seeds):
+            self._move_in(row, instance, world, goals)
+            self.state.agents[row], self.state.episodes[row] = agents, (seed, 0, 0, 0, count)
+        self.state.agents["costs"][rows, :count] = world.cost_rows(
+            instance.goal_indices, self.state.agents["goal"]
+        )
+
+    def _goal_source(self, instance: Instance, row: int) -> Any:
+        if not self.options.lifelong:
+            return NO_GOALS
+        is_known = self._world_of[row] is not None and self.instances[row] is instance
+        return self._goal_sources[row] if is_known else goal_source(instance)
+
+    def _world(self, instance: Instance) -> World:
+        graph = instance.graph
         if id(graph) not in self._worlds:
-            radius = self.options.view_radius
-            self._worlds[id(graph)] = World(graph, self.state.agents.size, radius, self._threads)
+            self._worlds[id(graph)] = World(graph, self.state.agents.size, self.options.view_radius)
         return self._worlds[id(graph)]
 
-    def _share(self, rows: IntArray) -> Share:
-        groups: dict[int, list[int]] = {}
+    def _move_in(self, row: int, instance: Instance, world: World, goals: Any) -> None:
+        last = self._world_of[row]
+        world.users += 1
+        if last is not None:
+            last.users -= 1
+            if last.users == 0:
+                del self._worlds[id(last.graph)]
+        stepping.set_handles(self._handles[row], world.handles(self._thread_of[row]), goals)
+        self.instances[row], self._world_of[row], self._goal_sources[row] = instance, world, goals
+
+    def _find_cost_rows(self, rows: IntArray) -> None:
+        agents = self.state.agents
         for row in rows.tolist():
-            groups.setdefault(id(self.instances[row].graph), []).append(row)
-        return [(self._worlds[key], np.array(group)) for key, group in groups.items()]
+            world, count = self._world_of[row], self.instances[row].num_agents
+            assert world is not None
+            agents["costs"][row, :count] = world.cost_rows(agents["goal"][row, :count], agents["goal"])
 
-    def _everywhere(self, work: Callable[[int, Share], None]) -> None:
-        if not self._shares:
-            rows = np.arange(len(self.instances))
-            self._shares = [self._share(part) for part in np.array_split(rows, self._threads)]
-        if self._threads == 1:
-            return work(0, self._shares[0])
-        self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
-        others = [self._pool.submit(work, at, self._shares[at]) for at in range(1, self._threads)]
-        work(0, self._shares[0])
-        for other in others:
-            other.result()
+    def _complete(self) -> IntArray:
+        """Work out the costs-to-go of new goals. Returns the episodes that had some."""
+        rows = np.flatnonzero((self.state.agents["costs"] == NO_ROW).any(axis=1))
+        self._find_cost_rows(rows)
+        return rows
 
-    def _empty(self) -> Observations:
-        return Observations(*[np.empty(shape, dtype) for shape, dtype in self._layout])
+    def _empty(self, episodes: int) -> Observations:
+        shape = episodes, self.num_agents
+        return Observations(
+            np.empty((*shape, self.num_actions), np.int8),
+            np.empty((*shape, self._offsets), np.float32),
+            np.empty((4, *shape, 1), np.int32),
+            np.empty((*shape, self._row_size), np.float32),
+            np.empty(shape, np.int8),
+        )
+
+    def _turn(self, actions: IntArray) -> Turn:
+        if actions.shape != self.state.agents.shape or not self.started:
+            raise InputError(
+                f"The simulator takes actions of shape {self.state.agents.shape}, once it has started."
+            )
+        return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
 
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
-        """`actions` is (episode, agent), int64, and within the action space."""
-        out, turn = self._empty(), Turn(self.rules, actions, np.empty(actions.shape))
-
-        def work(thread: int, share: Share) -> None:
-            for world, rows in share:
-                world.step(world.boards[thread], world.canvases[thread], self.state, rows, out, turn)
-
-        self._everywhere(work)
+        """`actions` is (episode, agent), and within the action space."""
+        out, turn = self._empty(len(actions)), self._turn(actions)
+        if self._threads == 1:
+            complete = self._play(self._shares[0], turn, out, self._columns)
+        else:
+            self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
+            others = [
+                self._pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]
+            ]
+            complete = self._play(self._shares[0], turn, out, self._columns)
+            complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
+        if not complete:
+            self.observe(self._complete(), into=out)
         return out, turn.rewards
 
+    def step_unseen(self, actions: IntArray, rows: IntArray) -> None:
+        """Play a step of the episodes in `rows` alone, and observe nothing."""
+        if not self._play_unseen(self._batch(rows, rows), self._turn(actions)):
+            self._complete()
+
     def observe(self, rows: IntArray, into: Observations | None = None) -> Observations:
-        """Observe the episodes in `rows`."""
-        out = self._empty() if into is None else into
-        for world, group in self._share(rows):
-            world.observe(world.boards[0], world.canvases[0], self.state, group, out)
+        """Observe these episodes: into their places among those of the whole batch, or else by themselves."""
+        out = self._empty(len(rows)) if into is None else into
+        slots = np.arange(len(rows)) if into is None else rows
+        self._play(self._batch(rows, slots), self._no_turn, out, self._columns)
         return out
 
+    def views(self, seen: Observations) -> Array:
+        return seen.rows[..., : self._view_size].reshape(*seen.flags.shape, *self._view_shape)
+
+    def as_dict(self, seen: Observations) -> dict[str, Array]:
+        """In the form "dict", with the axes (episode, agent) in front."""
+        agent, time, vertex, goal = seen.indices
+        arrays = {"action_mask": seen.action_mask, "agent": agent, "goal_offset": seen.goal_offset}
+        arrays |= {"time": time, "vertex": vertex, "view": self.views(seen)}
+        return arrays | {"goal": goal} if self.options.lifelong else arrays
+
+    def in_form(self, seen: Observations) -> Any:
+        """In the form that the options ask for, with the axes (episode, agent) in front."""
+        form = self.options.observation
+        if form in ("flat", "masked"):
+            return in_form(
+                form, {"goal_offset": seen.goal_offset, "action_mask": seen.action_mask}, seen.rows
+            )
+        return in_form(form, self.as_dict(seen))
+
+    def results(self, rows: IntArray) -> dict[str, Array]:
+        """Each figure of these episodes' results, as an array."""
+        return results_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
+
     def result(self, row: int) -> dict[str, Any]:
-        """An agent that is not home is charged `max_cycles`, so that ending early is never cheap."""
-        agents, collisions = self.state.agents[row], int(self.state.episodes["collisions"][row])
-        home = (agents["vertex"] == agents["goal"]) & (agents["elapsed"] == 0)
-        costs: Array = np.where(home, agents["cost"], self.rules.max_cycles)
-        return {
-            "cost": int(costs.sum(dtype=np.int64)),
-            "makespan": int(costs.max()),
-            "collisions": collisions,
-            "success": bool(home.all()) and collisions == 0,
-            "finished": bool(home.all()),
-        }
+        return {key: values.item() for key, values in self.results(np.array([row])).items()}
 
     def close(self) -> None:
         if self._pool is not None:
@@ -149,11 +243,23 @@ class Simulator:
             self._pool = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_worlds": None, "_shares": None, "_pool": None}
+        prepared = (
+            "_worlds",
+            "_world_of",
+            "_goal_sources",
+            "_handles",
+            "_shares",
+            "_pool",
+            "_play",
+            "_play_unseen",
+        )
+        return {name: value for name, value in vars(self).items() if name not in prepared}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._forget()
         self.state = State(self.state.agents.astype(AGENT), self.state.episodes.astype(EPISODE))
-        for agents, instance in zip(self.state.agents, self.instances if self.started else []):
-            agents["costs"] = self._world(instance.graph).cost_rows(agents["goal"], self.state.agents["goal"])
+        self._prepare()
+        if self.started:
+            for row, instance in enumerate(self.instances):
+                self._move_in(row, instance, self._world(instance), self._goal_source(instance, row))
+            self._find_cost_rows(np.arange(len(self.instances)))

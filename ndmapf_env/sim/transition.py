@@ -6,19 +6,20 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
 from ndmapf_env.draws import TIES, uniform
-from ndmapf_env.jit import kernel
+from ndmapf_env.jit import subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+from ndmapf_env.sim.goals import GoalSource, next_goal
 
 COLLISION_MODES = ("count", "terminate", "block")
 COUNT, TERMINATE, BLOCK = range(3)
 RUNNING, TERMINATED, TRUNCATED = range(3)
-NOWHERE = -1
+NOWHERE = NO_ROW = -1
 
 AGENT = np.dtype(
     [
         ("vertex", "i4"),  # the last one reached
         ("goal", "i4"),
-        ("costs", "i4"),  # its row in the table of costs-to-go
+        ("costs", "i4"),  # its row in the table of costs-to-go, or NO_ROW
         ("action", "i4"),  # the latest one begun
         ("outcome", "i4"),  # of that action; hidden from observations
         ("elapsed", "i4"),  # steps spent in transit; 0 when standing
@@ -26,12 +27,18 @@ AGENT = np.dtype(
         ("cost", "i4"),  # the time of its last arrival if it is home, else the time
         ("edge", "i4"),  # held during this step
         ("spot", "i4"),  # the vertex held after this step
-        ("held", "?"),
-        ("collided", "?"),
+        ("reached", "i4"),  # with lifelong goals: how many
+        ("set_off_from", "i4"),  # for the goal that it has
+        ("covered", "f4"),  # the sum of the costs-to-go of the trips that it has completed
+        ("held", "?"),  # blocked in this step
+        ("collided", "?"),  # in this step
+        ("ever_collided", "?"),
     ],
     align=True,
 )
-EPISODE = np.dtype([("seed", "u8"), ("collisions", "i8"), ("time", "i4"), ("status", "i4")], align=True)
+EPISODE = np.dtype(
+    [("seed", "u8"), ("collisions", "i8"), ("time", "i4"), ("status", "i4"), ("agents", "i4")], align=True
+)
 
 
 class State(NamedTuple):
@@ -46,10 +53,12 @@ class Rules(NamedTuple):
     collision_penalty: float
     charge_leaving: bool
     shaping: float
+    lifelong: bool
 
 
 class Turn(NamedTuple):
     rules: Rules
+    plays: bool  # if not, the episodes are only observed
     actions: IntArray  # (episode, agent)
     rewards: FloatArray  # (episode, agent), to be filled
 
@@ -57,10 +66,12 @@ class Turn(NamedTuple):
 class Board(NamedTuple):
     outcomes: Outcomes
     cost_to_go: FloatArray  # (row, vertex + 1)
+    row_of: IntArray  # (vertex,): its row there as a goal, or NO_ROW
     claims: IntArray  # (place,): scratch, zero between uses
+    goals: GoalSource
 
 
-@kernel
+@subkernel
 def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: int) -> None:
     begin, end = outcome_range(outcomes, agent.vertex, action)
     if begin == end:
@@ -75,7 +86,7 @@ def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: in
     agent.action, agent.outcome = action, begin
 
 
-@kernel
+@subkernel
 def _claim(outcomes: Outcomes, agent: Records) -> None:
     target = outcomes.target[agent.outcome]
     stays = target == agent.vertex
@@ -85,7 +96,7 @@ def _claim(outcomes: Outcomes, agent: Records) -> None:
     agent.held = False
 
 
-@kernel
+@subkernel
 def _hold(agents: Records, index: int, owners: IntArray) -> None:
     """Keep an agent where it is, and then whoever was about to take its vertex, and so on."""
     while index >= 0:
@@ -100,7 +111,7 @@ def _hold(agents: Records, index: int, owners: IntArray) -> None:
         index = evicted
 
 
-@kernel
+@subkernel
 def _rank(agent: Records, episode: Records) -> float:
     """Who gets a contested vertex. The draw is keyed by edge, so that agents' numbers play no part."""
     if agent.edge == NOWHERE:
@@ -108,7 +119,7 @@ def _rank(agent: Records, episode: Records) -> float:
     return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + agent.edge)
 
 
-@kernel
+@subkernel
 def _block(agents: Records, episode: Records, claims: IntArray) -> None:
     for agent in agents:
         if agent.edge != NOWHERE:
@@ -134,7 +145,7 @@ def _block(agents: Records, episode: Records, claims: IntArray) -> None:
             claims[agent.spot] = 0
 
 
-@kernel
+@subkernel
 def _collide(agents: Records, claims: IntArray) -> int:
     """Mark the agents that share a place, and count the pairs on each place."""
     pairs = 0
@@ -147,6 +158,7 @@ def _collide(agents: Records, claims: IntArray) -> int:
         agent.collided = False
         for place in (agent.edge, agent.spot):
             agent.collided |= place != NOWHERE and claims[place] > 1
+        agent.ever_collided |= agent.collided
     for agent in agents:
         for place in (agent.edge, agent.spot):
             if place != NOWHERE:
@@ -154,7 +166,12 @@ def _collide(agents: Records, claims: IntArray) -> int:
     return pairs
 
 
-@kernel
+@subkernel
+def _is_home(agent: Records) -> bool:
+    return agent.vertex == agent.goal and agent.elapsed == 0
+
+
+@subkernel
 def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
     """Carry out an agent's step, and return its reward."""
     origin, paid = agent.vertex, agent.cost
@@ -165,33 +182,51 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
     # A move off the goal is charged when it lands: until then it may yet turn out to stay.
     if origin != agent.goal or agent.vertex != agent.goal:
         agent.cost = time
-    reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
+    if rules.lifelong:
+        reward = 1.0 if _is_home(agent) else 0.0
+    else:
+        reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
     if rules.shaping:
         costs = board.cost_to_go[agent.costs]
         reward += rules.shaping * (costs[origin] - costs[agent.vertex])
     return reward - rules.collision_penalty if agent.collided else reward
 
 
-@kernel
-def advance(board: Board, state: State, rows: IntArray, turn: Turn) -> None:
-    """Play one timestep of the episodes in `rows`."""
-    rules, actions, rewards = turn
-    for row in rows:
-        agents, episode = state.agents[row], state.episodes[row]
-        for index, agent in enumerate(agents):
-            if agent.elapsed == 0:
-                _begin(board.outcomes, agent, actions[row, index], episode.seed, index)
-            _claim(board.outcomes, agent)
-        if rules.on_collision == BLOCK:
-            _block(agents, episode, board.claims)
-        pairs = _collide(agents, board.claims)
-        episode.collisions += pairs
-        episode.time += 1
-        home = True
-        for index, agent in enumerate(agents):
-            rewards[row, index] = _move(board, rules, agent, episode.time)
-            home &= agent.vertex == agent.goal and agent.elapsed == 0
-        if (home and rules.stop_at_goals) or (pairs > 0 and rules.on_collision == TERMINATE):
-            episode.status = TERMINATED
-        elif episode.time >= rules.max_cycles:
-            episode.status = TRUNCATED
+@subkernel
+def _send_on(board: Board, agent: Records, seed: int, index: int) -> None:
+    agent.covered += board.cost_to_go[agent.costs, agent.set_off_from]
+    agent.reached += 1
+    agent.set_off_from, agent.goal = (
+        agent.vertex,
+        next_goal(board.goals, seed, index, agent.reached, agent.goal),
+    )
+    agent.costs = board.row_of[agent.goal]
+
+
+@subkernel
+def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
+    """Play one timestep of an episode. Returns whether all goals have their costs-to-go."""
+    rules, episode = turn.rules, state.episodes[row]
+    agents = state.agents[row, : episode.agents]
+    for index, agent in enumerate(agents):
+        if agent.elapsed == 0:
+            _begin(board.outcomes, agent, turn.actions[row, index], episode.seed, index)
+        _claim(board.outcomes, agent)
+    if rules.on_collision == BLOCK:
+        _block(agents, episode, board.claims)
+    pairs = _collide(agents, board.claims)
+    episode.collisions += pairs
+    episode.time += 1
+    all_home, complete = True, True
+    for index, agent in enumerate(agents):
+        turn.rewards[row, index] = _move(board, rules, agent, episode.time)
+        all_home &= _is_home(agent)
+        if rules.lifelong and _is_home(agent):
+            _send_on(board, agent, episode.seed, index)
+            complete &= agent.costs != NO_ROW
+    is_done = all_home and rules.stop_at_goals and not rules.lifelong
+    if is_done or (pairs > 0 and rules.on_collision == TERMINATE):
+        episode.status = TERMINATED
+    elif episode.time >= rules.max_cycles:
+        episode.status = TRUNCATED
+    return complete

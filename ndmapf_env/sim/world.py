@@ -1,75 +1,89 @@
 """What the simulator keeps for each graph in play: costs-to-go, and scratch for each thread."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ndmapf_env.arrays import IntArray
+from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
 from ndmapf_env.checks import MAX_ENV_BYTES, whole
 from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import aimed_cost_to_go
-from ndmapf_env.model.graph import Graph
-from ndmapf_env.model.grid import Grid
-from ndmapf_env.sim.observation import (
-    FAR,
-    GraphCanvas,
-    GridCanvas,
-    Observations,
-    canvas_for,
-    observe_graph,
-    observe_grid,
-)
-from ndmapf_env.sim.transition import Board, State, Turn, advance
+from ndmapf_env.model.graph import Arrivals, Graph
+from ndmapf_env.sim.observation import FAR, canvas_arrays
+from ndmapf_env.sim.stepping import world_handles
+from ndmapf_env.sim.transition import NO_ROW
 
 _CACHE_BYTES = 160 << 20
 
 
-# With few agents a call into compiled code costs as much as its work, so a step is one call.
-@kernel
-def _step_on_grid(
-    board: Board, canvas: GridCanvas, state: State, rows: IntArray, out: Observations, turn: Turn
-) -> None:
-    advance(board, state, rows, turn)
-    observe_grid(board, canvas, state, rows, out)
+def table_rows(graph: Graph, agents: int) -> int:
+    """How many goals' costs-to-go are kept for this many agents on a graph. It checks the limit."""
+    row_bytes = 4 * (graph.num_vertices + 1)
+    rows = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
+    whole(rows * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
+    return rows
 
 
 @kernel
-def _step_on_graph(
-    board: Board, canvas: GraphCanvas, state: State, rows: IntArray, out: Observations, turn: Turn
+def _fill_evenly(
+    arrivals: Arrivals, goals: IntArray, row_of: IntArray, table: FloatArray, queue: IntArray
 ) -> None:
-    advance(board, state, rows, turn)
-    observe_graph(board, canvas, state, rows, out)
+    """Breadth-first search, for a graph whose moves all have the same mean duration."""
+    for goal in goals:
+        costs = table[row_of[goal]]
+        for vertex in range(len(costs)):
+            costs[vertex] = FAR
+        costs[-1], costs[goal], queue[0] = 2 * FAR, 0.0, goal
+        done, size, cost = 0, 1, 0.0
+        while done < size and len(arrivals.move):
+            cost += arrivals.mean_duration[0]
+            layer, done = queue[done:size], size
+            for vertex in layer:
+                for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + 1])):
+                    source = unsigned(arrivals.source[at])
+                    queue[unsigned(size)] = source
+                    size += costs[source] == FAR
+                    costs[source] = min(costs[source], np.float32(cost))
 
 
 class World:
-    def __init__(self, graph: Graph, agents: int, radius: int, threads: int) -> None:
+    def __init__(self, graph: Graph, agents: int, radius: int) -> None:
         """`agents` is the most that can be on this graph at once."""
-        self.graph = graph
-        row_bytes = 4 * (graph.num_vertices + 1)
-        capacity = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
-        whole(
-            capacity * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES
-        )
-        self._table = np.empty((capacity, graph.num_vertices + 1), np.float32)
-        self._row_of: dict[int, int] = {}
-        self._free = list(range(capacity))[::-1]
-        self.boards = [
-            Board(graph.outcomes, self._table, np.zeros(graph.num_places, np.int32)) for _ in range(threads)
-        ]
-        self.canvases = [canvas_for(graph, radius) for _ in range(threads)]
-        on_grid = isinstance(graph, Grid)
-        self.observe: Callable[..., None] = observe_grid if on_grid else observe_graph
-        self.step: Callable[..., None] = _step_on_grid if on_grid else _step_on_graph
+        self.graph, self._radius = graph, radius
+        self.users = 0
+        """How many episodes are played on it."""
+        self._outcomes = graph.outcomes
+        self._table = np.empty((table_rows(graph, agents), graph.num_vertices + 1), np.float32)
+        self._row_of = np.full(graph.num_vertices, NO_ROW, np.int32)
+        self._free = np.arange(len(self._table))
+        self._scratch: dict[int, tuple[IntArray, list[Array]]] = {}  # by thread: handles, and their arrays
 
-    def cost_rows(self, goals: IntArray, in_use: IntArray) -> list[int]:
+    def handles(self, thread: int) -> IntArray:
+        if thread not in self._scratch:
+            claims, canvas = (
+                np.zeros(self.graph.num_places, np.int32),
+                canvas_arrays(self.graph, self._radius),
+            )
+            handles = world_handles(self._outcomes, self._table, self._row_of, claims, canvas)
+            self._scratch[thread] = handles, [claims, *canvas]
+        return self._scratch[thread][0]
+
+    def cost_rows(self, goals: IntArray, in_use: IntArray) -> IntArray:
         """The table's row for each goal. When it is full, goals that are not `in_use` make room."""
-        wanted = goals.tolist()
-        missing = [goal for goal in wanted if goal not in self._row_of]
-        if len(missing) > len(self._free):
-            idle = self._row_of.keys() - {*wanted, *in_use.ravel().tolist()}
-            self._free += [self._row_of.pop(goal) for goal in idle]
-        for goal in missing:
-            row = self._row_of[goal] = self._free.pop()
-            self._table[row, :-1] = np.minimum(aimed_cost_to_go(self.graph, goal).value, FAR)
-            self._table[row, -1] = 2 * FAR
-        return [self._row_of[goal] for goal in wanted]
+        missing = goals[self._row_of[goals] == NO_ROW]
+        if len(missing):
+            missing = np.unique(missing)
+            if len(missing) > len(self._free):
+                idle = np.setdiff1d(np.flatnonzero(self._row_of != NO_ROW), np.append(goals, in_use))
+                self._free, self._row_of[idle] = np.append(self._free, self._row_of[idle]), NO_ROW
+            self._row_of[missing], self._free = self._free[: len(missing)], self._free[len(missing) :]
+            self._fill(missing)
+        return self._row_of[goals]
+
+    def _fill(self, goals: IntArray) -> None:
+        graph = self.graph
+        if graph.evenly_paced:
+            queue = np.empty(graph.num_vertices + 1, np.int32)
+            _fill_evenly(graph.aimed_arrivals, goals.astype(np.int32), self._row_of, self._table, queue)
+            return
+        for goal in goals.tolist():
+            costs = self._table[self._row_of[goal]]
+            costs[:-1], costs[-1] = np.minimum(aimed_cost_to_go(graph, goal).value, FAR), 2 * FAR

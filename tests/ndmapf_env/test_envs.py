@@ -187,13 +187,13 @@ def test_the_batched_env_plays_the_parallel_env_s_episodes(source, threads, mode
     batch.close()
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("form", ["team", "solo"])
+@pytest.mark.filterwarnings("error", "ignore:.*out of date")
+@pytest.mark.parametrize("form", ["team-v0", "solo-v0", "team-v1", "solo-v1"])
 def test_gymnasium_ids_pass_both_checkers(form):
-    check_env(gymnasium.make(f"ndmapf/tiny-{form}-v0").unwrapped, skip_render_check=True)
+    check_env(gymnasium.make(f"ndmapf/tiny-{form}").unwrapped, skip_render_check=True)
     for name in PRESETS:
         pytest.importorskip("stable_baselines3.common.env_checker").check_env(
-            gymnasium.make(f"ndmapf/{name}-{form}-v0")
+            gymnasium.make(f"ndmapf/{name}-{form}")
         )
 
 

@@ -9,6 +9,12 @@ import pettingzoo
 import ndmapf_env  # noqa: F401  # It registers the ids.
 
 TASKS = ("tiny", "grid-mixed", "grid-turns", "random", "rooms", "maze", "warehouse")
+# The first release lacks these keys, but for the solo env's `is_success`, which it had about the whole team.
+_CHANGED_INFOS = {
+    "parallel": ["blocked"],
+    "team": ["blocked", "collided", "in_transit"],
+    "solo": ["blocked", "is_success"],
+}
 
 
 def plain(value):
@@ -38,8 +44,8 @@ def _steps(task, form, mode):
                 over = step[2] or step[3]
 
 
-def digest(task, form, mode, without=()):
-    """`without` names keys that later releases have added to the infos."""
+def digest(task, form, mode):
+    without = _CHANGED_INFOS[form]
 
     def released(value):
         if isinstance(value, dict):

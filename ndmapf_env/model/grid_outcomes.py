@@ -1,0 +1,165 @@
+"""A grid's outcome tables. They are built by kernels, for training may ask for a new map in every episode."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.checks import MAX_OUTCOMES, whole
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.dynamics import Delay, WrongTurn
+from ndmapf_env.model.graph import WAIT, Outcomes
+
+UNMARKED = -1
+UP, DOWN, LEFT, RIGHT = range(1, 5)
+_SIDES = np.array([(0, 0), (LEFT, RIGHT), (RIGHT, LEFT), (DOWN, UP), (UP, DOWN)])  # of each action
+
+
+class _Chances(NamedTuple):
+    """The dynamics by their numbers. The last entry of `turn` and `paces` is for unmarked moves."""
+
+    delay_marks: IntArray  # (vertex, direction): the number of the Delay that applies
+    turn_marks: IntArray
+    turn: FloatArray  # (dynamics + 1,): p
+    paces: IntArray  # (dynamics + 1, 2): where its durations begin and end
+    durations: IntArray
+    shares: FloatArray
+
+
+@subkernel
+def _add(out: Outcomes, count: int, probability: float, target: int, duration: int) -> int:
+    """Outcomes past the end of the arrays are only counted."""
+    if count < len(out.target):
+        out.probability[count], out.target[count], out.duration[count] = probability, target, duration
+    return count + 1
+
+
+@subkernel
+def _add_move(chances: _Chances, out: Outcomes, count: int, vertex: int, action: int) -> int:
+    turn = chances.turn[chances.turn_marks[vertex, action - 1]]
+    left, right = out.intended[vertex, _SIDES[action, 0]], out.intended[vertex, _SIDES[action, 1]]
+    is_walled_in = left < 0 and right < 0  # Both turns then come to the same.
+    targets = out.intended[vertex, action], left, right
+    headings = 1 - 2 * turn, 2 * turn if is_walled_in else turn, 0.0 if is_walled_in else turn
+    pace = chances.delay_marks[vertex, action - 1]
+    for way in range(3):
+        target = targets[way] if targets[way] >= 0 else vertex
+        for at in range(chances.paces[pace, 0], chances.paces[pace, 1] if headings[way] > 0 else 0):
+            count = _add(out, count, headings[way] * chances.shares[at], target, chances.durations[at])
+    return count
+
+
+@kernel
+def _list_outcomes(chances: _Chances, out: Outcomes) -> int:
+    count, (vertices, actions) = 0, out.intended.shape
+    for vertex in range(vertices):
+        for action in range(actions):
+            out.first[vertex * actions + action] = count
+            if action == WAIT:
+                count = _add(out, count, 1.0, vertex, 1)
+            elif out.intended[vertex, action] >= 0:
+                count = _add_move(chances, out, count, vertex, action)
+    out.first[-1] = count
+    return count
+
+
+@subkernel
+def _can_land(out: Outcomes, vertex: int, target: int) -> bool:
+    actions, found = out.intended.shape[1], False
+    for at in range(out.first[vertex * actions], out.first[(vertex + 1) * actions]):
+        found |= out.target[at] == target
+    return found
+
+
+@kernel
+def _number_places(out: Outcomes, edge_of: IntArray, edges: IntArray) -> int:
+    """Edges are numbered in the order of their ends. `edge_of` is (vertex, to the right or down)."""
+    count, (vertices, actions) = 0, out.intended.shape
+    for vertex in range(vertices):
+        for way in range(2):
+            other = out.intended[vertex, DOWN if way else RIGHT]
+            if other >= 0 and (_can_land(out, vertex, other) or _can_land(out, other, vertex)):
+                edge_of[vertex, way], edges[count, 0], edges[count, 1] = count, vertex, other
+                count += 1
+        for at in range(out.first[vertex * actions], out.first[(vertex + 1) * actions]):
+            low, high = min(vertex, out.target[at]), max(vertex, out.target[at])
+            out.place[at] = (
+                vertex if low == high else vertices + edge_of[low, int(out.intended[low, DOWN] == high)]
+            )
+    return count
+
+
+@kernel
+def _find_neighbours(obstacles: BoolArray, vertex_at: IntArray, cells: IntArray, intended: IntArray) -> None:
+    """A vertex above or to the left is numbered already, so each is linked with those."""
+    vertex = 0
+    for row in range(obstacles.shape[0]):
+        for col in range(obstacles.shape[1]):
+            vertex_at[row, col] = -1 if obstacles[row, col] else vertex
+            if not obstacles[row, col]:
+                above, before = vertex_at[row - 1, col] if row else -1, vertex_at[row, col - 1] if col else -1
+                cells[vertex, 0], cells[vertex, 1] = row, col
+                intended[vertex, WAIT], intended[vertex, UP], intended[vertex, LEFT] = vertex, above, before
+                intended[vertex, DOWN] = intended[vertex, RIGHT] = -1
+                if above >= 0:
+                    intended[above, DOWN] = vertex
+                if before >= 0:
+                    intended[before, RIGHT] = vertex
+                vertex += 1
+
+
+def lay_out(obstacles: BoolArray, vertices: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Each cell's vertex or -1; each vertex's cell; and where each action aims."""
+    vertex_at = np.empty(obstacles.shape, np.int32)
+    cells, intended = np.empty((vertices, 2), np.int32), np.empty((vertices, 5), np.int32)
+    _find_neighbours(obstacles, vertex_at, cells, intended)
+    return vertex_at, cells, intended
+
+
+def outcomes_of(
+    intended: IntArray, dynamics: Sequence[Delay | WrongTurn], delay_marks: IntArray, turn_marks: IntArray
+) -> tuple[Outcomes, IntArray]:
+    """The outcomes, and the edges that they travel."""
+    paces = [kind.durations() if isinstance(kind, Delay) else {} for kind in dynamics] + [{1: 1.0}]
+    bounds = [0, *accumulate(map(len, paces))]
+    chances = _Chances(
+        delay_marks,
+        turn_marks,
+        np.array([*(kind.p for kind in dynamics), 0.0]),
+        np.array(list(pairwise(bounds))),
+        np.array([duration for pace in paces for duration in pace]),
+        np.array([share for pace in paces for share in pace.values()]),
+    )
+
+    def with_room(count: int) -> Outcomes:
+        first, columns = np.empty(intended.size + 1, np.int32), (np.empty(count, np.int32) for _ in range(3))
+        return Outcomes(intended, first, np.empty(count), *columns)
+
+    if 4 * len(intended) * max(map(len, paces)) > MAX_OUTCOMES:  # Merely counting them could take long.
+        counts = np.diff(bounds)[delay_marks][intended[:, 1:] >= 0]
+        whole(counts.sum(), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
+    count = whole(
+        _list_outcomes(chances, with_room(0)), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES
+    )
+    _list_outcomes(chances, outcomes := with_room(count))
+    edge_of, edges = np.empty((len(intended), 2), np.int32), np.empty((2 * len(intended), 2), np.int32)
+    return outcomes, edges[: _number_places(outcomes, edge_of, edges)]
+
+
+@kernel
+def flood(intended: IntArray, labels: IntArray, stack: IntArray) -> None:
+    """Label the connected parts, in the order of their first vertices. `labels` is -1 beforehand."""
+    label = -1
+    for first in range(len(labels)):
+        size = 0
+        if labels[first] < 0:
+            label += 1
+            labels[first], stack[0], size = label, first, 1
+        while size:
+            size -= 1
+            for neighbour in intended[stack[size]]:
+                if neighbour >= 0 and labels[neighbour] < 0:
+                    labels[neighbour], stack[size] = label, neighbour
+                    size += 1

@@ -1,0 +1,53 @@
+"""Arrays by their addresses, so that one call of a kernel can serve episodes on many different graphs.
+
+Whoever makes a handle must keep its array alive, and must not resize it, for as long as the handle is in use.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from ndmapf_env.arrays import Array, IntArray
+
+HANDLE_SIZE = 3  # the address, and the first and the last entry of the shape
+
+
+def handles_of(arrays: Iterable[tuple[Array, Any]]) -> IntArray:
+    """(array, HANDLE_SIZE). Each array comes with the dtype that the kernel will read it as."""
+    rows = []
+    for array, dtype in arrays:
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"A contiguous array of {np.dtype(dtype)} is needed here, not {array!r}.")
+        rows.append((array.ctypes.data, array.shape[0], array.shape[-1]))
+    return np.array(rows, np.int64)
+
+
+def _array_maker(dimensions: int) -> Any:
+    def typed(_: Any, handle: Any, dtype: Any) -> Any:
+        kind = numba.types.Array(dtype.instance_type, dimensions, "C")
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(handle)(context, builder, arguments[0]).data
+            address, *shape = (
+                builder.load(builder.gep(data, [data.type.pointee(at)])) for at in range(1 + dimensions)
+            )
+            size = data.type.pointee(kind.dtype.bitwidth // 8)
+            array = context.make_array(kind)(context, builder)
+            strides = [size] if dimensions == 1 else [builder.mul(shape[1], size), size]
+            contents = builder.inttoptr(address, array.data.type)
+            context.populate_array(
+                array, data=contents, shape=shape, strides=strides, itemsize=size, meminfo=None
+            )
+            return array._getvalue()
+
+        return kind(handle, dtype), generate
+
+    return intrinsic(typed)
+
+
+vector_at: Any = _array_maker(1)
+"""In a kernel, `vector_at(handle, np.int32)` is the array itself."""
+matrix_at: Any = _array_maker(2)

@@ -1,0 +1,42 @@
+"""An episode's result."""
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, BoolArray, Records
+from ndmapf_env.sim.transition import Rules
+
+
+def in_play(agents: Records, episodes: Records) -> BoolArray:
+    """(episode, agent): false for the idle rows of an episode with fewer agents."""
+    return np.arange(agents.shape[1]) < episodes["agents"][:, None]
+
+
+def at_home(agents: Records, rules: Rules) -> BoolArray:
+    """With lifelong goals, an agent counts as home once it has reached any."""
+    if rules.lifelong:
+        return agents["reached"] > 0
+    return (agents["vertex"] == agents["goal"]) & (agents["elapsed"] == 0)
+
+
+def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
+    """An agent that is not done is charged `max_cycles`, so that ending early is never cheap."""
+    playing, collisions = in_play(agents, episodes), episodes["collisions"]
+    is_done = np.zeros_like(playing) if rules.lifelong else at_home(agents, rules)
+    costs = np.where(is_done, agents["cost"], rules.max_cycles) * playing
+    finished = episodes["time"] >= rules.max_cycles if rules.lifelong else (is_done | ~playing).all(axis=1)
+    results = {
+        "cost": costs.sum(axis=1, dtype=np.int64),
+        "makespan": costs.max(axis=1),
+        "collisions": collisions,
+        "success": finished & (collisions == 0),
+        "finished": finished,
+    }
+    if rules.lifelong:
+        results["throughput"] = agents["reached"].sum(axis=1) / rules.max_cycles
+    return results
+
+
+def blank_result(rules: Rules) -> dict[str, int | float | bool]:
+    """What flat infos hold until the episode has ended."""
+    blank = {"cost": 0, "makespan": 0, "collisions": 0, "success": False, "finished": False}
+    return {**blank, "throughput": 0.0} if rules.lifelong else {**blank}

@@ -1,0 +1,88 @@
+"""What the first release wrote still opens, and what was written against it still runs."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import evaluation
+from evaluation import Results, compare
+from evaluation.experiments.sweep import read_experiment
+from ndmapf_env import Instance, preset
+from ndmapf_env.files.archive import read_archive
+from planners import Solution, validate
+from tests.released.episodes import digest
+
+FILES = Path(__file__).parent / "v1"
+FACTS = json.loads((FILES / "facts.json").read_text())
+
+
+@pytest.fixture
+def files(tmp_path):
+    return shutil.copytree(FILES, tmp_path / "v1")
+
+
+@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.parametrize("case", FACTS["episodes"])
+def test_the_v0_envs_give_the_same_episodes(case):
+    assert digest(*case.split()) == FACTS["episodes"][case]
+
+
+@pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
+def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(program.read_text(encoding="utf-8"), {"__name__": "__main__"})
+    assert capsys.readouterr().out
+
+
+def test_instances_and_a_solution():
+    grid, graph = (Instance.load(FILES / name) for name in ("grid.json", "graph.json"))
+    assert [grid.fingerprint, graph.fingerprint] == FACTS["fingerprints"]
+    assert grid.to_json() == (FILES / "grid.json").read_bytes()
+    solution = Solution.load(FILES / "solution.npz", grid)
+    assert (
+        solution.expected_cost == FACTS["solution_cost"] and validate(grid, solution).disputes(solution) == []
+    )
+
+
+def test_policies_play_as_they_did():
+    graph = Instance.load(FILES / "graph.json")
+    own = compare({"p": str(FILES / "training" / "policy.npz")}, [graph], 5, max_cycles=20)
+    shipped = compare({"p": "ppo"}, [preset("grid-mixed", "test")(0)], 5)
+    assert own.episodes["cost"].tolist() == FACTS["policy_costs"]
+    assert shipped.episodes["cost"].tolist() == FACTS["ppo_costs"]
+
+
+def test_training_goes_on_from_a_checkpoint_and_from_demonstrations(files):
+    pytest.importorskip("stable_baselines3")
+    graph, shown = (
+        Instance.load(files / "graph.json"),
+        read_archive(files / "demonstrations.npz", "demonstrations")[1],
+    )
+    before = evaluation.LearnedPolicy.load(files / "training" / "policy.npz")
+    same = evaluation.train(graph, files / "training", steps=64, copies=1)
+    assert np.array_equal(same.layers[0][0], before.layers[0][0])
+    assert evaluation.train(graph, files / "training", steps=128, copies=1).about["steps"] == 128
+    assert evaluation.train(graph, files / "new", steps=0, copies=1, imitate=shown).about["view"] == [6, 2]
+
+
+def test_a_run_folder_opens_whole(files):
+    results, then = Results.load(files / "run"), pd.read_csv(files / "run" / "episodes.csv")
+    pd.testing.assert_frame_equal(results.episodes[then.columns], then, check_dtype=False)
+    assert results.episodes.query("success")["home"].eq(1).all()
+    assert set(pd.read_csv(files / "run" / "summary.csv")) <= set(results.summary().reset_index())
+    results.replay(files / "episode.gif")
+    results.export(files / "exported")
+    assert (files / "exported" / "report.html").exists()
+
+
+def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
+    experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
+    for out in (None, files / "run"):
+        now = compare(experiment.methods, experiment.instances, experiment.episodes, experiment.seed, out=out)
+        assert now.episodes["seed"].equals(then["seed"]) and now.episodes["cost"].equals(then["cost"])
+    with pytest.raises(ValueError, match="changed: seed"):
+        compare(experiment.methods, experiment.instances, experiment.episodes, 2, out=files / "run")
