@@ -7,20 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evaluation.learning.adapter import SB3Agent
+    from evaluation.comparison import compare
     from evaluation.learning.imitation import demonstrations
-    from evaluation.learning.policy import LearnedPolicy
+    from evaluation.learning.network import ViewCNN
     from evaluation.learning.training import train
     from evaluation.learning.vec_env import AgentVecEnv
     from evaluation.reporting.plots import plot_presence
     from evaluation.results import Results
-    from evaluation.running.comparison import compare
+    from planners.local.function import BatchPolicy
+    from planners.local.learned import LearnedPolicy
+    from planners.local.sb3 import SB3Agent
 
 __all__ = [
     "AgentVecEnv",
+    "BatchPolicy",
     "LearnedPolicy",
     "Results",
     "SB3Agent",
+    "ViewCNN",
     "compare",
     "demonstrations",
     "plot_presence",
@@ -28,20 +32,22 @@ __all__ = [
 ]
 
 _MODULES = {
-    "AgentVecEnv": "learning.vec_env",
-    "LearnedPolicy": "learning.policy",
-    "Results": "results",
-    "SB3Agent": "learning.adapter",
-    "compare": "running.comparison",
-    "demonstrations": "learning.imitation",
-    "plot_presence": "reporting.plots",
-    "train": "learning.training",
+    "AgentVecEnv": "evaluation.learning.vec_env",
+    "BatchPolicy": "planners.local.function",
+    "LearnedPolicy": "planners.local.learned",
+    "Results": "evaluation.results",
+    "SB3Agent": "planners.local.sb3",
+    "ViewCNN": "evaluation.learning.network",
+    "compare": "evaluation.comparison",
+    "demonstrations": "evaluation.learning.imitation",
+    "plot_presence": "evaluation.reporting.plots",
+    "train": "evaluation.learning.training",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
-    if name in ("AgentVecEnv", "train"):
+    if name in ("AgentVecEnv", "ViewCNN", "train"):
         import_module("evaluation.extras").require("rl", name)
-    return getattr(import_module(f"evaluation.{_MODULES[name]}"), name)
+    return getattr(import_module(_MODULES[name]), name)

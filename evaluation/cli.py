@@ -1,6 +1,7 @@
 """The `ndmapf` command."""
 
 import sys
+from typing import Annotated
 
 import typer
 
@@ -21,8 +22,27 @@ for command in (
     app.command()(command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"ndmapf {version('ndmapf')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     """What the user can mend is one line. Anything else is our fault, and keeps its traceback."""
+    if hasattr(sys.stdout, "reconfigure"):  # A name may hold what the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except Exception as error:

@@ -28,9 +28,15 @@ class InputTypeError(InputError, TypeError):
     """Bad input for which Python itself would raise a TypeError."""
 
 
+class MissingExtra(ImportError):
+    @classmethod
+    def of(cls, extra: str, purpose: str) -> "MissingExtra":
+        return cls(f'{purpose} needs the {extra} extra: in a clone of ndmapf, run pip install ".[{extra}]"')
+
+
 def flag(value: Any, name: str) -> bool:
     """Return `value` as a bool if it is one, or 0 or 1. Text such as "false" would count as true."""
-    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "shape", ()) != () or value not in (True, False):
         raise InputTypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 

@@ -1,7 +1,7 @@
 """Named tasks, and the instances of Mestek and Barták (ICAART 2024) and of the POGEMA benchmark."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from ndmapf_env import draws
@@ -83,6 +83,7 @@ class _Task:
     agents: int
     dynamics: Delay | WrongTurn
     max_cycles: int
+    on_goal: str = "stay"
 
 
 # The registered ids are versioned. A change to a task needs a new version, with the old ones kept.
@@ -94,6 +95,10 @@ _TASKS = {
     "rooms": _Task(lambda: room_map(31, 31), 32, Delay(0.2), 256),
     "maze": _Task(lambda: maze_map(32, 32), 32, Delay(0.2), 512),
     "warehouse": _Task(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
+}
+_TASKS |= {
+    f"{name}-lifelong": replace(_TASKS[name], max_cycles=256, on_goal="next")
+    for name in ("tiny", "random", "maze", "warehouse")
 }
 PRESETS = tuple(_TASKS)
 SPLITS = ("train", "test")
@@ -118,6 +123,10 @@ class Preset:
     @property
     def max_cycles(self) -> int:
         return _TASKS[self.name].max_cycles
+
+    @property
+    def on_goal(self) -> str:
+        return _TASKS[self.name].on_goal
 
     def __call__(self, seed: int) -> Instance:
         sampler = InstanceSampler(_grid(self.name), _TASKS[self.name].agents)

@@ -1,7 +1,7 @@
 """What it takes to play the env: `act(obs)`, and if wanted `plan(instance)` and `reset()`."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +20,26 @@ def begin_episode(agent: Agent, seed: int) -> None:
     reset = getattr(agent, "reset", None)
     if reset is not None:
         reset(**({"seed": seed} if "seed" in inspect.signature(reset).parameters else {}))
+
+
+def player_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Array] | None:
+    """For an agent with `side_by_side(seeds)`: a function from `Episodes` to the actions in all of them.
+
+    It is None if the agent cannot play so, or if a subclass has changed how it plays one episode.
+    """
+    owner = next((kind for kind in type(agent).__mro__ if "side_by_side" in vars(kind)), None)
+    if owner is None or not plays_as(agent, owner):
+        return None
+    return agent.side_by_side(seeds)  # type: ignore[attr-defined]
+
+
+def plays_as(agent: Any, kind: type) -> bool:
+    """Whether `act` and `reset` are those of this class."""
+    return all(
+        getattr(getattr(agent, name, None), "__func__", getattr(agent, name, None))
+        is getattr(kind, name, None)
+        for name in ("act", "reset")
+    )
 
 
 def stacked(obs: Mapping[str, Mapping[str, Array]], keys: Iterable[str]) -> dict[str, Array]:

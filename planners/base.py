@@ -3,13 +3,16 @@
 import gc
 import math
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
 
 # Imported up front so that the first plan's time limit does not pay for them.
 import scipy.sparse.linalg  # noqa: F401
 
 from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import number
+from ndmapf_env.protocol import player_of
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.lowlevel.router import Router
 from planners.observations import Observations
@@ -21,6 +24,7 @@ Answer = TypeVar("Answer", bound=Guarantees)
 class Planner(ABC, Generic[Answer]):
     """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
 
+    track = "offline"
     solution: Answer | None = None
 
     def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
@@ -34,6 +38,8 @@ class Planner(ABC, Generic[Answer]):
         """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
         require_instance(instance)
         self.solution = None
+        if instance.shares_goals:
+            raise Unsupported("Agents share a goal, so they cannot all get home for good.")
         # A search holds millions of objects and no garbage cycles; collecting would only stall it.
         collecting = gc.isenabled()
         gc.disable()
@@ -56,6 +62,13 @@ class Planner(ABC, Generic[Answer]):
         if self.solution is None:
             raise NotPlanned(self)
         return self.solution.act(obs)
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
+        return None if self.solution is None else player_of(self.solution, seeds)
+
+
+class Unsupported(InputError):
+    """A planner cannot work on this kind of instance."""
 
 
 class NotPlanned(InputError, RuntimeError):

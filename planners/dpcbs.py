@@ -3,7 +3,7 @@
 import math
 
 from ndmapf_env import Instance
-from ndmapf_env.checks import number
+from ndmapf_env.checks import flag, number
 from planners.base import Planner, infeasible
 from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
@@ -44,7 +44,7 @@ class DeltaPolicyCBS(Planner[Solution]):
         self, time_limit: float = 60, prune: float = 0.0, *, plain: bool = False, memory_limit: float = 1.5
     ) -> None:
         super().__init__(time_limit, memory_limit)
-        self.prune, self.plain = number(prune, "prune", 0, 1), plain
+        self.prune, self.plain = number(prune, "prune", 0, 1), flag(plain, "plain")
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
         tree, incumbent = Solver(router, plain=self.plain, prune=self.prune), Incumbent(router, seed=0)

@@ -1,16 +1,17 @@
 """Optimal k-robust plans (Atzmon et al., 2018), executed blindly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
 
-from ndmapf_env import InputError, Instance
+from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import whole
 from ndmapf_env.model.graph import WAIT, Graph
-from planners.base import Planner, infeasible
+from ndmapf_env.sim.episodes import Episodes
+from planners.base import Planner, Unsupported, infeasible
 from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
 from planners.classical.joint import MOST_SUCCESSORS, JointSearch
@@ -19,17 +20,13 @@ from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Presence, Route
 from planners.lowlevel.router import Router
-from planners.observations import Observations, read
+from planners.observations import Observations, check_episodes, read
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
 
 _TURN_NODES, _TURN_SUCCESSORS = 200, 2_000_000  # Each takes about as long.
 
 _HOPELESS_SHARE, _HOPELESS_SECONDS = 0.05, 3
-
-
-class Unsupported(InputError):
-    """A planner cannot work on this kind of instance."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -50,6 +47,19 @@ class Plan(Guarantees):
                 self._taken[agent] = step, seen.time
                 chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
         return chosen
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+        longest = max(map(len, self.actions))
+        table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in self.actions])
+        taken = np.zeros((len(seeds), len(table)), int)
+
+        def player(episodes: Episodes) -> IntArray:
+            check_episodes(episodes, self.instance)
+            steps, stands = taken[episodes.live], ~episodes.in_transit
+            taken[episodes.live] = np.minimum(steps + stands, longest)
+            return table[np.arange(len(table)), steps] * stands
+
+        return player
 
 
 def _nominal(instance: Instance) -> Instance:

@@ -8,6 +8,7 @@ import numpy as np
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.protocol import stacked
+from ndmapf_env.sim.episodes import Episodes
 
 Observations = Mapping[str, Mapping[str, Array]]
 
@@ -19,6 +20,14 @@ class Sighting(NamedTuple):
     vertices: list[int]
     time: int
     in_transit: BoolArray
+
+
+def check_episodes(episodes: Episodes, instance: Instance) -> None:
+    """What `read` checks, for episodes that are played side by side."""
+    if episodes.time == 0 and episodes.instance.fingerprint != instance.fingerprint:
+        first = {key: rows[0] for key, rows in episodes.observations().items()}
+        agents = range(episodes.instance.num_agents)
+        read({str(agent): {key: rows[agent] for key, rows in first.items()} for agent in agents}, instance)
 
 
 def read(obs: Observations, instance: Instance) -> Sighting:

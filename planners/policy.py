@@ -1,5 +1,6 @@
 """One agent's policy, stored compactly."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,3 +34,26 @@ class Policy(NamedTuple):
         return int(
             self.actions[at] if at < len(self.keys) and self.keys[at] == key else self.stationary[vertex]
         )
+
+
+class TeamPolicy:
+    """All agents' policies, for looking up many actions at once."""
+
+    def __init__(self, policies: Sequence[Policy]) -> None:
+        self._stationary = np.stack([policy.stationary for policy in policies])
+        keys = np.concatenate([policy.keys for policy in policies])
+        agents = np.repeat(np.arange(len(policies)), [len(policy.keys) for policy in policies])
+        order = (keys >> TIME_SHIFT).argsort(kind="stable")
+        self._times = keys[order] >> TIME_SHIFT
+        self._states = (agents * self._stationary.shape[1] + (keys & PLACE_MASK))[order]
+        self._actions = np.concatenate([policy.actions for policy in policies])[order]
+
+    def actions(self, vertices: IntArray, time: int) -> IntArray:
+        """`vertices` is (episode, agent), and so is the result."""
+        states = vertices + np.arange(vertices.shape[1]) * self._stationary.shape[1]
+        usual, now = self._stationary.ravel()[states], slice(*self._times.searchsorted([time, time + 1]))
+        exceptions = self._states[now]
+        if len(exceptions) == 0:
+            return usual
+        nearest = np.minimum(exceptions.searchsorted(states), len(exceptions) - 1)
+        return np.where(exceptions[nearest] == states, self._actions[now][nearest], usual)

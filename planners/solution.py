@@ -1,20 +1,22 @@
 """What planners return, and its file format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import whole
 from ndmapf_env.files.archive import read_archive, write_archive
 from ndmapf_env.model.graph import Vertex
 from ndmapf_env.model.instance import FilePath
+from ndmapf_env.sim.episodes import Episodes
 from planners.lowlevel.presence import Route
-from planners.observations import Observations, read
-from planners.policy import PLACE_MASK, Policy
+from planners.observations import Observations, check_episodes, read
+from planners.policy import PLACE_MASK, Policy, TeamPolicy
 
 _FIGURES = {
     "expected_cost": float,
@@ -29,6 +31,7 @@ _FIGURES = {
 class Guarantees(ABC):
     """The figures that every planner proves about its answer."""
 
+    track: ClassVar[str] = "offline"
     instance: Instance = field(repr=False)
     expected_cost: float
     """Exact, for the answer as it is."""
@@ -91,6 +94,15 @@ class Solution(Guarantees):
             name: 0 if moving else self.policies[agent].action(vertex, seen.time)
             for name, agent, vertex, moving in zip(obs, seen.agents, seen.vertices, seen.in_transit)
         }
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+        team = TeamPolicy(self.policies)
+
+        def player(episodes: Episodes) -> IntArray:
+            check_episodes(episodes, self.instance)
+            return team.actions(episodes.vertices, episodes.time) * ~episodes.in_transit
+
+        return player
 
     def save(self, path: FilePath) -> None:
         """Write the solution atomically. The file names its instance by a hash, and does not hold it."""

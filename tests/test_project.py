@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import runpy
 import subprocess
@@ -12,26 +13,55 @@ from ndmapf_env import Instance
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = {  # From the bottom up.
+    "": ["ndmapf_env", "planners", "evaluation"],
+    "ndmapf_env": ["files", "model", "generators", "presets", "sim", "render", "envs"],
+    "planners": ["classical", "lowlevel", "cbs", "lns", "dpcbs", "local", "online"],
+    "evaluation": ["running", "reporting", "results", "comparison", "experiments", "commands"],
+}
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    ("package", "above"), [("ndmapf_env", {"planners", "evaluation"}), ("planners", {"evaluation"})]
-)
-def test_imports_point_one_way(package, above):
-    for file in (ROOT / package).rglob("*.py"):
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """What each of our modules imports, also inside functions."""
+    files = {module_name(file): file for package in LAYERS[""] for file in (ROOT / package).rglob("*.py")}
+    found = {name: set() for name in files}
+    for name, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [alias.name for alias in node.names]
-                )
-                assert not {name.split(".")[0] for name in names} & above, file
-                assert package != "planners" or "ndmapf_env.model.grid" not in names, file
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                found[name] |= {one if one in files else node.module for one in inner}
+    return {name: used & files.keys() for name, used in found.items()}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    def layer(module):
+        part = module.removeprefix(package).strip(".").partition(".")[0]
+        return LAYERS[package].index(part) if module.startswith(package) and part in LAYERS[package] else None
+
+    pairs = [(name, other) for name, used in imports().items() for other in used]
+    ranked = [pair for pair in pairs if None not in map(layer, pair)]
+    assert ranked and [(name, other) for name, other in ranked if layer(other) > layer(name)] == []
+
+
+def test_no_modules_import_each_other_and_planners_never_see_a_grid():
+    graph = {name: used - set(LAYERS[""]) for name, used in imports().items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+    assert not [
+        name
+        for name, used in graph.items()
+        if name.startswith("planners") and "ndmapf_env.model.grid" in used
+    ]
 
 
 @pytest.mark.parametrize(

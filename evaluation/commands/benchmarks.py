@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from evaluation.commands import options as o
 
@@ -24,19 +24,20 @@ def paper(
     out: Annotated[Path | None, Option(help="Keep each table's results here, and resume from them.")] = None,
 ) -> None:
     """Rerun the paper's tables, and print ours beside the published figures."""
-    from evaluation.experiments.paper import TABLES, reproduce
+    from evaluation.experiments.paper import TABLES, Protocol, reproduce
+    from evaluation.running.runner import Where
     from ndmapf_env.checks import whole
 
+    protocol, where, failed = (
+        Protocol(data, scenarios, episodes, seed, time_limit),
+        Where(workers, scheduler),
+        False,
+    )
     for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
-        folder = out and out / f"table-{number}"
-        running = {
-            "episodes": episodes,
-            "seed": seed,
-            "workers": workers,
-            "scheduler": scheduler,
-            "out": folder,
-        }
-        print(reproduce(number, data, scenarios, time_limit, running), flush=True)
+        text, errors = reproduce(number, protocol, where, out and out / f"table-{number}")
+        print(text, *errors, sep="\n", flush=True)
+        failed |= bool(errors)
+    raise Exit(failed)
 
 
 def bench(

@@ -1,11 +1,10 @@
 """`ndmapf demo`, `compare`, `run` and `replay`."""
 
 import sys
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from evaluation.commands import options as o
 from evaluation.commands.problem import Problem, takes_problem
@@ -17,27 +16,28 @@ Out = Annotated[Path | None, Option(help="Keep the results and the report here. 
 Episodes = Annotated[int, Option(help="Episodes for each instance.")]
 
 
-def _show(results: "Results", out: Path | None) -> None:
-    from evaluation.reporting import tables
-
-    print(tables.plain(tables.summary_cells(results.summary(), brief=True)))
-    print("\n" + textwrap.fill(tables.COVERAGE, 100))
+def show(results: "Results", out: Path | None) -> None:
+    """Print the tables, and then exit with 1 if a job has failed."""
+    print(results.to_text())
     for (method, status), jobs in results.jobs.groupby(["method", "status"], sort=False):
         if status not in ("solved", "error"):
             print(f"{method}: {len(jobs)} unsolved ({status}): {jobs['message'].iloc[0]}")
     if out:
         print(f"Wrote {out / 'episodes.csv'} and {out / 'report.html'}.")
-    for line in results.errors():
-        print(line, file=sys.stderr)
-    if not out and results.errors():
-        print(results.jobs.query("status == 'error'")["message"].iloc[0], file=sys.stderr)
-    elif results.errors():
-        print(f"The tracebacks are in {out}/jobs.csv.", file=sys.stderr)
+    report_errors(results, out)
+
+
+def report_errors(results: "Results", out: Path | None) -> None:
+    if errors := results.errors():
+        first = results.jobs.query("status in ('error', 'lost')")["message"].iloc[0]
+        print(*errors, f"The tracebacks are in {out}/jobs.csv." if out else first, sep="\n", file=sys.stderr)
+        raise Exit(1)
 
 
 def demo(out: Out = None, episodes: Episodes = 50, seed: o.Seed = 0) -> None:
     """Compare DeltaPolicyCBS, the shipped PPO policy and two baselines on built-in instances."""
-    from evaluation.running.comparison import run as run_jobs
+    from evaluation import comparison
+    from evaluation.running.runner import Where
     from ndmapf_env import preset
 
     print(
@@ -51,7 +51,10 @@ def demo(out: Out = None, episodes: Episodes = 50, seed: o.Seed = 0) -> None:
         "Independent": "independent",
     }
     instances = [preset("grid-mixed", "test")(at) for at in range(10)]
-    _show(run_jobs(methods, instances, episodes, seed, {}, out=out, isolate=False), out)
+    show(
+        comparison.run(comparison.Experiment(methods, instances, episodes, seed), Where(isolate=False), out),
+        out,
+    )
 
 
 @takes_problem
@@ -78,48 +81,52 @@ def compare(
     max_cycles: Annotated[
         int | None, Option(help="Default: four times the longest trip, and at least 256.")
     ] = None,
+    on_goal: Annotated[
+        str | None, Option(help="stay, or next for lifelong goals. Default: as the problem has it.")
+    ] = None,
     view_radius: int = 5,
+    job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     out: Out = None,
 ) -> None:
     """Play several methods on the same episodes."""
     instances = problem.instances(count)
-    from evaluation.running.comparison import run as run_jobs
+    from evaluation import comparison
+    from evaluation.running.method_text import split_methods
     from evaluation.running.methods import parse_method
+    from evaluation.running.runner import Where
     from ndmapf_env import InputError
 
-    chosen = [parse_method(text).limited(time_limit) for text in methods.split(",")]
+    chosen = [parse_method(text).limited(time_limit) for text in split_methods(methods)]
     named = {method.label: method for method in chosen}
     if len(named) < len(chosen):
         raise InputError(f"--methods {methods} names a method twice; tell them apart with NAME= in front.")
-    env = {"on_collision": on_collision, "view_radius": view_radius} | (
-        {} if max_cycles is None else {"max_cycles": max_cycles}
-    )
-    maps = [
-        Path(problem.map_file).stem if problem.map_file else problem.preset or one.name for one in instances
-    ]
-    _show(
-        run_jobs(
-            named, instances, episodes, seed, env, maps=maps, workers=workers, scheduler=scheduler, out=out
-        ),
-        out,
-    )
+    given = {
+        "on_collision": on_collision,
+        "view_radius": view_radius,
+        "max_cycles": max_cycles,
+        "on_goal": on_goal,
+    }
+    env = problem.env_options(instances) | {name: value for name, value in given.items() if value is not None}
+    experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
+    show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out)
 
 
 def run(
     experiment: Annotated[Path, Argument(help="The experiment's TOML file.")],
     out: Annotated[Path | None, Option(help="Default: runs/NAME. The same command resumes.")] = None,
+    job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Run a sweep over maps, scenarios, agent counts, dynamics and methods."""
+    from evaluation import comparison
     from evaluation.experiments.sweep import read_experiment
-    from evaluation.running.comparison import run as run_jobs
+    from evaluation.running.runner import Where
 
-    plan, out = read_experiment(experiment), out or Path("runs") / experiment.stem
-    given = plan.methods, plan.instances, plan.episodes, plan.seed, plan.env_options
-    _show(run_jobs(*given, maps=plan.maps, workers=workers, scheduler=scheduler, out=out), out)
+    where, out = Where(workers, scheduler, job_time_limit), out or Path("runs") / experiment.stem
+    show(comparison.run(read_experiment(experiment), where, out), out)
 
 
 def replay(
@@ -132,7 +139,9 @@ def replay(
     out: Annotated[Path, Option(help="The GIF to write.")] = Path("replay.gif"),
 ) -> None:
     """Write a recorded episode as a GIF."""
+    from evaluation.outputs import require_room_for_picture
     from evaluation.results import Results
 
+    require_room_for_picture(out)
     Results.load(folder).replay(out, methods or (), instance, episode)
     print(f"Wrote {out}.")

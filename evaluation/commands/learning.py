@@ -56,9 +56,11 @@ def demonstrations(
 ) -> None:
     """Export a method's observations and actions as arrays."""
     import evaluation
+    from evaluation.outputs import require_room_for_archive
     from evaluation.running.methods import parse_method
     from ndmapf_env.files.archive import write_archive
 
+    require_room_for_archive(out, "demonstrations")
     shown = evaluation.demonstrations(parse_method(method).build(), problem.task(), episodes, seed=seed)
     write_archive(out, "demonstrations", {"method": method, "seed": seed}, shown)
     print(f"Wrote {len(shown['action']):,} decisions to {out}.")

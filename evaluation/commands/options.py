@@ -11,3 +11,6 @@ Scheduler = Annotated[str | None, Option(help="Run the jobs on the Dask cluster 
 Data = Annotated[
     Path | None, Option(help="The folder of the MovingAI files. Default: NDMAPF_DATA, then the cache.")
 ]
+JobTimeLimit = Annotated[
+    float | None, Option(help="Seconds after which one method on one instance is stopped, and has failed.")
+]

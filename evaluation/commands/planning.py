@@ -22,12 +22,16 @@ def plan(
 ) -> None:
     """Plan policies and save them."""
     instance = problem.one_instance()
+    from evaluation.outputs import require_room_for_archive, require_room_for_picture, save_figure
     from evaluation.running.methods import parse_method
     from ndmapf_env.checks import choice
 
     recipe = parse_method(method).limited(time_limit)
     choice(recipe.target.lower(), "policy planner", ["dpcbs", "lns", "independent"])
     recipe.check()
+    require_room_for_archive(out, "solution")
+    if plot:
+        require_room_for_picture(plot)
     solution = recipe.build().plan(instance)
     solution.save(out)
     verdict = "proven optimal" if solution.optimal else f"lower bound {solution.lower_bound:.6f}"
@@ -36,7 +40,7 @@ def plan(
     if plot:
         from evaluation.reporting.plots import plot_presence
 
-        plot_presence(solution).savefig(plot)
+        save_figure(plot_presence(solution), plot)
 
 
 @takes_problem

@@ -67,6 +67,18 @@ class Problem:
             for scen in self.scen
         ]
 
+    def env_options(self, instances: "list[Instance]") -> dict[str, Any]:
+        """Those that the problem asks for. Lists of goals, and lifelong presets, are played lifelong."""
+        from ndmapf_env import preset
+
+        if self.preset and (task := preset(self.preset)).on_goal == "next":
+            return {"on_goal": "next", "max_cycles": task.max_cycles}
+        return {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
+
+    def map_names(self, instances: "list[Instance]") -> list[str]:
+        file = self.map_file or self.pogema
+        return [Path(file).stem if file else self.preset or instance.name for instance in instances]
+
     def one_instance(self) -> "Instance":
         from ndmapf_env import InputError
 

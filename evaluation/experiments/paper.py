@@ -2,14 +2,16 @@
 
 import math
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from evaluation.comparison import Experiment, run
 from evaluation.reporting.tables import figure, plain
 from evaluation.results import Results
-from evaluation.running.comparison import run
 from evaluation.running.methods import Method
+from evaluation.running.runner import Where
 from ndmapf_env import paper_instances
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.presets import FAMILIES
@@ -89,21 +91,25 @@ def _rows(number: int, p: float, results: Results) -> list[list[str]]:
     return rows
 
 
-def reproduce(
-    number: int, data: FilePath | None, scenarios: int, time_limit: float, running: dict[str, Any]
-) -> str:
-    """One table as text. `running` holds `compare`'s arguments."""
-    table, out, errors = TABLES[number], running["out"], []
+class Protocol(NamedTuple):
+    data: FilePath | None
+    scenarios: int
+    episodes: int
+    seed: int
+    time_limit: float
+
+
+def reproduce(number: int, protocol: Protocol, where: Where, out: Path | None) -> tuple[str, list[str]]:
+    """One table as text, and a line for each job that failed."""
+    table, errors = TABLES[number], []
+    data, scenarios, episodes, seed, time_limit = protocol
     rows = [["p", "method", "solved", "safe", "optimal", "success", "cost", "cost over"]]
     for p in (0.1, 0.5) if table.wrong_turns else (0.1, 0.2, 0.5):
         instances = paper_instances(table.family, table.agents, p, data=data, scenarios=scenarios)
         results = run(
-            _methods(table, time_limit),
-            instances,
-            env_options={},
-            **running | {"out": out and out / f"p-{p}"},
+            Experiment(_methods(table, time_limit), instances, episodes, seed), where, out and out / f"p-{p}"
         )
         rows += _rows(number, p, results)
         errors += results.errors()
     title = f"Table {number}: {table.family}, {table.agents} agents, {time_limit:g} s. Published in brackets."
-    return "\n".join([title, plain(rows), *errors, ""])
+    return "\n".join([title, plain(rows), ""]), errors

@@ -3,13 +3,13 @@
 import re
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain, product
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
+from evaluation.comparison import Experiment
 from evaluation.experiments.scenarios import dynamics_for, marked_cells
 from evaluation.running.methods import Method
 from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
@@ -52,6 +52,7 @@ class _Method(Section):
 
 class _Env(Section):
     on_collision: Word | None = None
+    on_goal: Word | None = None
     max_cycles: Whole | None = None
     stop_at_goals: bool | None = None
     view_radius: Whole | None = None
@@ -68,16 +69,6 @@ class _File(Section):
     dynamics: Many[_Dynamics] = Field([_Dynamics.model_validate({})])
     methods: Many[_Method]
     env: _Env = _Env()
-
-
-@dataclass
-class Experiment:
-    methods: dict[str, Method]
-    instances: list[Instance]
-    maps: list[str]  # for each instance
-    episodes: int
-    seed: int
-    env_options: dict[str, Any]
 
 
 def _toml(path: Path) -> dict[str, Any]:
@@ -176,7 +167,8 @@ def _methods(file: _File, folder: Path) -> dict[str, Method]:
         if ":" not in method.target:  # Our own methods' options are numbers and flags.
             tidy = {key.lower().replace("-", "_"): value for key, value in method.options.items()}
             options = {
-                key: spoken_number(value) if isinstance(value, str) else value for key, value in tidy.items()
+                key: spoken_number(value) if isinstance(value, str) and key != "normalize" else value
+                for key, value in tidy.items()
             }
             method = Method(method.label, method.target, options, folder)
         if methods.setdefault(method.label, method) is not method:
@@ -195,6 +187,6 @@ def read_experiment(path: FilePath) -> Experiment:
         maps, instances = zip(*_instances(file, folder))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    return Experiment(
-        methods, list(instances), list(maps), file.episodes, file.seed, file.env.model_dump(exclude_none=True)
-    )
+    lifelong = {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
+    options = lifelong | file.env.model_dump(exclude_none=True)
+    return Experiment(methods, list(instances), file.episodes, file.seed, options, maps)

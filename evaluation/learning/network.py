@@ -1,4 +1,4 @@
-"""The network that `ndmapf train` learns, and its weights as arrays."""
+"""Networks for Stable-Baselines3, and their weights as arrays."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from evaluation.learning.policy import LearnedPolicy, features
+from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
+from planners.local.learned import LearnedPolicy, features
 
 _WIDTH = 128
 
@@ -25,6 +26,40 @@ class ViewEncoder(BaseFeaturesExtractor):
 
     def forward(self, observations: dict[str, torch.Tensor]) -> Any:
         return self.layers(features(observations, torch.cat))
+
+
+class ViewCNN(BaseFeaturesExtractor):
+    """A small convolutional network for a grid's view, in the form "image" or "dict".
+
+    `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`. SB3's own is for photos.
+    """
+
+    def __init__(
+        self, observation_space: spaces.Space[Any], features_dim: int = _WIDTH, channels: int = 16
+    ) -> None:
+        super().__init__(observation_space, features_dim)
+        view = (
+            observation_space.get("view") if isinstance(observation_space, spaces.Dict) else observation_space
+        )
+        if view is None or len(view.shape or ()) != 3:
+            raise InputError(
+                f'ViewCNN takes a grid\'s view, as with observation="image", not {observation_space}.'
+            )
+        shape: Any = view.shape
+        self.convolutions = torch.nn.Sequential(
+            torch.nn.Conv2d(shape[0], channels, 3, padding=1),
+            torch.nn.ReLU(),
+            torch.nn.Conv2d(channels, 2 * channels, 3, stride=2, padding=1),
+            torch.nn.ReLU(),
+            torch.nn.Flatten(),
+        )
+        inputs = self.convolutions(torch.zeros(1, *shape)).shape[1]
+        self.head = torch.nn.Sequential(torch.nn.Linear(inputs, features_dim), torch.nn.ReLU())
+
+    def forward(self, observations: Any) -> Any:
+        return self.head(
+            self.convolutions(observations["view"] if isinstance(observations, dict) else observations)
+        )
 
 
 POLICY_KWARGS = {

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,18 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 
+from evaluation.learning.folder import TrainingFolder
 from evaluation.learning.network import POLICY_KWARGS, exported, restore, snapshot
-from evaluation.learning.policy import LearnedPolicy
 from evaluation.learning.vec_env import AgentVecEnv
 from evaluation.progress import progress_bar
-from ndmapf_env import InputError, Instance
+from ndmapf_env import PRESETS
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import whole
-from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
-from ndmapf_env.sim.simulator import Source
+from ndmapf_env.sim.sources import Source, draw, resolved
+from planners.local.learned import LearnedPolicy
 
 _ROLLOUT = 32
 _MINIBATCHES = 16
@@ -71,11 +71,18 @@ def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) ->
             model.policy.optimizer.step()
 
 
-def _describe(task: Source) -> str:
+def _learn_once(model: MaskablePPO, env: AgentVecEnv, left: float) -> None:
+    """One rollout and its update. `left` is the share of the training that is still to come."""
+    model.lr_schedule = lambda _: _LEARNING_RATE * left
+    model.ent_coef = _ENTROPY * left
+    # Under the full penalty from the start, agents learn never to move.
+    env.batch.set_collision_penalty(1 + (_PENALTY - 1) * min(2 * (1 - left), 1) ** 2)
+    model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
+
+
+def describe(task: Source) -> str:
     """Samplers are told apart by the instance that they give for seed 0."""
-    if isinstance(task, str):
-        return task
-    return (task if isinstance(task, Instance) else task(0)).fingerprint
+    return task if isinstance(task, str) and task in PRESETS else draw(resolved(task), 0).fingerprint
 
 
 def train(
@@ -94,48 +101,36 @@ def train(
 
     If `out` holds a checkpoint, training goes on from it. Otherwise it can `imitate` demonstrations first.
     """
-    out, steps = Path(out), whole(steps, "steps", 0)
+    steps = whole(steps, "steps", 0)
     torch.set_num_threads(whole(threads, "threads", 1))
     env = AgentVecEnv(task, whole(copies, "copies", 1), shaping=1.0, charge_leaving=False)
-    settings = {"task": _describe(task), "seed": whole(seed, "seed", 0), "copies": copies}
-    about: dict[str, Any] = {**settings, "steps": 0, "seconds": 0.0, "threads": threads}
-    checkpoint, weights = out / "checkpoint.npz", None
-    if checkpoint.exists():
-        header, weights = read_archive(checkpoint, "checkpoint")
-        about = header["about"]
-        if changed := [f"{key}={about[key]!r}" for key in settings if about[key] != settings[key]]:
-            raise InputError(
-                f"{checkpoint} was trained with {', '.join(changed)}; use those, or another folder."
-            )
-    began = time.perf_counter() - about["seconds"]
-    model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
-    if weights is not None:
-        restore(model.policy, weights)
-    elif imitate is not None:
-        _imitate(model, imitate)
-    model.num_timesteps = about["steps"]
-    model.set_logger(configure(str(out / "tensorboard"), ["tensorboard"]))
+    settings = {"task": describe(task), "seed": whole(seed, "seed", 0), "copies": copies}
+    folder = TrainingFolder(out, settings)
+    with folder.opened() as stored:
+        about, weights = stored or ({**settings, "steps": 0, "seconds": 0.0, "threads": threads}, None)
+        began = time.perf_counter() - about["seconds"]
+        model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
+        if weights is not None:
+            with unless_damaged(folder.checkpoint):
+                restore(model.policy, weights)
+        elif imitate is not None:
+            _imitate(model, imitate)
+        model.num_timesteps = about["steps"]
+        model.set_logger(configure(str(folder.path / "tensorboard"), ["tensorboard"]))
 
-    def save() -> LearnedPolicy:
-        about.update(
-            steps=model.num_timesteps, seconds=round(time.perf_counter() - began, 1), command=command
-        )
-        write_archive(checkpoint, "checkpoint", {"about": about}, snapshot(model.policy))
-        policy = exported(model.policy, about)
-        policy.save(out / "policy.npz")
-        return policy
+        def save() -> LearnedPolicy:
+            seconds = round(time.perf_counter() - began, 1)
+            about.update(steps=model.num_timesteps, seconds=seconds, command=command)
+            policy = exported(model.policy, about)
+            folder.save(about, snapshot(model.policy), policy)
+            return policy
 
-    with progress_bar("training", steps, progress) as advance:
-        advance(model.num_timesteps)
-        while model.num_timesteps < steps:
-            left = 1 - model.num_timesteps / steps
-            model.lr_schedule = lambda _, rate=_LEARNING_RATE * left: rate  # type: ignore[misc]
-            model.ent_coef = _ENTROPY * left
-            # Under the full penalty from the start, agents learn never to move.
-            env.batch.set_collision_penalty(1 + (_PENALTY - 1) * min(2 * (1 - left), 1) ** 2)
-            model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
-            advance(env.num_envs * _ROLLOUT)
-            if time.perf_counter() - began > about["seconds"] + _CHECKPOINT_SECONDS:
-                save()
-    model.logger.close()
-    return save()
+        with progress_bar("training", steps, progress) as advance:
+            advance(model.num_timesteps)
+            while model.num_timesteps < steps:
+                _learn_once(model, env, left=1 - model.num_timesteps / steps)
+                advance(env.num_envs * _ROLLOUT)
+                if time.perf_counter() - began > about["seconds"] + _CHECKPOINT_SECONDS:
+                    save()
+        model.logger.close()
+        return save()

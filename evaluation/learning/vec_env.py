@@ -1,16 +1,24 @@
 """A Stable-Baselines3 VecEnv on the batched env."""
 
+import warnings
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn, tile_images
 
-from ndmapf_env import BatchedEnv, InputError
+from ndmapf_env import BatchedEnv, InputError, draws
 from ndmapf_env.arrays import Array
-from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS
+from ndmapf_env.checks import MAX_SEED, choice, flag
+from ndmapf_env.envs.infos import FLAGS
+from ndmapf_env.envs.parallel import PathFindingEnv
+from ndmapf_env.render.screen import RENDER_MODES
+from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.observation import LEARNER_KEYS
+from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
 
@@ -18,30 +26,65 @@ class AgentVecEnv(VecEnv):
     """One slot for each agent of each of `copies` episodes, so that one network learns for them all.
 
     Slot `copy * agents + agent`. `indices=True` adds the agent's number, vertex and time to the observation.
-    Other options go to `BatchedEnv`.
+    Other options go to `BatchedEnv`. Different seeds share no episodes.
     """
 
-    render_mode = None
-
-    def __init__(self, instance: Source, copies: int = 8, *, indices: bool = False, **options: Any) -> None:
+    def __init__(
+        self,
+        instance: Source,
+        copies: int = 8,
+        *,
+        indices: bool = False,
+        render_mode: str | None = None,
+        infos: str = "full",
+        **options: Any,
+    ) -> None:
+        self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
+        self._has_flat_infos = choice(infos, "form of infos", ["full", "flat"]) == "flat"
         self.batch = batch = BatchedEnv(instance, copies, **options)
-        self._keys = KEYS if indices else LEARNER_KEYS
-        self._slots = copies * batch.num_agents
-        space = spaces.Dict({key: batch.observation_space[key] for key in self._keys})
+        self._slots, space = copies * batch.num_agents, batch.observation_space
+        has_indices = options.get("observation", "dict") == "dict"
+        if flag(indices, "indices") and not has_indices:
+            raise InputError('indices=True goes with observation="dict".')
+        self._keys = LEARNER_KEYS if has_indices and not indices else None
+        space = spaces.Dict(self._chosen(space)) if self._keys else space
         super().__init__(self._slots, space, batch.action_space)
+        self.metadata = dict[str, Any](PathFindingEnv.metadata)
 
-    def _flat(self, observations: dict[str, Array]) -> dict[str, Array]:
-        flat = {
-            key: observations[key].reshape(self._slots, *observations[key].shape[2:]) for key in self._keys
-        }
-        self._masks = flat["action_mask"].astype(bool)
-        return flat
+    def _chosen(self, observations: Any) -> Any:
+        return {key: observations[key] for key in self._keys} if self._keys else observations
 
-    def reset(self) -> dict[str, Array]:
-        observations, _ = self.batch.reset(self._seeds[0])
+    def _by_slot(self, observations: Any, details: dict[str, Any]) -> Any:
+        self._masks = details["action_mask"].reshape(self._slots, -1).astype(bool)
+        return each_array(
+            lambda array: array.reshape(self._slots, *array.shape[2:]), self._chosen(observations)
+        )
+
+    def _infos(self, details: dict[str, Any]) -> list[dict[str, Any]]:
+        others = {"TimeLimit.truncated": False}
+        if self._has_flat_infos:
+            others |= {**blank_result(self.batch.rules), "is_success": False}  # type: ignore[dict-item]
+        rows = zip(*(details[name].ravel().tolist() for name in (*FLAGS, "active")))
+        infos = [
+            {"in_transit": in_transit, "collided": collided, "blocked": blocked, "active": active, **others}
+            for in_transit, collided, blocked, active in rows
+        ]
+        if self._has_flat_infos:
+            for info, mask in zip(infos, details["action_mask"].reshape(self._slots, -1)):
+                info["action_mask"] = mask
+        return infos
+
+    def reset(self) -> Any:
+        seed, seeds = self._seeds[0], None
+        if seed is not None:
+            seeds = [
+                draws.derive(seed % (MAX_SEED + 1), draws.COPIES, copy) for copy in range(self.batch.num_envs)
+            ]
+        observations, details = self.batch.reset(seeds, self._options[0])
         self._reset_seeds()
         self._reset_options()
-        return self._flat(observations)
+        self.reset_infos = self._infos(details)
+        return self._by_slot(observations, details)
 
     def step_async(self, actions: Array) -> None:
         if np.size(actions) != self._slots:
@@ -50,19 +93,18 @@ class AgentVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, details = self.batch.step(self._actions)
-        agents = self.batch.num_agents
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self._slots)]
+        agents, infos = self.batch.num_agents, self._infos(details)
         for copy, result in details["result"].items():
-            last = details["final_observation"][copy]
+            last = self._chosen(details["final_observation"][copy])
+            ending = {"TimeLimit.truncated": bool(truncated[copy]), "is_success": result["success"]}
+            ending |= result if self._has_flat_infos else {"result": result}
             for agent in range(agents):
-                infos[copy * agents + agent] = {
-                    "TimeLimit.truncated": bool(truncated[copy]),
-                    "terminal_observation": {key: last[key][agent] for key in self._keys},
-                    "is_success": result["success"],
-                    "result": result,
-                }
+                seen = each_array(itemgetter(agent), last)
+                infos[copy * agents + agent] |= {**ending, "terminal_observation": seen}
         done = np.repeat(terminated | truncated, agents)
-        return self._flat(observations), rewards.ravel().astype(np.float32), done, infos
+        if self.render_mode == "human":
+            self.render()
+        return self._by_slot(observations, details), rewards.ravel().astype(np.float32), done, infos
 
     def action_masks(self) -> Array:
         """(slot, action), for sb3-contrib's MaskablePPO."""
@@ -89,5 +131,19 @@ class AgentVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
-    def get_images(self) -> Sequence[None]:
-        return [None] * self._slots
+    def get_images(self) -> Sequence[Any]:
+        """One for each copy, not for each slot."""
+        return [self.batch.render(copy) for copy in range(self.batch.num_envs)]
+
+    def render(self, mode: str | None = None) -> Any:
+        """All copies tiled in the mode "rgb_array", and otherwise the first copy."""
+        mode = mode or self.render_mode
+        if mode is None:
+            warnings.warn(f"Pass render_mode to the env: one of {', '.join(RENDER_MODES)}.", stacklevel=2)
+            return None
+        if mode != "rgb_array":
+            return self.batch.render(0, mode)
+        images = self.get_images()
+        height, width, _ = np.max([image.shape for image in images], axis=0)
+        margins = [((0, height - len(image)), (0, width - image.shape[1]), (0, 0)) for image in images]
+        return tile_images([np.pad(*pair, constant_values=255) for pair in zip(images, margins)])

@@ -36,13 +36,21 @@ function drawAgent(pen, [x, y, flags], agent, { radius, colours }) {
   }
 }
 
+function drawGoal(pen, [, , , x, y], agent, { radius, colours }) {
+  if (x === undefined) return; // Goals that stay are part of the background.
+  const half = radius * 1.1;
+  stroke(pen, colours[agent], Math.max(radius / 6, 1), () => pen.rect(x - half, y - half, 2 * half, 2 * half));
+}
+
 function draw() {
   clock.textContent = `t = ${slider.value}`;
   for (const { canvas, film } of views) {
     const pen = canvas.getContext("2d");
     pen.drawImage(background, 0, 0);
     const frame = film[Math.min(slider.valueAsNumber, film.length - 1)] ?? [];
-    frame.forEach((spot, agent) => drawAgent(pen, spot, agent, scenes[sceneBox.value]));
+    for (const paint of [drawGoal, drawAgent]) {
+      frame.forEach((spot, agent) => paint(pen, spot, agent, scenes[sceneBox.value]));
+    }
   }
 }
 

@@ -3,125 +3,143 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader
 
-from evaluation.reporting import tables
-from evaluation.reporting.plots import plot_trend
+from evaluation.reporting import charts, statistics, tables
+from ndmapf_env import InputError, Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.picture import Painter, colour
 
-if TYPE_CHECKING:
-    from evaluation.results import Results
-
-Replayer = Callable[[str, str, int], list[Frame]]
 _MOST_INSTANCES, _EPISODES_EACH, _MOST_POSITIONS = 8, 3, 400_000
-_MOST_PAIRS = 28
+_MOST_PAIRS, _MOST_UNSOLVED, _MOST_MAPS = 28, 200, 8
+_COLLIDED, _ASTRAY, _IN_TRANSIT = 1, 2, 4
 
 
-def _data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
+class Run(NamedTuple):
+    episodes: pd.DataFrame
+    jobs: pd.DataFrame
+    summary: pd.DataFrame
+    instances: Mapping[str, Instance]
+    frames: Callable[[str, str, int], list[Frame]]  # of a method, an instance and an episode
+    setting: str
+
+
+def data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph"
-        )  # A name in a script that the font lacks still shows in the tables.
+        warnings.filterwarnings("ignore", "Glyph")  # A name that the font lacks still shows in the tables.
         save(buffer, format=kind)
     return f"data:{mime};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _plots(results: "Results") -> list[dict[str, str]]:
-    columns = ["agents", "delay", "wrong_turn"]
-    shown = [name for name in columns if name == "agents" or results.jobs[name].any()]
-    figures = {name: plot_trend(results.summary(by=name), name) for name in shown}
+def _pairs(run: Run) -> dict[tuple[str, str], pd.DataFrame]:
+    """By (method, baseline). With many methods, the first is the only baseline."""
+    pairs = list(combinations(run.summary.index, 2))
+    shown = pairs if len(pairs) <= _MOST_PAIRS else pairs[: len(run.summary) - 1]
+    return {
+        (method, baseline): statistics.paired(run.episodes, method, baseline) for baseline, method in shown
+    }
+
+
+def _plots(run: Run, pairs: dict[tuple[str, str], pd.DataFrame]) -> list[dict[str, str]]:
+    """Curves over whatever is swept, or else the differences between the methods."""
+    figures = {
+        f"Each method against the {label}": charts.trend(run.episodes, column)
+        for column, label in charts.AXES.items()
+        if run.episodes[column].nunique() > 1
+    }
+    if not figures and pairs:
+        figures["Paired differences"] = charts.differences(pairs)
+    figures["Each method's profile of efficiency"] = charts.profiles(run.episodes)
     return [
-        {"against": name, "uri": _data_uri(figure.savefig, "svg", "image/svg+xml")}
-        for name, figure in figures.items()
+        {"text": text, "uri": data_uri(one.savefig, "svg", "image/svg+xml")} for text, one in figures.items()
     ]
 
 
-def _pairs(results: "Results") -> tables.Cells:
-    pairs = list(combinations(results.methods, 2))
-    rows = [["method", "minus", "success", "collisions", "cost", "makespan", "episodes both won"]]
-    for baseline, method in pairs if len(pairs) <= _MOST_PAIRS else pairs[: len(results.methods) - 1]:
-        found = results.paired(method, baseline)
-        figures = [tables.figure(*found.loc[name, ["difference", "low", "high"]]) for name in rows[0][2:6]]
-        rows.append([method, baseline, *figures, str(found.loc["cost", "episodes"])])
-    return rows
-
-
-def _film(painter: Painter, frames: list[Frame]) -> list[list[list[int]]]:
-    """For each step and agent: x, y, and flags for a collision (1), a wrong turn (2) and transit (4)."""
-    return [
-        np.column_stack(
-            [
-                painter.points(frame).round(),
-                frame.collided + 2 * (frame.missed >= 0) + 4 * (frame.progress > 0),
-            ]
+def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[list[int]]]:
+    """For each step and agent: x, y, flags, and if goals change the goal's x and y."""
+    film = []
+    for frame in frames:
+        flags = (
+            _COLLIDED * frame.collided + _ASTRAY * (frame.missed >= 0) + _IN_TRANSIT * (frame.progress > 0)
         )
-        .astype(int)
-        .tolist()
-        for frame in frames
-    ]
-
-
-def _scenes(results: "Results", replayer: Replayer) -> list[dict[str, Any]]:
-    """The first episodes of instances from across the run, as many as keep the page small."""
-    names, scenes, room = list(results.instances), [], _MOST_POSITIONS
-    for name in (
-        names[at] for at in sorted({round(at) for at in np.linspace(0, len(names) - 1, _MOST_INSTANCES)})
-    ):
-        instance, rows = results.instances[name], results.episodes[results.episodes["instance"] == name]
-        painter, episodes = Painter(instance), []
-        for episode, played in rows[rows["episode"] < _EPISODES_EACH].groupby("episode"):
-            if (size := played["steps"].sum() * instance.num_agents) > room:
-                break
-            room -= size
-            episodes.append(
-                [
-                    {
-                        "note": _note(row),
-                        "film": _film(painter, replayer(row.method, name, episode)) if row.solved else [],
-                    }
-                    for row in played.itertuples()
-                ]
-            )
-        if episodes:
-            colours = [colour(agent) for agent in range(instance.num_agents)]
-            background = _data_uri(painter.background.save, "png", "image/png")
-            scenes.append(
-                {
-                    "name": name,
-                    "size": painter.size,
-                    "radius": painter.radius,
-                    "colours": colours,
-                    "background": background,
-                    "episodes": episodes,
-                }
-            )
-    return scenes
+        goals = [painter.goal_points(frame)] if with_goals else []
+        film.append(np.column_stack([painter.points(frame), flags, *goals]).round().astype(int).tolist())
+    return film
 
 
 def _note(row: Any) -> str:
     if not row.solved:
         return f"not solved: {row.status}"
-    return f"{'success' if row.success else 'failure'}, cost {row.cost:.0f}, collisions {row.collisions:.0f}"
+    figure = f"throughput {row.throughput:.2f}" if hasattr(row, "throughput") else f"cost {row.cost:.0f}"
+    return f"{'success' if row.success else 'failure'}, {figure}, collisions {row.collisions:.0f}"
 
 
-def page(results: "Results", summary: pd.DataFrame, replayer: Replayer) -> str:
+def _panel(run: Run, painter: Painter, row: Any) -> dict[str, Any]:
+    frames = []
+    with suppress(InputError):  # It was not played, or its actions were not kept.
+        frames = run.frames(row.method, row.instance, row.episode)
+    return {"note": _note(row), "film": _film(painter, frames, hasattr(row, "throughput"))}
+
+
+def _scenes(run: Run) -> list[dict[str, Any]]:
+    """The first episodes of instances from across the run, as many as keep the page small."""
+    names = list(run.instances)
+    chosen = [
+        names[at] for at in sorted({round(at) for at in np.linspace(0, len(names) - 1, _MOST_INSTANCES)})
+    ]
+    shown, room = dict[str, list[pd.DataFrame]](), _MOST_POSITIONS
+    for episode in range(_EPISODES_EACH):
+        candidates = run.episodes[run.episodes["episode"] == episode]
+        for name in reversed(chosen):  # A sweep's largest instances come last.
+            rows = candidates[candidates["instance"] == name]
+            size = rows["steps"].sum() * run.instances[name].num_agents
+            if len(rows) and size <= room and len(shown.get(name, [])) == episode:
+                shown.setdefault(name, []).append(rows)
+                room -= size
+    return [_scene(run, name, shown[name]) for name in chosen if name in shown]
+
+
+def _scene(run: Run, name: str, episodes: list[pd.DataFrame]) -> dict[str, Any]:
+    painter = Painter(run.instances[name])
+    picture = painter.floor if "throughput" in run.episodes else painter.background
+    return {
+        "name": name,
+        "size": painter.size,
+        "radius": painter.radius,
+        "colours": [colour(agent) for agent in range(run.instances[name].num_agents)],
+        "background": data_uri(picture.save, "png", "image/png"),
+        "episodes": [[_panel(run, painter, row) for row in rows.itertuples()] for rows in episodes],
+    }
+
+
+def render(template: str, **values: Any) -> str:
     templates = Environment(loader=PackageLoader("evaluation.reporting", "."), autoescape=True)
-    return templates.get_template("report.html").render(
-        summary=tables.summary_cells(summary),
-        coverage=tables.COVERAGE,
-        scenarios=results.jobs["scenario"].nunique(),
-        instances=len(results.instances),
-        maps=[name for name in results.jobs["map"].unique() if name],
-        plots=_plots(results),
-        pairs=_pairs(results),
-        unsolved=results.jobs[results.jobs["status"] != "solved"].to_dict("records"),
-        player={"methods": results.methods, "scenes": _scenes(results, replayer)},
+    return templates.get_template(template).render(**values)
+
+
+def page(run: Run) -> str:
+    pairs, unsolved = _pairs(run), run.jobs[run.jobs["status"] != "solved"]
+    maps = [name for name in run.jobs["map"].unique() if name]
+    return render(
+        "report.html",
+        lead=tables.lead_cells(run.summary),
+        details=tables.detail_cells(run.summary),
+        legend=tables.legend(run.summary, run.setting),
+        cautions=tables.cautions(run.summary),
+        scenarios=run.jobs["scenario"].nunique(),
+        instances=len(run.instances),
+        maps=maps if len(maps) <= _MOST_MAPS else [f"{len(maps)} maps"],
+        plots=_plots(run, pairs),
+        pairs=tables.paired_cells(pairs),
+        unsolved=unsolved[:_MOST_UNSOLVED].to_dict("records"),
+        more_unsolved=max(len(unsolved) - _MOST_UNSOLVED, 0),
+        player={"methods": list(run.summary.index), "scenes": _scenes(run)},
     )

@@ -2,6 +2,9 @@
 
 import math
 import re
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,10 +13,15 @@ from rich.cells import cell_len
 Cells = list[list[str]]
 """Rows of text, the heading first."""
 
-COVERAGE = (
-    "Brackets hold 95% intervals. Cost, makespan and regret cover the common episodes: those won by every "
-    "method that won any. Success and penalised cost cover all episodes, a failure costing agents x "
-    "max_cycles. Collisions cover the episodes played."
+_FEW_COMMON = 0.5  # of the episodes
+_LEAD = (
+    "Success, home (the share of agents on their goals) and efficiency (the agents' expected costs when "
+    "alone over the episode's cost; 0 for a failure) cover every episode, and depend on that method alone."
+)
+_LIFELONG = "Throughput is goals a step, and home the share of agents that reached any."
+_DETAILS = (
+    "Cost and makespan cover the common episodes: those won by every method that won any. Penalised cost "
+    "covers all, a failure costing agents x max_cycles, and regret is that minus the best proven bound."
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -26,40 +34,82 @@ _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
 def figure(mean: float, low: float = math.nan, high: float = math.nan, digits: int = 2) -> str:
-    mean, low, high = (
-        round(value, digits) + 0.0 for value in (mean, low, high)
-    )  # Adding 0.0 turns -0.0 into 0.0.
+    # Adding 0.0 turns -0.0 into 0.0.
+    mean, low, high = (round(value, digits) + 0.0 for value in (mean, low, high))
     if math.isnan(mean):
         return "-"
     return f"{mean:.{digits}f}" + ("" if math.isnan(low) else f" [{low:.{digits}f}, {high:.{digits}f}]")
 
 
-def summary_cells(summary: pd.DataFrame, brief: bool = False) -> Cells:
-    def interval(row: Any, name: str, digits: int) -> str:
-        return figure(row[name], row[f"{name}_low"], row[f"{name}_high"], digits)
+def _interval(row: Any, name: str, digits: int = 2) -> str:
+    return figure(row[name], row[f"{name}_low"], row[f"{name}_high"], digits)
 
-    rows = []
-    for method, row in summary.iterrows():
-        cells = {"method": str(method), **{name: figure(row[name]) for name in ("solved", "safe", "optimal")}}
-        cells |= {"success": interval(row, "success", 2), "collisions": interval(row, "collisions", 2)}
-        cells |= {name: interval(row, name, 1) for name in ("cost", "makespan", "regret")}
-        cells |= {
-            "common": f"{row['common']:.0f}/{row['episodes']:.0f}",
-            "penalised": interval(row, "penalised_cost", 1),
-        }
-        cells |= {
-            "plan s": figure(row["plan_seconds"], digits=3),
-            "action µs": figure(row["action_seconds"] * 1e6, digits=0),
-        }
-        if brief:
-            cells = {name: text for name, text in cells.items() if name not in ("safe", "makespan")}
-            cells |= {name: cells[name].split()[0] for name in ("collisions", "regret", "penalised")}
-        rows.append(cells)
-    return [list(rows[0]), *(list(cells.values()) for cells in rows)]
+
+def _cells(summary: pd.DataFrame, columns: Mapping[str, Callable[[Any], str]]) -> Cells:
+    rows = [[str(method), *(text(row) for text in columns.values())] for method, row in summary.iterrows()]
+    return [["method", *columns], *rows]
+
+
+def lead_cells(summary: pd.DataFrame) -> Cells:
+    """The figures that depend on one method alone."""
+    names = [
+        name for name in ("throughput", "success", "home", "efficiency", "collisions") if name in summary
+    ]
+    return _cells(summary, {name: partial(_interval, name=name) for name in names})
+
+
+def detail_cells(summary: pd.DataFrame, brief: bool = False) -> Cells:
+    def plainly(name: str, digits: int = 2, scale: float = 1.0) -> Callable[[Any], str]:
+        return lambda row: figure(row[name] * scale, digits=digits)
+
+    def spread(name: str) -> Callable[[Any], str]:
+        return plainly(name, 1) if brief else partial(_interval, name=name, digits=1)
+
+    costs: dict[str, Callable[[Any], str]] = {
+        "cost": partial(_interval, name="cost", digits=1),
+        **({} if brief else {"makespan": spread("makespan")}),
+        "common": lambda row: f"{row['common']:.0f}/{row['episodes']:.0f}",
+        "penalised": spread("penalised_cost"),
+        "regret": spread("regret"),
+    }
+    proofs = {name: plainly(name) for name in ("solved", "safe", "optimal")}
+    times = {"plan s": plainly("plan_seconds", 3), "action µs": plainly("action_seconds", 1, 1e6)}
+    return _cells(summary, (proofs if "throughput" in summary else costs | proofs) | times)
+
+
+def paired_cells(pairs: Mapping[tuple[str, str], pd.DataFrame]) -> Cells:
+    is_lifelong = any("throughput" in table.index for table in pairs.values())
+    measures = ["success", "home", "efficiency", "throughput" if is_lifelong else "cost"]
+    rows = [["method", "minus", *measures, "both won"]]
+    for pair, table in pairs.items():
+        figures = [figure(*table.loc[name, ["difference", "low", "high"]]) for name in measures]
+        rows.append([*pair, *figures, str(table.loc["cost", "episodes"])])
+    return rows
+
+
+def legend(summary: pd.DataFrame, setting: str) -> str:
+    particular = _LIFELONG if "throughput" in summary else _DETAILS
+    return f"{setting} Brackets hold 95% intervals. {_LEAD} {particular}"
+
+
+def cautions(summary: pd.DataFrame) -> list[str]:
+    """What could mislead a reader of this summary."""
+    lines = []
+    if pending := int(summary["pending"].sum()):
+        lines.append(f"{pending} episodes are pending: their jobs have not run, and no figure counts them.")
+    winners = summary[summary["success"] > 0]
+    few = winners[winners["common"] < _FEW_COMMON * winners["episodes"]]
+    if len(few) and "throughput" not in summary:
+        common, episodes = few["common"].iloc[0], few["episodes"].iloc[0]
+        lines.append(
+            f"Only {common} of {episodes} episodes are common, and they are likely the easy ones. Compare "
+            "efficiency, not cost or makespan."
+        )
+    return lines
 
 
 def _one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
 
 
 def plain(cells: Cells) -> str:
@@ -74,24 +124,43 @@ def plain(cells: Cells) -> str:
 def markdown(cells: Cells) -> str:
     rows = [[re.sub(r"[\\`*_|<>&$~!\[\]]", r"\\\g<0>", _one_line(row[0])), *row[1:]] for row in cells]
     rows.insert(1, ["---"] * len(rows[0]))
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{COVERAGE}\n"
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
-def latex(cells: Cells) -> str:
+def latex(cells: Cells, notes: Sequence[str] = ()) -> str:
     escapes = str.maketrans(_LATEX | {"µ": r"$\mu$"})
     head, *body = (" & ".join(_one_line(cell).translate(escapes) for cell in row) + r" \\" for row in cells)
-    columns = "l" + "r" * (len(cells[0]) - 1)
+    opening = rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
     lines = [
-        f"% {COVERAGE}",
-        rf"\begin{{tabular}}{{{columns}}}",
+        *(f"% {_one_line(note)}" for note in notes),
+        opening,
         r"\hline",
         head,
         r"\hline",
         *body,
         r"\hline",
-        r"\end{tabular}",
     ]
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _beside(lead: Cells, details: Cells) -> Cells:
+    return [[*one, *other[1:]] for one, other in zip(lead, details)]
+
+
+def as_text(summary: pd.DataFrame, setting: str) -> str:
+    notes = [textwrap.fill(note, 100) for note in (legend(summary, setting), *cautions(summary))]
+    return "\n\n".join([plain(lead_cells(summary)), plain(detail_cells(summary, brief=True)), *notes])
+
+
+def as_markdown(summary: pd.DataFrame, setting: str) -> str:
+    table = markdown(_beside(lead_cells(summary), detail_cells(summary)))
+    return "\n".join([table, *(f"{note}\n" for note in (legend(summary, setting), *cautions(summary)))])
+
+
+def as_latex(summary: pd.DataFrame, setting: str) -> str:
+    """Two tables, for one would be wider than a page."""
+    notes = [legend(summary, setting), *cautions(summary)]
+    return latex(lead_cells(summary), notes) + "\n" + latex(detail_cells(summary, brief=True))
 
 
 def csv(table: pd.DataFrame) -> str:
@@ -100,6 +169,4 @@ def csv(table: pd.DataFrame) -> str:
     for name in table.columns:
         if pd.api.types.is_string_dtype(table[name]):
             table[name] = table[name].str.replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
-    return table.to_csv(
-        index=False, lineterminator="\r\n"
-    )  # With both in the terminator, either gets quoted.
+    return table.to_csv(index=False, lineterminator="\r\n")  # Then text with either in it gets quoted.

@@ -1,40 +1,72 @@
 """Turning instances into cases: their names, their episodes' seeds and their env options."""
 
+import copy
 import hashlib
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from evaluation.running.job import Case
-from ndmapf_env import Delay, Instance, WrongTurn
+import numpy as np
+
+from ndmapf_env import Delay, InputError, Instance, WrongTurn
 from ndmapf_env.checks import MAX_CYCLES
-from ndmapf_env.model.costs import cost_to_go
+from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.simulator import Simulator
+
+_LEAST_CYCLES, _CYCLES_FOR_A_TRIP = 256, 4
+_FORM_OPTIONS = ("observation", "infos", "max_agents")
+
+
+@dataclass
+class Case:
+    """An instance, with all that is the same for every method on it. No method ever gets this `instance`."""
+
+    instance: Instance
+    labels: dict[str, Any]  # its columns in the tables: instance, scenario, map, agents, delay, wrong_turn
+    seeds: list[int]
+    options: dict[str, Any]
+    least: float  # the sum of the agents' costs when alone
+
+    @property
+    def lifelong(self) -> bool:
+        return self.options.get("on_goal") == "next"
 
 
 def _digest(*parts: Any) -> bytes:
     return hashlib.sha256(repr(parts).encode()).digest()
 
 
-def _labels(instance: Instance) -> dict[str, Any]:
+def _scenario(instance: Instance) -> str:
+    """Instances with one map and one origin are not independent. The trips stand for a missing origin."""
     graph = instance.graph
-    kinds = graph.dynamics if isinstance(graph, Grid) else ()
+    layout = graph.obstacles if isinstance(graph, Grid) else graph.outcomes.intended
+    trips = sorted(zip(instance.start_indices.tolist(), instance.goal_indices.tolist()))
+    return f"s{_digest(layout.shape, layout.tobytes(), instance.origin or trips).hex()[:12]}"
+
+
+def _labels(instance: Instance, name: str, map_name: str) -> dict[str, Any]:
+    kinds = instance.graph.dynamics if isinstance(instance.graph, Grid) else ()
     delay, turn = (
         max((one.p for one in kinds if isinstance(one, kind)), default=0.0) for kind in (Delay, WrongTurn)
     )
-    # Instances with one map and the same first two trips are not independent, whatever else differs.
-    layout = graph.obstacles.tobytes() if isinstance(graph, Grid) else graph.outcomes.intended.tobytes()
-    scenario = _digest(layout, instance.starts[:2], instance.goals[:2]).hex()[:8]
-    return {
-        "scenario": f"s{scenario}",
-        "map": "",
-        "agents": instance.num_agents,
-        "delay": delay,
-        "wrong_turn": turn,
-    }
+    described = {"instance": name, "scenario": _scenario(instance), "map": map_name}
+    return described | {"agents": instance.num_agents, "delay": delay, "wrong_turn": turn}
+
+
+def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> None:
+    """Raise for whatever the env would refuse. It takes no time, whatever the instances' size."""
+    for name in _FORM_OPTIONS:
+        if options.get(name, getattr(Options, name)) != getattr(Options, name):
+            raise InputError(
+                f"Every method gets the env's usual form, so {name} cannot be set. For a policy that was "
+                "trained on another, use BatchPolicy(function, observation=...)."
+            )
+    for instance in instances:
+        Simulator(instance, 1, options)
 
 
 def make_cases(
@@ -42,8 +74,8 @@ def make_cases(
 ) -> list[Case]:
     """An episode's seed follows from `seed` and the instance itself, not from its place in the list."""
     cases, names, repeats = [], set(), Counter[str]()
-    for at, instance in enumerate(instances):
-        name = instance.name or f"instance-{at}"
+    for at, instance in enumerate(copy.deepcopy(list(instances))):
+        name = str(instance.name) or f"instance-{at}"
         while name in names:
             name += f" #{at}"
         names.add(name)
@@ -54,9 +86,14 @@ def make_cases(
             int.from_bytes(_digest(seed, fingerprint, repeats[fingerprint], episode)[:6])
             for episode in range(episodes)
         ]
-        ends = zip(instance.start_indices.tolist(), instance.goal_indices.tolist())
-        trips = [float(cost_to_go(instance.graph, goal).value[start]) for start, goal in ends]
-        defaults = {"max_cycles": min(max(256, math.ceil(4 * max(trips))), MAX_CYCLES)}
-        labels = {"instance": name, **_labels(instance), **({"map": maps[at]} if maps else {})}
-        cases.append(Case(instance, labels, seeds, asdict(Options.of(None, defaults | options)), sum(trips)))
+        trips = costs_alone(instance.graph, instance.start_indices, instance.goal_indices).tolist()
+        cycles = (
+            _LEAST_CYCLES if options.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))
+        )
+        defaults = {"max_cycles": min(max(_LEAST_CYCLES, cycles), MAX_CYCLES)}
+        chosen = asdict(Options.of(None, defaults | options))
+        rules = {key: np.asarray(value).item() for key, value in chosen.items() if key not in _FORM_OPTIONS}
+        cases.append(
+            Case(instance, _labels(instance, name, maps[at] if maps else ""), seeds, rules, sum(trips))
+        )
     return cases

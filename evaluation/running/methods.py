@@ -4,19 +4,20 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
-import json
 import os
 import re
 import sys
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from evaluation.learning.adapter import SB3Agent
-from evaluation.learning.policy import LearnedPolicy
+from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, suggest
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS
+from planners.local.learned import LearnedPolicy
+from planners.local.sb3 import SB3Agent
 
 BUILT_IN: dict[str, Any] = {
     "dpcbs": DeltaPolicyCBS,
@@ -38,6 +39,16 @@ def as_agent(thing: Any, label: str) -> Any:
     return thing
 
 
+def _execute(name: str, module: ModuleType, file: Path) -> None:
+    """From the source: Python's cache of bytecode misses an edit within a second that keeps the size."""
+    sys.modules[name] = module
+    try:
+        exec(compile(file.read_bytes(), str(file), "exec", dont_inherit=True), vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+
+
 def _import(target: str, folder: Path) -> Any:
     source, _, attribute = target.rpartition(":")
     # The user's folder comes after ours, so that their own evaluation.py hides nothing from a worker.
@@ -49,8 +60,7 @@ def _import(target: str, folder: Path) -> Any:
             spec = importlib.util.spec_from_file_location(name, file)
             assert spec and spec.loader
             if name not in sys.modules:
-                sys.modules[name] = importlib.util.module_from_spec(spec)
-                spec.loader.exec_module(sys.modules[name])
+                _execute(name, importlib.util.module_from_spec(spec), file)
             return getattr(sys.modules[name], attribute)
         return getattr(importlib.import_module(source), attribute)
     except Exception as error:
@@ -110,21 +120,7 @@ class Method:
             self.build()
 
 
-def _value(text: str) -> Any:
-    try:
-        return json.loads(text.lower())
-    except ValueError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
-
-
 def parse_method(text: str) -> Method:
     """`[label=]target[:option=value...]`, such as `careful=lns:risk=0.001:time_limit=2`."""
-    text = rest = text.strip()
-    options: dict[str, Any] = {}
-    while found := re.fullmatch(r"(.+):(\w+)=([^:]*)", rest):
-        rest, options = found[1], {found[2]: _value(found[3]), **options}
-    label, _, target = rest.rpartition("=")
-    return Method(label or text, target, options)
+    label, target, options = parts_of(text.strip())
+    return Method(label or text.strip(), target, options)

@@ -1,4 +1,4 @@
-"""Running a function over tasks: here, in worker processes, or on a Dask cluster."""
+"""Running a function over tasks in worker processes."""
 
 import os
 import signal
@@ -8,15 +8,15 @@ import traceback
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import nullcontext
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, TypeVar
 
 import cloudpickle
 import psutil
-from loky import ProcessPoolExecutor
+from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from evaluation.extras import require
+from evaluation.running.watching import ending_the_process_after
 from ndmapf_env import InputError
 
 Task = TypeVar("Task")
@@ -28,16 +28,26 @@ class Lost:
     """Stands for the result of a task whose worker died, or that could not be sent to one."""
 
     traceback: str
+    is_own_fault: bool = True
 
 
-def _result(future: Any) -> Any:
+def died(message: str, elapsed: float, seconds: float | None) -> Lost:
+    """For a task whose process has ended."""
+    if seconds is not None and elapsed >= seconds:
+        return Lost(f"It was stopped at the job's time limit of {seconds:g} s.")
+    return Lost(message)
+
+
+def _result(future: Any, elapsed: float, seconds: float | None) -> Any:
     try:
         return future.result()
+    except BrokenProcessPool:
+        return died(traceback.format_exc(), elapsed, seconds)
     except Exception:
         return Lost(traceback.format_exc())
 
 
-def _packed(function: Callable[[Task], Any], task: Task) -> bytes:
+def packed(function: Callable[[Task], Any], task: Task) -> bytes:
     try:
         return cloudpickle.dumps((function, task))
     except Exception as error:
@@ -46,9 +56,10 @@ def _packed(function: Callable[[Task], Any], task: Task) -> bytes:
         ) from None
 
 
-def _call(packed: bytes) -> Any:
-    function, task = cloudpickle.loads(packed)
-    return function(task)
+def call(work: bytes, seconds: float | None) -> Any:
+    function, task = cloudpickle.loads(work)
+    with nullcontext() if seconds is None else ending_the_process_after(seconds):
+        return function(task)
 
 
 def _serve(parent: int) -> None:
@@ -66,57 +77,36 @@ def _serve(parent: int) -> None:
 
 
 def in_processes(
-    function: Callable[[Task], Any], tasks: Sequence[Task], workers: int
+    function: Callable[[Task], Any],
+    tasks: Sequence[Task],
+    workers: int,
+    seconds: float | None = None,
+    began: Callable[[Task], None] = lambda _: None,
 ) -> Generator[tuple[Task, Any], None, None]:
     """Yields each task with its result. Each worker is a pool of its own, so a death costs one task alone."""
     waiting, idle = list(reversed(tasks)), list[ProcessPoolExecutor]()
-    running: dict[Future[Any], tuple[Task, ProcessPoolExecutor]] = {}
+    running: dict[Future[Any], tuple[Task, ProcessPoolExecutor, float]] = {}
     # Loky replaces a worker that has grown, which suits us, but it warns of a leak.
     warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", module="loky")
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                packed = _packed(function, waiting[-1])
+                work = packed(function, waiting[-1])
+                began(waiting[-1])
                 if not idle:
                     idle.append(
                         ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
                     )
-                future = idle[-1].submit(_call, packed)
-                running[future] = waiting.pop(), idle.pop()
+                future = idle[-1].submit(call, work, seconds)
+                running[future] = waiting.pop(), idle.pop(), time.monotonic()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                (task, pool), result = running.pop(future), _result(future)
+                task, pool, since = running.pop(future)
+                result = _result(future, time.monotonic() - since, seconds)
                 if isinstance(result, Lost):
                     pool.shutdown(kill_workers=True)
                 else:
                     idle.append(pool)
                 yield task, result
     finally:
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        for pool in [*idle, *(pool for _, pool, _ in running.values())]:
             pool.shutdown(kill_workers=True)
-
-
-def on_cluster(
-    function: Callable[[Task], Any], tasks: Sequence[Task], address: str
-) -> Generator[tuple[Task, Any], None, None]:
-    """The same on a Dask cluster, which tries a task again when its worker dies."""
-    require("cluster", "Running on a Dask scheduler")
-    from distributed import Client, as_completed
-
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client:
-        waiting, running, finishing = iter(tasks), dict[Any, Task](), as_completed(loop=client.loop)
-
-        def top_up() -> None:
-            # A window of tasks keeps a large sweep's instances out of the scheduler's memory.
-            for task in islice(waiting, max(4 * len(client.nthreads()) + 64 - len(running), 0)):
-                future = client.submit(_call, _packed(function, task), pure=False)
-                running[future.key] = task
-                finishing.add(future)
-
-        top_up()
-        for future in finishing:
-            yield running.pop(future.key), _result(future)
-            top_up()

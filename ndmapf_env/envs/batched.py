@@ -18,7 +18,7 @@ from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import Observations
 from ndmapf_env.sim.scoring import blank_result, in_play
 from ndmapf_env.sim.simulator import Simulator, Source
-from ndmapf_env.sim.transition import TERMINATED, TRUNCATED
+from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
 
 
 class BatchedEnv:
@@ -39,6 +39,10 @@ class BatchedEnv:
     def instances(self) -> list[Instance]:
         """The instance that each copy is playing."""
         return self._sim.instances.copy()
+
+    @property
+    def rules(self) -> Rules:
+        return self._sim.rules
 
     def set_collision_penalty(self, penalty: float) -> None:
         """Change the penalty from the next step on, for a curriculum."""

@@ -5,14 +5,14 @@ from typing import Any
 from ndmapf_env.arrays import Array
 from ndmapf_env.sim.observation import BLOCKED, COLLIDED, IN_TRANSIT
 
-_FLAGS = {"in_transit": IN_TRANSIT, "collided": COLLIDED, "blocked": BLOCKED}
-_CODES = sum(_FLAGS.values()) + 1
+FLAGS = {"in_transit": IN_TRANSIT, "collided": COLLIDED, "blocked": BLOCKED}
+_CODES = sum(FLAGS.values()) + 1
 
 
 def flag_arrays(codes: Array) -> dict[str, Array]:
-    return {name: codes & bit > 0 for name, bit in _FLAGS.items()}
+    return {name: codes & bit > 0 for name, bit in FLAGS.items()}
 
 
 def templates(others: dict[str, Any]) -> list[dict[str, Any]]:
     """For each code of flags, an info to copy. Copying is much faster than building one."""
-    return [{**{name: bool(code & bit) for name, bit in _FLAGS.items()}, **others} for code in range(_CODES)]
+    return [{**{name: bool(code & bit) for name, bit in FLAGS.items()}, **others} for code in range(_CODES)]

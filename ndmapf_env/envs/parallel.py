@@ -214,6 +214,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 own["goal"] = goal
         return observations
 
+    def tally(self) -> dict[str, Array]:
+        """The episode's result so far, with what else the evaluation records, as arrays of one."""
+        return self._sim.tally(np.zeros(1, np.int64))
+
     def succeeded(self, agent: int) -> bool:
         """Whether this agent is home, and has not collided in this episode."""
         agents = self._sim.state.agents[0]

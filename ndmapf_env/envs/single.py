@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, InputTypeError, flag, whole
+from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.model.costs import cost_to_go
 from ndmapf_env.model.instance import Instance
@@ -19,7 +20,6 @@ from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
-_FLAGS = ("in_transit", "collided", "blocked")
 _CACHED_GOALS = 1024
 
 
@@ -77,7 +77,7 @@ class _View(gymnasium.Env[Any, Any]):
         figures = blank_result(self._env.rules) if result is None else result
         mask = self._stacked(["action_mask"])["action_mask"].ravel()
         return {
-            **{key: info[key] for key in _FLAGS},
+            **{key: info[key] for key in FLAGS},
             "action_mask": mask,
             **figures,
             "is_success": is_success,
@@ -103,9 +103,7 @@ class TeamEnv(_View):
         self.action_space = spaces.MultiDiscrete([self._env.instance.graph.num_actions] * len(self._names))
 
     def _team_info(self, infos: Infos) -> dict[str, Any]:
-        flags = {
-            key: np.array([name in infos and infos[name][key] for name in self._names]) for key in _FLAGS
-        }
+        flags = {key: np.array([name in infos and infos[name][key] for name in self._names]) for key in FLAGS}
         result = infos["agent_0"].get("result")
         return self._info(flags, result, result is not None and result["success"])
 

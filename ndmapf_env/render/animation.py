@@ -24,7 +24,9 @@ def _moments(
         yield painter.draw(now, start + (end - start) * glide / glides), now.time
 
 
-def write_gif(path: FilePath, instance: Instance, films: Mapping[str, list[Frame]]) -> None:
+def write_gif(
+    path: FilePath, instance: Instance, films: Mapping[str, list[Frame]], comment: str = ""
+) -> None:
     """Several films play side by side, or one above the other if the map is wide."""
     painter, length = Painter(instance), max(map(len, films.values()))
     width, height = painter.size[0], painter.size[1] + _CAPTION
@@ -42,5 +44,7 @@ def write_gif(path: FilePath, instance: Instance, films: Mapping[str, list[Frame
                 ImageDraw.Draw(sheet).text((shift[0] * at + 2, shift[1] * at + 4), text, "black", font(15))
             pictures.append(sheet.quantize(256, Image.Quantize.FASTOCTREE))
     buffer, durations = io.BytesIO(), [130 if glides > 1 else 90] * (len(pictures) - 1) + [1500]
-    pictures[0].save(buffer, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0)
+    pictures[0].save(
+        buffer, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0, comment=comment
+    )
     write_atomically(path, buffer.getvalue())

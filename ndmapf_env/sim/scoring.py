@@ -36,6 +36,16 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
     return results
 
 
+def tally_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
+    """The results, and what else the evaluation records."""
+    return results_of(agents, episodes, rules) | {
+        "steps": episodes["time"],
+        "agents_home": (at_home(agents, rules) & in_play(agents, episodes)).sum(axis=1),
+        "goals": agents["reached"].sum(axis=1),
+        "covered": agents["covered"].sum(axis=1, dtype=float),
+    }
+
+
 def blank_result(rules: Rules) -> dict[str, int | float | bool]:
     """What flat infos hold until the episode has ended."""
     blank = {"cost": 0, "makespan": 0, "collisions": 0, "success": False, "finished": False}

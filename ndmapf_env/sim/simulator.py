@@ -21,9 +21,9 @@ from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.handles import HANDLE_SIZE
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
-from ndmapf_env.sim.scoring import results_of
+from ndmapf_env.sim.scoring import results_of, tally_of
 from ndmapf_env.sim.sources import Source, draw, resolved
-from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, State, Turn
+from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, RUNNING, State, Turn
 from ndmapf_env.sim.world import World, table_rows
 
 __all__ = ["Simulator", "Source"]
@@ -125,8 +125,10 @@ class Simulator:
         agents["vertex"][:count] = agents["set_off_from"][:count] = instance.start_indices
         agents["goal"][:count] = instance.goal_indices
         for row, seed in zip(rows, seeds):
-            self._move_in(row, instance, world, goals)
-            self.state.agents[row], self.state.episodes[row] = agents, (seed, 0, 0, 0, count)
+            if self._world_of[row] is not world or self._goal_sources[row] is not goals:
+                self._move_in(row, world, goals)
+            self.instances[row], self.state.episodes[row] = instance, (seed, 0, 0, RUNNING, count)
+        self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
         self.state.agents["costs"][rows, :count] = world.cost_rows(
             instance.goal_indices, self.state.agents["goal"]
         )
@@ -143,7 +145,7 @@ class Simulator:
             self._worlds[id(graph)] = World(graph, self.state.agents.size, self.options.view_radius)
         return self._worlds[id(graph)]
 
-    def _move_in(self, row: int, instance: Instance, world: World, goals: Any) -> None:
+    def _move_in(self, row: int, world: World, goals: Any) -> None:
         last = self._world_of[row]
         world.users += 1
         if last is not None:
@@ -151,7 +153,7 @@ class Simulator:
             if last.users == 0:
                 del self._worlds[id(last.graph)]
         stepping.set_handles(self._handles[row], world.handles(self._thread_of[row]), goals)
-        self.instances[row], self._world_of[row], self._goal_sources[row] = instance, world, goals
+        self._world_of[row], self._goal_sources[row] = world, goals
 
     def _find_cost_rows(self, rows: IntArray) -> None:
         agents = self.state.agents
@@ -234,6 +236,9 @@ class Simulator:
         """Each figure of these episodes' results, as an array."""
         return results_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
 
+    def tally(self, rows: IntArray) -> dict[str, Array]:
+        return tally_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
+
     def result(self, row: int) -> dict[str, Any]:
         return {key: values.item() for key, values in self.results(np.array([row])).items()}
 
@@ -261,5 +266,5 @@ class Simulator:
         self._prepare()
         if self.started:
             for row, instance in enumerate(self.instances):
-                self._move_in(row, instance, self._world(instance), self._goal_source(instance, row))
+                self._move_in(row, self._world(instance), self._goal_source(instance, row))
             self._find_cost_rows(np.arange(len(self.instances)))

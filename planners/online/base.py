@@ -1,6 +1,7 @@
 """What the online agents share: reading the team's state, and keeping track of the episode."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,8 +10,9 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_SEED, whole
 from ndmapf_env.draws import derive
+from ndmapf_env.sim.episodes import Episodes
 from planners.base import NotPlanned, require_instance
-from planners.observations import Observations, read
+from planners.observations import Observations, check_episodes, read
 from planners.online.glance import Glance, glance
 
 
@@ -22,6 +24,8 @@ class Controller(Protocol):
 
 class OnlineAgent(ABC):
     """`act` must see every step of an episode, for it remembers the moves of the agents in transit."""
+
+    track = "team"
 
     def __init__(self, seed: int) -> None:
         self.seed = whole(seed, "seed", 0)
@@ -61,6 +65,17 @@ class OnlineAgent(ABC):
         if seen.time != self._time:
             self._actions, self._time = self._playing.step(seen.vertices, seen.in_transit), seen.time
         return dict(zip(obs, self._actions[seen.agents].tolist()))
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        controllers, instance = list(map(self.controller, seeds)), self._instance
+        assert instance is not None
+
+        def player(episodes: Episodes) -> IntArray:
+            check_episodes(episodes, instance)
+            rows = zip(episodes.live.tolist(), episodes.vertices, episodes.in_transit)
+            return np.array([controllers[episode].step(*sight) for episode, *sight in rows])
+
+        return player
 
     def _read(self, obs: Observations, instance: Instance) -> Glance:
         seen, count = read(obs, instance), instance.num_agents

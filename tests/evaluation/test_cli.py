@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
@@ -33,6 +34,12 @@ class Stalls(Still):
             pathlib.Path("stalled").touch()
             time.sleep(0.05)
 """
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 SWEEP = """
 episodes = 2
 agents = [1, 2]
@@ -171,11 +178,11 @@ def test_a_sweep_loads_however_it_was_saved(ndmapf, encoding):
 
 
 def test_a_dying_worker_costs_one_job(ndmapf):
-    _, output = ndmapf(
+    code, output = ndmapf(
         "compare --preset tiny --count 3 --methods evaluation:Fatal,independent --episodes 1 --out run"
     )
     assert pd.read_csv("run/jobs.csv")["status"].tolist() == ["solved", "error"] + ["solved"] * 4
-    assert "its worker died" in output
+    assert "its worker died" in output and code == 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -214,22 +221,73 @@ def test_a_dask_cluster_gives_the_same_episodes_when_a_worker_is_killed(tmp_path
                 psutil.Process().kill()
             return dict.fromkeys(obs, 1)
 
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
     given = {
         "methods": {"mine": Saboteur(), "pibt": "pibt"},
         "instances": [preset("tiny")(at) for at in range(4)],
         "episodes": 3,
     }
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, worker_dashboard_address="127.0.0.1:0", **local
-    ) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster:
         spread = compare(**given, scheduler=cluster.scheduler_address).episodes
     assert mark.exists() and spread["solved"].all()
     pd.testing.assert_frame_equal(spread, compare(**given).episodes)
+
+
+@pytest.mark.filterwarnings("ignore:(fatal|stuck) failed")
+@pytest.mark.parametrize("job_time_limit", [None, 15])
+def test_a_method_that_kills_its_dask_worker_fails_alone(job_time_limit):
+    dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+
+    class Fatal:
+        def act(self, obs):
+            psutil.Process().kill()
+
+    patient = {"distributed.deploy.lost-worker-timeout": "600s", "distributed.scheduler.allowed-failures": 0}
+    with (
+        dask.config.set(patient),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=2, **LOCAL) as cluster,
+    ):
+        given = {"scheduler": cluster.scheduler_address, "job_time_limit": job_time_limit}
+        jobs = compare({"fatal": Fatal(), "independent": "independent"}, [preset("tiny")(0)], 2, **given).jobs
+    assert jobs["status"].tolist() == ["error", "solved"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"plan {YARD} --out mine",
+        f"plan {YARD} --out plan.npz --plot mine",
+        "demonstrations --preset tiny --episodes 1 --method independent --out mine",
+        "replay run --out mine",
+        "bench cbs --out mine",
+    ],
+)
+def test_no_command_overwrites_a_file_that_it_did_not_write(ndmapf, line):
+    ndmapf(
+        "compare --preset tiny --count 1 --methods independent --episodes 1 --out run"
+        if "replay" in line
+        else "--version"
+    )
+    Path("mine").write_text("my notes")
+    assert "mine" in ndmapf(line)[0] and Path("mine").read_text() == "my notes"
+    Path("mine").unlink()
+    assert "bench" in line or ndmapf(line)[0] == ndmapf(line)[0] == 0
+
+
+def test_pogema_s_scenarios_and_long_stalls_can_be_named(ndmapf):
+    Path("maps.yaml").write_text("lane: |-\n  .@.\n")
+    Path("set.yaml").write_text(
+        "scenarios:\n  a: {map_name: lane, seed: 3, agents_xy: [[0, 0]], targets_xy: [[0, 2]]}\n"
+    )
+    output = ndmapf("plan --pogema set.yaml --scen lane-3 --delay 0.5 --extra 1-3 --out plan.npz")[1]
+    assert "Expected cost 4.000000" in output  # Each of two moves takes 1 + 0.5 × 2.
+    Path("sweep.toml").write_text(
+        'pogema = "set.yaml"\nagents = 1\n[dynamics]\ndelay = 1\nextra = [2, 2]\n[methods]\nuse = "lacam"'
+    )
+    assert ndmapf("run sweep.toml")[0] == 0 and set(pd.read_csv("runs/sweep/episodes.csv")["cost"]) == {6}
+
+
+def test_the_version_is_printed(ndmapf):
+    assert ndmapf("--version") == (0, f"ndmapf {version('ndmapf')}\n")
 
 
 def test_the_paper_s_two_protocols():

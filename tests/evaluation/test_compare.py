@@ -1,13 +1,21 @@
 import json
 import random
+import re
+import time
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from evaluation import Results, compare
-from evaluation.reporting.statistics import estimate, rate
-from ndmapf_env import Delay, Instance, WrongTurn, preset
+from evaluation.running import cases, watching
+from evaluation.running import play as play_module
+from evaluation.running.method_text import split_methods
+from evaluation.running.methods import parse_method
+from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, preset
+from ndmapf_env.protocol import player_of
+from ndmapf_env.sim import world
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, PlanningFailed
 from tests.support import play
 
@@ -36,7 +44,8 @@ def test_methods_play_the_same_episodes_which_the_seed_column_repeats():
     assert a == b and a[:20] != a[20:] and results.episodes["seed"].nunique() == 40
     solution = Independent().plan(corridor(0))
     assert [play(solution, corridor(0), seed)["cost"] for seed in results.episodes["seed"][:40]] == a
-    assert results.paired("a", "b").loc["cost"].tolist() == [0, 0, 0, 40]
+    difference, low, high, count = results.paired("a", "b").loc["cost"]
+    assert (difference, count) == (0, 40) and -0.2 < low < 0 < high < 0.2
 
 
 def test_episodes_do_not_depend_on_workers_or_on_the_caller_s_generators():
@@ -77,7 +86,10 @@ def test_failing_on_the_hard_instance_does_not_look_cheap():
         summary.loc["lost", "cost"]
     )
     assert summary["common"].tolist() == [10, 10, 0] and summary["penalised_cost"].is_monotonic_increasing
-    assert summary.loc["all", "regret"] == pytest.approx(summary.loc["all", "cost"] - 7.5)
+    assert summary["efficiency"].is_monotonic_decreasing and summary["home"].tolist() == [1, 0.5, 0]
+    assert summary.loc["all", "regret"] == pytest.approx(
+        summary.loc["all", "penalised_cost"] - (12 + 7.5) / 2
+    )
 
 
 def test_errors_and_refusals_are_recorded_and_the_rest_go_on(tmp_path):
@@ -130,18 +142,135 @@ def test_a_replay_is_the_recorded_episode():
         assert len(frames) == row.steps + 1 and row.collisions / 4 <= hits <= 2 * row.collisions
 
 
-@pytest.mark.parametrize("instances", [5, 25])
-def test_intervals_cover_the_truth_when_instances_differ(instances):
-    rng, clusters, covered = np.random.default_rng(0), pd.Series(np.repeat(range(instances), 20)), []
-    for _ in range(300):
-        costs = pd.Series(rng.gamma(9, 2, instances)[clusters] + rng.normal(0, 2, len(clusters)))
-        wins = pd.Series(rng.random(len(clusters)) < rng.beta(4, 1, instances)[clusters])
-        found = (estimate(costs, clusters), 18), (rate(wins, clusters), 0.8)
-        covered.append([interval.low <= truth <= interval.high for interval, truth in found])
-    assert np.mean(covered, axis=0) == pytest.approx([0.95, 0.95], abs=0.04)
+def test_a_weak_method_changes_nobody_s_leading_figures_or_regret_and_is_warned_of():
+    instances = [
+        Instance.on_grid(["." * 12], [(0, 1), (0, 0)], [(0, g + 1), (0, g)], Delay(0.5)) for g in (6, 7, 8)
+    ]
+    alone = compare({"dpcbs": "dpcbs"}, instances, 100).summary().loc["dpcbs"]
+    results = compare({"dpcbs": "dpcbs", "weak": "independent"}, instances, 100)
+    with pytest.warns(UserWarning, match="of 300 episodes are common"):
+        joined = results.summary().loc["dpcbs"]
+    own = [name for name in alone.index if name.startswith(("success", "home", "efficiency", "regret"))]
+    assert alone[own].equals(joined[own]) and alone["regret_low"] < 0 < alone["regret_high"]
+    assert "episodes are common" in results.to_markdown() and "episodes are common" in results.to_latex()
 
 
-def test_a_perfect_record_still_has_an_interval():
-    assert rate(pd.Series([True] * 50), pd.Series([0] * 50), sole=True) == pytest.approx(
-        (1, 0.025 ** (1 / 50), 1)
+def test_efficiency_is_the_cost_alone_over_the_cost_and_home_counts_agents():
+    instance = Instance.on_grid(["....", "...."], [(0, 0), (1, 0)], [(0, 2), (1, 3)])
+
+    class Late(Independent):
+        def act(self, obs):
+            return super().act(obs) | ({} if obs["agent_1"]["time"] > 0 else {"agent_1": 0})
+
+    for max_cycles, expected in ((9, [True, 1, 5 / 6]), (3, [False, 0.5, 0])):
+        row = compare({"late": Late()}, [instance], 1, max_cycles=max_cycles).episodes.iloc[0]
+        assert row[["success", "home", "efficiency"]].tolist() == expected
+
+
+def test_a_scenario_is_where_an_instance_came_from(tmp_path):
+    sweep = [
+        InstanceSampler(["....."] * 5, n, Delay(p))(s) for n in (1, 3) for p in (0, 0.5) for s in range(4)
+    ]
+    sweep[0].save(tmp_path / "one.json")
+    by_hand = [
+        Instance.on_grid(["....."], [(0, 0), (0, 1), (0, 2)], [(0, 0), (0, 1), (0, g)]) for g in (2, 3, 4)
+    ]
+    jobs = compare({"i": "independent"}, [*sweep, Instance.load(tmp_path / "one.json"), *by_hand], 1).jobs
+    assert jobs["scenario"].nunique() == 4 + 3
+
+
+def test_no_method_can_change_an_instance_or_another_s_results():
+    class Careless(Independent):
+        def plan(self, instance):
+            solution = super().plan(instance)
+            instance.goal_indices.sort()
+            instance.starts.reverse()
+            instance.graph.outcomes.duration[:] = 1
+            instance.name, solution.lower_bound = "mine", 1e6
+            return solution
+
+    instance = Instance.on_grid(["...."] * 4, [(0, 0), (3, 0)], [(3, 3), (0, 3)], Delay(0.3))
+    before, alone = instance.to_json(), compare({"dpcbs": "dpcbs"}, [instance], 4).episodes
+    for workers in (1, 2):
+        with warnings.catch_warnings(action="ignore"):
+            both = compare(
+                {"careless": Careless(), "dpcbs": "dpcbs"}, [instance], 4, workers=workers
+            ).episodes
+        pd.testing.assert_frame_equal(both[4:].reset_index(drop=True), alone)
+    assert instance.to_json() == before and instance.graph.outcomes.duration.max() == 2
+
+
+class OneByOne:
+    def __init__(self, agent):
+        self.act = agent.act
+        for name in ("plan", "reset"):
+            if hasattr(agent, name):
+                setattr(self, name, getattr(agent, name))
+
+
+@pytest.mark.parametrize("task", ["grid-mixed", "grid-turns"])
+@pytest.mark.parametrize("method", ["dpcbs:prune=0.1", "krobust", "pibt", "lacam:iterations=5", "ppo"])
+def test_episodes_played_side_by_side_are_those_played_one_by_one(method, task, monkeypatch):
+    monkeypatch.setattr(play_module, "_AGENTS_SIDE_BY_SIDE", 70)
+    agent = parse_method(method).build()
+    results = compare(
+        {"many": agent, "one": OneByOne(agent)}, [preset(task, "test")(1)], 20, on_collision="block"
     )
+    many, one = results._records[0, 0], results._records[1, 0]
+    assert np.array_equal(many.outcomes, one.outcomes) and np.array_equal(many.actions, one.actions)
+    assert many.status == "unsupported" or player_of(agent, [0]) is not None
+
+
+def test_a_job_that_overruns_is_stopped_and_the_rest_go_on():
+    class Stuck(Dice):
+        def plan(self, instance):
+            re.match(r"(a+)+$", "a" * 64 + "b")  # It holds the GIL.
+
+    with pytest.warns(UserWarning, match="stuck failed .* time limit of 2 s"):
+        jobs = compare({"stuck": Stuck(), "dice": Dice()}, TINY[:1], 1, job_time_limit=2).jobs
+    assert jobs["status"].tolist() == ["error", "solved"]
+
+
+def test_a_long_silence_names_the_job(monkeypatch, capsys):
+    class Slow(Dice):
+        def plan(self, instance):
+            time.sleep(0.5)
+
+    monkeypatch.setattr(watching, "_FIRST_SILENCE", 0.05)
+    compare({"slow": Slow()}, TINY[:1], 1, max_cycles=1)
+    assert "still waiting for slow on tiny-test-0" in capsys.readouterr().err
+
+
+def test_limits_are_checked_before_any_work(monkeypatch):
+    monkeypatch.setattr(cases, "costs_alone", None)
+    monkeypatch.setattr(world, "MAX_ENV_BYTES", 1000)
+    for given, cause in (
+        ({}, "costs-to-go"),
+        ({"episodes": 10**6}, "× episodes"),
+        ({"observation": "flat"}, "BatchPolicy"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            compare({"p": "pibt"}, TINY * (10 if "episodes" in given else 1), **given)
+
+
+def test_option_values_and_paths_stay_as_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    method = parse_method(
+        r'a.py:M:tag=ResNet:run=007:layers=["ReLU",3]:at=C:\w.pt:quoted="1:a=2":n=3:x=1e-3:on=True'
+    )
+    options = {"tag": "ResNet", "run": "007", "layers": ["ReLU", 3], "at": r"C:\w.pt", "quoted": "1:a=2"}
+    assert (method.target, method.options) == ("a.py:M", options | {"n": 3, "x": 0.001, "on": True})
+    (tmp_path / "lr=0.1,gamma=0.9").mkdir()
+    (tmp_path / "lr=0.1,gamma=0.9" / "policy.npz").touch()
+    texts = [
+        "p=0.2=lns:risk=0.1",
+        "m=lr=0.1,gamma=0.9/policy.npz",
+        "a.py:M:sizes=[1,2]",
+        "runs/lr=1/model.zip",
+    ]
+    assert split_methods(",".join(texts)) == texts
+    assert [(one.label, one.target) for one in map(parse_method, texts)][:2] == [
+        ("p=0.2", "lns"),
+        ("m", "lr=0.1,gamma=0.9/policy.npz"),
+    ]
+    assert parse_method(texts[3]).target == texts[3]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import evaluation
-from evaluation import LearnedPolicy, SB3Agent, compare, demonstrations
-from ndmapf_env import Instance, SoloEnv, TeamEnv, parallel_env, preset
+from evaluation import BatchPolicy, LearnedPolicy, SB3Agent, compare, demonstrations
+from ndmapf_env import Instance, SoloEnv, TeamEnv, draws, parallel_env, preset
 from planners import Independent
 from tests.support import random_graph
 
@@ -141,3 +141,114 @@ def test_the_shipped_policy_beats_independent_agents():
     ]
     assert success["ppo"] > 0.7 and success["independent"] < 0.2
     assert LearnedPolicy.load().about["command"].startswith("ndmapf train")
+
+
+def trained_actions(model, venv, seed, steps=6):
+    """What the model does in its own wrapped env, and the seed of that episode."""
+    venv.seed(seed)
+    obs, chosen = venv.reset(), []
+    for _ in range(steps):
+        chosen.append(model.predict(obs, deterministic=True)[0])
+        obs = venv.step(chosen[-1])[0]
+    return np.array(chosen), draws.derive(seed, draws.COPIES, 0)
+
+
+@pytest.mark.parametrize("form", ["dict", "flat", "masked", "image"])
+@pytest.mark.parametrize("stack_first", [False, True])
+def test_statistics_and_frame_stacks_are_applied_or_the_model_is_refused(form, stack_first, tmp_path):
+    from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+    venv = evaluation.AgentVecEnv("tiny", 1, observation=form)
+    venv = VecNormalize(VecFrameStack(venv, 3)) if stack_first else VecFrameStack(VecNormalize(venv), 3)
+    model = sb3.PPO("MultiInputPolicy" if form in ("dict", "masked") else "MlpPolicy", venv, **SMALL).learn(
+        128
+    )
+    statistics = model.get_vec_normalize_env()
+    statistics.training = False
+    model.save(tmp_path / "m.zip")
+    statistics.save(tmp_path / "stats.pkl")
+    with pytest.raises(ValueError, match="VecNormalize"):
+        SB3Agent.load(tmp_path / "m.zip")
+    meant, seed = trained_actions(model, venv, 0)
+    for agent in (
+        SB3Agent(model),
+        SB3Agent.load(tmp_path / "m.zip", normalize=tmp_path / "stats.pkl", frames=3),
+    ):
+        env = parallel_env("tiny")
+        obs = env.reset(seed=seed)[0]
+        for actions in meant:
+            chosen = agent.act(obs)
+            assert list(chosen.values()) == actions.tolist()
+            obs = env.step(chosen)[0]
+
+
+def test_scaled_rewards_need_no_statistics_and_other_wrappers_are_refused(tmp_path):
+    from gymnasium.wrappers import NormalizeObservation
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    venv = VecNormalize(evaluation.AgentVecEnv("tiny", 1), norm_obs=False)
+    sb3.PPO("MultiInputPolicy", venv, **SMALL).learn(64).save(tmp_path / "m.zip")
+    assert SB3Agent.load(tmp_path / "m.zip").training.steps == []
+    with pytest.raises(ValueError, match="NormalizeObservation"):
+        SB3Agent(sb3.PPO("MlpPolicy", NormalizeObservation(SoloEnv(LINE, observation="flat"))))
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_sb3_models_play_the_same_side_by_side(deterministic):
+    from stable_baselines3.common.vec_env import VecFrameStack
+
+    venv = VecFrameStack(evaluation.AgentVecEnv("tiny", 1, observation="flat"), 2)
+    many, one = (SB3Agent(sb3.PPO("MlpPolicy", venv, **SMALL), deterministic) for _ in "ab")
+    one.takes_batches, one.scores = False, many.scores
+    results = compare(
+        {"many": many, "one": one}, [preset("tiny")(0)], 12, max_cycles=20, on_collision="terminate"
+    )
+    assert np.array_equal(results._records[0, 0].actions, results._records[1, 0].actions)
+    assert results.episodes["solved"].all()
+
+
+def test_a_cnn_is_one_line_and_batch_policy_plays_it_on_its_form():
+    env = evaluation.AgentVecEnv("tiny", 1, observation="image")
+    model = sb3.PPO(
+        "CnnPolicy", env, policy_kwargs={"features_extractor_class": evaluation.ViewCNN}, **SMALL
+    ).learn(64)
+    by_function = BatchPolicy(
+        lambda images: model.predict(images, deterministic=True)[0], observation="image"
+    )
+    episodes = compare(
+        {"model": model, "function": by_function}, [preset("tiny")(0)], 3, max_cycles=9
+    ).episodes
+    assert (
+        episodes["solved"].all()
+        and episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
+    )
+
+
+def test_batch_policy_takes_the_best_unmasked_score_and_names_a_bad_answer():
+    obs = parallel_env(LINE).reset()[0]
+    assert BatchPolicy(lambda flat: np.tile([0, 4, 1, 3, 2], (2, 1))).act(obs) == {"agent_0": 4, "agent_1": 1}
+    for answer in ([1], [1, 9], [0.5, 1], np.full((2, 5), np.nan), ("a", None)):
+        with pytest.raises(ValueError, match="must return"):
+            BatchPolicy(lambda _, answer=answer: answer).act(obs)
+
+
+def test_slots_tell_of_collisions_render_and_share_no_episodes_between_seeds():
+    env = evaluation.AgentVecEnv(
+        Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)]), 2, render_mode="rgb_array"
+    )
+    env.reset()
+    assert [info["collided"] for info in env.step(np.array([4, 3, 0, 0]))[3]] == [True, True, False, False]
+    assert env.render().ndim == 3 and len(env.get_images()) == 2
+    env, names = evaluation.AgentVecEnv("tiny", 8), set()
+    for seed in (0, 1):
+        env.seed(seed)
+        env.reset()
+        names |= {instance.name for instance in env.batch.instances}
+    assert len(names) == 16
+
+
+def test_training_never_overwrites_a_policy_that_it_did_not_write(tmp_path):
+    LearnedPolicy.load().save(tmp_path / "policy.npz")
+    with pytest.raises(ValueError, match="did not write it"):
+        evaluation.train(LINE, tmp_path, steps=0, copies=1)
+    assert LearnedPolicy.load(tmp_path / "policy.npz").about == LearnedPolicy.load().about

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import pandas as pd
@@ -56,10 +57,13 @@ def test_the_page_works_in_a_browser(run):
         assert page.locator("#summary td:first-child").all_inner_texts() == [SCRIPT, FORMULA]
         assert page.locator("figcaption b").all_inner_texts() == [SCRIPT, FORMULA]
         assert page.locator("#paired tbody tr").count() == 1
-        assert page.eval_on_selector_all("img.plot", "all => all.map(image => image.naturalWidth > 0)") == [
-            True,
-            True,
-        ]
+        plots = page.eval_on_selector_all(
+            "img.plot", "all => all.map(image => image.naturalWidth && image.alt)"
+        )
+        assert [text.split()[-1] for text in plots] == ["agents", "p", "efficiency"]
+        assert page.eval_on_selector_all(
+            ".scroll", "all => all.every(box => box.scrollWidth <= box.clientWidth)"
+        )
         start = pictures()
         page.locator("#time").fill("2")
         assert page.inner_text("#clock") == "t = 2" and start[0] == start[1] != pictures()[0]
@@ -81,3 +85,9 @@ def test_a_gif_shows_two_methods_side_by_side(run, tmp_path):
 def test_the_presence_plot_has_a_different_panel_for_each_time():
     panels = plot_presence(DeltaPolicyCBS().plan(preset("tiny")(0)), times=[0, 3, 99]).axes
     assert len({axes.images[0].get_array().tobytes() for axes in panels}) == 3
+
+
+def test_with_nothing_swept_it_draws_the_differences(tmp_path):
+    compare({"a": "independent", "b": "pibt"}, [preset("tiny")(0)], 3, out=tmp_path)
+    drawn = re.findall(r'class="plot".*?alt="(.*?)"', (tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert drawn[0] == "Paired differences" and len(drawn) == 2

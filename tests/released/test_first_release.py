@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ import pytest
 
 import evaluation
 from evaluation import Results, compare
+from evaluation.comparison import run
 from evaluation.experiments.sweep import read_experiment
+from evaluation.running.runner import Where
 from ndmapf_env import Instance, preset
 from ndmapf_env.files.archive import read_archive
 from planners import Solution, validate
@@ -82,7 +85,7 @@ def test_a_run_folder_opens_whole(files):
 def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
     experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
     for out in (None, files / "run"):
-        now = compare(experiment.methods, experiment.instances, experiment.episodes, experiment.seed, out=out)
+        now = run(experiment, Where(isolate=False), out)
         assert now.episodes["seed"].equals(then["seed"]) and now.episodes["cost"].equals(then["cost"])
     with pytest.raises(ValueError, match="changed: seed"):
-        compare(experiment.methods, experiment.instances, experiment.episodes, 2, out=files / "run")
+        run(replace(experiment, seed=2), Where(isolate=False), files / "run")

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env import InputError
-from ndmapf_env.arrays import Array
-from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.arrays import Array, FloatArray
+from ndmapf_env.checks import flag
+from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
-from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, LEARNER_KEYS, OBSTACLES, RISKY, TRANSIT
+from planners.local.base import LocalPolicy, Seen
 
 
 def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
@@ -36,7 +37,7 @@ def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
     return join([part.reshape(count, -1) for part in parts], 1)
 
 
-class LearnedPolicy:
+class LearnedPolicy(LocalPolicy):
     """A network that all agents share: ReLU layers, then one logit for each action.
 
     It samples an unmasked action, which also breaks deadlocks, or takes the likeliest if `deterministic`.
@@ -46,7 +47,7 @@ class LearnedPolicy:
     def __init__(
         self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
     ) -> None:
-        self.layers, self.about, self.deterministic = layers, about, deterministic
+        self.layers, self.about, self.deterministic = layers, about, flag(deterministic, "deterministic")
         self.reset(0)
 
     @classmethod
@@ -54,8 +55,19 @@ class LearnedPolicy:
         """Read a `policy.npz`. With no path, the policy that ships with ndmapf."""
         path = path or str(files(__package__) / "grid-mixed.npz")
         header, arrays = read_archive(path, "policy")
-        layers = [(arrays[f"weight{at}"], arrays[f"bias{at}"]) for at in range(len(arrays) // 2)]
-        return cls(layers, header["about"], deterministic)
+        with unless_damaged(path):
+            layers = [(arrays[f"weight{at}"], arrays[f"bias{at}"]) for at in range(len(arrays) // 2)]
+            policy = cls(layers, header["about"], deterministic)
+            policy._check_layers()
+        return policy
+
+    def _check_layers(self) -> None:
+        view = tuple(self.about["view"])
+        offsets, actions = (2, 5) if len(view) == 3 else (1, view[-1])
+        shapes = {"view": view, "goal_offset": (offsets,), "action_mask": (actions,)}
+        scores = self.scores({key: np.zeros((1, 1, *shape), np.float32) for key, shape in shapes.items()})
+        if scores.shape != (1, 1, actions) or not np.isfinite(scores).all():
+            raise ValueError("its layers do not give a number for each action")
 
     def save(self, path: FilePath) -> None:
         arrays: dict[str, Array] = {}
@@ -63,20 +75,17 @@ class LearnedPolicy:
             arrays |= {f"weight{at}": weight, f"bias{at}": bias}
         write_archive(path, "policy", {"about": self.about}, arrays)
 
-    def reset(self, seed: int | None = None) -> None:
-        self._random = np.random.default_rng(seed)
-
-    def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
-        seen = stacked(obs, LEARNER_KEYS)
-        if list(seen["view"].shape[1:]) != self.about["view"]:
+    def scores(self, given: Seen) -> FloatArray:
+        episodes, agents, *view = given["view"].shape
+        if view != self.about["view"]:
             raise InputError(
                 f"This policy was trained on views of shape {tuple(self.about['view'])}, not "
-                f"{seen['view'].shape[1:]}. Use the same kind of map and the same view_radius."
+                f"{tuple(view)}. Use the same kind of map and the same view_radius."
             )
-        signal = features(seen, np.concatenate)
+        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in LEARNER_KEYS}
+        signal = features(rows, np.concatenate)
         for weight, bias in self.layers[:-1]:
-            signal = np.maximum(signal @ weight.T + bias, 0)
-        logits = signal @ self.layers[-1][0].T + self.layers[-1][1]
-        if not self.deterministic:
-            logits = logits + self._random.gumbel(size=logits.shape)
-        return dict(zip(obs, np.where(seen["action_mask"], logits, -np.inf).argmax(axis=1).tolist()))
+            signal = signal @ weight.T
+            signal += bias
+            np.maximum(signal, 0, out=signal)
+        return (signal @ self.layers[-1][0].T + self.layers[-1][1]).reshape(episodes, agents, -1)

@@ -1,0 +1,97 @@
+"""Playing every method on the same episodes."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from evaluation.outputs import locked
+from evaluation.results import Results
+from evaluation.running.cases import check_options, make_cases
+from evaluation.running.methods import Method, as_agent, parse_method
+from evaluation.running.runner import Runner, Where
+from evaluation.running.store import Store
+from ndmapf_env import InputError, Instance
+from ndmapf_env.checks import flag, whole
+from ndmapf_env.files.storage import FilePath
+
+_MOST_EPISODES, _MOST_ROWS = 10**6, 20_000_000
+
+
+@dataclass
+class Experiment:
+    """What is compared, on what."""
+
+    methods: Mapping[str, Any]
+    instances: list[Instance]
+    episodes: int = 50
+    seed: int = 0
+    env_options: dict[str, Any] = field(default_factory=dict)
+    maps: Sequence[str] = ()  # for each instance
+
+
+def _checked(label: str, method: Any) -> Any:
+    if not isinstance(label, str) or not label:
+        raise InputError(f"A method's name must be some text, not {label!r}.")
+    method = replace(parse_method(method), label=label) if isinstance(method, str) else method
+    if isinstance(method, Method):
+        method.check()
+        return method
+    return as_agent(method, label)
+
+
+def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Results:
+    """`compare` for the commands. All that can be checked is checked before any work."""
+    instances, options = experiment.instances, experiment.env_options
+    if not experiment.methods or not instances or not all(isinstance(one, Instance) for one in instances):
+        raise InputError("Give at least one method, and a list of at least one Instance.")
+    episodes, seed = (
+        whole(experiment.episodes, "episodes", 1, _MOST_EPISODES),
+        whole(experiment.seed, "seed", 0),
+    )
+    whole(
+        len(experiment.methods) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS
+    )
+    check_options(instances, options)
+    methods = {label: _checked(label, method) for label, method in experiment.methods.items()}
+    cases = make_cases(instances, episodes, seed, options, experiment.maps)
+    runner = Runner(methods, cases, instances, where)
+    if out is None:
+        return Results(list(methods), cases, runner.run(seed, None))
+    store = Store(out)
+    with locked(store.folder):
+        results = Results(list(methods), cases, runner.run(seed, store))
+        store.require_still_ours()
+        results.export(store.folder)
+    return results
+
+
+def compare(
+    methods: Mapping[str, Any],
+    instances: Iterable[Instance],
+    episodes: int = 50,
+    seed: int = 0,
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
+    out: FilePath | None = None,
+    progress: bool = True,
+    job_time_limit: float | None = None,
+    **env_options: Any,
+) -> Results:
+    """Play each method on the same `episodes` episodes of each instance.
+
+    A method is any object with `act(obs)`, an SB3 model, or a name as the command line takes it. Its
+    `plan(instance)` and `reset()` are called if it has them. With `out`, each finished job is kept there,
+    the same call resumes, and the tables and the report are written. A job, which is one method on one
+    instance, fails if it takes more than `job_time_limit` seconds. `env_options` go to the env;
+    `max_cycles` defaults to four times the longest expected trip, and at least 256.
+    """
+    if not isinstance(methods, Mapping):
+        raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")
+    listed: list[Any] = list(instances) if isinstance(instances, Iterable) else [instances]
+    where = Where(workers, scheduler, job_time_limit, isolate=False, progress=flag(progress, "progress"))
+    results = run(Experiment(methods, listed, episodes, seed, env_options), where, out)
+    for line in results.errors():
+        warnings.warn(f"{line} (the traceback is in results.jobs)", stacklevel=2)
+    return results

@@ -1,0 +1,61 @@
+"""A training folder: its checkpoint and its policy, which belong to one training and are never lost."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from evaluation.outputs import locked, set_aside
+from ndmapf_env import InputError
+from ndmapf_env.arrays import Array
+from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
+from ndmapf_env.files.storage import FilePath
+from planners.local.learned import LearnedPolicy
+
+
+class TrainingFolder:
+    """`settings` are what tells one training from another."""
+
+    def __init__(self, folder: FilePath, settings: Mapping[str, Any]) -> None:
+        self.path, self._settings = Path(folder), settings
+        self.checkpoint, self._policy = self.path / "checkpoint.npz", self.path / "policy.npz"
+
+    @contextmanager
+    def opened(self) -> Iterator[tuple[dict[str, Any], dict[str, Array]] | None]:
+        """Yields what the checkpoint says about the training, and its arrays; or None if there is none."""
+        with locked(self.path):
+            stored = self._read_checkpoint() if self.checkpoint.exists() else None
+            self._make_room_for_policy(has_checkpoint=stored is not None)
+            yield stored
+
+    def _read_checkpoint(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = read_archive(self.checkpoint, "checkpoint")
+        with unless_damaged(self.checkpoint):
+            about = dict(header["about"])
+            about["steps"], about["seconds"] = int(about["steps"]), float(about["seconds"])
+        if changed := [
+            f"{key}={about.get(key)!r}" for key, value in self._settings.items() if about.get(key) != value
+        ]:
+            raise InputError(
+                f"{self.checkpoint} was trained with {', '.join(changed)}; use those, or another folder."
+            )
+        return about, arrays
+
+    def _make_room_for_policy(self, has_checkpoint: bool) -> None:
+        if not self._policy.exists():
+            return
+        about = None
+        with suppress(InputError):
+            about = LearnedPolicy.load(self._policy).about
+        if has_checkpoint and about is None:  # It is damaged, and the checkpoint mends it.
+            set_aside(self._policy)
+        elif not has_checkpoint or any(
+            (about or {}).get(key) != value for key, value in self._settings.items()
+        ):
+            raise InputError(
+                f"{self._policy} is there already, and this training did not write it. Use another folder."
+            )
+
+    def save(self, about: dict[str, Any], arrays: Mapping[str, Array], policy: LearnedPolicy) -> None:
+        write_archive(self.checkpoint, "checkpoint", {"about": about}, arrays)
+        policy.save(self._policy)

@@ -1,0 +1,109 @@
+"""95% intervals for a mean over episodes that come in scenarios. A scenario counts as one observation."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from ndmapf_env.arrays import FloatArray
+
+_TAIL = 0.025
+_SEARCHED_DEVIATIONS = 7  # By Cantelli's inequality, less than _TAIL lies beyond them.
+_STEP = 0.1
+_FREQUENCIES = np.exp(np.arange(-16, 16, _STEP))[:, None]
+_MOST_DISTINCT = 400  # More values than that are rounded outwards, to a grid of that many.
+
+
+class Estimate(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+
+class _Sample(NamedTuple):
+    mean: float
+    values: FloatArray  # each scenario's mean
+    weights: FloatArray  # how many episodes it has
+
+
+def _sample(values: pd.Series, clusters: pd.Series, sole: bool) -> _Sample:
+    """If the experiment has one scenario alone (`sole`), its episodes are the observations."""
+    values = values.astype(float).dropna()
+    if sole:
+        return _Sample(float(values.mean()), values.to_numpy(), np.ones(len(values)))
+    groups = values.groupby(clusters[values.index])
+    return _Sample(float(values.mean()), groups.mean().to_numpy(), groups.size().to_numpy(float))
+
+
+def _chance_positive(slopes: FloatArray, counts: FloatArray) -> float:
+    """P(a sum of slopes × exponential variables > 0), by inverting its characteristic function (Imhof)."""
+    scaled = _FREQUENCIES * slopes / math.sqrt(counts @ slopes**2)
+    integrand = np.sin(np.arctan(scaled) @ counts) * np.exp(-0.5 * np.log1p(scaled**2) @ counts)
+    return 0.5 + _STEP * float(integrand.sum()) / math.pi
+
+
+def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
+    """Gaffke's bound: a quantile of the mean under random weights, with one more scenario that is at `top`.
+
+    It never falls when a value rises. For values of 0 and 1 it is the exact binomial bound.
+    """
+    bottom = float(values.min())
+    if bottom >= top:
+        return top
+    if len(np.unique(values)) > _MOST_DISTINCT:
+        unit = (top - bottom) / _MOST_DISTINCT / math.sqrt(len(values))
+        values = top - np.floor((top - values) / unit) * unit
+    rows, counts = np.unique([[*values, top], [*weights, weights.max()]], axis=1, return_counts=True)
+    (values, weights), total = rows, counts @ rows[1]
+    centre = counts @ (weights * values) / total
+    deviation = math.sqrt(counts @ (weights * (values - centre)) ** 2) / total
+
+    def excess(end: float) -> float:
+        return _chance_positive(weights * (values - end), counts) - _TAIL
+
+    farthest = min(centre + _SEARCHED_DEVIATIONS * deviation, top)
+    if excess(farthest) >= 0:
+        return top
+    return float(optimize.brentq(excess, centre - deviation / 2, farthest, xtol=1e-9 * (top - bottom)))
+
+
+def _within(sample: _Sample, bottom: float, top: float) -> tuple[float, float]:
+    low = -_upper_end(-sample.values, sample.weights, -bottom) + 0.0
+    return min(low, sample.mean), max(_upper_end(sample.values, sample.weights, top), sample.mean)
+
+
+def bounded(
+    values: pd.Series, clusters: pd.Series, ends: tuple[float, float], *, sole: bool = False
+) -> Estimate:
+    """The mean of the values that are not NaN, for scenarios whose means lie between the `ends`.
+
+    The interval allows for a kind of scenario that is too rare to have come up.
+    """
+    sample = _sample(values, clusters, sole)
+    if len(sample.values) == 0:
+        return Estimate(math.nan, math.nan, math.nan)
+    bottom, top = min(ends[0], sample.values.min()), max(ends[1], sample.values.max())
+    return Estimate(sample.mean, *_within(sample, float(bottom), float(top)))
+
+
+def rate(flags: pd.Series, clusters: pd.Series, *, sole: bool = False) -> Estimate:
+    """The same for a share."""
+    return bounded(flags, clusters, (0, 1), sole=sole)
+
+
+def estimate(values: pd.Series, clusters: pd.Series, *, sole: bool = False, reach: float = 1.0) -> Estimate:
+    """The same for values without useful ends. It holds for scenarios like those that came up.
+
+    It covers Student's interval, and Gaffke's for ends just outside the values, which allows for skew.
+    Those ends are as if one episode had been `reach` further out, so the interval is never a point.
+    """
+    sample = _sample(values, clusters, sole)
+    if (count := len(sample.values)) < 2:
+        return Estimate(sample.mean, math.nan, math.nan)
+    residuals = sample.weights * (sample.values - sample.mean) / sample.weights.sum()
+    half = float(stats.t.ppf(1 - _TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
+    reach /= sample.weights.mean()
+    low, high = _within(sample, float(sample.values.min() - reach), float(sample.values.max() + reach))
+    return Estimate(sample.mean, min(low, sample.mean - half), max(high, sample.mean + half))

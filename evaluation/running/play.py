@@ -1,0 +1,114 @@
+"""Playing an agent's episodes of one case: side by side if it can, and otherwise one by one."""
+
+import random
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evaluation.running.cases import Case
+from ndmapf_env import parallel_env
+from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.jit import clock
+from ndmapf_env.protocol import begin_episode, player_of
+from ndmapf_env.sim.episodes import Episodes
+
+OUTCOME = (
+    "cost",
+    "makespan",
+    "collisions",
+    "success",
+    "finished",
+    "steps",
+    "agents_home",
+    "goals",
+    "covered",
+)
+_AGENTS_SIDE_BY_SIDE = 2048  # With more, their observations no longer fit in the processor's cache.
+_MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
+_SEEDING = threading.RLock()  # The global generators are shared by a Dask worker's threads.
+
+
+class Played(NamedTuple):
+    outcomes: FloatArray  # (episode, OUTCOME)
+    actions: IntArray  # (step of any episode, agent)
+    seconds: float  # that the agent took
+
+
+def seed_globals(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(divmod(seed, 1 << 32))
+    if "torch" in sys.modules:
+        sys.modules["torch"].manual_seed(seed)
+
+
+@contextmanager
+def borrowed_generators() -> Iterator[None]:
+    with _SEEDING:
+        torch = sys.modules.get("torch")
+        python, numpy, tensors = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)
+            if torch:
+                torch.set_rng_state(tensors)
+
+
+def as_outcomes(tally: dict[str, Array]) -> FloatArray:
+    return np.column_stack([tally[name] for name in OUTCOME]).astype(float)
+
+
+def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
+    env = parallel_env(case.instance, **case.options)
+    for seed in case.seeds:
+        seed_globals(seed)
+        begin_episode(agent, seed)
+        (obs, _), steps, seconds = env.reset(seed=seed), [], 0.0
+        while env.agents:
+            began = clock()
+            actions = agent.act(obs)
+            seconds += clock() - began
+            obs = env.step(actions)[0]
+            steps.append([actions.get(name, 0) for name in obs])
+        yield Played(as_outcomes(env.tally()), np.array(steps, np.int16), seconds)
+
+
+def _together(player: Callable[[Episodes], IntArray], episodes: Episodes) -> Played:
+    owners, steps, seconds = [], [], episodes.observing_seconds
+    while len(episodes.live):
+        began = clock()
+        actions = player(episodes)
+        seconds += clock() - began
+        owners.append(episodes.live)
+        steps.append(actions.astype(np.int16))
+        episodes.step(actions)
+    by_episode = np.concatenate(steps)[np.concatenate(owners).argsort(kind="stable")]
+    return Played(as_outcomes(episodes.tally()), by_episode, seconds - episodes.observing_seconds)
+
+
+def _parts(agent: Any, case: Case) -> Iterator[Played]:
+    size, episodes = min(_AGENTS_SIDE_BY_SIDE // case.instance.num_agents + 1, len(case.seeds)), None
+    for first in range(0, len(case.seeds), size):
+        seeds = case.seeds[first : first + size]
+        if (player := player_of(agent, seeds)) is None:
+            yield from _one_by_one(agent, case)
+            return
+        episodes = episodes or Episodes(case.instance, size, case.options)
+        episodes.reset(seeds)
+        yield _together(player, episodes)
+
+
+def play(agent: Any, case: Case) -> Played:
+    """`seconds` is for each action."""
+    outcomes, kept, count, seconds = [], [np.empty((0, case.instance.num_agents), np.int16)], 0, 0.0
+    for part in _parts(agent, case):
+        count, seconds = count + part.actions.size, seconds + part.seconds
+        outcomes.append(part.outcomes)
+        if count <= _MOST_KEPT_ACTIONS:
+            kept.append(part.actions)
+    return Played(np.concatenate(outcomes), np.concatenate(kept), seconds / count)

@@ -1,0 +1,57 @@
+"""Episodes of one instance, played side by side until each has ended."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, BoolArray, IntArray
+from ndmapf_env.jit import clock
+from ndmapf_env.model.instance import Instance
+from ndmapf_env.sim.simulator import Simulator
+from ndmapf_env.sim.transition import RUNNING
+
+
+class Episodes:
+    """They are those of `parallel_env`. Arrays are (episode, agent, ...), over the `live` episodes alone."""
+
+    def __init__(self, instance: Instance, most: int, options: dict[str, Any]) -> None:
+        self.instance, self._sim = instance, Simulator(instance, most, options)
+        self.observing_seconds = 0.0
+
+    def reset(self, seeds: Sequence[int]) -> None:
+        self.live: IntArray = np.arange(len(seeds))
+        self.time, self._count = 0, len(seeds)
+        self._sim.start(self.live.tolist(), seeds, self.instance)
+        self._sim.started = True
+
+    @property
+    def vertices(self) -> IntArray:
+        return self._sim.state.agents["vertex"][self.live]
+
+    @property
+    def goals(self) -> IntArray:
+        return self._sim.state.agents["goal"][self.live]
+
+    @property
+    def in_transit(self) -> BoolArray:
+        return self._sim.state.agents["elapsed"][self.live] > 0
+
+    def observations(self) -> dict[str, Array]:
+        """They are made only for those who ask, as they take most of a step's time."""
+        began = clock()
+        seen = self._sim.as_dict(self._sim.observe(self.live))
+        self.observing_seconds += clock() - began
+        return seen
+
+    def step(self, actions: IntArray) -> None:
+        if actions.min() < 0 or actions.max() >= self._sim.num_actions:
+            raise ValueError(f"Actions must lie in 0..{self._sim.num_actions - 1}.")
+        everyone = np.zeros(self._sim.state.agents.shape, np.int64)
+        everyone[self.live] = actions
+        self._sim.step_unseen(everyone, self.live)
+        self.live = self.live[self._sim.state.episodes["status"][self.live] == RUNNING]
+        self.time += 1
+
+    def tally(self) -> dict[str, Array]:
+        return self._sim.tally(np.arange(self._count))

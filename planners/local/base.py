@@ -1,0 +1,101 @@
+"""What local policies share: from scores for the actions to actions, for one episode or many."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.protocol import stacked
+from ndmapf_env.sim.episodes import Episodes
+from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.observation import LEARNER_KEYS
+
+Seen = Mapping[str, Array]
+"""Observations in the form "dict", with the axes (episode, agent) in front."""
+
+Intake = Callable[[Seen, IntArray], Any]
+"""From what the live episodes show to a policy's input, with the same first axis. It may remember."""
+
+_NOISE_STEPS = 16
+_ROUNDING = 1e-4  # of the largest score: a matrix product is rounded differently in batches of other sizes
+
+
+class LocalPolicy(ABC):
+    """Unless it is `deterministic`, it samples each action with the softmax of the scores."""
+
+    track = "local"
+    deterministic: bool
+    masks_actions = True
+    keys: Sequence[str] = LEARNER_KEYS
+    takes_batches = True
+    """Whether its scores for an episode depend on nothing but that episode."""
+
+    @abstractmethod
+    def scores(self, given: Any) -> FloatArray:
+        """(episode, agent, action), from what its intake gave."""
+
+    def intake(self) -> Intake:
+        return lambda seen, live: seen
+
+    def reset(self, seed: int | None = None) -> None:
+        """Begin an episode."""
+        self._preferences = Preferences(self, [seed])
+
+    def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
+        seen = {key: rows[None] for key, rows in stacked(obs, self.keys).items()}
+        return dict(zip(obs, self._preferences(seen, np.zeros(1, int))[0].argmax(axis=-1).tolist()))
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        if not self.takes_batches:
+            return None
+        preferences = Preferences(self, seeds)
+        return lambda episodes: preferences(episodes.observations(), episodes.live).argmax(axis=-1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_preferences"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.reset(0)
+
+
+class Preferences:
+    """A policy's scores in some episodes, with its noise and mask. Batching does not change their order."""
+
+    def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None]) -> None:
+        self._policy, self._intake, self._seeds = policy, policy.intake(), seeds
+        self._generators: dict[int, np.random.Generator] = {}
+        self._noise, self._step = np.zeros((0, 0, 0, 0)), 0
+
+    def _gumbel(self, live: IntArray, shape: tuple[int, ...]) -> FloatArray:
+        """Each episode has its own generator, and draws for several steps at once."""
+        if self._step % _NOISE_STEPS == 0 or self._noise.shape[2:] != shape:
+            self._noise, self._step = np.empty((len(self._seeds), _NOISE_STEPS, *shape)), 0
+            for episode in live.tolist():
+                if episode not in self._generators:
+                    self._generators[episode] = np.random.default_rng(self._seeds[episode])
+                self._noise[episode] = self._generators[episode].gumbel(size=self._noise.shape[1:])
+        self._step += 1
+        return self._noise[live, self._step - 1]
+
+    def __call__(self, seen: Seen, live: IntArray) -> FloatArray:
+        policy, given = self._policy, self._intake(seen, live)
+        scores = policy.scores(given)
+        offsets = np.zeros(scores.shape) if policy.deterministic else self._gumbel(live, scores.shape[1:])
+        if policy.masks_actions:
+            offsets[seen["action_mask"] == 0] = -np.inf
+        found = scores + offsets
+        for at in _near_ties(found, _ROUNDING * np.abs(scores).max()) if len(live) > 1 else ():
+            found[at] = (
+                policy.scores(each_array(lambda rows, at=at: rows[at : at + 1], given))[0] + offsets[at]
+            )
+        return found
+
+
+def _near_ties(scores: FloatArray, tolerance: float) -> list[int]:
+    """The episodes in which rounding could change the order of some agent's actions."""
+    with np.errstate(invalid="ignore"):  # Two masked actions are NaN apart.
+        gaps = np.diff(np.sort(scores, axis=-1), axis=-1)
+    return np.flatnonzero((gaps < tolerance).any(axis=(1, 2))).tolist()

@@ -1,0 +1,57 @@
+"""A policy from any library."""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env import InputError
+from ndmapf_env.arrays import FloatArray
+from ndmapf_env.checks import InputTypeError, choice
+from ndmapf_env.sim.forms import FORMS, in_form
+from ndmapf_env.sim.observation import KEYS
+from planners.local.base import LocalPolicy, Seen
+
+
+def preferring(actions: Any, count: int) -> FloatArray:
+    """Scores that prefer these actions, and tie the others."""
+    return (np.asarray(actions)[..., None] == np.arange(count)).astype(float)
+
+
+class BatchPolicy(LocalPolicy):
+    """`function` takes the observations of all n agents as arrays, in the form that it was trained on.
+
+    It returns (n,) actions, or (n, actions) scores of which the best unmasked one is taken.
+    """
+
+    deterministic = True
+    keys = KEYS
+    takes_batches = False  # The function may remember, or draw from a global generator.
+
+    def __init__(self, function: Callable[[Any], Any], observation: str = "flat") -> None:
+        if not callable(function):
+            raise InputTypeError(
+                f"BatchPolicy takes a function of a batch of observations, not {function!r}."
+            )
+        self.function, self.observation = function, choice(observation, "observation form", FORMS)
+        self.reset()
+
+    def scores(self, given: Seen) -> FloatArray:
+        seen = {key: rows[0] for key, rows in given.items()}
+        agents, actions = seen["action_mask"].shape
+        with sys.modules["torch"].no_grad() if "torch" in sys.modules else nullcontext():
+            answer = self.function(in_form(self.observation, seen))
+        try:
+            found = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer, float)
+        except (TypeError, ValueError):
+            raise InputError(f"The function must return one array of numbers, not {answer!r:.200}.") from None
+        if found.shape == (agents, actions) and not np.isnan(found).any():
+            return np.nan_to_num(found)[None]
+        if found.shape in ((agents,), (agents, 1)) and np.isin(found, np.arange(actions)).all():
+            return preferring(found.ravel(), actions)[None]
+        raise InputError(
+            f"The function must return {agents} actions from 0 to {actions - 1}, or scores of shape "
+            f"{(agents, actions)} without NaN. It gave shape {found.shape}: {found.ravel()[:5]} ..."
+        )

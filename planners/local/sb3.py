@@ -1,0 +1,150 @@
+"""Any Stable-Baselines3 model as an agent."""
+
+import inspect
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from ndmapf_env import InputError
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.checks import MissingExtra, flag, whole
+from ndmapf_env.files.storage import FilePath
+from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.observation import KEYS
+from planners.local.base import Intake, LocalPolicy, Seen
+from planners.local.function import preferring
+from planners.local.sb3_inputs import History, Stack, from_env, from_options, in_space, was_normalised
+
+_MOST_FRAMES = 1024
+_CERTAIN = 1e3
+
+
+def _is_stock(method: Any) -> bool:
+    return getattr(method, "__module__", "").split(".")[0] in ("stable_baselines3", "sb3_contrib")
+
+
+class SB3Agent(LocalPolicy):
+    """Gives `act(obs)` to a model that was trained on any form of the env.
+
+    A model for one agent acts for each agent; one trained on `TeamEnv` acts for all at once. It gets the
+    observations in its own space, action masks if it takes them, and any recurrent state.
+
+    A VecNormalize and a VecFrameStack around the model's env are applied. A model from a file has no env:
+    give `normalize`, the VecNormalize or its file, and `frames`, the size of the stack.
+    """
+
+    keys = KEYS
+
+    def __init__(
+        self, model: Any, deterministic: bool = True, *, normalize: Any = None, frames: int = 1
+    ) -> None:
+        self.policy, self.deterministic = (
+            getattr(model, "policy", model),
+            flag(deterministic, "deterministic"),
+        )
+        env, frames = getattr(model, "env", None), whole(frames, "frames", 1, _MOST_FRAMES)
+        if env is not None and hasattr(env, "num_envs") and normalize is None and frames == 1:
+            self.training = from_env(env)
+        else:
+            self.training = from_options(self.policy.observation_space, normalize, frames)
+        has_statistics = any(not isinstance(step, Stack) for step in self.training.steps)
+        if normalize is None and not has_statistics and was_normalised(model):
+            raise InputError(
+                "The model was trained under VecNormalize, and would play badly without its statistics. Give "
+                "normalize=FILE, from VecNormalize.save, or normalize=false if it only scaled rewards."
+            )
+        self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
+        self.track = "team" if self._is_team else "local"
+        self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
+        is_stock = _is_stock(self.policy.predict) and _is_stock(getattr(self.policy, "_predict", None))
+        has_logits = hasattr(self.policy, "get_distribution") and not hasattr(self.policy, "lstm_actor")
+        has_values = self.deterministic and any(
+            hasattr(self.policy, net) for net in ("q_net", "quantile_net")
+        )
+        self.takes_batches = is_stock and (has_logits or has_values)
+        self.reset(0)
+
+    @classmethod
+    def load(
+        cls, path: FilePath, deterministic: bool = True, normalize: Any = None, frames: int = 1
+    ) -> "SB3Agent":
+        """Read an SB3 .zip. That format holds pickles, which can run code: load only files that you trust."""
+        try:
+            from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
+            from stable_baselines3 import DQN, PPO
+            from stable_baselines3.common.save_util import load_from_zip_file
+        except ModuleNotFoundError:
+            raise MissingExtra.of("rl", "Loading a Stable-Baselines3 model") from None
+        try:
+            with zipfile.ZipFile(path) as archive:
+                json.loads(archive.read("data"))["policy_class"]
+            saved: Any = load_from_zip_file(str(path), device="cpu")[0]
+            kinds: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, DQN]
+            bases = saved["policy_class"].__mro__
+            # PPO loads the policies of A2C and TRPO too.
+            kind = next((kind for kind in kinds if next(iter(kind.policy_aliases.values())) in bases), PPO)
+            model = kind.load(str(path), device="cpu", force_reset=False)
+        except Exception as error:  # Damage surfaces as a dozen kinds of error in zipfile, pickle and Torch.
+            raise InputError(
+                f"{path}: this is damaged, or not a Stable-Baselines3 model ({error})."
+            ) from None
+        return cls(model, deterministic, normalize=normalize, frames=frames)
+
+    def intake(self) -> Intake:
+        self._state = None
+        steps = [
+            History(step, self.training.space) if isinstance(step, Stack) else step
+            for step in self.training.steps
+        ]
+
+        def prepare(seen: Seen, live: IntArray) -> dict[str, Any]:
+            try:
+                given = in_space(self.training.space, seen, 1 if self._is_team else seen["view"].shape[1])
+            except (KeyError, ValueError):
+                raise InputError(
+                    f"The model expects {self.policy.observation_space}, which the observations do not fit. "
+                    "Use the view_radius (and for a team, the number of agents) that it was trained with, "
+                    "and give frames=N if it had a frame stack."
+                ) from None
+            for step in steps:
+                given = step(given, live) if isinstance(step, History) else step.normalize_obs(given)
+            arrays = given if isinstance(given, dict) else {"": given}
+            return {**arrays, "mask": seen["action_mask"]}
+
+        return prepare
+
+    def scores(self, given: dict[str, Any]) -> FloatArray:
+        masks = given["mask"]
+        rows = each_array(lambda array: array.reshape(-1, *array.shape[2:]), given)
+        observations = rows.get("", {key: array for key, array in rows.items() if key != "mask"})
+        if self.takes_batches:
+            return self._network_scores(observations).reshape(masks.shape)
+        allowed = masks.reshape(1 if self._is_team else masks.shape[1], -1).astype(bool)
+        options = {"action_masks": allowed} if self.masks_actions else {}
+        actions, self._state = self.policy.predict(
+            observations, self._state, deterministic=self.deterministic, **options
+        )
+        # It has sampled already, and no noise may outweigh its choice.
+        return np.where(preferring(actions.reshape(masks.shape[:2]), masks.shape[2]), _CERTAIN, 0.0)
+
+    def _network_scores(self, observations: Any) -> FloatArray:
+        import torch
+
+        policy = self.policy
+        policy.set_training_mode(False)
+        with torch.no_grad():
+            tensors = policy.obs_to_tensor(observations)[0]
+            if hasattr(policy, "q_net"):
+                return policy.q_net(tensors).cpu().numpy()
+            if hasattr(policy, "quantile_net"):
+                return policy.quantile_net(tensors).mean(dim=1).cpu().numpy()
+            found = policy.get_distribution(tensors)
+            parts = getattr(found, "distributions", None) or found.distribution
+            return (
+                torch.cat([part.logits for part in (parts if self._is_team else [parts])], dim=1)
+                .cpu()
+                .numpy()
+            )
