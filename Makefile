@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test oldest
+.PHONY: demo test oldest clients
 
 demo: .venv/.base
 	$(BIN)/ndmapf demo
@@ -19,6 +19,18 @@ oldest:
 		| sed 's/>=/==/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2
+
+# The examples for other RL libraries. Their pins clash, so each has a venv of its own.
+clients: client-tianshou client-benchmarl client-minari
+
+NEEDS_tianshou := tianshou==2.1.0 torch==2.13.0
+NEEDS_benchmarl := benchmarl==1.5.2 torch==2.13.0
+NEEDS_minari := "minari[create,hdf5]==0.5.4"
+
+client-%:
+	$(PYTHON) -m venv build/$*
+	build/$*/bin/python -m pip install -q $(NEEDS_$*) -e .
+	build/$*/bin/python examples/clients/with_$*.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

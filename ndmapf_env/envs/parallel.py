@@ -3,6 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._fresh_copy = False
         self._legal = frozenset(range(sim.num_actions))
         self._has_flat_infos = sim.options.infos == "flat"
+        self._has_mask_in_observation = sim.options.observation in ("dict", "masked")
+        self._wrappers_seed: int | None = None
         self._infos = templates(blank_result(sim.rules) if self._has_flat_infos else {})
 
     @property
@@ -99,6 +102,11 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def max_cycles(self, value: int) -> None:
         self._sim.change(max_cycles=value)
 
+    @cached_property
+    def np_random(self) -> np.random.Generator:
+        """For wrappers, such as SuperSuit's frame skip. Each reset seeds it. The env never draws from it."""
+        return np.random.default_rng(self._wrappers_seed)
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
 
@@ -115,6 +123,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         instance = self._sim.instance_for(seed, given_instance(options))
         self._sim.start([0], [seed], instance)
         self._sim.started, self._fresh_copy = True, False
+        self._wrappers_seed = seed
+        vars(self).pop("np_random", None)
         self._names = self.possible_agents[: instance.num_agents]
         self.agents = self._names.copy()
         seen = self._sim.observe(np.zeros(1, np.int64))
@@ -128,6 +138,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         if not self.agents:
+            if self._is_closing_step(actions):
+                return {}, {}, {}, {}, {}
             raise EpisodeError(
                 f"The episode has {'ended' if self._sim.started else 'not begun'}; call reset()."
             )
@@ -142,6 +154,11 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         terminations = self._flags[status == TERMINATED].copy()
         truncations = self._flags[status == TRUNCATED].copy()
         return observations, dict(zip(names, rewards[0].tolist())), terminations, truncations, infos
+
+    def _is_closing_step(self, actions: Any) -> bool:
+        """SuperSuit's black death sees the end only in a step without agents. It takes the array forms."""
+        is_empty = isinstance(actions, Mapping) and not actions
+        return is_empty and self._sim.started and not self._has_mask_in_observation
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
         names, count = self._names, self._sim.num_actions
@@ -182,6 +199,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         else:
             observations = dict(zip(names, self._sim.in_form(seen)[0]))
         infos, codes = self._infos, seen.flags[0].tolist()
+        if self._has_flat_infos and self._has_mask_in_observation:  # TorchRL fails on a second mask.
+            return observations, {name: infos[code].copy() for name, code in zip(names, codes)}
         if self._has_flat_infos:
             rows = zip(names, codes, seen.action_mask[0])
             return observations, {name: dict(infos[code], action_mask=mask) for name, code, mask in rows}
