@@ -8,7 +8,8 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
-from planners.local.learned import LearnedPolicy, features
+from planners.local.learned import LearnedPolicy
+from planners.local.network import features
 
 _WIDTH = 128
 

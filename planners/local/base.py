@@ -19,6 +19,7 @@ Intake = Callable[[Seen, IntArray], Any]
 """From what the live episodes show to a policy's input, with the same first axis. It may remember."""
 
 _NOISE_STEPS = 16
+_LEAST_UNIFORM = 2.0**-53
 _ROUNDING = 1e-4  # of the largest score: a matrix product is rounded differently in batches of other sizes
 
 
@@ -62,7 +63,7 @@ class LocalPolicy(ABC):
 
 
 class Preferences:
-    """A policy's scores in some episodes, with its noise and mask. Batching does not change their order."""
+    """A policy's scores in some episodes, with its noise and mask. Batching does not change the best."""
 
     def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None]) -> None:
         self._policy, self._intake, self._seeds = policy, policy.intake(), seeds
@@ -76,7 +77,9 @@ class Preferences:
             for episode in live.tolist():
                 if episode not in self._generators:
                     self._generators[episode] = np.random.default_rng(self._seeds[episode])
-                self._noise[episode] = self._generators[episode].gumbel(size=self._noise.shape[1:])
+                self._generators[episode].random(out=self._noise[episode])
+            uniform = self._noise[live].clip(min=_LEAST_UNIFORM)
+            self._noise[live] = -np.log(-np.log(1 - uniform))  # as Generator.gumbel does, but all at once
         self._step += 1
         return self._noise[live, self._step - 1]
 
@@ -95,7 +98,7 @@ class Preferences:
 
 
 def _near_ties(scores: FloatArray, tolerance: float) -> list[int]:
-    """The episodes in which rounding could change the order of some agent's actions."""
-    with np.errstate(invalid="ignore"):  # Two masked actions are NaN apart.
-        gaps = np.diff(np.sort(scores, axis=-1), axis=-1)
-    return np.flatnonzero((gaps < tolerance).any(axis=(1, 2))).tolist()
+    """The episodes in which rounding could change some agent's best action."""
+    by_action = np.ascontiguousarray(np.moveaxis(scores, -1, 0))  # NumPy is slow along a short last axis.
+    contenders = (by_action >= by_action.max(axis=0) - tolerance).sum(axis=0)
+    return np.flatnonzero((contenders > 1).any(axis=1)).tolist()

@@ -1,6 +1,5 @@
 """The policies that `ndmapf train` writes, played with NumPy alone."""
 
-from collections.abc import Callable, Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -11,30 +10,9 @@ from ndmapf_env.arrays import Array, FloatArray
 from ndmapf_env.checks import flag
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
-from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, LEARNER_KEYS, OBSTACLES, RISKY, TRANSIT
+from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.base import LocalPolicy, Seen
-
-
-def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
-    """The network's input, from batched arrays or tensors. `join` is their library's concatenate.
-
-    On a grid it takes the cells within three steps each way: those that bear on the next moves. The
-    nearest costs get the most contrast, and bearings become four planes: up, right, down and left.
-    """
-    view, count = obs["view"], len(obs["view"])
-    parts = [view]
-    if view.ndim == 4:
-        radius = view.shape[-1] // 2
-        near, nearest = (slice(max(radius - sight, 0), radius + sight + 1) for sight in (3, 2))
-        agents, bearing = view[:, AGENTS, near, near], view[:, BEARING, nearest, nearest] * 8
-        parts = [agents == 1, agents == 0.5, (view[:, COST_TO_GO, near, near] * radius).clip(-1, 1)]
-        parts += [view[:, channel, nearest, nearest] for channel in (OBSTACLES, TRANSIT, RISKY)]
-        parts += [
-            (bearing == 8) | (abs(bearing - 1.5) < 1),
-            *(abs(bearing - side) < 1.5 for side in (3, 5, 7)),
-        ]
-    parts += [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
-    return join([part.reshape(count, -1) for part in parts], 1)
+from planners.local.network import logits
 
 
 class LearnedPolicy(LocalPolicy):
@@ -83,9 +61,4 @@ class LearnedPolicy(LocalPolicy):
                 f"{tuple(view)}. Use the same kind of map and the same view_radius."
             )
         rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in LEARNER_KEYS}
-        signal = features(rows, np.concatenate)
-        for weight, bias in self.layers[:-1]:
-            signal = signal @ weight.T
-            signal += bias
-            np.maximum(signal, 0, out=signal)
-        return (signal @ self.layers[-1][0].T + self.layers[-1][1]).reshape(episodes, agents, -1)
+        return logits(self.layers, rows).reshape(episodes, agents, -1)

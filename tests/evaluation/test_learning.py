@@ -3,8 +3,9 @@ import pytest
 
 import evaluation
 from evaluation import BatchPolicy, LearnedPolicy, SB3Agent, compare, demonstrations
-from ndmapf_env import Instance, SoloEnv, TeamEnv, draws, parallel_env, preset
+from ndmapf_env import BatchedEnv, Instance, SoloEnv, TeamEnv, draws, parallel_env, preset
 from planners import Independent
+from planners.local.network import features, quick_features
 from tests.support import random_graph
 
 sb3, contrib = pytest.importorskip("stable_baselines3"), pytest.importorskip("sb3_contrib")
@@ -252,3 +253,12 @@ def test_training_never_overwrites_a_policy_that_it_did_not_write(tmp_path):
     with pytest.raises(ValueError, match="did not write it"):
         evaluation.train(LINE, tmp_path, steps=0, copies=1)
     assert LearnedPolicy.load(tmp_path / "policy.npz").about == LearnedPolicy.load().about
+
+
+@pytest.mark.parametrize("radius", [2, 3, 5])
+def test_playing_uses_the_features_that_training_does(radius):
+    env = BatchedEnv("random", 2, view_radius=radius)
+    env.reset(seed=0)
+    seen = env.step(np.random.default_rng(0).integers(0, 5, (2, 32)))[0]
+    rows = {key: np.concatenate(value) for key, value in seen.items()}
+    assert np.array_equal(quick_features(rows), features(rows, np.concatenate))
