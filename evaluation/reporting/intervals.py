@@ -11,6 +11,7 @@ from ndmapf_env.arrays import FloatArray
 
 _TAIL = 0.025
 _SEARCHED_DEVIATIONS = 7  # By Cantelli's inequality, less than _TAIL lies beyond them.
+_UNSEEN_DEVIATIONS = 2  # With fewer, five scenarios of skewed costs are covered less than 95% of the time.
 _STEP = 0.1
 _FREQUENCIES = np.exp(np.arange(-16, 16, _STEP))[:, None]
 _MOST_DISTINCT = 400  # More values than that are rounded outwards, to a grid of that many.
@@ -96,14 +97,14 @@ def rate(flags: pd.Series, clusters: pd.Series, *, sole: bool = False) -> Estima
 def estimate(values: pd.Series, clusters: pd.Series, *, sole: bool = False, reach: float = 1.0) -> Estimate:
     """The same for values without useful ends. It holds for scenarios like those that came up.
 
-    It covers Student's interval, and Gaffke's for ends just outside the values, which allows for skew.
-    Those ends are as if one episode had been `reach` further out, so the interval is never a point.
+    It covers Student's interval, and Gaffke's for ends some standard deviations outside the values, which allows
+    for skew. One episode may be `reach` further out still, so the interval is never a point.
     """
     sample = _sample(values, clusters, sole)
     if (count := len(sample.values)) < 2:
         return Estimate(sample.mean, math.nan, math.nan)
     residuals = sample.weights * (sample.values - sample.mean) / sample.weights.sum()
     half = float(stats.t.ppf(1 - _TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
-    reach /= sample.weights.mean()
+    reach = reach / sample.weights.mean() + _UNSEEN_DEVIATIONS * float(sample.values.std(ddof=1))
     low, high = _within(sample, float(sample.values.min() - reach), float(sample.values.max() + reach))
     return Estimate(sample.mean, min(low, sample.mean - half), max(high, sample.mean + half))

@@ -56,7 +56,8 @@ def test_costs_are_covered_when_scenarios_differ(count, shape):
     def costs():
         return pd.Series(rng.gamma(shape, 2, count)[clusters] + rng.normal(0, 2, len(clusters)))
 
-    assert 0.92 <= coverage(lambda: estimate(costs(), clusters), 2 * shape) < 1
+    assert coverage(lambda: estimate(costs(), clusters), 2 * shape) >= 0.93
+    assert coverage(lambda: estimate(costs(), clusters), 4 * shape) < 0.6  # It is no wider than it needs.
 
 
 def test_a_paired_interval_is_never_a_point_and_a_difference_of_shares_stays_in_range():
