@@ -97,8 +97,8 @@ def rate(flags: pd.Series, clusters: pd.Series, *, sole: bool = False) -> Estima
 def estimate(values: pd.Series, clusters: pd.Series, *, sole: bool = False, reach: float = 1.0) -> Estimate:
     """The same for values without useful ends. It holds for scenarios like those that came up.
 
-    It covers Student's interval, and Gaffke's for ends some standard deviations outside the values, which allows
-    for skew. One episode may be `reach` further out still, so the interval is never a point.
+    It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
+    One episode may be `reach` further out still, so the interval is never a point.
     """
     sample = _sample(values, clusters, sole)
     if (count := len(sample.values)) < 2:
