@@ -1,6 +1,6 @@
 """Timing loops. This file imports NumPy alone, so that it also runs as a script in POGEMA's own venv."""
 
-import json
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,40 +8,41 @@ from typing import Any
 import numpy as np
 
 STEPS = 256
+POGEMA_FORMS = {"pettingzoo": "PettingZoo", "native": None}
+
+Round = Callable[[], float]
+"""Plays one round, and returns its agent-steps a second."""
 
 
-def rate(
-    reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int, seconds: float
-) -> float:
-    """Agent-steps a second over one reset and all `actions`: the median of as many rounds as fit."""
-    times, deadline = list[float](), float("inf")
-    while len(times) < 4 or time.perf_counter() < deadline:
+def round_of(
+    reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int
+) -> Round:
+    """One reset and all `actions`."""
+
+    def play() -> float:
         began = time.perf_counter()
         reset()
         for action in actions:
             step(action)
-        times.append(time.perf_counter() - began)
-        deadline = min(deadline, time.perf_counter() + seconds)
-    return agents * len(actions) / float(np.median(times[1:]))  # The first round warms up.
+        return agents * len(actions) / (time.perf_counter() - began)
+
+    return play
 
 
-def pogema_rates(seconds: float) -> dict[str, float]:
+def _pogema_round(integration: str | None) -> Round:
     from pogema import GridConfig, pogema_v0
 
-    rates = {}
-    for name, integration in (("pettingzoo", "PettingZoo"), ("native", None)):
-        setting = {"size": 32, "density": 0.2, "num_agents": 32, "obs_radius": 5, "max_episode_steps": STEPS}
-        env = pogema_v0(
-            GridConfig(
-                **setting, seed=0, collision_system="soft", on_target="nothing", integration=integration
-            )
-        )
-        actions: list[Any] = np.random.default_rng(0).integers(0, 5, (STEPS, 32)).tolist()
-        if integration:
-            actions = [dict(zip(env.possible_agents, row)) for row in actions]
-        rates[name] = rate(env.reset, env.step, actions, 32, seconds)
-    return rates
+    setting = {"size": 32, "density": 0.2, "num_agents": 32, "obs_radius": 5, "max_episode_steps": STEPS}
+    env = pogema_v0(
+        GridConfig(**setting, seed=0, collision_system="soft", on_target="nothing", integration=integration)
+    )
+    actions: list[Any] = np.random.default_rng(0).integers(0, 5, (STEPS, 32)).tolist()
+    if integration:
+        actions = [dict(zip(env.possible_agents, row)) for row in actions]
+    return round_of(env.reset, env.step, actions, 32)
 
 
-if __name__ == "__main__":
-    print(json.dumps(pogema_rates(3.0)))
+if __name__ == "__main__":  # Each line of input names a form, and is answered with the rate of one round.
+    rounds = {form: _pogema_round(integration) for form, integration in POGEMA_FORMS.items()}
+    for line in sys.stdin:
+        print(rounds[line.strip()](), flush=True)

@@ -2,7 +2,8 @@
 
 import secrets
 import warnings
-from collections.abc import Mapping
+from array import array
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -124,7 +125,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._sim.start([0], [seed], instance)
         self._sim.started, self._fresh_copy = True, False
         self._wrappers_seed = seed
-        vars(self).pop("np_random", None)
+        self.__dict__.pop("np_random", None)
         self._names = self.possible_agents[: instance.num_agents]
         self.agents = self._names.copy()
         seen = self._sim.observe(np.zeros(1, np.int64))
@@ -144,7 +145,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 f"The episode has {'ended' if self._sim.started else 'not begun'}; call reset()."
             )
         seen, rewards = self._sim.step(self._checked(actions))
-        names, status = self._names, int(self._sim.state.episodes["status"][0])
+        status = int(self._sim.state.episodes["status"][0])
         observations, infos = self._report(seen)
         if status != RUNNING:
             self.agents = []
@@ -153,7 +154,13 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 info.update(result if self._has_flat_infos else {"result": result.copy()})
         terminations = self._flags[status == TERMINATED].copy()
         truncations = self._flags[status == TRUNCATED].copy()
-        return observations, dict(zip(names, rewards[0].tolist())), terminations, truncations, infos
+        return observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
+
+    def _by_name(self, values: Iterable[Any]) -> dict[str, Any]:
+        """Filling a copy is faster than growing a new dict."""
+        filled: dict[str, Any] = self._flags[0].copy()
+        filled.update(zip(self._names, values))
+        return filled
 
     def _is_closing_step(self, actions: Any) -> bool:
         """SuperSuit's black death sees the end only in a step without agents. It takes the array forms."""
@@ -164,10 +171,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         names, count = self._names, self._sim.num_actions
         try:
             values = list(map(actions.__getitem__, names))
-            if len(actions) == len(names) and self._legal.issuperset(values):
-                chosen = np.array([values + self._padding])
-                if chosen.dtype.kind in "iu":
-                    return chosen.astype(np.int64, copy=False)
+            if len(actions) == len(names) and self._legal.issuperset(values) and type(values[0]) is not bool:
+                chosen = array("q", values + self._padding)  # It is quick, and takes whole numbers alone.
+                return np.ndarray((1, len(chosen)), np.int64, chosen)
         except (AttributeError, LookupError, TypeError, ValueError):
             pass
         if not isinstance(actions, Mapping):
@@ -197,13 +203,14 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             rows = zip(names, self._sim.in_form(seen)["observation"][0], seen.action_mask[0])
             observations = {name: {"observation": flat, "action_mask": mask} for name, flat, mask in rows}
         else:
-            observations = dict(zip(names, self._sim.in_form(seen)[0]))
+            observations = self._by_name(self._sim.in_form(seen)[0])
         infos, codes = self._infos, seen.flags[0].tolist()
-        if self._has_flat_infos and self._has_mask_in_observation:  # TorchRL fails on a second mask.
-            return observations, {name: infos[code].copy() for name, code in zip(names, codes)}
         if self._has_flat_infos:
-            rows = zip(names, codes, seen.action_mask[0])
-            return observations, {name: dict(infos[code], action_mask=mask) for name, code, mask in rows}
+            copies = [infos[code].copy() for code in codes]
+            if not self._has_mask_in_observation:  # TorchRL fails on a second mask.
+                for info, mask in zip(copies, seen.action_mask[0]):
+                    info["action_mask"] = mask
+            return observations, self._by_name(copies)
         vertices, rows = self.instance.graph.names, zip(names, codes, seen.indices[VERTEX, 0, :, 0].tolist())
         return observations, {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
 

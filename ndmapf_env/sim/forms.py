@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
+from ndmapf_env.jit import kernel
 from ndmapf_env.sim.observation import COST_TO_GO
 
 FORMS = ("dict", "flat", "image", "masked")
@@ -29,29 +30,40 @@ def space_of(form: str, full: spaces.Dict) -> spaces.Space[Any]:
     return flat if form == "flat" else spaces.Dict({"observation": flat, "action_mask": mask})
 
 
+@kernel
 def fill_tail(flat: Array, goal_offset: Array, action_mask: Array) -> None:
-    """A flat vector is the view, then the goal offset squashed into (-1, 1), then the action mask."""
-    mask_begins = flat.shape[-1] - action_mask.shape[-1]
-    flat[..., mask_begins - goal_offset.shape[-1] : mask_begins] = goal_offset / (
-        np.abs(goal_offset) + _HALFWAY
-    )
-    flat[..., mask_begins:] = action_mask
+    """A flat vector is the view, then the goal offset squashed into (-1, 1), then the action mask.
+
+    The arrays are (episode, agent, entry).
+    """
+    offsets, actions = goal_offset.shape[2], action_mask.shape[2]
+    for episode in range(len(flat)):
+        for agent in range(flat.shape[1]):
+            tail = flat[episode, agent, flat.shape[2] - offsets - actions :]
+            for at, offset in enumerate(goal_offset[episode, agent]):
+                tail[at] = offset / (abs(offset) + _HALFWAY)
+            for action in range(actions):
+                tail[offsets + action] = action_mask[episode, agent, action]
 
 
-def in_form(form: str, seen: Mapping[str, Array], flat: Array | None = None) -> Any:
-    """Observations of the form "dict", with any leading axes, in another. `flat` may hold the views."""
+def of_flat(form: str, flat: Array, action_mask: Array) -> Any:
+    return flat if form == "flat" else {"observation": flat, "action_mask": action_mask}
+
+
+def in_form(form: str, seen: Mapping[str, Array]) -> Any:
+    """Observations of the form "dict", with any leading axes, in another form."""
     if form == "dict":
         return seen
     if form == "image":
         return seen["view"]
     offset, mask = seen["goal_offset"], seen["action_mask"]
-    if flat is None:
-        leading = mask.shape[:-1]
-        size = math.prod(seen["view"].shape[len(leading) :])
-        flat = np.empty((*leading, size + offset.shape[-1] + mask.shape[-1]), np.float32)
-        flat[..., :size] = seen["view"].reshape(*leading, size)
-    fill_tail(flat, offset, mask)
-    return flat if form == "flat" else {"observation": flat, "action_mask": mask}
+    leading = mask.shape[:-1]
+    size = math.prod(seen["view"].shape[len(leading) :])
+    flat = np.empty((*leading, size + offset.shape[-1] + mask.shape[-1]), np.float32)
+    flat[..., :size] = seen["view"].reshape(*leading, size)
+    parts = flat, np.array(offset, np.float32, order="C"), np.array(mask, np.int8, order="C")
+    fill_tail(*(part.reshape(1, -1, part.shape[-1]) for part in parts))
+    return of_flat(form, flat, mask)
 
 
 def each_array(function: Any, observations: Any) -> Any:

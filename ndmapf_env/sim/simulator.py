@@ -16,7 +16,7 @@ from ndmapf_env.jit import Pinned
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
-from ndmapf_env.sim.forms import in_form, space_of
+from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.handles import HANDLE_SIZE
 from ndmapf_env.sim.observation import Observations, observation_space
@@ -169,13 +169,13 @@ class Simulator:
         return rows
 
     def _empty(self, episodes: int) -> Observations:
-        shape = episodes, self.num_agents
+        agents = self.num_agents
         return Observations(
-            np.empty((*shape, self.num_actions), np.int8),
-            np.empty((*shape, self._offsets), np.float32),
-            np.empty((4, *shape, 1), np.int32),
-            np.empty((*shape, self._row_size), np.float32),
-            np.empty(shape, np.int8),
+            np.empty((episodes, agents, self.num_actions), np.int8),
+            np.empty((episodes, agents, self._offsets), np.float32),
+            np.empty((4, episodes, agents, 1), np.int32),
+            np.empty((episodes, agents, self._row_size), np.float32),
+            np.empty((episodes, agents), np.int8),
         )
 
     def _turn(self, actions: IntArray) -> Turn:
@@ -227,9 +227,8 @@ class Simulator:
         """In the form that the options ask for, with the axes (episode, agent) in front."""
         form = self.options.observation
         if form in ("flat", "masked"):
-            return in_form(
-                form, {"goal_offset": seen.goal_offset, "action_mask": seen.action_mask}, seen.rows
-            )
+            fill_tail(seen.rows, seen.goal_offset, seen.action_mask)
+            return of_flat(form, seen.rows, seen.action_mask)
         return in_form(form, self.as_dict(seen))
 
     def results(self, rows: IntArray) -> dict[str, Array]:
