@@ -139,7 +139,10 @@ def test_presets_are_fixed_and_their_splits_differ():
     )
     assert len(train | test) == 400
     # The ids are versioned: a change to any of these needs new ones.
-    assert [preset(name, "test")(0).fingerprint[:8] for name in PRESETS] == [
+    prints = {name: preset(name, "test")(0).fingerprint[:8] for name in PRESETS}
+    lifelong = [name for name in PRESETS if name.endswith("-lifelong")]
+    assert all(prints[name] == prints[name.removesuffix("-lifelong")] for name in lifelong)
+    assert [prints[name] for name in PRESETS if name not in lifelong] == [
         "082507cb",
         "dbb869f7",
         "89f8ba5c",
