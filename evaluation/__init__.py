@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from evaluation.comparison import compare
+    from evaluation.learning.generalist.model import GeneralistPolicy
+    from evaluation.learning.generalist.recipe import train_generalist
     from evaluation.learning.imitation import demonstrations
     from evaluation.learning.network import ViewCNN
     from evaluation.learning.training import train
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AgentVecEnv",
     "BatchPolicy",
+    "GeneralistPolicy",
     "LearnedPolicy",
     "Results",
     "SB3Agent",
@@ -29,11 +32,13 @@ __all__ = [
     "demonstrations",
     "plot_presence",
     "train",
+    "train_generalist",
 ]
 
 _MODULES = {
     "AgentVecEnv": "evaluation.learning.vec_env",
     "BatchPolicy": "planners.local.function",
+    "GeneralistPolicy": "evaluation.learning.generalist.model",
     "LearnedPolicy": "planners.local.learned",
     "Results": "evaluation.results",
     "SB3Agent": "planners.local.sb3",
@@ -42,12 +47,13 @@ _MODULES = {
     "demonstrations": "evaluation.learning.imitation",
     "plot_presence": "evaluation.reporting.plots",
     "train": "evaluation.learning.training",
+    "train_generalist": "evaluation.learning.generalist.recipe",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
-    if name in ("AgentVecEnv", "ViewCNN", "train"):
+    if name in ("AgentVecEnv", "GeneralistPolicy", "ViewCNN", "train", "train_generalist"):
         import_module("evaluation.extras").require("rl", name)
     return getattr(import_module(_MODULES[name]), name)

@@ -7,6 +7,7 @@ from planners.krobust import KRobustCBS
 from planners.lns.planner import PolicyLNS
 from planners.online.lacam import LaCAM
 from planners.online.pibt import PIBT
+from planners.online.shield import Shielded
 from planners.solution import Solution
 from planners.validation import validate
 
@@ -18,6 +19,7 @@ __all__ = [
     "LaCAM",
     "PlanningFailed",
     "PolicyLNS",
+    "Shielded",
     "Solution",
     "validate",
 ]

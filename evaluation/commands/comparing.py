@@ -34,27 +34,25 @@ def report_errors(results: "Results", out: Path | None) -> None:
         raise Exit(1)
 
 
-def demo(out: Out = None, episodes: Episodes = 50, seed: o.Seed = 0) -> None:
-    """Compare DeltaPolicyCBS, the shipped PPO policy and two baselines on built-in instances."""
+def demo(
+    out: Out = None,
+    episodes: Annotated[int | None, Option(help="Episodes for each instance.")] = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Compare planners, learned policies and online baselines on two built-in tasks."""
     from evaluation import comparison
+    from evaluation.experiments.demo import LEGEND, SCENES, table
     from evaluation.running.runner import Where
-    from ndmapf_env import preset
 
-    print(
-        "Ten 8x8 instances with 10 agents. Moves that touch rows 3 and 5 are delayed with p = 0.2.\n",
-        flush=True,
-    )
-    methods = {
-        "DeltaPolicyCBS": "dpcbs:time_limit=5",
-        "PPO": "ppo",
-        "PIBT": "pibt",
-        "Independent": "independent",
-    }
-    instances = [preset("grid-mixed", "test")(at) for at in range(10)]
-    show(
-        comparison.run(comparison.Experiment(methods, instances, episodes, seed), Where(isolate=False), out),
-        out,
-    )
+    for scene, folder in zip(SCENES, (out, out and out / "obstacles")):
+        results = comparison.run(scene.experiment(episodes, seed), Where(isolate=False), folder)
+        report_errors(results, folder)
+        print(table(scene, results), flush=True)
+    print(LEGEND)
+    if out:
+        print(
+            f"Wrote {out / 'report.html'} and {out / 'obstacles' / 'report.html'}, each beside its episodes."
+        )
 
 
 @takes_problem
@@ -67,9 +65,9 @@ def compare(
     methods: Annotated[
         str,
         Option(
-            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, a policy.npz, "
-            "an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, and "
-            "NAME= in front names a method."
+            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, "
+            "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001 or "
+            "generalist:shield=true, and NAME= in front names a method."
         ),
     ] = "dpcbs,independent",
     time_limit: Annotated[

@@ -3,44 +3,63 @@
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from evaluation.commands import options as o
 from evaluation.commands.problem import Problem, takes_problem
 
-Teacher = Annotated[
-    str | None, Option(help="A method to imitate before PPO starts, such as lns:iterations=20.")
-]
+Teacher = Annotated[str | None, Option(help="For ppo: a method to imitate first, such as lns:iterations=20.")]
 Episodes = Annotated[int, Option(help="How many episodes the method demonstrates.")]
+
+
+_COPIES = 64
 
 
 @takes_problem
 def train(
     out: Annotated[Path, Option(help="The folder for the policy, the checkpoint and the logs.")],
     problem: Problem,
+    recipe: Annotated[
+        str, Option(help="ppo, or generalist: imitation, DAgger and PPO, by default on generated maps.")
+    ] = "ppo",
     steps: Annotated[
-        int, Option(help="Agent-steps in all. The same command resumes from the checkpoint.")
-    ] = 1_000_000,
+        int | None,
+        Option(help="Agent-steps in all: a million, or far more for generalist. The same command resumes."),
+    ] = None,
     seed: o.Seed = 0,
-    copies: Annotated[int, Option(help="Episodes played side by side.")] = 64,
+    copies: Annotated[int, Option(help="For ppo: episodes played side by side.")] = _COPIES,
     threads: Annotated[int, Option(help="Torch's threads.")] = 1,
     imitate: Teacher = None,
     episodes: Episodes = 500,
+    start: Annotated[
+        str | None, Option(help="For the generalist: fine-tune this policy.npz, or the shipped `generalist`.")
+    ] = None,
 ) -> None:
-    """Train a shared-parameter PPO policy (needs the rl extra)."""
+    """Train one network for all agents (needs the rl extra)."""
     import evaluation
+    from evaluation.running.methods import parse_method
+    from ndmapf_env.checks import InputError, choice
 
-    run, task, shown = evaluation.train, problem.task(), None
-    if imitate and not (out / "checkpoint.npz").exists():
-        from evaluation.running.methods import parse_method
-
-        shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
-    command = shlex.join(["ndmapf", *sys.argv[1:]])
-    policy = run(
-        task, out, steps=steps, seed=seed, copies=copies, threads=threads, imitate=shown, command=command
-    )
+    given: dict[str, Any] = {
+        "seed": seed,
+        "threads": threads,
+        "command": shlex.join(["ndmapf", *sys.argv[1:]]),
+    }
+    given |= {} if steps is None else {"steps": steps}
+    if choice(recipe, "recipe", ["ppo", "generalist"]) == "generalist":
+        if imitate or copies != _COPIES:
+            raise InputError("--imitate and --copies go with --recipe ppo.")
+        run, first = evaluation.train_generalist, parse_method(start).build() if start else None
+        policy = run(out, problem.task() if problem.is_named() else None, start=first, **given)
+    else:
+        if start:
+            raise InputError("--start goes with --recipe generalist.")
+        run_ppo, task, shown = evaluation.train, problem.task(), None
+        if imitate and not (out / "checkpoint.npz").exists():
+            shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
+        policy = run_ppo(task, out, copies=copies, imitate=shown, **given)
     print(
         f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. The policy is in {out}."
     )

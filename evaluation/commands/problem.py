@@ -51,7 +51,7 @@ class Problem:
         from ndmapf_env import InputError, Instance, preset
         from ndmapf_env.files.movingai import read_scenario
 
-        if not self._check_source():
+        if not self.is_named():
             raise InputError("Name the problem: --map with --scen, or --pogema, --instance or --preset.")
         if self.instance:
             return [Instance.load(path) for path in self.instance]
@@ -93,7 +93,7 @@ class Problem:
         """To train on: a preset's train split, an instance file, or random starts and goals on a map."""
         from ndmapf_env import InputError, InstanceSampler
 
-        self._check_source()
+        self.is_named()
         if self.pogema:
             raise InputError("POGEMA's maps are for tests. Train on --preset, --instance or --map.")
         if self.instance or self.scen:
@@ -104,8 +104,8 @@ class Problem:
             raise InputError("--map needs --agents.")
         return InstanceSampler(self._grid(), self.agents)
 
-    def _check_source(self) -> bool:
-        """Returns whether there is one."""
+    def is_named(self) -> bool:
+        """Whether the options name a problem. It raises if they do not fit together."""
         from ndmapf_env import InputError
 
         sources = [flag for name, flag in _SOURCES.items() if getattr(self, name)]

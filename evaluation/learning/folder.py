@@ -6,18 +6,26 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.outputs import locked, set_aside
-from ndmapf_env import InputError
+from ndmapf_env import PRESETS, InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.files.storage import FilePath
+from ndmapf_env.sim.sources import Source, draw, resolved
 from planners.local.learned import LearnedPolicy
+
+CHECKPOINT_SECONDS = 30
+
+
+def describe(task: Source) -> str:
+    """Samplers are told apart by the instance that they give for seed 0."""
+    return task if isinstance(task, str) and task in PRESETS else draw(resolved(task), 0).fingerprint
 
 
 class TrainingFolder:
     """`settings` are what tells one training from another."""
 
     def __init__(self, folder: FilePath, settings: Mapping[str, Any]) -> None:
-        self.path, self._settings = Path(folder), settings
+        self.path, self.settings = Path(folder), settings
         self.checkpoint, self._policy = self.path / "checkpoint.npz", self.path / "policy.npz"
 
     @contextmanager
@@ -34,7 +42,7 @@ class TrainingFolder:
             about = dict(header["about"])
             about["steps"], about["seconds"] = int(about["steps"]), float(about["seconds"])
         if changed := [
-            f"{key}={about.get(key)!r}" for key, value in self._settings.items() if about.get(key) != value
+            f"{key}={about.get(key)!r}" for key, value in self.settings.items() if about.get(key) != value
         ]:
             raise InputError(
                 f"{self.checkpoint} was trained with {', '.join(changed)}; use those, or another folder."
@@ -50,7 +58,7 @@ class TrainingFolder:
         if has_checkpoint and about is None:  # It is damaged, and the checkpoint mends it.
             set_aside(self._policy)
         elif not has_checkpoint or any(
-            (about or {}).get(key) != value for key, value in self._settings.items()
+            (about or {}).get(key) != value for key, value in self.settings.items()
         ):
             raise InputError(
                 f"{self._policy} is there already, and this training did not write it. Use another folder."

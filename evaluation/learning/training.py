@@ -10,24 +10,22 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 
-from evaluation.learning.folder import TrainingFolder
+from evaluation.learning.folder import CHECKPOINT_SECONDS, TrainingFolder, describe
 from evaluation.learning.network import POLICY_KWARGS, exported, restore, snapshot
 from evaluation.learning.vec_env import AgentVecEnv
 from evaluation.progress import progress_bar
-from ndmapf_env import PRESETS
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import whole
 from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
-from ndmapf_env.sim.sources import Source, draw, resolved
+from ndmapf_env.sim.sources import Source
 from planners.local.learned import LearnedPolicy
 
 _ROLLOUT = 32
 _MINIBATCHES = 16
 _LEARNING_RATE = 1e-3
 _ENTROPY = 0.01
-_CHECKPOINT_SECONDS = 30
 _PENALTY = 30.0
 
 
@@ -80,11 +78,6 @@ def _learn_once(model: MaskablePPO, env: AgentVecEnv, left: float) -> None:
     model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
 
 
-def describe(task: Source) -> str:
-    """Samplers are told apart by the instance that they give for seed 0."""
-    return task if isinstance(task, str) and task in PRESETS else draw(resolved(task), 0).fingerprint
-
-
 def train(
     task: Source,
     out: FilePath,
@@ -130,7 +123,7 @@ def train(
             while model.num_timesteps < steps:
                 _learn_once(model, env, left=1 - model.num_timesteps / steps)
                 advance(env.num_envs * _ROLLOUT)
-                if time.perf_counter() - began > about["seconds"] + _CHECKPOINT_SECONDS:
+                if time.perf_counter() - began > about["seconds"] + CHECKPOINT_SECONDS:
                     save()
         model.logger.close()
         return save()

@@ -14,8 +14,8 @@ from typing import Any
 
 from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
-from ndmapf_env.checks import choice, suggest
-from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS
+from ndmapf_env.checks import choice, flag, suggest
+from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, Shielded
 from planners.local.learned import LearnedPolicy
 from planners.local.sb3 import SB3Agent
 
@@ -27,6 +27,7 @@ BUILT_IN: dict[str, Any] = {
     "lacam": LaCAM,
     "pibt": PIBT,
     "ppo": LearnedPolicy.load,
+    "generalist": LearnedPolicy.generalist,
 }
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
@@ -94,13 +95,22 @@ class Method:
             "Your own is named module:Class, or by its .npz or .zip file."
         )
 
+    def _shield(self, maker: Any) -> tuple[bool, dict[str, Any]]:
+        """The option `shield`, and the others. A user's class that names it as a parameter gets it itself."""
+        options = dict(self.options)
+        is_its_own = (
+            "shield" in options and callable(maker) and "shield" in inspect.signature(maker).parameters
+        )
+        return not is_its_own and flag(options.pop("shield", False), "shield"), options
+
     def build(self) -> Any:
         maker, arguments = self.maker()
-        if hasattr(maker, "act") and not isinstance(maker, type) and not self.options:
-            return maker
-        if not callable(maker):
-            return as_agent(maker, self.label)
-        return as_agent(maker(*arguments, **self.options), self.label)
+        has_shield, options = self._shield(maker)
+        is_built = not callable(maker) or (
+            hasattr(maker, "act") and not isinstance(maker, type) and not options
+        )
+        agent = as_agent(maker if is_built else maker(*arguments, **options), self.label)
+        return Shielded(agent) if has_shield else agent
 
     def limited(self, seconds: float | None) -> "Method":
         """With this time limit, if it is one of our searches and has none of its own."""
@@ -115,7 +125,7 @@ class Method:
             parameters = inspect.signature(maker).parameters
             if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
                 for option in self.options:
-                    choice(option, f"option of {self.target}:", parameters)
+                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, "shield"]))
         if arguments or maker in BUILT_IN.values():
             self.build()
 

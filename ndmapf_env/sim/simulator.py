@@ -201,10 +201,12 @@ class Simulator:
             self.observe(self._complete(), into=out)
         return out, turn.rewards
 
-    def step_unseen(self, actions: IntArray, rows: IntArray) -> None:
-        """Play a step of the episodes in `rows` alone, and observe nothing."""
-        if not self._play_unseen(self._batch(rows, rows), self._turn(actions)):
+    def step_unseen(self, actions: IntArray, rows: IntArray) -> FloatArray:
+        """Play a step of the episodes in `rows` alone, and observe nothing. Returns the rewards."""
+        turn = self._turn(actions)
+        if not self._play_unseen(self._batch(rows, rows), turn):
             self._complete()
+        return turn.rewards
 
     def observe(self, rows: IntArray, into: Observations | None = None) -> Observations:
         """Observe these episodes: into their places among those of the whole batch, or else by themselves."""

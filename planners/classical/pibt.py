@@ -37,6 +37,7 @@ _AGENT = np.dtype(
         ("partner", "i4"),  # whom it pulls along, in a swap
         ("restless", "i4"),  # for this many more steps
         ("mark", "i4"),  # the length of the trail when its turn came
+        ("keeps_order", "i4"),  # if not 0, the swap rule does not turn its choices round
     ]
 )
 _CHOICE = np.dtype([("cost", "f4"), ("action", "i4")])
@@ -186,7 +187,7 @@ def _take_turn(team: Team, step: Step, agent: int, pusher: int, mark: int) -> No
     own.tried, own.pusher, own.mark, own.partner = 0, pusher, mark, NOBODY
     if own.count == _UNRANKED:
         rank_by_cost(team, step, agent)
-    if own.count > 1:
+    if own.count > 1 and not own.keeps_order:
         wanted = team.moves[own.vertex, step.choices[agent, 0].action].aim
         ahead = step.standing[wanted]
         can_be_pulled = ahead != NOBODY and step.agents[ahead].action == UNDECIDED

@@ -12,8 +12,6 @@ from planners.classical.plan import Plan
 from planners.classical.refiner import Pace, Refiner
 from planners.classical.team import Problem
 
-_AGENT_STEPS_WITHOUT_A_CLOCK = 30_000_000
-
 _PRICES = (Prices(1, 4, 4), Prices(2, 12, 2), Prices(1, 2, 2))  # None is best on every map.
 _GUIDANCE_PAYS_FROM = 60  # agents
 _GUIDANCE_SHARE = 0.3  # of the time; after that no further prices are tried
@@ -30,8 +28,6 @@ class ClassicalSolver:
         self._refiner = Refiner(problem.team, pace, seed)
         self.plan: Plan | None = None
         self._optimal = False
-        self.patience = _AGENT_STEPS_WITHOUT_A_CLOCK // len(problem.starts)
-        """How many proposals to allow for a first plan if there is no time limit."""
 
     @property
     def exhausted(self) -> bool:

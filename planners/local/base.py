@@ -44,9 +44,17 @@ class LocalPolicy(ABC):
         """Begin an episode."""
         self._preferences = Preferences(self, [seed])
 
-    def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
+    def under_a_shield(self) -> "LocalPolicy":
+        """The policy to ask for scores if a shield resolves them."""
+        return self
+
+    def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
+        """(agent, action): one step's scores, with the noise and the mask."""
         seen = {key: rows[None] for key, rows in stacked(obs, self.keys).items()}
-        return dict(zip(obs, self._preferences(seen, np.zeros(1, int))[0].argmax(axis=-1).tolist()))
+        return self._preferences(seen, np.zeros(1, int))[0]
+
+    def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
+        return dict(zip(obs, self.preferences(obs).argmax(axis=-1).tolist()))
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         if not self.takes_batches:
@@ -63,9 +71,13 @@ class LocalPolicy(ABC):
 
 
 class Preferences:
-    """A policy's scores in some episodes, with its noise and mask. Batching does not change the best."""
+    """A policy's scores in some episodes, with its noise and mask.
 
-    def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None]) -> None:
+    Batching does not change which action is best, and with `whole_order` nor the order of the others.
+    """
+
+    def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None], whole_order: bool = False) -> None:
+        self._near_ties = _near_ties_anywhere if whole_order else _near_ties_for_best
         self._policy, self._intake, self._seeds = policy, policy.intake(), seeds
         self._generators: dict[int, np.random.Generator] = {}
         self._noise, self._step = np.zeros((0, 0, 0, 0)), 0
@@ -90,15 +102,21 @@ class Preferences:
         if policy.masks_actions:
             offsets[seen["action_mask"] == 0] = -np.inf
         found = scores + offsets
-        for at in _near_ties(found, _ROUNDING * np.abs(scores).max()) if len(live) > 1 else ():
+        for at in self._near_ties(found, _ROUNDING * np.abs(scores).max()) if len(live) > 1 else ():
             found[at] = (
                 policy.scores(each_array(lambda rows, at=at: rows[at : at + 1], given))[0] + offsets[at]
             )
         return found
 
 
-def _near_ties(scores: FloatArray, tolerance: float) -> list[int]:
+def _near_ties_for_best(scores: FloatArray, tolerance: float) -> list[int]:
     """The episodes in which rounding could change some agent's best action."""
     by_action = np.ascontiguousarray(np.moveaxis(scores, -1, 0))  # NumPy is slow along a short last axis.
     contenders = (by_action >= by_action.max(axis=0) - tolerance).sum(axis=0)
     return np.flatnonzero((contenders > 1).any(axis=1)).tolist()
+
+
+def _near_ties_anywhere(scores: FloatArray, tolerance: float) -> list[int]:
+    with np.errstate(invalid="ignore"):  # Between two masked actions there is no gap to speak of.
+        gaps = np.diff(np.sort(scores, axis=-1), axis=-1)
+    return np.flatnonzero((gaps <= tolerance).any(axis=(1, 2))).tolist()

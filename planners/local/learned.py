@@ -1,5 +1,7 @@
 """The policies that `ndmapf train` writes, played with NumPy alone."""
 
+import copy
+import hashlib
 from importlib.resources import files
 from typing import Any
 
@@ -12,7 +14,11 @@ from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.base import LocalPolicy, Seen
-from planners.local.network import logits
+from planners.local.network import forward, quick_features
+from planners.local.surroundings import ACTIONS, SHIELDED, VIEW_SHAPE, surroundings
+
+SURROUNDINGS = "surroundings"
+"""A generalist has this as the "input" in its `about`."""
 
 
 class LearnedPolicy(LocalPolicy):
@@ -22,15 +28,19 @@ class LearnedPolicy(LocalPolicy):
     `about` says how it was trained.
     """
 
+    is_shielded = False
+
     def __init__(
         self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
     ) -> None:
         self.layers, self.about, self.deterministic = layers, about, flag(deterministic, "deterministic")
+        if self.is_generalist:  # Its file has 16 bits for each weight.
+            self.layers = [(weight.astype(np.float32), bias.astype(np.float32)) for weight, bias in layers]
         self.reset(0)
 
     @classmethod
     def load(cls, path: FilePath | None = None, deterministic: bool = False) -> "LearnedPolicy":
-        """Read a `policy.npz`. With no path, the policy that ships with ndmapf."""
+        """Read a `policy.npz`. With no path, the shipped policy `ppo`."""
         path = path or str(files(__package__) / "grid-mixed.npz")
         header, arrays = read_archive(path, "policy")
         with unless_damaged(path):
@@ -39,11 +49,31 @@ class LearnedPolicy(LocalPolicy):
             policy._check_layers()
         return policy
 
+    @classmethod
+    def generalist(cls, deterministic: bool = False) -> "LearnedPolicy":
+        """The shipped policy for grids of any kind and size."""
+        return cls.load(str(files(__package__) / "generalist.npz"), deterministic)
+
+    @property
+    def is_generalist(self) -> bool:
+        return self.about.get("input") == SURROUNDINGS
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of its weights."""
+        return hashlib.sha256(b"".join(part.tobytes() for layer in self.layers for part in layer)).hexdigest()
+
+    def under_a_shield(self) -> "LearnedPolicy":
+        """A generalist is told, for it need not fear to push then."""
+        told = copy.copy(self)
+        told.is_shielded = True
+        return told
+
     def _check_layers(self) -> None:
-        view = tuple(self.about["view"])
-        offsets, actions = (2, 5) if len(view) == 3 else (1, view[-1])
+        view = VIEW_SHAPE if self.is_generalist else tuple(self.about["view"])
+        offsets, actions = (2, ACTIONS) if len(view) == 3 else (1, view[-1])
         shapes = {"view": view, "goal_offset": (offsets,), "action_mask": (actions,)}
-        scores = self.scores({key: np.zeros((1, 1, *shape), np.float32) for key, shape in shapes.items()})
+        scores = self.scores({key: np.ones((1, 1, *shape), np.float32) for key, shape in shapes.items()})
         if scores.shape != (1, 1, actions) or not np.isfinite(scores).all():
             raise ValueError("its layers do not give a number for each action")
 
@@ -51,14 +81,23 @@ class LearnedPolicy(LocalPolicy):
         arrays: dict[str, Array] = {}
         for at, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{at}": weight, f"bias{at}": bias}
+        if self.is_generalist:
+            arrays = {name: array.astype(np.float16) for name, array in arrays.items()}
         write_archive(path, "policy", {"about": self.about}, arrays)
 
     def scores(self, given: Seen) -> FloatArray:
         episodes, agents, *view = given["view"].shape
+        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in LEARNER_KEYS}
+        if self.is_generalist:
+            return self._scores_of_a_generalist(rows).reshape(episodes, agents, -1)
         if view != self.about["view"]:
             raise InputError(
                 f"This policy was trained on views of shape {tuple(self.about['view'])}, not "
                 f"{tuple(view)}. Use the same kind of map and the same view_radius."
             )
-        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in LEARNER_KEYS}
-        return logits(self.layers, rows).reshape(episodes, agents, -1)
+        return forward(self.layers, quick_features(rows)).reshape(episodes, agents, -1)
+
+    def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
+        seen = surroundings(rows)
+        seen.features[:, SHIELDED.feature] = SHIELDED.value * self.is_shielded
+        return seen.for_everyone(seen.log_probabilities(forward(self.layers, seen.features)[:, :ACTIONS]))

@@ -83,9 +83,8 @@ def _rectify(signals: FloatArray, bias: FloatArray) -> None:
             signal[unit] = 0 if total < 0 else total
 
 
-def logits(layers: Layers, obs: Mapping[str, Array]) -> FloatArray:
+def forward(layers: Layers, signals: FloatArray) -> FloatArray:
     """ReLU layers, and a last one that is linear."""
-    signals = quick_features(obs)
     for weights, bias in layers[:-1]:
         signals = signals @ weights.T
         _rectify(signals, bias.astype(signals.dtype).reshape(len(weights)))

@@ -63,8 +63,11 @@ class OnlineAgent(ABC):
             self._read(obs, self._instance)  # The full check is too slow for every step.
             self._playing, self._time = self.controller(self._episode_seed), -1
         if seen.time != self._time:
-            self._actions, self._time = self._playing.step(seen.vertices, seen.in_transit), seen.time
+            self._actions, self._time = self._decide(self._playing, obs, seen), seen.time
         return dict(zip(obs, self._actions[seen.agents].tolist()))
+
+    def _decide(self, controller: Controller, obs: Observations, seen: Glance) -> IntArray:
+        return controller.step(seen.vertices, seen.in_transit)
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         controllers, instance = list(map(self.controller, seeds)), self._instance

@@ -92,6 +92,9 @@ class LaCAM(OnlineAgent):
     unless a try to free them has a probability of a collision of at most `risk`.
     """
 
+    patience = 30_000_000
+    """How many agent-steps it proposes for a first plan, if there is no time limit."""
+
     def __init__(
         self,
         time_limit: float | None = None,
@@ -133,7 +136,7 @@ class LaCAM(OnlineAgent):
             with suppress(OutOfBudget):
                 solver.plan = Mender(problem, self._pace, self.seed).anew(problem.starts, budget)
             return
-        solver.search(budget, sys.maxsize if budget.left < math.inf else solver.patience)
+        solver.search(budget, sys.maxsize if budget.left < math.inf else self.patience // len(problem.starts))
         if solver.plan is not None:
             return
         if not solver.exhausted:

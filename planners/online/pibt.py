@@ -5,12 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env import Instance
-from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.draws import new_dice
 from ndmapf_env.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.budget import Budget
-from planners.classical.pibt import UNDECIDED, Step, claim, decide, release, reorder, stand
+from planners.classical.pibt import (
+    UNDECIDED,
+    Step,
+    claim,
+    decide,
+    offer,
+    rank_by_cost,
+    release,
+    reorder,
+    stand,
+)
 from planners.classical.team import NOBODY, Problem, Team
 from planners.online.base import OnlineAgent
 
@@ -32,11 +42,33 @@ def _place(team: Team, step: Step, memory: _Memory, vertices: IntArray, in_trans
             stand(step, agent, vertices[agent])
 
 
+@subkernel
+def _rank_by_scores(team: Team, step: Step, agent: int, scores: FloatArray) -> None:
+    """Costs settle the order of actions with equal scores."""
+    rank_by_cost(team, step, agent)
+    own = step.agents[agent]
+    count, own.count = own.count, 0
+    for rank in range(count):
+        action, better = step.choices[agent, rank].action, 0
+        for score in scores:
+            better += score > scores[action]
+        offer(step, agent, action, better)
+
+
 @kernel
 def _react(
-    team: Team, step: Step, memory: _Memory, vertices: IntArray, in_transit: BoolArray, actions: IntArray
+    team: Team,
+    step: Step,
+    memory: _Memory,
+    vertices: IntArray,
+    in_transit: BoolArray,
+    scores: FloatArray,
+    actions: IntArray,
 ) -> None:
     _place(team, step, memory, vertices, in_transit)
+    for agent in range(len(scores)):
+        if not in_transit[agent]:
+            _rank_by_scores(team, step, agent, scores[agent])
     reorder(team.goals, vertices, memory.order[0], memory.order[1])
     for rank, agent in enumerate(memory.order[1]):
         memory.order[0, rank] = agent
@@ -48,11 +80,14 @@ def _react(
             # Only an agent that has collided, by the actions of someone else, can be left undecided.
             action = step.agents[agent].action
             actions[agent] = memory.begun[agent] = WAIT if action == UNDECIDED else action
+            if len(scores) and action != step.choices[agent, 0].action:
+                step.agents[agent].keeps_order = False
         release(team, step, agent)
         step.standing[vertices[agent]] = NOBODY
 
 
 _pinned_react = Pinned(_react)
+_NO_SCORES = np.zeros((0, 0))
 
 
 class Reaction:
@@ -64,9 +99,10 @@ class Reaction:
         self.begun = np.zeros(len(problem.starts), np.int64)
         self._memory = _Memory(np.stack([farthest_first] * 2), self.begun)
 
-    def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
-        actions = np.zeros(len(vertices), np.int64)
-        _pinned_react(self._team, self._step, self._memory, vertices, in_transit, actions)
+    def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
+        """`scores` is (agent, action). If they are given, they take the place of the costs."""
+        actions, scores = np.zeros(len(vertices), np.int64), np.ascontiguousarray(scores, float)
+        _pinned_react(self._team, self._step, self._memory, vertices, in_transit, scores, actions)
         return actions
 
 

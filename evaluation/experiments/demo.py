@@ -1,0 +1,75 @@
+"""The two small comparisons of `ndmapf demo`."""
+
+import textwrap
+from typing import NamedTuple
+
+from evaluation.comparison import Experiment
+from evaluation.reporting.intervals import rate
+from evaluation.reporting.tables import figure, plain
+from evaluation.results import Results
+from ndmapf_env import preset
+
+
+class Scene(NamedTuple):
+    title: str
+    preset: str
+    instances: int
+    episodes: int
+    on_collision: str
+    methods: dict[str, str]  # The others' costs are set against the first one's.
+
+    def experiment(self, episodes: int | None, seed: int) -> Experiment:
+        instances = [preset(self.preset, "test")(at) for at in range(self.instances)]
+        episodes = self.episodes if episodes is None else episodes
+        return Experiment(self.methods, instances, episodes, seed, {"on_collision": self.on_collision})
+
+
+SCENES = (
+    Scene(
+        "The paper's task: 10 agents on 8x8, delayed with p = 0.2 at rows 3 and 5. A collision is a failure.",
+        "grid-mixed",
+        30,
+        10,
+        "count",
+        {"DeltaPolicyCBS": "dpcbs:time_limit=5", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
+    ),
+    Scene(
+        "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. Collisions are blocked.",
+        "random",
+        20,
+        2,
+        "block",
+        {
+            "LaCAM": "lacam:iterations=100",
+            "PIBT": "pibt",
+            "Shielded generalist": "generalist:shield=true",
+            "Generalist": "generalist",
+            "PolicyLNS": "lns:iterations=4",
+        },
+    ),
+)
+
+LEGEND = textwrap.fill(
+    "Brackets hold 95% intervals. Extra cost is paired, over the episodes that both methods won. While it "
+    "plays, a method on the offline track knows its own cell and the time, on the local track its own view, "
+    "and on the team track every agent's state.",
+    100,
+)
+
+
+def table(scene: Scene, results: Results) -> str:
+    reference, jobs = results.methods[0], results.jobs.groupby("method")
+    rows = [["method", "track", "success", f"extra cost over {reference}"]]
+    for method, own in results.episodes.groupby("method", sort=False):
+        if method == reference:
+            extra = f"(its mean cost is {own['cost'].mean():.1f})"
+        else:
+            cost = results.paired(method, reference).loc["cost"]
+            extra = figure(cost["difference"], cost["low"], cost["high"], digits=1)
+        success = figure(*rate(own["success"], own["scenario"]))
+        rows.append([method, jobs["track"].first()[method], success, extra])
+    episodes = len(results.episodes) // len(results.jobs)
+    size = f"{scene.instances} instances with {episodes} episodes each."
+    if proven := jobs["optimal"].sum()[reference]:
+        size += f" {reference} proved its policies optimal on {proven}."
+    return "\n".join([scene.title, size, "", plain(rows), ""])

@@ -1,0 +1,1 @@
+"""Training the generalist: imitation of LaCAM, DAgger, and then PPO."""

@@ -1,0 +1,111 @@
+"""The generalist's network in Torch, and as a policy of Stable-Baselines3."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from ndmapf_env import InputError
+from ndmapf_env.arrays import FloatArray
+from ndmapf_env.sim.observation import LEARNER_KEYS
+from planners.local.learned import SURROUNDINGS, LearnedPolicy
+from planners.local.surroundings import ACTIONS, NEVER, SIZE, surroundings
+
+_WIDTHS = (SIZE, 256, 256, 256, ACTIONS + 1)
+_FIRST_OUTPUTS = 0.1  # of their usual size, so that it begins by trying all actions alike
+
+
+class Network(torch.nn.Sequential):
+    """From an agent's surroundings to a logit for each action, and then the value."""
+
+    def __init__(self) -> None:
+        layers = [torch.nn.Linear(*sizes) for sizes in pairwise(_WIDTHS)]
+        layers[-1].weight.data *= _FIRST_OUTPUTS
+        super().__init__(*[part for layer in layers for part in (layer, torch.nn.ReLU(inplace=True))][:-1])
+
+    @property
+    def linear(self) -> list[Any]:
+        return list(self)[::2]
+
+    @torch.no_grad()
+    def answers(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
+        outputs = self(torch.from_numpy(features)).numpy()
+        return outputs[:, :ACTIONS], outputs[:, ACTIONS]
+
+
+class _Outputs(BaseFeaturesExtractor):
+    """The whole network. It takes the env's observations, or surroundings that are worked out already."""
+
+    def __init__(self, observation_space: spaces.Space[Any]) -> None:
+        super().__init__(observation_space, ACTIONS + 1)
+        is_dict = isinstance(observation_space, spaces.Dict) and set(LEARNER_KEYS) <= set(observation_space)
+        if not is_dict and observation_space.shape != (SIZE,):
+            raise InputError(f'The generalist takes observation="dict", not {observation_space}.')
+        self.network = Network()
+
+    def forward(self, observations: Any) -> torch.Tensor:
+        if not isinstance(observations, dict):
+            return self.network(observations)
+        seen = surroundings({key: observations[key].cpu().numpy() for key in LEARNER_KEYS})
+        device = observations["view"].device
+        awake, actions, allowed, features = (
+            torch.as_tensor(part, device=device)
+            for part in (seen.awake, seen.actions, seen.allowed, seen.features)
+        )
+        outputs = self.network(features)
+        scores = outputs[:, :ACTIONS].masked_fill(~allowed, -torch.inf).log_softmax(dim=1).clamp(min=NEVER)
+        everyone = torch.zeros(seen.agents, ACTIONS + 1, device=device)
+        everyone[:, 1:ACTIONS] = NEVER
+        everyone[awake[:, None], actions], everyone[awake, ACTIONS] = scores, outputs[:, ACTIONS]
+        return everyone
+
+
+class _Columns(torch.nn.Module):
+    def __init__(self, columns: slice) -> None:
+        super().__init__()
+        self._columns = columns
+
+    def forward(self, outputs: torch.Tensor) -> torch.Tensor:
+        return outputs[:, self._columns]
+
+
+class GeneralistPolicy(MaskableActorCriticPolicy):
+    """For `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`. It begins as the shipped generalist."""
+
+    def __init__(self, *arguments: Any, shipped: bool = True, **options: Any) -> None:
+        options.update(net_arch=[], features_extractor_class=_Outputs)
+        super().__init__(*arguments, **options)
+        if shipped:
+            self.start_from(LearnedPolicy.generalist())
+
+    def _build(self, lr_schedule: Any) -> None:
+        self._build_mlp_extractor()
+        self.action_net, self.value_net = _Columns(slice(ACTIONS)), _Columns(slice(ACTIONS, None))  # type: ignore[assignment]
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    @property
+    def network(self) -> Network:
+        return self.features_extractor.network  # type: ignore[return-value]
+
+    def start_from(self, policy: LearnedPolicy) -> None:
+        """Take the weights of another generalist."""
+        layers = policy.layers if isinstance(policy, LearnedPolicy) else []
+        if [weight.shape[::-1] for weight, _ in layers] != list(pairwise(_WIDTHS)):
+            raise InputError("That policy is not a generalist. `ndmapf train --recipe generalist` makes one.")
+        for layer, (weight, bias) in zip(self.network.linear, policy.layers):
+            layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+
+    def exported(self, about: dict[str, Any] | None = None) -> LearnedPolicy:
+        """It plays with NumPy alone, and can be saved. Its weights are rounded to 16 bits."""
+        layers = [
+            (
+                layer.weight.numpy(force=True).astype(np.float16),
+                layer.bias.numpy(force=True).astype(np.float16),
+            )
+            for layer in self.network.linear
+        ]
+        return LearnedPolicy(layers, {**(about or {}), "input": SURROUNDINGS})

@@ -1,0 +1,363 @@
+"""The generalist's input: what an agent's view says about the cells that it can walk to.
+
+Three things make it small, and the same on every kind of map. Cells behind walls are left out. The view is
+turned and mirrored so that the agent's way leads up. And each of the four moves has a *trail*, which follows
+a corridor round its bends, and the least cost-to-go where there is a choice.
+
+Two cases need no network. An agent that is home *rests* unless one under way is near. And an agent with
+nobody near it is only allowed the moves that take it closer to its goal.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
+from ndmapf_env.checks import InputError
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
+
+ACTIONS = 5
+NEVER = -20.0
+"""The log-probability of an action that is ruled out. A shield may still fall back on it."""
+
+_RADIUS = 5
+_SIDE = 2 * _RADIUS + 1
+VIEW_SHAPE = (6, _SIDE, _SIDE)
+_CENTRE = _SIDE * _SIDE // 2
+_NOWHERE = _UNREACHED = -1
+
+_NEAR_STEPS = 3
+_REACH = 6  # steps; cells that are further to walk to look like walls
+_PATCH_RADIUS, _PATCH_FEATURES = 4, 6
+_CORE_RADIUS, _CORE_FEATURES = 2, 3
+_TRAIL_STEPS, _TRAIL_FEATURES = 7, 7
+_OWN_FEATURES = 13
+_STRONG = 2  # in place of 1, for features that are seldom there
+_EQUAL_COSTS = 1e-3
+
+_MOVES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # (action, 2), as (down, right)
+_UP, _DOWN, _LEFT, _RIGHT = range(1, 5)
+_BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
+
+# A *frame* says which action each of the network's five stands for. Odd frames are mirrored.
+_FRAMES = np.array(
+    [
+        (0, _UP, _DOWN, _LEFT, _RIGHT),
+        (0, _UP, _DOWN, _RIGHT, _LEFT),
+        (0, _DOWN, _UP, _RIGHT, _LEFT),
+        (0, _DOWN, _UP, _LEFT, _RIGHT),
+        (0, _LEFT, _RIGHT, _DOWN, _UP),
+        (0, _LEFT, _RIGHT, _UP, _DOWN),
+        (0, _RIGHT, _LEFT, _UP, _DOWN),
+        (0, _RIGHT, _LEFT, _DOWN, _UP),
+    ]
+)
+_RESTING = -1  # in place of a frame
+
+
+def _diamond(radius: int) -> IntArray:
+    """(frame, cell): the view's cells within this many steps on an open floor, in each frame's order."""
+    span = range(-radius, radius + 1)
+    offsets = np.array([(down, right) for down in span for right in span if abs(down) + abs(right) <= radius])
+    turned = offsets @ _MOVES[_FRAMES[:, [_DOWN, _RIGHT]]]
+    return _CENTRE + turned @ (_SIDE, 1)
+
+
+def _neighbours() -> IntArray:
+    """(cell, action): _NOWHERE beyond the view."""
+    cells = np.stack(np.divmod(np.arange(_SIDE * _SIDE), _SIDE), axis=1)
+    aims = cells[:, None] + _MOVES
+    return np.where(((aims >= 0) & (aims < _SIDE)).all(axis=2), aims @ (_SIDE, 1), _NOWHERE)
+
+
+_PATCH, _CORE, _NEAR = map(_diamond, (_PATCH_RADIUS, _CORE_RADIUS, _NEAR_STEPS))
+_NEIGHBOURS = _neighbours()
+_CORE_BEGINS = _PATCH.shape[1] * _PATCH_FEATURES
+_TRAILS_BEGIN = _CORE_BEGINS + _CORE.shape[1] * _CORE_FEATURES
+_OWN_BEGIN = _TRAILS_BEGIN + 4 * _TRAIL_STEPS * _TRAIL_FEATURES
+SIZE = _OWN_BEGIN + _OWN_FEATURES + 1
+
+
+class _Switch(NamedTuple):
+    feature: int
+    value: float  # when it is on
+
+
+SHIELDED = _Switch(SIZE - 1, 4.0)
+
+
+class _Given(NamedTuple):
+    views: FloatArray  # (agent, channel, cell)
+    goal_offsets: FloatArray  # (agent, 2)
+    masks: BoolArray  # (agent, action)
+
+
+class _Found(NamedTuple):
+    frames: IntArray  # (agent,)
+    allowed: BoolArray  # (awake agent, action)
+    features: FloatArray  # (awake agent, SIZE)
+
+
+class _Walk(NamedTuple):
+    """Scratch for the breadth-first search from the centre."""
+
+    steps: IntArray  # (cell,): or _UNREACHED
+    first_move: IntArray  # (cell,)
+    queue: IntArray
+
+
+class _Sight(NamedTuple):
+    planes: FloatArray  # the view, as (channel, cell)
+    frame: int
+    per_move: float  # turns the view's costs into moves
+
+
+@subkernel
+def _is_free(view: FloatArray, cell: int) -> bool:
+    return cell != _NOWHERE and view[OBSTACLES, cell] == 0
+
+
+@subkernel
+def _is_busy(view: FloatArray, cell: int) -> bool:
+    """Whether an agent that is under way stands there, or is about to."""
+    return view[AGENTS, cell] == 1 or view[TRANSIT, cell] == 1
+
+
+@subkernel
+def _has_company(view: FloatArray) -> bool:
+    """A quick test that ignores walls."""
+    found = False
+    for cell in _NEAR[0]:
+        found |= (view[AGENTS, cell] == 1) | (view[TRANSIT, cell] == 1)
+    return found
+
+
+@subkernel
+def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
+    """Returns the first move towards the nearest busy cell. It is _NOWHERE for an agent that may rest."""
+    for cell in range(len(walk.steps)):
+        walk.steps[cell] = _UNREACHED
+    walk.steps[_CENTRE], walk.first_move[_CENTRE], walk.queue[0] = 0, _UP, _CENTRE
+    done, count, facing = 0, 1, _NOWHERE if is_home else _UP
+    while done < count and walk.steps[walk.queue[done]] < _REACH:
+        cell = walk.queue[done]
+        done += 1
+        if facing == _NOWHERE and walk.steps[cell] > _NEAR_STEPS:
+            break
+        if facing == _NOWHERE and _is_busy(view, cell):
+            facing = walk.first_move[cell]
+        for action in range(1, len(_MOVES)):
+            aim = _NEIGHBOURS[cell, action]
+            if _is_free(view, aim) and walk.steps[aim] == _UNREACHED:
+                walk.steps[aim] = walk.steps[cell] + 1
+                walk.first_move[aim] = action if cell == _CENTRE else walk.first_move[cell]
+                walk.queue[count] = aim
+                count += 1
+    return facing
+
+
+@subkernel
+def _along(action: int, offset: Array) -> float:
+    return _MOVES[action, 0] * offset[0] + _MOVES[action, 1] * offset[1]
+
+
+@subkernel
+def _is_better(view: FloatArray, goal_offset: FloatArray, action: int, rival: int) -> bool:
+    """By the cost-to-go, and among equals as the crow flies."""
+    own, other = view[COST_TO_GO, _NEIGHBOURS[_CENTRE, action]], view[COST_TO_GO, _NEIGHBOURS[_CENTRE, rival]]
+    if abs(own - other) > _EQUAL_COSTS:
+        return own < other
+    return _along(action, goal_offset) > _along(rival, goal_offset)
+
+
+@subkernel
+def _frame(view: FloatArray, goal_offset: FloatArray, is_home: bool, forward: int) -> int:
+    """Up is the best move, or at home the way to the nearest agent. Right is the better side."""
+    if not is_home:
+        for action in range(1, len(_MOVES)):
+            if _is_better(view, goal_offset, action, forward):
+                forward = action
+    frame = 2 * (forward - 1)
+    return frame + _is_better(view, goal_offset, _FRAMES[frame, _LEFT], _FRAMES[frame, _RIGHT])
+
+
+@subkernel
+def _cost_of_a_move(view: FloatArray) -> float:
+    """In the view's units. It is the steepest change to a neighbour."""
+    steepest = 1e-6
+    for action in range(1, len(_MOVES)):
+        aim = _NEIGHBOURS[_CENTRE, action]
+        if _is_free(view, aim):
+            steepest = max(steepest, abs(view[COST_TO_GO, aim]))
+    return steepest
+
+
+@subkernel
+def _bearing(view: FloatArray, cell: int, action: int) -> float:
+    """1 if the goal of the agent there lies in this direction, -1 if in the opposite one, or else 0."""
+    return _along(action, _BEARINGS[min(max(int(view[BEARING, cell] * 8), 0), 8)])
+
+
+@subkernel
+def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
+    view, frame = sight.planes, sight.frame
+    for number in range(_PATCH.shape[1]):
+        cell, at = _PATCH[frame, number], number * _PATCH_FEATURES
+        if walk.steps[cell] != _UNREACHED:
+            out[at] = 1
+            out[at + 1] = view[COST_TO_GO, cell] * sight.per_move / max(walk.steps[cell], 1)
+            out[at + 2] = _STRONG * _is_busy(view, cell)
+            out[at + 3] = _STRONG * (view[AGENTS, cell] == 0.5)
+            out[at + 4] = _STRONG * _bearing(view, cell, _FRAMES[frame, _UP])
+            out[at + 5] = _STRONG * _bearing(view, cell, _FRAMES[frame, _RIGHT])
+    for number in range(_CORE.shape[1]):
+        cell, at = _CORE[frame, number], _CORE_BEGINS + number * _CORE_FEATURES
+        if walk.steps[cell] != _UNREACHED:
+            out[at] = _STRONG * (view[TRANSIT, cell] == 1)
+            out[at + 1] = _STRONG * (view[TRANSIT, cell] == 0.5)
+            out[at + 2] = view[RISKY, cell]
+
+
+@subkernel
+def _ways_on(sight: _Sight, behind: int, cell: int) -> tuple[int, int]:
+    """How many there are, and the cheapest one in sight. What lies beyond the view counts as free."""
+    count, best, least = 0, _NOWHERE, np.inf
+    for turned in range(1, len(_MOVES)):
+        action = _FRAMES[sight.frame, turned]
+        aim = _NEIGHBOURS[cell, action]
+        count += aim == _NOWHERE
+        if aim != behind and _is_free(sight.planes, aim):
+            count += 1
+            if aim != _CENTRE and sight.planes[COST_TO_GO, aim] < least - _EQUAL_COSTS:
+                best, least = action, sight.planes[COST_TO_GO, aim]
+    return count, best
+
+
+@subkernel
+def _write_trail(sight: _Sight, action: int, out: FloatArray) -> None:
+    view, behind = sight.planes, _CENTRE
+    for at in range(0, _TRAIL_STEPS * _TRAIL_FEATURES, _TRAIL_FEATURES):
+        if action == _NOWHERE or not _is_free(view, _NEIGHBOURS[behind, action]):
+            return
+        cell = _NEIGHBOURS[behind, action]
+        ways, onward = _ways_on(sight, behind, cell)
+        out[at] = _STRONG * (ways == 0)
+        out[at + 1] = ways == 1
+        out[at + 2] = ways > 1
+        out[at + 3] = min(max((view[COST_TO_GO, cell] - view[COST_TO_GO, behind]) * sight.per_move, -1), 1)
+        out[at + 4] = _STRONG * _is_busy(view, cell)
+        out[at + 5] = _STRONG * (view[AGENTS, cell] == 0.5)
+        out[at + 6] = _STRONG * _bearing(view, cell, action)
+        behind, action = cell, onward
+
+
+@subkernel
+def _write_own(sight: _Sight, goal_offset: FloatArray, in_transit: bool, out: FloatArray) -> None:
+    """The frame is among them, so that agents can agree on who gives way."""
+    ahead, aside = (
+        _along(_FRAMES[sight.frame, _UP], goal_offset),
+        _along(_FRAMES[sight.frame, _RIGHT], goal_offset),
+    )
+    out[0], out[1] = min(max(ahead / 4, -1), 1), min(max(aside / 4, -1), 1)
+    out[2 + min(int(abs(ahead) + abs(aside)), 4)] = 1
+    out[7 + sight.frame // 2] = 1
+    out[11] = 1 - 2 * (sight.frame % 2)
+    out[12] = _STRONG * in_transit
+
+
+@subkernel
+def _is_alone(view: FloatArray, walk: _Walk) -> bool:
+    alone = True
+    for cell in _NEAR[0]:
+        if 0 < walk.steps[cell] <= _NEAR_STEPS:
+            alone &= view[AGENTS, cell] == 0 and view[TRANSIT, cell] == 0
+    return alone and view[TRANSIT, _CENTRE] < 1
+
+
+@subkernel
+def _write_allowed(sight: _Sight, walk: _Walk, mask: BoolArray, out: BoolArray) -> None:
+    costs, best = sight.planes[COST_TO_GO], _FRAMES[sight.frame, _UP]
+    must_get_closer = mask[best] and costs[_NEIGHBOURS[_CENTRE, best]] < 0 and _is_alone(sight.planes, walk)
+    for turned, action in enumerate(_FRAMES[sight.frame]):
+        gets_closer = costs[_NEIGHBOURS[_CENTRE, action]] < 0
+        out[turned] = (mask[action] or action == WAIT) and (gets_closer or not must_get_closer)
+
+
+@kernel
+def _describe(given: _Given, walk: _Walk, found: _Found) -> int:
+    count = 0
+    for agent, view in enumerate(given.views):
+        goal_offset, mask, features = given.goal_offsets[agent], given.masks[agent], found.features[count]
+        in_transit = not (mask[_UP] or mask[_DOWN] or mask[_LEFT] or mask[_RIGHT])
+        # The blank rows of absent agents count as home.
+        is_home = goal_offset[0] == 0 and goal_offset[1] == 0 and not (in_transit and view[TRANSIT, _CENTRE])
+        facing = _explore(view, is_home, walk) if not is_home or _has_company(view) else _NOWHERE
+        found.frames[agent] = _RESTING
+        if facing == _NOWHERE:
+            continue
+        frame = found.frames[agent] = _frame(view, goal_offset, is_home, facing)
+        sight = _Sight(view, frame, 1 / _cost_of_a_move(view))
+        for at in range(SIZE):
+            features[at] = 0
+        _write_patch(sight, walk, features)
+        for turned in range(1, ACTIONS):
+            begin = _TRAILS_BEGIN + (turned - 1) * _TRAIL_STEPS * _TRAIL_FEATURES
+            _write_trail(sight, _FRAMES[frame, turned], features[begin:])
+        _write_own(sight, goal_offset, in_transit, features[_OWN_BEGIN:])
+        _write_allowed(sight, walk, mask, found.allowed[count])
+        count += 1
+    return count
+
+
+class Surroundings(NamedTuple):
+    """Those of the agents that do not rest, each in its own frame."""
+
+    agents: int  # in all
+    awake: IntArray
+    actions: IntArray  # (awake agent, ACTIONS): what each of the network's actions stands for
+    allowed: BoolArray  # (awake agent, ACTIONS)
+    features: FloatArray  # (awake agent, SIZE)
+
+    def log_probabilities(self, logits: FloatArray) -> FloatArray:
+        by_action = np.where(self.allowed, logits, -np.inf).T.copy()  # NumPy is slow along a short last axis.
+        by_action -= by_action.max(axis=0)
+        return np.maximum(by_action - np.log(np.exp(by_action).sum(axis=0)), NEVER).T
+
+    def for_everyone(self, scores: FloatArray) -> FloatArray:
+        """(agent, action), with the env's numbers for the actions."""
+        everyone = np.full((self.agents, ACTIONS), NEVER)
+        everyone[:, WAIT] = 0
+        everyone[self.awake[:, None], self.actions] = scores
+        return everyone
+
+
+def _usual_views(views: Array) -> FloatArray:
+    """A wider view is cut down to the usual one."""
+    margin = views.shape[-1] // 2 - _RADIUS
+    if views.ndim != 4 or margin < 0:
+        raise InputError(
+            f"The generalist plays on grids, with a view_radius of at least {_RADIUS}. "
+            f"These views have the shape {views.shape[1:]}."
+        )
+    if margin:
+        views = views[..., margin:-margin, margin:-margin].copy()
+        views[:, COST_TO_GO] = (views[:, COST_TO_GO] * (1 + margin / _RADIUS)).clip(-1, 1)
+    return np.require(views, np.float32, ["C", "W"]).reshape(len(views), VIEW_SHAPE[0], _SIDE * _SIDE)
+
+
+def surroundings(obs: Mapping[str, Array]) -> Surroundings:
+    """From observations with one axis, for the agent, in front."""
+    views, offsets = _usual_views(obs["view"]), np.require(obs["goal_offset"], np.float32, ["C", "W"])
+    agents = len(views)
+    found = _Found(
+        np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), np.empty((agents, SIZE), np.float32)
+    )
+    walk = _Walk(*np.empty((3, _SIDE * _SIDE), np.int64))
+    count = _describe(_Given(views, offsets, np.array(obs["action_mask"], bool, order="C")), walk, found)
+    awake = np.flatnonzero(found.frames != _RESTING)
+    return Surroundings(
+        agents, awake, _FRAMES[found.frames[awake]], found.allowed[:count], found.features[:count]
+    )

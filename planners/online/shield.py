@@ -1,0 +1,85 @@
+"""A shield for any policy: PIBT's step, with the policy's order of preference (Veerapaneni et al., 2024)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.checks import InputTypeError
+from ndmapf_env.protocol import begin_episode, plays_as
+from ndmapf_env.sim.episodes import Episodes
+from planners.budget import Budget
+from planners.classical.team import Problem
+from planners.local.base import LocalPolicy, Preferences
+from planners.local.function import preferring
+from planners.local.sb3 import SB3Agent
+from planners.observations import Observations, check_episodes
+from planners.online.base import OnlineAgent
+from planners.online.glance import Glance
+from planners.online.pibt import Reaction
+
+
+class Shield(Reaction):
+    """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        super().__init__(problem, seed)
+        self._step.agents["keeps_order"] = True
+
+
+class Shielded(OnlineAgent):
+    """Each agent takes the action that `policy` scores highest, of those that cannot lead to a collision.
+
+    It may push others, who then take their best way out. Costs settle equal scores, and order all but the
+    chosen action of a policy that gives no scores. `policy` is an SB3 model or any object with `act(obs)`.
+    """
+
+    def __init__(self, policy: Any, seed: int = 0) -> None:
+        if not hasattr(policy, "act") and hasattr(policy, "predict"):
+            policy = SB3Agent(policy)
+        if isinstance(policy, type) or not callable(getattr(policy, "act", None)):
+            raise InputTypeError(f"Shielded takes an SB3 model or an object with act(obs), not {policy!r}.")
+        self._has_scores = isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
+        self.policy = policy.under_a_shield() if self._has_scores else policy
+        super().__init__(seed)
+
+    def _prepare(self, instance: Instance) -> None:
+        self._problem = Problem(instance, Budget.unlimited())
+        if hasattr(self.policy, "plan"):
+            self.policy.plan(instance)
+
+    def _controller(self, seed: int) -> Shield:
+        return Shield(self._problem, seed)
+
+    def reset(self, seed: int = 0) -> None:
+        super().reset(seed)
+        if self._has_scores or self._instance is not None:  # Others may need their plan first.
+            begin_episode(self.policy, seed)
+
+    def _scores(self, obs: Observations) -> FloatArray:
+        if self._has_scores:
+            return self.policy.preferences(obs)
+        actions = self.policy.act(obs)
+        return preferring(
+            [int(np.ravel(actions.get(name, 0))[0]) for name in obs], self._problem.graph.num_actions
+        )
+
+    def _decide(self, controller: Any, obs: Observations, seen: Glance) -> IntArray:
+        return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        if not (self._has_scores and self.policy.takes_batches):
+            return None
+        shields: list[Any] = list(map(self.controller, seeds))
+        preferences, instance = Preferences(self.policy, seeds, whole_order=True), self._instance
+        assert instance is not None
+
+        def player(episodes: Episodes) -> IntArray:
+            check_episodes(episodes, instance)
+            scores = preferences(episodes.observations(), episodes.live)
+            rows = zip(episodes.live.tolist(), episodes.vertices, episodes.in_transit, scores)
+            return np.array([shields[episode].step(*sight) for episode, *sight in rows])
+
+        return player
