@@ -14,17 +14,19 @@ from planners.lowlevel.router import Router
 from planners.solution import Solution
 
 _FEW_AGENTS = 40  # With more, a proof is unlikely and even the root is slow.
-_EASY_NODES = 1000
+_EASY_NODES = 2000
 _LONGEST_SHARED_TIME = 600  # seconds: the shares below are of the time limit, or of this if it is longer
 
 # Shares of the time limit.
 _EASY_SHARE = 0.05  # for the tree, before anything else
+_SLOW_NODE_SHARE = 0.25  # If a node is still under way by then, the tree is dropped and begun again later.
 _UNSTEERED_SHARE = 0.1  # for a first solution with wrong turns, where there often is none
 _SMALL_TEAM_FIRST_SHARE = 0.7  # for a first solution of a small team, before the tree tries for one
 _EXACT_SHARE = 0.9  # for the joint search, where that applies
-_SMALL_TEAM_SHARE = 0.1  # for improving that solution, where the tree may well finish
+_SMALL_TEAM_SHARE = 0.05  # for improving that solution, where the tree may well finish
 _LARGE_TEAM_SHARE = 0.5
 _MANY_AGENTS_SHARE = 0.9  # The tree will hardly get past its root.
+_PLAN_SHARE = 0.5  # of the time for improving, for the classical plan before the policies
 
 _FIRST_TURNS = 20  # of looking for a first solution, where the tree may find one as well
 # Iterations for each agent.
@@ -73,8 +75,9 @@ class DeltaPolicyCBS(Planner[Solution]):
         seconds, agents = min(self.time_limit, _LONGEST_SHARED_TIME), len(router.starts)
         is_few = agents <= _FEW_AGENTS
         if is_few:
-            with router.within(_EASY_SHARE * seconds):
-                if (routes := tree.solve(_EASY_NODES)) is not None or tree.bound == math.inf:
+            with router.within(_SLOW_NODE_SHARE * seconds):
+                routes = tree.solve(_EASY_NODES, seconds=_EASY_SHARE * seconds)
+                if routes is not None or tree.bound == math.inf:
                     return routes
         self._find_incumbent(router, incumbent, seconds)
         if incumbent.cost < math.inf:
@@ -84,16 +87,19 @@ class DeltaPolicyCBS(Planner[Solution]):
             _improve(router, incumbent, seconds)
         if not is_few and incumbent.is_optimal(None):
             return None
-        return tree.solve()
+        return tree.solve(incumbent=incumbent.cost)
 
     def _find_incumbent(self, router: Router, incumbent: Incumbent, seconds: float) -> None:
-        is_promising = router.graph.steered or len(router.starts) > _FEW_AGENTS
-        share = _UNSTEERED_SHARE if not is_promising else _SMALL_TEAM_FIRST_SHARE if incumbent.small else 1.0
+        """Where a first solution may not exist, or the tree may find one, the search for it is cut short."""
+        is_few = len(router.starts) <= _FEW_AGENTS
+        if is_few and not router.graph.steered:
+            share = _UNSTEERED_SHARE
+        else:
+            share = _SMALL_TEAM_FIRST_SHARE if incumbent.small else 1.0
+        turns = _FIRST_TURNS if incumbent.small or not router.graph.steered else math.inf
         with router.within(share * seconds):
             try:
-                incumbent.find(
-                    turns=_FIRST_TURNS if incumbent.small or not router.graph.steered else math.inf
-                )
+                incumbent.find(turns=turns)
             except PlanningFailed:
                 # With pruning, a solution need not be safe. But it cannot ignore a certain collision.
                 if not self.prune or router.graph.deterministic:
@@ -109,5 +115,5 @@ def _improve(router: Router, incumbent: Incumbent, seconds: float) -> None:
         )
         return
     with router.within((_SMALL_TEAM_SHARE if incumbent.small else _LARGE_TEAM_SHARE) * seconds):
-        incumbent.improve_plan(router.budget.left / 2, _PLAN_ITERATIONS * agents)
+        incumbent.improve_plan(_PLAN_SHARE * router.budget.left, _PLAN_ITERATIONS * agents)
         incumbent.improve_policies(_POLICY_ITERATIONS * agents)

@@ -24,7 +24,7 @@ from planners.observations import Observations, check_episodes, read
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
 
-_TURN_NODES, _TURN_SUCCESSORS = 200, 2_000_000  # Each takes about as long.
+_TURN_NODES, _TURN_SUCCESSORS = 1000, 2_000_000  # Each takes about as long.
 
 _HOPELESS_SHARE, _HOPELESS_SECONDS = 0.05, 3
 

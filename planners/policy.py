@@ -6,10 +6,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray
+from ndmapf_env.jit import subkernel
 
 TIME_SHIFT = 32
 PLACE_MASK = (1 << TIME_SHIFT) - 1
 """A *key* is `time << TIME_SHIFT | place`, so that keys sort by time."""
+
+
+@subkernel
+def first_at_least(value: int, ascending: IntArray, low: int, high: int) -> int:
+    """Binary search in `ascending[low:high]`."""
+    while low < high:
+        middle = (low + high) >> 1
+        if ascending[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@subkernel
+def is_among(value: int, ascending: IntArray) -> bool:
+    at = first_at_least(value, ascending, 0, len(ascending))
+    return at < len(ascending) and ascending[at] == value
 
 
 class Policy(NamedTuple):

@@ -5,112 +5,213 @@ each run through another, no safe solution enters both sets. That holds for poli
 provided that "each run" covers all outcomes. It settles the grid's rectangle conflicts without a grid.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from ndmapf_env.arrays import BoolArray, IntArray
-from planners.cbs.constraints import Ban, Choice, Rules
-from planners.cbs.node import Clash, Node
-from planners.lowlevel.joint import Position, stepper
-from planners.lowlevel.router import Router
-from planners.policy import PLACE_MASK, TIME_SHIFT
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, spans
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.graph import Graph
+from planners.cbs.choices import PAIRWISE, Choice
+from planners.cbs.levels import LowLevel
+from planners.cbs.node import Encounter, Node
+from planners.lowlevel.bans import Ban
+from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 
-_WIDEST = 100
+_WIDEST, _MOST_STEPS = 100, 1000  # positions in a layer, and steps into it
+_MOST_POSITIONS, _MOST_LAYERS = 1 << 21, 4096
+
+_STEP = np.dtype([("origin", "i4"), ("to", "i4"), ("place", "i4"), ("vertex", "i4")])
+_COUNTS = np.dtype([("positions", "i8"), ("steps", "i8"), ("barrier", "i8")])
 
 
-class Layer(NamedTuple):
-    """The positions at one time, and the steps into them, sorted by the position that they lead to."""
+class _Motion(NamedTuple):
+    """A *position* is a vertex, or a number after those for each step of an outcome that is not its last."""
 
-    vertex: IntArray  # (position,): -1 in transit
-    first: IntArray  # (position,): its first step
-    origin: IntArray  # (step,): a position of the layer before
-    held: IntArray  # (step, 2): its places
+    first: IntArray  # (position + 1,): its steps are first[position] : first[position + 1]
+    steps: Records  # A step holds `place`, and `vertex` if it lands; otherwise that is the place again.
+    target: IntArray  # (position,): where it will next stand
+    left: IntArray  # (position,): in how many steps
+
+    @classmethod
+    def of(cls, graph: Graph) -> "_Motion":
+        table, vertices = graph.outcomes, graph.num_vertices
+        outcome, done = spans(np.ones_like(table.duration), table.duration + 1)
+        goes_on = done < table.duration[outcome]
+        steps, target = np.empty(len(outcome), _STEP), table.target[outcome]
+        steps["to"] = np.where(goes_on, vertices + goes_on.cumsum() - 1, target)
+        steps["origin"] = np.where(
+            done == 1, graph.moves()[outcome] // graph.num_actions, np.roll(steps["to"], 1)
+        )
+        steps["place"], steps["vertex"] = (
+            table.place[outcome],
+            np.where(goes_on, table.place[outcome], target),
+        )
+        steps = steps[steps["origin"].argsort(kind="stable")]
+        left = np.append(np.zeros(vertices, int), (table.duration[outcome] - done)[goes_on])
+        first = steps["origin"].searchsorted(np.arange(len(left) + 1))
+        return cls(first, steps, np.append(np.arange(vertices), target[goes_on]), left)
+
+
+class _Side(NamedTuple):
+    """One agent's layer: its positions at one time from which it can be home by the deadline.
+
+    A run that gets to one of them has passed through such positions alone.
+    """
+
+    deadline: float
+    to_go: FloatArray  # (vertex,): the least time to the goal
+    banned: IntArray  # keys, ascending
+    visited: IntArray  # the keys of its route
+    positions: IntArray
+    steps: Records  # into the layer. Here `origin` and `to` are places in the layers.
+    chosen: BoolArray  # for each position: whether it is in the barrier that is being tried
+    barrier: IntArray  # the vertices of the best one
+    counts: Records  # (1,) of _COUNTS
+
+
+@subkernel
+def _advance(motion: _Motion, side: _Side, time: int) -> bool:
+    """Go on to the layer of this time. Returns whether it has positions, and not too many."""
+    counts, steps = side.counts[0], 0
+    for origin in range(counts.positions):
+        for step in motion.steps[
+            motion.first[side.positions[origin]] : motion.first[side.positions[origin] + 1]
+        ]:
+            is_in_time = time + motion.left[step.to] + side.to_go[motion.target[step.to]] <= side.deadline
+            now = time << TIME_SHIFT
+            if is_in_time and not (
+                is_among(now | step.place, side.banned) or is_among(now | step.vertex, side.banned)
+            ):
+                if steps == len(side.steps):
+                    return False
+                side.steps[steps] = step
+                side.steps[steps].origin = origin
+                steps += 1
+    counts.steps, counts.positions = steps, 0
+    for step in side.steps[:steps]:
+        at = 0
+        while at < counts.positions and side.positions[at] != step.to:
+            at += 1
+        if at == len(side.positions):
+            return False
+        side.positions[at], step.to, counts.positions = step.to, at, max(counts.positions, at + 1)
+    return steps > 0
+
+
+@subkernel
+def _find_compatible(one: _Side, other: _Side, before: BoolArray, now: BoolArray) -> bool:
+    """For each pair of positions, whether two runs can reach them without colliding. Returns if any can."""
+    for row in range(one.counts[0].positions):
+        for column in range(other.counts[0].positions):
+            now[row, column] = False
+    found = False
+    for mine in one.steps[: one.counts[0].steps]:
+        for theirs in other.steps[: other.counts[0].steps]:
+            are_apart = mine.place != theirs.place and mine.vertex != theirs.vertex
+            if before[mine.origin, theirs.origin] and are_apart:
+                now[mine.to, theirs.to] = found = True
+    return found
+
+
+@subkernel
+def _is_on_route(side: _Side, at: int, time: int) -> bool:
+    return side.positions[at] < len(side.to_go) and is_among(
+        time << TIME_SHIFT | side.positions[at], side.visited
+    )
+
+
+@subkernel
+def _choose_around(one: _Side, other: _Side, compatible: BoolArray, seed: int, time: int) -> float:
+    """Choose the vertices that clash with the other's position `seed`, and its own that clash with them all.
+
+    Returns the smaller of the two shares of a layer, or 0 if the first agent's route is not cut.
+    """
+    rows, columns, vertices = one.counts[0].positions, other.counts[0].positions, len(one.to_go)
+    mine, theirs, cuts_the_route = 0, 0, False
+    for row in range(rows):
+        one.chosen[row] = one.positions[row] < vertices and not compatible[row, seed]
+        mine += one.chosen[row]
+        cuts_the_route = cuts_the_route or (one.chosen[row] and _is_on_route(one, row, time))
+    if not cuts_the_route:
+        return 0.0
+    for column in range(columns):
+        other.chosen[column] = other.positions[column] < vertices
+        for row in range(rows):
+            other.chosen[column] &= not (one.chosen[row] and compatible[row, column])
+        theirs += other.chosen[column]
+    return min(mine / rows, theirs / columns)
+
+
+@subkernel
+def _keep_chosen(side: _Side) -> None:
+    counts = side.counts[0]
+    counts.barrier = 0
+    for at in range(counts.positions):
+        side.barrier[counts.barrier] = side.positions[at]
+        counts.barrier += side.chosen[at]
+
+
+@kernel
+def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: BoolArray, earliest: int) -> int:
+    """Keep the widest pair that cuts both routes. Returns its time, which is not before `earliest`; or 0."""
+    best_time, widest, compatible[0, 0, 0] = 0, 0.0, True
+    for time in range(1, _MOST_LAYERS):
+        if not (_advance(motion, one, time) and _advance(motion, other, time)):
+            break
+        can_pass = _find_compatible(one, other, compatible[(time - 1) % 2], compatible[time % 2])
+        for seed in range(other.counts[0].positions if time >= earliest else 0):
+            if _is_on_route(other, seed, time):
+                width = _choose_around(one, other, compatible[time % 2], seed, time)
+                if width > widest:
+                    best_time, widest = time, width
+                    _keep_chosen(one)
+                    _keep_chosen(other)
+        if not can_pass and time >= earliest:
+            break
+    return best_time
 
 
 class Barriers:
-    def __init__(self, router: Router) -> None:
-        self._router, self._steps = router, stepper(router.graph)
-        self._hops: dict[int, list[float]] = {}
+    def __init__(self, low: LowLevel) -> None:
+        self._low, self._router = low, low.router
+        self._to_go: dict[int, FloatArray] = {}
 
-    def _hops_to_goal(self, agent: int) -> list[float]:
-        if agent not in self._hops:
-            self._hops[agent] = dijkstra(
-                self._router.graph.fastest.T, indices=self._router.goals[agent]
-            ).tolist()
-        return self._hops[agent]
+    @cached_property
+    def _motion(self) -> _Motion | None:
+        graph = self._router.graph
+        return _Motion.of(graph) if graph.outcomes.duration.sum(dtype=np.int64) <= _MOST_POSITIONS else None
 
-    def _layers(self, rules: Rules, key: int) -> list[Layer]:
-        """All positions from which the goal can be reached as early as from the conflict at `key`.
+    def _side(self, node: Node, agent: int, key: int) -> _Side:
+        """The deadline is as early as the agent can be home from the conflict at `key`."""
+        router, graph, place = self._router, self._router.graph, key & PLACE_MASK
+        if agent not in self._to_go:
+            self._to_go[agent] = dijkstra(graph.fastest.T, indices=router.goals[agent])
+        ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
+        return _Side(
+            float((key >> TIME_SHIFT) + self._to_go[agent][ends].min()),
+            self._to_go[agent],
+            np.array(sorted(self._low.rules(agent, node.constraints).keys), np.int64),
+            node.answers[agent].route.presence.keys,
+            np.full(_WIDEST, router.starts[agent]),
+            np.empty(_MOST_STEPS, _STEP),
+            np.empty(_WIDEST, bool),
+            np.empty(_WIDEST, np.int64),
+            np.array([(1, 0, 0)], _COUNTS),
+        )
 
-        A run that gets to one of them has passed through such positions alone.
-        """
-        graph, hops = self._router.graph, self._hops_to_goal(rules.agent)
-        place, banned = key & PLACE_MASK, set(rules.keys.tolist())
-        ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices].tolist()
-        deadline = (key >> TIME_SHIFT) + min(hops[end] for end in ends)
-        layers: list[Layer] = []
-        positions = [(self._router.starts[rules.agent], 0)]
-        while (time := len(layers) + 1) <= deadline < np.inf:
-            self._router.budget.check()
-            into: dict[Position, list[tuple[int, int, int]]] = {}
-            for origin, position in enumerate(positions):
-                for action in range(graph.num_actions):
-                    for after, held in self._steps(position, action):
-                        left = after[1] + hops[graph.outcomes.target[after[0]] if after[1] else after[0]]
-                        if time + left <= deadline and not any(
-                            time << TIME_SHIFT | at in banned for at in held
-                        ):
-                            into.setdefault(after, []).append((origin, min(held), max(held)))
-            if not 0 < len(into) <= _WIDEST:
-                break
-            positions = list(into)
-            steps = np.array([step for group in into.values() for step in group])
-            first = np.cumsum([0, *map(len, into.values())])[:-1]
-            layers.append(
-                Layer(
-                    np.array([-1 if left else at for at, left in positions]), first, steps[:, 0], steps[:, 1:]
-                )
-            )
-        return layers
-
-    def choice(self, node: Node, clash: Clash) -> Choice | None:
-        """The widest pair of barriers that cuts both current routes."""
-        key = int(clash.conflicts.keys[0])
-        visited = [set(node.routes[agent].presence.keys.tolist()) for agent in clash.agents]
-        compatible = np.ones((1, 1), bool)  # whether two runs can reach these positions without colliding
-        best, widest = None, 0.0
-        for time, layers in enumerate(
-            zip(*(self._layers(node.rules[agent], key) for agent in clash.agents)), 1
-        ):
-            one, other = layers
-            apart = (one.held[:, None, :, None] != other.held[None, :, None, :]).all(axis=(2, 3))
-            steps = compatible[np.ix_(one.origin, other.origin)] & apart
-            compatible = np.logical_or.reduceat(np.logical_or.reduceat(steps, one.first), other.first, axis=1)
-            if time < key >> TIME_SHIFT:
-                continue
-            mine, theirs = (
-                np.array([at >= 0 and time << TIME_SHIFT | at in keys for at in layer.vertex.tolist()])
-                for layer, keys in zip(layers, visited)
-            )
-            for seed in np.flatnonzero(theirs):
-                sides = _biclique(compatible, one.vertex >= 0, other.vertex >= 0, int(seed))
-                width = min(side.mean() for side in sides)
-                if width > widest and (sides[0] & mine).any():
-                    bans = [
-                        frozenset(Ban(at, time, time) for at in layer.vertex[side].tolist())
-                        for layer, side in zip(layers, sides)
-                    ]
-                    best, widest = (bans[0], bans[1]), width
-            if not compatible.any():
-                break
-        return best
-
-
-def _biclique(
-    compatible: BoolArray, rows: BoolArray, columns: BoolArray, seed: int
-) -> tuple[BoolArray, BoolArray]:
-    """Those of `rows` that clash with column `seed`, and those of `columns` that clash with all of them."""
-    rows = rows & ~compatible[:, seed]
-    return rows, columns & ~compatible[rows].any(axis=0)
+    def choices(self, node: Node, encounter: Encounter) -> list[Choice]:
+        if self._motion is None:
+            return []
+        key = encounter.keys[0]
+        one, other = (self._side(node, agent, key) for agent in encounter.agents)
+        time = _widest_barriers(
+            self._motion, one, other, np.empty((2, _WIDEST, _WIDEST), bool), key >> TIME_SHIFT
+        )
+        first, second = (
+            tuple(Ban(vertex, time, time) for vertex in side.barrier[: side.counts["barrier"][0]].tolist())
+            for side in (one, other)
+        )
+        return [Choice(PAIRWISE, first, second)] if time else []

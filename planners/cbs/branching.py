@@ -1,42 +1,101 @@
 """Which conflict to split on, and how."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
+import numpy as np
+
+from ndmapf_env.arrays import IntArray
 from planners.cbs.barriers import Barriers
-from planners.cbs.constraints import SETTLING, Ban, Bans, Choice, LowLevel
+from planners.cbs.choices import (
+    FIRST_OWNS_THE_GOAL,
+    ONE_PLACE,
+    SECOND_OWNS_THE_GOAL,
+    Choice,
+    keep_off,
+    likeliest_places,
+    targets,
+)
 from planners.cbs.corridors import Corridors
-from planners.cbs.node import Branch, Clash, Node, Split
-from planners.lowlevel.traffic import FOREVER
-from planners.policy import PLACE_MASK, TIME_SHIFT
+from planners.cbs.levels import LowLevel
+from planners.cbs.node import Branch, Clash, Encounter, Node
+from planners.lowlevel.bans import as_probes
 
-_PROBES = 3
-_BARRIER_PRICE = 32
-_SMALL_GAIN, _LARGE_GAIN = 0.2, 2.0
-
-
-def _keep_off(key: int, reach: int) -> Bans:
-    time = key >> TIME_SHIFT
-    return frozenset([Ban(key & PLACE_MASK, max(time - reach, 0), time)])
-
-
-def _merit(one: float, other: float, probability: float) -> float:
-    """The product rule of integer programming: both children should cost more, but one large rise counts too.
-
-    A likely conflict counts as a small gain. Otherwise the search can chase slivers between improbable late
-    runs for ever, while a real conflict whose first splits are free waits.
-    """
-    small = _SMALL_GAIN * probability**0.5 + 1e-12
-    return (min(one, _LARGE_GAIN) + small) * (min(other, _LARGE_GAIN) + small)
+_SURE_CONFLICT, _LARGE_GAIN = 0.2, 2.0  # what a certain conflict counts as, and the most that a gain does
+_NOISE = 1e-11
+_TROUBLE_POWER = 0.3
+_BARRIER_PRICE = 8  # futile splits for a try
+_QUICK_NODES_FACTOR = 16  # Where nodes are quick, all tries but the first cost so many times that.
 
 
 class EarliestConflict:
     """The paper's rule: one agent or the other keeps off the place of the first conflict."""
 
     def split(self, node: Node) -> tuple[Branch, Branch]:
-        clash = min(node.clashes, key=lambda clash: clash.conflicts.keys[0])
-        bans = _keep_off(int(clash.conflicts.keys[0]), 0)
-        return Branch(clash.agents[0], bans), Branch(clash.agents[1], bans)
+        encounter = min((clash.encounter for clash in node.clashes), key=lambda encounter: encounter.keys[0])
+        bans = keep_off(encounter.keys[0], 0)
+        return Branch(encounter.agents[0], bans), Branch(encounter.agents[1], bans)
+
+
+class _Menu(NamedTuple):
+    """An encounter's choices, with two probes for each."""
+
+    choices: list[Choice]
+    probes: IntArray
+    head_start: float  # that each gain gets
+
+    @classmethod
+    def of(cls, encounter: Encounter, choices: list[Choice]) -> "_Menu":
+        """A likely conflict counts as a small gain.
+
+        Otherwise the search can chase slivers between improbable late runs for ever, while a real conflict
+        whose first splits are free waits.
+        """
+        first, second = encounter.agents
+        probes = as_probes(
+            probe for choice in choices for probe in ((first, choice.first), (second, choice.second))
+        )
+        return cls(choices, probes, _SURE_CONFLICT * max(encounter.probabilities) ** 0.5 + 1e-12)
+
+
+class _Split(NamedTuple):
+    merit: float
+    choice: Choice
+    first_gain: float
+    second_gain: float
+
+    def branches(self, first: int, second: int) -> tuple[Branch, Branch]:
+        """Where one agent may have a place, nobody else has it. The agent that needs it more gets it."""
+        kind, first_bans, second_bans = self.choice
+        second_needs_it = self.first_gain <= self.second_gain
+        spares_second = kind == SECOND_OWNS_THE_GOAL or (kind == ONE_PLACE and second_needs_it)
+        spares_first = kind == FIRST_OWNS_THE_GOAL or (kind == ONE_PLACE and not second_needs_it)
+        one = Branch(first, first_bans, self.first_gain, second if spares_second else None)
+        other = Branch(second, second_bans, self.second_gain, first if spares_first else None)
+        return (one, other) if second_needs_it else (other, one)
+
+
+def _best_split(node: Node, encounter: Encounter, menu: _Menu, values: Iterator[float]) -> _Split:
+    """By integer programming's product rule: both children should cost more, but one large rise counts."""
+    first, second = node.answers[encounter.agents[0]], node.answers[encounter.agents[1]]
+    best, head_start = None, menu.head_start
+    for choice in menu.choices:
+        first_gain, second_gain = next(values) - first.value, next(values) - second.value
+        if choice.kind == FIRST_OWNS_THE_GOAL and choice.first[0].last < first.settle:
+            continue  # The owner is held to that already.
+        if choice.kind == SECOND_OWNS_THE_GOAL and choice.second[0].last < second.settle:
+            continue
+        first_gain, second_gain = (
+            first_gain if first_gain > _NOISE else 0.0,
+            second_gain if second_gain > _NOISE else 0.0,
+        )
+        merit = (min(first_gain, _LARGE_GAIN) + head_start) * (min(second_gain, _LARGE_GAIN) + head_start)
+        if best is None or merit > best.merit + _NOISE * best.merit:
+            best = _Split(merit, choice, first_gain, second_gain)
+    assert best is not None
+    return best
 
 
 class Probing:
@@ -44,82 +103,49 @@ class Probing:
 
     def __init__(self, low: LowLevel) -> None:
         self._low = low
-        self._barriers, self._corridors = Barriers(low.router), Corridors(low.router)
+        self._barriers, self._corridors = Barriers(low), Corridors(low.router)
         self._trouble: dict[tuple[int, int], float] = {}
-        self._credit: Counter[tuple[int, int]] = Counter()
+        self._barrier_price = _BARRIER_PRICE * (_QUICK_NODES_FACTOR if low.repeats_routes else 1)
+        self._credit = defaultdict[tuple[int, int], int](partial(int, self._barrier_price - _BARRIER_PRICE))
 
     def split(self, node: Node) -> tuple[Branch, Branch]:
-        rated = [(self._best(node, clash), clash.agents) for clash in node.clashes]
-        split, agents = max(rated, key=lambda pair: pair[0].merit * self._trouble.get(pair[1], 1.0) ** 0.3)
-        self._trouble[agents] = self._trouble.get(agents, 1.0) + min(split.gain, 1.0)
-        return split.branches
+        self._price(node, [clash for clash in node.clashes if clash.split is None])
+        clash = max(node.clashes, key=self._priority)
+        agents, split = clash.encounter.agents, clash.split
+        self._trouble[agents] = self._trouble.get(agents, 1.0) + min(split.first_gain, split.second_gain, 1.0)
+        return split.branches(*agents)
 
-    def _best(self, node: Node, clash: Clash) -> Split:
-        if clash.split is None:
-            best = None
-            for choice in self._choices(node, clash):
-                best = self._better(node, clash, choice, best)
-            assert best is not None
-            # Barriers are slow to find. A pair earns a try with futile splits, and more tries by success.
-            self._credit[clash.agents] += best.gain == 0
-            if best.gain == 0 and self._credit[clash.agents] >= _BARRIER_PRICE:
-                if barriers := self._barriers.choice(node, clash):
-                    best = self._better(node, clash, barriers, best)
-                self._credit[clash.agents] += _BARRIER_PRICE if best.gain > 0 else -_BARRIER_PRICE
-            clash.split = best
-        return clash.split
+    def _priority(self, clash: Clash) -> float:
+        return clash.split.merit * self._trouble.get(clash.encounter.agents, 1.0) ** _TROUBLE_POWER
 
-    def _gain(self, node: Node, agent: int, bans: Bans) -> float:
-        rules = node.rules[agent]
-        if bans not in rules.gains:
-            # Rounded, so that noise in the sums decides nothing.
-            rules.gains[bans] = max(
-                round(self._low.cost(self._low.tightened(rules, bans)) - rules.cost, 11), 0.0
+    def _menu(self, node: Node, encounter: Encounter) -> _Menu:
+        if encounter.choices is None:
+            low = self._low
+            choices = self._corridors.choices(node, encounter) + targets(
+                encounter, low.router.goals, low.reach
             )
-        return rules.gains[bans]
+            encounter.choices = _Menu.of(encounter, choices + likeliest_places(encounter, low.reach))
+        return encounter.choices
 
-    def _better(self, node: Node, clash: Clash, choice: Choice, best: Split | None) -> Split:
-        (agent, rival), (bans, rival_bans) = clash.agents, choice
-        low = self._gain(node, agent, bans)
-        if best and _merit(low, _LARGE_GAIN, clash.probability) <= best.merit:
-            return best
-        high = self._gain(node, rival, rival_bans)
-        merit = _merit(low, high, clash.probability)
-        if best and merit <= best.merit:
-            return best
-        if high < low:
-            low, high, agent, rival, bans, rival_bans = high, low, rival, agent, rival_bans, bans
-        # Disjoint splitting: either the rival is never on the place, or it may be and so nobody else is.
-        first = Branch(agent, bans, rival if bans is rival_bans or _closes(bans) else None)
-        return Split((first, Branch(rival, rival_bans, agent if _closes(rival_bans) else None)), low, merit)
+    def _price(self, node: Node, clashes: Sequence[Clash]) -> None:
+        if not clashes:
+            return
+        menus = [self._menu(node, clash.encounter) for clash in clashes]
+        values = iter(self._low.values(node.constraints, np.concatenate([menu.probes for menu in menus])))
+        for clash, menu in zip(clashes, menus):
+            clash.split = _best_split(node, clash.encounter, menu, values)
+            if clash.split.first_gain == 0 or clash.split.second_gain == 0:
+                self._try_barriers(node, clash)
 
-    def _choices(self, node: Node, clash: Clash) -> Iterator[Choice]:
-        keys, probability = clash.conflicts
-        if choice := self._corridors.choice(node, clash):
-            yield choice
-        yield from self._targets(node, clash)
-        for key in keys[(-probability).argsort(kind="stable")[:_PROBES]].tolist():
-            bans = _keep_off(key, self._low.reach)
-            yield bans, bans
-
-    def _targets(self, node: Node, clash: Clash) -> Iterator[Choice]:
-        """Either nobody else is ever on an agent's goal from time t on, or somebody may be at such a time.
-
-        Then the owner is surely away at that time, so on every run its last arrival is after t.
-        """
-        keys, reach = clash.conflicts.keys.tolist(), self._low.reach
-        for owner in clash.agents:
-            goal, since = self._low.router.goals[owner], max(node.rules[owner].settle, reach)
-            times = [
-                key >> TIME_SHIFT for key in keys if key & PLACE_MASK == goal and key >> TIME_SHIFT >= since
-            ]
-            for time in dict.fromkeys(times[:1] + times[-1:]):
-                late, away = (
-                    frozenset([Ban(SETTLING, 0, time)]),
-                    frozenset([Ban(goal, time - reach, FOREVER)]),
-                )
-                yield (late, away) if owner == clash.agents[0] else (away, late)
-
-
-def _closes(bans: Bans) -> bool:
-    return any(ban.last == FOREVER for ban in bans)
+    def _try_barriers(self, node: Node, clash: Clash) -> None:
+        """They are slow to find. A pair earns a try with futile splits, and more tries by success."""
+        encounter = clash.encounter
+        self._credit[encounter.agents] += 1
+        if self._credit[encounter.agents] < self._barrier_price:
+            return
+        if choices := self._barriers.choices(node, encounter):
+            menu = _Menu.of(encounter, choices)
+            split = _best_split(node, encounter, menu, iter(self._low.values(node.constraints, menu.probes)))
+            clash.split = split if split.merit > clash.split.merit else clash.split
+        has_paid = clash.split.first_gain > 0 and clash.split.second_gain > 0
+        self._credit[encounter.agents] += self._barrier_price if has_paid else -self._barrier_price

@@ -5,19 +5,21 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from planners.cbs.constraints import Ban, Choice
-from planners.cbs.node import Clash, Node
+from planners.cbs.choices import PAIRWISE, Choice
+from planners.cbs.node import Encounter, Node
+from planners.lowlevel.bans import Ban
 from planners.lowlevel.router import Router
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
 class Corridors:
-    """Take a chain of vertices that have two neighbours each, with ends e and f, and two agents outside it.
+    """Take a chain of vertices that have two neighbours each, with ends e and f, and two agents.
 
     A run that reaches f sooner than any way round allows has come through the chain. If a run of the other
     agent does the same towards e, the two cannot pass each other: one enters after the other is out. So they
     cannot both arrive within the chain's length of the other's earliest arrival. Earliest times and lengths
-    take the shortest outcomes, so that this covers every run of any policy.
+    take the shortest outcomes, so that this covers every run of any policy. An agent may start inside the
+    chain, unless both do and have passed each other already.
     """
 
     def __init__(self, router: Router) -> None:
@@ -48,10 +50,12 @@ class Corridors:
     def _bans(self, agents: tuple[int, int], chain: list[int]) -> tuple[Ban, Ban] | None:
         """The first agent travels along the chain, and the second against it."""
         router, bans = self._router, []
-        fastest = router.graph.fastest
+        fastest, (one, other) = router.graph.fastest, (router.starts[agent] for agent in agents)
+        if one in chain and other in chain and chain.index(one) > chain.index(other):
+            return None
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):
             durations = [fastest[step] for step in pairwise(path)]
-            if router.starts[agent] in chain[1:-1] or not all(durations):
+            if not all(durations):
                 return None
             around = fastest.copy()
             around[path[-2], path[-1]] = np.inf
@@ -62,17 +66,17 @@ class Corridors:
             bans.append(Ban(path[-1], 0, int(last)))
         return bans[0], bans[1]
 
-    def choice(self, node: Node, clash: Clash) -> Choice | None:
-        place = int(clash.conflicts.keys[0]) & PLACE_MASK
-        if (clash.agents, place) not in self._known:
+    def choices(self, node: Node, encounter: Encounter) -> list[Choice]:
+        place = encounter.keys[0] & PLACE_MASK
+        if (encounter.agents, place) not in self._known:
             chain = self._chain(place)
-            found = [self._bans(clash.agents, way) for way in (chain, chain[::-1]) if way]
-            self._known[clash.agents, place] = [bans for bans in found if bans]
-        for bans in self._known[clash.agents, place]:
-            keys = [node.routes[agent].presence.keys for agent in clash.agents]
+            found = [self._bans(encounter.agents, way) for way in (chain, chain[::-1]) if way]
+            self._known[encounter.agents, place] = [bans for bans in found if bans]
+        for bans in self._known[encounter.agents, place]:
+            keys = [node.answers[agent].route.presence.keys for agent in encounter.agents]
             if all(
                 ((at & PLACE_MASK == ban.place) & (at >> TIME_SHIFT <= ban.last)).any()
                 for at, ban in zip(keys, bans)
             ):
-                return frozenset([bans[0]]), frozenset([bans[1]])
-        return None
+                return [Choice(PAIRWISE, (bans[0],), (bans[1],))]
+        return []

@@ -6,34 +6,36 @@ from itertools import count
 
 from ndmapf_env.jit import clock
 from planners.cbs.branching import EarliestConflict, Probing
-from planners.cbs.constraints import LowLevel, PlainLowLevel
+from planners.cbs.levels import DenseLowLevel, LowLevel, PlainLowLevel, SearchingLowLevel
 from planners.cbs.node import Node, NodeMaker
+from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Router
 
-_TEARDOWN = 0.06  # Freeing a tree takes up to this share of the time that building it took.
+_TEARDOWN = 0.04  # Freeing a tree takes up to this share of the time that building it took.
+_TICKS = 1e10  # to a step. Costs that differ by less are noise, and nodes are told apart by their conflicts.
+_ROUNDING = 1e-8
 
 
 class Frontier:
-    """The open nodes, cheapest first. A node gets its routes when its turn comes."""
+    """The open nodes, cheapest first. Those that cost more than the `ceiling` are dropped."""
 
     def __init__(self, maker: NodeMaker) -> None:
-        self._maker = maker
-        self._heap: list[tuple[float, tuple[int, int], int, Node]] = []
+        self._maker, self.ceiling = maker, math.inf
+        self._heap: list[tuple[int, tuple[int, int], int, Node]] = []
         self._order = count(0, -1)
         self.push(maker.root())
 
-    def push(self, node: Node) -> None:
-        if node.cost < math.inf:
-            # Rounded, so that costs which differ by noise alone are told apart by their conflicts.
-            heapq.heappush(self._heap, (round(node.cost, 10), node.size, next(self._order), node))
+    def push(self, node: Node | None) -> None:
+        if node is not None and node.cost < self.ceiling:
+            heapq.heappush(self._heap, (round(node.cost * _TICKS), node.size, next(self._order), node))
 
     def pop(self) -> Node | None:
         while self._heap:
             node = heapq.heappop(self._heap)[-1]
-            if not node.stale:
+            if node.pending is None:
                 return node
-            self.push(self._maker.complete(node))
+            self.push(self._maker.completed(node))
         return None
 
 
@@ -48,35 +50,38 @@ class Solver:
         self.bound = 0.0
         """What is proven so far: no safe solution costs less. Infinite if there is none."""
 
+    def _low_level(self) -> LowLevel:
+        if self._plain:
+            return PlainLowLevel(self._router)
+        return (DenseLowLevel if Layout.suits(self._router.graph) else SearchingLowLevel)(
+            self._router, self._reach
+        )
+
     def _begin(self) -> Frontier:
-        low = PlainLowLevel(self._router) if self._plain else LowLevel(self._router, self._reach)
-        self._maker = NodeMaker(low, self._prune)
+        low = self._low_level()
         self._branching = EarliestConflict() if self._plain else Probing(low)
-        return Frontier(self._maker)
+        return Frontier(NodeMaker(low, self._prune))
 
-    def solve(self, most: float = math.inf) -> list[Route] | None:
-        """The optimal routes; or None if there are none, or after `most` expansions.
+    def solve(
+        self, most: float = math.inf, *, seconds: float = math.inf, incumbent: float = math.inf
+    ) -> list[Route] | None:
+        """The optimal routes; or None if there are none, or after `most` expansions or so many `seconds`.
 
-        A later call goes on from there. If this one is cut short by the budget, it starts afresh.
+        `incumbent` is the cost of a known solution. A later call goes on from where this one stops, unless
+        the budget cuts it short.
         """
+        pause = clock() + seconds
         limit, began = self.expanded + most, clock() - (self._seconds if self._frontier else 0.0)
         frontier, self._frontier = self._frontier or self._begin(), None
-        while self.expanded < limit:
-            self._router.budget.check(_TEARDOWN * (clock() - began))
+        frontier.ceiling = min(frontier.ceiling, incumbent + _ROUNDING)
+        while self.expanded < limit and (now := clock()) < pause:
+            self._router.budget.check(_TEARDOWN * (now - began))
             node = frontier.pop()
-            self.bound = max(self.bound, node.cost if node else math.inf)
+            self.bound = max(self.bound, node.cost if node else frontier.ceiling - _ROUNDING)
             if node is None or not node.clashes:
-                return None if node is None else [node.routes[agent] for agent in sorted(node.routes)]
-            children = [self._maker.child(node, branch) for branch in self._branching.split(node)]
-            for child in self._bypass(node, children) or children:
-                frontier.push(child)
+                return None if node is None else node.routes()
+            for branch in self._branching.split(node):
+                frontier.push(node.child(branch))
             self.expanded += 1
         self._frontier, self._seconds = frontier, clock() - began
         return None
-
-    def _bypass(self, node: Node, children: list[Node]) -> list[Node]:
-        """If a child is as cheap with fewer conflicts, the node takes its routes and needs no split."""
-        for child in () if self._plain else children:
-            if child.cost <= node.cost + 1e-11 and self._maker.complete(child).size < node.size:
-                return [Node(node.rules, child.routes, child.clashes, node.cost)]
-        return []

@@ -18,7 +18,7 @@ _MOST_PLAN_ITERATIONS = 50  # for each of the planner's; below that, one for eac
 _EXACT_SHARE = 0.7  # of the time, for the joint search where that applies
 _PLAN_SHARE = 0.5  # of the time, where the policies are searched afterwards
 _SMALL_TEAM_PLAN_ITERATIONS = 30  # for each agent. The tree may well finish, and should not have to wait.
-_TURN_ITERATIONS, _TURN_NODES = 20, 10  # of a small team's turns between improving and proving
+_TURN_ITERATIONS, _TURN_NODES = 20, 100  # of a small team's turns between improving and proving
 _SAFE_SHARE = 0.5  # of the time, for the safe solution that the risky search begins from
 _SAFE_TURN_SHARE = 0.2  # of the time left, for each later look for one
 _SAFE_ITERATIONS = 20  # for each agent, on the policies of that solution
@@ -117,7 +117,7 @@ def _improve(router: Router, safe: Incumbent, tree: Solver | None, iterations: f
         iterations -= _TURN_ITERATIONS
         if safe.is_optimal(tree):
             return
-        if routes := tree.solve(_TURN_NODES):
+        if routes := tree.solve(_TURN_NODES, incumbent=safe.cost):
             safe.adopt(routes)
             return
     safe.improve_policies(iterations)

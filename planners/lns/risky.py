@@ -10,8 +10,27 @@ from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route, Tracer
 from planners.lowlevel.router import Effort, Router
 
-_HIGHEST_PRICE = 1e12
 _PATIENCE = 2  # idle iterations for each agent before a restart
+_DOUBT_SHARE = 1 / 200  # of the risk, for all the runs that are cut off
+_TOLERANCE = 1e-6  # steps, in a best response
+_WORTHWHILE = 1e-3  # steps: a smaller gain still counts as idling
+
+# The price of an expected conflict, in steps.
+_LOWEST_PRICE, _HIGHEST_PRICE = 1e-3, 1e12
+_PRICE_UP, _PRICE_DOWN = 1.3, 0.85  # after each iteration, as the bound fails or holds
+_PRICES_IN_AN_OCTAVE = 2  # Few prices are used, so that they recur and so do their tail policies.
+
+# A restart begins at a low price, at which agents keep to their best ways, and raises it.
+_RESTART_PRICES, _RESTART_RISE = (1.0, 100.0), 3
+_HOPELESS_EXCESS = 1.0  # steps over the best solution, from which a restart is given up
+_EXPOSED = 0.01  # steps that an agent pays for its conflicts, from which it answers a rise
+
+_BARGING_CHANCE = 0.6  # and otherwise a group is reordered
+_BARGING_DISCOUNTS = (0.2, 1.1)  # powers of the price by which it is cut
+_LEAST_DISCOUNT_BASE = 10  # is added to the price, so that a low one is cut too
+_HIT = 0.05  # steps that a conflict with the barging agent costs, from which the other adjusts
+_MOST_HIT, _BARGING_RISE = (2, 4), 5
+_MOST_STRANGERS = 3  # in a reordered group
 
 
 class RiskySearch:
@@ -24,7 +43,7 @@ class RiskySearch:
         self._router, self._risk, self._random = router, risk, random.Random(seed)
         self._agents = range(len(router.starts))
         # Routes are followed only until what is left is a small share of the risk, and the bound covers that.
-        self._doubt = risk / len(self._agents) / 200
+        self._doubt = _DOUBT_SHARE * risk / len(self._agents)
         router.tracer = Tracer(router.graph, negligible=self._doubt)
         self._crowd = Crowd(router.graph.num_places, weighted=True)
         self._conflicts = np.zeros((len(self._agents), len(self._agents)))
@@ -58,10 +77,9 @@ class RiskySearch:
 
     def _add(self, agent: int, price: float) -> None:
         """Plan an agent's best response, and keep the whole if it is the best yet."""
-        price = 2.0 ** (round(2 * math.log2(price)) / 2)  # A few prices recur, and so do their tail policies.
-        route = self._router.route(
-            agent, self._crowd, self._router.query(agent, self._crowd.horizon, price), Effort(tolerance=1e-6)
-        )
+        price = 2.0 ** (round(_PRICES_IN_AN_OCTAVE * math.log2(price)) / _PRICES_IN_AN_OCTAVE)
+        query = self._router.query(agent, self._crowd.horizon, price)
+        route = self._router.route(agent, self._crowd, query, Effort(tolerance=_TOLERANCE))
         assert route is not None
         for other, theirs in self._crowd.routes.items():
             self._conflicts[agent, other] = self._conflicts[other, agent] = expected_conflicts(
@@ -86,32 +104,31 @@ class RiskySearch:
         order = self._shuffled() if self._crowd.routes else sorted(self._agents, key=self._router.alone)
         self._crowd.show({})
         self._conflicts[:] = 0.0
-        self._price = 10 ** self._random.uniform(0, 2)
+        self._price = 10 ** self._random.uniform(*map(math.log10, _RESTART_PRICES))
         for agent in order:
             self._add(agent, self._price)
-        while (
-            self._bound() > self._risk and self._price < _HIGHEST_PRICE and self._cost() < self.best_cost + 1
-        ):
-            self._price *= 3
-            exposed = [
-                agent for agent in self._shuffled() if self._conflicts[agent].sum() * self._price > 0.01
-            ]
-            self._respond(exposed, self._price)
+        while self._bound() > self._risk and self._price < _HIGHEST_PRICE:
+            if self._cost() >= self.best_cost + _HOPELESS_EXCESS:
+                return
+            self._price *= _RESTART_RISE
+            paid = self._price * self._conflicts.sum(axis=1)
+            self._respond([agent for agent in self._shuffled() if paid[agent] > _EXPOSED], self._price)
 
     def _barge(self, late: int, score: float) -> None:
         """One agent plans at a low price. It and those it hits then adjust, as the price climbs back."""
-        price = self._price / (10 + self._price) ** self._random.uniform(0.2, 1.1)
+        discount = (_LEAST_DISCOUNT_BASE + self._price) ** self._random.uniform(*_BARGING_DISCOUNTS)
+        price = self._price / discount
         self._respond([late], price)
-        hit = [agent for agent in self._agents if self._conflicts[late, agent] * self._price > 0.05]
-        group = sorted(hit, key=lambda agent: -self._conflicts[late, agent])[: self._random.choice((2, 4))]
+        hit = [agent for agent in self._agents if self._conflicts[late, agent] * self._price > _HIT]
+        group = sorted(hit, key=lambda agent: -self._conflicts[late, agent])[: self._random.choice(_MOST_HIT)]
         self._random.shuffle(group)
         for agent in group:
             self._remove(agent)
-        price = min(price * 5, self._price)
+        price = min(price * _BARGING_RISE, self._price)
         for agent in group:
             self._add(agent, price)
         while group and self._cost() < score:
-            price = min(price * 5, self._price)
+            price = min(price * _BARGING_RISE, self._price)
             self._respond([late, *group], price)
             if price == self._price:
                 break
@@ -128,31 +145,32 @@ class RiskySearch:
         """Try one change. Returns whether it helped; if not, it is undone."""
         routes, conflicts, score = self._crowd.routes.copy(), self._conflicts.copy(), self._score()
         losses = [
-            max(routes[agent].cost - self._router.alone(agent), 1e-9) + self._price * conflicts[agent].sum()
+            max(routes[agent].cost - self._router.alone(agent), _TOLERANCE)
+            + self._price * conflicts[agent].sum()
             for agent in self._agents
         ]
         late = self._random.choices(self._agents, losses, k=2)
-        if self._random.random() < 0.6:
+        if self._random.random() < _BARGING_CHANCE:
             self._barge(late[0], score)
         else:
-            self._reorder(list(dict.fromkeys([*late, *self._shuffled()[: self._random.randint(1, 3)]])))
+            strangers = self._shuffled()[: self._random.randint(1, _MOST_STRANGERS)]
+            self._reorder(list(dict.fromkeys([*late, *strangers])))
         if self._score() > score:
             self._crowd.show(routes)
             self._conflicts = conflicts
-        return self._score() < score - 1e-3
+        return self._score() < score - _WORTHWHILE
 
     def improve(self, iterations: float) -> None:
         """Stops early if every agent has its own optimum."""
         least, idle = self._router.least(), 0
         if not self._crowd.routes:
             self._restart()
-        while self.iterations < iterations and self.best_cost > least + 1e-6:
+        while self.iterations < iterations and self.best_cost > least + _TOLERANCE:
             self.iterations += 1
             idle = 0 if self._perturb() else idle + 1
             # The best price is the least at which the bound holds.
-            self._price = min(
-                max(self._price * (1.3 if self._bound() > self._risk else 0.85), 1e-3), _HIGHEST_PRICE
-            )
+            self._price *= _PRICE_UP if self._bound() > self._risk else _PRICE_DOWN
+            self._price = min(max(self._price, _LOWEST_PRICE), _HIGHEST_PRICE)
             if idle > _PATIENCE * len(self._agents):
                 self._restart()
                 idle = 0

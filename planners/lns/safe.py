@@ -11,10 +11,22 @@ from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Effort, Router
 from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # steps; a gain below this is not worth a search
+_ROUNDING = 1e-9
 _GROUP_SIZES = (2, 3, 4, 6)
 _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the time.
 _LIKELY = 3e-3
+
+_PUSHES_FOR_AN_AGENT, _SPARE_PUSHES = 2, 5  # before an attempt at a first solution is given up
+_PUSH_PRICES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
+_IDLE_ITERATIONS = 10  # for each agent. After so many without a gain, it takes slightly worse solutions too,
+_MEAN_ALLOWANCE = 0.5  # by this many steps.
+
+# The chances of what keeps neighbourhoods varied.
+_NEW_WISH_CHANCE = 0.5  # that a member looks for another way of the same cost
+_STRANGERS_CHANCE = 0.5  # that a group which is too small is filled up at random
+_SHUFFLE_CHANCE = 0.3
+_DRAFT_CHANCE = 0.3
 
 
 def _core(route: Route) -> Route:
@@ -85,28 +97,27 @@ class SafeSearch:
         self._planned.show(dict(enumerate(safe)))
         self._keep_if_best()
 
-    def construct(self, attempts: int = 1) -> None:
+    def construct(self) -> None:
         """Short trips go first, as they are the soonest out of the way. Later attempts shuffle the order."""
         self._make_wishes()
-        for _ in range(attempts):
-            order = sorted(self._agents, key=self._router.alone)
-            if self._planned.routes:
-                self._random.shuffle(order)
-            self._planned.show({})
-            self._waiting.show(self._wishes)
-            if self._plan_all(deque(order)):
-                return self._keep_if_best()
+        order = sorted(self._agents, key=self._router.alone)
+        if self._planned.routes:
+            self._random.shuffle(order)
+        self._planned.show({})
+        self._waiting.show(self._wishes)
+        if self._plan_all(deque(order)):
+            self._keep_if_best()
 
     def _plan_all(self, queue: deque[int]) -> bool:
         """An agent that finds no way pushes through, and those in its way are planned again."""
-        pushes = 2 * len(queue) + 5
+        pushes = _PUSHES_FOR_AN_AGENT * len(queue) + _SPARE_PUSHES
         while queue:
             agent = queue.popleft()
             self._waiting.leave(agent)
             if (route := self._route(agent)) is None or self._touches(route):
                 if (pushes := pushes - 1) < 0:
                     return False
-                price = self._random.choice((1.0, 4.0, 16.0))
+                price = self._random.choice(_PUSH_PRICES)
                 route = route or self._route(agent, price) or self._wishes[agent]
                 victims = self._blockers(route, self._planned.routes)
                 self._random.shuffle(victims)
@@ -119,13 +130,14 @@ class SafeSearch:
     def improve(self, iterations: float) -> None:
         """Go on until there have been this many iterations in all, or every agent has its own optimum."""
         alone = [self._router.alone(agent) for agent in self._agents]
-        while self.iterations < iterations and self.best_cost > sum(alone) + 1e-9:
+        while self.iterations < iterations and self.best_cost > sum(alone) + _ROUNDING:
             self.iterations += 1
             losses = [self._planned.routes[agent].cost - alone[agent] for agent in self._agents]
-            late = self._random.choices(self._agents, [max(loss, 1e-12) ** 0.5 for loss in losses])[0]
-            # Once it is stuck, the search takes slightly worse solutions too.
-            stuck = self.iterations > self._improved_at + 10 * len(alone)
-            if self._replan(self._neighbourhood(late), self._random.expovariate(2.0) if stuck else 1e-9):
+            # The root gives agents with small losses their turn too.
+            [late] = self._random.choices(self._agents, [math.sqrt(max(loss, _ROUNDING)) for loss in losses])
+            is_stuck = self.iterations > self._improved_at + _IDLE_ITERATIONS * len(alone)
+            group = self._neighbourhood(late)
+            if self._replan(group, self._random.expovariate(1 / _MEAN_ALLOWANCE) if is_stuck else _ROUNDING):
                 self._keep_if_best()
 
     def _neighbourhood(self, late: int) -> list[int]:
@@ -134,7 +146,7 @@ class SafeSearch:
         for member in group:
             if len(group) >= size:
                 break
-            if self._random.random() < 0.5:
+            if self._random.random() < _NEW_WISH_CHANCE:
                 route = self._planned.leave(member)
                 self._wishes[member] = self._wish(member, self._planned)
                 self._planned.enter(member, route)
@@ -142,12 +154,12 @@ class SafeSearch:
                 self._wishes[member], (agent for agent in self._agents if agent not in group)
             )
             group += self._random.sample(others, min(len(others), size - len(group)))
-        if len(group) < size and self._random.random() < 0.5:
+        if len(group) < size and self._random.random() < _STRANGERS_CHANCE:
             group = sorted(
                 {*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))}
             )
             self._random.shuffle(group)
-        elif self._random.random() < 0.3:
+        elif self._random.random() < _SHUFFLE_CHANCE:
             self._random.shuffle(group)
         return group
 
@@ -158,7 +170,7 @@ class SafeSearch:
         slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
         # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.
         uncertain = router.graph.steered and not router.graph.deterministic
-        drafts = uncertain and len(group) > 1 and self._random.random() < 0.3
+        drafts = uncertain and len(group) > 1 and self._random.random() < _DRAFT_CHANCE
         for turn, agent in enumerate([*group, first] if drafts else group):
             (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
             route = self._route(agent, cutoff=router.alone(agent) + slack)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.jit import Pinned, kernel, subkernel
 from planners.lowlevel.presence import LEAST_POSITIVE, Presence
-from planners.policy import PLACE_MASK, TIME_SHIFT
+from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 
 
 class Conflicts(NamedTuple):
@@ -23,20 +23,11 @@ class Conflicts(NamedTuple):
     probability: FloatArray
 
 
-@kernel
+@subkernel
 def _note(out: Conflicts, count: int, key: int, probability: float) -> int:
     if count < len(out.keys):
         out.keys[count], out.probability[count] = key, probability
     return count + 1
-
-
-@kernel
-def _in_tail(presence: Presence, place: int) -> bool:
-    low, high = 0, len(presence.tail) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if presence.tail[middle] < place else (low, middle)
-    return presence.tail[low] == place
 
 
 @kernel
@@ -53,31 +44,32 @@ def _intersect(one: Presence, other: Presence, out: Conflicts) -> tuple[int, flo
         elif key & PLACE_MASK == other.goal:
             count = _note(out, count, key, one.mass[index])
             total += one.mass[index]
-        elif other.leak > 0 and _in_tail(other, key & PLACE_MASK):
+        elif other.leak > 0 and is_among(key & PLACE_MASK, other.tail):
             count = _note(out, count, key, -1.0)
     for place in one.tail:
-        if _in_tail(other, place):
+        if is_among(place, other.tail):
             count = _note(out, count, (one.end + 1) << TIME_SHIFT | place, -1.0)
     return count, total
 
 
+_pinned_intersect = Pinned(_intersect)
 _COUNT_ONLY = Conflicts(np.empty(0, np.int64), np.empty(0))
 
 
 def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
     if one.end < other.end:
         one, other = other, one
-    count, _ = _intersect(one, other, _COUNT_ONLY)
+    count, _ = _pinned_intersect(one, other, _COUNT_ONLY)
     if count == 0:
         return None
     out = Conflicts(np.empty(count, np.int64), np.empty(count))
-    _intersect(one, other, out)
+    _pinned_intersect(one, other, out)
     return out
 
 
 def expected_conflicts(one: Presence, other: Presence) -> float:
     """Not counting the leaks."""
-    count, total = _intersect(*((one, other) if one.end >= other.end else (other, one)), _COUNT_ONLY)
+    count, total = _pinned_intersect(*((one, other) if one.end >= other.end else (other, one)), _COUNT_ONLY)
     return max(total, LEAST_POSITIVE) if count else 0.0
 
 

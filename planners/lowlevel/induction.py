@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.jit import kernel, subkernel
 from ndmapf_env.model.costs import CostToGo
 from ndmapf_env.model.graph import WAIT, Arrivals, Graph, Outcomes, outcome_range
 from planners.budget import Budget
-from planners.lowlevel.query import Query, price_staying
-from planners.lowlevel.traffic import Table, weight_along, weight_at
+from planners.lowlevel.query import Query, cannot_start, price_staying
+from planners.lowlevel.traffic import Table, weight_along
 from planners.policy import TIME_SHIFT, Policy
 
 _OUTCOME_STEPS_BETWEEN_CHECKS = 1 << 23
@@ -26,7 +26,7 @@ class Values(NamedTuple):
     stale: BoolArray  # (time, vertex + 1): the last column says whether the row has any stale state
 
 
-@kernel
+@subkernel
 def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, vertex: int, time: int) -> bool:
     """Apply the Bellman equation to one state. Returns whether its value changed."""
     best = values.stay[time] if vertex == query.goal else np.inf
@@ -136,7 +136,7 @@ class Induction:
         return self._start_value(table, query)
 
     def _start_value(self, table: Table, query: Query) -> float:
-        barred = query.price == np.inf and weight_at(table, query.start, 0) > 0
+        barred = cannot_start(table, query)
         return np.inf if barred else float(self.values.value[0, query.start])
 
     def policy(self) -> Policy:

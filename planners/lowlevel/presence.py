@@ -1,16 +1,16 @@
 """Potential presence (Algorithm 3): where a policy can be at each time, and how probably."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, doubled
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.costs import expected_times
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from planners.budget import Budget, OutOfBudget
-from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
+from planners.policy import PLACE_MASK, TIME_SHIFT, Policy, first_at_least
 
 NEGLIGIBLE = 1e-13
 """A policy that can loop for ever is followed until no more than this probability is still under way."""
@@ -84,6 +84,7 @@ class Route:
     presence: Presence
     cost: float
     unsettled: Unsettled | None = None
+    footprint: Any = None  # for the dense low level
 
     @property
     def endless(self) -> bool:
@@ -157,13 +158,10 @@ def _is_over(trip: _Trip, buffers: _Buffers) -> bool:
 @subkernel
 def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray) -> int:
     """The policy's action in a state whose time has the exceptions `first : last`."""
-    low, high = first, last
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if policy.keys[middle] < key else (low, middle)
-    if low < last and policy.keys[low] == key:
-        reached[low] = True
-        return policy.actions[low]
+    at = first_at_least(key, policy.keys, first, last)
+    if at < last and policy.keys[at] == key:
+        reached[at] = True
+        return policy.actions[at]
     return policy.stationary[key & PLACE_MASK]
 
 
@@ -258,6 +256,9 @@ def _propagate(
     return _DONE
 
 
+_pinned_propagate = Pinned(_propagate)
+
+
 class Tracer:
     """Follows policies on one graph."""
 
@@ -280,10 +281,11 @@ class Tracer:
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
         """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
-        trip = _Trip(start, goal, until, self._negligible, self._most_outcomes)
+        trip = _Trip(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
+        policy = Policy(*map(np.ascontiguousarray, policy, (np.int16, np.int64, np.int16)))
         reached, fresh = np.zeros(len(policy.keys), bool), True
         while (
-            status := _propagate(self._graph.outcomes, policy, trip, self._buffers, reached, fresh)
+            status := _pinned_propagate(self._graph.outcomes, policy, trip, self._buffers, reached, fresh)
         ) != _DONE:
             budget.check()
             if status == _FULL:

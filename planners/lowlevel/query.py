@@ -29,3 +29,8 @@ def price_staying(table: Table, query: Query, stay: FloatArray) -> None:
     for time in range(query.horizon, -1, -1):
         stay[time] = np.inf if time < query.settle else query.price * weight if weight > 0 else 0.0
         weight += weight_at(table, query.goal, time)
+
+
+@kernel
+def cannot_start(table: Table, query: Query) -> bool:
+    return query.price == np.inf and weight_at(table, query.start, 0) > 0

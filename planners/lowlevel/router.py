@@ -22,6 +22,7 @@ from planners.policy import Policy
 
 _OUTCOME_STEPS_BETWEEN_CHECKS = 2_000_000  # A backup takes longer where outcomes are many or long.
 _FIRST_BACKUPS = 2000
+_MEMO_GROWTH = 4
 _CACHED_VALUES = 1 << 22
 _DENSE_VERTICES = 200
 _NO_TAIL = np.empty(0)
@@ -37,6 +38,11 @@ class Effort(NamedTuple):
 
 
 _FULL_EFFORT = Effort()
+
+
+class Optimum(NamedTuple):
+    value: float  # infinite if there is no policy
+    tail: CostToGo  # the policy from the horizon on
 
 
 class Router:
@@ -123,49 +129,55 @@ class Router:
         taken = [place for place, time in traffic.parked.items() if place < count and time <= earliest[place]]
         return self._with_tolls(agent, taken, price).value
 
-    def solve(
-        self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT
-    ) -> tuple[float, CostToGo]:
-        """The optimal value, or infinity if there is no policy; and the policy at the horizon."""
-        free = self.free(agent)
-        if query.price == np.inf and query.goal in traffic.parked:
-            return np.inf, free
-        if query.horizon >= self._memo.at_goal.shape[1]:
-            self._memo = self._memo._replace(at_goal=np.empty((3, 2 * query.horizon)))
-        guide = search.Guide(
-            free.value, _NO_TAIL if traffic.parked else free.value, effort.cutoff, effort.tolerance
-        )
-        task = search.Task(
-            self.graph.outcomes, traffic.table, (effort.avoid or self.nothing).table, query, guide
-        )
+    def solve(self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT) -> Optimum:
+        no_policy = Optimum(np.inf, self.free(agent))
+        goal_is_taken = query.price == np.inf and query.goal in traffic.parked
+        if goal_is_taken:
+            return no_policy
+        task = self._task(agent, traffic, query, effort)
         if traffic.parked:
             # A sharper estimate takes a pass over the graph, so the search first gets as long without it.
             if found := self._search(agent, traffic, task, _FIRST_BACKUPS + self.graph.num_vertices):
                 return found
-            task = task._replace(guide=guide._replace(estimate=self._estimate(agent, traffic, query.price)))
-        return self._search(agent, traffic, task, effort.patience or math.inf) or (np.inf, free)
+            task = task.guided_by(estimate=self._estimate(agent, traffic, query.price))
+        return self._search(agent, traffic, task, effort.patience or math.inf) or no_policy
 
-    def _search(
-        self, agent: int, traffic: Traffic, task: search.Task, backups: float
-    ) -> tuple[float, CostToGo] | None:
-        """What `solve` returns, or None if it takes more than this many backups."""
-        tail, fresh = self.free(agent), True
+    def _task(self, agent: int, traffic: Traffic, query: Query, effort: Effort) -> search.Task:
+        """If others are parked, the values at the horizon are left out until the search asks for them."""
+        alone = self.free(agent).value
+        guide = search.Guide(
+            alone, _NO_TAIL if traffic.parked else alone, float(effort.cutoff), float(effort.tolerance)
+        )
+        avoid, query = effort.avoid or self.nothing, query._replace(price=float(query.price))
+        return search.Task(self.graph.outcomes, traffic.table, avoid.table, query, guide)
+
+    def _search(self, agent: int, traffic: Traffic, task: search.Task, backups: float) -> Optimum | None:
+        """None if it takes more than this many backups."""
+        if task.query.horizon >= self._memo.at_goal.shape[1]:
+            self._memo = self._memo._replace(at_goal=np.empty((3, 2 * task.query.horizon)))
+        tail, afresh = self.free(agent), True
         while backups > 0:
-            steps = int(min(backups, self._backups_between_checks))
-            status, value = search.search(task, self._memo, fresh, steps)
+            slice_ = int(min(backups, self._backups_between_checks))
+            status, value = search.search(task, self._memo, afresh, slice_)
             self.budget.check()
-            fresh = status == search.FULL
-            if status == search.DONE:
-                return value, tail
-            if status == search.PAUSED:
-                backups -= steps
-            elif status == search.FULL:
-                self.budget.reserve(4 * len(self._memo.states) * search.BYTES_PER_STATE)
-                self._memo = search.Memo.empty(4 * len(self._memo.states), self._memo.at_goal.shape[1])
-            elif status == search.NEEDS_TAIL:
-                tail = self._with_tolls(agent, list(traffic.parked), task.query.price)
-                task = task._replace(guide=task.guide._replace(tail=tail.value))
+            afresh = False
+            match status:
+                case search.DONE:
+                    return Optimum(value, tail)
+                case search.PAUSED:
+                    backups -= slice_
+                case search.NEEDS_TAIL:
+                    tail = self._with_tolls(agent, list(traffic.parked), task.query.price)
+                    task = task.guided_by(tail=tail.value)
+                case search.FULL:
+                    self._enlarge_memo()
+                    afresh = True
         return None
+
+    def _enlarge_memo(self) -> None:
+        capacity = _MEMO_GROWTH * len(self._memo.states)
+        self.budget.reserve(capacity * search.BYTES_PER_STATE)
+        self._memo = search.Memo.empty(capacity, self._memo.at_goal.shape[1])
 
     def route(
         self, agent: int, traffic: Traffic, query: Query, effort: Effort = _FULL_EFFORT
@@ -180,9 +192,11 @@ class Router:
         value, tail = self.solve(agent, traffic, query, effort)
         if value == np.inf:
             return None
-        keys, actions = np.empty(self._memo.used[0], np.int64), np.empty(self._memo.used[0], np.int16)
+        return self.last_route(agent, tail, traffic.horizon + 1 if query.price == np.inf else None)
+
+    def last_route(self, agent: int, tail: CostToGo, exact_until: int | None) -> Route:
+        """The policy that `solve` has just found. If it is endless, it is followed to `exact_until`."""
+        keys, actions = np.empty(self._memo.size, np.int64), np.empty(self._memo.size, np.int16)
         order = keys[: search.exceptions(self._memo, tail.action, keys, actions)].argsort()
         policy = Policy(tail.action, keys[order], actions[order])
-        return self.trace(
-            agent, policy, max(policy.horizon, traffic.horizon + 1) if query.price == np.inf else 0
-        )
+        return self.trace(agent, policy, 0 if exact_until is None else max(policy.horizon, exact_until))

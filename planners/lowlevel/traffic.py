@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
-from ndmapf_env.jit import kernel
+from ndmapf_env.jit import Pinned, kernel, subkernel
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 FOREVER = 2**31 - 1
@@ -22,7 +22,7 @@ class Table(NamedTuple):
     weights: FloatArray  # the windows' contents; entry 0 counts how much of it is taken
 
 
-@kernel
+@subkernel
 def weight_at(table: Table, place: int, time: int) -> float:
     window = table.windows[place]
     weight = 1.0 if time >= window.parked else 0.0
@@ -31,7 +31,7 @@ def weight_at(table: Table, place: int, time: int) -> float:
     return weight
 
 
-@kernel
+@subkernel
 def weight_along(table: Table, place: int, target: int, time: int, duration: int) -> float:
     """The weight of all that an outcome holds when it is begun at `time`."""
     weight = weight_at(table, target, time + duration) if target != place else 0.0
@@ -63,6 +63,7 @@ def _add(table: Table, keys: IntArray, amounts: FloatArray, scale: float, first:
     return len(keys)
 
 
+_pinned_add = Pinned(_add)
 _ONES = np.empty(0)
 
 
@@ -76,8 +77,8 @@ class Traffic:
         """Nothing changes from this time on. Whoever fills the table keeps it up to date."""
 
     def add(self, keys: IntArray, scale: float, amounts: FloatArray = _ONES) -> None:
-        done = 0
-        while (done := _add(self.table, keys, amounts, scale, done)) < len(keys):
+        keys, amounts, done = np.ascontiguousarray(keys, np.int64), np.ascontiguousarray(amounts, float), 0
+        while (done := _pinned_add(self.table, keys, amounts, float(scale), done)) < len(keys):
             self.table = self.table._replace(weights=np.pad(self.table.weights, (0, len(self.table.weights))))
 
     def park(self, place: int, time: int) -> None:

@@ -1,0 +1,65 @@
+"""A small graph, laid out so that backward induction does nothing but read it in order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import IntArray, Records, spans
+from ndmapf_env.model.graph import Graph
+
+_MOST_OUTCOMES, _LONGEST, _MOST_ACTIONS = 1500, 8, 32  # Beyond these, visiting fewer states is quicker.
+
+_OUTCOME = np.dtype(
+    [
+        ("probability", "f8"),
+        ("onward", "i4"),  # duration × vertices + target: where it lands in a table over (time, vertex)
+        ("duration", "i4"),
+        ("target", "i4"),
+        ("place", "i4"),
+    ]
+)
+_MOVE = np.dtype([("mean", "f8"), ("first", "u4"), ("last", "u4")])  # Its outcomes are first : last.
+_TOUCH = np.dtype([("move", "i4"), ("lead", "i4")])  # The move may hold a place this long after it begins.
+
+
+class Layout(NamedTuple):
+    moves: Records  # (vertex × action,) of _MOVE
+    outcomes: Records
+    first_touch: IntArray  # (place + 1,)
+    touches: Records
+    vertices: int
+    actions: int
+    longest: int
+
+    @staticmethod
+    def suits(graph: Graph) -> bool:
+        is_small = len(graph.outcomes.target) <= _MOST_OUTCOMES and graph.num_actions <= _MOST_ACTIONS
+        return graph.steered and is_small and graph.longest <= _LONGEST
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Layout":
+        table, vertices = graph.outcomes, graph.num_vertices
+        moves = np.empty(table.intended.size, _MOVE)
+        moves["mean"], moves["first"], moves["last"] = (
+            graph.mean_duration.ravel(),
+            table.first[:-1],
+            table.first[1:],
+        )
+        outcomes = np.empty(len(table.target), _OUTCOME)
+        for field in ("probability", "duration", "target", "place"):
+            outcomes[field] = getattr(table, field)
+        outcomes["onward"] = table.duration * vertices + table.target
+        places, touches = _touches(graph)
+        first_touch = places.searchsorted(np.arange(graph.num_places + 1))
+        return cls(moves, outcomes, first_touch, touches, vertices, graph.num_actions, int(graph.longest))
+
+
+def _touches(graph: Graph) -> tuple[IntArray, Records]:
+    """An outcome holds its place in each of its steps, and its target at the end. Sorted by place."""
+    table, moves = graph.outcomes, graph.moves()
+    outcome, step = spans(np.ones_like(table.duration), table.duration + 1)
+    under_way = np.stack([table.place[outcome], moves[outcome], step])
+    places, *columns = np.unique(np.hstack([under_way, [table.target, moves, table.duration]]), axis=1)
+    touches = np.empty(len(places), _TOUCH)
+    touches["move"], touches["lead"] = columns
+    return places, touches

@@ -1,0 +1,200 @@
+"""Algorithm 1 for many probes at once. They share the graph, so each takes a lane of one table of values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
+from ndmapf_env.jit import kernel, subkernel
+from planners.lowlevel.bans import (
+    AGENT,
+    BINDS_THE_OTHERS,
+    FIRST,
+    LAST,
+    NO_ROW,
+    OPENS,
+    PLACE,
+    PREVIOUS,
+    SETTLING,
+)
+from planners.lowlevel.dense.lanes import LANES, add_scaled, differ, filled, least, load, store
+from planners.lowlevel.dense.layout import Layout
+from planners.lowlevel.traffic import FOREVER
+
+TOO_SHORT = -1
+
+_LANE = np.dtype(
+    [
+        ("agent", "i4"),
+        ("start", "i4"),
+        ("goal", "i4"),
+        ("settle", "i4"),  # waiting on the goal is charged until this time
+        ("horizon", "i4"),  # nothing changes from this time on; it is the same in all lanes
+        ("cannot_start", "i4"),
+    ]
+)
+
+
+class Tables(NamedTuple):
+    """The rows at the horizon and after it hold the stationary optimum."""
+
+    values: FloatArray  # (time × vertex, LANES)
+    barred: IntArray  # (time, move), with a bit for each lane
+    lanes: Records  # (LANES,) of _LANE
+    trips: IntArray  # (agent, 2): its start and its goal
+
+    @classmethod
+    def empty(cls, layout: Layout, trips: IntArray, times: int) -> "Tables":
+        # Aligned rows lie in as few cache lines as they can.
+        room = np.empty(((times + layout.longest) * layout.vertices + 1) * LANES)
+        skipped = -room.ctypes.data // room.itemsize % LANES
+        values = room[skipped : skipped - LANES].reshape(-1, LANES)
+        return cls(values, np.empty((times, len(layout.moves)), np.uint16), np.zeros(LANES, _LANE), trips)
+
+
+class Batch(NamedTuple):
+    constraints: IntArray  # the rows of a ConstraintTable
+    last: int  # the row that names the node's set
+    probes: IntArray
+
+
+@subkernel
+def _take_probes(tables: Tables, probes: IntArray, begin: int) -> tuple[int, int]:
+    """Give a lane to as many probes as fit. Returns their number, and where their rows end."""
+    count, end = 0, begin
+    while end < len(probes) and not (count == LANES and probes[end, OPENS]):
+        if probes[end, OPENS]:
+            lane, agent = tables.lanes[count], probes[end, AGENT]
+            lane.agent, lane.start, lane.goal = agent, tables.trips[agent, 0], tables.trips[agent, 1]
+            lane.settle, lane.cannot_start = 0, False
+            count += 1
+        end += 1
+    return count, end
+
+
+@subkernel
+def _bound_lanes(tables: Tables, count: int, constraint: IntArray) -> int:
+    bits = 0
+    for number in range(count):
+        is_bound = (tables.lanes[number].agent == constraint[AGENT]) != constraint[BINDS_THE_OTHERS]
+        bits |= is_bound << number
+    return bits
+
+
+@subkernel
+def _constant_from(ban: IntArray) -> int:
+    return ban[FIRST] if ban[LAST] == FOREVER else ban[LAST] + 1
+
+
+@subkernel
+def _horizon(tables: Tables, count: int, batch: Batch) -> int:
+    horizon, row = 0, batch.last
+    for ban in batch.probes:
+        horizon = max(horizon, _constant_from(ban))
+    while row != NO_ROW:
+        if _bound_lanes(tables, count, batch.constraints[row]):
+            horizon = max(horizon, _constant_from(batch.constraints[row]))
+        row = batch.constraints[row, PREVIOUS]
+    return horizon
+
+
+@subkernel
+def _impose(layout: Layout, tables: Tables, ban: IntArray, bits: int, horizon: int) -> None:
+    """In the lanes with these bits, bar each move that could break the ban."""
+    place = ban[PLACE]
+    for number in range(LANES):
+        lane = tables.lanes[number]
+        if bits >> number & 1:
+            lane.cannot_start |= place == lane.start and ban[FIRST] == 0
+            if place == lane.goal or place == SETTLING:
+                lane.settle = max(lane.settle, ban[LAST] + 1)
+    if place != SETTLING and bits:
+        for touch in layout.touches[layout.first_touch[place] : layout.first_touch[place + 1]]:
+            for time in range(max(ban[FIRST] - touch.lead, 0), min(ban[LAST] - touch.lead, horizon) + 1):
+                tables.barred[time, touch.move] |= bits
+
+
+@subkernel
+def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizon: int) -> None:
+    for time in range(horizon + 1):
+        for move in range(len(layout.moves)):
+            tables.barred[time, move] = 0
+    row, at, number = batch.last, 0, -1
+    while row != NO_ROW or at < len(batch.probes):
+        if row != NO_ROW:
+            ban = batch.constraints[row]
+            bits, row = _bound_lanes(tables, count, ban), ban[PREVIOUS]
+        else:
+            ban = batch.probes[at]
+            number, at = number + ban[OPENS], at + 1
+            bits = 1 << number
+        _impose(layout, tables, ban, bits, horizon)
+
+
+@subkernel
+def _solve_stationary(layout: Layout, tables: Tables, count: int, horizon: int) -> None:
+    """Shortest paths by mean durations, in sweeps that run to and fro until nothing changes."""
+    base, barred = horizon * layout.vertices, tables.barred[horizon]
+    for vertex in range(layout.vertices):
+        store(tables.values, base + vertex, filled(np.inf))
+    for number in range(count):
+        tables.values[base + tables.lanes[number].goal, number] = 0
+    has_changed, is_forward = True, True
+    while has_changed:
+        has_changed, is_forward = False, not is_forward
+        for step in range(layout.vertices):
+            vertex = step if is_forward else layout.vertices - 1 - step
+            before = best = load(tables.values, base + vertex)
+            for at in range(unsigned(vertex * layout.actions + 1), unsigned((vertex + 1) * layout.actions)):
+                move = layout.moves[at]
+                if move.first < move.last:
+                    onward = load(tables.values, base + layout.outcomes[move.first].target)
+                    best = least(best, add_scaled(filled(move.mean), 1.0, onward), barred[at])
+            has_changed |= differ(best, before)
+            store(tables.values, base + vertex, best)
+    for row in range(base + layout.vertices, base + layout.longest * layout.vertices):
+        store(tables.values, row, load(tables.values, row - layout.vertices))
+
+
+@subkernel
+def _back_up(layout: Layout, tables: Tables, count: int, time: int) -> None:
+    """The Bellman equation, for all vertices at one time."""
+    base, barred = time * layout.vertices, tables.barred[time]
+    for vertex in range(layout.vertices):
+        best = filled(np.inf)
+        for at in range(unsigned(vertex * layout.actions), unsigned((vertex + 1) * layout.actions)):
+            move = layout.moves[at]
+            if move.first < move.last:
+                total = filled(move.mean)
+                for number in range(move.first, move.last):
+                    outcome = layout.outcomes[number]
+                    total = add_scaled(total, outcome.probability, load(tables.values, base + outcome.onward))
+                best = least(best, total, barred[at])
+        store(tables.values, base + vertex, best)
+    for number in range(count):
+        if time >= tables.lanes[number].settle:
+            tables.values[base + tables.lanes[number].goal, number] = 0
+
+
+@kernel
+def solve(layout: Layout, tables: Tables, batch: Batch, out: FloatArray) -> int:
+    """Write each probe's optimal value. Returns their number, or TOO_SHORT if the tables need more times.
+
+    The tables then hold the last LANES probes.
+    """
+    done = begin = 0
+    while begin < len(batch.probes):
+        count, end = _take_probes(tables, batch.probes, begin)
+        part = Batch(batch.constraints, batch.last, batch.probes[begin:end])
+        horizon = tables.lanes[0].horizon = _horizon(tables, count, part)
+        if horizon >= len(tables.barred):
+            return TOO_SHORT
+        _impose_all(layout, tables, count, part, horizon)
+        _solve_stationary(layout, tables, count, horizon)
+        for time in range(horizon - 1, -1, -1):
+            _back_up(layout, tables, count, time)
+        for number in range(count):
+            lane = tables.lanes[number]
+            out[done + number] = np.inf if lane.cannot_start else tables.values[lane.start, number]
+        done, begin = done + count, end
+    return done
