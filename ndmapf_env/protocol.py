@@ -8,6 +8,7 @@ import numpy as np
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError
+from ndmapf_env.model.instance import Instance
 
 
 class Agent(Protocol):
@@ -15,11 +16,22 @@ class Agent(Protocol):
         """An action for each agent name in the env's observations."""
 
 
+def _accepted(function: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {name: value for name, value in keywords.items() if name in parameters}
+
+
+def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
+    """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that."""
+    plan = getattr(agent, "plan", None)
+    return None if plan is None else plan(instance, **_accepted(plan, on_goal=on_goal))
+
+
 def begin_episode(agent: Agent, seed: int) -> None:
     """Call the agent's `reset` if it has one, with `seed` if it takes one."""
     reset = getattr(agent, "reset", None)
     if reset is not None:
-        reset(**({"seed": seed} if "seed" in inspect.signature(reset).parameters else {}))
+        reset(**_accepted(reset, seed=seed))
 
 
 def player_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Array] | None:

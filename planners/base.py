@@ -39,7 +39,7 @@ class Planner(ABC, Generic[Answer]):
         require_instance(instance)
         self.solution = None
         if instance.shares_goals:
-            raise Unsupported("Agents share a goal, so they cannot all get home for good.")
+            raise shared_goals()
         # A search holds millions of objects and no garbage cycles; collecting would only stall it.
         collecting = gc.isenabled()
         gc.disable()
@@ -84,3 +84,7 @@ def require_instance(instance: object) -> Instance:
 
 def infeasible() -> PlanningFailed:
     return PlanningFailed("infeasible", "it is proven that the instance has no such solution.", math.inf)
+
+
+def shared_goals() -> Unsupported:
+    return Unsupported("Agents share a goal, so they cannot all get home for good.")

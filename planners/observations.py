@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env import InputError, Instance
-from ndmapf_env.arrays import Array, BoolArray
+from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
 
@@ -30,19 +30,30 @@ def check_episodes(episodes: Episodes, instance: Instance) -> None:
         read({str(agent): {key: rows[agent] for key, rows in first.items()} for agent in agents}, instance)
 
 
-def read(obs: Observations, instance: Instance) -> Sighting:
+def goals_in(obs: Observations) -> IntArray | None:
+    """With lifelong goals: each agent's, in the order of the observations."""
+    is_lifelong = "goal" in next(iter(obs.values()), ())
+    return stacked(obs, ["goal"])["goal"].ravel() if is_lifelong else None
+
+
+def read(obs: Observations, instance: Instance, follows_goals: bool = False) -> Sighting:
     if isinstance(obs, Mapping) and not obs:
         return Sighting([], [], 0, np.zeros(0, bool))
     seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
     agents, vertices, time = seen["agent"].ravel(), seen["vertex"].ravel(), int(seen["time"].flat[0])
     mask, graph = seen["action_mask"].astype(bool), instance.graph
+    goals_may_have_changed = time > 0 and goals_in(obs) is not None
+    if goals_may_have_changed and not follows_goals:
+        raise InputError(
+            'An offline plan cannot follow goals that change. Use PIBT or LaCAM with on_goal="next".'
+        )
     if not 0 <= agents.min() <= agents.max() < instance.num_agents:
         fault = f"they have more than its {instance.num_agents} agents"
     elif not 0 <= vertices.min() <= vertices.max() < graph.num_vertices or mask.shape[1] != graph.num_actions:
         fault = "the map differs"
     elif time == 0 and (vertices != instance.start_indices[agents]).any():
         fault = "the starts differ"
-    elif not instance.shows_goals(agents, vertices, seen["goal_offset"]):
+    elif not goals_may_have_changed and not instance.shows_goals(agents, vertices, seen["goal_offset"]):
         fault = "the goals differ"
     else:
         blocked = (mask != (graph.outcomes.intended[vertices] >= 0)).any(axis=1)

@@ -8,7 +8,7 @@ from evaluation.progress import progress_bar
 from ndmapf_env import InputError, parallel_env
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import whole
-from ndmapf_env.protocol import Agent, begin_episode, stacked
+from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.simulator import Source
 from planners import PlanningFailed
@@ -27,9 +27,9 @@ def demonstrations(
         for episode in range(episodes):
             advance(1)
             obs, _ = env.reset(seed=seed + episode)
-            if hasattr(agent, "plan") and env.instance is not planned:
+            if env.instance is not planned:
                 try:
-                    agent.plan(env.instance)
+                    make_plan(agent, env.instance, env.on_goal)
                 except PlanningFailed:
                     continue
             planned = env.instance

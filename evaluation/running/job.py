@@ -15,6 +15,7 @@ from evaluation.running.play import OUTCOME, borrowed_generators, play, seed_glo
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.jit import clock
+from ndmapf_env.protocol import make_plan
 from planners import PlanningFailed
 from planners.base import Unsupported
 from planners.solution import Guarantees
@@ -58,7 +59,7 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
         return Record("unsupported", "An offline planner cannot follow goals that change.", figures)
     began = clock()
     try:
-        found = agent.plan(instance) if hasattr(agent, "plan") else None
+        found = make_plan(agent, instance, "next" if case.lifelong else "stay")
     except PlanningFailed as failure:
         reason = "infeasible" if failure.reason == "infeasible" else "timeout"
         return Record(reason, str(failure.message), figures | {"plan_seconds": clock() - began})

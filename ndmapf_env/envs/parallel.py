@@ -96,6 +96,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return self._sim.instances[0]
 
     @property
+    def on_goal(self) -> str:
+        return self._sim.options.on_goal
+
+    @property
     def max_cycles(self) -> int:
         return self._sim.rules.max_cycles
 

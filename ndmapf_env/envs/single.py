@@ -12,7 +12,7 @@ from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.model.costs import cost_to_go
 from ndmapf_env.model.instance import Instance
-from ndmapf_env.protocol import Agent, begin_episode, stacked
+from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.sim.forms import each_array, in_form, space_of
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.options import Options
@@ -178,8 +178,8 @@ class SoloEnv(_View):
         infos = self._begin(seed, options)
         if self._names[0] not in infos:
             raise InputError(f"The learner is agent {self._learner}, which {self._env.instance!r} lacks.")
-        if self._planned is not self._env.instance and hasattr(self._teammates, "plan"):
-            self._teammates.plan(self._env.instance)
+        if self._planned is not self._env.instance:
+            make_plan(self._teammates, self._env.instance, self._env.on_goal)
         self._planned = self._env.instance
         begin_episode(self._teammates, int(self.np_random.integers(1 << 32)))
         return self._observation(), self._own_info(infos)

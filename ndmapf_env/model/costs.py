@@ -55,6 +55,12 @@ def aimed_cost_to_go(graph: Graph, goal: int, toll: FloatArray | None = None) ->
     return _shortest(graph, graph.aimed_arrivals, goal, toll, np.ones(graph.outcomes.intended.size, bool))
 
 
+def priced_cost_to_go(graph: Graph, goal: int, prices: FloatArray) -> CostToGo:
+    """The same with `prices`, (vertex × action,), in place of the durations."""
+    arrivals = graph.aimed_arrivals._replace(mean_duration=prices[graph.aimed_arrivals.move])
+    return _shortest(graph, arrivals, goal, np.zeros(graph.num_vertices), np.ones(len(prices), bool))
+
+
 @kernel
 def _keep_sure_moves(outcomes: Outcomes, alive: BoolArray, usable: BoolArray) -> None:
     for move in range(len(usable)):

@@ -17,7 +17,7 @@ class Episodes:
 
     def __init__(self, instance: Instance, most: int, options: dict[str, Any]) -> None:
         self.instance, self._sim = instance, Simulator(instance, most, options)
-        self.observing_seconds = 0.0
+        self.lifelong, self.observing_seconds = self._sim.options.lifelong, 0.0
 
     def reset(self, seeds: Sequence[int]) -> None:
         self.live: IntArray = np.arange(len(seeds))

@@ -17,6 +17,7 @@ from ndmapf_env.checks import (
 from ndmapf_env.sim.forms import FORMS
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
 
+GOAL_MODES = ("stay", "next")
 _FROM_THE_SOURCE = ("max_cycles", "max_agents", "on_goal")
 
 
@@ -68,5 +69,5 @@ class Options:
             number(self.collision_penalty, "collision_penalty", 0, 1e9),
             flag(self.charge_leaving, "charge_leaving"),
             number(self.shaping, "shaping", 0, 1e9),
-            choice(self.on_goal, "on_goal mode", ["stay", "next"]) == "next",
+            choice(self.on_goal, "on_goal mode", GOAL_MODES) == "next",
         )

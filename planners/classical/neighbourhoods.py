@@ -14,8 +14,15 @@ _WALKS = 6  # for each group
 
 
 @subkernel
-def _below(dice: IntArray, count: int) -> int:
+def below(dice: IntArray, count: int) -> int:
     return int(roll(dice) * count)
+
+
+@subkernel
+def shuffle(agents: IntArray, dice: IntArray) -> None:
+    for at in range(len(agents) - 1, 0, -1):
+        other = below(dice, at + 1)
+        agents[at], agents[other] = agents[other], agents[at]
 
 
 @subkernel
@@ -23,7 +30,7 @@ def delayed_agent(team: Team, table: Timetable, dice: IntArray) -> int:
     """The most delayed of a few random agents."""
     chosen, most = 0, -np.inf
     for _ in range(3):
-        agent = _below(dice, len(table.agents))
+        agent = below(dice, len(table.agents))
         delay = table.agents[agent].cost - team.cost_to_go[agent, table.agents[agent].start]
         if delay > most:
             chosen, most = agent, delay
@@ -31,7 +38,8 @@ def delayed_agent(team: Team, table: Timetable, dice: IntArray) -> int:
 
 
 @subkernel
-def _join(group: IntArray, size: int, agent: int) -> int:
+def join(group: IntArray, size: int, agent: int) -> int:
+    """Add an agent to the first `size` of a group, if it is new and there is room. Returns the new size."""
     is_new = agent != NOBODY and size < len(group)
     for member in group[:size]:
         is_new &= member != agent
@@ -56,11 +64,11 @@ def _step_ahead(team: Team, agent: int, vertex: int, noise: float, dice: IntArra
 @subkernel
 def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: IntArray) -> int:
     """Walk straight on from some point of a member's way, and add those who would hold it up."""
-    agent = group[0] if roll(dice) < 0.5 else group[_below(dice, size)]
+    agent = group[0] if roll(dice) < 0.5 else group[below(dice, size)]
     own, goal = table.agents[agent], team.goals[agent]
     vertex, time, expected = own.start, 0.0, 0.0
     if own.legs and roll(dice) < 0.7:
-        leg = table.legs[agent, _below(dice, own.legs)]
+        leg = table.legs[agent, below(dice, own.legs)]
         vertex, time, expected = leg.origin, leg.begin, table.legs[agent, 0].remaining - leg.remaining
     for _ in range(table.legs.shape[1]):
         if vertex == goal or size == len(group):
@@ -70,7 +78,7 @@ def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: 
         time += table.durations[vertex, action]
         interval = first_claim_from(table, move.aim, time)
         if free_since(table, move.aim, interval) > expected and roll(dice) < 0.5:
-            size = _join(group, size, table.claims[interval - 1].agent)
+            size = join(group, size, table.claims[interval - 1].agent)
         vertex, expected = move.aim, expected + move.mean
     return size
 
@@ -82,7 +90,7 @@ def _over_the_goal(team: Team, table: Timetable, group: IntArray, size: int) -> 
     shelf, alone = table.shelves[team.goals[agent]], team.cost_to_go[agent, table.agents[agent].start]
     for at in range(shelf.last - 1, shelf.first - 1, -1):
         if table.claims[at].end > alone and 2 * size <= len(group):
-            size = _join(group, size, table.claims[at].agent)
+            size = join(group, size, table.claims[at].agent)
     return size
 
 
@@ -93,11 +101,11 @@ def _nearby(team: Team, table: Timetable, group: IntArray, size: int, dice: IntA
     own = table.agents[agent]
     vertex, time = own.start, 0.0
     if own.legs:
-        leg = table.legs[agent, _below(dice, own.legs)]
+        leg = table.legs[agent, below(dice, own.legs)]
         vertex, time = leg.origin, leg.begin
     for _ in range(4 * len(group)):
-        at = first_claim_from(table, vertex, time) - _below(dice, 2)
-        size = _join(group, size, table.claims[max(at, table.shelves[vertex].first)].agent)
+        at = first_claim_from(table, vertex, time) - below(dice, 2)
+        size = join(group, size, table.claims[max(at, table.shelves[vertex].first)].agent)
         vertex = team.moves[vertex, _step_ahead(team, agent, vertex, 100.0, dice)].aim
     return size
 
@@ -114,9 +122,7 @@ def fill_group(team: Team, table: Timetable, rule: int, group: IntArray, dice: I
         elif size < len(group) and rule == NEARBY:
             size = _nearby(team, table, group, size, dice)
     for _ in range(2 * len(group) if rule == AT_RANDOM else 0):
-        size = _join(group, size, _below(dice, len(table.agents)))
+        size = join(group, size, below(dice, len(table.agents)))
     leads = rule == IN_THE_WAY and roll(dice) < 0.7
-    for at in range(size - 1, leads, -1):
-        other = leads + _below(dice, at + 1 - leads)
-        group[at], group[other] = group[other], group[at]
+    shuffle(group[int(leads) : size], dice)
     return size

@@ -24,7 +24,7 @@ _NOISE = 0.5  # If it could not outweigh courtesy, agents could push each other 
 
 # A move that can go astray needs room, so a push often fails where stepping apart first would do. Then both
 # agents wander for a few steps.
-_RESTLESS_STEPS = 2
+RESTLESS_STEPS = 2
 _RESTLESS_NOISE = 4.0
 
 _AGENT = np.dtype(
@@ -227,7 +227,7 @@ def decide(team: Team, step: Step, first: int) -> bool:
             agent = own.pusher
             if agent != NOBODY:
                 if _can_stray(team, own.vertex) or _can_stray(team, step.agents[agent].vertex):
-                    own.restless = step.agents[agent].restless = _RESTLESS_STEPS
+                    own.restless = step.agents[agent].restless = RESTLESS_STEPS
                 release(team, step, agent)
                 while trail > step.agents[agent].mark:
                     trail -= 1

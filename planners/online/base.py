@@ -2,18 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.checks import MAX_SEED, whole
+from ndmapf_env.checks import MAX_SEED, choice, whole
 from ndmapf_env.draws import derive
 from ndmapf_env.sim.episodes import Episodes
+from ndmapf_env.sim.options import GOAL_MODES
 from planners.base import NotPlanned, require_instance
-from planners.observations import Observations, check_episodes, read
+from planners.observations import Observations, check_episodes, goals_in, read
 from planners.online.glance import Glance, glance
+from planners.online.lifelong.atlas import Atlas
 
 
 class Controller(Protocol):
@@ -22,47 +24,78 @@ class Controller(Protocol):
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray: ...
 
 
+class LifelongController(Controller, Protocol):
+    def head_for(self, goals: IntArray) -> None:
+        """It is told the agents' present goals before each step."""
+
+
 class OnlineAgent(ABC):
     """`act` must see every step of an episode, for it remembers the moves of the agents in transit."""
 
     track = "team"
+    _lane_toll = 0.0
+    _atlas: Atlas | None = None
 
     def __init__(self, seed: int) -> None:
         self.seed = whole(seed, "seed", 0)
         self._instance: Instance | None = None
-        self._playing: Controller | None = None
+        self._playing: Any = None  # a controller
         self.reset()
 
     @abstractmethod
-    def _prepare(self, instance: Instance) -> None: ...
+    def _prepare(self, instance: Instance) -> None:
+        """For goals that stay."""
 
     @abstractmethod
     def _controller(self, seed: int) -> Controller: ...
 
-    def plan(self, instance: Instance) -> None:
+    @abstractmethod
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongController: ...
+
+    def plan(self, instance: Instance, on_goal: str | None = None) -> None:
+        """Get ready for an env with this `on_goal`: by default "next" if the instance lists next goals.
+
+        It plays in the other kind too, and then gets ready for that in the first step.
+        """
         self._instance, self._playing = None, None
-        self._prepare(require_instance(instance))
+        default = "next" if require_instance(instance).next_goal_indices else "stay"
+        self._atlas, self._is_prepared = None, False
+        self._get_ready(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES) == "next")
         self._instance = instance
+
+    def _get_ready(self, instance: Instance, lifelong: bool) -> None:
+        if lifelong and self._atlas is None:
+            self._atlas = Atlas(instance, self._lane_toll)
+        if not lifelong and not self._is_prepared:
+            self._prepare(instance)
+            self._is_prepared = True
 
     def reset(self, seed: int = 0) -> None:
         """Begin an episode. Observations of time 0 do so too, with the latest seed."""
         self._episode_seed = seed
         self._playing = None
 
-    def controller(self, seed: int) -> Controller:
+    def controller(self, seed: int, lifelong: bool = False) -> Any:
         """What plays the episode with this seed, on the instance that was planned."""
         if self._instance is None:
             raise NotPlanned(self)
-        return self._controller(derive(seed % (MAX_SEED + 1), self.seed % (1 << 62)))
+        own_seed = derive(seed % (MAX_SEED + 1), self.seed % (1 << 62))
+        self._get_ready(self._instance, lifelong)
+        if lifelong and self._atlas:
+            return self._lifelong_controller(self._atlas, own_seed)
+        return self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
         if self._instance is None:
             raise NotPlanned(self)
         seen = glance(obs, self._instance) or self._read(obs, self._instance)
+        goals = goals_in(obs)
         if self._playing is None or seen.time == 0:
             self._read(obs, self._instance)  # The full check is too slow for every step.
-            self._playing, self._time = self.controller(self._episode_seed), -1
+            self._playing, self._time = self.controller(self._episode_seed, goals is not None), -1
         if seen.time != self._time:
+            if goals is not None:
+                self._playing.head_for(goals[seen.agents.argsort()])
             self._actions, self._time = self._decide(self._playing, obs, seen), seen.time
         return dict(zip(obs, self._actions[seen.agents].tolist()))
 
@@ -70,18 +103,33 @@ class OnlineAgent(ABC):
         return controller.step(seen.vertices, seen.in_transit)
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
-        controllers, instance = list(map(self.controller, seeds)), self._instance
-        assert instance is not None
+        live_controllers = self._controllers(seeds)
 
         def player(episodes: Episodes) -> IntArray:
-            check_episodes(episodes, instance)
-            rows = zip(episodes.live.tolist(), episodes.vertices, episodes.in_transit)
-            return np.array([controllers[episode].step(*sight) for episode, *sight in rows])
+            rows = zip(live_controllers(episodes), episodes.vertices, episodes.in_transit)
+            return np.array([controller.step(*sight) for controller, *sight in rows])
 
         return player
 
+    def _controllers(self, seeds: Sequence[int]) -> Callable[[Episodes], list[Any]]:
+        """A function that gives the controllers of the live episodes, ready for their next step."""
+        if (instance := self._instance) is None:
+            raise NotPlanned(self)
+        controllers: list[Any] = []
+
+        def live_controllers(episodes: Episodes) -> list[Any]:
+            check_episodes(episodes, instance)
+            if not controllers:
+                controllers.extend(self.controller(seed, episodes.lifelong) for seed in seeds)
+            live = [controllers[episode] for episode in episodes.live.tolist()]
+            for controller, goals in zip(live, episodes.goals) if episodes.lifelong else ():
+                controller.head_for(goals)
+            return live
+
+        return live_controllers
+
     def _read(self, obs: Observations, instance: Instance) -> Glance:
-        seen, count = read(obs, instance), instance.num_agents
+        seen, count = read(obs, instance, follows_goals=True), instance.num_agents
         if sorted(seen.agents) != list(range(count)):
             raise InputError(
                 f"{type(self).__name__} coordinates all {count} agents, and got observations of "

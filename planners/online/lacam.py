@@ -10,7 +10,7 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import number, whole
-from planners.base import infeasible
+from planners.base import infeasible, shared_goals
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.classical.plan import Plan
 from planners.classical.refiner import Pace
@@ -19,6 +19,8 @@ from planners.classical.team import Problem
 from planners.lowlevel.joint import hopeless
 from planners.online.base import OnlineAgent
 from planners.online.following import Course, Follower
+from planners.online.lifelong.atlas import Atlas
+from planners.online.lifelong.planner import WindowPlanner
 from planners.online.mending import Mender
 from planners.online.pibt import Reaction
 from planners.online.unlocking import Unlocker
@@ -46,7 +48,7 @@ class _Episode:
         self, problem: Problem, pace: Pace, course: Course, unlocker: Unlocker | None, seed: int
     ) -> None:
         self._problem, self._pace, self._unlocker, self._seed = problem, pace, unlocker, seed
-        self._reaction = Reaction(problem, seed)
+        self._reaction = Reaction(problem.team, problem.alone, seed)
         self._follower: Follower | None = Follower(problem.team, course, self._reaction.begun)
 
     @cached_property
@@ -90,8 +92,12 @@ class LaCAM(OnlineAgent):
 
     With wrong turns, two agents may start so that no safe move frees them. They then stay where they are,
     unless a try to free them has a probability of a collision of at most `risk`.
+
+    With lifelong goals it plans on a rolling window, with a fixed amount of work in each step. Of its
+    arguments only `seed` then applies.
     """
 
+    _lane_toll = 2.0  # It sees others coming, so it needs lanes less than PIBT does.
     patience = 30_000_000
     """How many agent-steps it proposes for a first plan, if there is no time limit."""
 
@@ -113,6 +119,8 @@ class LaCAM(OnlineAgent):
         self.memory_limit = number(memory_limit, "memory_limit", 0)
 
     def _prepare(self, instance: Instance) -> None:
+        if instance.shares_goals:
+            raise shared_goals()
         try:
             budget = Budget(self.time_limit, self.memory_limit)
             patient = budget.extended(self._overtime)
@@ -150,3 +158,6 @@ class LaCAM(OnlineAgent):
 
     def _controller(self, seed: int) -> _Episode:
         return _Episode(self._problem, self._pace, self._course, self._unlocker, seed)
+
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> WindowPlanner:
+        return WindowPlanner(atlas, seed)

@@ -11,6 +11,7 @@ from ndmapf_env.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.budget import Budget
 from planners.classical.pibt import (
+    RESTLESS_STEPS,
     UNDECIDED,
     Step,
     claim,
@@ -23,6 +24,8 @@ from planners.classical.pibt import (
 )
 from planners.classical.team import NOBODY, Problem, Team
 from planners.online.base import OnlineAgent
+from planners.online.lifelong.atlas import Atlas
+from planners.online.lifelong.errands import Errands
 
 
 class _Memory(NamedTuple):
@@ -93,10 +96,10 @@ _NO_SCORES = np.zeros((0, 0))
 class Reaction:
     """A controller. `begun` holds each agent's latest action, which says what it may hold in transit."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        self._team, self._step = problem.team, Step.empty(problem.team, new_dice(seed))
-        farthest_first = np.argsort(-problem.alone, kind="stable")
-        self.begun = np.zeros(len(problem.starts), np.int64)
+    def __init__(self, team: Team, alone: FloatArray, seed: int) -> None:
+        self._team, self._step = team, Step.empty(team, new_dice(seed))
+        farthest_first = np.argsort(-alone, kind="stable")
+        self.begun = np.zeros(len(alone), np.int64)
         self._memory = _Memory(np.stack([farthest_first] * 2), self.begun)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
@@ -106,12 +109,32 @@ class Reaction:
         return actions
 
 
+class LifelongReaction(Reaction):
+    """Nobody stays on a goal, so a push can only fail in a dead end. Only there does the swap rule apply."""
+
+    def __init__(self, atlas: Atlas, seed: int) -> None:
+        self._errands, self._dead_ends = Errands(atlas), atlas.dead_ends
+        super().__init__(self._errands.team, np.zeros(len(self._errands.order)), seed)
+
+    def head_for(self, goals: IntArray) -> None:
+        self._errands.head_for(goals)
+
+    def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
+        agents = self._step.agents
+        agents["restless"][self._errands.demote_stalled(vertices)] = RESTLESS_STEPS
+        agents["keeps_order"], self._memory.order[0] = ~self._dead_ends[vertices], self._errands.order
+        return super().step(vertices, in_transit, scores)
+
+
 class PIBT(OnlineAgent):
     """A reactive baseline: at each step it reads all agents' states and chooses their next moves.
 
     An agent claims every vertex on which its move could end, until it lands, so nothing ever collides. It
-    pushes whoever stands there. There is no promise that all agents get home.
+    pushes whoever stands there. There is no promise that all agents get home. With lifelong goals its
+    costs favour one-way lanes.
     """
+
+    _lane_toll = 8.0
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__(seed)
@@ -120,4 +143,7 @@ class PIBT(OnlineAgent):
         self._problem = Problem(instance, Budget.unlimited())
 
     def _controller(self, seed: int) -> Reaction:
-        return Reaction(self._problem, seed)
+        return Reaction(self._problem.team, self._problem.alone, seed)
+
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
+        return LifelongReaction(atlas, seed)

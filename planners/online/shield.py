@@ -8,24 +8,26 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import InputTypeError
-from ndmapf_env.protocol import begin_episode, plays_as
+from ndmapf_env.protocol import begin_episode, make_plan, plays_as
 from ndmapf_env.sim.episodes import Episodes
+from planners.base import Unsupported
 from planners.budget import Budget
 from planners.classical.team import Problem
 from planners.local.base import LocalPolicy, Preferences
 from planners.local.function import preferring
 from planners.local.sb3 import SB3Agent
-from planners.observations import Observations, check_episodes
+from planners.observations import Observations
 from planners.online.base import OnlineAgent
 from planners.online.glance import Glance
-from planners.online.pibt import Reaction
+from planners.online.lifelong.atlas import Atlas
+from planners.online.pibt import LifelongReaction, Reaction
 
 
 class Shield(Reaction):
     """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem, seed)
+        super().__init__(problem.team, problem.alone, seed)
         self._step.agents["keeps_order"] = True
 
 
@@ -45,13 +47,22 @@ class Shielded(OnlineAgent):
         self.policy = policy.under_a_shield() if self._has_scores else policy
         super().__init__(seed)
 
+    def plan(self, instance: Instance, on_goal: str | None = None) -> None:
+        if on_goal == "next" and getattr(self.policy, "track", "") == "offline":
+            raise Unsupported("An offline planner cannot follow goals that change.")
+        super().plan(instance, on_goal)
+        self._instance = None  # The policy may fail to plan.
+        make_plan(self.policy, instance, "next" if self._atlas else "stay")
+        self._instance = instance
+
     def _prepare(self, instance: Instance) -> None:
         self._problem = Problem(instance, Budget.unlimited())
-        if hasattr(self.policy, "plan"):
-            self.policy.plan(instance)
 
     def _controller(self, seed: int) -> Shield:
         return Shield(self._problem, seed)
+
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
+        return LifelongReaction(atlas, seed)
 
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
@@ -61,10 +72,8 @@ class Shielded(OnlineAgent):
     def _scores(self, obs: Observations) -> FloatArray:
         if self._has_scores:
             return self.policy.preferences(obs)
-        actions = self.policy.act(obs)
-        return preferring(
-            [int(np.ravel(actions.get(name, 0))[0]) for name in obs], self._problem.graph.num_actions
-        )
+        actions, first = self.policy.act(obs), next(iter(obs.values()))
+        return preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], len(first["action_mask"]))
 
     def _decide(self, controller: Any, obs: Observations, seen: Glance) -> IntArray:
         return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
@@ -72,14 +81,14 @@ class Shielded(OnlineAgent):
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         if not (self._has_scores and self.policy.takes_batches):
             return None
-        shields: list[Any] = list(map(self.controller, seeds))
-        preferences, instance = Preferences(self.policy, seeds, whole_order=True), self._instance
-        assert instance is not None
+        live_shields, preferences = (
+            self._controllers(seeds),
+            Preferences(self.policy, seeds, whole_order=True),
+        )
 
         def player(episodes: Episodes) -> IntArray:
-            check_episodes(episodes, instance)
-            scores = preferences(episodes.observations(), episodes.live)
-            rows = zip(episodes.live.tolist(), episodes.vertices, episodes.in_transit, scores)
-            return np.array([shields[episode].step(*sight) for episode, *sight in rows])
+            shields, scores = live_shields(episodes), preferences(episodes.observations(), episodes.live)
+            rows = zip(shields, episodes.vertices, episodes.in_transit, scores)
+            return np.array([shield.step(*sight) for shield, *sight in rows])
 
         return player

@@ -84,8 +84,11 @@ def test_a_run_folder_opens_whole(files):
 
 def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
     experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
-    for out in (None, files / "run"):
-        now = run(experiment, Where(isolate=False), out)
-        assert now.episodes["seed"].equals(then["seed"]) and now.episodes["cost"].equals(then["cost"])
+    again, resumed = (run(experiment, Where(isolate=False), out) for out in (None, files / "run"))
+    assert again.episodes["seed"].equals(then["seed"]) and resumed.episodes["cost"].equals(then["cost"])
+    # DeltaPolicyCBS may choose another of two equally good solutions.
+    others = then["method"] != "dpcbs"
+    assert again.episodes["cost"][others].equals(then["cost"][others])
+    pd.testing.assert_series_equal(again.jobs["expected_cost"], resumed.jobs["expected_cost"])
     with pytest.raises(ValueError, match="changed: seed"):
         run(replace(experiment, seed=2), Where(isolate=False), files / "run")

@@ -1,0 +1,58 @@
+"""Prices that sort endless traffic into one-way lanes.
+
+Trips to random vertices are routed on paper, and each move is priced by the flow that comes the other way.
+Whichever direction is ahead on an edge then draws more of its own kind, and repels the other.
+"""
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.draws import GOALS, uniforms
+from ndmapf_env.jit import kernel
+from ndmapf_env.model.costs import priced_cost_to_go
+from ndmapf_env.model.graph import Graph
+
+_REPRICINGS, _DESTINATIONS_FOR_EACH = 100, 6
+_MEMORY = 0.9  # how much of the flow still counts after a repricing
+_CROWDING = 1 / 8  # what an agent that passes a move's aim counts, beside one that comes the other way
+_MOST_TOLL = 4.0
+
+
+@kernel
+def _pour(
+    farthest_first: IntArray, move: IntArray, aim: IntArray, load: FloatArray, flow: FloatArray
+) -> None:
+    """Each vertex sends its load along its `move`, and so on to the destination."""
+    for vertex in farthest_first:
+        flow[move[vertex]] += load[vertex]
+        load[aim[move[vertex]]] += load[vertex]
+
+
+def _route_all(graph: Graph, destination: int, prices: FloatArray, flow: FloatArray) -> None:
+    """Add a trip from each vertex to the `flow`, which is (vertex × action,)."""
+    value, action = priced_cost_to_go(graph, destination, prices)
+    farthest_first = value.argsort(kind="stable")[np.isfinite(value).sum() - 1 : 0 : -1].copy()
+    move = np.arange(graph.num_vertices) * graph.num_actions + action
+    _pour(farthest_first, move, graph.outcomes.intended.ravel(), np.ones(graph.num_vertices), flow)
+
+
+def lane_prices(graph: Graph, goals: IntArray, dead_ends: BoolArray, toll: float) -> FloatArray:
+    """(vertex × action,): what each move costs in place of its duration. All must end where they aim.
+
+    A move's price rises by the share `toll` if on average one agent comes the other way in each step.
+    """
+    moves, table = graph.arrivals.move, graph.outcomes
+    aim, edge = table.intended.ravel()[moves], table.place[table.first[moves]]
+    has_a_way_round = ~(dead_ends[graph.arrivals.source] & dead_ends[aim])
+    in_use = np.flatnonzero(np.isin(graph.regions, graph.regions[goals]))
+    draws = uniforms(0, GOALS, _REPRICINGS * _DESTINATIONS_FOR_EACH).reshape(_REPRICINGS, -1)
+    prices, flow = graph.mean_duration.flatten(), np.zeros(table.intended.size)
+    for destinations in in_use[(draws * len(in_use)).astype(int)].tolist():
+        flow *= _MEMORY
+        for destination in destinations:
+            _route_all(graph, destination, prices, flow)
+        rate = flow[moves] * len(goals) / max(flow.sum(), 1)
+        oncoming, crowd = np.bincount(edge, rate)[edge] - rate, np.bincount(aim, rate)[aim]
+        rise = np.minimum(toll * (oncoming + _CROWDING * crowd), _MOST_TOLL)
+        prices[moves] = graph.arrivals.mean_duration * (1 + has_a_way_round * rise)
+    return prices
