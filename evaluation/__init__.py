@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from evaluation.learning.vec_env import AgentVecEnv
     from evaluation.reporting.plots import plot_presence
     from evaluation.results import Results
+    from evaluation.scoring.scorecard import Scorecard
+    from evaluation.scoring.scoring import score
     from planners.local.function import BatchPolicy
     from planners.local.learned import LearnedPolicy
     from planners.local.sb3 import SB3Agent
@@ -27,10 +29,12 @@ __all__ = [
     "LearnedPolicy",
     "Results",
     "SB3Agent",
+    "Scorecard",
     "ViewCNN",
     "compare",
     "demonstrations",
     "plot_presence",
+    "score",
     "train",
     "train_generalist",
 ]
@@ -42,10 +46,12 @@ _MODULES = {
     "LearnedPolicy": "planners.local.learned",
     "Results": "evaluation.results",
     "SB3Agent": "planners.local.sb3",
+    "Scorecard": "evaluation.scoring.scorecard",
     "ViewCNN": "evaluation.learning.network",
     "compare": "evaluation.comparison",
     "demonstrations": "evaluation.learning.imitation",
     "plot_presence": "evaluation.reporting.plots",
+    "score": "evaluation.scoring.scoring",
     "train": "evaluation.learning.training",
     "train_generalist": "evaluation.learning.generalist.recipe",
 }

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from evaluation.commands import benchmarks, comparing, learning, planning
+from evaluation.commands import benchmarks, comparing, learning, planning, scoring
 
 app = typer.Typer(
     help="Multi-agent path finding under uncertainty: plan, train and compare.",
@@ -15,9 +15,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(comparing.demo, comparing.compare, comparing.run, comparing.replay),
+    *(comparing.demo, scoring.score, comparing.compare, comparing.run, comparing.replay),
     *(planning.plan, planning.verify, learning.train, learning.demonstrations),
-    *(benchmarks.paper, benchmarks.bench, planning.fetch),
+    *(benchmarks.paper, benchmarks.bench, scoring.baselines, planning.fetch),
 ):
     app.command()(command)
 

@@ -30,7 +30,7 @@ class Experiment:
     maps: Sequence[str] = ()  # for each instance
 
 
-def _checked(label: str, method: Any) -> Any:
+def checked_method(label: str, method: Any) -> Any:
     if not isinstance(label, str) or not label:
         raise InputError(f"A method's name must be some text, not {label!r}.")
     method = replace(parse_method(method), label=label) if isinstance(method, str) else method
@@ -53,7 +53,7 @@ def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Re
         len(experiment.methods) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS
     )
     check_options(instances, options)
-    methods = {label: _checked(label, method) for label, method in experiment.methods.items()}
+    methods = {label: checked_method(label, method) for label, method in experiment.methods.items()}
     cases = make_cases(instances, episodes, seed, options, experiment.maps)
     runner = Runner(methods, cases, instances, where)
     if out is None:

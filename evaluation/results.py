@@ -96,7 +96,7 @@ class Results:
     def to_latex(self) -> str:
         return tables.as_latex(self._summary(), self._setting)
 
-    def _frames(self, method: str, instance: str, episode: int) -> list[Frame]:
+    def frames(self, method: str, instance: str, episode: int) -> list[Frame]:
         """A recorded episode, played again from its seed and its actions."""
         at = list(self.instances).index(choice(instance, "instance", self.instances))
         case = self._cases[at]
@@ -119,7 +119,7 @@ class Results:
 
         instance = next(iter(self.instances)) if instance is None else instance
         chosen = [methods] if isinstance(methods, str) else methods or self.methods[:1]
-        films = {method: self._frames(method, instance, episode) for method in chosen}
+        films = {method: self.frames(method, instance, episode) for method in chosen}
         write_gif(path, self.instances[instance], films, comment=PICTURE_MARK)
 
     def export(self, folder: FilePath) -> None:
@@ -135,7 +135,7 @@ class Results:
         files["summary.md"] = tables.as_markdown(summary, self._setting)
         files["summary.tex"] = tables.as_latex(summary, self._setting)
         write_files(Path(folder), files)
-        run = Run(self.episodes, self.jobs, summary, self.instances, self._frames, self._setting)
+        run = Run(self.episodes, self.jobs, summary, self.instances, self.frames, self._setting)
         write_files(Path(folder), {"report.html": page(run)})
 
 

@@ -17,7 +17,7 @@ LAYERS = {  # From the bottom up.
     "": ["ndmapf_env", "planners", "evaluation"],
     "ndmapf_env": ["files", "model", "generators", "presets", "sim", "render", "envs"],
     "planners": ["classical", "lowlevel", "cbs", "lns", "dpcbs", "local", "online"],
-    "evaluation": ["running", "reporting", "results", "comparison", "experiments", "commands"],
+    "evaluation": ["running", "reporting", "results", "comparison", "scoring", "experiments", "commands"],
 }
 
 

@@ -41,7 +41,9 @@ def paper(
 
 
 def bench(
-    suite: Annotated[str, Argument(help="env, cbs, krobust, lns, scale, pogema or online.")] = "env",
+    suite: Annotated[
+        str, Argument(help="env, cbs, krobust, lns, scale, online, generalist, pogema or lifelong.")
+    ] = "env",
     data: o.Data = None,
     time_limit: Annotated[
         float | None, Option(help="Seconds for each instance or timing, in place of the suite's.")
@@ -51,7 +53,7 @@ def bench(
     workers: o.Workers = 1,
     pogema: Annotated[
         Path | None,
-        Option(help="For env, the Python of a venv with POGEMA. For pogema, its benchmark's folder."),
+        Option(help="For env, the Python of a venv with POGEMA. Otherwise its benchmark's folder."),
     ] = None,
     out: Annotated[
         Path | None, Option(help="Keep a planner suite's figures in this CSV, and resume from it.")
@@ -60,20 +62,19 @@ def bench(
     """Measure the speed of the environments, or the planners' coverage, time and nodes."""
     import re
 
-    from evaluation.experiments.planner_suites import SUITES, Settings
+    from evaluation.experiments.bench.rows import Settings
+    from evaluation.experiments.bench.suites import SUITES
     from ndmapf_env.checks import InputError, choice, whole
 
     if choice(suite, "suite", ["env", *SUITES]) == "env":
-        from evaluation.experiments import env_bench
+        from evaluation.experiments.bench import env
 
         print(f"{'agent-steps a second':>56}")
-        for line in env_bench.run(pogema, time_limit or 3.0):
+        for line in env.run(pogema, time_limit or 3.0):
             print(line, flush=True)
         return
-    from evaluation.experiments import planner_bench
+    from evaluation.experiments.bench import measuring
 
-    if suite == "pogema" and pogema is None:
-        raise InputError("This suite needs --pogema, the folder with 01-random, 02-mazes and 05-puzzles.")
     every = SUITES[suite](Settings(data, pogema, whole(scenarios, "--scenarios", 1, 25), time_limit))
     try:
         rows = [row for row in every if re.search(only, row.label)]
@@ -81,6 +82,6 @@ def bench(
         raise InputError(f"--only {only!r} is not a regular expression: {error}.") from None
     if not rows:
         raise InputError(f"--only {only!r} matches no row; labels look like {every[0].label}.")
-    print(planner_bench.HEADER)
-    for lines in planner_bench.run(rows, whole(workers, "--workers", 1), out):
-        print(planner_bench.summary(lines), flush=True)
+    print(measuring.HEADER)
+    for lines in measuring.run(rows, whole(workers, "--workers", 1), out):
+        print(measuring.summary(lines), flush=True)

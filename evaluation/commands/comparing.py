@@ -11,6 +11,9 @@ from evaluation.commands.problem import Problem, takes_problem
 
 if TYPE_CHECKING:
     from evaluation.results import Results
+    from evaluation.scoring.scorecard import Scorecard
+
+_MOST_ERRORS = 10  # lines
 
 Out = Annotated[Path | None, Option(help="Keep the results and the report here. The same command resumes.")]
 Episodes = Annotated[int, Option(help="Episodes for each instance.")]
@@ -27,9 +30,11 @@ def show(results: "Results", out: Path | None) -> None:
     report_errors(results, out)
 
 
-def report_errors(results: "Results", out: Path | None) -> None:
+def report_errors(results: "Results | Scorecard", out: Path | None) -> None:
     if errors := results.errors():
         first = results.jobs.query("status in ('error', 'lost')")["message"].iloc[0]
+        if len(errors) > _MOST_ERRORS:
+            errors[_MOST_ERRORS:] = [f"{len(errors) - _MOST_ERRORS} more jobs failed."]
         print(*errors, f"The tracebacks are in {out}/jobs.csv." if out else first, sep="\n", file=sys.stderr)
         raise Exit(1)
 

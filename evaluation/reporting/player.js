@@ -1,5 +1,5 @@
 "use strict";
-const { methods, scenes } = JSON.parse(document.getElementById("data").textContent);
+const scenes = JSON.parse(document.getElementById("data").textContent);
 const [sceneBox, episodeBox, playButton, slider, clock, panels] =
   ["scene", "episode", "play", "time", "clock", "panels"].map((id) => document.getElementById(id));
 const COLLIDED = 1, ASTRAY = 2, IN_TRANSIT = 4;
@@ -57,10 +57,10 @@ function draw() {
 function showEpisode() {
   const scene = scenes[sceneBox.value], [width, height] = scene.size;
   panels.replaceChildren();
-  views = scene.episodes[episodeBox.value].map(({ note, film }, method) => {
+  views = scene.episodes[episodeBox.value].map(({ method, note, film }) => {
     const [figure, caption, name, outcome, canvas] =
       ["figure", "figcaption", "b", "span", "canvas"].map((tag) => document.createElement(tag));
-    name.textContent = methods[method];
+    name.textContent = method;
     outcome.textContent = note;
     Object.assign(canvas, { width, height });
     figure.classList.toggle("wide", width > 1.5 * height);

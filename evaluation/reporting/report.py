@@ -22,12 +22,16 @@ _MOST_PAIRS, _MOST_UNSOLVED, _MOST_MAPS = 28, 200, 8
 _COLLIDED, _ASTRAY, _IN_TRANSIT = 1, 2, 4
 
 
+Frames = Callable[[str, str, int], list[Frame]]
+"""Those of a method, an instance and an episode."""
+
+
 class Run(NamedTuple):
     episodes: pd.DataFrame
     jobs: pd.DataFrame
     summary: pd.DataFrame
     instances: Mapping[str, Instance]
-    frames: Callable[[str, str, int], list[Frame]]  # of a method, an instance and an episode
+    frames: Frames
     setting: str
 
 
@@ -82,11 +86,15 @@ def _note(row: Any) -> str:
     return f"{'success' if row.success else 'failure'}, {figure}, collisions {row.collisions:.0f}"
 
 
-def _panel(run: Run, painter: Painter, row: Any) -> dict[str, Any]:
+def _panel(frames_of: Frames, painter: Painter, row: Any) -> dict[str, Any]:
     frames = []
     with suppress(InputError):  # It was not played, or its actions were not kept.
-        frames = run.frames(row.method, row.instance, row.episode)
-    return {"note": _note(row), "film": _film(painter, frames, hasattr(row, "throughput"))}
+        frames = frames_of(row.method, row.instance, row.episode)
+    return {
+        "method": row.method,
+        "note": _note(row),
+        "film": _film(painter, frames, hasattr(row, "throughput")),
+    }
 
 
 def _scenes(run: Run) -> list[dict[str, Any]]:
@@ -104,19 +112,20 @@ def _scenes(run: Run) -> list[dict[str, Any]]:
             if len(rows) and size <= room and len(shown.get(name, [])) == episode:
                 shown.setdefault(name, []).append(rows)
                 room -= size
-    return [_scene(run, name, shown[name]) for name in chosen if name in shown]
+    return [scene(name, run.instances[name], shown[name], run.frames) for name in chosen if name in shown]
 
 
-def _scene(run: Run, name: str, episodes: list[pd.DataFrame]) -> dict[str, Any]:
-    painter = Painter(run.instances[name])
-    picture = painter.floor if "throughput" in run.episodes else painter.background
+def scene(name: str, instance: Instance, episodes: list[pd.DataFrame], frames_of: Frames) -> dict[str, Any]:
+    """What the player needs. Each of the `episodes` has a row for each method."""
+    painter = Painter(instance)
+    picture = painter.floor if "throughput" in episodes[0] else painter.background
     return {
         "name": name,
         "size": painter.size,
         "radius": painter.radius,
-        "colours": [colour(agent) for agent in range(run.instances[name].num_agents)],
+        "colours": [colour(agent) for agent in range(instance.num_agents)],
         "background": data_uri(picture.save, "png", "image/png"),
-        "episodes": [[_panel(run, painter, row) for row in rows.itertuples()] for rows in episodes],
+        "episodes": [[_panel(frames_of, painter, row) for row in rows.itertuples()] for rows in episodes],
     }
 
 
@@ -141,5 +150,5 @@ def page(run: Run) -> str:
         pairs=tables.paired_cells(pairs),
         unsolved=unsolved[:_MOST_UNSOLVED].to_dict("records"),
         more_unsolved=max(len(unsolved) - _MOST_UNSOLVED, 0),
-        player={"methods": list(run.summary.index), "scenes": _scenes(run)},
+        scenes=_scenes(run),
     )

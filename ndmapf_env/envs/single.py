@@ -10,7 +10,7 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, InputTypeError, flag, whole
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
-from ndmapf_env.model.costs import cost_to_go
+from ndmapf_env.envs.teammates import ShortestPaths
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.sim.forms import each_array, in_form, space_of
@@ -20,7 +20,6 @@ from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
-_CACHED_GOALS = 1024
 
 
 class _View(gymnasium.Env[Any, Any]):
@@ -120,25 +119,6 @@ class TeamEnv(_View):
         return self._observation(), reward, terminated, truncated, self._team_info(infos)
 
 
-class _ShortestPaths:
-    def plan(self, instance: Instance) -> None:
-        self._instance, self._actions = instance, dict[int, Array]()
-
-    def _towards(self, goal: int) -> Array:
-        if goal not in self._actions:
-            if len(self._actions) > _CACHED_GOALS + self._instance.num_agents:
-                self._actions.clear()
-            self._actions[goal] = cost_to_go(self._instance.graph, goal).action
-        return self._actions[goal]
-
-    def act(self, obs: dict[str, Observation]) -> dict[str, int]:
-        actions = {}
-        for name, seen in obs.items():
-            goal = seen["goal"][0] if "goal" in seen else self._instance.goal_indices[seen["agent"][0]]
-            actions[name] = int(self._towards(int(goal))[seen["vertex"][0]])
-        return actions
-
-
 class SoloEnv(_View):
     """Agent number `learner` learns. `teammates`, any object with `act(obs)`, drives the others.
 
@@ -164,7 +144,7 @@ class SoloEnv(_View):
         self._learner = whole(learner, "learner", 0, len(names) - 1)
         self._control([names[self._learner]])
         self.action_space = self._env.action_space(self._names[0])
-        self._teammates = _ShortestPaths() if teammates is None else teammates
+        self._teammates = ShortestPaths() if teammates is None else teammates
         self._planned: Instance | None = None
 
     def _own_info(self, infos: Infos) -> dict[str, Any]:

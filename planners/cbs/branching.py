@@ -1,5 +1,6 @@
 """Which conflict to split on, and how."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -24,8 +25,9 @@ from planners.cbs.node import Branch, Clash, Encounter, Node
 from planners.lowlevel.bans import as_probes
 
 _SURE_CONFLICT, _LARGE_GAIN = 0.2, 2.0  # what a certain conflict counts as, and the most that a gain does
+_LEAST_HEAD_START = 1e-12  # for a conflict whose probability has underflowed
 _NOISE = 1e-11
-_TROUBLE_POWER = 0.3
+_TROUBLE_POWER = 0.3  # how much it counts what a pair's earlier splits have cost
 _BARRIER_PRICE = 8  # futile splits for a try
 _QUICK_NODES_FACTOR = 16  # Where nodes are quick, all tries but the first cost so many times that.
 
@@ -57,7 +59,9 @@ class _Menu(NamedTuple):
         probes = as_probes(
             probe for choice in choices for probe in ((first, choice.first), (second, choice.second))
         )
-        return cls(choices, probes, _SURE_CONFLICT * max(encounter.probabilities) ** 0.5 + 1e-12)
+        return cls(
+            choices, probes, _SURE_CONFLICT * math.sqrt(max(encounter.probabilities)) + _LEAST_HEAD_START
+        )
 
 
 class _Split(NamedTuple):

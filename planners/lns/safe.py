@@ -15,7 +15,7 @@ _TOLERANCE = 1e-3  # steps; a gain below this is not worth a search
 _ROUNDING = 1e-9
 _GROUP_SIZES = (2, 3, 4, 6)
 _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the time.
-_LIKELY = 3e-3
+_LIKELY = 3e-3  # the least probability of a state that a draft reserves
 
 _PUSHES_FOR_AN_AGENT, _SPARE_PUSHES = 2, 5  # before an attempt at a first solution is given up
 _PUSH_PRICES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
@@ -26,7 +26,7 @@ _MEAN_ALLOWANCE = 0.5  # by this many steps.
 _NEW_WISH_CHANCE = 0.5  # that a member looks for another way of the same cost
 _STRANGERS_CHANCE = 0.5  # that a group which is too small is filled up at random
 _SHUFFLE_CHANCE = 0.3
-_DRAFT_CHANCE = 0.3
+_DRAFT_CHANCE = 0.3  # that the first member is planned as a draft, and again after the others
 
 
 def _core(route: Route) -> Route:

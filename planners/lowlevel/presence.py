@@ -1,7 +1,7 @@
 """Potential presence (Algorithm 3): where a policy can be at each time, and how probably."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Route:
     presence: Presence
     cost: float
     unsettled: Unsettled | None = None
-    footprint: Any = None  # for the dense low level
+    footprint: IntArray = field(init=False, repr=False)  # the dense low level sets it, and alone reads it
 
     @property
     def endless(self) -> bool:

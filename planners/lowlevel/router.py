@@ -23,7 +23,8 @@ from planners.policy import Policy
 _OUTCOME_STEPS_BETWEEN_CHECKS = 2_000_000  # A backup takes longer where outcomes are many or long.
 _FIRST_BACKUPS = 2000
 _MEMO_GROWTH = 4
-_CACHED_VALUES = 1 << 22
+_FIRST_STATES, _FIRST_TIMES = 1 << 12, 256  # that the memo has room for
+_CACHED_VALUES, _VALUES_FOR_A_PLACE = 1 << 22, 16  # A place in a key takes as much memory as that many.
 _DENSE_VERTICES = 200
 _NO_TAIL = np.empty(0)
 
@@ -55,7 +56,7 @@ class Router:
         self._earliest: dict[int, FloatArray] = {}
         self.tracer = Tracer(self.graph)
         self.nothing = Traffic(self.graph.num_places)
-        self._memo = search.Memo.empty(1 << 12, 256)
+        self._memo = search.Memo.empty(_FIRST_STATES, _FIRST_TIMES)
         steps_at_a_vertex = self.graph.outcomes.duration.sum(dtype=np.int64) / self.graph.num_vertices
         self._backups_between_checks = int(_OUTCOME_STEPS_BETWEEN_CHECKS / steps_at_a_vertex) + 1
 
@@ -110,7 +111,10 @@ class Router:
             return self.free(agent)
         key = agent, price, frozenset(places)
         if key not in self._tolled:
-            if len(self._tolled) * (self.graph.num_vertices + 16 * len(places)) > _CACHED_VALUES:
+            if (
+                len(self._tolled) * (self.graph.num_vertices + _VALUES_FOR_A_PLACE * len(places))
+                > _CACHED_VALUES
+            ):
                 self._tolled.clear()
             # An edge is only ever parked on together with its ends.
             toll = np.zeros(self.graph.num_places)

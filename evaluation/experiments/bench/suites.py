@@ -1,15 +1,16 @@
 """The rows of the planners' benchmarks: which planner plays which instances, for how long."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, pogema_instances, preset
+from evaluation.experiments.bench import pogema_sets
+from evaluation.experiments.bench.rows import Row, Settings
+from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, preset
 from ndmapf_env.generators import random_map
 from ndmapf_env.presets import FAMILIES, random_scenarios
-from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS
+from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS, Shielded
+from planners.local.learned import LearnedPolicy
 
 _DELAY_TABLES = [("grid", 10), ("grid-mixed", 10), ("grid-mixed", 13), ("warehouse-mixed", 20)]
 _DELAY_SETTINGS = [(*table, p) for table in _DELAY_TABLES for p in (0.1, 0.2, 0.5)]
@@ -20,27 +21,7 @@ _SCALE = {
     "warehouse-10-20-10-2-1": (200, 1000),
     "den520d": (50, 1000),
 }
-_POGEMA_AGENTS, _POGEMA_STEPS = (8, 16, 24, 32, 48, 64), 128
 _RISK = 1e-3
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the command line chooses."""
-
-    data: Path | None
-    pogema: Path | None  # the folder of its benchmark
-    scenarios: int  # of the paper's families
-    time_limit: float | None  # in place of each row's own
-
-
-@dataclass(frozen=True)
-class Row:
-    label: str
-    instances: Callable[[], list[Instance]]
-    planner: Any
-    episodes: int = 0  # An online agent's cost is a mean over this many.
-    max_cycles: int = 100_000
 
 
 def _movingai(settings: Settings, family: str, agents: int, p: float, method: str, planner: Any) -> Row:
@@ -108,34 +89,11 @@ def _scale(settings: Settings) -> list[Row]:
     ]
 
 
-def _pogema(settings: Settings) -> list[Row]:
-    def load(name: str, agents: int, p: float) -> list[Instance]:
-        return pogema_instances((settings.pogema or Path()) / name / f"{name}-mapf.yaml", agents, Delay(p))
-
-    def puzzles(p: float) -> list[Instance]:
-        instances = [instance for agents in (2, 3, 4) for instance in load("05-puzzles", agents, p)]
-        for instance in instances:
-            instance.name += f"-{instance.num_agents}"
-        return instances
-
-    limit = settings.time_limit or 1
-    methods = [("dpcbs", DeltaPolicyCBS(limit), 0), ("lns", PolicyLNS(limit), 0), ("lacam", LaCAM(limit), 3)]
-    rows = [
-        Row(f"puzzles/2-4/{p:g}/{method}", partial(puzzles, p), planner, episodes)
-        for p in (0, 0.2)
-        for method, planner, episodes in methods
-    ]
-    return rows + [
-        Row(f"{name[3:]}/{agents}/0/lacam", partial(load, name, agents, 0), LaCAM(limit), 1, _POGEMA_STEPS)
-        for name in ("01-random", "02-mazes")
-        for agents in _POGEMA_AGENTS
-    ]
+def _first(sampler: Callable[[int], Instance], settings: Settings) -> Callable[[], list[Instance]]:
+    return lambda: [sampler(seed) for seed in range(4 * settings.scenarios)]
 
 
 def _online(settings: Settings) -> list[Row]:
-    def first(sampler: Callable[[int], Instance]) -> list[Instance]:
-        return [sampler(seed) for seed in range(4 * settings.scenarios)]
-
     limit = settings.time_limit or 1
     lacam, pibt = {"lacam": LaCAM(limit)}, {"pibt": PIBT()}
     turns = InstanceSampler(random_map(32, 32, 0.2), 32, WrongTurn(0.05))
@@ -145,9 +103,26 @@ def _online(settings: Settings) -> list[Row]:
         ("random-turns/32/0.05", turns, 256, lacam | {"lacam-risk": LaCAM(limit, risk=0.01)} | pibt),
     ]
     return [
-        Row(f"{task}/{method}", partial(first, sampler), planner, 3, max_cycles)
+        Row(f"{task}/{method}", _first(sampler, settings), planner, 3, {"max_cycles": max_cycles})
         for task, sampler, max_cycles, methods in tasks
         for method, planner in methods.items()
+    ]
+
+
+def _generalist(settings: Settings) -> list[Row]:
+    policy = LearnedPolicy.generalist()
+    methods: list[tuple[str, Any, str]] = [("alone", policy, "block"), ("alone-counted", policy, "count")]
+    methods += [("shielded", Shielded(policy), "count"), ("pibt", PIBT(), "count")]
+    return [
+        Row(
+            f"{task.name}/{method}",
+            _first(task, settings),
+            agent,
+            3,
+            {"max_cycles": task.max_cycles, "on_collision": mode},
+        )
+        for task in (preset(name, "test") for name in ("random", "rooms", "maze", "warehouse"))
+        for method, agent, mode in methods
     ]
 
 
@@ -156,6 +131,8 @@ SUITES = {
     "krobust": _krobust,
     "lns": _lns,
     "scale": _scale,
-    "pogema": _pogema,
     "online": _online,
+    "generalist": _generalist,
+    "pogema": pogema_sets.one_shot,
+    "lifelong": pogema_sets.lifelong,
 }

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from evaluation.experiments import env_timing
-from evaluation.experiments.env_timing import POGEMA_FORMS, STEPS, Round, round_of
+from evaluation.experiments.bench import env_timing
+from evaluation.experiments.bench.env_timing import POGEMA_FORMS, STEPS, Round, round_of
 from ndmapf_env import BatchedEnv, Delay, InputError, Instance, InstanceSampler, parallel_env
 from ndmapf_env.generators import maze_map, random_map
 from ndmapf_env.model.grid import STEPS as DIRECTIONS

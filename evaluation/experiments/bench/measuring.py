@@ -1,8 +1,10 @@
 """Measuring the planners: coverage, time, nodes, cost and memory."""
 
 import io
+import math
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,14 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from evaluation.experiments.planner_suites import Row
+from evaluation.experiments.bench.rows import Row
 from evaluation.progress import progress_bar
 from evaluation.running.workers import Lost, in_processes
 from ndmapf_env import InputError, Instance, parallel_env
 from ndmapf_env.files.storage import read_text, write_atomically
 from ndmapf_env.jit import clock
 from ndmapf_env.model.costs import costs_alone
+from ndmapf_env.protocol import begin_episode, make_plan
 from planners import PlanningFailed, Solution, validate
 
 _COLUMNS = [
@@ -32,7 +35,10 @@ _COLUMNS = [
     "safe",
     "optimal",
 ]
-_COLUMNS += ["success", "collisions", "action_us", "validate_seconds"]
+_PLAYED = ["cost", "success", "collisions", "throughput"]
+_COLUMNS += [*_PLAYED[1:], "action_us", "slow_step_ms", "validate_seconds"]
+_SECONDS_BETWEEN_SAVES = 5
+_SLOW_STEP = 99  # percentile
 
 
 def _peak_gigabytes() -> float:
@@ -44,20 +50,21 @@ def _peak_gigabytes() -> float:
 
 
 def _played(row: Row, instance: Instance) -> dict[str, Any]:
-    env, results, seconds = parallel_env(instance, max_cycles=row.max_cycles), [], []
+    env, results, seconds = parallel_env(instance, **row.options), [], []
     for seed in range(row.episodes):
         obs, infos = env.reset(seed=seed)
-        row.planner.reset(seed)
+        begin_episode(row.planner, seed)
         while env.agents:
             began = clock()
             actions = row.planner.act(obs)
             seconds.append(clock() - began)
             obs, *_, infos = env.step(actions)
         results.append(infos["agent_0"]["result"])
-    means = {
-        name: np.mean([result[name] for result in results]) for name in ("cost", "success", "collisions")
+    return {
+        **pd.DataFrame(results, columns=_PLAYED).mean().to_dict(),
+        "action_us": 1e6 * np.median(seconds) / instance.num_agents,
+        "slow_step_ms": 1e3 * np.percentile(seconds, _SLOW_STEP),
     }
-    return means | {"action_us": 1e6 * np.median(seconds) / instance.num_agents}
 
 
 def _checked(found: Any, instance: Instance) -> dict[str, Any]:
@@ -77,7 +84,7 @@ def _measure(task: tuple[Row, Instance]) -> dict[str, Any]:
     row, instance = task
     began = clock()
     try:
-        found = row.planner.plan(instance)
+        found = make_plan(row.planner, instance, row.options.get("on_goal", "stay"))
     except PlanningFailed as failure:
         return {"status": failure.reason, "seconds": clock() - began, "nodes": failure.nodes}
     line = {"status": "solved", "seconds": clock() - began, "GB": _peak_gigabytes()}
@@ -100,13 +107,13 @@ def _kept(out: Path | None) -> list[dict[Any, Any]]:
 
 def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFrame]:
     """For each row, one line for each instance. Lines are kept in `out`, and not measured again."""
-    lines = _kept(out)
+    lines, saved_at = _kept(out), -math.inf
     for row in rows:
         key = {"row": row.label, "limit": getattr(row.planner, "time_limit", 0)}
         instances = {instance.name: instance for instance in row.instances()}
         own = [line for line in lines if key.items() <= line.items() and line["instance"] in instances]
         done = {line["instance"] for line in own}
-        sent = Row(row.label, list, row.planner, row.episodes, row.max_cycles)  # without all the instances
+        sent = replace(row, instances=list)  # without all the instances
         tasks = [(sent, instance) for name, instance in instances.items() if name not in done]
         with progress_bar(row.label, len(tasks)) as advance:
             for (_, instance), line in in_processes(_measure, tasks, workers):
@@ -114,15 +121,16 @@ def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFram
                     raise RuntimeError(line.traceback)
                 own.append({**key, "instance": instance.name, **line})
                 lines.append(own[-1])
-                if out:
+                if out and (clock() > saved_at + _SECONDS_BETWEEN_SAVES or len(own) == len(instances)):
                     write_atomically(out, pd.DataFrame(lines, columns=_COLUMNS).to_csv(index=False))
+                    saved_at = clock()
                 advance(1)
         yield pd.DataFrame(own, columns=_COLUMNS)
 
 
 _HEADINGS = ["solved", "infeas.", "safe", "optimal", "success", "median s", "most s", "nodes", "mean cost"]
-_HEADINGS += ["/ bound", "peak GB", "µs/action"]
-HEADER = " " * 38 + "".join(heading.rjust(10) for heading in _HEADINGS)
+_HEADINGS += ["/ bound", "goals/step", "peak GB", "µs/action", "99% ms"]
+HEADER = " " * 38 + "".join(heading.rjust(11) for heading in _HEADINGS)
 
 
 def summary(lines: pd.DataFrame) -> str:
@@ -138,9 +146,11 @@ def summary(lines: pd.DataFrame) -> str:
         (lines["nodes"].dropna().quantile(0.5), 0),
         (lines["cost"].mean(), 2),
         ((lines["cost"] / lines["bound"]).mean(), 4),
+        (lines["throughput"].mean(), 3),
         (lines["GB"].max(), 2),
         (lines["action_us"].dropna().quantile(0.5), 2),
+        (lines["slow_step_ms"].dropna().quantile(0.5), 2),
     ]
     cells = [f"{lines['cost'].count()}/{len(lines)}", *map(str, counts)]
     cells += ["-" if pd.isna(value) else f"{value:.{digits}f}" for value, digits in figures]
-    return f"{lines['row'][0]:38}" + "".join(cell.rjust(10) for cell in cells)
+    return f"{lines['row'][0]:38}" + "".join(cell.rjust(11) for cell in cells)

@@ -1,0 +1,1 @@
+"""`ndmapf bench`: the speed of the envs, and what the planners achieve."""
