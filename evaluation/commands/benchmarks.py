@@ -21,23 +21,27 @@ def paper(
     seed: o.Seed = 0,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
-    out: Annotated[Path | None, Option(help="Keep each table's results here, and resume from them.")] = None,
+    out: Annotated[Path | None, Option(help="Keep the results and a picture here, and resume.")] = None,
 ) -> None:
     """Rerun the paper's tables, and print ours beside the published figures."""
     from evaluation.experiments.paper import TABLES, Protocol, reproduce
+    from evaluation.experiments.paper_picture import picture
+    from evaluation.outputs import write_files
     from evaluation.running.runner import Where
     from ndmapf_env.checks import whole
 
-    protocol, where, failed = (
+    protocol, where, done = (
         Protocol(data, scenarios, episodes, seed, time_limit),
         Where(workers, scheduler),
-        False,
+        [],
     )
     for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
-        text, errors = reproduce(number, protocol, where, out and out / f"table-{number}")
-        print(text, *errors, sep="\n", flush=True)
-        failed |= bool(errors)
-    raise Exit(failed)
+        done.append(reproduce(number, protocol, where, out and out / f"table-{number}"))
+        print(done[-1].text, *done[-1].errors, sep="\n", flush=True)
+    if out:
+        write_files(out, {"paper.png": picture([one.figures for one in done])})
+        print(f"Wrote {out / 'paper.png'}.")
+    raise Exit(any(one.errors for one in done))
 
 
 def bench(

@@ -1,6 +1,5 @@
 """Tables 1 to 6 of Mestek and Barták (ICAART 2024), by their protocol."""
 
-import math
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,8 @@ from evaluation.running.runner import Where
 from ndmapf_env import paper_instances
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.presets import FAMILIES
+
+_COMPARED = ("solved", "success", "cost")
 
 
 class Table(NamedTuple):
@@ -65,30 +66,34 @@ def measured(episodes: pd.DataFrame, per_method: bool) -> pd.DataFrame:
     return means.assign(instances=covered[covered["solved"]].groupby("method")["instance"].nunique())
 
 
-def _rows(number: int, p: float, results: Results) -> list[list[str]]:
+def _beside_the_published(number: int, p: float, results: Results) -> pd.DataFrame:
+    """A row for each method. The paper's figures are in columns such as `published_cost`."""
     with (files(__package__) / "published.csv").open(encoding="utf-8") as file:
         published = pd.read_csv(file, comment="#").query("table == @number and p == @p").set_index("method")
-    theirs = published.reindex(results.methods)
-    ours, rows = measured(results.episodes, TABLES[number].wrong_turns).reindex(results.methods), []
-    for method, jobs in results.jobs.groupby("method", sort=False):
-        mine = {"solved": (jobs["status"] == "solved").mean(), **ours.loc[method]}
+    jobs = results.jobs.assign(
+        solved=lambda job: job.status == "solved", safe=lambda job: job.collision_bound == 0
+    )
+    shares = jobs.groupby("method", sort=False)[["solved", "safe", "optimal"]].mean()
+    ours = shares.join(measured(results.episodes, TABLES[number].wrong_turns)).fillna({"instances": 0})
+    theirs = published[list(_COMPARED)].add_prefix("published_")
+    return ours.join(theirs).assign(table=number, p=p).reset_index()
+
+
+def _as_text(figures: pd.DataFrame) -> str:
+    rows = [["p", "method", "solved", "safe", "optimal", "success", "cost", "cost over"]]
+    for _, row in figures.iterrows():
         solved, success, cost = (
-            f"{figure(mine[name])} ({figure(theirs.loc[method, name])})"
-            for name in ("solved", "success", "cost")
+            f"{figure(row[name])} ({figure(row[f'published_{name}'])})" for name in _COMPARED
         )
-        proofs = [figure((jobs["collision_bound"] == 0).mean()), figure(jobs["optimal"].mean())]
-        rows.append(
-            [
-                f"{p:g}",
-                method,
-                solved,
-                *proofs,
-                success,
-                cost,
-                figure(0 if math.isnan(mine["instances"]) else mine["instances"], digits=0),
-            ]
-        )
-    return rows
+        proofs, covered = [figure(row["safe"]), figure(row["optimal"])], figure(row["instances"], digits=0)
+        rows.append([f"{row['p']:g}", row["method"], solved, *proofs, success, cost, covered])
+    return plain(rows)
+
+
+class Reproduction(NamedTuple):
+    text: str
+    figures: pd.DataFrame
+    errors: list[str]  # a line for each job that failed
 
 
 class Protocol(NamedTuple):
@@ -99,17 +104,16 @@ class Protocol(NamedTuple):
     time_limit: float
 
 
-def reproduce(number: int, protocol: Protocol, where: Where, out: Path | None) -> tuple[str, list[str]]:
-    """One table as text, and a line for each job that failed."""
-    table, errors = TABLES[number], []
+def reproduce(number: int, protocol: Protocol, where: Where, out: Path | None) -> Reproduction:
+    table, parts, errors = TABLES[number], [], []
     data, scenarios, episodes, seed, time_limit = protocol
-    rows = [["p", "method", "solved", "safe", "optimal", "success", "cost", "cost over"]]
     for p in (0.1, 0.5) if table.wrong_turns else (0.1, 0.2, 0.5):
         instances = paper_instances(table.family, table.agents, p, data=data, scenarios=scenarios)
         results = run(
             Experiment(_methods(table, time_limit), instances, episodes, seed), where, out and out / f"p-{p}"
         )
-        rows += _rows(number, p, results)
+        parts.append(_beside_the_published(number, p, results))
         errors += results.errors()
     title = f"Table {number}: {table.family}, {table.agents} agents, {time_limit:g} s. Published in brackets."
-    return "\n".join([title, plain(rows), ""]), errors
+    figures = pd.concat(parts, ignore_index=True)
+    return Reproduction("\n".join([title, _as_text(figures), ""]), figures, errors)

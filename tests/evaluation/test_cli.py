@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from evaluation import cli, compare, extras
+from evaluation.experiments import demo
 from evaluation.experiments.paper import measured
 from evaluation.experiments.sweep import read_experiment
 from ndmapf_env import preset
@@ -307,6 +308,30 @@ def test_paper_and_bench_run_on_the_benchmark(ndmapf, data):
     assert code == 0 and "(57.05)" in output and output.count("PolicyLNS") == 3
     code, output = ndmapf("bench cbs --only grid-mixed/10/0.5 --scenarios 1")
     assert code == 0 and output.count(" 62.00") == 2
+
+
+@pytest.mark.parametrize(("suite", "row"), [("lifelong", "mazes/8/0/pibt"), ("pogema", "mazes/32/0/pibt")])
+def test_bench_runs_on_pogema_s_sets(ndmapf, pogema, suite, row):
+    code, output = ndmapf(f"bench {suite} --pogema {pogema} --only {row}")
+    assert code == 0 and "128/128" in output and "--pogema" in ndmapf(f"bench {suite}")[0]
+
+
+def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatch):
+    monkeypatch.setattr(demo, "SCENES", [scene._replace(instances=2) for scene in demo.SCENES])
+    code, output = ndmapf("demo --episodes 1 --out run")
+    _, first, _, second, _ = output.split("\n\n")
+    assert code == 0 and "proved its policies optimal on 2" in output and "Independent" in first
+    assert all(track in second for track in ("offline", "local", "team"))
+    assert Path("run/episodes.csv").exists() and Path("run/obstacles/report.html").exists()
+
+
+def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
+    code, output = ndmapf("score ppo --workers 2")
+    assert code == 0 and "Overall on quick-v1" in output and "maze-lifelong" in output
+    scores = pd.read_csv("runs/score-1/summary.csv", index_col="method")["score"]
+    assert scores["ppo"] == pytest.approx(scores["PPO"], abs=0.01) and scores["LaCAM"] > scores["ppo"] > 0
+    assert "standard" in ndmapf("score evaluation.py:Still --suite large")[0]
+    assert not Path("runs/score-2").exists()
 
 
 def test_the_env_benchmark_runs(ndmapf):

@@ -50,13 +50,23 @@ def _wide_maze(rng: Generator, height: int, width: int) -> BoolArray:
     return _walls(maze_map(height, width, 2, seed=_seed(rng), loops=rng.uniform(0, 0.2)))
 
 
-def _warehouse(rng: Generator, height: int, width: int) -> BoolArray:
-    depth, length, margin = rng.integers((1, 4, 1), (3, 15, 5))
-    aisle = rng.choice((1, 2, 3), p=(0.6, 0.2, 0.2))
-    shelf = np.pad(np.ones((depth, length), bool), ((0, aisle), (0, 1)))
-    shelves = np.tile(shelf, np.maximum(np.array((height, width)) // shelf.shape, 2))[:, :-1]
+def _shelves(
+    rng: Generator, floor: tuple[int, int], size: tuple[int, int], aisle: int, margin: int
+) -> BoolArray:
+    shelf = np.pad(np.ones(size, bool), ((0, aisle), (0, 1)))
+    shelves = np.tile(shelf, np.maximum(np.array(floor) // shelf.shape, 2))[:, :-1]
     walls = np.pad(shelves, ((aisle, 0), (margin, margin)))
     return walls if rng.random() < 0.5 else walls.T
+
+
+def _warehouse(rng: Generator, height: int, width: int) -> BoolArray:
+    depth, length, margin = rng.integers((1, 4, 1), (3, 15, 5))
+    return _shelves(rng, (height, width), (depth, length), rng.choice((1, 2, 3), p=(0.6, 0.2, 0.2)), margin)
+
+
+def _long_aisles(rng: Generator, height: int, width: int) -> BoolArray:
+    depth, length, margin = rng.integers((1, 8, 1), (4, 15, 3))
+    return _shelves(rng, (height, width), (depth, length), 1, margin)
 
 
 class _Kind(NamedTuple):
@@ -73,6 +83,7 @@ _KINDS = (
     _Kind(0.08, _wide_maze, (0.03, 0.15)),
     _Kind(0.20, _warehouse, (0.02, 0.15)),
 )
+_LONG_AISLES = _Kind(0.5, _long_aisles, (0.03, 0.1))
 
 
 def _dynamics(rng: Generator, walls: BoolArray) -> list[Delay | WrongTurn]:
@@ -90,7 +101,16 @@ def _dynamics(rng: Generator, walls: BoolArray) -> list[Delay | WrongTurn]:
 def generated(seed: int) -> Instance:
     """A sampler with a new map, team size and kind of uncertainty for each seed."""
     rng = np.random.default_rng(seed)
-    kind = _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])]
+    return _instance(rng, _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])])
+
+
+def with_more_aisles(seed: int) -> Instance:
+    """For late in the training: the hardest thing to learn is to pass an agent that is home in an aisle."""
+    rng = np.random.default_rng(seed)
+    return _instance(rng, _LONG_AISLES) if rng.random() < _LONG_AISLES.share else generated(_seed(rng))
+
+
+def _instance(rng: Generator, kind: _Kind) -> Instance:
     walls = kind.walls(rng, *rng.integers(*_SIDES, size=2).tolist())
     grid = Grid(walls, _dynamics(rng, walls))
     agents = np.clip(len(grid.largest_region) * rng.uniform(*kind.crowding), *_TEAM_SIZES)

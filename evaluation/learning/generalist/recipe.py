@@ -16,7 +16,7 @@ from evaluation.learning.folder import CHECKPOINT_SECONDS, TrainingFolder, descr
 from evaluation.learning.generalist.arena import Arena
 from evaluation.learning.generalist.curve import write_curve
 from evaluation.learning.generalist.lessons import demonstrated, imitate, stuck_states
-from evaluation.learning.generalist.maps import generated
+from evaluation.learning.generalist.maps import generated, with_more_aisles
 from evaluation.learning.generalist.model import GeneralistPolicy
 from evaluation.learning.generalist.muon import Muon
 from evaluation.learning.generalist.practice import practise
@@ -40,6 +40,7 @@ _RESCUE_STEPS = 12  # that the teacher shows from a stuck state
 _SHIELDED_SHARE = 0.3  # of PPO's episodes
 _LESSON_RATE, _PRACTICE_RATE = 3e-3, 1.5e-3
 _COOLING_SHARE = 0.8  # of the steps, at the end, over which PPO's rate falls to 0
+_AISLES_FROM = 0.43  # of the steps; from then on the generated maps have more long aisles
 _FIRST_ENTROPY, _LAST_ENTROPY = 0.035, 0.015  # Without chance, agents go round in circles.
 _MOST_TESTS, _LEAST_STEPS_TO_A_TEST = 24, 1_000_000  # for the learning curve, besides those at a stage's end
 _MOST_TEST_ROUNDS = 6
@@ -77,12 +78,13 @@ class _Recipe:
         horizon = max(_TRIPS_IN_A_HORIZON * int(np.median(trips)), _LEAST_HORIZON)
         self._horizon = min(horizon, _MOST_AGENT_STEPS // sum(instance.num_agents for instance in sample))
 
-    def _instances(self, rng: Generator) -> list[Instance]:
+    def _instances(self, rng: Generator, is_late: bool = False) -> list[Instance]:
         instances: list[Instance] = []
+        task = with_more_aisles if is_late and self._task is generated else self._task
         while (
             sum(one.num_agents for one in instances) < _AGENTS_IN_A_ROUND and len(instances) < _MOST_EPISODES
         ):
-            instances.append(draw(self._task, int(rng.integers(1 << 62))))
+            instances.append(draw(task, int(rng.integers(1 << 62))))
         return instances
 
     def stage(self, done: int) -> str:
@@ -92,7 +94,8 @@ class _Recipe:
         """Returns how many decisions it learnt from."""
         rng = np.random.default_rng([self._seed, _TRAINING, number])
         self.model.set_random_seed(int(rng.integers(1 << 32)))
-        instances, network, stage = self._instances(rng), self.policy.network, self.stage(done)
+        instances = self._instances(rng, is_late=done >= _AISLES_FROM * self._steps)
+        network, stage = self.policy.network, self.stage(done)
         if stage == "PPO":
             left = 1 - done / self._steps
             self.model.lr_schedule = lambda _: _PRACTICE_RATE * min(left / _COOLING_SHARE, 1)

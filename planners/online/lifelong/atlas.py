@@ -11,6 +11,7 @@ from planners.classical.team import Team
 from planners.online.lifelong.lanes import lane_prices
 
 _MOST_KEPT_COSTS = 1 << 25
+_LEAST_DENSITY = 0.002  # agents for a vertex. With fewer, lanes are not worth the time to find them.
 
 
 def _dead_ends(graph: Graph) -> BoolArray:
@@ -40,7 +41,8 @@ class Atlas:
         self._known: dict[int, FloatArray] = {}
         self._prices: FloatArray | None = None
         self.dead_ends = _dead_ends(self._graph)
-        if toll and self._graph.steered:
+        has_traffic = instance.num_agents >= _LEAST_DENSITY * self._graph.num_vertices
+        if toll and has_traffic and self._graph.steered:
             self._prices = lane_prices(self._graph, self._goals, self.dead_ends, toll)
             self._moves["mean"] = self._prices.reshape(self._moves.shape)
 
