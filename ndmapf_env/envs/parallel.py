@@ -135,7 +135,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         seen = self._sim.observe(np.zeros(1, np.int64))
         # Making small objects is most of a step's cost, so what does not change is made once an episode.
         self._numbers = list(seen.indices[AGENT_INDEX, 0])
-        self._flags = [dict.fromkeys(self._names, flag) for flag in (False, True)]
+        self._all_false, self._all_true = dict.fromkeys(self._names, False), dict.fromkeys(self._names, True)
         self._padding = [0] * (len(self.possible_agents) - len(self._names))
         return self._report(seen)
 
@@ -156,20 +156,21 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             result = self._sim.result(0)
             for info in infos.values():
                 info.update(result if self._has_flat_infos else {"result": result.copy()})
-        terminations = self._flags[status == TERMINATED].copy()
-        truncations = self._flags[status == TRUNCATED].copy()
+        terminations = (self._all_true if status == TERMINATED else self._all_false).copy()
+        truncations = (self._all_true if status == TRUNCATED else self._all_false).copy()
         return observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
 
     def _by_name(self, values: Iterable[Any]) -> dict[str, Any]:
         """Filling a copy is faster than growing a new dict."""
-        filled: dict[str, Any] = self._flags[0].copy()
+        filled: dict[str, Any] = self._all_false.copy()
         filled.update(zip(self._names, values))
         return filled
 
     def _is_closing_step(self, actions: Any) -> bool:
         """SuperSuit's black death sees the end only in a step without agents. It takes the array forms."""
         is_empty = isinstance(actions, Mapping) and not actions
-        return is_empty and self._sim.started and not self._has_mask_in_observation
+        is_an_array_form = self._sim.options.observation in ("flat", "image")
+        return is_empty and self._sim.started and is_an_array_form
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
         names, count = self._names, self._sim.num_actions
@@ -185,7 +186,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 f"step takes a dict from agent name to action, not a {type(actions).__name__}."
             )
         for name, action in actions.items():
-            if name not in self._flags[0]:
+            if name not in self._all_false:
                 raise InputError(f"There is no agent {name!r}; the agents are {names[0]} to {names[-1]}.")
             value = np.asarray(action, dtype=object if isinstance(action, list | tuple) else None)
             if value.shape or value.dtype.kind not in "iu" or not 0 <= value < count:
@@ -200,23 +201,28 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def _report(self, seen: Observations) -> tuple[dict[str, Observation], Infos]:
         if self.render_mode == "human":
             self.render()
-        names, form = self._names, self._sim.options.observation
+        return self._observations(seen), self._infos_of(seen)
+
+    def _observations(self, seen: Observations) -> dict[str, Observation]:
+        form = self._sim.options.observation
         if form == "dict":
-            observations = self._dicts(seen)
-        elif form == "masked":
-            rows = zip(names, self._sim.in_form(seen)["observation"][0], seen.action_mask[0])
-            observations = {name: {"observation": flat, "action_mask": mask} for name, flat, mask in rows}
-        else:
-            observations = self._by_name(self._sim.in_form(seen)[0])
+            return self._dicts(seen)
+        if form == "masked":
+            rows = zip(self._names, self._sim.in_form(seen)["observation"][0], seen.action_mask[0])
+            return {name: {"observation": flat, "action_mask": mask} for name, flat, mask in rows}
+        return self._by_name(self._sim.in_form(seen)[0])
+
+    def _infos_of(self, seen: Observations) -> Infos:
         infos, codes = self._infos, seen.flags[0].tolist()
         if self._has_flat_infos:
             copies = [infos[code].copy() for code in codes]
             if not self._has_mask_in_observation:  # TorchRL fails on a second mask.
                 for info, mask in zip(copies, seen.action_mask[0]):
                     info["action_mask"] = mask
-            return observations, self._by_name(copies)
-        vertices, rows = self.instance.graph.names, zip(names, codes, seen.indices[VERTEX, 0, :, 0].tolist())
-        return observations, {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
+            return self._by_name(copies)
+        vertices = self.instance.graph.names
+        rows = zip(self._names, codes, seen.indices[VERTEX, 0, :, 0].tolist())
+        return {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
 
     def _dicts(self, seen: Observations) -> dict[str, Observation]:
         time, views = seen.indices[TIME, 0, 0], self._sim.views(seen)[0]

@@ -10,7 +10,7 @@ from ndmapf_env.model.graph import WAIT
 from planners.classical.pibt import UNDECIDED, Step, claim, decide, rank_by_cost, release, stand
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team
-from planners.online.lifelong.window import STAGE, Window, appraise, horizon_of, mark
+from planners.online.lifelong.window import STAGE, Window, appraise, horizon_of, is_standing, mark
 
 ADRIFT = -1
 
@@ -66,18 +66,24 @@ def _prefer(team: Team, step: Step, agent: int, action: int) -> None:
 
 
 @subkernel
-def _play_step(team: Team, window: Window, step: Step, past: Past, now: Now, time: int) -> None:
+def _place(team: Team, window: Window, step: Step, time: int) -> None:
     for agent, own in enumerate(step.agents):
         stage = window.ways[agent, time]
-        if time < window.agents[agent].first:
+        if not is_standing(window, agent, time):
             own.vertex, own.action = stage.vertex, UNDECIDED
             claim(team, step, agent, stage.action)
-    for agent in now.order:
-        if time >= window.agents[agent].first:
+    for agent in range(len(step.agents)):
+        if is_standing(window, agent, time):
             stand(step, agent, window.ways[agent, time].vertex)
+
+
+@subkernel
+def _play_step(team: Team, window: Window, step: Step, past: Past, now: Now, time: int) -> None:
+    """Those who still have a way go first, so that the others fit in around them."""
+    _place(team, window, step, time)
     for agent, own in enumerate(step.agents):
         own.keeps_order = False
-        if time >= window.agents[agent].first:
+        if is_standing(window, agent, time):
             action = _old_action(past, agent, time, own.vertex)
             if action != UNDECIDED:
                 _prefer(team, step, agent, action)
@@ -85,7 +91,7 @@ def _play_step(team: Team, window: Window, step: Step, past: Past, now: Now, tim
     for has_a_way in (True, False):
         for agent in now.order:
             own = step.agents[agent]
-            is_open = time >= window.agents[agent].first and own.action == UNDECIDED
+            is_open = is_standing(window, agent, time) and own.action == UNDECIDED
             if is_open and own.keeps_order == has_a_way:
                 decide(team, step, agent)
 
@@ -94,7 +100,7 @@ def _play_step(team: Team, window: Window, step: Step, past: Past, now: Now, tim
 def _write_step(team: Team, window: Window, step: Step, past: Past, time: int) -> None:
     for agent, own in enumerate(step.agents):
         stage = window.ways[agent, time]
-        if time >= window.agents[agent].first:
+        if is_standing(window, agent, time):
             # Only an agent that has collided, by the actions of someone else, can be left undecided.
             stage.action = WAIT if own.action == UNDECIDED else own.action
             if own.keeps_order and stage.action == past.ways[agent, past.progress[agent]].action:

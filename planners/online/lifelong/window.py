@@ -39,11 +39,16 @@ def horizon_of(window: Window) -> int:
 
 
 @subkernel
+def is_standing(window: Window, agent: int, time: int) -> bool:
+    return time >= window.agents[agent].first
+
+
+@subkernel
 def mark(team: Team, window: Window, agent: int, first: int, name: int) -> None:
     """Write `name` wherever the agent's way goes from time `first` on. NOBODY takes it out."""
     for time in range(first, horizon_of(window)):
         stage = window.ways[agent, time]
-        if time >= window.agents[agent].first:
+        if is_standing(window, agent, time):
             window.standing[time, stage.vertex] = name
         move = team.moves[stage.vertex, stage.action]
         for at in range(move.first, move.last):
