@@ -14,6 +14,7 @@ from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.base import LocalPolicy, Seen
+from planners.local.leanings import leaning
 from planners.local.network import forward, quick_features
 from planners.local.surroundings import ACTIONS, SHIELDED, VIEW_SHAPE, surroundings
 
@@ -100,4 +101,6 @@ class LearnedPolicy(LocalPolicy):
     def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
         seen = surroundings(rows)
         seen.features[:, SHIELDED.feature] = SHIELDED.value * self.is_shielded
-        return seen.for_everyone(seen.log_probabilities(forward(self.layers, seen.features)[:, :ACTIONS]))
+        logits = forward(self.layers, seen.features)[:, :ACTIONS]
+        logits = leaning(logits, seen, rows["view"]) if self.is_shielded else logits
+        return seen.for_everyone(seen.log_probabilities(logits))

@@ -38,7 +38,7 @@ _OWN_FEATURES = 13
 _STRONG = 2  # in place of 1, for features that are seldom there
 _EQUAL_COSTS = 1e-3
 
-_MOVES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # (action, 2), as (down, right)
+MOVES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # (action, 2), as (down, right)
 _UP, _DOWN, _LEFT, _RIGHT = range(1, 5)
 _BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
 
@@ -62,14 +62,14 @@ def _diamond(radius: int) -> IntArray:
     """(frame, cell): the view's cells within this many steps on an open floor, in each frame's order."""
     span = range(-radius, radius + 1)
     offsets = np.array([(down, right) for down in span for right in span if abs(down) + abs(right) <= radius])
-    turned = offsets @ _MOVES[_FRAMES[:, [_DOWN, _RIGHT]]]
+    turned = offsets @ MOVES[_FRAMES[:, [_DOWN, _RIGHT]]]
     return _CENTRE + turned @ (_SIDE, 1)
 
 
 def _neighbours() -> IntArray:
     """(cell, action): _NOWHERE beyond the view."""
     cells = np.stack(np.divmod(np.arange(_SIDE * _SIDE), _SIDE), axis=1)
-    aims = cells[:, None] + _MOVES
+    aims = cells[:, None] + MOVES
     return np.where(((aims >= 0) & (aims < _SIDE)).all(axis=2), aims @ (_SIDE, 1), _NOWHERE)
 
 
@@ -149,7 +149,7 @@ def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
             break
         if facing == _NOWHERE and _is_busy(view, cell):
             facing = walk.first_move[cell]
-        for action in range(1, len(_MOVES)):
+        for action in range(1, len(MOVES)):
             aim = _NEIGHBOURS[cell, action]
             if _is_free(view, aim) and walk.steps[aim] == _UNREACHED:
                 walk.steps[aim] = walk.steps[cell] + 1
@@ -161,7 +161,7 @@ def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
 
 @subkernel
 def _along(action: int, offset: Array) -> float:
-    return _MOVES[action, 0] * offset[0] + _MOVES[action, 1] * offset[1]
+    return MOVES[action, 0] * offset[0] + MOVES[action, 1] * offset[1]
 
 
 @subkernel
@@ -177,7 +177,7 @@ def _is_better(view: FloatArray, goal_offset: FloatArray, action: int, rival: in
 def _frame(view: FloatArray, goal_offset: FloatArray, is_home: bool, forward: int) -> int:
     """Up is the best move, or at home the way to the nearest agent. Right is the better side."""
     if not is_home:
-        for action in range(1, len(_MOVES)):
+        for action in range(1, len(MOVES)):
             if _is_better(view, goal_offset, action, forward):
                 forward = action
     frame = 2 * (forward - 1)
@@ -188,7 +188,7 @@ def _frame(view: FloatArray, goal_offset: FloatArray, is_home: bool, forward: in
 def _cost_of_a_move(view: FloatArray) -> float:
     """In the view's units. It is the steepest change to a neighbour."""
     steepest = 1e-6
-    for action in range(1, len(_MOVES)):
+    for action in range(1, len(MOVES)):
         aim = _NEIGHBOURS[_CENTRE, action]
         if _is_free(view, aim):
             steepest = max(steepest, abs(view[COST_TO_GO, aim]))
@@ -225,7 +225,7 @@ def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
 def _ways_on(sight: _Sight, behind: int, cell: int) -> tuple[int, int]:
     """How many there are, and the cheapest one in sight. What lies beyond the view counts as free."""
     count, best, least = 0, _NOWHERE, np.inf
-    for turned in range(1, len(_MOVES)):
+    for turned in range(1, len(MOVES)):
         action = _FRAMES[sight.frame, turned]
         aim = _NEIGHBOURS[cell, action]
         count += aim == _NOWHERE

@@ -1,0 +1,40 @@
+"""What is added to the generalist's logits under a shield. It reads each agent's own view alone.
+
+The network has learnt to get everyone home through a crowd, and gives way freely for that. Where moves are
+slow and there is room, giving way costs more than it gains, for the shield pushes whoever has to move.
+"""
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, BoolArray, FloatArray
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.sim.observation import AGENTS, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
+from planners.local.surroundings import MOVES, Surroundings
+
+_PULL, _THRIFTY_PULL = 1.0, 4.0  # for a move towards the goal, and against one away from it
+_THRIFTY_REST = 6.0  # for waiting at home
+_ROOMY = 0.25  # agents for a free cell in the view
+
+
+def _is_thrifty(views: Array) -> BoolArray:
+    centre = views.shape[-1] // 2
+    agents = ((views[:, AGENTS] > 0) | (views[:, TRANSIT] == 1)).sum(axis=(1, 2))
+    has_room = agents < _ROOMY * (views[:, OBSTACLES] == 0).sum(axis=(1, 2))
+    around = views[:, OBSTACLES, centre - 1 : centre + 2, centre - 1 : centre + 2]
+    # In a corridor nobody can pass it, so it must give way. Elsewhere it is part of a free square of four.
+    squares = around[:, 1:, 1:] + around[:, 1:, :-1] + around[:, :-1, 1:] + around[:, :-1, :-1]
+    is_in_the_open = (squares == 0).any(axis=(1, 2))
+    return has_room & is_in_the_open & (views[:, RISKY, centre, centre] > 0)
+
+
+def leaning(logits: FloatArray, seen: Surroundings, all_views: Array) -> FloatArray:
+    views, agents = all_views[seen.awake], np.arange(len(seen.awake))[:, None]
+    rows, columns = np.moveaxis(views.shape[-1] // 2 + MOVES[seen.actions], -1, 0)
+    is_thrifty, is_home = _is_thrifty(views), views[agents, AGENTS, rows, columns][:, WAIT] == 0.5
+    pull = np.where(is_thrifty, _THRIFTY_PULL, _PULL)[:, None]
+    leant = logits - pull * np.sign(views[agents, COST_TO_GO, rows, columns])
+    leant[:, WAIT] += _THRIFTY_REST * (is_thrifty & is_home)
+    # A move to where someone is about to land is sure to be refused. Waiting then beats a step back.
+    is_refused = seen.allowed & (views[agents, TRANSIT, rows, columns] == 1)
+    leant[:, WAIT] = np.maximum(leant[:, WAIT], np.where(is_refused, leant, -np.inf).max(axis=1))
+    return leant
