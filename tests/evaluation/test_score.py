@@ -32,7 +32,11 @@ def small(monkeypatch):
     monkeypatch.setitem(suites._SUITES, "quick", replace(QUICK, tasks=tasks, instances=3))
 
 
-@pytest.mark.parametrize(("suite", "digest"), [(QUICK, "QQQ"), (STANDARD, "SSS")], ids=["quick", "standard"])
+@pytest.mark.parametrize(
+    ("suite", "digest"),
+    [(QUICK, "22aa6e5cbb7ca103"), (STANDARD, "5bfc04f04afa3d65")],
+    ids=["quick", "standard"],
+)
 def test_a_released_suite_never_changes(suite, digest):
     cases = [case for task in suite.tasks for case in suite.cases(task)]
     rules = ("on_collision", "max_cycles", "on_goal", "stop_at_goals")
