@@ -137,7 +137,7 @@ def test_a_stored_run_resumes_and_never_mixes_with_another(tmp_path):
 def test_a_replay_is_the_recorded_episode():
     results = compare({"dice": Dice()}, [preset("grid-turns")(0)], 4, max_cycles=15)
     for row in results.episodes.itertuples():
-        frames = results._frames("dice", row.instance, row.episode)
+        frames = results.frames("dice", row.instance, row.episode)
         hits = sum(frame.collided.sum() for frame in frames)
         assert len(frames) == row.steps + 1 and row.collisions / 4 <= hits <= 2 * row.collisions
 
