@@ -24,6 +24,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause."""
 
 
+class Unsupported(InputError):
+    """A planner cannot work on this kind of instance."""
+
+
 class InputTypeError(InputError, TypeError):
     """Bad input for which Python itself would raise a TypeError."""
 

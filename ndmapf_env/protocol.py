@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import InputError
+from ndmapf_env.checks import InputError, Unsupported
 from ndmapf_env.model.instance import Instance
 
 
@@ -21,8 +21,16 @@ def _accepted(function: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if name in parameters}
 
 
+def track_of(agent: Agent) -> str:
+    """What the agent says that it sees, if it does."""
+    track = getattr(agent, "track", "")
+    return track if isinstance(track, str) else ""
+
+
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
     """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that."""
+    if on_goal == "next" and track_of(agent) == "offline":
+        raise Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
     plan = getattr(agent, "plan", None)
     return None if plan is None else plan(instance, **_accepted(plan, on_goal=on_goal))
 

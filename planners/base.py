@@ -11,7 +11,7 @@ import scipy.sparse.linalg  # noqa: F401
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
-from ndmapf_env.checks import number
+from ndmapf_env.checks import Unsupported, number
 from ndmapf_env.protocol import player_of
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.lowlevel.router import Router
@@ -65,10 +65,6 @@ class Planner(ABC, Generic[Answer]):
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
         return None if self.solution is None else player_of(self.solution, seeds)
-
-
-class Unsupported(InputError):
-    """A planner cannot work on this kind of instance."""
 
 
 class NotPlanned(InputError, RuntimeError):

@@ -8,10 +8,10 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import Unsupported, whole
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
-from planners.base import Planner, Unsupported, infeasible
+from planners.base import Planner, infeasible
 from planners.budget import OutOfBudget, PlanningFailed
 from planners.cbs.solver import Solver
 from planners.classical.joint import MOST_SUCCESSORS, JointSearch

@@ -30,10 +30,13 @@ def check_episodes(episodes: Episodes, instance: Instance) -> None:
         read({str(agent): {key: rows[agent] for key, rows in first.items()} for agent in agents}, instance)
 
 
+def _is_lifelong(obs: Observations) -> bool:
+    return "goal" in next(iter(obs.values()), ())
+
+
 def goals_in(obs: Observations) -> IntArray | None:
     """With lifelong goals: each agent's, in the order of the observations."""
-    is_lifelong = "goal" in next(iter(obs.values()), ())
-    return stacked(obs, ["goal"])["goal"].ravel() if is_lifelong else None
+    return stacked(obs, ["goal"])["goal"].ravel() if _is_lifelong(obs) else None
 
 
 def read(obs: Observations, instance: Instance, follows_goals: bool = False) -> Sighting:
@@ -42,7 +45,7 @@ def read(obs: Observations, instance: Instance, follows_goals: bool = False) -> 
     seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
     agents, vertices, time = seen["agent"].ravel(), seen["vertex"].ravel(), int(seen["time"].flat[0])
     mask, graph = seen["action_mask"].astype(bool), instance.graph
-    goals_may_have_changed = time > 0 and goals_in(obs) is not None
+    goals_may_have_changed = time > 0 and _is_lifelong(obs)
     if goals_may_have_changed and not follows_goals:
         raise InputError(
             'An offline plan cannot follow goals that change. Use PIBT or LaCAM with on_goal="next".'

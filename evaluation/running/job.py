@@ -14,10 +14,10 @@ from evaluation.running.methods import Method
 from evaluation.running.play import OUTCOME, borrowed_generators, play, seed_globals
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.checks import Unsupported
 from ndmapf_env.jit import clock
-from ndmapf_env.protocol import make_plan
+from ndmapf_env.protocol import make_plan, track_of
 from planners import PlanningFailed
-from planners.base import Unsupported
 from planners.solution import Guarantees
 
 FIGURES = ("expected_cost", "lower_bound", "collision_bound", "optimal")
@@ -53,10 +53,7 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
         job.method.maker()  # Its imports come first, so that Torch is there to be seeded.
     seed_globals(case.seeds[0])
     agent = job.method.build() if isinstance(job.method, Method) else job.method
-    track = getattr(agent, "track", "")
-    figures: dict[str, Any] = {"track": track if isinstance(track, str) else ""}
-    if case.lifelong and figures["track"] == "offline":
-        return Record("unsupported", "An offline planner cannot follow goals that change.", figures)
+    figures: dict[str, Any] = {"track": track_of(agent)}
     began = clock()
     try:
         found = make_plan(agent, instance, "next" if case.lifelong else "stay")

@@ -9,7 +9,7 @@ import numpy as np
 from ndmapf_env.arrays import Array, BoolArray, FloatArray
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
-from planners.local.surroundings import MOVES, Surroundings
+from planners.local.surroundings import MOVES, Surroundings, usual_views
 
 _PULL, _THRIFTY_PULL = 1.0, 4.0  # for a move towards the goal, and against one away from it
 _THRIFTY_REST = 6.0  # for waiting at home
@@ -28,7 +28,7 @@ def _is_thrifty(views: Array) -> BoolArray:
 
 
 def leaning(logits: FloatArray, seen: Surroundings, all_views: Array) -> FloatArray:
-    views, agents = all_views[seen.awake], np.arange(len(seen.awake))[:, None]
+    views, agents = usual_views(all_views[seen.awake]), np.arange(len(seen.awake))[:, None]
     rows, columns = np.moveaxis(views.shape[-1] // 2 + MOVES[seen.actions], -1, 0)
     is_thrifty, is_home = _is_thrifty(views), views[agents, AGENTS, rows, columns][:, WAIT] == 0.5
     pull = np.where(is_thrifty, _THRIFTY_PULL, _PULL)[:, None]

@@ -334,7 +334,7 @@ class Surroundings(NamedTuple):
         return everyone
 
 
-def _usual_views(views: Array) -> FloatArray:
+def usual_views(views: Array) -> FloatArray:
     """A wider view is cut down to the usual one."""
     margin = views.shape[-1] // 2 - _RADIUS
     if views.ndim != 4 or margin < 0:
@@ -345,13 +345,13 @@ def _usual_views(views: Array) -> FloatArray:
     if margin:
         views = views[..., margin:-margin, margin:-margin].copy()
         views[:, COST_TO_GO] = (views[:, COST_TO_GO] * (1 + margin / _RADIUS)).clip(-1, 1)
-    return np.require(views, np.float32, ["C", "W"]).reshape(len(views), VIEW_SHAPE[0], _SIDE * _SIDE)
+    return np.require(views, np.float32, ["C", "W"])
 
 
 def surroundings(obs: Mapping[str, Array]) -> Surroundings:
     """From observations with one axis, for the agent, in front."""
-    views, offsets = _usual_views(obs["view"]), np.require(obs["goal_offset"], np.float32, ["C", "W"])
-    agents = len(views)
+    agents, offsets = len(obs["view"]), np.require(obs["goal_offset"], np.float32, ["C", "W"])
+    views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], _SIDE * _SIDE)
     found = _Found(
         np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), np.empty((agents, SIZE), np.float32)
     )

@@ -34,7 +34,6 @@ class OnlineAgent(ABC):
 
     track = "team"
     _lane_toll = 0.0
-    _atlas: Atlas | None = None
 
     def __init__(self, seed: int) -> None:
         self.seed = whole(seed, "seed", 0)
@@ -59,16 +58,19 @@ class OnlineAgent(ABC):
         """
         self._instance, self._playing = None, None
         default = "next" if require_instance(instance).next_goal_indices else "stay"
-        self._atlas, self._is_prepared = None, False
-        self._get_ready(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES) == "next")
+        self._plan(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES))
         self._instance = instance
 
-    def _get_ready(self, instance: Instance, lifelong: bool) -> None:
-        if lifelong and self._atlas is None:
+    def _plan(self, instance: Instance, on_goal: str) -> None:
+        self._ready_for: set[str] = set()
+        self._get_ready(instance, on_goal)
+
+    def _get_ready(self, instance: Instance, on_goal: str) -> None:
+        if on_goal == "next":
             self._atlas = Atlas(instance, self._lane_toll)
-        if not lifelong and not self._is_prepared:
+        else:
             self._prepare(instance)
-            self._is_prepared = True
+        self._ready_for.add(on_goal)
 
     def reset(self, seed: int = 0) -> None:
         """Begin an episode. Observations of time 0 do so too, with the latest seed."""
@@ -79,11 +81,11 @@ class OnlineAgent(ABC):
         """What plays the episode with this seed, on the instance that was planned."""
         if self._instance is None:
             raise NotPlanned(self)
+        on_goal = "next" if lifelong else "stay"
+        if on_goal not in self._ready_for:
+            self._get_ready(self._instance, on_goal)
         own_seed = derive(seed % (MAX_SEED + 1), self.seed % (1 << 62))
-        self._get_ready(self._instance, lifelong)
-        if lifelong and self._atlas:
-            return self._lifelong_controller(self._atlas, own_seed)
-        return self._controller(own_seed)
+        return self._lifelong_controller(self._atlas, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
         if self._instance is None:

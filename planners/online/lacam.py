@@ -22,7 +22,7 @@ from planners.online.following import Course, Follower
 from planners.online.lifelong.atlas import Atlas
 from planners.online.lifelong.planner import WindowPlanner
 from planners.online.mending import Mender
-from planners.online.pibt import Reaction
+from planners.online.pibt import Reaction, farthest_first
 from planners.online.unlocking import Unlocker
 
 _DEFAULT_SECONDS = 1.0
@@ -48,7 +48,7 @@ class _Episode:
         self, problem: Problem, pace: Pace, course: Course, unlocker: Unlocker | None, seed: int
     ) -> None:
         self._problem, self._pace, self._unlocker, self._seed = problem, pace, unlocker, seed
-        self._reaction = Reaction(problem.team, problem.alone, seed)
+        self._reaction = Reaction(problem.team, farthest_first(problem), seed)
         self._follower: Follower | None = Follower(problem.team, course, self._reaction.begun)
 
     @cached_property

@@ -93,14 +93,20 @@ _pinned_react = Pinned(_react)
 _NO_SCORES = np.zeros((0, 0))
 
 
-class Reaction:
-    """A controller. `begun` holds each agent's latest action, which says what it may hold in transit."""
+def farthest_first(problem: Problem) -> IntArray:
+    return np.argsort(-problem.alone, kind="stable")
 
-    def __init__(self, team: Team, alone: FloatArray, seed: int) -> None:
+
+class Reaction:
+    """A controller. `order` has the agents by their priority at the start.
+
+    `begun` holds each agent's latest action, which says what it may hold in transit.
+    """
+
+    def __init__(self, team: Team, order: IntArray, seed: int) -> None:
         self._team, self._step = team, Step.empty(team, new_dice(seed))
-        farthest_first = np.argsort(-alone, kind="stable")
-        self.begun = np.zeros(len(alone), np.int64)
-        self._memory = _Memory(np.stack([farthest_first] * 2), self.begun)
+        self.begun = np.zeros(len(order), np.int64)
+        self._memory = _Memory(np.stack([order, order]), self.begun)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         """`scores` is (agent, action). If they are given, they take the place of the costs."""
@@ -114,7 +120,7 @@ class LifelongReaction(Reaction):
 
     def __init__(self, atlas: Atlas, seed: int) -> None:
         self._errands, self._dead_ends = Errands(atlas), atlas.dead_ends
-        super().__init__(self._errands.team, np.zeros(len(self._errands.order)), seed)
+        super().__init__(self._errands.team, self._errands.order, seed)
 
     def head_for(self, goals: IntArray) -> None:
         self._errands.head_for(goals)
@@ -143,7 +149,7 @@ class PIBT(OnlineAgent):
         self._problem = Problem(instance, Budget.unlimited())
 
     def _controller(self, seed: int) -> Reaction:
-        return Reaction(self._problem.team, self._problem.alone, seed)
+        return Reaction(self._problem.team, farthest_first(self._problem), seed)
 
     def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
         return LifelongReaction(atlas, seed)

@@ -10,7 +10,6 @@ from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import InputTypeError
 from ndmapf_env.protocol import begin_episode, make_plan, plays_as
 from ndmapf_env.sim.episodes import Episodes
-from planners.base import Unsupported
 from planners.budget import Budget
 from planners.classical.team import Problem
 from planners.local.base import LocalPolicy, Preferences
@@ -20,14 +19,14 @@ from planners.observations import Observations
 from planners.online.base import OnlineAgent
 from planners.online.glance import Glance
 from planners.online.lifelong.atlas import Atlas
-from planners.online.pibt import LifelongReaction, Reaction
+from planners.online.pibt import LifelongReaction, Reaction, farthest_first
 
 
 class Shield(Reaction):
     """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem.team, problem.alone, seed)
+        super().__init__(problem.team, farthest_first(problem), seed)
         self._step.agents["keeps_order"] = True
 
 
@@ -47,13 +46,9 @@ class Shielded(OnlineAgent):
         self.policy = policy.under_a_shield() if self._has_scores else policy
         super().__init__(seed)
 
-    def plan(self, instance: Instance, on_goal: str | None = None) -> None:
-        if on_goal == "next" and getattr(self.policy, "track", "") == "offline":
-            raise Unsupported("An offline planner cannot follow goals that change.")
-        super().plan(instance, on_goal)
-        self._instance = None  # The policy may fail to plan.
-        make_plan(self.policy, instance, "next" if self._atlas else "stay")
-        self._instance = instance
+    def _plan(self, instance: Instance, on_goal: str) -> None:
+        make_plan(self.policy, instance, on_goal)
+        super()._plan(instance, on_goal)
 
     def _prepare(self, instance: Instance) -> None:
         self._problem = Problem(instance, Budget.unlimited())

@@ -83,8 +83,10 @@ def test_agents_rest_at_home_and_head_for_the_goal_unless_someone_is_near():
 
 def test_a_wider_view_is_cut_down_and_others_are_refused():
     policy = LearnedPolicy.generalist(deterministic=True)
+    shielded = policy.under_a_shield()
     for usual, wide in zip(some_observations("rooms"), some_observations("rooms", view_radius=8)):
         assert policy.act(usual) == policy.act(wide)
+        assert shielded.preferences(usual) == pytest.approx(shielded.preferences(wide), abs=1e-3)
     for env in (parallel_env("tiny", view_radius=3), parallel_env(random_graph(0))):
         with pytest.raises(ValueError, match="grids, with a view_radius of at least 5"):
             policy.act(env.reset()[0])
