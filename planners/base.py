@@ -1,6 +1,5 @@
 """What the offline planners share: limits, and acting on the latest plan."""
 
-import gc
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,6 +11,7 @@ import scipy.sparse.linalg  # noqa: F401
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import Unsupported, number
+from ndmapf_env.collector import collector_paused
 from ndmapf_env.protocol import player_of
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.lowlevel.router import Router
@@ -40,22 +40,16 @@ class Planner(ABC, Generic[Answer]):
         self.solution = None
         if instance.shares_goals:
             raise shared_goals()
-        # A search holds millions of objects and no garbage cycles; collecting would only stall it.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            self.solution = self._solve(
-                instance, Router(instance, Budget(self.time_limit, self.memory_limit))
-            )
-            return self.solution
-        # The failure is made anew, for the old one's traceback would keep the whole search alive.
-        except OutOfBudget as stop:
-            failure = PlanningFailed("timeout", f"{stop} before a solution was found.")
-        except PlanningFailed as failed:
-            failure = PlanningFailed(*failed.args)
-        finally:
-            if collecting:
-                gc.enable()
+        with collector_paused():
+            try:
+                budget = Budget(self.time_limit, self.memory_limit)
+                self.solution = self._solve(instance, Router(instance, budget))
+                return self.solution
+            # The failure is made anew, for the old one's traceback would keep the whole search alive.
+            except OutOfBudget as stop:
+                failure = PlanningFailed("timeout", f"{stop} before a solution was found.")
+            except PlanningFailed as failed:
+                failure = PlanningFailed(*failed.args)
         raise failure
 
     def act(self, obs: Observations) -> dict[str, int]:

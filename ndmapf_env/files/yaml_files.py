@@ -5,6 +5,7 @@ from typing import Any
 import yaml
 
 from ndmapf_env.checks import InputError
+from ndmapf_env.collector import collector_paused
 from ndmapf_env.files.storage import FilePath, read_text
 
 MAX_BYTES = 8 << 20
@@ -60,7 +61,8 @@ def read_yaml(path: FilePath) -> Any:
     text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     try:
         _check_size(text, path)
-        return yaml.load(text, _Loader)
+        with collector_paused():
+            return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(

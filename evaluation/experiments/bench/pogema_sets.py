@@ -1,6 +1,6 @@
 """The rows of the benchmarks on POGEMA's sets."""
 
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -84,10 +84,11 @@ def one_shot(settings: Settings) -> list[Row]:
 def lifelong(settings: Settings) -> list[Row]:
     """`alone` lets the agents pass through each other, so without delays no method can do better."""
     folder, rows = _folder(settings), []
+    load_once = lru_cache(1)(partial(_load, folder))  # These files take seconds to parse.
     for p in (0, 0.2):
         for name, counts in _AGENTS.items():
             for agents in counts:
-                label, load = f"{name[3:]}/{agents}/{p:g}", partial(_load, folder, name, "lmapf", agents, p)
+                label, load = f"{name[3:]}/{agents}/{p:g}", partial(load_once, name, "lmapf", agents, p)
                 methods = {"lacam": LaCAM(), "pibt": PIBT()} | (_learners() if agents == counts[-1] else {})
                 rows += [
                     Row(f"{label}/{method}", load, agent, 1, _LIFELONG) for method, agent in methods.items()
