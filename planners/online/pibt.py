@@ -22,6 +22,7 @@ from planners.classical.pibt import (
     reorder,
     stand,
 )
+from planners.classical.swap import swap_partner
 from planners.classical.team import NOBODY, Problem, Team
 from planners.online.base import OnlineAgent
 from planners.online.lifelong.atlas import Atlas
@@ -31,6 +32,7 @@ from planners.online.lifelong.errands import Errands
 class _Memory(NamedTuple):
     order: IntArray  # (2, agent): the agents by priority, and room to sort them
     begun: IntArray  # (agent,): the latest action that it began
+    swaps_by_cost: bool  # whether an agent that has to let another pass ignores its scores
 
 
 @subkernel
@@ -46,9 +48,18 @@ def _place(team: Team, step: Step, memory: _Memory, vertices: IntArray, in_trans
 
 
 @subkernel
-def _rank_by_scores(team: Team, step: Step, agent: int, scores: FloatArray) -> None:
-    """Costs settle the order of actions with equal scores."""
-    rank_by_cost(team, step, agent)
+def _has_to_let_pass(team: Team, step: Step, agent: int) -> bool:
+    """Whether the swap rule applies to the agent's first choice."""
+    own = step.agents[agent]
+    if own.keeps_order or own.count <= 1:
+        return False
+    wanted = team.moves[own.vertex, step.choices[agent, 0].action].aim
+    return swap_partner(team, step.standing, own.vertex, wanted, step.standing[wanted] != NOBODY) != NOBODY
+
+
+@subkernel
+def _rank_by_scores(step: Step, agent: int, scores: FloatArray) -> None:
+    """Actions with equal scores stay in the order that they have."""
     own = step.agents[agent]
     count, own.count = own.count, 0
     for rank in range(count):
@@ -71,7 +82,10 @@ def _react(
     _place(team, step, memory, vertices, in_transit)
     for agent in range(len(scores)):
         if not in_transit[agent]:
-            _rank_by_scores(team, step, agent, scores[agent])
+            rank_by_cost(team, step, agent)
+            # A swap begins with the last choice, which leads backwards only in the order of costs.
+            if not (memory.swaps_by_cost and _has_to_let_pass(team, step, agent)):
+                _rank_by_scores(step, agent, scores[agent])
     reorder(team.goals, vertices, memory.order[0], memory.order[1])
     for rank, agent in enumerate(memory.order[1]):
         memory.order[0, rank] = agent
@@ -103,10 +117,10 @@ class Reaction:
     `begun` holds each agent's latest action, which says what it may hold in transit.
     """
 
-    def __init__(self, team: Team, order: IntArray, seed: int) -> None:
+    def __init__(self, team: Team, order: IntArray, seed: int, swaps_by_cost: bool = True) -> None:
         self._team, self._step = team, Step.empty(team, new_dice(seed))
         self.begun = np.zeros(len(order), np.int64)
-        self._memory = _Memory(np.stack([order, order]), self.begun)
+        self._memory = _Memory(np.stack([order, order]), self.begun, swaps_by_cost)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         """`scores` is (agent, action). If they are given, they take the place of the costs."""

@@ -25,8 +25,8 @@ from planners.online.pibt import LifelongReaction, Reaction, farthest_first
 class Shield(Reaction):
     """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem.team, farthest_first(problem), seed)
+    def __init__(self, problem: Problem, seed: int, swaps_by_cost: bool = True) -> None:
+        super().__init__(problem.team, farthest_first(problem), seed, swaps_by_cost)
         self._step.agents["keeps_order"] = True
 
 
@@ -34,7 +34,8 @@ class Shielded(OnlineAgent):
     """Each agent takes the action that `policy` scores highest, of those that cannot lead to a collision.
 
     It may push others, who then take their best way out. Costs settle equal scores, and order all but the
-    chosen action of a policy that gives no scores. `policy` is an SB3 model or any object with `act(obs)`.
+    chosen action of a policy that gives no scores. They also take over where PIBT's swap rule has an agent
+    back out of a corridor to let another pass. `policy` is an SB3 model or any object with `act(obs)`.
     """
 
     def __init__(self, policy: Any, seed: int = 0) -> None:

@@ -73,6 +73,18 @@ def test_it_gets_independent_agents_past_each_other_by_a_side_pocket():
     assert play(planned(Shielded(Independent()), instance), instance)["success"]
 
 
+def test_a_policy_that_would_rather_turn_back_than_wait_gets_past_too():
+    def restless(seen):
+        towards_the_goal = np.sign(seen["goal_offset"][:, 1:]) * (np.arange(5) == RIGHT)
+        towards_the_goal -= np.sign(seen["goal_offset"][:, 1:]) * (np.arange(5) == LEFT)
+        is_home = ~seen["goal_offset"].any(axis=1, keepdims=True)
+        return towards_the_goal + np.where(is_home, 5, -5) * (np.arange(5) == WAIT)
+
+    instance = Instance.on_grid([".......", "@.@@@@@"], [(0, 4), (0, 6)], [(0, 6), (0, 4)])
+    shielded = planned(Shielded(BatchPolicy(restless, observation="dict")), instance)
+    assert play(shielded, instance, max_cycles=60)["success"]
+
+
 class OneByOne:
     """Hides `side_by_side`."""
 

@@ -64,10 +64,12 @@ class Arena:
         self.lateness = np.zeros(self._agents.shape)
         """The steps that each agent has lately lost, since it was last home."""
         self.shielded = np.broadcast_to(shielded, len(instances))
-        self._shields = {
-            episode: Shield(Problem(instances[episode], Budget.unlimited()), self.new_seed())
-            for episode in np.flatnonzero(self.shielded).tolist()
-        }
+        self._shields = {episode: self._shield(episode) for episode in np.flatnonzero(self.shielded).tolist()}
+
+    def _shield(self, episode: int) -> Shield:
+        """It never ignores the network's scores, since PPO credits them with all that follows."""
+        problem = Problem(self.instances[episode], Budget.unlimited())
+        return Shield(problem, self.new_seed(), swaps_by_cost=False)
 
     def new_seed(self) -> int:
         return int(self._rng.integers(1 << 62))
