@@ -134,8 +134,14 @@ def render(template: str, **values: Any) -> str:
     return templates.get_template(template).render(**values)
 
 
+def _without_the_unsupported(run: Run) -> Run:
+    summary = run.summary[~tables.is_unsupported(run.summary)]
+    return run._replace(summary=summary, episodes=run.episodes[run.episodes["method"].isin(summary.index)])
+
+
 def page(run: Run) -> str:
-    pairs, unsolved = _pairs(run), run.jobs[run.jobs["status"] != "solved"]
+    drawn = _without_the_unsupported(run)
+    pairs, unsolved = _pairs(drawn), run.jobs[run.jobs["status"] != "solved"]
     maps = [name for name in run.jobs["map"].unique() if name]
     return render(
         "report.html",
@@ -146,7 +152,7 @@ def page(run: Run) -> str:
         scenarios=run.jobs["scenario"].nunique(),
         instances=len(run.instances),
         maps=maps if len(maps) <= _MOST_MAPS else [f"{len(maps)} maps"],
-        plots=_plots(run, pairs),
+        plots=_plots(drawn, pairs) if len(drawn.summary) else [],
         pairs=tables.paired_cells(pairs),
         unsolved=unsolved[:_MOST_UNSOLVED].to_dict("records"),
         more_unsolved=max(len(unsolved) - _MOST_UNSOLVED, 0),

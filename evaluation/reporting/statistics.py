@@ -61,7 +61,8 @@ def summary(episodes: pd.DataFrame, jobs: pd.DataFrame) -> pd.DataFrame:
         common = own[is_common[own.index]]
         counts = {"episodes": len(own), "played": int(own["solved"].sum()), "common": len(common)}
         figures = _episode_figures(own, common, sole) | _job_figures(_ran(jobs[jobs["method"] == method]))
-        rows[method] = figures | counts | {"pending": len(every) - len(own)}
+        unplayed = {"pending": len(every) - len(own), "unsupported": (own["status"] == "unsupported").sum()}
+        rows[method] = figures | counts | unplayed
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="method"))
 
 

@@ -14,14 +14,16 @@ Cells = list[list[str]]
 """Rows of text, the heading first."""
 
 _FEW_COMMON = 0.5  # of the episodes
-_LEAD = (
+_ONE_SHOT = (
     "Success, home (the share of agents on their goals) and efficiency (the agents' expected costs when "
-    "alone over the episode's cost; 0 for a failure) cover every episode, and depend on that method alone."
-)
-_LIFELONG = "Throughput is goals a step, and home the share of agents that reached any."
-_DETAILS = (
+    "alone over the episode's cost; 0 for a failure) cover every episode, and depend on that method alone. "
     "Cost and makespan cover the common episodes: those won by every method that won any. Penalised cost "
     "covers all, a failure costing agents x max_cycles, and regret is that minus the best proven bound."
+)
+_LIFELONG = (
+    "Goals are lifelong. Throughput is goals a step, success the share of episodes without a collision, and "
+    "home the share of agents that reached any goal. Efficiency is the share of the agents' time that their "
+    "finished trips would have taken alone, and 0 after a collision. Each depends on that method alone."
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -45,9 +47,16 @@ def _interval(row: Any, name: str, digits: int = 2) -> str:
     return figure(row[name], row[f"{name}_low"], row[f"{name}_high"], digits)
 
 
+def is_unsupported(summary: pd.DataFrame) -> pd.Series:
+    """Which methods could play none of the instances. Their zeros are no measurement, so none is shown."""
+    return (summary["unsupported"] > 0) & (summary["unsupported"] == summary["episodes"])
+
+
 def _cells(summary: pd.DataFrame, columns: Mapping[str, Callable[[Any], str]]) -> Cells:
-    rows = [[str(method), *(text(row) for text in columns.values())] for method, row in summary.iterrows()]
-    return [["method", *columns], *rows]
+    rows, refusal = [["method", *columns]], ["unsupported", *"-" * (len(columns) - 1)]
+    for (method, row), refused in zip(summary.iterrows(), is_unsupported(summary)):
+        rows.append([str(method), *(refusal if refused else (text(row) for text in columns.values()))])
+    return rows
 
 
 def lead_cells(summary: pd.DataFrame) -> Cells:
@@ -84,12 +93,11 @@ def paired_cells(pairs: Mapping[tuple[str, str], pd.DataFrame]) -> Cells:
     for pair, table in pairs.items():
         figures = [figure(*table.loc[name, ["difference", "low", "high"]]) for name in measures]
         rows.append([*pair, *figures, str(table.loc["cost", "episodes"])])
-    return rows
+    return [row[:-1] for row in rows] if is_lifelong else rows
 
 
 def legend(summary: pd.DataFrame, setting: str) -> str:
-    particular = _LIFELONG if "throughput" in summary else _DETAILS
-    return f"{setting} Brackets hold 95% intervals. {_LEAD} {particular}"
+    return f"{setting} Brackets hold 95% intervals. {_LIFELONG if 'throughput' in summary else _ONE_SHOT}"
 
 
 def cautions(summary: pd.DataFrame) -> list[str]:

@@ -17,6 +17,7 @@ from ndmapf_env.files.storage import FilePath
 
 TRACKS = ("offline", "local", "team")
 _NO_TRACK = "not stated"
+_SCORED = "(scored)"  # in place of its difference to itself
 _EPISODE = ["instance", "episode"]
 _LEGEND = (
     f"Collision mode: {COLLISION_MODE}. Brackets hold 95% intervals. Efficiency is the agents' expected "
@@ -91,7 +92,7 @@ class Scorecard:
             if (own["status"] == "unsupported").all():
                 figures = ["unsupported", "-", "-", "-"]
             elif method == self.name:
-                figures += ["", ""]
+                figures += [_SCORED, ""]
             else:
                 paired = statistics.paired(results.episodes, self.name, method)
                 for measure, digits in (("efficiency", 2), (finer, 1 if finer == "cost" else 2)):
@@ -106,7 +107,7 @@ class Scorecard:
             score = figure(row.score, row.score_low, row.score_high, digits=3)
             lead = figure(row.difference, row.difference_low, row.difference_high, digits=3)
             parts = [figure(part, digits=3) for part in (row.one_shot, row.lifelong)]
-            cells.append([row.Index, row.track, score, *parts, "" if row.Index == self.name else lead])
+            cells.append([row.Index, row.track, score, *parts, _SCORED if row.Index == self.name else lead])
         suite = self._suite
         size = f"{len(suite.tasks)} tasks x {suite.instances} instances x {suite.episodes} episodes"
         return Section(f"Overall on {suite.name}: {size}", cells)

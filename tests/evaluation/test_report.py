@@ -91,3 +91,12 @@ def test_with_nothing_swept_it_draws_the_differences(tmp_path):
     compare({"a": "independent", "b": "pibt"}, [preset("tiny")(0)], 3, out=tmp_path)
     drawn = re.findall(r'class="plot".*?alt="(.*?)"', (tmp_path / "report.html").read_text(encoding="utf-8"))
     assert drawn[0] == "Paired differences" and len(drawn) == 2
+
+
+@pytest.mark.parametrize("methods", [["pibt", "lacam", "lns"], ["lns"]])
+def test_a_method_that_can_play_nothing_shows_no_zeros(tmp_path, methods):
+    options = {"on_goal": "next", "max_cycles": 20, "out": tmp_path}
+    results = compare({name: name for name in methods}, [preset("tiny")(0)], 2, **options)
+    rows = [line.split() for line in results.to_text().splitlines() if line.startswith("lns ")]
+    assert [set(row) for row in rows] == [{"lns", "unsupported", "-"}] * 2
+    assert (tmp_path / "report.html").read_text().count("<td>lns</td>") == 2  # So it is in no pair.
