@@ -35,7 +35,10 @@ class InputTypeError(InputError, TypeError):
 class MissingExtra(ImportError):
     @classmethod
     def of(cls, extra: str, purpose: str) -> "MissingExtra":
-        return cls(f'{purpose} needs the {extra} extra: in a clone of ndmapf, run pip install ".[{extra}]"')
+        return cls(
+            f'{purpose} needs the {extra} extra. Run pip install "ndmapf[{extra}] @ git+URL" with its '
+            f'repository\'s URL, or in a clone pip install ".[{extra}]"'
+        )
 
 
 def flag(value: Any, name: str) -> bool:

@@ -66,6 +66,8 @@ def _import(target: str, folder: Path) -> Any:
         return getattr(importlib.import_module(source), attribute)
     except Exception as error:
         reason = re.sub(r"'_ndmapf_user_\w+'", repr(source), f"{type(error).__name__}: {error}")
+        if source.endswith(".py") and not file.is_file():
+            reason = f"there is no file {file}."
         raise InputError(f"Method {target!r} cannot be imported: {reason}") from None
 
 

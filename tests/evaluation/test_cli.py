@@ -119,6 +119,7 @@ def test_plan_then_verify(ndmapf):
         (f"compare {YARD} --methods dpcb", "Did you mean 'dpcbs'"),
         (f"compare {YARD} --methods lns:rsk=1", "Did you mean 'risk'"),
         (f"compare {YARD} --methods evaluation:Nobody", "cannot be imported"),
+        ("score nowhere.py:Mine", "there is no file"),
         (f"compare {YARD} --episodes 0", "episodes must be at least 1"),
         ("compare --preset tiny --delay 0.3", "goes with --map"),
         ("compare --instance yard.map", "not valid JSON"),
