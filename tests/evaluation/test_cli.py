@@ -315,6 +315,8 @@ def test_paper_and_bench_run_on_the_benchmark(ndmapf, data):
 def test_bench_runs_on_pogema_s_sets(ndmapf, pogema, suite, row):
     code, output = ndmapf(f"bench {suite} --pogema {pogema} --only {row}")
     assert code == 0 and "128/128" in output and "--pogema" in ndmapf(f"bench {suite}")[0]
+    *_, cost, _, throughput, _, _, _ = output.splitlines()[-1].split()
+    assert (cost == "-", throughput == "-") == (suite == "lifelong", suite == "pogema")
 
 
 def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatch):

@@ -139,13 +139,14 @@ def summary(lines: pd.DataFrame) -> str:
         (lines["status"] == "infeasible").sum(),
         *(lines[flag].eq(True).sum() for flag in ("safe", "optimal")),
     ]
+    costs = lines["cost"].where(lines["throughput"].isna())  # With lifelong goals a cost says nothing.
     figures = [
         (lines["success"].mean(), 3),
         (lines["seconds"].median(), 3),
         (lines["seconds"].max(), 3),
         (lines["nodes"].dropna().quantile(0.5), 0),
-        (lines["cost"].mean(), 2),
-        ((lines["cost"] / lines["bound"]).mean(), 4),
+        (costs.mean(), 2),
+        ((costs / lines["bound"]).mean(), 4),
         (lines["throughput"].mean(), 3),
         (lines["GB"].max(), 2),
         (lines["action_us"].dropna().quantile(0.5), 2),
