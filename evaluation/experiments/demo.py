@@ -31,7 +31,7 @@ SCENES = (
         30,
         10,
         "count",
-        {"DeltaPolicyCBS": "dpcbs:time_limit=5", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
+        {"DeltaPolicyCBS": "dpcbs:time_limit=2", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
     ),
     Scene(
         "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. Collisions are blocked.",
