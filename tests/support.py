@@ -6,7 +6,8 @@ import math
 import random
 from collections import defaultdict
 
-from ndmapf_env import Delay, InputError, Instance, WrongTurn, parallel_env
+from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn, parallel_env
+from ndmapf_env.generators import random_map
 
 
 def play(agent, instance, seed=0, **options):
@@ -141,3 +142,25 @@ def brute_force_cost(instance, ceiling):
                 if paid + rest <= ceiling + 1e-9:
                     heapq.heappush(heap, (paid + rest, next(order), paid, [step[:2] for step in joint]))
     return math.inf
+
+
+UNCERTAINTIES = {
+    "none": lambda some: [],
+    "delays": lambda some: [Delay(0.4, some(), "touching")],
+    "stalls": lambda some: [Delay(0.3, extra=(2, 6))],
+    "turns": lambda some: [WrongTurn(0.2, some())],
+    "both": lambda some: [Delay(0.4, extra=(1, 3)), WrongTurn(0.2)],
+    "patches": lambda some: [Delay(0.5, some(), extra=(1, 4)), WrongTurn(0.2, some())],
+}
+
+
+def crowded_grid(seed, uncertainty, home=0.0):
+    """A 6×7 map with a few walls, on which up to a third of the cells have agents."""
+    rng = random.Random(seed)
+    rows = random_map(6, 7, rng.choice([0.0, 0.1, 0.25]), seed=seed)
+    cells = [(row, col) for row in range(6) for col in range(7)]
+    dynamics = UNCERTAINTIES[uncertainty](lambda: rng.sample(cells, 20))
+    drawn = InstanceSampler(rows, rng.randint(4, 11), dynamics)(seed)
+    ends = zip(drawn.starts, drawn.goals)
+    goals = [start if rng.random() < home and start not in drawn.goals else goal for start, goal in ends]
+    return Instance.on_grid(rows, drawn.starts, goals, dynamics)

@@ -93,6 +93,8 @@ def make_cases(
         defaults = {"max_cycles": min(max(_LEAST_CYCLES, cycles), MAX_CYCLES)}
         chosen = asdict(Options.of(None, defaults | options))
         rules = {key: np.asarray(value).item() for key, value in chosen.items() if key not in _FORM_OPTIONS}
+        if rules["mask"] == Options.mask:
+            del rules["mask"]  # Runs that were stored before there was a choice must still resume.
         cases.append(
             Case(instance, _labels(instance, name, maps[at] if maps else ""), seeds, rules, sum(trips))
         )

@@ -32,7 +32,7 @@ class BatchedEnv:
         self._sim = Simulator(instance, num_envs, options, threads)
         self.num_envs, self.num_agents = num_envs, self._sim.num_agents
         self.observation_space: Any = self._sim.space
-        self.action_space: spaces.Discrete = spaces.Discrete(self._sim.num_actions)
+        self.action_space: spaces.Discrete = self._sim.action_space()
         self._screens: dict[int, Screen] = {}
 
     @property
@@ -69,7 +69,6 @@ class BatchedEnv:
         instances = [sim.instance_for(own, given) for own in seeds]
         for row, (own, instance) in enumerate(zip(seeds, instances)):
             sim.start([row], [own], instance)
-        sim.started = True
         seen = sim.observe(np.arange(self.num_envs))
         observations, nobody = sim.in_form(seen), np.zeros(0, np.int64)
         return observations, self._infos(seen, observations, nobody)

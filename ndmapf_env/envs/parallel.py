@@ -44,7 +44,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     """Multi-agent path finding in which moves take random time and may turn the wrong way.
 
     Actions: 0 waits. On grids 1 to 4 go up, down, left and right; on other graphs k takes the vertex's k-th
-    edge. A masked action is a wait, and the action of an agent in transit is ignored.
+    edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
 
     Observations: `view`, `goal_offset` and `action_mask` for learners; `agent`, `vertex` and `time` for
     offline policies. The option `observation` gives the learners' part in other forms.
@@ -72,7 +72,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.possible_agents = [f"agent_{index}" for index in range(sim.num_agents)]
         self.agents: list[str] = []
         self.observation_spaces = dict.fromkeys(self.possible_agents, sim.space)
-        self.action_spaces = {name: spaces.Discrete(sim.num_actions) for name in self.possible_agents}
+        self.action_spaces = {name: sim.action_space() for name in self.possible_agents}
         usual_state = "agents" if sim.options.observation == "dict" else "world"
         states = {"agents": AgentsState, "world": WorldState}
         kind: Any = states[choice(usual_state if state is None else state, "form of state", states)]
@@ -127,7 +127,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             seed = secrets.randbits(63) if cloned else self._sim.next_seed(0)
         instance = self._sim.instance_for(seed, given_instance(options))
         self._sim.start([0], [seed], instance)
-        self._sim.started, self._fresh_copy = True, False
+        self._fresh_copy = False
         self._wrappers_seed = seed
         self.__dict__.pop("np_random", None)
         self._names = self.possible_agents[: instance.num_agents]
@@ -302,6 +302,7 @@ def parallel_env(
 
     - `observation`: "dict", "flat", "image" or "masked"
     - `infos`: "full" or "flat"
+    - `mask`: "walls", or "right_of_way" to allow only moves that cannot collide
     - `state`: "agents" or "world"
     - `on_goal`: "stay", or "next" for lifelong goals
     - `max_agents`, if the number of agents varies

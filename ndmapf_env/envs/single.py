@@ -16,6 +16,7 @@ from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.sim.forms import each_array, in_form, space_of
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.right_of_way import labelled, mask_of
 from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
@@ -99,7 +100,8 @@ class TeamEnv(_View):
     def __init__(self, instance: Source = "tiny", *, indices: bool = False, **options: Any) -> None:
         super().__init__(instance, indices, options)
         self._control(self._env.possible_agents)
-        self.action_space = spaces.MultiDiscrete([self._env.instance.graph.num_actions] * len(self._names))
+        actions = spaces.MultiDiscrete([self._env.instance.graph.num_actions] * len(self._names))
+        self.action_space = labelled(actions, mask_of(self._env.action_space(self._names[0])))
 
     def _team_info(self, infos: Infos) -> dict[str, Any]:
         flags = {key: np.array([name in infos and infos[name][key] for name in self._names]) for key in FLAGS}

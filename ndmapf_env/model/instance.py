@@ -120,6 +120,11 @@ class Instance:
         return numbers
 
     @property
+    def usual_on_goal(self) -> str:
+        """The env's `on_goal` that it is meant for."""
+        return "next" if self.next_goal_indices else "stay"
+
+    @property
     def shares_goals(self) -> bool:
         return bool(self.next_goal_indices) and len(np.unique(self.goal_indices)) < self.num_agents
 

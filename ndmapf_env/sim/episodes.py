@@ -23,7 +23,6 @@ class Episodes:
         self.live: IntArray = np.arange(len(seeds))
         self.time, self._count = 0, len(seeds)
         self._sim.start(self.live.tolist(), seeds, self.instance)
-        self._sim.started = True
 
     @property
     def vertices(self) -> IntArray:

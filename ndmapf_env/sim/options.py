@@ -15,6 +15,7 @@ from ndmapf_env.checks import (
     whole,
 )
 from ndmapf_env.sim.forms import FORMS
+from ndmapf_env.sim.right_of_way import MASKS, require_radius
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
 
 GOAL_MODES = ("stay", "next")
@@ -36,11 +37,15 @@ class Options:
     observation: str = "dict"
     infos: str = "full"
     max_agents: int | None = None
+    mask: str = "walls"
 
     def __post_init__(self) -> None:
         whole(self.view_radius, "view_radius", 0, MAX_VIEW_RADIUS)
         choice(self.observation, "observation form", FORMS)
         choice(self.infos, "form of infos", ["full", "flat"])
+        choice(self.mask, "mask", MASKS)
+        if self.has_right_of_way:
+            require_radius(self.view_radius)
         if self.max_agents is not None:
             whole(self.max_agents, "max_agents", 1, MAX_AGENTS)
         self.rules()
@@ -60,6 +65,10 @@ class Options:
     @property
     def lifelong(self) -> bool:
         return self.on_goal == "next"
+
+    @property
+    def has_right_of_way(self) -> bool:
+        return self.mask == "right_of_way"
 
     def rules(self) -> Rules:
         return Rules(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
@@ -21,6 +22,7 @@ from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.handles import HANDLE_SIZE
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import results_of, tally_of
 from ndmapf_env.sim.sources import Source, draw, resolved
 from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, RUNNING, State, Turn
@@ -40,6 +42,8 @@ class Simulator:
         self.num_agents = self.options.max_agents or first.num_agents
         self.num_actions = first.graph.num_actions
         self._check(first)
+        if self.options.has_right_of_way:
+            require_grid(first.graph)
         self.full_space = observation_space(first.graph, self.options.view_radius, self.options.lifelong)
         self.space = space_of(self.options.observation, self.full_space)
         self._lay_out(whole(batch, "num_envs", 1))
@@ -70,7 +74,8 @@ class Simulator:
         self._shares = [self._batch(rows, rows) for rows in shares]
         self._thread_of = [thread for thread, rows in enumerate(shares) for _ in rows]
         self._pool: ThreadPoolExecutor | None = None
-        self._play = Pinned(stepping.play_on_grids if on_grid else stepping.play_on_graphs)
+        self._play_seen = Pinned(stepping.play_on_grids if on_grid else stepping.play_on_graphs)
+        self._give_right_of_way = Pinned(stepping.give_right_of_way)
         self._play_unseen = Pinned(stepping.play_unseen)
         self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
         self._no_turn = Turn(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
@@ -79,6 +84,9 @@ class Simulator:
         return stepping.Batch(
             self.state, self._handles, *(np.ascontiguousarray(at, np.int64) for at in (rows, slots))
         )
+
+    def action_space(self) -> spaces.Discrete:
+        return labelled(spaces.Discrete(self.num_actions), self.options.mask)
 
     def change(self, **options: Any) -> None:
         """Change rules from the next step on."""
@@ -128,6 +136,7 @@ class Simulator:
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)
             self.instances[row], self.state.episodes[row] = instance, (seed, 0, 0, RUNNING, count)
+        self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
         self.state.agents["costs"][rows, :count] = world.cost_rows(
             instance.goal_indices, self.state.agents["goal"]
@@ -142,7 +151,7 @@ class Simulator:
     def _world(self, instance: Instance) -> World:
         graph = instance.graph
         if id(graph) not in self._worlds:
-            self._worlds[id(graph)] = World(graph, self.state.agents.size, self.options.view_radius)
+            self._worlds[id(graph)] = World(graph, self.state.agents.size, self.options)
         return self._worlds[id(graph)]
 
     def _move_in(self, row: int, world: World, goals: Any) -> None:
@@ -185,17 +194,22 @@ class Simulator:
             )
         return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
 
+    def _play(self, batch: stepping.Batch, turn: Turn, out: Observations) -> bool:
+        """Returns whether all goals have their costs-to-go. Episodes in which one lacks them are not seen."""
+        complete = self._play_seen(batch, turn, out, self._columns)
+        if self.options.has_right_of_way:
+            self._give_right_of_way(batch, out, len(self._columns))
+        return complete
+
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
         """`actions` is (episode, agent), and within the action space."""
         out, turn = self._empty(len(actions)), self._turn(actions)
         if self._threads == 1:
-            complete = self._play(self._shares[0], turn, out, self._columns)
+            complete = self._play(self._shares[0], turn, out)
         else:
             self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
-            others = [
-                self._pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]
-            ]
-            complete = self._play(self._shares[0], turn, out, self._columns)
+            others = [self._pool.submit(self._play, share, turn, out) for share in self._shares[1:]]
+            complete = self._play(self._shares[0], turn, out)
             complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
         if not complete:
             self.observe(self._complete(), into=out)
@@ -212,7 +226,7 @@ class Simulator:
         """Observe these episodes: into their places among those of the whole batch, or else by themselves."""
         out = self._empty(len(rows)) if into is None else into
         slots = np.arange(len(rows)) if into is None else rows
-        self._play(self._batch(rows, slots), self._no_turn, out, self._columns)
+        self._play(self._batch(rows, slots), self._no_turn, out)
         return out
 
     def views(self, seen: Observations) -> Array:
@@ -256,7 +270,8 @@ class Simulator:
             "_handles",
             "_shares",
             "_pool",
-            "_play",
+            "_play_seen",
+            "_give_right_of_way",
             "_play_unseen",
         )
         return {name: value for name, value in vars(self).items() if name not in prepared}

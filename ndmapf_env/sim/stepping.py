@@ -10,10 +10,11 @@ from ndmapf_env.model.graph import Outcomes
 from ndmapf_env.sim.goals import GoalSource
 from ndmapf_env.sim.handles import handles_of, matrix_at, vector_at
 from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, observe_graph, observe_grid
+from ndmapf_env.sim.right_of_way import Roads, restrict, scene_of
 from ndmapf_env.sim.transition import Board, State, Turn, advance
 
-# An episode's handles: the board's, then its canvas's, then those of its goal source.
-_CANVAS, _GOALS, HANDLES = 9, 13, 15
+# An episode's handles: the board's, then its canvas's, any roads', and those of its goal source.
+_CANVAS, _ROADS, _GOALS, HANDLES = 9, 13, 16, 18
 _BOARD_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.int32, np.float32, np.int32, np.int32)
 
 
@@ -25,10 +26,11 @@ class Batch(NamedTuple):
 
 
 def world_handles(
-    outcomes: Outcomes, cost_to_go: FloatArray, row_of: IntArray, claims: IntArray, canvas: list[Array]
+    outcomes: Outcomes, cost_to_go: FloatArray, row_of: IntArray, claims: IntArray, others: list[Array]
 ) -> IntArray:
+    """`others` are the arrays of the canvas, and with right of way those of the roads."""
     board = zip((*outcomes, cost_to_go, row_of, claims), _BOARD_TYPES, strict=True)
-    return handles_of([*board, *((array, array.dtype) for array in canvas)])
+    return handles_of([*board, *((array, array.dtype) for array in others)])
 
 
 def set_handles(handles: IntArray, world: IntArray, goals: GoalSource) -> None:
@@ -98,3 +100,18 @@ def play_on_graphs(batch: Batch, turn: Turn, out: Observations, columns: tuple[i
         else:
             complete = False
     return complete
+
+
+@kernel
+def give_right_of_way(batch: Batch, out: Observations, side: int) -> None:
+    """Restrict the masks of observations that are otherwise complete. `side` is that of a view."""
+    for at, row in enumerate(batch.rows):
+        slot, episode = batch.slots[at], batch.state.episodes[row]
+        neighbours, landings, colours = batch.handles[row, _ROADS:_GOALS]
+        roads = Roads(
+            matrix_at(neighbours, np.int32), matrix_at(landings, np.uint8), vector_at(colours, np.uint8)
+        )
+        for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
+            if agent.elapsed == 0:
+                scene = scene_of(roads, out.rows[slot, index], side, episode.time)
+                restrict(scene, agent.vertex, out.action_mask[slot, index])

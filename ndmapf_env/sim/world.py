@@ -8,6 +8,8 @@ from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import aimed_cost_to_go
 from ndmapf_env.model.graph import Arrivals, Graph
 from ndmapf_env.sim.observation import FAR, canvas_arrays
+from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.right_of_way import roads_of
 from ndmapf_env.sim.stepping import world_handles
 from ndmapf_env.sim.transition import NO_ROW
 
@@ -45,9 +47,11 @@ def _fill_evenly(
 
 
 class World:
-    def __init__(self, graph: Graph, agents: int, radius: int) -> None:
+    def __init__(self, graph: Graph, agents: int, options: Options) -> None:
         """`agents` is the most that can be on this graph at once."""
-        self.graph, self._radius = graph, radius
+        self.graph = graph
+        self._radius = options.view_radius
+        self._roads = roads_of(graph) if options.has_right_of_way else ()
         self.users = 0
         """How many episodes are played on it."""
         self._outcomes = graph.outcomes
@@ -58,12 +62,10 @@ class World:
 
     def handles(self, thread: int) -> IntArray:
         if thread not in self._scratch:
-            claims, canvas = (
-                np.zeros(self.graph.num_places, np.int32),
-                canvas_arrays(self.graph, self._radius),
-            )
-            handles = world_handles(self._outcomes, self._table, self._row_of, claims, canvas)
-            self._scratch[thread] = handles, [claims, *canvas]
+            claims = np.zeros(self.graph.num_places, np.int32)
+            others = [*canvas_arrays(self.graph, self._radius), *self._roads]
+            handles = world_handles(self._outcomes, self._table, self._row_of, claims, others)
+            self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
 
     def cost_rows(self, goals: IntArray, in_use: IntArray) -> IntArray:

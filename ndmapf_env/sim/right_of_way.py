@@ -1,0 +1,251 @@
+"""Right of way: a rule by which agents that can only look never collide. docs/environment.md has the proof.
+
+An agent may begin a move only if every other vertex on which it can end is free, and it outranks all its
+*rivals* there: the standing agents that could land there too. Ranks for a cell are read off the 3×3 cells
+around it, which all rivals see, so all of them agree on the winner.
+
+The kernels read nothing but one agent's view, its vertex, the time and the map.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from gymnasium import spaces
+
+from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.checks import InputError, Unsupported
+from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT, Graph, Outcomes, outcome_range
+from ndmapf_env.model.grid import STEPS, Grid
+from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT
+
+MASKS = ("walls", "right_of_way")
+LEAST_RADIUS = 2
+_LABEL = "ndmapf_mask"
+
+Space = TypeVar("Space", bound=spaces.Space[Any])
+
+# A direction is numbered as the action that aims there. A set of directions is one bit for each.
+DIRECTIONS = len(STEPS)
+OPPOSITE = np.array([0, 2, 1, 4, 3])
+_SLOW = 1 << DIRECTIONS  # a further bit, for a move that can take more than one step
+
+BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
+"""(eighths, 2): the signs of the rows and the columns to the goal, for each value of a view's bearing."""
+_PROGRESS = BEARINGS @ STEPS.T  # (eighths, action): 1 towards the goal, -1 away from it, or else 0
+
+# The needs, from the least. They guess, from what all can see, how likely an agent is to want a cell.
+_NO_RIVAL, _HOME, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_WAYS, _ONLY_WAY, _ITS_TURN = range(7)
+
+_COLOURS = 4
+_GREEN = _COLOURS - 1
+_PHASES = np.array([0, 3, 1, 2])  # In this order, two rivals change places at least every second step.
+_STEPS_TO_A_TURN = 4
+
+
+class Roads(NamedTuple):
+    """What the rule needs to know of a grid."""
+
+    neighbours: IntArray  # (vertex, direction), or -1 at a wall
+    landings: IntArray  # (vertex, action), uint8: the directions in which it can end, and _SLOW
+    colours: IntArray  # (vertex,), uint8: the four neighbours of any cell have four different ones
+
+
+class Scene(NamedTuple):
+    """One agent's view, on the map. A *cell* is an index into its channels."""
+
+    roads: Roads
+    agents: FloatArray
+    transit: FloatArray
+    bearing: FloatArray
+    side: int
+    time: int
+
+
+@kernel
+def _list_landings(outcomes: Outcomes, landings: IntArray) -> None:
+    for vertex in range(len(landings)):
+        for action in range(1, DIRECTIONS):
+            begin, end = outcome_range(outcomes, vertex, action)
+            for outcome in range(begin, end):
+                for direction in range(DIRECTIONS):
+                    if outcomes.intended[vertex, direction] == outcomes.target[outcome]:
+                        landings[vertex, action] |= 1 << direction
+                if outcomes.duration[outcome] > 1:
+                    landings[vertex, action] |= _SLOW
+
+
+def require_grid(graph: Graph) -> Grid:
+    if not isinstance(graph, Grid):
+        raise Unsupported(
+            "Right of way needs a grid: on another graph a view does not show who else could land on a "
+            "vertex. Use Shielded there."
+        )
+    return graph
+
+
+def require_radius(radius: int) -> None:
+    if radius < LEAST_RADIUS:
+        raise InputError(
+            f"Right of way needs a view_radius of at least {LEAST_RADIUS}, not {radius}: an agent must see "
+            "who else is next to the cells beside it."
+        )
+
+
+def labelled(space: Space, mask: str) -> Space:
+    """An action space that remembers the env's mask. SB3 saves it with a model, which then knows its rule."""
+    if mask != MASKS[0]:
+        vars(space)[_LABEL] = mask
+    return space
+
+
+def mask_of(space: spaces.Space[Any]) -> str:
+    return vars(space).get(_LABEL, MASKS[0])
+
+
+def roads_of(graph: Graph) -> Roads:
+    rows, columns = require_grid(graph).cells.T
+    landings = np.zeros(graph.outcomes.intended.shape, np.uint8)
+    _list_landings(graph.outcomes, landings)
+    colours = rows % 2 + 2 * ((rows + columns) // 2 % 2)
+    return Roads(graph.outcomes.intended, landings, colours.astype(np.uint8))
+
+
+@subkernel
+def scene_of(roads: Roads, view: FloatArray, side: int, time: int) -> Scene:
+    """`view` is (channel, row, column), flattened."""
+    area = side * side
+    return Scene(roads, view[AGENTS * area :], view[TRANSIT * area :], view[BEARING * area :], side, time)
+
+
+@subkernel
+def has(directions: int, direction: int) -> bool:
+    return directions & (1 << direction) != 0
+
+
+@subkernel
+def beside(scene: Scene, cell: int, direction: int) -> int:
+    return cell + STEPS[direction, 0] * scene.side + STEPS[direction, 1]
+
+
+@subkernel
+def is_occupied(scene: Scene, cell: int) -> bool:
+    """Whether an agent stands there, or is in transit and aims there."""
+    return scene.agents[cell] > 0 or scene.transit[cell] == 1
+
+
+@subkernel
+def _may_stray(scene: Scene, origin: int, cell: int, direction: int) -> bool:
+    """Whether an agent in transit from `origin` may land in this direction.
+
+    A view does not say which aim belongs to which origin, so every aim beside the origin counts.
+    """
+    for action in range(1, DIRECTIONS):
+        landings = scene.roads.landings[origin, action]
+        is_aimed_at = scene.transit[beside(scene, cell, action)] == 1
+        if landings & _SLOW and has(landings, direction) and is_aimed_at:
+            return True
+    return False
+
+
+@subkernel
+def is_taken(scene: Scene, vertex: int, cell: int) -> bool:
+    """Whether an agent stands there, or one in transit can land there."""
+    if is_occupied(scene, cell):
+        return True
+    for direction in range(DIRECTIONS):
+        origin_cell = beside(scene, cell, direction)
+        if scene.transit[origin_cell] > 0:  # An aim can hide an origin, so it counts as one.
+            origin = scene.roads.neighbours[vertex, direction]
+            if origin >= 0 and _may_stray(scene, origin, origin_cell, OPPOSITE[direction]):
+                return True
+    return False
+
+
+@subkernel
+def looks_open(scene: Scene, vertex: int, cell: int, action: int, unseen: int) -> bool:
+    """Whether the move exists and none of its landings is occupied, but for the one in direction `unseen`."""
+    landings = scene.roads.landings[vertex, action]
+    for direction in range(1, DIRECTIONS):
+        counts = has(landings, direction) and direction != unseen
+        if counts and is_occupied(scene, beside(scene, cell, direction)):
+            return False
+    return landings != 0
+
+
+@subkernel
+def _need(scene: Scene, vertex: int, cell: int, direction: int) -> int:
+    """How much the agent that stands here needs its neighbour in this direction."""
+    progress = _PROGRESS[min(max(int(scene.bearing[cell] * 8), 0), 8)]
+    behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
+    ways_forward, can_land, best_progress = 0, False, -1
+    for action in range(1, DIRECTIONS):
+        if looks_open(scene, vertex, cell, action, behind):
+            if progress[action] > 0:
+                ways_forward += 1
+            if has(scene.roads.landings[vertex, action], direction):
+                can_land = True
+                best_progress = max(best_progress, progress[action])
+    if not can_land:
+        return _NO_RIVAL
+    if scene.agents[cell] < 1:
+        return _HOME
+    if ways_forward == 0:  # It has to go round or back, and nobody knows which way.
+        return _ONE_OF_SEVERAL_WAYS
+    if best_progress > 0:
+        return _ONLY_WAY if ways_forward == 1 else _ONE_OF_SEVERAL_WAYS
+    return _SIDEWAYS if best_progress == 0 else _BACKWARDS
+
+
+@subkernel
+def light(roads: Roads, vertex: int, phase: int) -> int:
+    """From 0 to _GREEN. Rivals never have the same one, and each vertex is green in every fourth phase."""
+    return roads.colours[vertex] ^ _PHASES[phase % _COLOURS]
+
+
+@subkernel
+def _rank(scene: Scene, vertex: int, cell: int, direction: int) -> int:
+    """By need, and then by light. So that nobody is shut out, each colour in turn goes before all needs."""
+    need = _need(scene, vertex, cell, direction)
+    turn, step = divmod(scene.time, _STEPS_TO_A_TURN)
+    is_its_turn = step == _STEPS_TO_A_TURN - 1 and light(scene.roads, vertex, turn) == _GREEN
+    if is_its_turn and need != _NO_RIVAL:
+        need = _ITS_TURN
+    return need * _COLOURS + light(scene.roads, vertex, scene.time)
+
+
+@subkernel
+def _is_outranked(scene: Scene, vertex: int, cell: int, direction: int) -> bool:
+    wanted, wanted_cell = scene.roads.neighbours[vertex, direction], beside(scene, cell, direction)
+    for onward in range(1, DIRECTIONS):
+        rival_cell = beside(scene, wanted_cell, onward)
+        if scene.agents[rival_cell] > 0 and rival_cell != cell:
+            rival = scene.roads.neighbours[wanted, onward]
+            if _rank(scene, rival, rival_cell, OPPOSITE[onward]) > _rank(scene, vertex, cell, direction):
+                return True
+    return False
+
+
+@subkernel
+def closed_directions(scene: Scene, vertex: int) -> tuple[int, int]:
+    """For the agent whose view it is: the neighbours that are taken, and those for which it is outranked."""
+    centre = scene.side * scene.side // 2
+    taken, outranked = 0, 0
+    for direction in range(1, DIRECTIONS):
+        neighbour = scene.roads.neighbours[vertex, direction]
+        if neighbour < 0:
+            continue
+        if is_taken(scene, neighbour, beside(scene, centre, direction)):
+            taken |= 1 << direction
+        elif _is_outranked(scene, vertex, centre, direction):
+            outranked |= 1 << direction
+    return taken, outranked
+
+
+@subkernel
+def restrict(scene: Scene, vertex: int, mask: Array) -> None:
+    """Take the moves that the rule forbids out of an agent's action mask."""
+    taken, outranked = closed_directions(scene, vertex)
+    for action in range(DIRECTIONS):
+        if action != WAIT and scene.roads.landings[vertex, action] & (taken | outranked):
+            mask[action] = 0
