@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from gymnasium import spaces
 
-from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
 from ndmapf_env.checks import InputError, Unsupported
 from ndmapf_env.jit import kernel, subkernel
-from ndmapf_env.model.graph import WAIT, Graph, Outcomes, outcome_range
+from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from ndmapf_env.model.grid import STEPS, Grid
 from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT
 
@@ -59,6 +59,7 @@ class Scene(NamedTuple):
     transit: FloatArray
     bearing: FloatArray
     side: int
+    centre: int
     time: int
 
 
@@ -115,7 +116,8 @@ def roads_of(graph: Graph) -> Roads:
 def scene_of(roads: Roads, view: FloatArray, side: int, time: int) -> Scene:
     """`view` is (channel, row, column), flattened."""
     area = side * side
-    return Scene(roads, view[AGENTS * area :], view[TRANSIT * area :], view[BEARING * area :], side, time)
+    agents, transit, bearing = view[AGENTS * area :], view[TRANSIT * area :], view[BEARING * area :]
+    return Scene(roads, agents, transit, bearing, side, area // 2, time)
 
 
 @subkernel
@@ -227,13 +229,29 @@ def _is_outranked(scene: Scene, vertex: int, cell: int, direction: int) -> bool:
 
 
 @subkernel
+def _is_deserted(scene: Scene, cell: int) -> bool:
+    """Whether the view's own agent is the only one on or beside a cell next to it. Most cells are."""
+    at, side, one = unsigned(cell), unsigned(scene.side), unsigned(1)
+    agents = (
+        scene.agents[at - side] + scene.agents[at + side] + scene.agents[at - one] + scene.agents[at + one]
+    )
+    transit = (
+        scene.transit[at - side]
+        + scene.transit[at + side]
+        + scene.transit[at - one]
+        + scene.transit[at + one]
+    )
+    return agents + transit + scene.agents[at] + scene.transit[at] == scene.agents[unsigned(scene.centre)]
+
+
+@subkernel
 def closed_directions(scene: Scene, vertex: int) -> tuple[int, int]:
     """For the agent whose view it is: the neighbours that are taken, and those for which it is outranked."""
-    centre = scene.side * scene.side // 2
+    centre = scene.centre
     taken, outranked = 0, 0
     for direction in range(1, DIRECTIONS):
         neighbour = scene.roads.neighbours[vertex, direction]
-        if neighbour < 0:
+        if _is_deserted(scene, beside(scene, centre, direction)) or neighbour < 0:
             continue
         if is_taken(scene, neighbour, beside(scene, centre, direction)):
             taken |= 1 << direction
@@ -246,6 +264,6 @@ def closed_directions(scene: Scene, vertex: int) -> tuple[int, int]:
 def restrict(scene: Scene, vertex: int, mask: Array) -> None:
     """Take the moves that the rule forbids out of an agent's action mask."""
     taken, outranked = closed_directions(scene, vertex)
-    for action in range(DIRECTIONS):
-        if action != WAIT and scene.roads.landings[vertex, action] & (taken | outranked):
-            mask[action] = 0
+    if taken | outranked:
+        for action in range(1, DIRECTIONS):
+            mask[action] &= scene.roads.landings[vertex, action] & (taken | outranked) == 0

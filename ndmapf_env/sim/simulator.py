@@ -74,8 +74,8 @@ class Simulator:
         self._shares = [self._batch(rows, rows) for rows in shares]
         self._thread_of = [thread for thread, rows in enumerate(shares) for _ in rows]
         self._pool: ThreadPoolExecutor | None = None
-        self._play_seen = Pinned(stepping.play_on_grids if on_grid else stepping.play_on_graphs)
-        self._give_right_of_way = Pinned(stepping.give_right_of_way)
+        on_grids = stepping.play_by_right_of_way if self.options.has_right_of_way else stepping.play_on_grids
+        self._play = Pinned(on_grids if on_grid else stepping.play_on_graphs)
         self._play_unseen = Pinned(stepping.play_unseen)
         self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
         self._no_turn = Turn(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
@@ -194,22 +194,17 @@ class Simulator:
             )
         return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
 
-    def _play(self, batch: stepping.Batch, turn: Turn, out: Observations) -> bool:
-        """Returns whether all goals have their costs-to-go. Episodes in which one lacks them are not seen."""
-        complete = self._play_seen(batch, turn, out, self._columns)
-        if self.options.has_right_of_way:
-            self._give_right_of_way(batch, out, len(self._columns))
-        return complete
-
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
         """`actions` is (episode, agent), and within the action space."""
         out, turn = self._empty(len(actions)), self._turn(actions)
         if self._threads == 1:
-            complete = self._play(self._shares[0], turn, out)
+            complete = self._play(self._shares[0], turn, out, self._columns)
         else:
             self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
-            others = [self._pool.submit(self._play, share, turn, out) for share in self._shares[1:]]
-            complete = self._play(self._shares[0], turn, out)
+            others = [
+                self._pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]
+            ]
+            complete = self._play(self._shares[0], turn, out, self._columns)
             complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
         if not complete:
             self.observe(self._complete(), into=out)
@@ -226,7 +221,7 @@ class Simulator:
         """Observe these episodes: into their places among those of the whole batch, or else by themselves."""
         out = self._empty(len(rows)) if into is None else into
         slots = np.arange(len(rows)) if into is None else rows
-        self._play(self._batch(rows, slots), self._no_turn, out)
+        self._play(self._batch(rows, slots), self._no_turn, out, self._columns)
         return out
 
     def views(self, seen: Observations) -> Array:
@@ -270,8 +265,7 @@ class Simulator:
             "_handles",
             "_shares",
             "_pool",
-            "_play_seen",
-            "_give_right_of_way",
+            "_play",
             "_play_unseen",
         )
         return {name: value for name, value in vars(self).items() if name not in prepared}

@@ -1,4 +1,8 @@
-"""The kernels that the simulator calls. A call can cost as much as its work, so a step is one call."""
+"""The kernels that the simulator calls. A call can cost as much as its work, so a step is one call.
+
+Each returns whether all goals have their costs-to-go. An episode cannot be observed until they do. There is a
+kernel for each kind of observation, so that a user compiles only the one in use.
+"""
 
 from typing import NamedTuple
 
@@ -13,8 +17,15 @@ from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, ob
 from ndmapf_env.sim.right_of_way import Roads, restrict, scene_of
 from ndmapf_env.sim.transition import Board, State, Turn, advance
 
-# An episode's handles: the board's, then its canvas's, any roads', and those of its goal source.
-_CANVAS, _ROADS, _GOALS, HANDLES = 9, 13, 16, 18
+# An episode's handles, in their order: those of the board,
+_INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _COST_TO_GO, _ROW_OF, _CLAIMS = range(9)
+# of its canvas, which is of one kind or the other,
+_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES = range(9, 13)
+_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE = range(9, 13)
+# of any roads, and of its goal source.
+_NEIGHBOURS, _LANDINGS, _COLOURS = range(13, 16)
+_GOAL_SPANS, _GOAL_VERTICES = range(16, 18)
+HANDLES = 18
 _BOARD_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.int32, np.float32, np.int32, np.int32)
 
 
@@ -37,33 +48,74 @@ def set_handles(handles: IntArray, world: IntArray, goals: GoalSource) -> None:
     """Fill one episode's handles."""
     handles[: len(world)] = world
     if len(goals.spans):
-        handles[_GOALS:] = handles_of((array, np.int32) for array in goals)
+        handles[_GOAL_SPANS:] = handles_of((array, np.int32) for array in goals)
 
 
 @subkernel
 def _board(handles: IntArray) -> Board:
     outcomes = Outcomes(
-        matrix_at(handles[0], np.int32),
-        vector_at(handles[1], np.int32),
-        vector_at(handles[2], np.float64),
-        vector_at(handles[3], np.int32),
-        vector_at(handles[4], np.int32),
-        vector_at(handles[5], np.int32),
+        matrix_at(handles[_INTENDED], np.int32),
+        vector_at(handles[_FIRST], np.int32),
+        vector_at(handles[_PROBABILITY], np.float64),
+        vector_at(handles[_TARGET], np.int32),
+        vector_at(handles[_DURATION], np.int32),
+        vector_at(handles[_PLACE], np.int32),
     )
-    goals = GoalSource(matrix_at(handles[_GOALS], np.int32), vector_at(handles[_GOALS + 1], np.int32))
-    cost_to_go, row_of = matrix_at(handles[6], np.float32), vector_at(handles[7], np.int32)
-    return Board(outcomes, cost_to_go, row_of, vector_at(handles[8], np.int32), goals)
+    return Board(
+        outcomes,
+        matrix_at(handles[_COST_TO_GO], np.float32),
+        vector_at(handles[_ROW_OF], np.int32),
+        vector_at(handles[_CLAIMS], np.int32),
+        GoalSource(matrix_at(handles[_GOAL_SPANS], np.int32), vector_at(handles[_GOAL_VERTICES], np.int32)),
+    )
 
 
 @subkernel
 def _play(batch: Batch, row: int, turn: Turn) -> bool:
-    """Returns whether the episode can be observed. It cannot until each new goal has its costs-to-go."""
     return not turn.plays or advance(_board(batch.handles[row]), batch.state, row, turn)
+
+
+@subkernel
+def _observe_grid(batch: Batch, row: int, slot: int, out: Observations, columns: tuple[int, ...]) -> None:
+    handles = batch.handles[row]
+    canvas = GridCanvas(
+        matrix_at(handles[_PLANES], np.float32),
+        matrix_at(handles[_VERTEX_AT], np.uint32),
+        vector_at(handles[_CELL_OF], np.int64),
+        matrix_at(handles[_COORDINATES], np.int32),
+        columns,
+    )
+    observe_grid(_board(handles), canvas, batch.state, (row, slot), out)
+
+
+@subkernel
+def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None:
+    handles = batch.handles[row]
+    canvas = GraphCanvas(
+        matrix_at(handles[_GRAPH_PLANES], np.float32),
+        vector_at(handles[_GRAPH_CELL_OF], np.int64),
+        matrix_at(handles[_MEAN_DURATION], np.float64),
+        vector_at(handles[_SCALE], np.float64)[0],
+    )
+    observe_graph(_board(handles), canvas, batch.state, (row, slot), out)
+
+
+@subkernel
+def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: int) -> None:
+    handles, episode = batch.handles[row], batch.state.episodes[row]
+    roads = Roads(
+        matrix_at(handles[_NEIGHBOURS], np.int32),
+        matrix_at(handles[_LANDINGS], np.uint8),
+        vector_at(handles[_COLOURS], np.uint8),
+    )
+    for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
+        if agent.elapsed == 0:
+            scene = scene_of(roads, out.rows[slot, index], side, episode.time)
+            restrict(scene, agent.vertex, out.action_mask[slot, index])
 
 
 @kernel
 def play_unseen(batch: Batch, turn: Turn) -> bool:
-    """Each of these kernels returns whether all goals have their costs-to-go."""
     complete = True
     for row in batch.rows:
         complete &= _play(batch, row, turn)
@@ -75,12 +127,19 @@ def play_on_grids(batch: Batch, turn: Turn, out: Observations, columns: tuple[in
     complete = True
     for at, row in enumerate(batch.rows):
         if _play(batch, row, turn):
-            own = batch.handles[row, _CANVAS:]
-            planes, vertex_at = matrix_at(own[0], np.float32), matrix_at(own[1], np.uint32)
-            canvas = GridCanvas(
-                planes, vertex_at, vector_at(own[2], np.int64), matrix_at(own[3], np.int32), columns
-            )
-            observe_grid(_board(batch.handles[row]), canvas, batch.state, (row, batch.slots[at]), out)
+            _observe_grid(batch, row, batch.slots[at], out, columns)
+        else:
+            complete = False
+    return complete
+
+
+@kernel
+def play_by_right_of_way(batch: Batch, turn: Turn, out: Observations, columns: tuple[int, ...]) -> bool:
+    complete = True
+    for at, row in enumerate(batch.rows):
+        if _play(batch, row, turn):
+            _observe_grid(batch, row, batch.slots[at], out, columns)
+            _restrict_masks(batch, row, batch.slots[at], out, len(columns))
         else:
             complete = False
     return complete
@@ -91,27 +150,7 @@ def play_on_graphs(batch: Batch, turn: Turn, out: Observations, columns: tuple[i
     complete = True
     for at, row in enumerate(batch.rows):
         if _play(batch, row, turn):
-            own = batch.handles[row, _CANVAS:]
-            planes, cell_of = matrix_at(own[0], np.float32), vector_at(own[1], np.int64)
-            canvas = GraphCanvas(
-                planes, cell_of, matrix_at(own[2], np.float64), vector_at(own[3], np.float64)[0]
-            )
-            observe_graph(_board(batch.handles[row]), canvas, batch.state, (row, batch.slots[at]), out)
+            _observe_graph(batch, row, batch.slots[at], out)
         else:
             complete = False
     return complete
-
-
-@kernel
-def give_right_of_way(batch: Batch, out: Observations, side: int) -> None:
-    """Restrict the masks of observations that are otherwise complete. `side` is that of a view."""
-    for at, row in enumerate(batch.rows):
-        slot, episode = batch.slots[at], batch.state.episodes[row]
-        neighbours, landings, colours = batch.handles[row, _ROADS:_GOALS]
-        roads = Roads(
-            matrix_at(neighbours, np.int32), matrix_at(landings, np.uint8), vector_at(colours, np.uint8)
-        )
-        for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
-            if agent.elapsed == 0:
-                scene = scene_of(roads, out.rows[slot, index], side, episode.time)
-                restrict(scene, agent.vertex, out.action_mask[slot, index])

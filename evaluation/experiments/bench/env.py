@@ -29,8 +29,8 @@ def _parallel(source: Source, **options: Any) -> Round:
     return round_of(env.reset, env.step, [dict(zip(names, row)) for row in table.tolist()], len(names))
 
 
-def _batched(source: Source, copies: int = _COPIES, steps: int = STEPS) -> Round:
-    env = BatchedEnv(source, copies, max_cycles=steps, stop_at_goals=False)
+def _batched(source: Source, copies: int = _COPIES, steps: int = STEPS, **options: Any) -> Round:
+    env = BatchedEnv(source, copies, max_cycles=steps, stop_at_goals=False, **options)
     env.reset(seed=0)
     actions = list(np.random.default_rng(0).integers(0, 5, (steps, copies, env.num_agents)))
     return round_of(lambda: None, env.step, actions, copies * env.num_agents)  # It resets itself.
@@ -94,6 +94,10 @@ def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
     yield pogema["native"] | {
         "batched, 32 copies": _batched(instance),
         "batched, new starts and goals": _batched(sampler),
+    }
+    yield {
+        "batched, usual mask": _batched(instance),
+        "batched, right of way": _batched(instance, mask="right_of_way"),
     }
     yield {
         "batched, goals that stay": _purposeful(instance, "stay"),
