@@ -20,7 +20,7 @@ from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Presence, Route
 from planners.lowlevel.router import Router
-from planners.observations import Observations, check_episodes, read
+from planners.observations import Observations, Reading, check_episodes, read
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
 
@@ -37,11 +37,13 @@ class Plan(Guarantees):
     nominal_cost: int
     """The sum of costs if nothing is delayed. No k-robust plan has a lower one."""
     _taken: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)  # agent: (step, when begun)
+    _seen: Reading | None = field(default=None, repr=False)  # in the latest step
 
     def act(self, obs: Observations) -> dict[str, int]:
-        seen, chosen = read(obs, self.instance), dict.fromkeys(obs, 0)
-        for name, agent, moving in zip(obs, seen.agents, seen.in_transit):
-            if not moving:
+        seen = self._seen = read(obs, self.instance, before=self._seen)
+        chosen = dict.fromkeys(obs, WAIT)
+        for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
+            if not in_transit:
                 step, when = self._taken.get(agent, (-1, -1)) if seen.time else (-1, -1)
                 step += when != seen.time
                 self._taken[agent] = step, seen.time

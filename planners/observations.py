@@ -9,15 +9,17 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
+from ndmapf_env.sim.observation import OBSTACLES
+from planners.transit import Whereabouts, in_transit
 
 Observations = Mapping[str, Mapping[str, Array]]
 
 
-class Sighting(NamedTuple):
-    """Each list follows the order of the observations."""
+class Reading(NamedTuple):
+    """Each array follows the order of the observations."""
 
-    agents: list[int]
-    vertices: list[int]
+    agents: IntArray
+    vertices: IntArray
     time: int
     in_transit: BoolArray
 
@@ -39,30 +41,61 @@ def goals_in(obs: Observations) -> IntArray | None:
     return stacked(obs, ["goal"])["goal"].ravel() if _is_lifelong(obs) else None
 
 
-def read(obs: Observations, instance: Instance, follows_goals: bool = False) -> Sighting:
+def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
+    """Whether a grid's view has its walls just where the map has no move."""
+    if "view" not in own or np.ndim(own["view"]) != 3:
+        return False
+    walls = np.asarray(own["view"][OBSTACLES])
+    at = len(walls) // 2
+    if at == 0:
+        return False
+    beside = [walls[at - 1, at], walls[at + 1, at], walls[at, at - 1], walls[at, at + 1]]
+    return [wall == 0 for wall in beside] == exists[1:].tolist()
+
+
+def _masks_fit(obs: Observations, masks: BoolArray, exists: BoolArray, time: int) -> bool:
+    """A mask lacks moves if the agent is in transit, or if it does not have the right of way."""
+    may_be_in_transit = ~masks[:, 1:].any(axis=1) & (time > 0)
+    rows = list(obs.values())
+    unexplained = np.flatnonzero((masks != exists).any(axis=1) & ~may_be_in_transit)
+    return all(_shows_these_moves(rows[row], exists[row]) for row in unexplained.tolist())
+
+
+def _from_another_instance(fault: str) -> InputError:
+    return InputError(
+        f"These observations are not from the instance that was planned: {fault}. Call plan() on theirs."
+    )
+
+
+def read(
+    obs: Observations, instance: Instance, follows_goals: bool = False, before: Reading | None = None
+) -> Reading:
+    """`before` is the last step's reading, if the caller has kept it."""
     if isinstance(obs, Mapping) and not obs:
-        return Sighting([], [], 0, np.zeros(0, bool))
+        return Reading(np.zeros(0, int), np.zeros(0, int), 0, np.zeros(0, bool))
     seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
-    agents, vertices, time = seen["agent"].ravel(), seen["vertex"].ravel(), int(seen["time"].flat[0])
-    mask, graph = seen["action_mask"].astype(bool), instance.graph
+    agents, vertices = seen["agent"].ravel(), seen["vertex"].ravel()
+    time = int(seen["time"].flat[0])
+    masks = seen["action_mask"].astype(bool)
+    graph = instance.graph
     goals_may_have_changed = time > 0 and _is_lifelong(obs)
     if goals_may_have_changed and not follows_goals:
         raise InputError(
             'An offline plan cannot follow goals that change. Use PIBT or LaCAM with on_goal="next".'
         )
     if not 0 <= agents.min() <= agents.max() < instance.num_agents:
-        fault = f"they have more than its {instance.num_agents} agents"
-    elif not 0 <= vertices.min() <= vertices.max() < graph.num_vertices or mask.shape[1] != graph.num_actions:
-        fault = "the map differs"
-    elif time == 0 and (vertices != instance.start_indices[agents]).any():
-        fault = "the starts differ"
-    elif not goals_may_have_changed and not instance.shows_goals(agents, vertices, seen["goal_offset"]):
-        fault = "the goals differ"
-    else:
-        blocked = (mask != (graph.outcomes.intended[vertices] >= 0)).any(axis=1)
-        if not (blocked & (mask[:, 1:].any(axis=1) | (time == 0))).any():
-            return Sighting(agents.tolist(), vertices.tolist(), time, blocked)
-        fault = "the map differs"
-    raise InputError(
-        f"These observations are not from the instance that was planned: {fault}. Call plan() on theirs."
-    )
+        raise _from_another_instance(f"they have more than its {instance.num_agents} agents")
+    if not 0 <= vertices.min() <= vertices.max() < graph.num_vertices or masks.shape[1] != graph.num_actions:
+        raise _from_another_instance("the map differs")
+    if time == 0 and (vertices != instance.start_indices[agents]).any():
+        raise _from_another_instance("the starts differ")
+    if not goals_may_have_changed and not instance.shows_goals(agents, vertices, seen["goal_offset"]):
+        raise _from_another_instance("the goals differ")
+    exists = graph.outcomes.intended[vertices] >= 0
+    if not _masks_fit(obs, masks, exists, time):
+        raise _from_another_instance("the map differs")
+    only_waits = np.asarray(~masks[:, 1:].any(axis=1) & exists[:, 1:].any(axis=1) & (time > 0))
+    whereabouts = None
+    if before is not None and np.array_equal(before.agents, agents):
+        whereabouts = Whereabouts(before.vertices, before.in_transit)
+    return Reading(agents, vertices, time, in_transit(list(obs.values()), vertices, only_waits, whereabouts))

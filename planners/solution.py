@@ -90,9 +90,10 @@ class Solution(Guarantees):
 
     def act(self, obs: Observations) -> dict[str, int]:
         seen = read(obs, self.instance)
+        rows = zip(obs, seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
         return {
-            name: 0 if moving else self.policies[agent].action(vertex, seen.time)
-            for name, agent, vertex, moving in zip(obs, seen.agents, seen.vertices, seen.in_transit)
+            name: 0 if in_transit else self.policies[agent].action(vertex, seen.time)
+            for name, agent, vertex, in_transit in rows
         }
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:

@@ -164,3 +164,14 @@ def crowded_grid(seed, uncertainty, home=0.0):
     ends = zip(drawn.starts, drawn.goals)
     goals = [start if rng.random() < home and start not in drawn.goals else goal for start, goal in ends]
     return Instance.on_grid(rows, drawn.starts, goals, dynamics)
+
+
+def stuck_for_good(graph, vertices):
+    """The agents that are left when those with a safe move have gone, one after another."""
+    left = set(vertices)
+    for vertex in vertices:
+        for action in range(1, graph.num_actions):
+            landings = {target for _, target, _ in graph.outcomes_of(vertex, action)}
+            if landings and not landings & (left - {vertex}):
+                return stuck_for_good(graph, left - {vertex})
+    return left

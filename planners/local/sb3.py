@@ -10,10 +10,11 @@ from gymnasium import spaces
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import MissingExtra, flag, whole
+from ndmapf_env.checks import InputTypeError, MissingExtra, flag, whole
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import KEYS
+from ndmapf_env.sim.right_of_way import mask_of
 from planners.local.base import Intake, LocalPolicy, Seen
 from planners.local.function import preferring
 from planners.local.sb3_inputs import History, Stack, from_env, from_options, in_space, was_normalised
@@ -24,6 +25,15 @@ _CERTAIN = 1e3
 
 def _is_stock(method: Any) -> bool:
     return getattr(method, "__module__", "").split(".")[0] in ("stable_baselines3", "sb3_contrib")
+
+
+def as_policy(policy: Any, taker: str) -> Any:
+    """An object with `act(obs)`, for a wrapper that takes SB3 models too."""
+    if not hasattr(policy, "act") and hasattr(policy, "predict"):
+        return SB3Agent(policy)
+    if isinstance(policy, type) or not callable(getattr(policy, "act", None)):
+        raise InputTypeError(f"{taker} takes an SB3 model or an object with act(obs), not {policy!r}.")
+    return policy
 
 
 class SB3Agent(LocalPolicy):
@@ -66,6 +76,11 @@ class SB3Agent(LocalPolicy):
         )
         self.takes_batches = is_stock and (has_logits or has_values)
         self.reset(0)
+
+    @property
+    def training_mask(self) -> str:
+        """The option `mask` of the env that the model was made for."""
+        return mask_of(self.policy.action_space)
 
     @classmethod
     def load(

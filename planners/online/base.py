@@ -6,16 +6,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ndmapf_env import InputError, Instance
+from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_SEED, choice, whole
 from ndmapf_env.draws import derive
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.base import NotPlanned, require_instance
-from planners.observations import Observations, check_episodes, goals_in, read
-from planners.online.glance import Glance, glance
+from planners.observations import Observations, check_episodes, goals_in
 from planners.online.lifelong.atlas import Atlas
+from planners.online.team_state import TeamState, checked_state, quick_state
 
 
 class Controller(Protocol):
@@ -34,6 +34,7 @@ class OnlineAgent(ABC):
 
     track = "team"
     _lane_toll = 0.0
+    _seen: TeamState | None = None  # in the latest step
 
     def __init__(self, seed: int) -> None:
         self.seed = whole(seed, "seed", 0)
@@ -56,8 +57,10 @@ class OnlineAgent(ABC):
 
         It plays in the other kind too, and then gets ready for that in the first step.
         """
-        self._instance, self._playing = None, None
-        default = "next" if require_instance(instance).next_goal_indices else "stay"
+        self._instance = None
+        self._playing = None
+        self._seen = None
+        default = require_instance(instance).usual_on_goal
         self._plan(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES))
         self._instance = instance
 
@@ -76,6 +79,7 @@ class OnlineAgent(ABC):
         """Begin an episode. Observations of time 0 do so too, with the latest seed."""
         self._episode_seed = seed
         self._playing = None
+        self._seen = None
 
     def controller(self, seed: int, lifelong: bool = False) -> Any:
         """What plays the episode with this seed, on the instance that was planned."""
@@ -90,18 +94,22 @@ class OnlineAgent(ABC):
     def act(self, obs: Observations) -> dict[str, int]:
         if self._instance is None:
             raise NotPlanned(self)
-        seen = glance(obs, self._instance) or self._read(obs, self._instance)
+        seen = quick_state(obs, self._instance, self._seen)
+        is_a_beginning = self._playing is None or (seen is not None and seen.time == 0)
+        if seen is None or is_a_beginning:  # The full check is too slow for every step.
+            seen = checked_state(obs, self._instance, self._seen, type(self).__name__)
         goals = goals_in(obs)
         if self._playing is None or seen.time == 0:
-            self._read(obs, self._instance)  # The full check is too slow for every step.
-            self._playing, self._time = self.controller(self._episode_seed, goals is not None), -1
-        if seen.time != self._time:
+            self._playing = self.controller(self._episode_seed, goals is not None)
+            self._seen = None
+        if self._seen is None or seen.time != self._seen.time:
             if goals is not None:
                 self._playing.head_for(goals[seen.agents.argsort()])
-            self._actions, self._time = self._decide(self._playing, obs, seen), seen.time
+            self._actions = self._decide(self._playing, obs, seen)
+            self._seen = seen
         return dict(zip(obs, self._actions[seen.agents].tolist()))
 
-    def _decide(self, controller: Controller, obs: Observations, seen: Glance) -> IntArray:
+    def _decide(self, controller: Controller, obs: Observations, seen: TeamState) -> IntArray:
         return controller.step(seen.vertices, seen.in_transit)
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
@@ -124,19 +132,9 @@ class OnlineAgent(ABC):
             if not controllers:
                 controllers.extend(self.controller(seed, episodes.lifelong) for seed in seeds)
             live = [controllers[episode] for episode in episodes.live.tolist()]
-            for controller, goals in zip(live, episodes.goals) if episodes.lifelong else ():
-                controller.head_for(goals)
+            if episodes.lifelong:
+                for controller, goals in zip(live, episodes.goals):
+                    controller.head_for(goals)
             return live
 
         return live_controllers
-
-    def _read(self, obs: Observations, instance: Instance) -> Glance:
-        seen, count = read(obs, instance, follows_goals=True), instance.num_agents
-        if sorted(seen.agents) != list(range(count)):
-            raise InputError(
-                f"{type(self).__name__} coordinates all {count} agents, and got observations of "
-                f"{len(set(seen.agents))}."
-            )
-        order = np.argsort(seen.agents)
-        vertices = np.array(seen.vertices, np.int32)
-        return Glance(np.array(seen.agents), seen.time, vertices[order], seen.in_transit[order])

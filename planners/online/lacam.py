@@ -18,6 +18,7 @@ from planners.classical.solver import ClassicalSolver
 from planners.classical.team import Problem
 from planners.lowlevel.joint import hopeless
 from planners.online.base import OnlineAgent
+from planners.online.clump_watch import ClumpWatch
 from planners.online.following import Course, Follower
 from planners.online.lifelong.atlas import Atlas
 from planners.online.lifelong.planner import WindowPlanner
@@ -48,7 +49,8 @@ class _Episode:
         self, problem: Problem, pace: Pace, course: Course, unlocker: Unlocker | None, seed: int
     ) -> None:
         self._problem, self._pace, self._unlocker, self._seed = problem, pace, unlocker, seed
-        self._reaction = Reaction(problem.team, farthest_first(problem), seed)
+        watch = ClumpWatch.off(problem.graph)
+        self._reaction = Reaction(problem.team, farthest_first(problem), seed, watch)
         self._follower: Follower | None = Follower(problem.team, course, self._reaction.begun)
 
     @cached_property

@@ -25,6 +25,7 @@ from planners.classical.pibt import (
 from planners.classical.swap import swap_partner
 from planners.classical.team import NOBODY, Problem, Team
 from planners.online.base import OnlineAgent
+from planners.online.clump_watch import ClumpWatch, let_the_held_go, rule_out_a_clump
 from planners.online.lifelong.atlas import Atlas
 from planners.online.lifelong.errands import Errands
 
@@ -33,6 +34,7 @@ class _Memory(NamedTuple):
     order: IntArray  # (2, agent): the agents by priority, and room to sort them
     begun: IntArray  # (agent,): the latest action that it began
     swaps_by_cost: bool  # whether an agent that has to let another pass ignores its scores
+    watch: ClumpWatch
 
 
 @subkernel
@@ -89,9 +91,14 @@ def _react(
     reorder(team.goals, vertices, memory.order[0], memory.order[1])
     for rank, agent in enumerate(memory.order[1]):
         memory.order[0, rank] = agent
-    for agent in memory.order[0]:
-        if not in_transit[agent] and step.agents[agent].action == UNDECIDED:
-            decide(team, step, agent)
+    is_settled = False
+    while not is_settled:
+        for agent in memory.order[0]:
+            if not in_transit[agent] and step.agents[agent].action == UNDECIDED:
+                decide(team, step, agent)
+        if memory.watch.is_on:
+            let_the_held_go(team, step, memory.order[0], in_transit)
+        is_settled = not rule_out_a_clump(team, step, memory.watch, memory.order[0], in_transit)
     for agent in range(len(vertices)):
         if not in_transit[agent]:
             # Only an agent that has collided, by the actions of someone else, can be left undecided.
@@ -117,10 +124,12 @@ class Reaction:
     `begun` holds each agent's latest action, which says what it may hold in transit.
     """
 
-    def __init__(self, team: Team, order: IntArray, seed: int, swaps_by_cost: bool = True) -> None:
+    def __init__(
+        self, team: Team, order: IntArray, seed: int, watch: ClumpWatch, swaps_by_cost: bool = True
+    ) -> None:
         self._team, self._step = team, Step.empty(team, new_dice(seed))
         self.begun = np.zeros(len(order), np.int64)
-        self._memory = _Memory(np.stack([order, order]), self.begun, swaps_by_cost)
+        self._memory = _Memory(np.stack([order, order]), self.begun, swaps_by_cost, watch)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         """`scores` is (agent, action). If they are given, they take the place of the costs."""
@@ -132,9 +141,9 @@ class Reaction:
 class LifelongReaction(Reaction):
     """Nobody stays on a goal, so a push can only fail in a dead end. Only there does the swap rule apply."""
 
-    def __init__(self, atlas: Atlas, seed: int) -> None:
+    def __init__(self, atlas: Atlas, seed: int, watch: ClumpWatch) -> None:
         self._errands, self._dead_ends = Errands(atlas), atlas.dead_ends
-        super().__init__(self._errands.team, self._errands.order, seed)
+        super().__init__(self._errands.team, self._errands.order, seed, watch)
 
     def head_for(self, goals: IntArray) -> None:
         self._errands.head_for(goals)
@@ -163,7 +172,9 @@ class PIBT(OnlineAgent):
         self._problem = Problem(instance, Budget.unlimited())
 
     def _controller(self, seed: int) -> Reaction:
-        return Reaction(self._problem.team, farthest_first(self._problem), seed)
+        return Reaction(
+            self._problem.team, farthest_first(self._problem), seed, ClumpWatch.off(self._problem.graph)
+        )
 
     def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
-        return LifelongReaction(atlas, seed)
+        return LifelongReaction(atlas, seed, ClumpWatch.off(atlas.graph))

@@ -7,26 +7,29 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import InputTypeError
 from ndmapf_env.protocol import begin_episode, make_plan, plays_as
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import Budget
 from planners.classical.team import Problem
 from planners.local.base import LocalPolicy, Preferences
 from planners.local.function import preferring
-from planners.local.sb3 import SB3Agent
+from planners.local.sb3 import as_policy
 from planners.observations import Observations
 from planners.online.base import OnlineAgent
-from planners.online.glance import Glance
+from planners.online.clump_watch import ClumpWatch
 from planners.online.lifelong.atlas import Atlas
 from planners.online.pibt import LifelongReaction, Reaction, farthest_first
+from planners.online.team_state import TeamState
 
 
 class Shield(Reaction):
     """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
 
-    def __init__(self, problem: Problem, seed: int, swaps_by_cost: bool = True) -> None:
-        super().__init__(problem.team, farthest_first(problem), seed, swaps_by_cost)
+    def __init__(
+        self, problem: Problem, seed: int, swaps_by_cost: bool = True, avoids_clumps: bool = True
+    ) -> None:
+        watch = ClumpWatch.on(problem.graph) if avoids_clumps else ClumpWatch.off(problem.graph)
+        super().__init__(problem.team, farthest_first(problem), seed, watch, swaps_by_cost)
         self._step.agents["keeps_order"] = True
 
 
@@ -39,10 +42,7 @@ class Shielded(OnlineAgent):
     """
 
     def __init__(self, policy: Any, seed: int = 0) -> None:
-        if not hasattr(policy, "act") and hasattr(policy, "predict"):
-            policy = SB3Agent(policy)
-        if isinstance(policy, type) or not callable(getattr(policy, "act", None)):
-            raise InputTypeError(f"Shielded takes an SB3 model or an object with act(obs), not {policy!r}.")
+        policy = as_policy(policy, "Shielded")
         self._has_scores = isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
         self.policy = policy.under_a_shield() if self._has_scores else policy
         super().__init__(seed)
@@ -58,7 +58,7 @@ class Shielded(OnlineAgent):
         return Shield(self._problem, seed)
 
     def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
-        return LifelongReaction(atlas, seed)
+        return LifelongReaction(atlas, seed, ClumpWatch.on(atlas.graph))
 
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
@@ -71,7 +71,7 @@ class Shielded(OnlineAgent):
         actions, first = self.policy.act(obs), next(iter(obs.values()))
         return preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], len(first["action_mask"]))
 
-    def _decide(self, controller: Any, obs: Observations, seen: Glance) -> IntArray:
+    def _decide(self, controller: Any, obs: Observations, seen: TeamState) -> IntArray:
         return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:

@@ -11,7 +11,7 @@ from evaluation.running.runner import Runner, Where
 from evaluation.scoring import baselines, suites
 from evaluation.scoring.baselines import Stored, baselines_of
 from evaluation.scoring.suites import QUICK, STANDARD
-from ndmapf_env import draws, preset
+from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
 
 HERE = Where(isolate=False, progress=False)
@@ -54,6 +54,8 @@ def test_the_baselines_play_their_stored_episodes_again(task):
     assert list(stored) == list(methods)
     if task.agents > 24:  # Rounding differs between processors, and may tip one of a network's many choices.
         methods = {label: methods[label] for label in ("LaCAM", "PIBT")}
+    if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of clumps.
+        del methods["Shielded generalist"]
     again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)
     for number, label in enumerate(methods):
         assert again[number, 0].status == stored[label][1].status

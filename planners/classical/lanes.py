@@ -12,10 +12,28 @@ from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import priced_cost_to_go
 from ndmapf_env.model.graph import Graph
 
-_REPRICINGS, _DESTINATIONS_FOR_EACH = 100, 6
+_DESTINATIONS_FOR_EACH = 6  # repricing
 _MEMORY = 0.9  # how much of the flow still counts after a repricing
 _CROWDING = 1 / 8  # what an agent that passes a move's aim counts, beside one that comes the other way
 _MOST_TOLL = 4.0
+
+
+def dead_ends_of(graph: Graph) -> BoolArray:
+    """(vertex,): whether it is in a dead end, or at the mouth of one."""
+    ends = graph.edges.ravel()
+    degrees = np.bincount(ends, minlength=graph.num_vertices).tolist()
+    # For a vertex with one neighbour left, the sum of its neighbours is that one.
+    sums = np.bincount(ends, graph.edges[:, ::-1].ravel(), graph.num_vertices).astype(int).tolist()
+    leaves = [vertex for vertex, degree in enumerate(degrees) if degree == 1]
+    found = np.zeros(graph.num_vertices, bool)
+    for leaf in leaves:  # The list grows as they are cut off.
+        if degrees[leaf] == 1:
+            stem = sums[leaf]
+            found[leaf] = found[stem] = True
+            degrees[stem], sums[stem] = degrees[stem] - 1, sums[stem] - leaf
+            if degrees[stem] == 1:
+                leaves.append(stem)
+    return found
 
 
 @kernel
@@ -36,16 +54,19 @@ def _route_all(graph: Graph, destination: int, prices: FloatArray, flow: FloatAr
     _pour(farthest_first, move, graph.outcomes.intended.ravel(), np.ones(graph.num_vertices), flow)
 
 
-def lane_prices(graph: Graph, goals: IntArray, dead_ends: BoolArray, toll: float) -> FloatArray:
+def lane_prices(
+    graph: Graph, goals: IntArray, dead_ends: BoolArray, toll: float | FloatArray, repricings: int = 100
+) -> FloatArray:
     """(vertex × action,): what each move costs in place of its duration. All must end where they aim.
 
-    A move's price rises by the share `toll` if on average one agent comes the other way in each step.
+    A move's price rises by the share `toll` if on average one agent comes the other way in each step. It is
+    one number, or one for each of the graph's arrivals.
     """
     moves, table = graph.arrivals.move, graph.outcomes
     aim, edge = table.intended.ravel()[moves], table.place[table.first[moves]]
     has_a_way_round = ~(dead_ends[graph.arrivals.source] & dead_ends[aim])
     in_use = np.flatnonzero(np.isin(graph.regions, graph.regions[goals]))
-    draws = uniforms(0, GOALS, _REPRICINGS * _DESTINATIONS_FOR_EACH).reshape(_REPRICINGS, -1)
+    draws = uniforms(0, GOALS, repricings * _DESTINATIONS_FOR_EACH).reshape(repricings, -1)
     prices, flow = graph.mean_duration.flatten(), np.zeros(table.intended.size)
     for destinations in in_use[(draws * len(in_use)).astype(int)].tolist():
         flow *= _MEMORY
