@@ -5,6 +5,7 @@ from planners.dpcbs import DeltaPolicyCBS
 from planners.independent import Independent
 from planners.krobust import KRobustCBS
 from planners.lns.planner import PolicyLNS
+from planners.local.right_of_way import RightOfWay
 from planners.online.lacam import LaCAM
 from planners.online.pibt import PIBT
 from planners.online.shield import Shielded
@@ -19,6 +20,7 @@ __all__ = [
     "LaCAM",
     "PlanningFailed",
     "PolicyLNS",
+    "RightOfWay",
     "Shielded",
     "Solution",
     "validate",

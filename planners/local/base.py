@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -102,10 +103,11 @@ class Preferences:
         if policy.masks_actions:
             offsets[seen["action_mask"] == 0] = -np.inf
         found = scores + offsets
-        for at in self._near_ties(found, _ROUNDING * np.abs(scores).max()) if len(live) > 1 else ():
-            found[at] = (
-                policy.scores(each_array(lambda rows, at=at: rows[at : at + 1], given))[0] + offsets[at]
-            )
+        if len(live) > 1:
+            largest = np.abs(scores).max(where=np.isfinite(scores), initial=0)
+            for at in self._near_ties(found, _ROUNDING * largest):
+                alone = each_array(itemgetter(slice(at, at + 1)), given)
+                found[at] = policy.scores(alone)[0] + offsets[at]
         return found
 
 

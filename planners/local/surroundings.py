@@ -9,7 +9,7 @@ nobody near it is only allowed the moves that take it closer to its goal.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,15 +18,17 @@ from ndmapf_env.checks import InputError
 from ndmapf_env.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
+from ndmapf_env.sim.right_of_way import BEARINGS
 
 ACTIONS = 5
 NEVER = -20.0
 """The log-probability of an action that is ruled out. A shield may still fall back on it."""
 
 _RADIUS = 5
-_SIDE = 2 * _RADIUS + 1
-VIEW_SHAPE = (6, _SIDE, _SIDE)
-_CENTRE = _SIDE * _SIDE // 2
+SIDE = 2 * _RADIUS + 1
+CELLS = SIDE * SIDE
+VIEW_SHAPE = (6, SIDE, SIDE)
+CENTRE = CELLS // 2
 _NOWHERE = _UNREACHED = -1
 
 _NEAR_STEPS = 3
@@ -35,12 +37,11 @@ _PATCH_RADIUS, _PATCH_FEATURES = 4, 6
 _CORE_RADIUS, _CORE_FEATURES = 2, 3
 _TRAIL_STEPS, _TRAIL_FEATURES = 7, 7
 _OWN_FEATURES = 13
-_STRONG = 2  # in place of 1, for features that are seldom there
+STRONG = 2  # in place of 1, for features that are seldom there
 _EQUAL_COSTS = 1e-3
 
 MOVES = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # (action, 2), as (down, right)
 _UP, _DOWN, _LEFT, _RIGHT = range(1, 5)
-_BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
 
 # A *frame* says which action each of the network's five stands for. Odd frames are mirrored.
 _FRAMES = np.array(
@@ -63,18 +64,18 @@ def _diamond(radius: int) -> IntArray:
     span = range(-radius, radius + 1)
     offsets = np.array([(down, right) for down in span for right in span if abs(down) + abs(right) <= radius])
     turned = offsets @ MOVES[_FRAMES[:, [_DOWN, _RIGHT]]]
-    return _CENTRE + turned @ (_SIDE, 1)
+    return CENTRE + turned @ (SIDE, 1)
 
 
 def _neighbours() -> IntArray:
     """(cell, action): _NOWHERE beyond the view."""
-    cells = np.stack(np.divmod(np.arange(_SIDE * _SIDE), _SIDE), axis=1)
+    cells = np.stack(np.divmod(np.arange(CELLS), SIDE), axis=1)
     aims = cells[:, None] + MOVES
-    return np.where(((aims >= 0) & (aims < _SIDE)).all(axis=2), aims @ (_SIDE, 1), _NOWHERE)
+    return np.where(((aims >= 0) & (aims < SIDE)).all(axis=2), aims @ (SIDE, 1), _NOWHERE)
 
 
 _PATCH, _CORE, _NEAR = map(_diamond, (_PATCH_RADIUS, _CORE_RADIUS, _NEAR_STEPS))
-_NEIGHBOURS = _neighbours()
+NEIGHBOURS = _neighbours()
 _CORE_BEGINS = _PATCH.shape[1] * _PATCH_FEATURES
 _TRAILS_BEGIN = _CORE_BEGINS + _CORE.shape[1] * _CORE_FEATURES
 _OWN_BEGIN = _TRAILS_BEGIN + 4 * _TRAIL_STEPS * _TRAIL_FEATURES
@@ -127,7 +128,7 @@ def _is_busy(view: FloatArray, cell: int) -> bool:
 
 
 @subkernel
-def _has_company(view: FloatArray) -> bool:
+def has_company(view: FloatArray) -> bool:
     """A quick test that ignores walls."""
     found = False
     for cell in _NEAR[0]:
@@ -140,7 +141,7 @@ def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
     """Returns the first move towards the nearest busy cell. It is _NOWHERE for an agent that may rest."""
     for cell in range(len(walk.steps)):
         walk.steps[cell] = _UNREACHED
-    walk.steps[_CENTRE], walk.first_move[_CENTRE], walk.queue[0] = 0, _UP, _CENTRE
+    walk.steps[CENTRE], walk.first_move[CENTRE], walk.queue[0] = 0, _UP, CENTRE
     done, count, facing = 0, 1, _NOWHERE if is_home else _UP
     while done < count and walk.steps[walk.queue[done]] < _REACH:
         cell = walk.queue[done]
@@ -150,10 +151,10 @@ def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
         if facing == _NOWHERE and _is_busy(view, cell):
             facing = walk.first_move[cell]
         for action in range(1, len(MOVES)):
-            aim = _NEIGHBOURS[cell, action]
+            aim = NEIGHBOURS[cell, action]
             if _is_free(view, aim) and walk.steps[aim] == _UNREACHED:
                 walk.steps[aim] = walk.steps[cell] + 1
-                walk.first_move[aim] = action if cell == _CENTRE else walk.first_move[cell]
+                walk.first_move[aim] = action if cell == CENTRE else walk.first_move[cell]
                 walk.queue[count] = aim
                 count += 1
     return facing
@@ -167,7 +168,7 @@ def _along(action: int, offset: Array) -> float:
 @subkernel
 def _is_better(view: FloatArray, goal_offset: FloatArray, action: int, rival: int) -> bool:
     """By the cost-to-go, and among equals as the crow flies."""
-    own, other = view[COST_TO_GO, _NEIGHBOURS[_CENTRE, action]], view[COST_TO_GO, _NEIGHBOURS[_CENTRE, rival]]
+    own, other = view[COST_TO_GO, NEIGHBOURS[CENTRE, action]], view[COST_TO_GO, NEIGHBOURS[CENTRE, rival]]
     if abs(own - other) > _EQUAL_COSTS:
         return own < other
     return _along(action, goal_offset) > _along(rival, goal_offset)
@@ -189,7 +190,7 @@ def _cost_of_a_move(view: FloatArray) -> float:
     """In the view's units. It is the steepest change to a neighbour."""
     steepest = 1e-6
     for action in range(1, len(MOVES)):
-        aim = _NEIGHBOURS[_CENTRE, action]
+        aim = NEIGHBOURS[CENTRE, action]
         if _is_free(view, aim):
             steepest = max(steepest, abs(view[COST_TO_GO, aim]))
     return steepest
@@ -198,7 +199,7 @@ def _cost_of_a_move(view: FloatArray) -> float:
 @subkernel
 def _bearing(view: FloatArray, cell: int, action: int) -> float:
     """1 if the goal of the agent there lies in this direction, -1 if in the opposite one, or else 0."""
-    return _along(action, _BEARINGS[min(max(int(view[BEARING, cell] * 8), 0), 8)])
+    return _along(action, BEARINGS[min(max(int(view[BEARING, cell] * 8), 0), 8)])
 
 
 @subkernel
@@ -209,15 +210,15 @@ def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
         if walk.steps[cell] != _UNREACHED:
             out[at] = 1
             out[at + 1] = view[COST_TO_GO, cell] * sight.per_move / max(walk.steps[cell], 1)
-            out[at + 2] = _STRONG * _is_busy(view, cell)
-            out[at + 3] = _STRONG * (view[AGENTS, cell] == 0.5)
-            out[at + 4] = _STRONG * _bearing(view, cell, _FRAMES[frame, _UP])
-            out[at + 5] = _STRONG * _bearing(view, cell, _FRAMES[frame, _RIGHT])
+            out[at + 2] = STRONG * _is_busy(view, cell)
+            out[at + 3] = STRONG * (view[AGENTS, cell] == 0.5)
+            out[at + 4] = STRONG * _bearing(view, cell, _FRAMES[frame, _UP])
+            out[at + 5] = STRONG * _bearing(view, cell, _FRAMES[frame, _RIGHT])
     for number in range(_CORE.shape[1]):
         cell, at = _CORE[frame, number], _CORE_BEGINS + number * _CORE_FEATURES
         if walk.steps[cell] != _UNREACHED:
-            out[at] = _STRONG * (view[TRANSIT, cell] == 1)
-            out[at + 1] = _STRONG * (view[TRANSIT, cell] == 0.5)
+            out[at] = STRONG * (view[TRANSIT, cell] == 1)
+            out[at + 1] = STRONG * (view[TRANSIT, cell] == 0.5)
             out[at + 2] = view[RISKY, cell]
 
 
@@ -227,30 +228,30 @@ def _ways_on(sight: _Sight, behind: int, cell: int) -> tuple[int, int]:
     count, best, least = 0, _NOWHERE, np.inf
     for turned in range(1, len(MOVES)):
         action = _FRAMES[sight.frame, turned]
-        aim = _NEIGHBOURS[cell, action]
+        aim = NEIGHBOURS[cell, action]
         count += aim == _NOWHERE
         if aim != behind and _is_free(sight.planes, aim):
             count += 1
-            if aim != _CENTRE and sight.planes[COST_TO_GO, aim] < least - _EQUAL_COSTS:
+            if aim != CENTRE and sight.planes[COST_TO_GO, aim] < least - _EQUAL_COSTS:
                 best, least = action, sight.planes[COST_TO_GO, aim]
     return count, best
 
 
 @subkernel
 def _write_trail(sight: _Sight, action: int, out: FloatArray) -> None:
-    view, behind = sight.planes, _CENTRE
+    view, behind = sight.planes, CENTRE
     for at in range(0, _TRAIL_STEPS * _TRAIL_FEATURES, _TRAIL_FEATURES):
-        if action == _NOWHERE or not _is_free(view, _NEIGHBOURS[behind, action]):
+        if action == _NOWHERE or not _is_free(view, NEIGHBOURS[behind, action]):
             return
-        cell = _NEIGHBOURS[behind, action]
+        cell = NEIGHBOURS[behind, action]
         ways, onward = _ways_on(sight, behind, cell)
-        out[at] = _STRONG * (ways == 0)
+        out[at] = STRONG * (ways == 0)
         out[at + 1] = ways == 1
         out[at + 2] = ways > 1
         out[at + 3] = min(max((view[COST_TO_GO, cell] - view[COST_TO_GO, behind]) * sight.per_move, -1), 1)
-        out[at + 4] = _STRONG * _is_busy(view, cell)
-        out[at + 5] = _STRONG * (view[AGENTS, cell] == 0.5)
-        out[at + 6] = _STRONG * _bearing(view, cell, action)
+        out[at + 4] = STRONG * _is_busy(view, cell)
+        out[at + 5] = STRONG * (view[AGENTS, cell] == 0.5)
+        out[at + 6] = STRONG * _bearing(view, cell, action)
         behind, action = cell, onward
 
 
@@ -265,7 +266,7 @@ def _write_own(sight: _Sight, goal_offset: FloatArray, in_transit: bool, out: Fl
     out[2 + min(int(abs(ahead) + abs(aside)), 4)] = 1
     out[7 + sight.frame // 2] = 1
     out[11] = 1 - 2 * (sight.frame % 2)
-    out[12] = _STRONG * in_transit
+    out[12] = STRONG * in_transit
 
 
 @subkernel
@@ -274,15 +275,15 @@ def _is_alone(view: FloatArray, walk: _Walk) -> bool:
     for cell in _NEAR[0]:
         if 0 < walk.steps[cell] <= _NEAR_STEPS:
             alone &= view[AGENTS, cell] == 0 and view[TRANSIT, cell] == 0
-    return alone and view[TRANSIT, _CENTRE] < 1
+    return alone and view[TRANSIT, CENTRE] < 1
 
 
 @subkernel
 def _write_allowed(sight: _Sight, walk: _Walk, mask: BoolArray, out: BoolArray) -> None:
     costs, best = sight.planes[COST_TO_GO], _FRAMES[sight.frame, _UP]
-    must_get_closer = mask[best] and costs[_NEIGHBOURS[_CENTRE, best]] < 0 and _is_alone(sight.planes, walk)
+    must_get_closer = mask[best] and costs[NEIGHBOURS[CENTRE, best]] < 0 and _is_alone(sight.planes, walk)
     for turned, action in enumerate(_FRAMES[sight.frame]):
-        gets_closer = costs[_NEIGHBOURS[_CENTRE, action]] < 0
+        gets_closer = costs[NEIGHBOURS[CENTRE, action]] < 0
         out[turned] = (mask[action] or action == WAIT) and (gets_closer or not must_get_closer)
 
 
@@ -293,8 +294,8 @@ def _describe(given: _Given, walk: _Walk, found: _Found) -> int:
         goal_offset, mask, features = given.goal_offsets[agent], given.masks[agent], found.features[count]
         in_transit = not (mask[_UP] or mask[_DOWN] or mask[_LEFT] or mask[_RIGHT])
         # The blank rows of absent agents count as home.
-        is_home = goal_offset[0] == 0 and goal_offset[1] == 0 and not (in_transit and view[TRANSIT, _CENTRE])
-        facing = _explore(view, is_home, walk) if not is_home or _has_company(view) else _NOWHERE
+        is_home = goal_offset[0] == 0 and goal_offset[1] == 0 and not (in_transit and view[TRANSIT, CENTRE])
+        facing = _explore(view, is_home, walk) if not is_home or has_company(view) else _NOWHERE
         found.frames[agent] = _RESTING
         if facing == _NOWHERE:
             continue
@@ -321,14 +322,19 @@ class Surroundings(NamedTuple):
     allowed: BoolArray  # (awake agent, ACTIONS)
     features: FloatArray  # (awake agent, SIZE)
 
+    def tell_of_shields(self, is_shielded: Any) -> None:
+        """`is_shielded` is one flag, or one for each agent."""
+        flags = np.broadcast_to(is_shielded, self.agents)[self.awake]
+        self.features[:, SHIELDED.feature] = SHIELDED.value * flags
+
     def log_probabilities(self, logits: FloatArray) -> FloatArray:
         by_action = np.where(self.allowed, logits, -np.inf).T.copy()  # NumPy is slow along a short last axis.
         by_action -= by_action.max(axis=0)
         return np.maximum(by_action - np.log(np.exp(by_action).sum(axis=0)), NEVER).T
 
-    def for_everyone(self, scores: FloatArray) -> FloatArray:
-        """(agent, action), with the env's numbers for the actions."""
-        everyone = np.full((self.agents, ACTIONS), NEVER)
+    def for_everyone(self, scores: FloatArray, never: float = NEVER) -> FloatArray:
+        """(agent, action), with the env's numbers for the actions. Those who rest `never` move."""
+        everyone = np.full((self.agents, ACTIONS), never)
         everyone[:, WAIT] = 0
         everyone[self.awake[:, None], self.actions] = scores
         return everyone
@@ -339,7 +345,7 @@ def usual_views(views: Array) -> FloatArray:
     margin = views.shape[-1] // 2 - _RADIUS
     if views.ndim != 4 or margin < 0:
         raise InputError(
-            f"The generalist plays on grids, with a view_radius of at least {_RADIUS}. "
+            f"The generalist and careful play on grids, with a view_radius of at least {_RADIUS}. "
             f"These views have the shape {views.shape[1:]}."
         )
     if margin:
@@ -348,14 +354,13 @@ def usual_views(views: Array) -> FloatArray:
     return np.require(views, np.float32, ["C", "W"])
 
 
-def surroundings(obs: Mapping[str, Array]) -> Surroundings:
-    """From observations with one axis, for the agent, in front."""
+def surroundings(obs: Mapping[str, Array], spare_features: int = 0) -> Surroundings:
+    """From observations with one axis, for the agent, in front. The caller fills any spare features."""
     agents, offsets = len(obs["view"]), np.require(obs["goal_offset"], np.float32, ["C", "W"])
-    views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], _SIDE * _SIDE)
-    found = _Found(
-        np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), np.empty((agents, SIZE), np.float32)
-    )
-    walk = _Walk(*np.empty((3, _SIDE * _SIDE), np.int64))
+    views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], CELLS)
+    features = np.empty((agents, SIZE + spare_features), np.float32)
+    found = _Found(np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), features)
+    walk = _Walk(*np.empty((3, CELLS), np.int64))
     count = _describe(_Given(views, offsets, np.array(obs["action_mask"], bool, order="C")), walk, found)
     awake = np.flatnonzero(found.frames != _RESTING)
     return Surroundings(
