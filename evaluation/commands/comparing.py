@@ -70,9 +70,9 @@ def compare(
     methods: Annotated[
         str,
         Option(
-            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, "
-            "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001 or "
-            "generalist:shield=true, and NAME= in front names a method."
+            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, careful, "
+            "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, "
+            "generalist:shield=true or model.zip:right_of_way=true, and NAME= in front names a method."
         ),
     ] = "dpcbs,independent",
     time_limit: Annotated[

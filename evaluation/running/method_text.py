@@ -1,4 +1,4 @@
-"""Methods as text: `[label=]target[:option=value...]`, such as `careful=lns:risk=0.001:time_limit=2`."""
+"""Methods as text: `[label=]target[:option=value...]`, such as `bold=lns:risk=0.001:time_limit=2`."""
 
 import json
 import os

@@ -15,7 +15,7 @@ from typing import Any
 from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, flag, suggest
-from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, Shielded
+from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, RightOfWay, Shielded
 from planners.local.learned import LearnedPolicy
 from planners.local.sb3 import SB3Agent
 
@@ -28,7 +28,9 @@ BUILT_IN: dict[str, Any] = {
     "pibt": PIBT,
     "ppo": LearnedPolicy.load,
     "generalist": LearnedPolicy.generalist,
+    "careful": LearnedPolicy.careful,
 }
+_WRAPPERS = {"shield": Shielded, "right_of_way": RightOfWay}
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
@@ -97,22 +99,30 @@ class Method:
             "Your own is named module:Class, or by its .npz or .zip file."
         )
 
-    def _shield(self, maker: Any) -> tuple[bool, dict[str, Any]]:
-        """The option `shield`, and the others. A user's class that names it as a parameter gets it itself."""
-        options = dict(self.options)
-        is_its_own = (
-            "shield" in options and callable(maker) and "shield" in inspect.signature(maker).parameters
-        )
-        return not is_its_own and flag(options.pop("shield", False), "shield"), options
+    def _wrapper(self, maker: Any) -> tuple[Any, dict[str, Any]]:
+        """What `shield` or `right_of_way` puts around the agent, if anything, and the other options.
+
+        A user's class that has one of the two as a parameter gets it itself.
+        """
+        options, wrappers = dict(self.options), []
+        for name in _WRAPPERS.keys() & options.keys():
+            is_its_own = callable(maker) and name in inspect.signature(maker).parameters
+            if not is_its_own and flag(options.pop(name), name):
+                wrappers.append(_WRAPPERS[name])
+        if len(wrappers) > 1:
+            raise InputError(
+                f"Give {self.target} shield or right_of_way, not both: each prevents collisions."
+            )
+        return (wrappers[0] if wrappers else None), options
 
     def build(self) -> Any:
         maker, arguments = self.maker()
-        has_shield, options = self._shield(maker)
+        wrapper, options = self._wrapper(maker)
         is_built = not callable(maker) or (
             hasattr(maker, "act") and not isinstance(maker, type) and not options
         )
         agent = as_agent(maker if is_built else maker(*arguments, **options), self.label)
-        return Shielded(agent) if has_shield else agent
+        return wrapper(agent) if wrapper else agent
 
     def limited(self, seconds: float | None) -> "Method":
         """With this time limit, if it is one of our searches and has none of its own."""
@@ -127,12 +137,12 @@ class Method:
             parameters = inspect.signature(maker).parameters
             if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
                 for option in self.options:
-                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, "shield"]))
+                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_WRAPPERS]))
         if arguments or maker in BUILT_IN.values():
             self.build()
 
 
 def parse_method(text: str) -> Method:
-    """`[label=]target[:option=value...]`, such as `careful=lns:risk=0.001:time_limit=2`."""
+    """`[label=]target[:option=value...]`, such as `bold=lns:risk=0.001:time_limit=2`."""
     label, target, options = parts_of(text.strip())
     return Method(label or text.strip(), target, options)

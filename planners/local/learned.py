@@ -7,35 +7,42 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env import InputError
+from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, FloatArray
 from ndmapf_env.checks import flag
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
-from ndmapf_env.sim.observation import LEARNER_KEYS
+from planners.base import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
+from planners.local.careful.features import SIZE as CAREFUL_SIZE
+from planners.local.careful.known_map import KnownMap
+from planners.local.careful.observing import CAREFUL_KEYS, observe
 from planners.local.leanings import leaning
 from planners.local.network import forward, quick_features
-from planners.local.surroundings import ACTIONS, SHIELDED, VIEW_SHAPE, surroundings
+from planners.local.surroundings import ACTIONS, VIEW_SHAPE, surroundings
 
-SURROUNDINGS = "surroundings"
-"""A generalist has this as the "input" in its `about`."""
+SURROUNDINGS, CAREFUL = "surroundings", "careful"
+"""The "input" in the `about` of a generalist, and of a network that was trained under right of way."""
 
 
 class LearnedPolicy(LocalPolicy):
     """A network that all agents share: ReLU layers, then one logit for each action.
 
     It samples an unmasked action, which also breaks deadlocks, or takes the likeliest if `deterministic`.
-    `about` says how it was trained.
+    `about` says how it was trained. One that was trained under right of way keeps to that rule in any env,
+    and needs `plan(instance)` for the map.
     """
 
     is_shielded = False
+    _known: KnownMap | None = None
 
     def __init__(
         self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
     ) -> None:
         self.layers, self.about, self.deterministic = layers, about, flag(deterministic, "deterministic")
-        if self.is_generalist:  # Its file has 16 bits for each weight.
+        if self.is_careful:
+            self.keys = CAREFUL_KEYS
+        if self.is_generalist or self.is_careful:  # Its file has 16 bits for each weight.
             self.layers = [(weight.astype(np.float32), bias.astype(np.float32)) for weight, bias in layers]
         self.reset(0)
 
@@ -55,6 +62,15 @@ class LearnedPolicy(LocalPolicy):
         """The shipped policy for grids of any kind and size."""
         return cls.load(str(files(__package__) / "generalist.npz"), deterministic)
 
+    @classmethod
+    def careful(cls, deterministic: bool = False) -> "LearnedPolicy":
+        """The shipped policy that never collides. It keeps to right of way, on grids of any kind and size."""
+        return cls.load(str(files(__package__) / "careful.npz"), deterministic)
+
+    @property
+    def is_careful(self) -> bool:
+        return self.about.get("input") == CAREFUL
+
     @property
     def is_generalist(self) -> bool:
         return self.about.get("input") == SURROUNDINGS
@@ -65,12 +81,25 @@ class LearnedPolicy(LocalPolicy):
         return hashlib.sha256(b"".join(part.tobytes() for layer in self.layers for part in layer)).hexdigest()
 
     def under_a_shield(self) -> "LearnedPolicy":
-        """A generalist is told, for it need not fear to push then."""
+        """The network is told, for it need not fear to push then. The shield takes the place of its rule."""
         told = copy.copy(self)
         told.is_shielded = True
         return told
 
+    def plan(self, instance: Instance) -> None:
+        """A careful network learns the map. It takes nothing else from the instance."""
+        if self.is_careful:
+            graph = require_instance(instance).graph
+            if self._known is None or self._known.grid is not graph:
+                self._known = None
+                self._known = KnownMap(graph)
+
     def _check_layers(self) -> None:
+        if self.is_careful:
+            outputs = forward(self.layers, np.ones((1, CAREFUL_SIZE), np.float32))
+            if outputs.shape[1] < ACTIONS or not np.isfinite(outputs).all():
+                raise ValueError("its layers do not give a number for each action")
+            return
         view = VIEW_SHAPE if self.is_generalist else tuple(self.about["view"])
         offsets, actions = (2, ACTIONS) if len(view) == 3 else (1, view[-1])
         shapes = {"view": view, "goal_offset": (offsets,), "action_mask": (actions,)}
@@ -82,13 +111,15 @@ class LearnedPolicy(LocalPolicy):
         arrays: dict[str, Array] = {}
         for at, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{at}": weight, f"bias{at}": bias}
-        if self.is_generalist:
+        if self.is_generalist or self.is_careful:
             arrays = {name: array.astype(np.float16) for name, array in arrays.items()}
         write_archive(path, "policy", {"about": self.about}, arrays)
 
     def scores(self, given: Seen) -> FloatArray:
         episodes, agents, *view = given["view"].shape
-        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in LEARNER_KEYS}
+        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in self.keys}
+        if self.is_careful:
+            return self._careful_scores(rows).reshape(episodes, agents, -1)
         if self.is_generalist:
             return self._scores_of_a_generalist(rows).reshape(episodes, agents, -1)
         if view != self.about["view"]:
@@ -100,7 +131,17 @@ class LearnedPolicy(LocalPolicy):
 
     def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
         seen = surroundings(rows)
-        seen.features[:, SHIELDED.feature] = SHIELDED.value * self.is_shielded
+        seen.tell_of_shields(self.is_shielded)
         logits = forward(self.layers, seen.features)[:, :ACTIONS]
         logits = leaning(logits, seen, rows["view"]) if self.is_shielded else logits
         return seen.for_everyone(seen.log_probabilities(logits))
+
+    def _careful_scores(self, rows: Seen) -> FloatArray:
+        if self._known is None:
+            raise NotPlanned(self)
+        seen = observe(self._known, rows, self.is_shielded)
+        scores = seen.log_probabilities(forward(self.layers, seen.features)[:, :ACTIONS])
+        if self.is_shielded:
+            return seen.for_everyone(scores)
+        # No noise, however rare, may outweigh the rule.
+        return seen.for_everyone(np.where(seen.allowed, scores, -np.inf), never=-np.inf)

@@ -1,0 +1,1 @@
+"""The input of `careful`, the network that plays under right of way."""
