@@ -123,8 +123,8 @@ def test_sb3_fine_tunes_it_and_gives_it_back(contrib, tmp_path):
 def recipe(contrib, monkeypatch):
     from evaluation.learning.generalist import recipe
 
-    monkeypatch.setattr(recipe, "_AGENTS_IN_A_ROUND", 60)
-    monkeypatch.setattr(recipe, "_LEAST_HORIZON", 30)
+    monkeypatch.setattr("evaluation.learning.rounds.recipe.AGENTS_IN_A_ROUND", 60)
+    monkeypatch.setattr("evaluation.learning.rounds.recipe.LEAST_HORIZON", 30)
     return recipe
 
 
@@ -132,16 +132,16 @@ def test_the_recipe_goes_through_its_stages_and_resumes_exactly(recipe, tmp_path
     whole = recipe.train_generalist(tmp_path / "whole", SMALL_TASK, steps=9000)
     assert [point["stage"] for point in whole.about["curve"]] == ["imitation", "DAgger", "PPO"]
     assert (tmp_path / "whole" / "curve.png").exists()
-    play_round = recipe._Recipe.play_round
+    play_round = recipe.GeneralistRecipe.play_round
 
-    def interrupted(self, number, done):
+    def interrupted(self, number, done, rng):
         if done > 5000:
             raise KeyboardInterrupt
-        return play_round(self, number, done)
+        return play_round(self, number, done, rng)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(recipe, "CHECKPOINT_SECONDS", -1)
-        patch.setattr(recipe._Recipe, "play_round", interrupted)
+        patch.setattr("evaluation.learning.rounds.recipe.CHECKPOINT_SECONDS", -1)
+        patch.setattr(recipe.GeneralistRecipe, "play_round", interrupted)
         recipe.train_generalist(tmp_path / "parts", SMALL_TASK, steps=9000)
     assert (
         recipe.train_generalist(tmp_path / "parts", SMALL_TASK, steps=9000).fingerprint == whole.fingerprint
@@ -158,7 +158,7 @@ def test_the_recipe_fine_tunes_on_generated_maps_and_refuses_graphs(recipe, tmp_
 
 
 def test_making_way_is_credited_to_the_agent_that_does_it(contrib):
-    from evaluation.learning.generalist.practice import _share
+    from evaluation.learning.rounds.practice import _share
 
     # The first loses 2 by leaving its goal. Its neighbour, who weighs four times as much, gains 3.
     own, weights, shared = np.array([[-2.0, 3.0, 9.0]]), np.array([[0.5, 2.0, 1.0]]), np.zeros((1, 3))

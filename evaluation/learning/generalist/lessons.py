@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from evaluation.learning.generalist.arena import Arena
+from evaluation.learning.generalist.arena import BlockedArena
 from evaluation.learning.generalist.model import Network
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
@@ -41,14 +41,14 @@ def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> l
             planned.append((instance, teacher))
     if not planned:
         return []
-    arena, lessons = Arena([instance for instance, _ in planned], steps, rng), []
+    arena, lessons = BlockedArena([instance for instance, _ in planned], steps, rng), []
     controllers = [teacher.controller(arena.new_seed()) for _, teacher in planned]
     while len(arena.live):
-        glimpse, actions = arena.look(), np.zeros(arena.lateness.shape, np.int64)
+        awake, actions = arena.look(), np.zeros(arena.lateness.shape, np.int64)
         for episode in arena.live.tolist():
             own = controllers[episode].step(*arena.state_of(episode))
             actions[episode, : len(own)] = own
-        seen, taught = glimpse.seen, glimpse.turned(actions)
+        seen, taught = awake.seen, awake.turned(actions)
         is_a_lesson = (seen.allowed.sum(axis=1) > 1) & seen.allowed[np.arange(len(taught)), taught]
         # The same lessons serve with a shield and without.
         seen.features[:, SHIELDED.feature] = SHIELDED.value * rng.integers(2, size=len(taught))
@@ -61,7 +61,7 @@ def stuck_states(
     network: Network, instances: Sequence[Instance], steps: int, rng: Generator
 ) -> list[Instance]:
     """Instances that begin where the network has let some agent fall far behind."""
-    arena, found = Arena(instances, steps, rng), []
+    arena, found = BlockedArena(instances, steps, rng), []
     for time in range(1, steps):
         if len(arena.live):
             arena.step(arena.choose(network, arena.look()).actions)

@@ -15,15 +15,15 @@ from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.learned import SURROUNDINGS, LearnedPolicy
 from planners.local.surroundings import ACTIONS, NEVER, SIZE, surroundings
 
-_WIDTHS = (SIZE, 256, 256, 256, ACTIONS + 1)
+_WIDTHS = (256, 256, 256, ACTIONS + 1)
 _FIRST_OUTPUTS = 0.1  # of their usual size, so that it begins by trying all actions alike
 
 
 class Network(torch.nn.Sequential):
     """From an agent's surroundings to a logit for each action, and then the value."""
 
-    def __init__(self) -> None:
-        layers = [torch.nn.Linear(*sizes) for sizes in pairwise(_WIDTHS)]
+    def __init__(self, inputs: int) -> None:
+        layers = [torch.nn.Linear(*sizes) for sizes in pairwise((inputs, *_WIDTHS))]
         layers[-1].weight.data *= _FIRST_OUTPUTS
         super().__init__(*[part for layer in layers for part in (layer, torch.nn.ReLU(inplace=True))][:-1])
 
@@ -40,12 +40,12 @@ class Network(torch.nn.Sequential):
 class _Outputs(BaseFeaturesExtractor):
     """The whole network. It takes the env's observations, or surroundings that are worked out already."""
 
-    def __init__(self, observation_space: spaces.Space[Any]) -> None:
+    def __init__(self, observation_space: spaces.Space[Any], inputs: int = SIZE) -> None:
         super().__init__(observation_space, ACTIONS + 1)
         is_dict = isinstance(observation_space, spaces.Dict) and set(LEARNER_KEYS) <= set(observation_space)
-        if not is_dict and observation_space.shape != (SIZE,):
+        if not is_dict and observation_space.shape != (inputs,):
             raise InputError(f'The generalist takes observation="dict", not {observation_space}.')
-        self.network = Network()
+        self.network = Network(inputs)
 
     def forward(self, observations: Any) -> torch.Tensor:
         if not isinstance(observations, dict):
@@ -76,8 +76,12 @@ class _Columns(torch.nn.Module):
 class GeneralistPolicy(MaskableActorCriticPolicy):
     """For `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`. It begins as the shipped generalist."""
 
+    inputs = SIZE
+    input_name = SURROUNDINGS
+
     def __init__(self, *arguments: Any, shipped: bool = True, **options: Any) -> None:
         options.update(net_arch=[], features_extractor_class=_Outputs)
+        options.update(features_extractor_kwargs={"inputs": self.inputs})
         super().__init__(*arguments, **options)
         if shipped:
             self.start_from(LearnedPolicy.generalist())
@@ -92,12 +96,16 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
         return self.features_extractor.network  # type: ignore[return-value]
 
     def start_from(self, policy: LearnedPolicy) -> None:
-        """Take the weights of another generalist."""
-        layers = policy.layers if isinstance(policy, LearnedPolicy) else []
-        if [weight.shape[::-1] for weight, _ in layers] != list(pairwise(_WIDTHS)):
+        """Take the weights of a generalist, or of a network like this one. Further inputs begin unused."""
+        is_akin = isinstance(policy, LearnedPolicy) and policy.about.get("input") in (
+            SURROUNDINGS,
+            self.input_name,
+        )
+        if not is_akin or tuple(len(weight) for weight, _ in policy.layers) != _WIDTHS:
             raise InputError("That policy is not a generalist. `ndmapf train --recipe generalist` makes one.")
         for layer, (weight, bias) in zip(self.network.linear, policy.layers):
-            layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
+            padded = np.pad(weight, ((0, 0), (0, layer.in_features - weight.shape[1])))
+            layer.load_state_dict({"weight": torch.tensor(padded), "bias": torch.tensor(bias)})
 
     def exported(self, about: dict[str, Any] | None = None) -> LearnedPolicy:
         """It plays with NumPy alone, and can be saved. Its weights are rounded to 16 bits."""
@@ -108,4 +116,4 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
             )
             for layer in self.network.linear
         ]
-        return LearnedPolicy(layers, {**(about or {}), "input": SURROUNDINGS})
+        return LearnedPolicy(layers, {**(about or {}), "input": self.input_name})

@@ -17,7 +17,7 @@ def write_curve(folder: Path, points: list[dict[str, Any]]) -> None:
     axes = figure.subplots()
     minutes = curve["seconds"] / 60
     axes.plot(minutes, curve["shielded"], marker=".", label="shielded")
-    axes.plot(minutes, curve["alone"], marker=".", label="alone, with collisions blocked")
+    axes.plot(minutes, curve["alone"], marker=".", label="alone")
     ends = curve.drop_duplicates("stage", keep="last")
     for line, (stage, seconds) in enumerate(zip(ends["stage"][:-1], ends["seconds"])):
         axes.axvline(seconds / 60, color="grey", linewidth=0.7)

@@ -4,6 +4,8 @@ On its own reward alone, an agent that is home would never make way. So an agent
 neighbours' (after Qu, Wierman and Li, 2020). Late agents weigh most, for an episode is won by its last agent.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,29 +13,18 @@ from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
 from scipy.special import logsumexp
 
-from evaluation.learning.generalist.arena import Arena, Choice, Glimpse
 from evaluation.learning.generalist.model import Network
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from evaluation.learning.rounds.arena import Arena, Awake, Choice, Credit
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.jit import kernel
 
-_DISCOUNT, _TRACE = 0.985, 0.9  # The critic cannot see the others' goals, so it is not trusted for long.
 _VALUE_UNIT = 8.0  # steps; it keeps the critic's loss from swamping the actor's in the layers that they share
 _NEARNESS = np.array([1, 1, 1, 0.6, 0.3])  # what a neighbour counts, by its distance
-_WEIGHT_OF_LATENESS, _MOST_WEIGHT = 0.12, 4.0
 _BATCH = 4096
 
 
-class _Aims(NamedTuple):
-    least_weight: float  # of an agent that is not late
-    leaving: float  # steps, for leaving the goal
-
-
-# Alone, the hard part is to get everyone home. A shield sees to most of that, and the cost matters more.
-_ALONE, _UNDER_A_SHIELD = _Aims(0.25, 0.0), _Aims(0.5, 3.0)
-
-
 class _Decisions(NamedTuple):
-    time: IntArray
+    time: int
     episode: IntArray
     agent: IntArray
     features: FloatArray
@@ -51,18 +42,18 @@ class _Course(NamedTuple):
     vertices: IntArray
 
 
-def _decisions(time: int, glimpse: Glimpse, choice: Choice) -> _Decisions:
+def _decisions(time: int, awake: Awake, choice: Choice) -> _Decisions:
     """Each agent's first choice; and if a shield overruled it, its choice among what was then left."""
-    seen, everyone, taken = glimpse.seen, np.arange(len(glimpse.agent)), glimpse.turned(choice.actions)
+    seen, everyone, taken = awake.seen, np.arange(len(awake.agent)), awake.turned(choice.actions)
     first = choice.drawn.argmax(axis=1)
     left = seen.allowed & (choice.drawn <= choice.drawn[everyone, taken][:, None])
     overruled = np.flatnonzero((taken != first) & left[everyone, taken] & (left.sum(axis=1) > 1))
     log_left = logsumexp(choice.scores[overruled], axis=1, b=left[overruled]) if len(overruled) else 0.0
     rows, actions = np.append(everyone, overruled), np.append(first, taken[overruled])
     return _Decisions(
-        np.full(len(rows), time),
-        glimpse.episode[rows],
-        glimpse.agent[rows],
+        time,
+        awake.episode[rows],
+        awake.agent[rows],
         seen.features[rows] if len(overruled) else seen.features,
         np.concatenate([seen.allowed, left[overruled]]),
         actions,
@@ -70,33 +61,43 @@ def _decisions(time: int, glimpse: Glimpse, choice: Choice) -> _Decisions:
     )
 
 
-def _play(network: Network, arena: Arena, steps: int) -> tuple[_Decisions, _Course]:
-    """The arena must last a step longer, so that the critic can judge where the last step leads."""
+def _thinned(decisions: _Decisions, arena: Arena) -> _Decisions:
+    if arena.forced_share == 1:
+        return decisions
+    is_a_choice = decisions.allowed.sum(axis=1) > 1
+    kept = np.flatnonzero(is_a_choice | (arena.rng.random(len(is_a_choice)) < arena.forced_share))
+    time, *columns = decisions
+    return _Decisions(time, *(column[kept] for column in columns))
+
+
+def _play(network: Network, arena: Arena) -> tuple[list[_Decisions], _Course]:
+    """The arena's last step is not played. There the critic judges where the others have led."""
+    steps = arena.steps - 1
     shape, decisions = (steps + 1, *arena.lateness.shape), []
     course = _Course(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32))
-    least_weight, leaving = np.where(arena.shielded[:, None], _UNDER_A_SHIELD, _ALONE).T[..., None]
+    least_weight, leaving = np.where(arena.shielded[:, None], arena.under_a_shield, arena.alone).T[..., None]
     for time in range(steps + 1):
         if not len(arena.live):
             break
-        glimpse, was_home = arena.look(), arena.home
-        choice = arena.choose(network, glimpse)
-        course.values[time, glimpse.episode, glimpse.agent] = _VALUE_UNIT * choice.values
+        awake, was_home = arena.look(), arena.home
+        choice = arena.choose(network, awake)
+        course.values[time, awake.episode, awake.agent] = _VALUE_UNIT * choice.values
         if time < steps:
-            decisions.append(_decisions(time, glimpse, choice))
+            decisions.append(_thinned(_decisions(time, awake, choice), arena))
             course.vertices[time] = arena.vertices
             course.weights[time] = np.minimum(
-                least_weight + _WEIGHT_OF_LATENESS * arena.lateness, _MOST_WEIGHT
+                least_weight + arena.credit.weight_of_lateness * arena.lateness, arena.credit.most_weight
             )
             course.rewards[time] = arena.step(choice.actions) - leaving * (was_home & ~arena.home)
-    return _Decisions(*map(np.concatenate, zip(*decisions))), course
+    return decisions, course
 
 
-def _own_advantages(course: _Course) -> FloatArray:
+def _own_advantages(course: _Course, credit: Credit) -> FloatArray:
     """Generalised advantage estimation. It covers resting agents too, or else avoiding them would pay."""
     advantages = np.zeros(course.values.shape)
     for time in reversed(range(len(advantages) - 1)):
-        onward = course.values[time + 1] + _TRACE * advantages[time + 1]
-        advantages[time] = course.rewards[time] + _DISCOUNT * onward - course.values[time]
+        onward = course.values[time + 1] + credit.trace * advantages[time + 1]
+        advantages[time] = course.rewards[time] + credit.discount * onward - course.values[time]
     return advantages
 
 
@@ -124,26 +125,35 @@ def _shared_advantages(arena: Arena, course: _Course, own: FloatArray) -> FloatA
     return shared
 
 
-def practise(model: MaskablePPO, network: Network, arena: Arena, steps: int) -> int:
-    """Play the arena's episodes, and let PPO make one pass over them. Returns the number of decisions."""
-    decisions, course = _play(network, arena, steps)
-    own, at = _own_advantages(course), (decisions.time, decisions.episode, decisions.agent)
-    count = len(decisions.action)
-    columns = {
-        "observations": decisions.features,
-        "action_masks": decisions.allowed,
-        "actions": decisions.action,
-        "log_probs": decisions.log_probability,
-        "advantages": _shared_advantages(arena, course, own)[at],
-        "values": course.values[at] / _VALUE_UNIT,
-        "returns": (course.values[at] + own[at]) / _VALUE_UNIT,
+def _rollout(network: Network, arena: Arena) -> dict[str, list[Array]]:
+    """The columns of PPO's buffer, each in pieces."""
+    steps, course = _play(network, arena)
+    own = _own_advantages(course, arena.credit)
+    shared = _shared_advantages(arena, course, own)
+    places = [(decisions.time, decisions.episode, decisions.agent) for decisions in steps]
+    return {
+        "observations": [decisions.features for decisions in steps],
+        "action_masks": [decisions.allowed for decisions in steps],
+        "actions": [decisions.action for decisions in steps],
+        "log_probs": [decisions.log_probability for decisions in steps],
+        "advantages": [shared[at] for at in places],
+        "values": [course.values[at] / _VALUE_UNIT for at in places],
+        "returns": [(course.values[at] + own[at]) / _VALUE_UNIT for at in places],
     }
+
+
+def practise(model: MaskablePPO, network: Network, arenas: Sequence[Arena]) -> int:
+    """Play the arenas' episodes, and let PPO make one pass over them. Returns the number of decisions."""
+    rollouts = [_rollout(network, arena) for arena in arenas]
     buffer = MaskableRolloutBuffer(1, model.observation_space, model.action_space, model.device)
-    vars(buffer).update(
-        {name: column.astype(np.float32, copy=False)[:, None] for name, column in columns.items()}
-    )
-    buffer.buffer_size, buffer.full = count, True
-    model.rollout_buffer, model.batch_size = buffer, -(-count // max(round(count / _BATCH), 1))
+    for name in rollouts[0]:
+        pieces = [piece for rollout in rollouts for piece in rollout[name]]
+        setattr(buffer, name, np.concatenate(pieces, dtype=np.float32)[:, None])
+    count = len(buffer.actions)
+    buffer.buffer_size = count
+    buffer.full = True
+    model.rollout_buffer = buffer
+    model.batch_size = math.ceil(count / max(round(count / _BATCH), 1))
     if count > 1:  # PPO divides the advantages by their spread.
         model.train()
     return count

@@ -1,0 +1,181 @@
+"""A training in rounds, each of which follows from the seed and the checkpoint. So it resumes exactly."""
+
+import time
+from abc import ABC, abstractmethod
+from typing import Any, cast
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+from numpy.random import Generator
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.logger import configure
+
+from evaluation.learning.folder import CHECKPOINT_SECONDS, TrainingFolder, describe
+from evaluation.learning.generalist.model import GeneralistPolicy
+from evaluation.learning.network import restore, snapshot
+from evaluation.learning.rounds.curve import write_curve
+from evaluation.learning.rounds.muon import Muon
+from evaluation.progress import progress_bar
+from ndmapf_env import InputError, Instance
+from ndmapf_env.checks import whole
+from ndmapf_env.files.archive import unless_damaged
+from ndmapf_env.files.storage import FilePath
+from ndmapf_env.model.costs import costs_alone
+from ndmapf_env.model.grid import Grid
+from ndmapf_env.sim.sources import Source, draw, resolved
+from planners.local.learned import LearnedPolicy
+from planners.local.surroundings import ACTIONS
+
+TRAINING, TESTING = range(2)  # streams of random numbers
+AGENTS_IN_A_ROUND = 1000
+LEAST_HORIZON = 96
+_MOST_EPISODES = 256
+_TRIPS_IN_A_HORIZON = 3
+_MOST_AGENT_STEPS = 500_000  # in a round
+_COOLING_SHARE = 0.8  # of the steps, at the end, over which PPO's rate falls to 0
+_MOST_TESTS = 24  # for the learning curve, besides those at a stage's end
+_LEAST_STEPS_TO_A_TEST = 1_000_000
+_MOST_TEST_ROUNDS = 6
+
+
+class _Spaces(gymnasium.Env[Any, Any]):
+    """PPO takes its spaces from an env. It never steps this one, for it is given its rollouts."""
+
+    def __init__(self, inputs: int) -> None:
+        self.observation_space = spaces.Box(-np.inf, np.inf, (inputs,))
+        self.action_space = spaces.Discrete(ACTIONS)
+
+
+def drawn(task: Source, rng: Generator, share: float = 1.0) -> list[Instance]:
+    """Instances with this share of a round's agents."""
+    instances: list[Instance] = []
+    agents = 0
+    while agents < share * AGENTS_IN_A_ROUND and len(instances) < _MOST_EPISODES:
+        instances.append(draw(resolved(task), int(rng.integers(1 << 62))))
+        agents += instances[-1].num_agents
+    return instances
+
+
+def horizon_for(task: Source, seed: int) -> int:
+    """How many steps of an episode to play. It refuses a task that is not on grids."""
+    sample = drawn(task, np.random.default_rng([seed, TESTING]))
+    if not all(isinstance(instance.graph, Grid) for instance in sample):
+        raise InputError("This recipe's network plays on grids. For other graphs use the recipe ppo.")
+    trips = [costs_alone(one.graph, one.start_indices, one.goal_indices).max() for one in sample]
+    horizon = max(_TRIPS_IN_A_HORIZON * int(np.median(trips)), LEAST_HORIZON)
+    return min(horizon, _MOST_AGENT_STEPS // sum(instance.num_agents for instance in sample))
+
+
+class Recipe(ABC):
+    """`task` is None for generated maps. `start` is the network to begin with, if any."""
+
+    name: str
+    policy_class: type[GeneralistPolicy]
+    practice_rate: float
+    first_entropy: float
+    last_entropy: float  # Without chance, agents go round in circles.
+
+    def __init__(self, task: Source | None, steps: int, seed: int, start: LearnedPolicy | None) -> None:
+        self.steps = whole(steps, "steps", 1)
+        self.seed = whole(seed, "seed", 0)
+        self.model = MaskablePPO(
+            self.policy_class,
+            _Spaces(self.policy_class.inputs),
+            n_epochs=1,
+            max_grad_norm=1.0,
+            policy_kwargs={"shipped": False, "optimizer_class": Muon},
+            seed=self.seed % (1 << 32),
+            device="cpu",
+        )
+        self.policy = cast(GeneralistPolicy, self.model.policy)
+        if start:
+            self.policy.start_from(start)
+        self._settings = {
+            "recipe": self.name,
+            "task": "generated" if task is None else describe(task),
+            "seed": self.seed,
+            "start": start and start.fingerprint,
+        }
+        self._steps_to_a_test = max(self.steps // _MOST_TESTS, _LEAST_STEPS_TO_A_TEST)
+
+    @abstractmethod
+    def play_round(self, number: int, done: int, rng: Generator) -> int:
+        """Returns how many decisions it learnt from. `done` is how many there were before."""
+
+    @abstractmethod
+    def test_round(self, rng: Generator, shielded: bool) -> float:
+        """The share that it wins of some episodes."""
+
+    def stage(self, done: int) -> str:
+        return "PPO"
+
+    def cool(self, done: int) -> None:
+        """Set PPO's learning rate and its reward for entropy."""
+        left = 1 - done / self.steps
+        self.model.lr_schedule = lambda _: self.practice_rate * min(left / _COOLING_SHARE, 1)
+        self.model.ent_coef = self.last_entropy + (self.first_entropy - self.last_entropy) * left
+
+    def _test(self, shielded: bool) -> float:
+        """Always on the same episodes, which it never trains on."""
+        rounds = min(self._steps_to_a_test * 3 // 2 // _LEAST_STEPS_TO_A_TEST, _MOST_TEST_ROUNDS)
+        generators = [np.random.default_rng([self.seed, TESTING, part]) for part in range(rounds)]
+        return round(float(np.mean([self.test_round(rng, shielded) for rng in generators])), 4)
+
+    def _calls_for_a_test(self, before: int, after: int) -> bool:
+        """For a round that took the count of steps from `before` to `after`."""
+        ends_a_stage = self.stage(before) != self.stage(after) or after >= self.steps
+        return ends_a_stage or before // self._steps_to_a_test != after // self._steps_to_a_test
+
+    def _next_round(self, about: dict[str, Any]) -> int:
+        rng = np.random.default_rng([self.seed, TRAINING, about["rounds"]])
+        self.model.set_random_seed(int(rng.integers(1 << 32)))
+        # A round without decisions counts too, so that even a task with nothing to learn ends.
+        decisions = max(self.play_round(about["rounds"], about["steps"], rng), AGENTS_IN_A_ROUND)
+        about["steps"] += decisions
+        about["rounds"] += 1
+        return decisions
+
+    def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
+        """`out` gets `policy.npz`, a checkpoint and the learning curve."""
+        torch.set_num_threads(whole(threads, "threads", 1))
+        folder = TrainingFolder(out, self._settings)
+        with folder.opened() as stored:
+            about = {**self._settings, "steps": 0, "seconds": 0.0, "rounds": 0, "curve": []}
+            if stored is not None:
+                about, weights = stored
+                with unless_damaged(folder.checkpoint):
+                    restore(self.policy, weights)
+            return self._train(folder, about | {"command": command, "threads": threads}, progress)
+
+    def _train(self, folder: TrainingFolder, about: dict[str, Any], progress: bool) -> LearnedPolicy:
+        began = time.perf_counter() - about["seconds"]
+        logger = configure(str(folder.path / "tensorboard"), ["tensorboard"])
+        self.model.set_logger(logger)
+
+        def note_a_test(stage: str) -> None:
+            shares = {"alone": self._test(shielded=False), "shielded": self._test(shielded=True)}
+            point = {"steps": about["steps"], "seconds": round(time.perf_counter() - began), "stage": stage}
+            about["curve"].append(point | shares)
+            for name, share in shares.items():
+                logger.record(f"test/{name}", share)
+            write_curve(folder.path, about["curve"])
+
+        def save() -> LearnedPolicy:
+            about["seconds"] = round(time.perf_counter() - began, 1)
+            policy = self.policy.exported(about)
+            folder.save(about, snapshot(self.policy), policy)
+            return policy
+
+        with progress_bar("training", self.steps, progress) as advance:
+            advance(about["steps"])
+            while (done := about["steps"]) < self.steps:
+                advance(self._next_round(about))
+                if self._calls_for_a_test(done, about["steps"]):
+                    note_a_test(self.stage(done))
+                logger.dump(about["steps"])
+                if time.perf_counter() - began > about["seconds"] + CHECKPOINT_SECONDS:
+                    save()
+        logger.close()
+        return save()
