@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from evaluation.comparison import compare
+    from evaluation.learning.careful.recipe import train_careful
     from evaluation.learning.generalist.model import GeneralistPolicy
     from evaluation.learning.generalist.recipe import train_generalist
     from evaluation.learning.imitation import demonstrations
@@ -36,6 +37,7 @@ __all__ = [
     "plot_presence",
     "score",
     "train",
+    "train_careful",
     "train_generalist",
 ]
 
@@ -53,6 +55,7 @@ _MODULES = {
     "plot_presence": "evaluation.reporting.plots",
     "score": "evaluation.scoring.scoring",
     "train": "evaluation.learning.training",
+    "train_careful": "evaluation.learning.careful.recipe",
     "train_generalist": "evaluation.learning.generalist.recipe",
 }
 
@@ -60,6 +63,6 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
-    if name in ("AgentVecEnv", "GeneralistPolicy", "ViewCNN", "train", "train_generalist"):
+    if name in ("AgentVecEnv", "GeneralistPolicy", "ViewCNN", "train", "train_careful", "train_generalist"):
         import_module("evaluation.extras").require("rl", name)
     return getattr(import_module(_MODULES[name]), name)

@@ -22,11 +22,17 @@ def train(
     out: Annotated[Path, Option(help="The folder for the policy, the checkpoint and the logs.")],
     problem: Problem,
     recipe: Annotated[
-        str, Option(help="ppo, or generalist: imitation, DAgger and PPO, by default on generated maps.")
+        str,
+        Option(
+            help="ppo; generalist: imitation, DAgger and PPO; or careful: the generalist, trained on under "
+            "right of way. The last two play generated maps unless you name a task."
+        ),
     ] = "ppo",
     steps: Annotated[
         int | None,
-        Option(help="Agent-steps in all: a million, or far more for generalist. The same command resumes."),
+        Option(
+            help="Agent-steps in all: a million, or far more for the other recipes. The same command resumes."
+        ),
     ] = None,
     seed: o.Seed = 0,
     copies: Annotated[int, Option(help="For ppo: episodes played side by side.")] = _COPIES,
@@ -34,7 +40,8 @@ def train(
     imitate: Teacher = None,
     episodes: Episodes = 500,
     start: Annotated[
-        str | None, Option(help="For the generalist: fine-tune this policy.npz, or the shipped `generalist`.")
+        str | None,
+        Option(help="Not for ppo: fine-tune this policy.npz, or the shipped generalist or careful."),
     ] = None,
 ) -> None:
     """Train one network for all agents (needs the rl extra)."""
@@ -48,14 +55,15 @@ def train(
         "command": shlex.join(["ndmapf", *sys.argv[1:]]),
     }
     given |= {} if steps is None else {"steps": steps}
-    if choice(recipe, "recipe", ["ppo", "generalist"]) == "generalist":
+    if choice(recipe, "recipe", ["ppo", "generalist", "careful"]) != "ppo":
         if imitate or copies != _COPIES:
             raise InputError("--imitate and --copies go with --recipe ppo.")
-        run, first = evaluation.train_generalist, parse_method(start).build() if start else None
+        run = evaluation.train_careful if recipe == "careful" else evaluation.train_generalist
+        first = parse_method(start).build() if start else None
         policy = run(out, problem.task() if problem.is_named() else None, start=first, **given)
     else:
         if start:
-            raise InputError("--start goes with --recipe generalist.")
+            raise InputError("--start goes with --recipe generalist or careful.")
         run_ppo, task, shown = evaluation.train, problem.task(), None
         if imitate and not (out / "checkpoint.npz").exists():
             shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)

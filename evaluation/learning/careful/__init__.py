@@ -1,0 +1,1 @@
+"""The recipe of `careful`: the generalist, trained on under right of way."""

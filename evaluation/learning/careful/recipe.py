@@ -1,0 +1,100 @@
+"""PPO under right of way. There are no collisions to punish, so there is no curriculum either."""
+
+import numpy as np
+from numpy.random import Generator
+
+from evaluation.learning.careful.arena import CarefulArena, KnownMaps
+from evaluation.learning.careful.maps import MapPool
+from evaluation.learning.generalist.model import GeneralistPolicy
+from evaluation.learning.rounds.practice import practise
+from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for
+from ndmapf_env import Instance
+from ndmapf_env.files.storage import FilePath
+from ndmapf_env.sim.sources import Source, resolved
+from planners.local.careful.features import SIZE
+from planners.local.learned import CAREFUL, LearnedPolicy
+
+DEFAULT_STEPS = 46_000_000
+_MAPS = 2  # a further stream of random numbers
+_ROUNDS_TO_A_POOL = 8
+_ONE_SHOT_MAPS, _LIFELONG_MAPS = 150, 12  # in a pool
+_ONE_SHOT_HORIZON, _LIFELONG_HORIZON = 128, 64
+_ONE_SHOT_SHARE, _LIFELONG_SHARE = 2.8, 0.2  # of the usual agents in a round. Many of the first rest.
+_SHIELDED_SHARE, _SHIELDED_SHARE_WITH_TURNS = 0.06, 0.35  # of the one-shot episodes
+_SMALL_TEAM = 20  # These have an arena of their own, for every episode takes the room of the largest.
+
+
+class CarefulPolicy(GeneralistPolicy):
+    inputs = SIZE
+    input_name = CAREFUL
+
+
+class CarefulRecipe(Recipe):
+    name = "careful"
+    policy_class = CarefulPolicy
+    practice_rate = 1.5e-3
+    first_entropy = 0.025
+    last_entropy = 0.008
+
+    def __init__(self, task: Source | None, steps: int, seed: int, start: LearnedPolicy) -> None:
+        super().__init__(task, steps, seed, start)
+        self._task = None if task is None else resolved(task)
+        self._horizon = _ONE_SHOT_HORIZON if self._task is None else horizon_for(self._task, self.seed)
+        self._on_goal = getattr(self._task, "on_goal", "stay")
+        self._known = KnownMaps()
+        self._pool_number = -1
+
+    def _renew_maps(self, pool_number: int) -> None:
+        if pool_number != self._pool_number:
+            self._pool_number = pool_number
+            self._known.clear()
+            rng = np.random.default_rng([self.seed, _MAPS, pool_number])
+            self._one_shot_maps = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False)
+            self._lifelong_maps = MapPool(rng, _LIFELONG_MAPS, lifelong=True)
+
+    def _arena(self, instances: list[Instance], steps: int, rng: Generator, on_goal: str) -> CarefulArena:
+        shares = [_SHIELDED_SHARE if one.graph.steered else _SHIELDED_SHARE_WITH_TURNS for one in instances]
+        shielded = (rng.random(len(instances)) < shares) & (on_goal == "stay")
+        return CarefulArena(instances, self._known, steps + 1, rng, shielded, on_goal)
+
+    def _generated_arenas(self, rng: Generator) -> list[CarefulArena]:
+        one_shot = drawn(self._one_shot_maps, rng, _ONE_SHOT_SHARE)
+        small = [instance for instance in one_shot if instance.num_agents <= _SMALL_TEAM]
+        large = [instance for instance in one_shot if instance.num_agents > _SMALL_TEAM]
+        arenas = [self._arena(teams, self._horizon, rng, "stay") for teams in (small, large) if teams]
+        lifelong = drawn(self._lifelong_maps, rng, _LIFELONG_SHARE)
+        return [*arenas, self._arena(lifelong, _LIFELONG_HORIZON, rng, "next")]
+
+    def play_round(self, number: int, done: int, rng: Generator) -> int:
+        self._renew_maps(number // _ROUNDS_TO_A_POOL)
+        self.cool(done)
+        if self._task is None:
+            arenas = self._generated_arenas(rng)
+        else:
+            arenas = [self._arena(drawn(self._task, rng), self._horizon, rng, self._on_goal)]
+        return practise(self.model, self.policy.network, arenas)
+
+    def test_round(self, rng: Generator, shielded: bool) -> float:
+        task = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False) if self._task is None else self._task
+        arena = CarefulArena(drawn(task, rng), KnownMaps(), self._horizon * 4 // 3, rng, shielded)
+        return float(arena.play_out(self.policy.network)["success"].mean())
+
+
+def train_careful(
+    out: FilePath,
+    task: Source | None = None,
+    *,
+    steps: int = DEFAULT_STEPS,
+    seed: int = 0,
+    start: LearnedPolicy | None = None,
+    threads: int = 1,
+    progress: bool = True,
+    command: str = "",
+) -> LearnedPolicy:
+    """Train under right of way for `steps` decisions in all, on a `task` or else on generated maps.
+
+    It begins as the shipped generalist, or as `start`: another generalist, or a careful network. `out` gets
+    `policy.npz`, a checkpoint and the learning curve, and the same call resumes.
+    """
+    start = LearnedPolicy.generalist() if start is None else start
+    return CarefulRecipe(task, steps, seed, start).train(out, threads, progress, command)
