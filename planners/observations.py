@@ -32,13 +32,14 @@ def check_episodes(episodes: Episodes, instance: Instance) -> None:
         read({str(agent): {key: rows[agent] for key, rows in first.items()} for agent in agents}, instance)
 
 
-def _is_lifelong(obs: Observations) -> bool:
-    return "goal" in next(iter(obs.values()), ())
+def is_lifelong(obs: Observations) -> bool:
+    first = next(iter(obs.values()), None) if isinstance(obs, Mapping) else None
+    return isinstance(first, Mapping) and "goal" in first
 
 
 def goals_in(obs: Observations) -> IntArray | None:
     """With lifelong goals: each agent's, in the order of the observations."""
-    return stacked(obs, ["goal"])["goal"].ravel() if _is_lifelong(obs) else None
+    return stacked(obs, ["goal"])["goal"].ravel() if is_lifelong(obs) else None
 
 
 def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
@@ -78,7 +79,7 @@ def read(
     time = int(seen["time"].flat[0])
     masks = seen["action_mask"].astype(bool)
     graph = instance.graph
-    goals_may_have_changed = time > 0 and _is_lifelong(obs)
+    goals_may_have_changed = time > 0 and is_lifelong(obs)
     if goals_may_have_changed and not follows_goals:
         raise InputError(
             'An offline plan cannot follow goals that change. Use PIBT or LaCAM with on_goal="next".'

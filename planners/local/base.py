@@ -12,6 +12,7 @@ from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import LEARNER_KEYS
+from planners.observations import is_lifelong
 
 Seen = Mapping[str, Array]
 """Observations in the form "dict", with the axes (episode, agent) in front."""
@@ -51,7 +52,8 @@ class LocalPolicy(ABC):
 
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """(agent, action): one step's scores, with the noise and the mask."""
-        seen = {key: rows[None] for key, rows in stacked(obs, self.keys).items()}
+        keys = (*self.keys, "goal") if is_lifelong(obs) else self.keys
+        seen = {key: rows[None] for key, rows in stacked(obs, keys).items()}
         return self._preferences(seen, np.zeros(1, int))[0]
 
     def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:

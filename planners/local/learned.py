@@ -15,8 +15,7 @@ from ndmapf_env.model.instance import FilePath
 from planners.base import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
-from planners.local.careful.known_map import KnownMap
-from planners.local.careful.observing import CAREFUL_KEYS, observe
+from planners.local.careful.observing import CAREFUL_KEYS, Observer
 from planners.local.leanings import leaning
 from planners.local.network import forward, quick_features
 from planners.local.surroundings import ACTIONS, VIEW_SHAPE, surroundings
@@ -34,7 +33,7 @@ class LearnedPolicy(LocalPolicy):
     """
 
     is_shielded = False
-    _known: KnownMap | None = None
+    _observer: Observer | None = None
 
     def __init__(
         self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
@@ -87,12 +86,10 @@ class LearnedPolicy(LocalPolicy):
         return told
 
     def plan(self, instance: Instance) -> None:
-        """A careful network learns the map. It takes nothing else from the instance."""
+        """A careful network learns the map and the number of agents. It takes nothing else."""
         if self.is_careful:
-            graph = require_instance(instance).graph
-            if self._known is None or self._known.grid is not graph:
-                self._known = None
-                self._known = KnownMap(graph)
+            self._observer = None
+            self._observer = Observer(require_instance(instance))
 
     def _check_layers(self) -> None:
         if self.is_careful:
@@ -117,7 +114,7 @@ class LearnedPolicy(LocalPolicy):
 
     def scores(self, given: Seen) -> FloatArray:
         episodes, agents, *view = given["view"].shape
-        rows = {key: given[key].reshape(episodes * agents, *given[key].shape[2:]) for key in self.keys}
+        rows = {key: array.reshape(episodes * agents, *array.shape[2:]) for key, array in given.items()}
         if self.is_careful:
             return self._careful_scores(rows).reshape(episodes, agents, -1)
         if self.is_generalist:
@@ -137,9 +134,9 @@ class LearnedPolicy(LocalPolicy):
         return seen.for_everyone(seen.log_probabilities(logits))
 
     def _careful_scores(self, rows: Seen) -> FloatArray:
-        if self._known is None:
+        if self._observer is None:
             raise NotPlanned(self)
-        seen = observe(self._known, rows, self.is_shielded)
+        seen = self._observer.observe(rows, self.is_shielded)
         scores = seen.log_probabilities(forward(self.layers, seen.features)[:, :ACTIONS])
         if self.is_shielded:
             return seen.for_everyone(scores)

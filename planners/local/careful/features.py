@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray, Records
+from ndmapf_env.checks import MAX_CYCLES
 from ndmapf_env.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, BEARING, RISKY, TRANSIT
@@ -77,6 +78,7 @@ class Sight(NamedTuple):
     in_transit: BoolArray
     times: IntArray
     is_shielded: bool
+    lanes_until: int = MAX_CYCLES  # the time
 
 
 class Description(NamedTuple):
@@ -237,7 +239,8 @@ def _describe_one(
     scene = Scene(chart.roads, view[AGENTS], view[TRANSIT], view[BEARING], SIDE, CENTRE, sight.times[agent])
     moves, own = out.moves[agent], out.own[agent]
     reached = paths.explore(chart, vertex, ways)
-    keeps_to_lanes = chart.has_lanes and _count_under_way(view) >= _CROWD
+    has_lanes = chart.has_lanes and scene.time < sight.lanes_until
+    keeps_to_lanes = has_lanes and _count_under_way(view) >= _CROWD
     for cell in ways.reached[:reached]:
         ways.cost[cell] = lane_costs[ways.vertex[cell]] if keeps_to_lanes else paths.plain_cost(view, cell)
     paths.find_regrets(chart, chart.prices if keeps_to_lanes else chart.durations, ways, reached)

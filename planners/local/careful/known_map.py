@@ -7,21 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, doubled
-from ndmapf_env.model.costs import priced_cost_to_go
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.model.graph import Graph, Outcomes
-from ndmapf_env.sim.observation import FAR
 from ndmapf_env.sim.right_of_way import Roads
 from planners.classical.clumps import Holdings
 from planners.classical.lanes import dead_ends_of, lane_prices
+from planners.local.careful.cost_table import CostTable
 from planners.local.rule import Rule
 
 _DENSITY = 0.15  # agents for a vertex, in the traffic that the lanes are laid out for
 _NARROW_TOLL, _OPEN_TOLL = 24.0, 4.0  # Two that meet in a corridor cannot pass, and one must back out.
 _REPRICINGS = 40
 _MOST_VERTICES_WITH_LANES = 1 << 16  # On larger maps it would take many seconds to find them.
-_MOST_KEPT_COSTS = 1 << 25
-_NO_ROW = -1
 _SIDEWAYS = {1: (3, 4), 2: (3, 4), 3: (1, 2), 4: (1, 2)}  # for each move, the two that cross it
 
 
@@ -71,28 +68,9 @@ class KnownMap(Rule):
             not graph.steered,
             Holdings.empty(graph.num_vertices),
         )
-        self._costs = np.zeros((1, graph.num_vertices), np.float32)
-        self._row_of = np.full(graph.num_vertices, _NO_ROW)
-        self._rows_in_use = 0
+        self._lane_costs = CostTable(graph, self.chart.prices)
 
     def lane_costs(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
         """A table of costs-to-go at the lanes' prices, (row, vertex), and the row of each goal."""
-        if not self.chart.has_lanes:
-            return self._costs, np.zeros(len(goals), int)
-        rows = self._row_of.take(goals)
-        if _NO_ROW in rows.tolist():  # For a small team that is quicker than NumPy, and training asks often.
-            self._work_out(goals)
-            rows = self._row_of.take(goals)
-        return self._costs, rows
-
-    def _work_out(self, goals: IntArray) -> None:
-        if self._rows_in_use > max(_MOST_KEPT_COSTS // self.grid.num_vertices, 2 * len(goals)):
-            self._row_of[:] = _NO_ROW
-            self._rows_in_use = 0
-        for goal in np.unique(goals[self._row_of[goals] == _NO_ROW]).tolist():
-            if self._rows_in_use == len(self._costs):
-                self._costs = doubled(self._costs)
-            costs = priced_cost_to_go(self.grid, goal, self.chart.prices.ravel()).value
-            self._costs[self._rows_in_use] = np.minimum(costs, FAR)
-            self._row_of[goal] = self._rows_in_use
-            self._rows_in_use += 1
+        rows = self._lane_costs.rows_of(goals) if self.chart.has_lanes else np.zeros(len(goals), int)
+        return self._lane_costs.costs, rows
