@@ -15,13 +15,12 @@ class Scene(NamedTuple):
     preset: str
     instances: int
     episodes: int
-    on_collision: str
     methods: dict[str, str]  # The others' costs are set against the first one's.
 
     def experiment(self, episodes: int | None, seed: int) -> Experiment:
         instances = [preset(self.preset, "test")(at) for at in range(self.instances)]
         episodes = self.episodes if episodes is None else episodes
-        return Experiment(self.methods, instances, episodes, seed, {"on_collision": self.on_collision})
+        return Experiment(self.methods, instances, episodes, seed)
 
 
 SCENES = (
@@ -30,36 +29,33 @@ SCENES = (
         "grid-mixed",
         30,
         10,
-        "count",
         {"DeltaPolicyCBS": "dpcbs:time_limit=2", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
     ),
     Scene(
-        "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. Collisions are blocked.",
+        "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. A collision is a failure.",
         "random",
         20,
         2,
-        "block",
         {
-            "LaCAM": "lacam:iterations=100",
-            "PIBT": "pibt",
-            "Shielded generalist": "generalist:shield=true",
+            "DeltaPolicyCBS": "dpcbs:time_limit=0.3",
+            "Careful": "careful",
             "Generalist": "generalist",
-            "PolicyLNS": "lns:iterations=4",
+            "LaCAM": "lacam:iterations=100",
         },
     ),
 )
 
 LEGEND = textwrap.fill(
-    "Brackets hold 95% intervals. Extra cost is paired, over the episodes that both methods won. While it "
-    "plays, a method on the offline track knows its own cell and the time, on the local track its own view, "
-    "and on the team track every agent's state.",
+    "Brackets hold 95% intervals. Collisions are for an episode. Extra cost is paired, over the episodes "
+    "that both methods won. While it plays, a method on the offline track knows its own cell and the time, "
+    "on the local track its own view, and on the team track every agent's state.",
     100,
 )
 
 
 def table(scene: Scene, results: Results) -> str:
     reference, jobs = results.methods[0], results.jobs.groupby("method")
-    rows = [["method", "track", "success", f"extra cost over {reference}"]]
+    rows = [["method", "track", "success", "collisions", f"extra cost over {reference}"]]
     for method, own in results.episodes.groupby("method", sort=False):
         if method == reference:
             extra = f"(its mean cost is {own['cost'].mean():.1f})"
@@ -67,7 +63,8 @@ def table(scene: Scene, results: Results) -> str:
             cost = results.paired(method, reference).loc["cost"]
             extra = figure(cost["difference"], cost["low"], cost["high"], digits=1)
         success = figure(*rate(own["success"], own["scenario"]))
-        rows.append([method, jobs["track"].first()[method], success, extra])
+        collisions = figure(own["collisions"].mean(), digits=1)
+        rows.append([method, jobs["track"].first()[method], success, collisions, extra])
     episodes = len(results.episodes) // len(results.jobs)
     size = f"{scene.instances} instances with {episodes} episodes each."
     if proven := jobs["optimal"].sum()[reference]:

@@ -7,7 +7,7 @@ from typing import Any
 from evaluation.experiments.bench import pogema_sets
 from evaluation.experiments.bench.rows import Row, Settings
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, preset
-from ndmapf_env.generators import random_map
+from ndmapf_env.generators import maze_map, random_map, room_map
 from ndmapf_env.presets import FAMILIES, random_scenarios
 from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS, Shielded
 from planners.local.learned import LearnedPolicy
@@ -22,6 +22,7 @@ _SCALE = {
     "den520d": (50, 1000),
 }
 _RISK = 1e-3
+_FIRST_UNSEEN_SEED = (1 << 63) + 1  # No training draws odd seeds this large.
 
 
 def _movingai(settings: Settings, family: str, agents: int, p: float, method: str, planner: Any) -> Row:
@@ -126,6 +127,32 @@ def _generalist(settings: Settings) -> list[Row]:
     ]
 
 
+def _turns(settings: Settings) -> list[Row]:
+    """Wrong turns everywhere, on a new map for each instance."""
+    worlds: dict[str, tuple[Callable[[int], list[str]], int]] = {
+        "maze": (lambda seed: maze_map(21, 21, 1, seed=seed, loops=0.4), 12),
+        "random": (lambda seed: random_map(32, 32, 0.2, seed=seed), 32),
+        "rooms": (lambda seed: room_map(23, 23, seed=seed), 12),
+    }
+    methods = {
+        "careful": LearnedPolicy.careful(),
+        "careful-shielded": Shielded(LearnedPolicy.careful()),
+        "generalist-shielded": Shielded(LearnedPolicy.generalist()),
+        "pibt": PIBT(),
+        "lacam": LaCAM(settings.time_limit or 1),
+    }
+
+    def load(world: Callable[[int], list[str]], agents: int) -> list[Instance]:
+        sampler = InstanceSampler(world, agents, WrongTurn(0.05))
+        return [sampler(_FIRST_UNSEEN_SEED + 2 * number) for number in range(4 * settings.scenarios)]
+
+    return [
+        Row(f"{name}/{agents}/{method}", partial(load, world, agents), agent, 3, {"max_cycles": 256})
+        for name, (world, agents) in worlds.items()
+        for method, agent in methods.items()
+    ]
+
+
 SUITES = {
     "cbs": _cbs,
     "krobust": _krobust,
@@ -133,6 +160,7 @@ SUITES = {
     "scale": _scale,
     "online": _online,
     "generalist": _generalist,
+    "turns": _turns,
     "pogema": pogema_sets.one_shot,
     "lifelong": pogema_sets.lifelong,
 }
