@@ -1,4 +1,4 @@
-"""A digest of what the -v0 envs give under fixed actions. It runs on every release."""
+"""A digest of what the registered envs give under fixed actions. It runs on every release."""
 
 import hashlib
 
@@ -25,12 +25,12 @@ def plain(value):
     return [plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _steps(task, form, mode):
+def _steps(task, form, mode, version):
     rng, options = np.random.default_rng(0), {"on_collision": mode, "max_cycles": 12}
     if form == "parallel":
-        env = pettingzoo.make("parallel", f"ndmapf/{task}-v0", **options)
+        env = pettingzoo.make("parallel", f"ndmapf/{task}-{version}", **options)
     else:
-        env = gymnasium.make(f"ndmapf/{task}-{form}-v0", **options)
+        env = gymnasium.make(f"ndmapf/{task}-{form}-{version}", **options)
     for seed in (3, None):
         yield env.reset(seed=seed)
         over = False
@@ -44,13 +44,13 @@ def _steps(task, form, mode):
                 over = step[2] or step[3]
 
 
-def digest(task, form, mode):
-    without = _CHANGED_INFOS[form]
+def digest(task, form, mode, version="v0"):
+    without = _CHANGED_INFOS[form] if version == "v0" else []
 
     def released(value):
         if isinstance(value, dict):
             return {key: released(item) for key, item in value.items() if key not in without}
         return tuple(map(released, value)) if isinstance(value, tuple) else value
 
-    text = repr([plain(released(step)) for step in _steps(task, form, mode)])
+    text = repr([plain(released(step)) for step in _steps(task, form, mode, version)])
     return hashlib.sha256(text.encode()).hexdigest()[:16]
