@@ -7,10 +7,10 @@ from typing import Any
 
 from evaluation.outputs import locked
 from evaluation.results import Results
+from evaluation.runner import Runner, Where
 from evaluation.running.cases import check_options, make_cases
 from evaluation.running.methods import Method, as_agent, parse_method
-from evaluation.running.runner import Runner, Where
-from evaluation.running.store import Store
+from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import flag, whole
 from ndmapf_env.files.storage import FilePath

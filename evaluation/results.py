@@ -16,7 +16,7 @@ from evaluation.reporting.statistics import NOT_RUN
 from evaluation.running.cases import Case
 from evaluation.running.job import FIGURES, Key, Record
 from evaluation.running.play import OUTCOME
-from evaluation.running.store import Store
+from evaluation.store.folder import Store
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import choice, whole

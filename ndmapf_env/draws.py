@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_SEED, whole
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
 TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES = range(-1, -10, -1)

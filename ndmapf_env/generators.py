@@ -8,8 +8,8 @@ import numpy as np
 from ndmapf_env import draws
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, number, whole
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.map_text import as_rows, check_size
-from ndmapf_env.jit import kernel, subkernel
 from ndmapf_env.model.dynamics import Dynamics, listed
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid, GridLike

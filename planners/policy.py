@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 
 TIME_SHIFT = 32
 PLACE_MASK = (1 << TIME_SHIFT) - 1

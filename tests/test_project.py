@@ -8,16 +8,26 @@ from pathlib import Path
 
 import pytest
 
-from evaluation.experiments.sweep import read_experiment
+from evaluation.cli.sweep import read_experiment
 from ndmapf_env import Instance
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = {  # From the bottom up.
     "": ["ndmapf_env", "planners", "evaluation"],
-    "ndmapf_env": ["files", "model", "generators", "presets", "sim", "render", "envs"],
-    "planners": ["classical", "lowlevel", "cbs", "lns", "dpcbs", "local", "online"],
-    "evaluation": ["running", "reporting", "results", "comparison", "scoring", "experiments", "commands"],
+    "ndmapf_env": ["compiled", "files", "model", "generators", "presets", "sim", "render", "envs"],
+    "planners": ["classical", "lowlevel", "validation", "offline", "local", "team"],
+    "evaluation": [
+        "running",
+        "store",
+        "runner",
+        "reporting",
+        "results",
+        "comparison",
+        "scoring",
+        "reproduce",
+        "cli",
+    ],
 }
 
 

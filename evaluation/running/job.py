@@ -15,7 +15,7 @@ from evaluation.running.play import OUTCOME, borrowed_generators, play, seed_glo
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
-from ndmapf_env.jit import clock
+from ndmapf_env.compiled.jit import clock
 from ndmapf_env.protocol import make_plan, track_of
 from planners import PlanningFailed
 from planners.solution import Guarantees

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.outputs import locked
+from evaluation.runner import Runner, Where
 from evaluation.running.cases import Case
 from evaluation.running.job import FIGURES, Record
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.play import OUTCOME
-from evaluation.running.runner import Runner, Where
-from evaluation.running.store import Store
 from evaluation.scoring.suites import STANDARD, Task
+from evaluation.store.folder import Store
 from ndmapf_env import InputError, WrongTurn
 from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive

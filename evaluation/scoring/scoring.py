@@ -11,11 +11,11 @@ from typing import Any
 from evaluation.comparison import checked_method
 from evaluation.outputs import locked
 from evaluation.results import Results
-from evaluation.running.runner import Runner, Where
-from evaluation.running.store import Store
+from evaluation.runner import Runner, Where
 from evaluation.scoring.baselines import Stored
 from evaluation.scoring.scorecard import TRACKS, Scorecard
 from evaluation.scoring.suites import suite_named
+from evaluation.store.folder import Store
 from ndmapf_env.checks import choice, flag
 from ndmapf_env.files.storage import FilePath
 

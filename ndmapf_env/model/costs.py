@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans, unsigned
-from ndmapf_env.heap import Heap, drop_least, push
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.heap import Heap, drop_least, push
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.chains import ABSORBED, Transitions, expected_totals
 from ndmapf_env.model.graph import Arrivals, Graph, Outcomes, outcome_range
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.storage import encoded
-from ndmapf_env.jit import kernel, subkernel
 from ndmapf_env.model.names import stored
 
 Vertex = Any

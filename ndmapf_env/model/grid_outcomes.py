@@ -8,7 +8,7 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_OUTCOMES, whole
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.dynamics import Delay, WrongTurn
 from ndmapf_env.model.graph import WAIT, Outcomes
 

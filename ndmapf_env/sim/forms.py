@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.sim.observation import COST_TO_GO
 
 FORMS = ("dict", "flat", "image", "masked")

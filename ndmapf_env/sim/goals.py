@@ -6,8 +6,8 @@ import numpy as np
 
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import InputError
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import NEXT_GOALS, uniform
-from ndmapf_env.jit import subkernel
 from ndmapf_env.model.instance import Instance
 
 

@@ -14,7 +14,7 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
 from ndmapf_env.checks import InputError, Unsupported
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from ndmapf_env.model.grid import STEPS, Grid
 from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT

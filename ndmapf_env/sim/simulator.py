@@ -13,13 +13,13 @@ from gymnasium import spaces
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.checks import MAX_ENV_BYTES, InputError, InputTypeError, whole
-from ndmapf_env.jit import Pinned
+from ndmapf_env.compiled.handles import HANDLE_SIZE
+from ndmapf_env.compiled.jit import Pinned
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
 from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
-from ndmapf_env.sim.handles import HANDLE_SIZE
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.right_of_way import labelled, require_grid

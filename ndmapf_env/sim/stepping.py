@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.handles import handles_of, matrix_at, vector_at
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Outcomes
 from ndmapf_env.sim.goals import GoalSource
-from ndmapf_env.sim.handles import handles_of, matrix_at, vector_at
 from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, observe_graph, observe_grid
 from ndmapf_env.sim.right_of_way import Roads, restrict, scene_of
 from ndmapf_env.sim.transition import Board, State, Turn, advance

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import TIES, uniform
-from ndmapf_env.jit import subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from ndmapf_env.sim.goals import GoalSource, next_goal
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
 from ndmapf_env.checks import MAX_ENV_BYTES, whole
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.costs import aimed_cost_to_go
 from ndmapf_env.model.graph import Arrivals, Graph
 from ndmapf_env.sim.observation import FAR, canvas_arrays

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import Outcomes, outcome_range
 from planners.classical.team import NOBODY
 

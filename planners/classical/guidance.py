@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, unsigned
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Arrivals
 from planners.budget import Budget
 from planners.classical.team import Problem, Team

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import Records, doubled
-from ndmapf_env.heap import Heap, drop_least, push
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.heap import Heap, drop_least, push
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.budget import Budget
 from planners.classical.plan import Plan

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records, doubled
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.draws import roll
-from ndmapf_env.jit import kernel, subkernel
 from planners.budget import Budget
 from planners.classical.pibt import UNDECIDED, Step, claim, decide, release, reorder, stand
 from planners.classical.plan import Plan

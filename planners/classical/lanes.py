@@ -7,8 +7,8 @@ Whichever direction is ahead on an edge then draws more of its own kind, and rep
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.draws import GOALS, uniforms
-from ndmapf_env.jit import kernel
 from ndmapf_env.model.costs import priced_cost_to_go
 from ndmapf_env.model.graph import Graph
 

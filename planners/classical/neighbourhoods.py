@@ -3,8 +3,8 @@
 import numpy as np
 
 from ndmapf_env.arrays import IntArray
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import roll
-from ndmapf_env.jit import subkernel
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team
 from planners.classical.timetable import Timetable, first_claim_from, free_since

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import roll
-from ndmapf_env.jit import subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.classical.roadmap import NOWHERE
 from planners.classical.swap import swap_partner

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT
 from planners.classical.team import Team
 

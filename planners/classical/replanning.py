@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.draws import roll
-from ndmapf_env.jit import kernel, subkernel
 from planners.classical.neighbourhoods import delayed_agent, fill_group
 from planners.classical.sipp import Search, find_way
 from planners.classical.team import NOBODY, Team

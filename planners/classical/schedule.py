@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, spans
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.classical.plan import PassingOrder, Plan, event_times
 from planners.classical.team import Problem

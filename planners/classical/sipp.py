@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records
+from ndmapf_env.compiled.heap import Heap, drop_least, push
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import roll
-from ndmapf_env.heap import Heap, drop_least, push
-from ndmapf_env.jit import subkernel
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team, cost_after
 from planners.classical.timetable import Timetable, first_claim_from, free_since

@@ -5,7 +5,7 @@ backs away to the nearest junction and pulls the other along. Both tests walk th
 """
 
 from ndmapf_env.arrays import IntArray
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team
 

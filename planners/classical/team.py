@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.instance import Instance
 from planners.budget import Budget

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from planners.classical.plan import Plan
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team, cost_after

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, doubled
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 
 _EMPTY = -1
 

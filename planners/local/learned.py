@@ -12,7 +12,7 @@ from ndmapf_env.arrays import Array, FloatArray
 from ndmapf_env.checks import flag
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
-from planners.base import NotPlanned, require_instance
+from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
 from planners.local.careful.observing import CAREFUL_KEYS, Observer

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
 
 Layers = Sequence[tuple[Array, Array]]

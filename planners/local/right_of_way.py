@@ -11,7 +11,7 @@ from ndmapf_env.checks import InputError, flag
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.protocol import begin_episode, make_plan, plays_as, stacked, track_of
 from ndmapf_env.sim.episodes import Episodes
-from planners.base import NotPlanned, require_instance
+from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Preferences
 from planners.local.rule import RULE_KEYS, Rule
 from planners.local.sb3 import as_policy

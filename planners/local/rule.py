@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.sim.observation import OBSTACLES, RISKY
 from ndmapf_env.sim.right_of_way import Roads, require_grid, require_radius, restrict, roads_of, scene_of

@@ -15,7 +15,7 @@ import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
 from ndmapf_env.sim.right_of_way import BEARINGS

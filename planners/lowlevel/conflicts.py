@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from planners.lowlevel.presence import LEAST_POSITIVE, Presence
 from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.costs import CostToGo
 from ndmapf_env.model.graph import WAIT, Arrivals, Graph, Outcomes, outcome_range
 from planners.budget import Budget

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, doubled
-from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.costs import expected_times
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from planners.budget import Budget, OutOfBudget

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 from planners.lowlevel.traffic import Table, weight_at
 
 

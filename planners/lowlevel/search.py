@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
-from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.lowlevel.query import Query, cannot_start, price_staying
 from planners.lowlevel.traffic import Table, weight_along, weight_at

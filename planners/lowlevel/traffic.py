@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
-from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 FOREVER = 2**31 - 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import IntArray, Records, doubled
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.validation.tables import Tables
 

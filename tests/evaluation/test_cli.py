@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 from evaluation import cli, compare, extras
-from evaluation.experiments import demo
-from evaluation.experiments.paper import measured
-from evaluation.experiments.sweep import read_experiment
+from evaluation.cli.sweep import read_experiment
+from evaluation.reproduce import demo
+from evaluation.reproduce.paper import measured
 from ndmapf_env import preset
 from ndmapf_env.files.archive import read_archive, write_archive
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from evaluation import Results, score
-from evaluation.running.runner import Runner, Where
+from evaluation.runner import Runner, Where
 from evaluation.scoring import baselines, suites
 from evaluation.scoring.baselines import Stored, baselines_of
 from evaluation.scoring.suites import QUICK, STANDARD

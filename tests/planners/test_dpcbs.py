@@ -8,14 +8,14 @@ import time
 import pytest
 
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env, pogema_instances, preset
+from ndmapf_env.compiled.jit import clock
 from ndmapf_env.generators import empty_map, maze_map
-from ndmapf_env.jit import clock
 from ndmapf_env.presets import FAMILIES
 from planners import DeltaPolicyCBS, PlanningFailed, validate
 from planners.budget import Budget
-from planners.cbs import branching
-from planners.cbs.solver import Solver
 from planners.lowlevel.router import Router
+from planners.offline.cbs import branching
+from planners.offline.cbs.solver import Solver
 from tests.support import brute_force_cost, play, random_graph, random_grid
 
 

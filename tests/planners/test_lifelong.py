@@ -5,7 +5,7 @@ from evaluation import LearnedPolicy, compare
 from ndmapf_env import Delay, Instance, InstanceSampler, SoloEnv, WrongTurn, parallel_env, preset
 from ndmapf_env.generators import maze_map, random_map, warehouse_map
 from planners import PIBT, Independent, LaCAM, Shielded
-from planners.online.lifelong.atlas import Atlas
+from planners.team.lifelong.atlas import Atlas
 from tests.support import play, random_graph, random_grid
 
 both = pytest.mark.parametrize("kind", [PIBT, LaCAM])

@@ -8,14 +8,14 @@ import pytest
 from ndmapf_env import Delay, Instance, InstanceSampler
 from ndmapf_env.generators import empty_map
 from planners.budget import Budget
-from planners.cbs.barriers import Barriers
-from planners.cbs.choices import PAIRWISE, Choice
-from planners.cbs.corridors import Corridors
-from planners.cbs.levels import DenseLowLevel, SearchingLowLevel
-from planners.cbs.node import NodeMaker
 from planners.lowlevel.bans import NO_ROW, SETTLING, Ban, as_probes
 from planners.lowlevel.router import Router
 from planners.lowlevel.traffic import FOREVER
+from planners.offline.cbs.barriers import Barriers
+from planners.offline.cbs.choices import PAIRWISE, Choice
+from planners.offline.cbs.corridors import Corridors
+from planners.offline.cbs.levels import DenseLowLevel, SearchingLowLevel
+from planners.offline.cbs.node import NodeMaker
 from planners.policy import PLACE_MASK, TIME_SHIFT
 from tests.support import random_graph, random_grid
 

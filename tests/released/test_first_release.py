@@ -11,9 +11,9 @@ import pytest
 
 import evaluation
 from evaluation import Results, compare
+from evaluation.cli.sweep import read_experiment
 from evaluation.comparison import run
-from evaluation.experiments.sweep import read_experiment
-from evaluation.running.runner import Where
+from evaluation.runner import Where
 from ndmapf_env import Instance, preset
 from ndmapf_env.files.archive import read_archive
 from planners import Solution, validate

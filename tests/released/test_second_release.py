@@ -1,7 +1,10 @@
 """What the second release wrote still opens, what was written against it still runs, and plays as it did."""
 
+import importlib
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +13,7 @@ import pytest
 import evaluation
 from evaluation import LearnedPolicy, Results, compare
 from ndmapf_env import Delay, Instance, preset
+from ndmapf_env.moved import MOVED, new_path
 from planners import LaCAM
 from tests.released import episodes, methods
 
@@ -76,3 +80,21 @@ def test_sb3_files_that_name_our_classes_play(name):
     pytest.importorskip("sb3_contrib")
     results = compare({"m": str(FILES / name)}, [preset("tiny")(0)], 1, max_cycles=3)
     assert results.jobs["status"].tolist() == ["solved"]
+
+
+@pytest.mark.parametrize("old", [*MOVED, "planners.online.lifelong.planner", "planners.lns.planner"])
+def test_a_module_that_has_moved_imports_under_its_old_path(old):
+    if ".learning.generalist" in old:
+        pytest.importorskip("sb3_contrib")
+    module = importlib.import_module(old)
+    assert hasattr(module, "__path__") or module is importlib.import_module(new_path(old))
+
+
+def test_old_paths_work_as_a_first_import_and_give_the_same_classes():
+    code = (
+        "from evaluation.experiments.sweep import read_experiment; from planners.online.pibt import PIBT;"
+        "import planners, sys; sys.exit(PIBT is not planners.PIBT)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("planners.online.nothing")

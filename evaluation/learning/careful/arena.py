@@ -15,7 +15,7 @@ from planners.local.careful.features import Description, Sight, careful_surround
 from planners.local.careful.known_map import KnownMap
 from planners.local.careful.ways import Ways
 from planners.local.surroundings import ACTIONS, CELLS, Surroundings
-from planners.online.shield import Shield
+from planners.team.shield import Shield
 
 
 class KnownMaps(dict[Graph, KnownMap]):

@@ -10,7 +10,7 @@ from ndmapf_env.arrays import Array, BoolArray
 from planners.budget import Budget
 from planners.classical.team import Problem
 from planners.local.surroundings import Surroundings, surroundings
-from planners.online.shield import Shield
+from planners.team.shield import Shield
 
 
 class BlockedArena(Arena):

@@ -14,7 +14,7 @@ from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.simulator import Simulator
 from ndmapf_env.sim.transition import RUNNING
 from planners.local.surroundings import Surroundings
-from planners.online.shield import Shield
+from planners.team.shield import Shield
 
 _LATENESS_MEMORY = 0.97  # of the steps that an agent has lost, this share still counts one step later
 

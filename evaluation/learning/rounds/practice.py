@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from evaluation.learning.generalist.model import Network
 from evaluation.learning.rounds.arena import Arena, Awake, Choice, Credit
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
-from ndmapf_env.jit import kernel
+from ndmapf_env.compiled.jit import kernel
 
 _VALUE_UNIT = 8.0  # steps; it keeps the critic's loss from swamping the actor's in the layers that they share
 _NEARNESS = np.array([1, 1, 1, 0.6, 0.3])  # what a neighbour counts, by its distance

@@ -1,6 +1,6 @@
 """With wrong turns: the cells beside an agent on which it would be part of a clump that lasts for good."""
 
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.sim.right_of_way import DIRECTIONS, Scene, has, is_taken, looks_open
 from planners.classical.clumps import find_clumps, hold, is_doomed, let_go
 from planners.classical.team import NOBODY

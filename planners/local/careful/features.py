@@ -10,7 +10,7 @@ import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.checks import MAX_CYCLES
-from ndmapf_env.jit import Pinned, kernel, subkernel
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, BEARING, RISKY, TRANSIT
 from ndmapf_env.sim.right_of_way import (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.jit import subkernel
+from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.sim.observation import AGENTS, COST_TO_GO, TRANSIT
 from ndmapf_env.sim.right_of_way import DIRECTIONS, OPPOSITE, has
 from planners.local.careful.known_map import Chart

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.dense.values import Tables

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
-from ndmapf_env.jit import kernel, subkernel
+from ndmapf_env.compiled.jit import kernel, subkernel
+from ndmapf_env.compiled.vectors import LANES, add_scaled, differ, filled, least, load, store
 from planners.lowlevel.bans import (
     AGENT,
     BINDS_THE_OTHERS,
@@ -17,7 +18,6 @@ from planners.lowlevel.bans import (
     PREVIOUS,
     SETTLING,
 )
-from planners.lowlevel.dense.lanes import LANES, add_scaled, differ, filled, least, load, store
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.traffic import FOREVER
 

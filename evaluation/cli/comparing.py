@@ -1,0 +1,150 @@
+"""`ndmapf demo`, `compare`, `run` and `replay`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from evaluation.cli import options as o
+from evaluation.cli.problem import Problem, takes_problem
+
+if TYPE_CHECKING:
+    from evaluation.results import Results
+    from evaluation.scoring.scorecard import Scorecard
+
+_MOST_ERRORS = 10  # lines
+
+Out = Annotated[Path | None, Option(help="Keep the results and the report here. The same command resumes.")]
+Episodes = Annotated[int, Option(help="Episodes for each instance.")]
+
+
+def show(results: "Results", out: Path | None) -> None:
+    """Print the tables, and then exit with 1 if a job has failed."""
+    print(results.to_text())
+    for (method, status), jobs in results.jobs.groupby(["method", "status"], sort=False):
+        if status not in ("solved", "error"):
+            print(f"{method}: {len(jobs)} unsolved ({status}): {jobs['message'].iloc[0]}")
+    if out:
+        print(f"Wrote {out / 'episodes.csv'} and {out / 'report.html'}.")
+    report_errors(results, out)
+
+
+def report_errors(results: "Results | Scorecard", out: Path | None) -> None:
+    if errors := results.errors():
+        first = results.jobs.query("status in ('error', 'lost')")["message"].iloc[0]
+        if len(errors) > _MOST_ERRORS:
+            errors[_MOST_ERRORS:] = [f"{len(errors) - _MOST_ERRORS} more jobs failed."]
+        print(*errors, f"The tracebacks are in {out}/jobs.csv." if out else first, sep="\n", file=sys.stderr)
+        raise Exit(1)
+
+
+def demo(
+    out: Out = None,
+    episodes: Annotated[int | None, Option(help="Episodes for each instance.")] = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Compare planners, learned policies and online baselines on two built-in tasks."""
+    from evaluation import comparison
+    from evaluation.reproduce.demo import LEGEND, SCENES, table
+    from evaluation.runner import Where
+
+    for scene, folder in zip(SCENES, (out, out and out / "obstacles")):
+        results = comparison.run(scene.experiment(episodes, seed), Where(isolate=False), folder)
+        report_errors(results, folder)
+        print(table(scene, results), flush=True)
+    print(LEGEND)
+    if out:
+        print(
+            f"Wrote {out / 'report.html'} and {out / 'obstacles' / 'report.html'}, each beside its episodes."
+        )
+
+
+@takes_problem
+def compare(
+    problem: Problem,
+    count: Annotated[
+        int | None,
+        Option(min=1, help="How many instances of the preset (10) or of POGEMA's scenarios (all)."),
+    ] = None,
+    methods: Annotated[
+        str,
+        Option(
+            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, careful, "
+            "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, "
+            "generalist:shield=true or model.zip:right_of_way=true, and NAME= in front names a method."
+        ),
+    ] = "dpcbs,independent",
+    time_limit: Annotated[
+        float | None, Option(help="Seconds for dpcbs, lns, krobust and lacam on each instance.")
+    ] = None,
+    episodes: Episodes = 50,
+    seed: o.Seed = 0,
+    on_collision: Annotated[str, Option(help="count, terminate or block.")] = "count",
+    max_cycles: Annotated[
+        int | None, Option(help="Default: four times the longest trip, and at least 256.")
+    ] = None,
+    on_goal: Annotated[
+        str | None, Option(help="stay, or next for lifelong goals. Default: as the problem has it.")
+    ] = None,
+    view_radius: int = 5,
+    job_time_limit: o.JobTimeLimit = None,
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    out: Out = None,
+) -> None:
+    """Play several methods on the same episodes."""
+    instances = problem.instances(count)
+    from evaluation import comparison
+    from evaluation.runner import Where
+    from evaluation.running.method_text import split_methods
+    from evaluation.running.methods import parse_method
+    from ndmapf_env import InputError
+
+    chosen = [parse_method(text).limited(time_limit) for text in split_methods(methods)]
+    named = {method.label: method for method in chosen}
+    if len(named) < len(chosen):
+        raise InputError(f"--methods {methods} names a method twice; tell them apart with NAME= in front.")
+    given = {
+        "on_collision": on_collision,
+        "view_radius": view_radius,
+        "max_cycles": max_cycles,
+        "on_goal": on_goal,
+    }
+    env = problem.env_options(instances) | {name: value for name, value in given.items() if value is not None}
+    experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
+    show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out)
+
+
+def run(
+    experiment: Annotated[Path, Argument(help="The experiment's TOML file.")],
+    out: Annotated[Path | None, Option(help="Default: runs/NAME. The same command resumes.")] = None,
+    job_time_limit: o.JobTimeLimit = None,
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Run a sweep over maps, scenarios, agent counts, dynamics and methods."""
+    from evaluation import comparison
+    from evaluation.cli.sweep import read_experiment
+    from evaluation.runner import Where
+
+    where, out = Where(workers, scheduler, job_time_limit), out or Path("runs") / experiment.stem
+    show(comparison.run(read_experiment(experiment), where, out), out)
+
+
+def replay(
+    folder: Annotated[Path, Argument(help="The output folder of a run.")],
+    methods: Annotated[
+        list[str] | None, Option("--method", help="Repeat it to show methods side by side.")
+    ] = None,
+    instance: Annotated[str | None, Option(help="Its name in episodes.csv. Default: the first.")] = None,
+    episode: Annotated[int, Option(help="Its number in episodes.csv.")] = 0,
+    out: Annotated[Path, Option(help="The GIF to write.")] = Path("replay.gif"),
+) -> None:
+    """Write a recorded episode as a GIF."""
+    from evaluation.outputs import require_room_for_picture
+    from evaluation.results import Results
+
+    require_room_for_picture(out)
+    Results.load(folder).replay(out, methods or (), instance, episode)
+    print(f"Wrote {out}.")

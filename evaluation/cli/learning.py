@@ -1,0 +1,93 @@
+"""`ndmapf train` and `ndmapf demonstrations`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from evaluation.cli import options as o
+from evaluation.cli.problem import Problem, takes_problem
+
+Teacher = Annotated[str | None, Option(help="For ppo: a method to imitate first, such as lns:iterations=20.")]
+Episodes = Annotated[int, Option(help="How many episodes the method demonstrates.")]
+
+
+_COPIES = 64
+
+
+@takes_problem
+def train(
+    out: Annotated[Path, Option(help="The folder for the policy, the checkpoint and the logs.")],
+    problem: Problem,
+    recipe: Annotated[
+        str,
+        Option(
+            help="ppo; generalist: imitation, DAgger and PPO; or careful: the generalist, trained on under "
+            "right of way. The last two play generated maps unless you name a task."
+        ),
+    ] = "ppo",
+    steps: Annotated[
+        int | None,
+        Option(
+            help="Agent-steps in all: a million, or far more for the other recipes. The same command resumes."
+        ),
+    ] = None,
+    seed: o.Seed = 0,
+    copies: Annotated[int, Option(help="For ppo: episodes played side by side.")] = _COPIES,
+    threads: Annotated[int, Option(help="Torch's threads.")] = 1,
+    imitate: Teacher = None,
+    episodes: Episodes = 500,
+    start: Annotated[
+        str | None,
+        Option(help="Not for ppo: fine-tune this policy.npz, or the shipped generalist or careful."),
+    ] = None,
+) -> None:
+    """Train one network for all agents (needs the rl extra)."""
+    import evaluation
+    from evaluation.running.methods import parse_method
+    from ndmapf_env.checks import InputError, choice
+
+    given: dict[str, Any] = {
+        "seed": seed,
+        "threads": threads,
+        "command": shlex.join(["ndmapf", *sys.argv[1:]]),
+    }
+    given |= {} if steps is None else {"steps": steps}
+    if choice(recipe, "recipe", ["ppo", "generalist", "careful"]) != "ppo":
+        if imitate or copies != _COPIES:
+            raise InputError("--imitate and --copies go with --recipe ppo.")
+        run = evaluation.train_careful if recipe == "careful" else evaluation.train_generalist
+        first = parse_method(start).build() if start else None
+        policy = run(out, problem.task() if problem.is_named() else None, start=first, **given)
+    else:
+        if start:
+            raise InputError("--start goes with --recipe generalist or careful.")
+        run_ppo, task, shown = evaluation.train, problem.task(), None
+        if imitate and not (out / "checkpoint.npz").exists():
+            shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
+        policy = run_ppo(task, out, copies=copies, imitate=shown, **given)
+    print(
+        f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. The policy is in {out}."
+    )
+
+
+@takes_problem
+def demonstrations(
+    out: Annotated[Path, Option(help="The .npz file to write.")],
+    problem: Problem,
+    method: Annotated[str, Option(help="The method that plays.")] = "lns:iterations=20",
+    episodes: Episodes = 100,
+    seed: o.Seed = 0,
+) -> None:
+    """Export a method's observations and actions as arrays."""
+    import evaluation
+    from evaluation.outputs import require_room_for_archive
+    from evaluation.running.methods import parse_method
+    from ndmapf_env.files.archive import write_archive
+
+    require_room_for_archive(out, "demonstrations")
+    shown = evaluation.demonstrations(parse_method(method).build(), problem.task(), episodes, seed=seed)
+    write_archive(out, "demonstrations", {"method": method, "seed": seed}, shown)
+    print(f"Wrote {len(shown['action']):,} decisions to {out}.")

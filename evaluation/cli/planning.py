@@ -1,0 +1,84 @@
+"""`ndmapf plan`, `verify` and `fetch`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from evaluation.cli.problem import Problem, takes_problem
+
+
+@takes_problem
+def plan(
+    out: Annotated[Path, Option(help="The solution file to write.")],
+    problem: Problem,
+    method: Annotated[
+        str, Option(help="dpcbs, lns or independent, with options as in lns:risk=0.001.")
+    ] = "dpcbs",
+    time_limit: Annotated[float | None, Option(help="Seconds.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Also draw the potential presence over time, to this PNG.")
+    ] = None,
+) -> None:
+    """Plan policies and save them."""
+    instance = problem.one_instance()
+    from evaluation.outputs import require_room_for_archive, require_room_for_picture, save_figure
+    from evaluation.running.methods import parse_method
+    from ndmapf_env.checks import choice
+
+    recipe = parse_method(method).limited(time_limit)
+    choice(recipe.target.lower(), "policy planner", ["dpcbs", "lns", "independent"])
+    recipe.check()
+    require_room_for_archive(out, "solution")
+    if plot:
+        require_room_for_picture(plot)
+    solution = recipe.build().plan(instance)
+    solution.save(out)
+    verdict = "proven optimal" if solution.optimal else f"lower bound {solution.lower_bound:.6f}"
+    risk = "safe" if solution.safe else f"P(collision) <= {solution.collision_bound:.3g}"
+    print(f"Expected cost {solution.expected_cost:.6f}, {verdict}, {risk}. Wrote {out}.")
+    if plot:
+        from evaluation.reporting.plots import plot_presence
+
+        save_figure(plot_presence(solution), plot)
+
+
+@takes_problem
+def verify(
+    solution: Annotated[
+        Path, Argument(help="A file that `ndmapf plan` wrote. Name its instance as for that command.")
+    ],
+    problem: Problem,
+) -> None:
+    """Check a solution's cost and safety with the validator. Exits with 1 if a claim is false."""
+    instance = problem.one_instance()
+    from planners import Solution, validate
+
+    loaded = Solution.load(solution, instance)
+    check = validate(instance, loaded)
+    risk = (
+        "safe"
+        if check.safe
+        else f"not safe: {len(check.conflicts)} conflicts, P(collision) <= {check.collision_bound:.3g}"
+    )
+    print(f"Expected cost {check.expected_cost:.6f}, {risk}.")
+    faults = check.disputes(loaded)
+    print(
+        f"The file is wrong: {'; '.join(faults)}." if faults else "The file's cost and collision bound hold."
+    )
+    raise Exit(bool(faults))
+
+
+def fetch(
+    zips: Annotated[
+        list[Path] | None, Option("--zip", help="Unpack this file, and download nothing. May be repeated.")
+    ] = None,
+    url: Annotated[str | None, Option(help="Download from this address in place of movingai.com.")] = None,
+    into: Annotated[Path | None, Option(help="Default: the user's cache folder.")] = None,
+) -> None:
+    """Get the MovingAI maps and scenarios, so that commands find them by name."""
+    from ndmapf_env.files import fetch as source
+    from ndmapf_env.files.data import cache_folder
+
+    folder = into or cache_folder()
+    print(f"{source.fetch(folder, zips or (), url or source.SITE)} files are in {folder}.\n{source.CREDIT}")

@@ -1,0 +1,172 @@
+"""The options that say which problem a command works on, and the instances that they name."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from ndmapf_env import Instance
+    from ndmapf_env.model.dynamics import Dynamics
+    from ndmapf_env.model.grid import Grid
+    from ndmapf_env.sim.simulator import Source
+
+_PRESET_INSTANCES = 10
+_SOURCES = {"map_file": "--map", "pogema": "--pogema", "instance": "--instance", "preset": "--preset"}
+_MAP_OPTIONS = ("scen", "agents", "delay", "extra", "wrong_turn", "rows")
+
+
+@dataclass(frozen=True)
+class Problem:
+    map_file: Annotated[
+        str | None, Option("--map", help="A MovingAI map: a path, or a name in the data folder.")
+    ] = None
+    pogema: Annotated[
+        Path | None, Option(help="A configuration of the POGEMA benchmark, with maps.yaml beside it.")
+    ] = None
+    scen: Annotated[
+        list[str] | None,
+        Option(help="A MovingAI scenario for the map, or one of POGEMA's as MAP-SEED. May be repeated."),
+    ] = None
+    agents: Annotated[int | None, Option(help="Use the first N agents of each scenario.")] = None
+    delay: Annotated[float, Option(help="The probability that a marked move is delayed.")] = 0.0
+    extra: Annotated[
+        str | None,
+        Option(help="How many steps a delay adds, such as 3, or 1-4 for any of those. Default: 1."),
+    ] = None
+    wrong_turn: Annotated[float, Option(help="The probability of turning to each side.")] = 0.0
+    rows: Annotated[str | None, Option(help="Mark only these zero-based map rows, such as 3,5.")] = None
+    rule: Annotated[str, Option(help="Delay moves 'from' marked cells, or all moves 'touching' them.")] = (
+        "from"
+    )
+    instance: Annotated[list[Path] | None, Option(help="An instance JSON file. May be repeated.")] = None
+    preset: Annotated[str | None, Option(help="A built-in task, such as tiny, grid-mixed or random.")] = None
+
+    def instances(self, count: int | None = None) -> "list[Instance]":
+        """`count` takes the first of a preset's test split, or of POGEMA's scenarios."""
+        from ndmapf_env import InputError, Instance, preset
+        from ndmapf_env.files.movingai import read_scenario
+
+        if not self.is_named():
+            raise InputError("Name the problem: --map with --scen, or --pogema, --instance or --preset.")
+        if self.instance:
+            return [Instance.load(path) for path in self.instance]
+        if self.preset:
+            return [preset(self.preset, "test")(seed) for seed in range(count or _PRESET_INSTANCES)]
+        if self.pogema:
+            return self._from_pogema(self.pogema)[:count]
+        if not self.scen:
+            raise InputError("--map needs --scen, the scenario with the starts and goals.")
+        grid = self._grid()
+        return [
+            Instance.from_scenario(grid, read_scenario(scen, grid.obstacles, str(self.map_file), self.agents))
+            for scen in self.scen
+        ]
+
+    def env_options(self, instances: "list[Instance]") -> dict[str, Any]:
+        """Those that the problem asks for. Lists of goals, and lifelong presets, are played lifelong."""
+        from ndmapf_env import preset
+
+        if self.preset and (task := preset(self.preset)).on_goal == "next":
+            return {"on_goal": "next", "max_cycles": task.max_cycles}
+        return {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
+
+    def map_names(self, instances: "list[Instance]") -> list[str]:
+        file = self.map_file or self.pogema
+        return [Path(file).stem if file else self.preset or instance.name for instance in instances]
+
+    def one_instance(self) -> "Instance":
+        from ndmapf_env import InputError
+
+        instances = self.instances(1 if self.preset else None)
+        if len(instances) != 1:
+            raise InputError(
+                f"This command takes one instance, not {len(instances)}. Name one scenario or instance file."
+            )
+        return instances[0]
+
+    def task(self) -> "Source":
+        """To train on: a preset's train split, an instance file, or random starts and goals on a map."""
+        from ndmapf_env import InputError, InstanceSampler
+
+        self.is_named()
+        if self.pogema:
+            raise InputError("POGEMA's maps are for tests. Train on --preset, --instance or --map.")
+        if self.instance or self.scen:
+            return self.one_instance()
+        if not self.map_file:
+            return self.preset or "grid-mixed"
+        if self.agents is None:
+            raise InputError("--map needs --agents.")
+        return InstanceSampler(self._grid(), self.agents)
+
+    def is_named(self) -> bool:
+        """Whether the options name a problem. It raises if they do not fit together."""
+        from ndmapf_env import InputError
+
+        sources = [flag for name, flag in _SOURCES.items() if getattr(self, name)]
+        if len(sources) > 1:
+            raise InputError(f"Name the problem in one way, not by {' and '.join(sources)}.")
+        for name in () if self.map_file or self.pogema else _MAP_OPTIONS:
+            if getattr(self, name):
+                flag = f"--{name.replace('_', '-')}"
+                raise InputError(f"{flag} goes with --map; an instance or preset has its own.")
+        return bool(sources)
+
+    def _dynamics(self, width: int) -> "Dynamics":
+        from evaluation.cli.dynamics import dynamics_for, marked_cells
+        from ndmapf_env import InputError
+
+        try:
+            rows = None if self.rows is None else [int(part) for part in self.rows.split(",")]
+        except ValueError:
+            raise InputError(
+                f"--rows takes whole numbers with commas between them, not {self.rows!r}."
+            ) from None
+        if self.extra is not None and not self.delay:
+            raise InputError("--extra goes with --delay.")
+        cells = marked_cells(width, rows, None)
+        return dynamics_for(self.delay, self.wrong_turn, self.rule, cells, self.extra or 1)
+
+    def _grid(self) -> "Grid":
+        from ndmapf_env.files.movingai import read_map
+        from ndmapf_env.model.grid import Grid
+
+        obstacles = read_map(str(self.map_file))
+        return Grid(obstacles, self._dynamics(obstacles.shape[1]))
+
+    def _from_pogema(self, file: Path) -> "list[Instance]":
+        from ndmapf_env import InputError, pogema_instances
+        from ndmapf_env.checks import suggest
+
+        if self.rows is not None:
+            raise InputError("--rows goes with --map; POGEMA's maps differ in size.")
+        instances = pogema_instances(file, self.agents, self._dynamics(width=0))
+        names = [instance.name for instance in instances]
+        for name in self.scen or ():
+            if name not in names:
+                raise InputError(f"{file} has no scenario {name!r}. {suggest(name, names)}")
+        return [instance for instance in instances if not self.scen or instance.name in self.scen]
+
+
+def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `Problem` in place of a command's parameter `problem`."""
+    signature = inspect.signature(command)
+    parameters: list[inspect.Parameter] = []
+    for parameter in signature.parameters.values():
+        is_problem = parameter.name == "problem"
+        parameters += inspect.signature(Problem).parameters.values() if is_problem else [parameter]
+
+    @functools.wraps(command)
+    def wrapped(**given: Any) -> None:
+        problem = Problem(**{field.name: given.pop(field.name) for field in fields(Problem)})
+        command(problem=problem, **given)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    wrapped.__signature__ = signature.replace(parameters=keywords)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
+    return wrapped

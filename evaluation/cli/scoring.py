@@ -1,0 +1,60 @@
+"""`ndmapf score` and `ndmapf baselines`."""
+
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from evaluation.cli import options as o
+from evaluation.cli.comparing import report_errors
+
+
+def _new_folder() -> Path:
+    folders = (Path("runs") / f"score-{number}" for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def score(
+    method: Annotated[
+        str, Argument(help="As in compare: a policy.npz, an SB3 .zip, agents.py:Mine, or one of ours.")
+    ],
+    suite: Annotated[str, Option(help="quick or standard.")] = "quick",
+    track: Annotated[
+        str | None, Option(help="What the method sees, if it does not say: offline, local or team.")
+    ] = None,
+    view_radius: int = 5,
+    job_time_limit: o.JobTimeLimit = None,
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    out: Annotated[
+        Path | None, Option(help="Default: a new folder in runs. With this, the same command resumes.")
+    ] = None,
+) -> None:
+    """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
+    from evaluation.runner import Where
+    from evaluation.running.methods import parse_method
+    from evaluation.scoring.scoring import play_suite
+
+    chosen, where, out = parse_method(method), Where(workers, scheduler, job_time_limit), out or _new_folder()
+    card = play_suite(chosen, suite, chosen.label, track, view_radius, where, out)
+    print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
+    report_errors(card, out)
+
+
+def baselines(
+    out: Annotated[Path, Option(help="The .npz file to write.")],
+    work: Annotated[Path, Option(help="Where the jobs are kept, so that it resumes.")] = Path(
+        "runs/baselines"
+    ),
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Play the baselines on the standard suite, and write the file that `score` compares with."""
+    from evaluation.outputs import require_room_for_archive
+    from evaluation.runner import Where
+    from evaluation.scoring.baselines import KIND, make_baselines
+
+    require_room_for_archive(out, KIND)
+    make_baselines(out, work, Where(workers, scheduler))
+    print(f"Wrote {out}.")

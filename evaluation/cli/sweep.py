@@ -1,0 +1,192 @@
+"""Experiment files: TOML that crosses maps, scenarios, agent counts, dynamics and methods."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from itertools import chain, product
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from evaluation.cli.dynamics import dynamics_for, marked_cells
+from evaluation.comparison import Experiment
+from evaluation.running.methods import Method
+from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
+from ndmapf_env.checks import whole
+from ndmapf_env.files.movingai import read_map, read_scenario
+from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse, spoken_number
+from ndmapf_env.files.storage import read_text
+from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.instance import FilePath
+
+Item = TypeVar("Item")
+Many = Annotated[
+    list[Item],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
+    Field(min_length=1),
+]
+_MOST_INSTANCES = 100_000
+
+
+class _Map(Section):
+    map: str
+    scenarios: Many[Any] | None = None  # files, or the numbers of the benchmark's random scenarios
+    random: Whole | None = None  # or this many generated sets of starts and goals
+
+
+class _Dynamics(Section):
+    delay: Many[Number] = Field([0.0])
+    wrong_turn: Many[Number] = Field([0.0])
+    extra: Extra | str = 1
+    rule: Word = "from"
+    rows: Many[Whole] | None = None
+    cells: list[tuple[Whole, Whole]] | None = None
+
+
+class _Method(Section):
+    model_config = ConfigDict(extra="allow")  # The other keys are the method's options.
+    use: str
+    name: str | None = None
+
+
+class _Env(Section):
+    on_collision: Word | None = None
+    on_goal: Word | None = None
+    max_cycles: Whole | None = None
+    stop_at_goals: bool | None = None
+    view_radius: Whole | None = None
+
+
+class _File(Section):
+    version: Whole = 1
+    episodes: Whole = 50
+    seed: int = 0
+    agents: Many[Whole] | None = None
+    instances: Many[str] | None = None
+    pogema: Many[str] | None = None
+    maps: Many[_Map] | None = None
+    dynamics: Many[_Dynamics] = Field([_Dynamics.model_validate({})])
+    methods: Many[_Method]
+    env: _Env = _Env()
+
+
+def _toml(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
+    for line_number, line in enumerate(text.split("\n"), 1):
+        # Between brackets 0,2 would silently be the two numbers 0 and 2.
+        if re.match(r"\s*(delay|wrong.turn)\s*=[^#\"']*(?<![\d.])0,\d+(?![.\d])", line, re.IGNORECASE):
+            raise InputError(
+                f"{path}, line {line_number}: {line.strip()!r} has a decimal comma; write 0.2, not 0,2."
+            )
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Text takes straight quotes, and numbers a decimal point."
+        ) from None
+
+
+def _near(folder: Path, name: str) -> FilePath:
+    """A path is taken from the experiment file's folder; a bare name may also be in the data folders."""
+    return folder / name if (folder / name).is_file() or Path(name).name != name else name
+
+
+def _on(grid: Grid, section: _Map, agents: int, folder: Path) -> list[Instance]:
+    if (section.scenarios is None) == (section.random is None):
+        raise InputError(f"map {section.map!r} needs either scenarios or random.")
+    if section.random is not None:
+        return [
+            InstanceSampler(grid, agents)(seed)
+            for seed in range(whole(section.random, "random", 1, _MOST_INSTANCES))
+        ]
+    stem = re.sub(r"\.map$", "", Path(section.map).name, flags=re.IGNORECASE)
+    files = [name if isinstance(name, str) else f"{stem}-random-{name}" for name in section.scenarios or ()]
+    scenarios = (read_scenario(_near(folder, file), grid.obstacles, section.map, agents) for file in files)
+    return [Instance.from_scenario(grid, scenario) for scenario in scenarios]
+
+
+def _settings(file: _File) -> Iterator[tuple[_Dynamics, float, float]]:
+    for section in file.dynamics:
+        for delay, turn in product(section.delay, section.wrong_turn):
+            yield section, delay, turn
+
+
+def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, turn: float) -> Instance:
+    parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={delay:g}"]
+    if section.extra != 1:
+        parts.append(f"extra={section.extra}")
+    if turn > 0:
+        parts.append(f"turn={turn:g}")
+    instance.name = " ".join(parts)
+    return instance
+
+
+def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+    for chosen in file.maps or ():
+        obstacles, map_name = read_map(_near(folder, chosen.map)), Path(chosen.map).stem
+        prefix = "" if chosen.random is None else f"{map_name}-"
+        for section, delay, turn in _settings(file):
+            cells = marked_cells(obstacles.shape[1], section.rows, section.cells)
+            grid = Grid(obstacles, dynamics_for(delay, turn, section.rule, cells, section.extra))
+            for agents in file.agents or ():
+                for instance in _on(grid, chosen, agents, folder):
+                    yield map_name, _renamed(instance, prefix, section, delay, turn)
+
+
+def _from_pogema(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+    for name in file.pogema or ():
+        for section, delay, turn in _settings(file):
+            if section.rows is not None:
+                raise InputError("rows goes with maps; POGEMA's maps differ in size.")
+            dynamics = dynamics_for(delay, turn, section.rule, section.cells, section.extra)
+            for agents in file.agents or ():
+                for instance in pogema_instances(folder / name, agents, dynamics):
+                    yield Path(name).stem, _renamed(instance, "", section, delay, turn)
+
+
+def _instances(file: _File, folder: Path) -> list[tuple[str, Instance]]:
+    found = [(Path(name).stem, Instance.load(folder / name)) for name in file.instances or ()]
+    has_maps = bool(file.maps or file.pogema)
+    if has_maps != bool(file.agents) or not (has_maps or found):
+        raise InputError("give maps together with agents, or pogema with agents, or instances.")
+    if not has_maps and "dynamics" in file.model_fields_set:
+        raise InputError("dynamics applies to maps; an instance file has its own.")
+    for pair in chain(_on_maps(file, folder), _from_pogema(file, folder)):
+        found.append(pair)
+        whole(len(found), "The number of instances", 1, _MOST_INSTANCES)
+    return found
+
+
+def _methods(file: _File, folder: Path) -> dict[str, Method]:
+    methods: dict[str, Method] = {}
+    for section in file.methods:
+        method = Method(
+            section.name or section.use, section.use.strip(), dict(section.model_extra or {}), folder
+        )
+        if ":" not in method.target:  # Our own methods' options are numbers and flags.
+            tidy = {key.lower().replace("-", "_"): value for key, value in method.options.items()}
+            options = {
+                key: spoken_number(value) if isinstance(value, str) and key != "normalize" else value
+                for key, value in tidy.items()
+            }
+            method = Method(method.label, method.target, options, folder)
+        if methods.setdefault(method.label, method) is not method:
+            raise InputError(f"two methods are called {method.label!r}; give each its own name.")
+        method.check()
+    return methods
+
+
+def read_experiment(path: FilePath) -> Experiment:
+    """Everything is read and checked here, before any work starts."""
+    path = Path(path)
+    file, folder = parse(_File, _toml(path), path), path.resolve().parent
+    try:
+        whole(file.version, "version", 1, 1)
+        methods = _methods(file, folder)
+        maps, instances = zip(*_instances(file, folder))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    lifelong = {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
+    options = lifelong | file.env.model_dump(exclude_none=True)
+    return Experiment(methods, list(instances), file.episodes, file.seed, options, maps)

@@ -1,1 +1,0 @@
-"""Sweeps, the paper's tables and the benchmarks."""

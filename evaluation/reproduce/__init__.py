@@ -1,0 +1,1 @@
+"""The paper's tables, the benchmarks and the demo."""

@@ -1,0 +1,122 @@
+"""The speed of the environments, with observations, under random actions."""
+
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from evaluation.reproduce.bench import env_timing
+from evaluation.reproduce.bench.env_timing import POGEMA_FORMS, STEPS, Round, round_of
+from ndmapf_env import BatchedEnv, Delay, InputError, Instance, InstanceSampler, parallel_env
+from ndmapf_env.generators import maze_map, random_map
+from ndmapf_env.model.grid import STEPS as DIRECTIONS
+from ndmapf_env.model.instance import FilePath
+from ndmapf_env.sim.observation import COST_TO_GO
+from ndmapf_env.sim.simulator import Source
+
+_COPIES, _SHORT_EPISODE = 32, 128
+_LEAST_TURNS = 3
+
+
+def _parallel(source: Source, **options: Any) -> Round:
+    env = parallel_env(source, max_cycles=STEPS, stop_at_goals=False, **options)
+    names = env.possible_agents
+    table = np.random.default_rng(0).integers(0, 5, (STEPS, len(names)))
+    return round_of(env.reset, env.step, [dict(zip(names, row)) for row in table.tolist()], len(names))
+
+
+def _batched(source: Source, copies: int = _COPIES, steps: int = STEPS, **options: Any) -> Round:
+    env = BatchedEnv(source, copies, max_cycles=steps, stop_at_goals=False, **options)
+    env.reset(seed=0)
+    actions = list(np.random.default_rng(0).integers(0, 5, (steps, copies, env.num_agents)))
+    return round_of(lambda: None, env.step, actions, copies * env.num_agents)  # It resets itself.
+
+
+def _purposeful(instance: Instance, on_goal: str) -> Round:
+    """Random actions hardly reach a goal, so here agents go down their costs-to-go. That is not timed."""
+    env = BatchedEnv(instance, _COPIES, max_cycles=STEPS, stop_at_goals=False, on_goal=on_goal)
+    obs, actions = env.reset(seed=0)[0], []
+    for _ in range(STEPS):
+        costs, middle = obs["view"][:, :, COST_TO_GO], obs["view"].shape[-1] // 2
+        actions.append(costs[..., middle + DIRECTIONS[:, 0], middle + DIRECTIONS[:, 1]].argmin(axis=-1))
+        obs = env.step(actions[-1])[0]
+    return round_of(partial(env.reset, seed=0), env.step, actions, _COPIES * env.num_agents)
+
+
+@contextmanager
+def _pogema(python: FilePath | None) -> Iterator[dict[str, dict[str, Round]]]:
+    """For each of POGEMA's forms, its row if there is a Python to run it."""
+    if python is None:
+        yield {form: {} for form in POGEMA_FORMS}
+        return
+    pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    try:
+        process: Any = subprocess.Popen([python, "-I", env_timing.__file__], text=True, **pipes)
+    except OSError as error:
+        raise InputError(f"{python}: cannot be run: {error.strerror}.") from None
+
+    def play(form: str) -> float:
+        with suppress(OSError, ValueError):
+            print(form, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+        raise InputError(f"{python} could not run POGEMA: {process.communicate()[1].splitlines()[-1:]}")
+
+    with process:
+        yield {form: {f"POGEMA, {form}": partial(play, form)} for form in POGEMA_FORMS}
+
+
+def _in_turns(rounds: dict[str, Round], seconds: float) -> Iterator[str]:
+    """The median rates, and their median ratios to the first. Taking turns evens out a busy machine."""
+    for play in rounds.values():
+        play()  # It warms up.
+    turns, deadline = list[list[float]](), time.perf_counter() + seconds * len(rounds)
+    while len(turns) < _LEAST_TURNS or time.perf_counter() < deadline:
+        turns.append([play() for play in rounds.values()])
+    rates = np.array(turns).T
+    for at, (name, own) in enumerate(zip(rounds, rates)):
+        ratio = f"{np.median(own / rates[0]):8.2f} x {next(iter(rounds))}" if at else ""
+        yield f"{name:44}{np.median(own):12,.0f}{ratio}"
+
+
+def _new_map(maker: Callable[..., list[str]], seed: int) -> list[str]:
+    return maker(20, 20, seed=seed)
+
+
+def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
+    sampler = InstanceSampler(random_map(32, 32, 0.2), 32, Delay(0.2))
+    instance = sampler(0)
+    flat = _parallel(instance, observation="flat", infos="flat")
+    yield pogema["pettingzoo"] | {"PettingZoo env": _parallel(instance), "PettingZoo env, flat": flat}
+    yield pogema["native"] | {
+        "batched, 32 copies": _batched(instance),
+        "batched, new starts and goals": _batched(sampler),
+    }
+    yield {
+        "batched, usual mask": _batched(instance),
+        "batched, right of way": _batched(instance, mask="right_of_way"),
+    }
+    yield {
+        "batched, goals that stay": _purposeful(instance, "stay"),
+        "batched, lifelong goals": _purposeful(instance, "next"),
+    }
+    for name, maker, agents in (("random map", random_map, 32), ("maze", maze_map, 8)):
+        changing = InstanceSampler(partial(_new_map, maker), agents, Delay(0.2))
+        yield {
+            f"batched, one 20x20 {name}, {agents} agents": _batched(changing(0), steps=_SHORT_EPISODE),
+            f"batched, a new {name} each episode": _batched(changing, steps=_SHORT_EPISODE),
+        }
+    for agents in (10, 100, 1000):
+        instance = InstanceSampler(random_map(64, 64, 0.2), agents, Delay(0.2))(0)
+        yield {f"64x64, {agents} agents, PettingZoo": _parallel(instance)}
+        yield {f"64x64, {agents} agents, batched": _batched(instance, 1000 // agents)}
+
+
+def run(pogema_python: FilePath | None, seconds: float) -> Iterator[str]:
+    """Lines of a table of agent-steps a second."""
+    with _pogema(pogema_python) as pogema:
+        for rounds in _groups(pogema):
+            yield from _in_turns(rounds, seconds)

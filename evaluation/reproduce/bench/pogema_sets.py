@@ -1,0 +1,103 @@
+"""The rows of the benchmarks on POGEMA's sets."""
+
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evaluation.reproduce.bench.rows import Row, Settings
+from ndmapf_env import Delay, InputError, Instance, draws, pogema_instances
+from ndmapf_env.envs.teammates import ShortestPaths
+from ndmapf_env.files.pogema import MAPS_FILE
+from ndmapf_env.files.yaml_files import read_yaml
+from ndmapf_env.model.grid import Grid
+from planners import PIBT, DeltaPolicyCBS, LaCAM, PolicyLNS, Shielded
+from planners.local.learned import LearnedPolicy
+
+_RANDOM, _MAZES, _WAREHOUSE, _PUZZLES = "01-random", "02-mazes", "03-warehouse", "05-puzzles"
+_AGENTS = dict.fromkeys([_RANDOM, _MAZES], (8, 16, 24, 32, 48, 64)) | {_WAREHOUSE: range(32, 193, 32)}
+_LEARNERS_AGENTS = {_RANDOM: (32, 64), _MAZES: (32, 64), _WAREHOUSE: (128,)}
+_ONE_SHOT = {"max_cycles": 128, "on_collision": "block"}
+_LIFELONG = {"max_cycles": 256, "on_collision": "block", "on_goal": "next"}
+_SCENARIOS, _GOALS_EACH = 128, 64
+_START_MARK, _GOAL_MARK, _WALL = "@", "$", "#"
+
+
+def _folder(settings: Settings) -> Path:
+    if settings.pogema is None:
+        raise InputError(f"This suite needs --pogema, the folder with {_RANDOM} and POGEMA's other sets.")
+    return settings.pogema
+
+
+def _load(folder: Path, name: str, mode: str, agents: int, p: float) -> list[Instance]:
+    return pogema_instances(folder / name / f"{name}-{mode}.yaml", agents, Delay(p))
+
+
+def _puzzles(folder: Path, p: float) -> list[Instance]:
+    instances = [instance for agents in (2, 3, 4) for instance in _load(folder, _PUZZLES, "mapf", agents, p)]
+    for instance in instances:
+        instance.name += f"-{instance.num_agents}"
+    return instances
+
+
+def _at_the_shelves(folder: Path, agents: int) -> list[Instance]:
+    """The warehouse with starts and goals drawn from the cells that its map marks for them."""
+    [text] = read_yaml(folder / _WAREHOUSE / MAPS_FILE).values()
+    marks = np.array([list(row) for row in text.split()])
+    grid, instances = Grid(marks == _WALL), []
+    docks, shelves = (np.argwhere(marks == mark) for mark in (_START_MARK, _GOAL_MARK))
+    for seed in range(_SCENARIOS):
+        starts = docks[draws.uniforms(seed, draws.STARTS, len(docks)).argsort()[:agents]]
+        shares = draws.uniforms(seed, draws.GOALS, agents * _GOALS_EACH).reshape(agents, -1)
+        strides = 1 + (shares * (len(shelves) - 1)).astype(int)  # So no goal is the same as the last.
+        goals = shelves[strides.cumsum(axis=1) % len(shelves)]
+        instances.append(Instance(grid, starts, goals[:, 0], f"shelves-{seed}", next_goals=goals[:, 1:]))
+    return instances
+
+
+def _learners() -> dict[str, Any]:
+    return {"generalist": LearnedPolicy.generalist(), "shielded": Shielded(LearnedPolicy.generalist())}
+
+
+def one_shot(settings: Settings) -> list[Row]:
+    folder, limit = _folder(settings), settings.time_limit or 1
+    planners = [("dpcbs", DeltaPolicyCBS(limit), 0), ("lns", PolicyLNS(limit), 0), ("lacam", LaCAM(limit), 3)]
+    rows = [
+        Row(f"puzzles/2-4/{p:g}/{method}", partial(_puzzles, folder, p), planner, episodes)
+        for p in (0, 0.2)
+        for method, planner, episodes in planners
+    ]
+    for name, counts in _AGENTS.items():
+        for agents in counts:
+            is_crowded = agents in _LEARNERS_AGENTS[name]
+            methods = {"lacam": LaCAM(limit)} if is_crowded or name != _WAREHOUSE else dict[str, Any]()
+            methods |= {"pibt": PIBT(), **_learners()} if is_crowded else {}
+            load = partial(_load, folder, name, "mapf", agents, 0)
+            rows += [
+                Row(f"{name[3:]}/{agents}/0/{method}", load, agent, 1, _ONE_SHOT)
+                for method, agent in methods.items()
+            ]
+    return rows
+
+
+def lifelong(settings: Settings) -> list[Row]:
+    """`alone` lets the agents pass through each other, so without delays no method can do better."""
+    folder, rows = _folder(settings), []
+    load_once = lru_cache(1)(partial(_load, folder))  # These files take seconds to parse.
+    for p in (0, 0.2):
+        for name, counts in _AGENTS.items():
+            for agents in counts:
+                label, load = f"{name[3:]}/{agents}/{p:g}", partial(load_once, name, "lmapf", agents, p)
+                methods = {"lacam": LaCAM(), "pibt": PIBT()} | (_learners() if agents == counts[-1] else {})
+                rows += [
+                    Row(f"{label}/{method}", load, agent, 1, _LIFELONG) for method, agent in methods.items()
+                ]
+                if p == 0:
+                    rows.append(
+                        Row(f"{label}/alone", load, ShortestPaths(), 1, _LIFELONG | {"on_collision": "count"})
+                    )
+    return rows + [
+        Row(f"shelves/{agents}/0/lacam", partial(_at_the_shelves, folder, agents), LaCAM(), 1, _LIFELONG)
+        for agents in _AGENTS[_WAREHOUSE]
+    ]

@@ -1,0 +1,207 @@
+"""A run's folder: its manifest, its instances, and one file for each finished job."""
+
+import json
+import os
+import platform
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from evaluation.outputs import checksum, holds, set_aside
+from evaluation.running.cases import Case
+from evaluation.running.job import Key, Record
+from evaluation.running.play import OUTCOME
+from evaluation.store import first_format
+from ndmapf_env import InputError, Instance
+from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
+from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atomically
+
+EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
+_FORMAT, _VERSION = "ndmapf-run", 2
+_PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
+_MAX_BYTES = 2 << 30
+
+
+Manifest = dict[str, Any]
+
+
+class DamagedManifest(InputError):
+    pass
+
+
+def _hash(value: Any) -> str:
+    return checksum(json.dumps(value).encode())
+
+
+def manifest_for(methods: dict[str, str], cases: list[Case], seed: int) -> Manifest:
+    """`methods` has each one's identity."""
+    configuration = {
+        "methods": list(methods.items()),
+        "instances": [{"fingerprint": case.instance.fingerprint, **case.labels} for case in cases],
+        "env": [case.options for case in cases],
+        "episodes": len(cases[0].seeds),
+        "seed": seed,
+    }
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "configuration": json.loads(json.dumps(configuration)),
+        "seeds": [case.seeds for case in cases],
+        "least": [case.least for case in cases],
+        "files": [checksum(case.instance.to_json()) for case in cases],
+    }
+
+
+class Store:
+    def __init__(self, folder: FilePath) -> None:
+        self.folder = Path(folder)
+        self._manifest_file = self.folder / "manifest.json"
+        self.manifest: Manifest = {}
+
+    @property
+    def methods(self) -> list[str]:
+        return [label for label, _ in self.manifest["configuration"]["methods"]]
+
+    @property
+    def is_first_format(self) -> bool:
+        return self.manifest["version"] == 1
+
+    def _instance_file(self, at: int) -> Path:
+        return self.folder / "instances" / f"{at}.json"
+
+    def _job_file(self, key: Key) -> Path:
+        return self.folder / "jobs" / f"{key[0]}-{key[1]}.npz"
+
+    def _keys(self) -> list[Key]:
+        return [(m, c) for m in range(len(self.methods)) for c in range(len(self.manifest["seeds"]))]
+
+    def _token(self, key: Key) -> str:
+        """It ties a job's file to all that its result depends on."""
+        (method, case), manifest = key, self.manifest
+        given = manifest["configuration"]
+        setting = given["instances"][case]["fingerprint"], given["env"][case], manifest["seeds"][case]
+        return _hash([manifest["versions"]["ndmapf"], given["methods"][method], *setting])
+
+    def read_manifest(self) -> Manifest:
+        path = self._manifest_file
+        if not path.is_file():
+            raise DamagedManifest(f"{self.folder} is not the folder of a run: it has no manifest.json.")
+        try:
+            manifest = json.loads(read_text(path, _MAX_BYTES))
+            if manifest["format"] != _FORMAT:
+                raise ValueError("it is of another format")
+            found = manifest["version"]
+            is_later = type(found) is int and found > _VERSION
+            if found == 1:
+                first_format.check_shape(manifest)
+            elif not is_later and manifest.pop("checksum") != _hash(manifest):
+                raise ValueError("its checksum differs")
+        except (ValueError, LookupError, TypeError, RecursionError) as error:
+            raise DamagedManifest(f"{path}: the file is damaged or not ours ({error}).") from None
+        if is_later:
+            raise InputError(
+                f"{path}: format version {found} is unknown; this ndmapf reads 1 and 2. Upgrade it."
+            )
+        return manifest
+
+    def cases(self) -> list[Case]:
+        manifest, cases = self.manifest, []
+        given = manifest["configuration"]
+        for at, described in enumerate(given["instances"]):
+            path, labels = self._instance_file(at), dict(described)
+            instance, fingerprint = Instance.load(path), labels.pop("fingerprint")
+            is_as_written = (
+                "files" in manifest and checksum(read_bytes(path, _MAX_BYTES)) == manifest["files"][at]
+            )
+            if not is_as_written and instance.fingerprint != fingerprint:
+                raise InputError(f"{path} has changed since the run. Running its command again mends it.")
+            cases.append(
+                Case(instance, labels, manifest["seeds"][at], given["env"][at], manifest["least"][at])
+            )
+        return cases
+
+    def read(self, key: Key, case: Case) -> Record | None:
+        """None if the job has not run."""
+        path = self._job_file(key)
+        if not path.exists():
+            return None
+        header, arrays = read_archive(path, "job")
+        with unless_damaged(path):
+            if not self.is_first_format and header.get("token") != self._token(key):
+                raise InputError(f"{path} belongs to another run. Running this one's command again mends it.")
+            outcomes, actions = arrays["outcomes"], arrays["actions"]
+            is_solved = header["status"] == "solved"
+            if self.is_first_format and is_solved:
+                outcomes = first_format.completed(outcomes, actions, case)
+            if is_solved and outcomes.shape != (len(case.seeds), len(OUTCOME)):
+                raise ValueError(f"it holds {len(outcomes)} episodes, not {len(case.seeds)}")
+            figures, files = dict(header["figures"]), dict(header.get("files", {}))
+            return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions, files)
+
+    def stored_manifest(self, wanted: Manifest, cases: list[Case]) -> Manifest | None:
+        """The folder's manifest; or None if the wanted run can be written there, or mended."""
+        try:
+            return self.read_manifest()
+        except DamagedManifest:
+            self.manifest = wanted
+            if self._holds_a_job_of_ours():
+                set_aside(self._manifest_file)
+                return None
+            if self._manifest_file.exists():
+                raise
+        taken = [*(self.folder / name for name in EXPORTS), *map(self._job_file, self._keys())]
+        taken += [
+            path
+            for at, case in enumerate(cases)
+            if not holds(path := self._instance_file(at), case.instance.to_json())
+        ]
+        if found := next((path for path in taken if os.path.lexists(path)), None):
+            raise InputError(
+                f"{found} is in the way, and {self.folder} has no manifest.json to show that a run wrote it. "
+                "Use another output folder."
+            )
+        return None
+
+    def _holds_a_job_of_ours(self) -> bool:
+        tokens = []
+        for key in self._keys():
+            with suppress(InputError):
+                tokens.append(read_archive(self._job_file(key), "job")[0].get("token") == self._token(key))
+        return bool(tokens) and all(tokens)
+
+    def begin(self, manifest: Manifest, cases: list[Case]) -> None:
+        """Write the manifest, and each instance that is missing or damaged."""
+        self.manifest = manifest
+        write_atomically(self._manifest_file, json.dumps({**manifest, "checksum": _hash(manifest)}, indent=1))
+        self.keep()
+        for at, case in enumerate(cases):
+            if not holds(path := self._instance_file(at), content := case.instance.to_json()):
+                set_aside(path)
+                write_atomically(path, content)
+
+    def keep(self) -> None:
+        """Leave the manifest as it is."""
+        self._written = self._stamp()
+
+    def _stamp(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = self._manifest_file.stat()
+            return status.st_ino, status.st_mtime_ns
+        return None
+
+    def require_still_ours(self) -> None:
+        if self._stamp() != self._written:
+            raise InputError(f"{self.folder} was deleted or taken over while this run was writing to it.")
+
+    def write(self, key: Key, record: Record) -> None:
+        header: dict[str, Any] = {
+            "token": self._token(key),
+            "status": record.status,
+            "message": record.message,
+        }
+        header |= {"figures": record.figures, "files": record.files}
+        write_archive(
+            self._job_file(key), "job", header, {"outcomes": record.outcomes, "actions": record.actions}
+        )

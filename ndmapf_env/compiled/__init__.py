@@ -1,0 +1,1 @@
+"""How kernels are built and cached, and the tools that they share."""

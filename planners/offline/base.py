@@ -1,0 +1,62 @@
+"""What the offline planners share: limits, and acting on the latest plan."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+# Imported up front so that the first plan's time limit does not pay for them.
+import scipy.sparse.linalg  # noqa: F401
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import IntArray
+from ndmapf_env.checks import number
+from ndmapf_env.collector import collector_paused
+from ndmapf_env.protocol import player_of
+from planners.budget import Budget, OutOfBudget, PlanningFailed
+from planners.errors import NotPlanned, require_instance, shared_goals
+from planners.lowlevel.router import Router
+from planners.observations import Observations
+from planners.solution import Guarantees
+
+Answer = TypeVar("Answer", bound=Guarantees)
+
+
+class Planner(ABC, Generic[Answer]):
+    """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
+
+    track = "offline"
+    solution: Answer | None = None
+
+    def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
+        self.time_limit = number(time_limit, "time_limit", 0)
+        self.memory_limit = number(memory_limit, "memory_limit", 0)
+
+    @abstractmethod
+    def _solve(self, instance: Instance, router: Router) -> Answer: ...
+
+    def plan(self, instance: Instance) -> Answer:
+        """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
+        require_instance(instance)
+        self.solution = None
+        if instance.shares_goals:
+            raise shared_goals()
+        with collector_paused():
+            try:
+                budget = Budget(self.time_limit, self.memory_limit)
+                self.solution = self._solve(instance, Router(instance, budget))
+                return self.solution
+            # The failure is made anew, for the old one's traceback would keep the whole search alive.
+            except OutOfBudget as stop:
+                failure = PlanningFailed("timeout", f"{stop} before a solution was found.")
+            except PlanningFailed as failed:
+                failure = PlanningFailed(*failed.args)
+        raise failure
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        if self.solution is None:
+            raise NotPlanned(self)
+        return self.solution.act(obs)
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
+        return None if self.solution is None else player_of(self.solution, seeds)

@@ -1,0 +1,82 @@
+"""Splits for two agents that meet head-on in a corridor, where one must wait until the other is through."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from planners.lowlevel.bans import Ban
+from planners.lowlevel.router import Router
+from planners.offline.cbs.choices import PAIRWISE, Choice
+from planners.offline.cbs.node import Encounter, Node
+from planners.policy import PLACE_MASK, TIME_SHIFT
+
+
+class Corridors:
+    """Take a chain of vertices that have two neighbours each, with ends e and f, and two agents.
+
+    A run that reaches f sooner than any way round allows has come through the chain. If a run of the other
+    agent does the same towards e, the two cannot pass each other: one enters after the other is out. So they
+    cannot both arrive within the chain's length of the other's earliest arrival. Earliest times and lengths
+    take the shortest outcomes, so that this covers every run of any policy. An agent may start inside the
+    chain, unless both do and have passed each other already.
+    """
+
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._neighbours: list[list[int]] = []
+        self._known: dict[tuple[tuple[int, int], int], list[tuple[Ban, Ban]]] = {}
+
+    def _chain(self, place: int) -> list[int]:
+        """The corridor through a place, with its two ends; or nothing."""
+        graph = self._router.graph
+        if not self._neighbours:
+            self._neighbours = [[] for _ in range(graph.num_vertices)]
+            for one, other in graph.edges.tolist():
+                self._neighbours[one].append(other)
+                self._neighbours[other].append(one)
+        if place >= graph.num_vertices:
+            chain = graph.edges[place - graph.num_vertices].tolist()
+        else:
+            chain = [place, *self._neighbours[place][:1]] if len(self._neighbours[place]) == 2 else []
+        for _ in range(2 if chain else 0):
+            while len(onward := self._neighbours[chain[-1]]) == 2:
+                chain.append(onward[onward[0] == chain[-2]])
+                if chain[-1] == chain[0]:
+                    return []
+            chain.reverse()
+        return chain if len(chain) > 2 else []
+
+    def _bans(self, agents: tuple[int, int], chain: list[int]) -> tuple[Ban, Ban] | None:
+        """The first agent travels along the chain, and the second against it."""
+        router, bans = self._router, []
+        fastest, (one, other) = router.graph.fastest, (router.starts[agent] for agent in agents)
+        if one in chain and other in chain and chain.index(one) > chain.index(other):
+            return None
+        for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):
+            durations = [fastest[step] for step in pairwise(path)]
+            if not all(durations):
+                return None
+            around = fastest.copy()
+            around[path[-2], path[-1]] = np.inf
+            detour = dijkstra(around, indices=router.starts[agent])[path[-1]]
+            last = min(detour - 1, router.earliest(other)[path[0]] + sum(durations))
+            if not 0 <= last < np.inf:
+                return None
+            bans.append(Ban(path[-1], 0, int(last)))
+        return bans[0], bans[1]
+
+    def choices(self, node: Node, encounter: Encounter) -> list[Choice]:
+        place = encounter.keys[0] & PLACE_MASK
+        if (encounter.agents, place) not in self._known:
+            chain = self._chain(place)
+            found = [self._bans(encounter.agents, way) for way in (chain, chain[::-1]) if way]
+            self._known[encounter.agents, place] = [bans for bans in found if bans]
+        for bans in self._known[encounter.agents, place]:
+            keys = [node.answers[agent].route.presence.keys for agent in encounter.agents]
+            if all(
+                ((at & PLACE_MASK == ban.place) & (at >> TIME_SHIFT <= ban.last)).any()
+                for at, ban in zip(keys, bans)
+            ):
+                return [Choice(PAIRWISE, (bans[0],), (bans[1],))]
+        return []

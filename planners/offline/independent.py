@@ -1,0 +1,41 @@
+"""The baseline that ignores the other agents."""
+
+import math
+from contextlib import suppress
+
+from ndmapf_env import Instance
+from planners.budget import OutOfBudget
+from planners.lowlevel.conflicts import collision_bound
+from planners.lowlevel.presence import Tracer
+from planners.lowlevel.router import Router
+from planners.offline.base import Planner
+from planners.policy import Policy
+from planners.solution import Solution
+
+_MOST_AGENTS, _MOST_ENTRIES = 50, 1 << 16
+
+
+class Independent(Planner[Solution]):
+    """Each agent follows its own optimal policy. The cost is a lower bound for any safe solution.
+
+    On large instances `collision_bound` is the trivial 1.
+    """
+
+    def __init__(self, *, memory_limit: float = 4.0) -> None:
+        super().__init__(math.inf, memory_limit)
+
+    def _solve(self, instance: Instance, router: Router) -> Solution:
+        policies = [Policy.always(router.free(agent).action) for agent in range(instance.num_agents)]
+        risk, tracer = 1.0, Tracer(instance.graph, _MOST_ENTRIES)
+        with suppress(OutOfBudget):
+            if instance.num_agents <= _MOST_AGENTS:
+                trips = zip(policies, router.starts, router.goals)
+                risk = collision_bound([tracer.trace(*trip, 0, router.budget).presence for trip in trips])
+        cost = router.least()
+        return Solution(
+            instance=instance,
+            policies=policies,
+            expected_cost=cost,
+            lower_bound=cost,
+            collision_bound=risk,
+        )

@@ -1,0 +1,192 @@
+"""Optimal k-robust plans (Atzmon et al., 2018), executed blindly."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.checks import Unsupported, whole
+from ndmapf_env.model.graph import WAIT, Graph
+from ndmapf_env.sim.episodes import Episodes
+from planners.budget import OutOfBudget, PlanningFailed
+from planners.classical.joint import MOST_SUCCESSORS, JointSearch
+from planners.classical.plan import Plan as ClassicalPlan
+from planners.errors import infeasible
+from planners.lowlevel.conflicts import collision_bound
+from planners.lowlevel.joint import hopeless
+from planners.lowlevel.presence import Presence, Route
+from planners.lowlevel.router import Router
+from planners.observations import Observations, Reading, check_episodes, read
+from planners.offline.base import Planner
+from planners.offline.cbs.solver import Solver
+from planners.policy import TIME_SHIFT
+from planners.solution import Guarantees
+
+_TURN_NODES, _TURN_SUCCESSORS = 1000, 2_000_000  # Each takes about as long.
+
+_HOPELESS_SHARE, _HOPELESS_SECONDS = 0.05, 3
+
+
+@dataclass(kw_only=True, eq=False)
+class Plan(Guarantees):
+    """A sequence of actions for each agent. It counts the actions taken, and starts again at time 0."""
+
+    actions: Sequence[Sequence[int]] = field(repr=False)
+    nominal_cost: int
+    """The sum of costs if nothing is delayed. No k-robust plan has a lower one."""
+    _taken: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)  # agent: (step, when begun)
+    _seen: Reading | None = field(default=None, repr=False)  # in the latest step
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        seen = self._seen = read(obs, self.instance, before=self._seen)
+        chosen = dict.fromkeys(obs, WAIT)
+        for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
+            if not in_transit:
+                step, when = self._taken.get(agent, (-1, -1)) if seen.time else (-1, -1)
+                step += when != seen.time
+                self._taken[agent] = step, seen.time
+                chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
+        return chosen
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+        longest = max(map(len, self.actions))
+        table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in self.actions])
+        taken = np.zeros((len(seeds), len(table)), int)
+
+        def player(episodes: Episodes) -> IntArray:
+            check_episodes(episodes, self.instance)
+            steps, stands = taken[episodes.live], ~episodes.in_transit
+            taken[episodes.live] = np.minimum(steps + stands, longest)
+            return table[np.arange(len(table)), steps] * stands
+
+        return player
+
+
+def _nominal(instance: Instance) -> Instance:
+    """The instance in which every move takes its shortest time."""
+    graph, table = instance.graph, instance.graph.outcomes
+    moves = np.flatnonzero(table.intended.ravel() >= 0)
+    shortest = np.minimum.reduceat(table.duration, table.first[moves])
+    real = moves % graph.num_actions > 0
+    rows = moves[real], np.ones(real.sum()), table.intended.ravel()[moves[real]], shortest[real]
+    return Instance(Graph(graph.names, table.intended, rows), instance.starts, instance.goals)
+
+
+def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
+    actions, time = [], 0
+    while time < round(route.cost):
+        actions.append(route.policy.action(vertex, time))
+        [(_, vertex, duration)] = graph.outcomes_of(vertex, actions[-1])
+        time += duration
+    return actions
+
+
+def _sequences(graph: Graph, plan: ClassicalPlan) -> list[list[int]]:
+    """Each agent's actions, with its waits."""
+    sequences: list[list[int]] = [[] for _ in plan.first[1:]]
+    free_at = [0] * len(sequences)
+    for agent, origin, action, begin in zip(*(column.tolist() for column in (plan.agent, *plan[1:]))):
+        sequences[agent] += [WAIT] * (int(begin) - free_at[agent]) + [action]
+        free_at[agent] = int(begin + graph.mean_duration[origin, action])
+    return sequences
+
+
+def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
+    cost = 0
+    for action in actions:
+        [(_, vertex, duration)] = graph.outcomes_of(vertex, action)
+        cost += duration
+    return cost
+
+
+def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
+    """The presence and the expected cost of following `actions` whatever the delays."""
+    graph, vertex, cost = router.graph, router.starts[agent], 0.0
+    times: IntArray = np.zeros(1, np.int64)
+    mass: FloatArray = np.ones(1)
+    keys, masses = [times + vertex], [mass]
+    for action in actions:
+        router.budget.check()
+        outcomes, place = (
+            graph.outcomes_of(vertex, action),
+            graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]],
+        )
+        cost += graph.mean_duration[vertex, action]
+        for share, target, duration in outcomes:
+            held = [(step, place) for step in range(1, duration + 1)] + [(duration, target)] * (
+                target != vertex
+            )
+            keys += [(times + step) << TIME_SHIFT | at for step, at in held]
+            masses += [mass * share] * len(held)
+        times, merged = np.unique([times + duration for *_, duration in outcomes], return_inverse=True)
+        mass = np.bincount(merged.ravel(), np.concatenate([mass * share for share, *_ in outcomes]))
+        vertex = outcomes[0][1]
+    parked = np.arange(times[0] + 1, times[-1] + 1)
+    keys.append(parked << TIME_SHIFT | vertex)
+    masses.append(mass.cumsum()[times.searchsorted(parked) - 1])
+    unique, merged = np.unique(np.concatenate(keys), return_inverse=True)
+    total: FloatArray = np.bincount(merged, np.concatenate(masses))
+    return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
+
+
+class KRobustCBS(Planner[Plan]):
+    """The cheapest plans in which no two agents use a place within `k` steps of each other.
+
+    They are safe while no agent is delayed by more than `k` steps in all, and ignore what happens.
+    """
+
+    def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:
+        super().__init__(time_limit, memory_limit)
+        self.k = whole(k, "k", 0, 1000)
+
+    def _solve(self, instance: Instance, router: Router) -> Plan:
+        if not instance.graph.steered:
+            raise Unsupported(
+                "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
+                "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
+            )
+        nominal = Router(_nominal(instance), router.budget)
+        solver = Solver(nominal, reach=self.k)
+        try:
+            actions = self._search(nominal, solver)
+        except OutOfBudget as stop:
+            raise PlanningFailed(
+                "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
+            ) from None
+        presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
+        nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(router.starts, actions))
+        return Plan(
+            instance=instance,
+            actions=actions,
+            nominal_cost=nominal_cost,
+            expected_cost=sum(costs),
+            lower_bound=nominal_cost if self.k == 0 and instance.graph.deterministic else router.least(),
+            collision_bound=collision_bound(presences),
+            nodes=solver.expanded,
+        )
+
+    def _search(self, nominal: Router, solver: Solver) -> list[list[int]]:
+        """The constraint tree and, for a few agents, the joint search take turns. Either is exact."""
+        joint = None
+        for turn in count():
+            if routes := solver.solve(_TURN_NODES):
+                return [_sequence(nominal.graph, *pair) for pair in zip(routes, nominal.starts)]
+            if turn == 0 and JointSearch.suits(nominal.problem()):
+                joint = JointSearch(nominal.problem(), self.k)
+            if joint and (plan := joint.solve(nominal.budget, _TURN_SUCCESSORS)):
+                return _sequences(nominal.graph, plan)
+            if solver.bound == np.inf or (joint and joint.bound == np.inf):
+                break
+            if turn == 0 and self._hopeless(nominal):
+                break
+            if joint and joint.work >= MOST_SUCCESSORS // (1 + self.k):
+                joint = None
+        raise infeasible()
+
+    def _hopeless(self, router: Router) -> bool:
+        with router.within(min(_HOPELESS_SHARE * self.time_limit, _HOPELESS_SECONDS)):
+            return hopeless(router.graph, router.starts, router.goals, router.budget)
+        return False

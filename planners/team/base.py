@@ -1,0 +1,140 @@
+"""What the online agents share: reading the team's state, and keeping track of the episode."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.checks import MAX_SEED, choice, whole
+from ndmapf_env.draws import derive
+from ndmapf_env.sim.episodes import Episodes
+from ndmapf_env.sim.options import GOAL_MODES
+from planners.errors import NotPlanned, require_instance
+from planners.observations import Observations, check_episodes, goals_in
+from planners.team.lifelong.atlas import Atlas
+from planners.team.team_state import TeamState, checked_state, quick_state
+
+
+class Controller(Protocol):
+    """Plays one episode. Its arrays are (agent,) and contiguous, and `vertices` is int32."""
+
+    def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray: ...
+
+
+class LifelongController(Controller, Protocol):
+    def head_for(self, goals: IntArray) -> None:
+        """It is told the agents' present goals before each step."""
+
+
+class OnlineAgent(ABC):
+    """`act` must see every step of an episode, for it remembers the moves of the agents in transit."""
+
+    track = "team"
+    _lane_toll = 0.0
+    _seen: TeamState | None = None  # in the latest step
+
+    def __init__(self, seed: int) -> None:
+        self.seed = whole(seed, "seed", 0)
+        self._instance: Instance | None = None
+        self._playing: Any = None  # a controller
+        self.reset()
+
+    @abstractmethod
+    def _prepare(self, instance: Instance) -> None:
+        """For goals that stay."""
+
+    @abstractmethod
+    def _controller(self, seed: int) -> Controller: ...
+
+    @abstractmethod
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongController: ...
+
+    def plan(self, instance: Instance, on_goal: str | None = None) -> None:
+        """Get ready for an env with this `on_goal`: by default "next" if the instance lists next goals.
+
+        It plays in the other kind too, and then gets ready for that in the first step.
+        """
+        self._instance = None
+        self._playing = None
+        self._seen = None
+        default = require_instance(instance).usual_on_goal
+        self._plan(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES))
+        self._instance = instance
+
+    def _plan(self, instance: Instance, on_goal: str) -> None:
+        self._ready_for: set[str] = set()
+        self._get_ready(instance, on_goal)
+
+    def _get_ready(self, instance: Instance, on_goal: str) -> None:
+        if on_goal == "next":
+            self._atlas = Atlas(instance, self._lane_toll)
+        else:
+            self._prepare(instance)
+        self._ready_for.add(on_goal)
+
+    def reset(self, seed: int = 0) -> None:
+        """Begin an episode. Observations of time 0 do so too, with the latest seed."""
+        self._episode_seed = seed
+        self._playing = None
+        self._seen = None
+
+    def controller(self, seed: int, lifelong: bool = False) -> Any:
+        """What plays the episode with this seed, on the instance that was planned."""
+        if self._instance is None:
+            raise NotPlanned(self)
+        on_goal = "next" if lifelong else "stay"
+        if on_goal not in self._ready_for:
+            self._get_ready(self._instance, on_goal)
+        own_seed = derive(seed % (MAX_SEED + 1), self.seed % (1 << 62))
+        return self._lifelong_controller(self._atlas, own_seed) if lifelong else self._controller(own_seed)
+
+    def act(self, obs: Observations) -> dict[str, int]:
+        if self._instance is None:
+            raise NotPlanned(self)
+        seen = quick_state(obs, self._instance, self._seen)
+        is_a_beginning = self._playing is None or (seen is not None and seen.time == 0)
+        if seen is None or is_a_beginning:  # The full check is too slow for every step.
+            seen = checked_state(obs, self._instance, self._seen, type(self).__name__)
+        goals = goals_in(obs)
+        if self._playing is None or seen.time == 0:
+            self._playing = self.controller(self._episode_seed, goals is not None)
+            self._seen = None
+        if self._seen is None or seen.time != self._seen.time:
+            if goals is not None:
+                self._playing.head_for(goals[seen.agents.argsort()])
+            self._actions = self._decide(self._playing, obs, seen)
+            self._seen = seen
+        return dict(zip(obs, self._actions[seen.agents].tolist()))
+
+    def _decide(self, controller: Controller, obs: Observations, seen: TeamState) -> IntArray:
+        return controller.step(seen.vertices, seen.in_transit)
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        live_controllers = self._controllers(seeds)
+
+        def player(episodes: Episodes) -> IntArray:
+            rows = zip(live_controllers(episodes), episodes.vertices, episodes.in_transit)
+            return np.array([controller.step(*sight) for controller, *sight in rows])
+
+        return player
+
+    def _controllers(self, seeds: Sequence[int]) -> Callable[[Episodes], list[Any]]:
+        """A function that gives the controllers of the live episodes, ready for their next step."""
+        if (instance := self._instance) is None:
+            raise NotPlanned(self)
+        controllers: list[Any] = []
+
+        def live_controllers(episodes: Episodes) -> list[Any]:
+            check_episodes(episodes, instance)
+            if not controllers:
+                controllers.extend(self.controller(seed, episodes.lifelong) for seed in seeds)
+            live = [controllers[episode] for episode in episodes.live.tolist()]
+            if episodes.lifelong:
+                for controller, goals in zip(live, episodes.goals):
+                    controller.head_for(goals)
+            return live
+
+        return live_controllers

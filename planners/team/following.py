@@ -1,0 +1,136 @@
+"""Following a plan in its passing order, whatever the delays. It never collides, and always gets on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.classical.plan import PassingOrder, Plan
+from planners.classical.team import Team
+
+
+class Course(NamedTuple):
+    """A plan as it is followed. It stays the same for all episodes."""
+
+    plan: Plan
+    order: PassingOrder
+    owner: IntArray  # (move,): its agent
+    starts: IntArray  # (agent,)
+
+    @classmethod
+    def of(cls, team: Team, plan: Plan, starts: IntArray) -> "Course":
+        return cls(plan, PassingOrder.of(team, plan), plan.agent, starts.astype(np.int32))
+
+
+class _Progress(NamedTuple):
+    next_move: IntArray  # (agent,)
+    due: IntArray  # (agent,): where the plan has it stand, or land
+    begun: IntArray  # (agent,): its latest action
+    goes: BoolArray  # (agent,): whether it begins its next move in this step
+    taken: BoolArray  # (vertex,): whether an agent in transit may land there; false between uses
+
+
+class _Sight(NamedTuple):
+    vertices: IntArray
+    in_transit: BoolArray
+
+
+@subkernel
+def _all_on_course(team: Team, course: Course, progress: _Progress, sight: _Sight) -> bool:
+    """A move that has ended where it began still has its claims, so it is simply due again."""
+    on_course = True
+    for agent in range(len(sight.vertices)):
+        vertex, move = sight.vertices[agent], progress.next_move[agent] - 1
+        if not sight.in_transit[agent] and vertex != progress.due[agent]:
+            fell_back = move >= course.plan.first[agent] and vertex == course.plan.origin[move]
+            if fell_back and team.moves[vertex, course.plan.action[move]].may_stay:
+                progress.next_move[agent], progress.due[agent] = move, vertex
+            else:
+                on_course = False
+    return on_course
+
+
+@subkernel
+def _mark_landings(team: Team, progress: _Progress, sight: _Sight, taken: bool) -> None:
+    """A plan that was made while these moves were under way knows only their aims."""
+    for agent in range(len(sight.vertices)):
+        if sight.in_transit[agent]:
+            move = team.moves[sight.vertices[agent], progress.begun[agent]]
+            for at in range(move.first, move.last):
+                progress.taken[team.landings[at].vertex] = taken
+
+
+@subkernel
+def _may_go(team: Team, course: Course, progress: _Progress, sight: _Sight, agent: int) -> bool:
+    """Whether all that its next move awaits has happened, or happens in this step."""
+    number, clear = progress.next_move[agent], True
+    for at in range(course.order.first[number], course.order.first[number + 1]):
+        event = course.order.awaited[at]
+        other = course.owner[event // 2]
+        events_past = 2 * progress.next_move[other] - sight.in_transit[other] + progress.goes[other]
+        clear &= event < events_past
+    move = team.moves[course.plan.origin[number], course.plan.action[number]]
+    for at in range(move.first, move.last):
+        clear &= not progress.taken[team.landings[at].vertex]
+    return clear
+
+
+@kernel
+def _follow(team: Team, course: Course, progress: _Progress, sight: _Sight, actions: IntArray) -> bool:
+    """Choose the actions, unless some agent is off its course, or the plan has ended with some agent away."""
+    if not _all_on_course(team, course, progress, sight):
+        return False
+    agents, is_over, all_home = len(actions), True, True
+    for agent in range(agents):
+        has_a_move = progress.next_move[agent] < course.plan.first[agent + 1]
+        progress.goes[agent] = has_a_move and not sight.in_transit[agent]
+        is_over &= not (has_a_move or sight.in_transit[agent])
+        all_home &= sight.vertices[agent] == team.goals[agent]
+    if is_over and not all_home:
+        return False
+    # All go but those who cannot, so that agents on a cycle go together.
+    _mark_landings(team, progress, sight, True)
+    changed = True
+    while changed:
+        changed = False
+        for agent in range(agents):
+            if progress.goes[agent] and not _may_go(team, course, progress, sight, agent):
+                progress.goes[agent], changed = False, True
+    _mark_landings(team, progress, sight, False)
+    for agent in range(agents):
+        if progress.goes[agent]:
+            actions[agent] = course.plan.action[progress.next_move[agent]]
+            progress.due[agent] = team.moves[sight.vertices[agent], actions[agent]].aim
+            progress.next_move[agent] += 1
+        if not sight.in_transit[agent]:
+            progress.begun[agent] = actions[agent]
+    return True
+
+
+_pinned_follow = Pinned(_follow)
+
+
+class Follower:
+    """It keeps `begun`, each agent's latest action, up to date."""
+
+    def __init__(self, team: Team, course: Course, begun: IntArray) -> None:
+        self._team, self._course = team, course
+        goes, taken = np.zeros(len(begun), bool), np.zeros(len(team.moves), bool)
+        self._progress = _Progress(course.plan.first[:-1].copy(), course.starts.copy(), begun, goes, taken)
+
+    def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
+        """The actions, or None if a new plan is needed."""
+        actions = np.full(len(vertices), WAIT)
+        holds = _pinned_follow(
+            self._team, self._course, self._progress, _Sight(vertices, in_transit), actions
+        )
+        return actions if holds else None
+
+    def rest(self, positions: IntArray) -> tuple[Plan, IntArray]:
+        """What is left of the plan for the agents who are where it has them, and who the others are."""
+        plan, _, owner, _ = self._course
+        astray = positions != self._progress.due
+        to_come = np.arange(len(owner)) >= self._progress.next_move[owner]
+        return plan.only(to_come & ~astray[owner]), np.flatnonzero(astray)

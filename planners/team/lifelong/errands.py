@@ -1,0 +1,38 @@
+"""One episode's changing goals, and who has the right of way."""
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, IntArray
+from planners.team.lifelong.atlas import Atlas
+
+_PATIENCE = 8  # steps without getting any nearer
+
+
+class Errands:
+    """`team` always has the present goals. The agent that has been under way longest goes first."""
+
+    def __init__(self, atlas: Atlas) -> None:
+        self._atlas, self.team = atlas, atlas.first_team()
+        self._agents = np.arange(len(self.team.goals))
+        self.order: IntArray = self._agents.copy()
+        self._nearest, self._idle = np.full(len(self._agents), np.inf), np.zeros(len(self._agents), int)
+
+    def head_for(self, goals: IntArray) -> None:
+        has_arrived = goals != self.team.goals
+        for agent in np.flatnonzero(has_arrived).tolist():
+            self.team.goals[agent] = goals[agent]
+            self.team.cost_to_go[agent] = self._atlas.costs_to(int(goals[agent]))
+        self._begin_anew(has_arrived)
+
+    def demote_stalled(self, vertices: IntArray) -> BoolArray:
+        """Call it once in each step. A fixed order can keep a jam going for ever. Returns who has stalled."""
+        to_go = self.team.cost_to_go[self._agents, vertices]
+        self._idle = np.where(to_go < self._nearest, 0, self._idle + 1)
+        self._nearest = np.minimum(self._nearest, to_go)
+        has_stalled = self._idle > _PATIENCE
+        self._begin_anew(has_stalled)
+        return has_stalled
+
+    def _begin_anew(self, chosen: BoolArray) -> None:
+        self._nearest[chosen] = np.inf
+        self.order = self.order[chosen[self.order].argsort(kind="stable")]

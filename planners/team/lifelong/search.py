@@ -1,0 +1,106 @@
+"""One agent's best way through the window: A* over vertices and times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import IntArray, Records
+from ndmapf_env.compiled.heap import Heap, drop_least, push
+from ndmapf_env.compiled.jit import subkernel
+from ndmapf_env.draws import roll
+from planners.classical.roadmap import NOWHERE
+from planners.classical.team import NOBODY, Team, cost_after
+from planners.team.lifelong.window import Window, blocker, horizon_of, price_of
+
+_MOST_LABELS = 4096
+_NO_PARENT = -1
+_HASTE = 2e-3  # Of two labels that cost the same, the later goes first. Noise stays below one step of it.
+
+_LABEL = np.dtype(
+    [
+        ("cost", "f4"),
+        ("vertex", "i4"),
+        ("time", "i2"),
+        ("action", "i2"),  # that led here
+        ("parent", "i2"),
+        ("has_arrived", "i2"),
+    ]
+)
+_MARK = np.dtype([("cost", "f4"), ("search", "u4")])  # of a state's cheapest label
+_QUERY = np.dtype(
+    [("cutoff", "f8"), *((name, "i8") for name in ("agent", "search", "labels", "open", "work"))]
+)
+
+
+class Search(NamedTuple):
+    labels: Records  # of _LABEL
+    heap: Heap
+    marks: Records  # (time, vertex, whether the agent has been to its goal) of _MARK
+    query: Records  # (1,) of _QUERY; `work` counts the labels of all searches
+    dice: IntArray
+
+    @classmethod
+    def empty(cls, window: Window, dice: IntArray) -> "Search":
+        marks = np.zeros((*window.standing.shape, 2), _MARK)
+        return cls(np.empty(_MOST_LABELS, _LABEL), Heap.empty(_MOST_LABELS), marks, np.zeros(1, _QUERY), dice)
+
+
+@subkernel
+def _keep(team: Team, search: Search) -> None:
+    """Queue the label in the first unused row, unless it is too dear or another is as good."""
+    query = search.query[0]
+    label = search.labels[query.labels]
+    label.has_arrived |= label.vertex == team.goals[query.agent]
+    estimate = label.cost + (0.0 if label.has_arrived else team.cost_to_go[query.agent, label.vertex])
+    best = search.marks[label.time, label.vertex, label.has_arrived]
+    if estimate <= query.cutoff and (best.search != query.search or label.cost < best.cost - _HASTE):
+        best.search, best.cost = query.search, label.cost
+        push(search.heap, query.open, estimate + _HASTE * (roll(search.dice) / 2 - label.time), query.labels)
+        query.open += 1
+        query.labels += 1
+
+
+@subkernel
+def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
+    query, label = search.query[0], search.labels[parent]
+    for action in range(team.moves.shape[1]):
+        move = team.moves[label.vertex, action]
+        if move.aim == NOWHERE or query.labels == len(search.labels):
+            continue
+        may_be_trapped = move.last - move.first > 1 and cost_after(team, query.agent, move) == np.inf
+        if not may_be_trapped and blocker(team, window, label.time, label.vertex, move) == NOBODY:
+            child = search.labels[query.labels]
+            child.vertex, child.time, child.action, child.parent = move.aim, label.time + 1, action, parent
+            child.has_arrived = label.has_arrived
+            child.cost = label.cost + (0.0 if label.has_arrived else price_of(team, label.vertex, action))
+            _keep(team, search)
+
+
+@subkernel
+def _write_way(window: Window, search: Search, last: int) -> None:
+    way, label = window.ways[search.query[0].agent], search.labels[last]
+    while label.parent != _NO_PARENT:
+        way[label.time].vertex, way[label.time - 1].action = label.vertex, label.action
+        label = search.labels[label.parent]
+
+
+@subkernel
+def find_way(team: Team, window: Window, search: Search, agent: int, cutoff: float) -> bool:
+    """Give an agent that is taken out a new way, if there is one that costs at most `cutoff`."""
+    query, root, found = search.query[0], search.labels[0], False
+    query.agent, query.cutoff, query.labels, query.open = agent, cutoff, 0, 0
+    query.search += 1
+    root.time, root.cost, root.parent, root.has_arrived = window.agents[agent].first, 0.0, _NO_PARENT, False
+    root.vertex = window.ways[agent, root.time].vertex
+    _keep(team, search)
+    while query.open and not found:
+        number = search.heap.item[0]
+        query.open -= 1
+        drop_least(search.heap, query.open)
+        found = search.labels[number].time == horizon_of(window)
+        if found:
+            _write_way(window, search, number)
+        else:
+            _expand(team, window, search, number)
+    query.work += query.labels
+    return found

@@ -1,0 +1,90 @@
+"""A shield for any policy: PIBT's step, with the policy's order of preference (Veerapaneni et al., 2024)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.protocol import begin_episode, make_plan, plays_as
+from ndmapf_env.sim.episodes import Episodes
+from planners.budget import Budget
+from planners.classical.team import Problem
+from planners.local.base import LocalPolicy, Preferences
+from planners.local.function import preferring
+from planners.local.sb3 import as_policy
+from planners.observations import Observations
+from planners.team.base import OnlineAgent
+from planners.team.clump_watch import ClumpWatch
+from planners.team.lifelong.atlas import Atlas
+from planners.team.pibt import LifelongReaction, Reaction, farthest_first
+from planners.team.team_state import TeamState
+
+
+class Shield(Reaction):
+    """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
+
+    def __init__(
+        self, problem: Problem, seed: int, swaps_by_cost: bool = True, avoids_clumps: bool = True
+    ) -> None:
+        watch = ClumpWatch.on(problem.graph) if avoids_clumps else ClumpWatch.off(problem.graph)
+        super().__init__(problem.team, farthest_first(problem), seed, watch, swaps_by_cost)
+        self._step.agents["keeps_order"] = True
+
+
+class Shielded(OnlineAgent):
+    """Each agent takes the action that `policy` scores highest, of those that cannot lead to a collision.
+
+    It may push others, who then take their best way out. Costs settle equal scores, and order all but the
+    chosen action of a policy that gives no scores. They also take over where PIBT's swap rule has an agent
+    back out of a corridor to let another pass. `policy` is an SB3 model or any object with `act(obs)`.
+    """
+
+    def __init__(self, policy: Any, seed: int = 0) -> None:
+        policy = as_policy(policy, "Shielded")
+        self._has_scores = isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
+        self.policy = policy.under_a_shield() if self._has_scores else policy
+        super().__init__(seed)
+
+    def _plan(self, instance: Instance, on_goal: str) -> None:
+        make_plan(self.policy, instance, on_goal)
+        super()._plan(instance, on_goal)
+
+    def _prepare(self, instance: Instance) -> None:
+        self._problem = Problem(instance, Budget.unlimited())
+
+    def _controller(self, seed: int) -> Shield:
+        return Shield(self._problem, seed)
+
+    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
+        return LifelongReaction(atlas, seed, ClumpWatch.on(atlas.graph))
+
+    def reset(self, seed: int = 0) -> None:
+        super().reset(seed)
+        if self._has_scores or self._instance is not None:  # Others may need their plan first.
+            begin_episode(self.policy, seed)
+
+    def _scores(self, obs: Observations) -> FloatArray:
+        if self._has_scores:
+            return self.policy.preferences(obs)
+        actions, first = self.policy.act(obs), next(iter(obs.values()))
+        return preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], len(first["action_mask"]))
+
+    def _decide(self, controller: Any, obs: Observations, seen: TeamState) -> IntArray:
+        return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
+
+    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        if not (self._has_scores and self.policy.takes_batches):
+            return None
+        live_shields, preferences = (
+            self._controllers(seeds),
+            Preferences(self.policy, seeds, whole_order=True),
+        )
+
+        def player(episodes: Episodes) -> IntArray:
+            shields, scores = live_shields(episodes), preferences(episodes.observations(), episodes.live)
+            rows = zip(shields, episodes.vertices, episodes.in_transit, scores)
+            return np.array([shield.step(*sight) for shield, *sight in rows])
+
+        return player

@@ -1,0 +1,80 @@
+"""The team's state from the env's observations, in well under a microsecond for each agent."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.compiled.jit import kernel
+from planners.observations import Observations, Reading, read
+from planners.transit import Whereabouts, in_transit
+
+
+class TeamState(NamedTuple):
+    """All arrays but `agents` are by the agents' numbers."""
+
+    agents: IntArray  # in the order of the observations
+    time: int
+    vertices: IntArray
+    in_transit: BoolArray
+
+
+@kernel
+def _find_who_only_waits(
+    intended: IntArray, indices: IntArray, masks: IntArray, only_waits: BoolArray
+) -> bool:
+    """`indices` holds all agents' numbers, and then their vertices. Returns whether they are as usual."""
+    count, actions = len(only_waits), intended.shape[1]
+    for row in range(count):
+        vertex = indices[count + row]
+        if indices[row] != row or not 0 <= vertex < len(intended):
+            return False
+        has_a_move, may_move = False, False
+        for action in range(1, actions):
+            has_a_move |= intended[vertex, action] >= 0
+            may_move |= masks[row * actions + action] != 0
+        only_waits[row] = has_a_move and not may_move
+    return True
+
+
+def quick_state(obs: Observations, instance: Instance, before: TeamState | None) -> TeamState | None:
+    """None unless the observations are just as the env gives them. It notices only the grossest faults."""
+    count, graph = instance.num_agents, instance.graph
+    try:
+        rows: list[Any] = list(obs.values())
+        if rows[0]["vertex"].dtype != np.int32:
+            return None
+        # Joining their bytes is four times as fast as any way to stack small arrays in NumPy.
+        numbers = [row["agent"] for row in rows] + [row["vertex"] for row in rows]
+        indices = np.frombuffer(b"".join(numbers), np.int32)
+        masks = np.frombuffer(b"".join([row["action_mask"] for row in rows]), np.int8)
+        time = rows[0]["time"].item()
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None
+    if len(rows) != count or len(indices) != 2 * count or len(masks) != count * graph.num_actions:
+        return None
+    only_waits = np.empty(count, bool)
+    if not _find_who_only_waits(graph.outcomes.intended, indices, masks, only_waits):
+        return None
+    vertices = indices[count:].copy()
+    whereabouts = None if before is None else Whereabouts(before.vertices, before.in_transit)
+    return TeamState(indices[:count], time, vertices, in_transit(rows, vertices, only_waits, whereabouts))
+
+
+def checked_state(obs: Observations, instance: Instance, before: TeamState | None, reader: str) -> TeamState:
+    """For observations in any order and of any types. It raises if they are not of this whole team."""
+    earlier = None
+    if before is not None:
+        order = before.agents
+        earlier = Reading(order, before.vertices[order], before.time, before.in_transit[order])
+    seen = read(obs, instance, follows_goals=True, before=earlier)
+    if sorted(seen.agents.tolist()) != list(range(instance.num_agents)):
+        raise InputError(
+            f"{reader} coordinates all {instance.num_agents} agents, and got observations of "
+            f"{len(set(seen.agents.tolist()))}."
+        )
+    by_number = seen.agents.argsort(kind="stable")
+    return TeamState(
+        seen.agents, seen.time, seen.vertices[by_number].astype(np.int32), seen.in_transit[by_number]
+    )
