@@ -5,7 +5,7 @@ import math
 
 import psutil
 
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 
 
 class PlanningFailed(Exception):

@@ -12,7 +12,7 @@ import numpy as np
 from evaluation.running.cases import Case
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.protocol import begin_episode, player_of
 from ndmapf_env.sim.episodes import Episodes
 

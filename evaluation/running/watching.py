@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 
 _POLL_SECONDS = 0.1
 _FIRST_SILENCE = 30.0  # seconds; it doubles with each notice

@@ -1,23 +1,17 @@
-"""How kernels are compiled and cached, and a clock that stands still meanwhile."""
+"""How kernels are compiled and cached."""
 
-import hashlib
 import sys
-import time
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic
 
 from ndmapf_env.compiled.cache import ForgivingCache
+from ndmapf_env.compiled.clock import clock as clock  # It must be running before any kernel is compiled.
+from ndmapf_env.compiled.sources import digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-BLOCK = 16
 
 # Passing a bundle would otherwise cost more than a small kernel's work, in reference counts and copies.
 _OPTIONS: dict[str, Any] = {
@@ -27,27 +21,25 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-_digests: dict[str, str] = {}
+_COMPILING = "ndmapf: compiling kernels. Each is compiled once, and then cached."
+_CANNOT_CACHE = (
+    "ndmapf: compiling kernels. Neither the install nor your cache folder can be written, so every start "
+    "compiles them again. To keep them, set NUMBA_CACHE_DIR to a folder that can."
+)
 
-
-def _digest(module: str) -> str:
-    """A hash of a module's source and of the kernel modules that it imports from."""
-    if module not in _digests:
-        loaded = sys.modules[module]
-        imported = {getattr(value, "__module__", "") for value in vars(loaded).values()}
-        inherited = "".join(_digests[name] for name in sorted(imported & _digests.keys()))
-        source = Path(str(loaded.__file__)).read_bytes()
-        _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:8]
-    return _digests[module]
+_modules_with_kernels: set[str] = set()
+_uncached: list[str] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. A kernel allocates nothing: its caller passes the buffers."""
-    # Numba's cache misses changes to a callee in another file, so the cached name carries them.
-    function.__qualname__ += "_" + _digest(function.__module__)
+    _modules_with_kernels.add(function.__module__)
+    function.__qualname__ += "_" + digest(function.__module__)  # The cache goes by the name.
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # Neither the install nor the user's cache folder can be written.
+    try:
         compiled._cache = ForgivingCache(function)  # This is what `cache=True` does, with Numba's own class.
+    except (RuntimeError, OSError):
+        _uncached.append(function.__name__)
     return cast(Function, compiled)
 
 
@@ -58,7 +50,6 @@ def _widened(kind: Any) -> Any:
 
 def subkernel(function: Function) -> Function:
     """A part of other kernels. It compiles faster than one, and if Python calls it, it runs uncompiled."""
-    _digest(function.__module__)
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     compiled: Any = numba.njit(**options)(function)
     # Numba would compile it again for each width of integer, and each constant, that it is called with.
@@ -93,60 +84,18 @@ class Pinned:
         return Pinned, (self._kernel,)
 
 
-def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
-    """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous float32 arrays.
-
-    It is one vector move. The compiler will not use one by itself, as the arrays might overlap.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(at: int) -> Any:
-            data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
-            vector = ir.VectorType(ir.FloatType(), BLOCK).as_pointer()
-            return builder.bitcast(builder.gep(data, [arguments[at + 1]]), vector)
-
-        builder.store(builder.load(address(0), align=4), address(2), align=4)
-
-    return numba.void(source, numba.intp, destination, numba.intp), generate
-
-
-copy_block: Any = intrinsic(_copy_block)
-
-
 class _Notice(event.Listener):
+    """Says once why the start is slow."""
+
     said = False
 
     def on_start(self, event: Any) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__module__ in _digests:
+        if not self.said and event.data["dispatcher"].py_func.__module__ in _modules_with_kernels:
             self.said = True
-            print("ndmapf: compiling kernels. Each is compiled once, and then cached.", file=sys.stderr)
+            print(_CANNOT_CACHE if _uncached else _COMPILING, file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         pass
 
 
-class _Stopwatch(event.Listener):
-    """Numba holds its compiler lock while it compiles or loads, and takes it again for each part."""
-
-    def __init__(self) -> None:
-        self.depth, self.began, self.seconds = 0, 0.0, 0.0
-
-    def on_start(self, event: Any) -> None:
-        if self.depth == 0:
-            self.began = time.perf_counter()
-        self.depth += 1
-
-    def on_end(self, event: Any) -> None:
-        if self.depth == 1:
-            self.seconds += time.perf_counter() - self.began
-        self.depth = max(self.depth - 1, 0)
-
-
-_compiler = _Stopwatch()
 event.register("numba:compile", _Notice())
-event.register("numba:compiler_lock", _compiler)
-
-
-def clock() -> float:
-    """Seconds, leaving out those spent on compiling kernels or loading them from the cache."""
-    return (_compiler.began if _compiler.depth else time.perf_counter()) - _compiler.seconds

@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
+BLOCK = 16
 
 _VECTOR, _FLAGS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
 
@@ -102,3 +103,23 @@ filled: Any = intrinsic(_filled)
 add_scaled: Any = intrinsic(_add_scaled)
 least: Any = intrinsic(_least)
 differ: Any = intrinsic(_differ)
+
+
+def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
+    """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous float32 arrays.
+
+    It is one vector move. The compiler will not use one by itself, as the arrays might overlap.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def address(at: int) -> Any:
+            data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
+            vector = ir.VectorType(ir.FloatType(), BLOCK).as_pointer()
+            return builder.bitcast(builder.gep(data, [arguments[at + 1]]), vector)
+
+        builder.store(builder.load(address(0), align=4), address(2), align=4)
+
+    return numba.void(source, numba.intp, destination, numba.intp), generate
+
+
+copy_block: Any = intrinsic(_copy_block)

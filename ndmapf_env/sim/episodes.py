@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray, IntArray
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.simulator import Simulator
 from ndmapf_env.sim.transition import RUNNING

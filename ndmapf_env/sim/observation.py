@@ -7,7 +7,8 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
-from ndmapf_env.compiled.jit import BLOCK, copy_block, subkernel
+from ndmapf_env.compiled.jit import subkernel
+from ndmapf_env.compiled.vectors import BLOCK, copy_block
 from ndmapf_env.model.graph import WAIT, Graph, outcome_range
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.transition import Board, State

@@ -1,6 +1,7 @@
 """A batch of episodes, and the calls into the kernels that play them."""
 
 import math
+import os
 import secrets
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -74,6 +75,7 @@ class Simulator:
         self._shares = [self._batch(rows, rows) for rows in shares]
         self._thread_of = [thread for thread, rows in enumerate(shares) for _ in rows]
         self._pool: ThreadPoolExecutor | None = None
+        self._pool_owner = os.getpid()
         on_grids = stepping.play_by_right_of_way if self.options.has_right_of_way else stepping.play_on_grids
         self._play = Pinned(on_grids if on_grid else stepping.play_on_graphs)
         self._play_unseen = Pinned(stepping.play_unseen)
@@ -194,16 +196,21 @@ class Simulator:
             )
         return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
 
+    def _own_pool(self) -> ThreadPoolExecutor:
+        """A forked process has its parent's pool, but none of the threads."""
+        if self._pool is None or self._pool_owner != os.getpid():
+            self._pool = ThreadPoolExecutor(self._threads - 1)
+            self._pool_owner = os.getpid()
+        return self._pool
+
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
         """`actions` is (episode, agent), and within the action space."""
         out, turn = self._empty(len(actions)), self._turn(actions)
         if self._threads == 1:
             complete = self._play(self._shares[0], turn, out, self._columns)
         else:
-            self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
-            others = [
-                self._pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]
-            ]
+            pool = self._own_pool()
+            others = [pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]]
             complete = self._play(self._shares[0], turn, out, self._columns)
             complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
         if not complete:

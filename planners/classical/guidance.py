@@ -97,7 +97,8 @@ class _Traffic:
         self._aim = np.repeat(np.arange(graph.num_vertices), np.diff(arrivals.first))
         self._edge = graph.outcomes.place[graph.outcomes.first[arrivals.move]]
         self._flow, self._routed = np.zeros(len(self._aim)), 0
-        earliness = 1 - problem.alone.argsort().argsort() / len(problem.alone)
+        shortest_first = problem.alone.argsort(kind="stable")
+        earliness = 1 - shortest_first.argsort(kind="stable") / len(problem.alone)
         self._goal_price = np.bincount(problem.team.goals, prices.goal * earliness, graph.num_vertices)
         entries = np.empty((2, len(self._aim) + 1), np.int32)
         self._buckets = _Buckets(np.empty(_BUCKETS, np.int32), entries[0], entries[1])

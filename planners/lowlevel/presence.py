@@ -1,5 +1,6 @@
 """Potential presence (Algorithm 3): where a policy can be at each time, and how probably."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -97,7 +98,7 @@ class Route:
         tail, goal = self.presence.tail, self.presence.goal
         away = tail[(tail < graph.num_vertices) & (tail != goal)]
         times = expected_times(graph, self.policy.stationary, away)
-        return self.cost + float(self.unsettled.mass @ times[self.unsettled.vertices])
+        return self.cost + math.fsum(self.unsettled.mass * times[self.unsettled.vertices])
 
 
 class _Buffers(NamedTuple):

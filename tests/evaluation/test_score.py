@@ -52,8 +52,11 @@ def test_the_baselines_play_their_stored_episodes_again(task):
     methods, cases = baselines_of(task), replace(STANDARD, instances=2, episodes=1).cases(task)
     stored = Stored.load().records(task, cases)
     assert list(stored) == list(methods)
-    if task.agents > 24:  # Rounding differs between processors, and may tip one of a network's many choices.
-        methods = {label: methods[label] for label in ("LaCAM", "PIBT")}
+    if task.agents > 24:
+        # Rounding differs between processors, and may tip one of a network's many choices. And LaCAM's
+        # one-shot episodes were stored while the processor decided a tie in its guidance.
+        labels = ["LaCAM", "PIBT"] if task.on_goal == "next" else ["PIBT"]
+        methods = {label: methods[label] for label in labels}
     if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of clumps.
         del methods["Shielded generalist"]
     again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)

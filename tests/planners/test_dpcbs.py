@@ -8,7 +8,7 @@ import time
 import pytest
 
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env, pogema_instances, preset
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.generators import empty_map, maze_map
 from ndmapf_env.presets import FAMILIES
 from planners import DeltaPolicyCBS, PlanningFailed, validate

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ndmapf_env import Delay, Instance, InstanceSampler, preset
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.generators import empty_map, random_map, warehouse_map
 from planners import DeltaPolicyCBS, Independent, PlanningFailed, PolicyLNS, validate
 from tests.support import figure_of_eight, play, random_graph, random_grid

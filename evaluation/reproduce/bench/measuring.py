@@ -16,7 +16,7 @@ from evaluation.progress import progress_bar
 from evaluation.reproduce.bench.rows import Row
 from evaluation.running.workers import Lost, in_processes
 from ndmapf_env import InputError, Instance, parallel_env
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.files.storage import read_text, write_atomically
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.protocol import begin_episode, make_plan

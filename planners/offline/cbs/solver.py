@@ -4,7 +4,7 @@ import heapq
 import math
 from itertools import count
 
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Router
