@@ -30,12 +30,14 @@ class Results:
     def __init__(self, methods: list[str], cases: list[Case], records: Mapping[Key, Record]) -> None:
         self.methods, self._cases, self._records = methods, cases, records
         self.instances = {case.labels["instance"]: case.instance for case in cases}
-        bounds = [_bound(case, [records[m, c] for m in range(len(methods))]) for c, case in enumerate(cases)]
+        bounds = [
+            _bound(case, [records[Key(m, c)] for m in range(len(methods))]) for c, case in enumerate(cases)
+        ]
         jobs, parts = [], []
         for m, method in enumerate(methods):
             for c, case in enumerate(cases):
-                jobs.append(_job_row(method, case, records[m, c]))
-                parts.append(_episode_columns(method, case, records[m, c], bounds[c]))
+                jobs.append(_job_row(method, case, records[Key(m, c)]))
+                parts.append(_episode_columns(method, case, records[Key(m, c)], bounds[c]))
         self.jobs = pd.DataFrame(jobs)
         self.episodes = _episode_table(parts, [len(case.seeds) for _ in methods for case in cases])
 
@@ -45,10 +47,8 @@ class Results:
         store = Store(folder)
         store.manifest = store.read_manifest()
         cases = store.cases()
-        keys = [(m, c) for m in range(len(store.methods)) for c in range(len(cases))]
-        return cls(
-            store.methods, cases, {key: store.read(key, cases[key[1]]) or Record("pending") for key in keys}
-        )
+        records = {key: store.read(key, cases[key.case]) or Record("pending") for key in store.all_jobs()}
+        return cls(store.methods, cases, records)
 
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
         """A row for each method, with 95% intervals. `by` splits it by columns such as "agents".
@@ -100,7 +100,7 @@ class Results:
         """A recorded episode, played again from its seed and its actions."""
         at = list(self.instances).index(choice(instance, "instance", self.instances))
         case = self._cases[at]
-        record = self._records[self.methods.index(choice(method, "method", self.methods)), at]
+        record = self._records[Key(self.methods.index(choice(method, "method", self.methods)), at)]
         whole(episode, "episode", 0, len(case.seeds) - 1)
         if record.status != "solved":
             raise InputError(f"{method} played no episode of {instance}: its status is {record.status}.")

@@ -2,29 +2,35 @@
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from evaluation.progress import progress_bar
 from evaluation.running.cases import Case
 from evaluation.running.cluster import on_cluster
-from evaluation.running.dependencies import CHANGING, Dependencies, Watchlist, content_hash
+from evaluation.running.files import CHANGING, Hashes, content_hash
 from evaluation.running.job import Job, Key, Record, run_job
 from evaluation.running.lending import lent
 from evaluation.running.methods import Method
+from evaluation.running.play import OUTCOME
 from evaluation.running.watching import Silence
 from evaluation.running.workers import Lost, in_processes
 from evaluation.store.folder import Store
-from evaluation.store.identity import Changes, Identity, Walk
-from evaluation.store.resuming import resume
+from evaluation.store.identity import Identity, identity_of
+from evaluation.store.resuming import Resumption
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import number, whole
 
 _MOST_WORKERS = 1024
-_REMEMBERED_RUNS = 16
+_REMEMBERED_METHODS = 256
 
-_changes: dict[tuple[str, str], Changes] = {}
-"""By folder and label: what the latest run there did to the method, so that the same call resumes."""
+_before_their_runs: dict[tuple[str, str, str], Identity] = {}
+"""A run may change an object, as when `plan` stores things in it, and the same call must still resume.
+
+So this has each one's identity before its latest run, by the folder, the label and its digest after that run.
+"""
 
 
 @dataclass(frozen=True)
@@ -47,56 +53,21 @@ class Where:
         return not (self.isolate or self.scheduler or self.workers > 1 or self.job_time_limit)
 
 
-class _Witness:
-    """It sees to it that all of a method's jobs have used the same files."""
+class _FileCheck:
+    """It sees to it that all of a method's jobs use the same files."""
 
     def __init__(self, label: str, identity: Identity) -> None:
         self._label = label
-        self._known: Dependencies = {
-            path: content_hash(path) for path in (*identity.sources, *identity.named)
-        }
-        self.sources = {path: self._known[path] for path in identity.sources}
+        self.sources = {path: content_hash(path) for path in identity.files.sources}
+        self._known = {path: content_hash(path) for path in identity.files.named} | self.sources
 
-    def recall(self, files: Dependencies) -> None:
-        """Those of a stored job, which have been checked."""
-        self._known = files | self._known
-
-    def hear(self, files: Dependencies) -> None:
+    def require_same(self, files: Hashes) -> None:
         for path, content in files.items():
-            if content == CHANGING or self._known.setdefault(path, content) != content:
+            if content == CHANGING or self._known[path] != content:
                 raise InputError(
                     f"{path} has changed during the run, so the results of {self._label} would mix two "
                     "methods. Put it back as it was to resume, or begin again in another output folder."
                 )
-
-
-def _watchlist(method: Any, identity: Identity, where: Where, is_stored: bool) -> Watchlist:
-    """An object that plays in this process has its code loaded already, whatever becomes of the files."""
-    loads_code = isinstance(method, Method) or not where.is_here
-    return Watchlist(identity.sources if loads_code else (), identity.named, all_reads=is_stored)
-
-
-def _here(
-    jobs: list[Job], originals: Sequence[Instance], silence: Silence
-) -> Generator[tuple[Job, Any], None, None]:
-    for job in jobs:
-        silence.began(job.name)
-        with lent(originals[job.key[1]]) as instance:
-            record = run_job(job, instance)
-        yield job, record
-
-
-def _finishing(
-    jobs: list[Job], originals: Sequence[Instance], where: Where, silence: Silence
-) -> Generator[tuple[Job, Any], None, None]:
-    def began(job: Job) -> None:
-        silence.began(job.name)
-
-    if where.scheduler:
-        return on_cluster(run_job, jobs, where.scheduler, where.job_time_limit, began)
-    if where.is_here:
-        return _here(jobs, originals, silence)
-    return in_processes(run_job, jobs, where.workers, where.job_time_limit, began)
 
 
 class Runner:
@@ -105,45 +76,75 @@ class Runner:
     def __init__(
         self, methods: Mapping[str, Any], cases: list[Case], originals: Sequence[Instance], where: Where
     ) -> None:
-        self._methods, self._cases, self._originals, self._where = methods, cases, originals, where
+        self._methods = methods
+        self._cases = cases
+        self._originals = originals
+        self._where = where
+        self._identities = {label: identity_of(method) for label, method in methods.items()}
 
     def run(self, seed: int, store: Store | None) -> dict[Key, Record]:
         """The store must be locked."""
-        folder = str(store.folder.resolve()) if store else ""
-        walks = {label: Walk(_changes.get((folder, label), {})) for label in self._methods}
-        identities = {label: walks[label].identity(method) for label, method in self._methods.items()}
         if store is None:
-            return self._play({}, identities, None)
-        records = resume(store, self._methods, identities, self._cases, seed)
+            return self._play({}, None)
+        folder = str(store.folder.resolve())
+        for label, identity in self._identities.items():
+            self._identities[label] = _before_their_runs.get((folder, label, identity.digest), identity)
+        resumption = Resumption(store, self._methods, self._identities, self._cases)
+        records = resumption.records(seed, self._plays_alike)
         try:
-            return self._play(records, identities, store)
+            return self._play(records, store)
         finally:
-            for label, method in self._methods.items():
-                _changes.pop((folder, label), None)
-                _changes[folder, label] = walks[label].changes_since(method)
-            for key in list(_changes)[: -_REMEMBERED_RUNS * len(self._methods)]:
-                del _changes[key]
+            self._remember_changes(folder)
 
-    def _jobs(self, identities: Mapping[str, Identity], is_stored: bool) -> list[Job]:
-        watchlists = [
-            _watchlist(one, identities[label], self._where, is_stored) for label, one in self._methods.items()
-        ]
-        return [
-            Job((m, c), f"{label} on {case.labels['instance']}", method, case, watchlists[m])
-            for c, case in enumerate(self._cases)
-            for m, (label, method) in enumerate(self._methods.items())
-        ]
+    def _remember_changes(self, folder: str) -> None:
+        for label, method in self._methods.items():
+            if not isinstance(method, Method):
+                _before_their_runs[folder, label, identity_of(method).digest] = self._identities[label]
+        for key in list(_before_their_runs)[:-_REMEMBERED_METHODS]:
+            del _before_their_runs[key]
 
-    def _play(
-        self, records: dict[Key, Record], identities: Mapping[str, Identity], store: Store | None
-    ) -> dict[Key, Record]:
-        witnesses = [_Witness(label, identity) for label, identity in identities.items()]
-        for (method, _), kept in records.items():
-            witnesses[method].recall(kept.files)
-        jobs = [job for job in self._jobs(identities, store is not None) if job.key not in records]
+    def _job(self, key: Key) -> Job:
+        label, method = list(self._methods.items())[key.method]
+        case, files = self._cases[key.case], self._identities[label].files
+        if self._where.is_here and not isinstance(method, Method):
+            files = files._replace(sources=())  # Its code is loaded already, whatever becomes of the files.
+        return Job(key, f"{label} on {case.labels['instance']}", method, case, files)
+
+    def _here(self, jobs: list[Job], silence: Silence) -> Generator[tuple[Job, Any], None, None]:
+        for job in jobs:
+            silence.began(job.name)
+            with lent(self._originals[job.key.case]) as instance:
+                record = run_job(job, instance)
+            yield job, record
+
+    def _finishing(self, jobs: list[Job], silence: Silence) -> Generator[tuple[Job, Any], None, None]:
+        """Each job with its `Record`, or with `Lost`."""
+        where = self._where
+
+        def began(job: Job) -> None:
+            silence.began(job.name)
+
+        if where.scheduler:
+            return on_cluster(run_job, jobs, where.scheduler, where.job_time_limit, began)
+        if where.is_here:
+            return self._here(jobs, silence)
+        return in_processes(run_job, jobs, where.workers, where.job_time_limit, began)
+
+    def _plays_alike(self, key: Key, stored: Record) -> bool:
+        job = self._job(key)
+        job.case = replace(job.case, seeds=job.case.seeds[:1])
+        with Silence(self._where.progress) as silence:
+            [(_, again)] = self._finishing([job], silence)
+        steps = int(stored.outcomes[0, OUTCOME.index("steps")])
+        return isinstance(again, Record) and np.array_equal(again.actions, stored.actions[:steps])
+
+    def _play(self, records: dict[Key, Record], store: Store | None) -> dict[Key, Record]:
+        checks = [_FileCheck(label, identity) for label, identity in self._identities.items()]
+        keys = [Key(method, case) for case in range(len(self._cases)) for method in range(len(self._methods))]
+        jobs = [self._job(key) for key in keys if key not in records]
         with (
             Silence(self._where.progress) as silence,
-            closing(_finishing(jobs, self._originals, self._where, silence)) as finished,
+            closing(self._finishing(jobs, silence)) as finished,
             progress_bar("jobs", len(jobs), self._where.progress) as advance,
         ):
             for job, record in finished:
@@ -152,9 +153,10 @@ class Runner:
                     record = Record("error" if record.is_own_fault else "lost", record.traceback)
                 if store:
                     store.require_still_ours()
-                witness = witnesses[job.key[0]]
-                witness.hear(record.files)
-                record.files, records[job.key] = witness.sources | record.files, record
+                check = checks[job.key.method]
+                check.require_same(record.files)
+                record.files = check.sources | record.files
+                records[job.key] = record
                 if store and record.status != "lost":
                     store.write(job.key, record)
                 advance(1)

@@ -3,27 +3,31 @@
 import copy
 import traceback
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluation.running.cases import Case
-from evaluation.running.dependencies import Dependencies, Watchlist, noting_files
+from evaluation.running.files import Hashes, MethodFiles, noting
 from evaluation.running.libraries import is_ours
 from evaluation.running.methods import Method
 from evaluation.running.play import OUTCOME, borrowed_generators, play, seed_globals
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
-from ndmapf_env.compiled.jit import clock
+from ndmapf_env.compiled.clock import clock
 from ndmapf_env.protocol import make_plan, track_of
 from planners import PlanningFailed
 from planners.solution import Guarantees
 
 FIGURES = ("expected_cost", "lower_bound", "collision_bound", "optimal")
 
-Key = tuple[int, int]
-"""The numbers of a job's method and its case."""
+
+class Key(NamedTuple):
+    """A job, by the numbers of its method and its case."""
+
+    method: int
+    case: int
 
 
 @dataclass
@@ -32,7 +36,7 @@ class Job:
     name: str  # for messages
     method: Any
     case: Case
-    watchlist: Watchlist
+    files: MethodFiles
 
 
 @dataclass
@@ -44,7 +48,7 @@ class Record:
     figures: dict[str, Any] = field(default_factory=dict)
     outcomes: FloatArray = field(default_factory=lambda: np.empty((0, len(OUTCOME))))
     actions: IntArray = field(default_factory=lambda: np.empty((0, 0), np.int16))
-    files: Dependencies = field(default_factory=dict)
+    files: Hashes = field(default_factory=dict)
 
 
 def _plan_and_play(job: Job, instance: Instance) -> Record:
@@ -72,7 +76,7 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
 
 def run_job(job: Job, instance: Instance | None = None) -> Record:
     """Plan for `instance`, or else a copy of the case's. What the method raises is recorded."""
-    with borrowed_generators(), noting_files(job.watchlist) as files:
+    with borrowed_generators(), noting(job.files) as files:
         try:
             record = _plan_and_play(job, instance or copy.deepcopy(job.case.instance))
         except (Exception, SystemExit):

@@ -1,43 +1,43 @@
-"""Telling the user's code from ours and from installed libraries."""
+"""Telling the user's code from ours and from installed libraries, wherever those are installed."""
 
 import os
-import site
 import sys
 import sysconfig
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("ndmapf_env", "planners", "evaluation")
+OUR_PACKAGES = ("ndmapf_env", "planners", "evaluation")
+_OUR_ROOT = Path(__file__).resolve().parents[2]
+_STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib")).resolve()
+
+
+def file_of(module_name: Any) -> str | None:
+    file = getattr(sys.modules.get(str(module_name)), "__file__", None)
+    return os.path.realpath(file) if isinstance(file, str) else None
+
+
+def is_our_file(path: str) -> bool:
+    return any(Path(path).is_relative_to(_OUR_ROOT / package) for package in OUR_PACKAGES)
 
 
 def is_ours(thing: Any) -> bool:
-    """For a class or a function."""
-    file = getattr(sys.modules.get(str(getattr(thing, "__module__", ""))), "__file__", None)
-    return isinstance(file, str) and os.path.realpath(file).startswith(_our_folders())
+    """For a class or a function. It goes by the file, for a user's module may be named like ours."""
+    file = file_of(getattr(thing, "__module__", ""))
+    return file is not None and is_our_file(file)
 
 
 @cache
-def _our_folders() -> tuple[str, ...]:
-    return tuple(os.path.join(Path(__file__).resolve().parents[2], package, "") for package in _PACKAGES)
+def _holds_installed_packages(folder: Path) -> bool:
+    """Installers leave a .dist-info beside each package, also on PYTHONPATH or under `pip --target`."""
+    if folder == _STANDARD_LIBRARY or folder.name in ("site-packages", "dist-packages"):
+        return True
+    return any(folder.glob("*.dist-info"))
 
 
 @cache
-def _installed_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    folders += [*site.getsitepackages(), site.getusersitepackages()]
-    return (*(os.path.join(os.path.realpath(folder), "") for folder in folders), *_our_folders())
-
-
-def is_installed_file(path: str) -> bool:
-    return os.path.realpath(path).startswith(_installed_folders())
-
-
-def is_library(module_name: Any) -> bool:
-    """Ours count as libraries. A notebook's cells have no file, and do not."""
-    name = str(module_name)
-    top = name.partition(".")[0]
-    file = getattr(sys.modules.get(name), "__file__", None) or getattr(sys.modules.get(top), "__file__", None)
-    if isinstance(file, str):
-        return is_installed_file(file)
-    return top in sys.stdlib_module_names
+def is_users_file(path: str) -> bool:
+    """`path` is a real path."""
+    on_the_path = {Path(entry).resolve() for entry in sys.path}
+    folders = [folder for folder in Path(path).parents if folder in on_the_path]
+    return not is_our_file(path) and not (folders and _holds_installed_packages(folders[0]))

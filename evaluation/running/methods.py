@@ -12,9 +12,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from evaluation.running.files import imports_in
+from evaluation.running.libraries import OUR_PACKAGES, file_of
 from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, flag, suggest
+from ndmapf_env.files.storage import read_text
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, RightOfWay, Shielded
 from planners.local.learned import LearnedPolicy
 from planners.local.sb3 import SB3Agent
@@ -52,11 +55,31 @@ def _execute(name: str, module: ModuleType, file: Path) -> None:
         raise
 
 
+def _file_of(source: str, folder: Path) -> Path:
+    return folder / (source if source.endswith(".py") else f"{source}.py")
+
+
+def _refuse_a_hidden_neighbour(file: Path) -> None:
+    """A user's own evaluation.py or planners.py cannot be imported while our package of that name is."""
+    for module, name in imports_in(str(file)):
+        neighbour = file.with_name(f"{module}.py") if module in OUR_PACKAGES else file
+        if neighbour == file or not neighbour.is_file():
+            continue
+        defines_it = re.search(
+            rf"^((def|class) {re.escape(name)}\b|{re.escape(name)} *[=:])", read_text(neighbour), re.MULTILINE
+        )
+        if not name or defines_it or not hasattr(importlib.import_module(module), name):
+            raise InputError(
+                f"{file} imports {module}, but ndmapf's package of that name hides {neighbour}. Rename it."
+            )
+
+
 def _import(target: str, folder: Path) -> Any:
     source, _, attribute = target.rpartition(":")
     # The user's folder comes after ours, so that their own evaluation.py hides nothing from a worker.
     sys.path += [entry for entry in (str(Path(__file__).parents[2]), str(folder)) if entry not in sys.path]
-    file = folder / (source if source.endswith(".py") else f"{source}.py")
+    file = _file_of(source, folder)
+    _refuse_a_hidden_neighbour(file)
     try:
         if file.is_file():
             name = f"_ndmapf_user_{hashlib.sha256(bytes(file) + file.read_bytes()).hexdigest()[:12]}"
@@ -98,6 +121,14 @@ class Method:
             f"Unknown method {self.target!r}. {suggest(self.target, BUILT_IN)} "
             "Your own is named module:Class, or by its .npz or .zip file."
         )
+
+    def source_file(self) -> str | None:
+        """For a target such as `agents.py:Mine`, once `maker` has imported it."""
+        source = self.target.rpartition(":")[0]
+        if not source or self.maker()[1]:
+            return None
+        file = _file_of(source, self.folder)
+        return os.path.realpath(file) if file.is_file() else file_of(source)
 
     def _wrapper(self, maker: Any) -> tuple[Any, dict[str, Any]]:
         """What `shield` or `right_of_way` puts around the agent, if anything, and the other options.

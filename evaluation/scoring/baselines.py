@@ -9,7 +9,7 @@ import numpy as np
 from evaluation.outputs import locked
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import Case
-from evaluation.running.job import FIGURES, Record
+from evaluation.running.job import FIGURES, Key, Record
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring.suites import STANDARD, Task
@@ -55,7 +55,7 @@ def make_baselines(out: Path, work: Path, where: Where) -> None:
             records = Runner(methods, cases, [case.instance for case in cases], where).run(0, store)
         jobs = {}
         for number, label in enumerate(methods):
-            own = [records[number, at] for at in range(len(cases))]
+            own = [records[Key(number, at)] for at in range(len(cases))]
             if broken := next((record for record in own if record.status in ("error", "lost")), None):
                 raise RuntimeError(f"{label} failed on {task.name}: {broken.message}")
             jobs[label] = list(map(_described, own))

@@ -12,6 +12,7 @@ from evaluation.comparison import checked_method
 from evaluation.outputs import locked
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
+from evaluation.running.job import Key
 from evaluation.scoring.baselines import Stored
 from evaluation.scoring.scorecard import TRACKS, Scorecard
 from evaluation.scoring.suites import suite_named
@@ -40,12 +41,12 @@ def play_suite(
     runner = Runner({name: method}, every, copy.deepcopy([case.instance for case in every]), where)
     with nullcontext() if out is None else locked(Path(out)):
         records = runner.run(0, None if out is None else Store(out))
-        played = (records[0, at] for at in range(len(every)))
+        played = (records[Key(0, at)] for at in range(len(every)))
         tasks = {}
         for task, own in cases.items():
             mine = [replace(record, figures=record.figures | declared) for record in islice(played, len(own))]
             rows = {name: mine} | baselines[task]
-            keyed = {(m, c): record for m, row in enumerate(rows.values()) for c, record in enumerate(row)}
+            keyed = {Key(m, c): record for m, row in enumerate(rows.values()) for c, record in enumerate(row)}
             tasks[task.name] = Results(list(rows), own, keyed)
         card = Scorecard(suite, name, tasks)
         if out is not None:

@@ -5,9 +5,6 @@ from typing import Any
 import numpy as np
 
 from evaluation.running.cases import Case
-from evaluation.running.dependencies import content_hash
-from evaluation.running.libraries import is_ours
-from evaluation.running.methods import Method
 from evaluation.running.play import OUTCOME, as_outcomes
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.sim.episodes import Episodes
@@ -43,21 +40,3 @@ def completed(outcomes: IntArray, actions: IntArray, case: Case) -> FloatArray:
     if not np.array_equal(played[:, :_COLUMNS], outcomes):
         raise ValueError("its actions do not give its results")
     return played
-
-
-def _settings(values: dict[str, Any]) -> dict[str, Any]:
-    return {key: repr(value) if isinstance(value, float) else value for key, value in values.items()}
-
-
-def is_same_method(described: dict[str, Any], method: Any) -> bool:
-    """Only our own planners and model files were described well enough to tell."""
-    if isinstance(method, Method):
-        maker, files = method.maker()
-        hashes = [content_hash(str(file)) for file in files]
-        now = {"use": method.target, "options": _settings(method.options), "code": "", "files": hashes}
-        return is_ours(maker) and described == now
-    public = {key: value for key, value in getattr(method, "__dict__", {}).items() if key[0] != "_"}
-    public.pop("solution", None)
-    is_plain = all(isinstance(value, int | float | str | None) for value in public.values())
-    now = {"agent": {"class": type(method).__name__, **_settings(public)}, "code": ""}
-    return is_ours(type(method)) and is_plain and described == now

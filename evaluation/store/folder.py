@@ -5,6 +5,7 @@ import os
 import platform
 from contextlib import suppress
 from importlib.metadata import version
+from itertools import product, starmap
 from pathlib import Path
 from typing import Any
 
@@ -72,14 +73,15 @@ class Store:
         return self.folder / "instances" / f"{at}.json"
 
     def _job_file(self, key: Key) -> Path:
-        return self.folder / "jobs" / f"{key[0]}-{key[1]}.npz"
+        return self.folder / "jobs" / f"{key.method}-{key.case}.npz"
 
-    def _keys(self) -> list[Key]:
-        return [(m, c) for m in range(len(self.methods)) for c in range(len(self.manifest["seeds"]))]
+    def all_jobs(self) -> list[Key]:
+        return list(starmap(Key, product(range(len(self.methods)), range(len(self.manifest["seeds"])))))
 
     def _token(self, key: Key) -> str:
         """It ties a job's file to all that its result depends on."""
-        (method, case), manifest = key, self.manifest
+        method, case = key
+        manifest = self.manifest
         given = manifest["configuration"]
         setting = given["instances"][case]["fingerprint"], given["env"][case], manifest["seeds"][case]
         return _hash([manifest["versions"]["ndmapf"], given["methods"][method], *setting])
@@ -151,7 +153,7 @@ class Store:
                 return None
             if self._manifest_file.exists():
                 raise
-        taken = [*(self.folder / name for name in EXPORTS), *map(self._job_file, self._keys())]
+        taken = [*(self.folder / name for name in EXPORTS), *map(self._job_file, self.all_jobs())]
         taken += [
             path
             for at, case in enumerate(cases)
@@ -166,7 +168,7 @@ class Store:
 
     def _holds_a_job_of_ours(self) -> bool:
         tokens = []
-        for key in self._keys():
+        for key in self.all_jobs():
             with suppress(InputError):
                 tokens.append(read_archive(self._job_file(key), "job")[0].get("token") == self._token(key))
         return bool(tokens) and all(tokens)

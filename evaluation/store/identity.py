@@ -1,260 +1,157 @@
-"""Telling whether a method is the same as in an earlier run, by a hash of all that it can reach.
+"""Telling whether a method is the same as in an earlier run. docs/evaluation.md has the rule."""
 
-That is its attributes, its classes' and functions' code, their closures, and the globals that they name.
-Code from installed libraries goes by its name and its file.
-"""
-
-import dis
 import hashlib
-import importlib.util
 import io
 import os
 import sys
 import threading
 import types
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
+import cloudpickle
 
-from evaluation.running.dependencies import can_matter, content_hash
-from evaluation.running.libraries import is_library, is_ours
+from evaluation.running.files import MethodFiles, content_hash, with_their_imports
+from evaluation.running.libraries import file_of, is_our_file, is_ours, is_users_file
 from evaluation.running.methods import Method
 from ndmapf_env import Instance
 
-_MOST_OBJECTS = 1_000_000
 _LONGEST_PATH = 4096
-_UNKNOWN = "?"  # in front of the hash of anything that holds something unknown
-_PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...))
-_STATELESS = (io.IOBase, type(threading.Lock()), type(threading.RLock()))
-_DESCRIPTORS = (
-    types.MemberDescriptorType,
-    types.GetSetDescriptorType,
-    types.WrapperDescriptorType,
-    types.MethodDescriptorType,
-    types.ClassMethodDescriptorType,
-)
-_BY_USE = ("optimizer", "action_dist", "training", "_np_random")  # In libraries, merely acting changes these.
+_PROTOCOL = 4
+_TRUSTED = {*sys.stdlib_module_names, "numpy"}  # Our own agents are made of these.
+_WITHOUT_STATE = (io.IOBase, type(threading.Lock()), type(threading.RLock()))
+_CHANGED_BY_ACTING = ("optimizer", "action_dist", "training")  # in a network of Torch or SB3
 
 
 class Identity(NamedTuple):
-    digest: str | None  # None if the method holds something that cannot be looked into
-    sources: tuple[str, ...]
-    named: tuple[str, ...]  # the files that its strings and paths name
+    digest: str
+    is_whole: bool  # If not, the method holds something that cannot be pickled, and the digest leaves it out.
+    is_built_in: bool  # whether all its code is ours
+    files: MethodFiles
 
 
-class Change(NamedTuple):
-    """What a run did to an object that the method holds."""
-
-    thing: Any  # It is kept, so that nothing else takes its id.
-    after: str
-    before: str
+def settings_of(agent: Any) -> dict[str, Any]:
+    """Those of one of our agents. The rest is what it remembers of its last instance."""
+    return {name: value for name, value in vars(agent).items() if name[0] != "_" and name != "solution"}
 
 
-Changes = dict[int, Change]
+def _number(data: bytes) -> int:
+    """Pickle writes a number the same whether or not it has met it before, which is not so for text."""
+    return int.from_bytes(hashlib.sha256(data).digest())
 
 
-def _joined(*parts: str) -> str:
-    mark = _UNKNOWN if any(part.startswith(_UNKNOWN) for part in parts) else ""
-    return mark + hashlib.sha256(" ".join(parts).encode(errors="backslashreplace")).hexdigest()[:24]
+class _Hasher(cloudpickle.Pickler):
+    """Pickles to a hash. It leaves out what differs from one process to the next, such as addresses."""
 
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        super().__init__(types.SimpleNamespace(write=self.hash.update), _PROTOCOL)
+        self.is_whole = True
+        self.is_built_in = True
+        self.sources: list[str] = []
+        self.named: list[str] = []
+        self.modules_by_value: list[types.ModuleType] = []
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+    def persistent_id(self, value: Any) -> Any:
+        if type(value) is str or isinstance(value, os.PathLike):
+            return _number(self._text_or_file(os.fsdecode(value)).encode(errors="backslashreplace"))
+        if type(value) in (set, frozenset):
+            is_plain = all(isinstance(member, str | bytes | int | float | tuple) for member in value)
+            return sorted(value, key=repr) if is_plain else list(value)
+        return None
 
+    def _text_or_file(self, text: str) -> str:
+        """Source goes by its content, wherever it lies."""
+        if len(text) < _LONGEST_PATH and os.path.isfile(text):
+            if text.endswith(".py") and os.path.isabs(text):
+                return "source"
+            self.named.append(os.path.abspath(text))
+        return text
 
-def _is_bookkeeping(name: str, value: Any) -> bool:
-    """For what Python and its library put in a class or a module."""
-    is_special = name.startswith("__") and name.endswith("__") and not isinstance(value, types.FunctionType)
-    return is_special or name == "_abc_impl"
-
-
-class Walk:
-    """One pass over a method. An object that is as `changes` says a run left it counts as it was before."""
-
-    def __init__(self, changes: Changes, earlier: "Walk | None" = None) -> None:
-        self.changes, self._earlier = changes, earlier
-        self._seen: dict[int, tuple[Any, str]] = {}
-        self._sources, self._named = dict[str, None](), dict[str, None]()
-
-    def identity(self, method: Any) -> Identity:
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | types.FunctionType | types.ModuleType):
+            return self._code(value)
+        if isinstance(value, types.CodeType):  # without its file and its line numbers
+            return tuple, ((value.co_code, value.co_consts, value.co_names, value.co_varnames),)
+        if (state := self._stand_in(value)) is not None:
+            return tuple, (), (type(value).__qualname__, state)
+        if type(value) in self.dispatch_table:
+            return NotImplemented
         try:
-            if isinstance(method, Method):
-                maker, files = method.maker()
-                self._sources |= dict.fromkeys(map(os.path.abspath, files))
-                models = [content_hash(str(file)) for file in files]
-                digest = _joined(repr(method.target), self._of(method.options), self._of(maker), *models)
-            else:
-                digest = self._of(method)
-        except RecursionError:
-            digest = _UNKNOWN
-        named = tuple(path for path in self._named if path not in self._sources)
-        return Identity(None if digest.startswith(_UNKNOWN) else digest, tuple(self._sources), named)
-
-    def changes_since(self, method: Any) -> Changes:
-        """After a run: what it did to the objects that this pass saw."""
-        again = Walk({}, earlier=self)
-        again.identity(method)
-        return again.changes
-
-    def _of(self, value: Any) -> str:
-        if type(value) in _PLAIN:
-            return hex(value) if type(value) is int else repr(value)
-        if isinstance(value, str | os.PathLike):
-            self._note_file(value)
-            if type(value) is str:
-                return repr(value)
-        if id(value) in self._seen:
-            return self._seen[id(value)][1]
-        if len(self._seen) > _MOST_OBJECTS:
-            return _UNKNOWN
-        self._seen[id(value)] = value, "cycle"
-        digest = self._as_before(value, _joined(*self._parts(value)))
-        self._seen[id(value)] = value, digest
-        return digest
-
-    def _as_before(self, value: Any, digest: str) -> str:
-        if self._earlier is not None and id(value) in self._earlier._seen:
-            before = self._earlier._seen[id(value)][1]
-            if before != digest:
-                self.changes[id(value)] = Change(value, digest, before)
-        change = self.changes.get(id(value))
-        return change.before if change is not None and change.after == digest else digest
-
-    def _all(self, values: Iterable[Any]) -> list[str]:
-        return [self._of(value) for value in list(values)]
-
-    def _note_file(self, name: Any) -> None:
-        with suppress(OSError, TypeError, ValueError):
-            if len(text := os.fsdecode(name)) < _LONGEST_PATH and can_matter(path := os.path.abspath(text)):
-                self._named[path] = None
-
-    def _note_source(self, module_name: Any) -> None:
-        """A script's own file is left out, for most of it has nothing to do with the method."""
-        file = getattr(sys.modules.get(module_name), "__file__", None)
-        if module_name != "__main__" and isinstance(file, str) and can_matter(file):
-            self._sources[os.path.abspath(file)] = None
-
-    def _parts(self, value: Any) -> list[str]:
-        kind = type(value)
-        if kind in (list, tuple):
-            return [kind.__name__, *self._all(value)]
-        if kind in (dict, types.MappingProxyType):
-            return ["dict", *self._all(part for pair in list(value.items()) for part in pair)]
-        if isinstance(value, set | frozenset):
-            return ["set", *sorted(self._all(value))]
-        if isinstance(value, np.ndarray):
-            content = (
-                self._all(value.flat)
-                if value.dtype == object
-                else [hashlib.sha256(value.tobytes()).hexdigest()]
-            )
-            return [str(value.dtype), str(value.shape), *content]
-        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
-            with suppress(Exception):  # A tensor without data falls through to pickling.
-                return [str(value.dtype), self._of(value.detach().cpu().to_dense().double().numpy())]
-        if isinstance(value, Instance):
-            return [value.fingerprint]
-        return self._code_parts(value) or self._object_parts(value)
-
-    def _code_parts(self, value: Any) -> list[str] | None:
-        if isinstance(value, types.ModuleType):
-            return self._module(value)
-        if isinstance(value, type):
-            return self._library_code(value) or self._class(value)
-        if isinstance(value, types.FunctionType):
-            return self._library_code(value) or self._function(value)
-        if isinstance(value, types.CodeType):
-            return [value.co_code.hex(), *self._all((value.co_consts, value.co_names, value.co_varnames))]
-        if isinstance(value, types.MethodType):
-            return self._all((value.__func__, value.__self__))
-        if isinstance(value, types.BuiltinFunctionType):
-            return [value.__qualname__, self._of(value.__self__)]
-        if isinstance(value, property):
-            return self._all((value.fget, value.fset))
-        if isinstance(value, _DESCRIPTORS):
-            return [value.__name__]
-        if isinstance(value, staticmethod | classmethod):
-            return [self._of(value.__func__)]
-        is_decorated = callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
-        return [self._of(value.__wrapped__)] if is_decorated and is_library(type(value).__module__) else None
-
-    def _library_code(self, value: Any) -> list[str] | None:
-        """Ours goes by the release, which a run's folder records."""
-        is_decorated = hasattr(value, "__wrapped__") and not isinstance(value, type)
-        if not is_library(value.__module__) or "<" in value.__qualname__ or is_decorated:
-            return None
-        file = getattr(sys.modules.get(value.__module__), "__file__", None) or ""
-        content = content_hash(file) if file.endswith(".py") and not is_ours(value) else ""
-        return [str(value.__module__), value.__qualname__, content]
-
-    def _module(self, module: types.ModuleType) -> list[str]:
-        if is_library(module.__name__):
-            top = sys.modules.get(module.__name__.partition(".")[0])
-            return [module.__name__, str(getattr(top, "__dict__", {}).get("__version__"))]
-        self._note_source(module.__name__)
-        return [
-            "module",
-            self._of({name: one for name, one in vars(module).items() if not _is_bookkeeping(name, one)}),
-        ]
-
-    def _class(self, kind: type) -> list[str]:
-        self._note_source(kind.__module__)
-        members = {name: member for name, member in vars(kind).items() if not _is_bookkeeping(name, member)}
-        return [kind.__name__, self._of(kind.__bases__), self._of(members)]
-
-    def _function(self, function: types.FunctionType) -> list[str]:
-        cells = []
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # It is empty.
-                cells.append(cell.cell_contents)
-        named = {}
-        if not is_library(function.__globals__.get("__name__")):
-            self._note_source(function.__module__)
-            for instruction in (
-                one for code in _codes(function.__code__) for one in dis.get_instructions(code)
-            ):
-                if (
-                    instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
-                    and instruction.argval in function.__globals__
-                ):
-                    named[instruction.argval] = function.__globals__[instruction.argval]
-                elif instruction.opname == "IMPORT_NAME":
-                    self._note_import(instruction.argval)
-        named.pop("__name__", None)
-        return self._all((function.__code__, function.__defaults__, function.__kwdefaults__, cells, named))
-
-    def _note_import(self, name: str) -> None:
-        """For an import inside a function, which may not have happened yet."""
-        with suppress(ImportError, ValueError, AttributeError):
-            spec = importlib.util.find_spec(name.partition(".")[0])
-            if spec and spec.origin and can_matter(spec.origin):
-                self._sources[os.path.abspath(spec.origin)] = None
-
-    def _object_parts(self, value: Any) -> list[str]:
-        kind = type(value)
-        if isinstance(value, _STATELESS):
-            return [kind.__name__]
-        if any(map(is_ours, kind.__mro__)) and hasattr(value, "act"):
-            # The rest is what our agents remember of their last instance.
-            is_setting = (
-                (lambda name: name[0] != "_") if is_ours(kind) else (lambda name: name != "_preferences")
-            )
-            fields = {
-                name: one for name, one in vars(value).items() if is_setting(name) and name != "solution"
-            }
-            return self._all((kind, fields))
-        try:
-            reduced = value.__reduce_ex__(4)
+            return value.__reduce_ex__(_PROTOCOL)
         except Exception:  # What cannot be pickled raises any kind of error.
-            return [_UNKNOWN]
-        if isinstance(reduced, str):
-            return [self._of(kind), reduced]
-        maker, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
-        if isinstance(state, dict) and is_library(kind.__module__) and kind is not types.SimpleNamespace:
-            state = {name: one for name, one in state.items() if name not in _BY_USE}
-        return self._all((maker, arguments, state, list(items or ()), list(pairs or ())))
+            self.is_whole = False
+            return tuple, ()
+
+    def _code(self, value: Any) -> Any:
+        """The user's own is pickled as it is in memory: with its closures, and the globals that it names."""
+        name = value.__name__ if isinstance(value, types.ModuleType) else str(value.__module__)
+        file, package = file_of(name), name.partition(".")[0]
+        if file and name != "__main__" and is_users_file(file):
+            self._take_by_value(sys.modules[name], file)
+        elif (file and is_our_file(file)) or package in _TRUSTED:
+            return self._recipe(value)
+        elif file and name != "__main__":
+            self.hash.update(content_hash(file).encode())
+        self.is_built_in = False
+        return self._recipe(value)
+
+    def _take_by_value(self, module: types.ModuleType, file: str) -> None:
+        self.sources.append(file)
+        if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            self.modules_by_value.append(module)
+
+    def _recipe(self, value: Any) -> Any:
+        recipe = super().reducer_override(value)
+        if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
+            _, _, members, *_ = recipe  # The rest has an id that is drawn at random.
+            return tuple, ((value.__name__, value.__bases__),), members
+        return recipe
+
+    def _stand_in(self, value: Any) -> Any:
+        """What stands for an object whose own pickle would say too much, or None."""
+        kind = type(value)
+        if isinstance(value, _WITHOUT_STATE):
+            return ()
+        if isinstance(value, Instance):
+            return value.fingerprint
+        if hasattr(kind, "act") and is_ours(kind):
+            return settings_of(value)
+        if hasattr(kind, "act") and hasattr(value, "fingerprint") and not any(map(is_ours, kind.__mro__)):
+            self.is_built_in = False
+            return [value.fingerprint() if callable(value.fingerprint) else value.fingerprint]
+        if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):  # by a cache, or a compiler
+            return value.__wrapped__
+        torch = sys.modules.get("torch")
+        if torch and isinstance(value, torch.Tensor):
+            return str(value.dtype), value.detach().cpu().to_dense().double().numpy()
+        if torch and isinstance(value, torch.nn.Module):
+            return kind, {name: part for name, part in vars(value).items() if name not in _CHANGED_BY_ACTING}
+        return None
+
+
+def _of_object(thing: Any) -> Identity:
+    hasher = _Hasher()
+    try:
+        hasher.dump(thing)
+    except Exception:  # Such as an object that is nested too deeply.
+        hasher.is_whole = False
+    finally:
+        for module in hasher.modules_by_value:
+            with suppress(ValueError):
+                cloudpickle.unregister_pickle_by_value(module)
+    files = MethodFiles(with_their_imports(hasher.sources), tuple(dict.fromkeys(hasher.named)))
+    return Identity(hasher.hash.hexdigest()[:24], hasher.is_whole, hasher.is_built_in, files)
+
+
+def identity_of(method: Any) -> Identity:
+    if not isinstance(method, Method):
+        return _of_object(method)
+    maker, models = method.maker()
+    source = method.source_file()
+    sources = (*with_their_imports([source] if source else []), *map(os.path.abspath, models))
+    own = [content_hash(path) for path in ([source] if source else sources)]
+    found = _of_object((method.target, method.options, own))
+    named = tuple(path for path in found.files.named if path not in sources)
+    return found._replace(is_built_in=is_ours(maker), files=MethodFiles(sources, named))

@@ -2,22 +2,34 @@
 
 import secrets
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from evaluation.running.cases import Case
-from evaluation.running.dependencies import CHANGING, MISSING, Dependencies, content_hash
+from evaluation.running.files import CHANGING, MISSING, content_hash
 from evaluation.running.job import Key, Record
-from evaluation.store import first_format
+from evaluation.store.earlier_methods import fits_first_format, fits_second_format
 from evaluation.store.folder import Manifest, Store, manifest_for
 from evaluation.store.identity import Identity
 from ndmapf_env import InputError
 
-_UNIDENTIFIED = "unidentified-"
+PlaysAlike = Callable[[Key, Record], bool]
+"""Whether a job's first episode, played again, gives the stored actions."""
+
+# A method's name in the manifest is this mark, its digest, and after a "+" the edition of its results.
+_MARK = "pickled-"
+_NOT_WHOLE = (
+    "cannot be identified, for something in it cannot be pickled. Its stored results are played again. To "
+    "resume it, give it an attribute `fingerprint`, or name it by text, as in agents.py:Mine."
+)
+_PLAYS_OTHERWISE = (
+    "did not repeat a stored episode, so all its jobs are played again. Something that it reads has changed, "
+    "or it depends on the clock, on its earlier jobs, or on a generator that `reset(seed)` does not seed."
+)
 
 
-def _refuse(store: Store, changed: list[str]) -> InputError:
+def _refusal(store: Store, changed: list[str]) -> InputError:
     return InputError(
         f"{store.folder} holds a different configuration (changed: {', '.join(changed)}). "
         "Use another output folder, or delete this one."
@@ -25,86 +37,104 @@ def _refuse(store: Store, changed: list[str]) -> InputError:
 
 
 def _comparable(configuration: dict[str, Any], is_first_format: bool) -> dict[str, Any]:
-    """Without what cannot be compared."""
-    if not is_first_format:
-        methods = [
-            [label, name.startswith(_UNIDENTIFIED) or name] for label, name in configuration["methods"]
-        ]
-        return configuration | {"methods": methods}
-    return configuration | {
-        "methods": [label for label, _ in configuration["methods"]],
-        "instances": [labels | {"scenario": ""} for labels in configuration["instances"]],
-        "env": [{"on_goal": "stay"} | options for options in configuration["env"]],
-    }
+    """Without the methods' names, and without what the first format lacks."""
+    comparable = configuration | {"methods": [label for label, _ in configuration["methods"]]}
+    if is_first_format:
+        comparable["instances"] = [labels | {"scenario": ""} for labels in configuration["instances"]]
+        comparable["env"] = [{"on_goal": "stay"} | options for options in configuration["env"]]
+    return comparable
 
 
-def _require_same(store: Store, wanted: Manifest, methods: Mapping[str, Any]) -> None:
-    stored = store.manifest["configuration"]
-    then, now = (_comparable(one, store.is_first_format) for one in (stored, wanted["configuration"]))
-    if changed := [key for key in now if then.get(key) != now[key]]:
-        raise _refuse(store, changed)
-    if store.is_first_format and not all(
-        first_format.is_same_method(described, methods[label]) for label, described in stored["methods"]
-    ):
-        raise _refuse(store, ["methods, or they cannot be told from those of an earlier release"])
+def _name(identity: Identity) -> str:
+    return _MARK + (identity.digest if identity.is_whole else "unknown")
 
 
-def _require_same_files(store: Store, label: str, identity: Identity, files: Dependencies) -> None:
-    """A file that has moved is still the same one."""
-    named = {content_hash(path) for path in (*identity.sources, *identity.named)}
-    for path, then in files.items():
-        now = content_hash(path)
-        if then == CHANGING or (now != then and not (now == MISSING and then in named)):
-            raise _refuse(store, [f"methods, for {label} used {path} as it was then"])
+class Resumption:
+    """The store must be locked."""
 
+    def __init__(
+        self, store: Store, methods: Mapping[str, Any], identities: Mapping[str, Identity], cases: list[Case]
+    ) -> None:
+        self._store = store
+        self._methods = methods
+        self._identities = identities
+        self._cases = cases
 
-def _kept_records(store: Store, cases: list[Case], identities: Mapping[str, Identity]) -> dict[Key, Record]:
-    """A damaged file is made again, and so is a job that ended in an error."""
-    records = {}
-    for method, (label, identity) in enumerate(identities.items()):
-        files: set[tuple[str, str]] = set()
-        for at, case in enumerate(cases):
-            with suppress(InputError):
-                if (kept := store.read((method, at), case)) and kept.status != "error":
-                    records[method, at] = kept
-                    files |= kept.files.items()
-        for path, content in files:
-            _require_same_files(store, label, identity, {path: content})
-    return records
+    def records(self, seed: int, plays_alike: PlaysAlike) -> dict[Key, Record]:
+        """Begin the run, or go on with it. Returns the records that need no playing."""
+        store = self._store
+        names = {label: _name(identity) for label, identity in self._identities.items()}
+        wanted = manifest_for(names, self._cases, seed)
+        store.manifest = store.stored_manifest(wanted, self._cases) or wanted
+        self._require_same_configuration(wanted)
+        names = dict(store.manifest["configuration"]["methods"])
+        records = self._stored_records()
+        doubts = self._doubts(records, plays_alike)
+        is_named_as_now = all(str(name).startswith(_MARK) for name in names.values())
+        if store.manifest["versions"]["ndmapf"] != wanted["versions"]["ndmapf"] or not is_named_as_now:
+            self._require_finished(records, doubts)
+            store.keep()
+            return records
+        for label, doubt in doubts.items():
+            warnings.warn(f"{label} {doubt}", stacklevel=2)
+            # A new edition parts the old results from the run at once, even if it is then cut short.
+            names[label] = f"{_name(self._identities[label])}+{secrets.token_hex(8)}"
+        store.begin(manifest_for(names, self._cases, seed), self._cases)
+        labels = list(self._methods)
+        return {key: record for key, record in records.items() if labels[key.method] not in doubts}
 
+    def _require_same_configuration(self, wanted: Manifest) -> None:
+        stored, is_first_format = self._store.manifest["configuration"], self._store.is_first_format
+        then = _comparable(stored, is_first_format)
+        now = _comparable(wanted["configuration"], is_first_format)
+        if changed := [key for key in now if then.get(key) != now[key]]:
+            raise _refusal(self._store, changed)
+        for label, name in stored["methods"]:
+            if str(name).startswith(_MARK):
+                if name.partition("+")[0] != _name(self._identities[label]):
+                    raise _refusal(self._store, ["methods"])
+            elif not (fits_first_format if is_first_format else fits_second_format)(
+                name, self._methods[label]
+            ):
+                raise _refusal(self._store, ["methods, or they cannot be told from an earlier release's"])
 
-def resume(
-    store: Store, methods: Mapping[str, Any], identities: Mapping[str, Identity], cases: list[Case], seed: int
-) -> dict[Key, Record]:
-    """Begin the run in a locked folder, or go on with it. Returns the records that need no playing."""
-    names = {label: one.digest or _UNIDENTIFIED + secrets.token_hex(8) for label, one in identities.items()}
-    wanted = manifest_for(names, cases, seed)
-    if (stored := store.stored_manifest(wanted, cases)) is not None:
-        store.manifest = stored
-        _require_same(store, wanted, methods)
-        if (release := stored["versions"]["ndmapf"]) != wanted["versions"]["ndmapf"] or store.is_first_format:
-            return _finished_by(release, store, cases, identities)
-        if unknown := [label for label, identity in identities.items() if identity.digest is None]:
-            warnings.warn(
-                f"{', '.join(unknown)} cannot be identified, for something in it cannot be pickled. Its "
-                "stored results are played again. To resume it, name it by text, as in agents.py:Mine.",
-                stacklevel=2,
+    def _stored_records(self) -> dict[Key, Record]:
+        """A damaged file is made again, and so is a job that ended in an error."""
+        records = {}
+        for method, label in enumerate(self._methods):
+            files: set[tuple[str, str]] = set()
+            for at, case in enumerate(self._cases):
+                with suppress(InputError):
+                    if (record := self._store.read(Key(method, at), case)) and record.status != "error":
+                        records[Key(method, at)] = record
+                        files |= record.files.items()
+            for path, content in sorted(files):
+                self._require_same_file(label, path, content)
+        return records
+
+    def _require_same_file(self, label: str, path: str, then: str) -> None:
+        now, files = content_hash(path), self._identities[label].files
+        has_moved = now == MISSING and then in map(content_hash, (*files.sources, *files.named))
+        if then == CHANGING or (now != then and not has_moved):
+            raise _refusal(self._store, [f"methods, for {label} used {path} as it was then"])
+
+    def _doubts(self, records: dict[Key, Record], plays_alike: PlaysAlike) -> dict[str, str]:
+        """By label: why a method's stored results cannot be trusted."""
+        doubts = {}
+        for method, (label, identity) in enumerate(self._identities.items()):
+            own = {key: record for key, record in records.items() if key.method == method}
+            played = [key for key, record in own.items() if record.status == "solved"]
+            if own and not identity.is_whole:
+                doubts[label] = _NOT_WHOLE
+            elif played and not identity.is_built_in and not plays_alike(played[0], own[played[0]]):
+                doubts[label] = _PLAYS_OTHERWISE
+        return doubts
+
+    def _require_finished(self, records: dict[Key, Record], doubts: dict[str, str]) -> None:
+        """Another release's planners may give other results, so nothing is added to its run."""
+        if doubts or len(records) < len(self._methods) * len(self._cases):
+            release = self._store.manifest["versions"]["ndmapf"]
+            raise InputError(
+                f"{self._store.folder} was begun with another release, ndmapf {release}. Finish it with "
+                "that, or use another folder."
             )
-    store.manifest = wanted
-    records = _kept_records(store, cases, identities)
-    store.begin(wanted, cases)
-    return records
-
-
-def _finished_by(
-    release: str, store: Store, cases: list[Case], identities: Mapping[str, Identity]
-) -> dict[Key, Record]:
-    """Another release's planners may give other results, so nothing is added to its run."""
-    records = _kept_records(store, cases, identities)
-    is_identified = store.is_first_format or all(identity.digest for identity in identities.values())
-    if len(records) < len(identities) * len(cases) or not is_identified:
-        raise InputError(
-            f"{store.folder} was begun with ndmapf {release}. Finish it with that, or use another folder."
-        )
-    store.keep()
-    return records

@@ -4,6 +4,7 @@ import enum
 import functools
 import os
 import shutil
+import subprocess
 import sys
 import threading
 
@@ -92,14 +93,15 @@ def test_an_equal_method_resumes_and_a_changed_one_is_refused(make, folder):
     ("text", "file"),
     [
         ("mine.py:Mine:weights=w.bin", "w.bin"),
-        ("mine.py:Mine", "computed.bin"),
         ("mine.py:Mine", "helper.py"),
     ],
 )
 def test_a_changed_file_is_noticed_but_not_one_that_the_method_writes(text, file, folder):
-    for _ in range(2):
-        run(f"{text}:log=calls.txt")
-    assert (folder / "calls.txt").read_text() == "planned"
+    run(f"{text}:log=calls.txt")
+    written = (folder / "run/jobs/0-0.npz").stat().st_mtime_ns
+    run(f"{text}:log=calls.txt")
+    assert (folder / "run/jobs/0-0.npz").stat().st_mtime_ns == written
+    assert (folder / "calls.txt").read_text() == 2 * "planned"  # The second time, for one episode.
     (folder / file).write_text((folder / file).read_text().replace("0", "4"))
     with pytest.raises(ValueError, match=f"changed: methods.*{file}"):
         run(f"{text}:log=calls.txt")
@@ -113,6 +115,89 @@ def test_a_file_that_is_edited_in_mid_run_stops_it(file, folder):
 
     with pytest.raises(ValueError, match=f"{file} has changed during the run"):
         compare({"m": "mine.py:Mine:weights=w.bin", "editor": Editor(int)}, TINY, 1, max_cycles=2)
+
+
+def test_a_change_that_only_playing_shows_has_all_jobs_played_again(folder):
+    lanes = [LANE, Instance.on_grid(["..."], [(0, 0)], [(0, 2)])]
+    assert not run("mine.py:Mine", lanes).episodes["success"].any()
+    stale = (folder / "run/jobs/0-1.npz").read_bytes()
+    (folder / "computed.bin").write_text(str(RIGHT))
+    with pytest.warns(UserWarning, match="did not repeat a stored episode"):
+        assert run("mine.py:Mine", lanes).episodes["success"].all()
+    (folder / "run/jobs/0-1.npz").write_bytes(stale)  # as if the run had been cut short
+    assert run("mine.py:Mine", lanes).episodes["success"].all()
+
+
+def test_a_module_that_is_imported_late_or_from_a_package_counts(folder):
+    (folder / "kit").mkdir()
+    (folder / "kit/inner.py").write_text("from . import values\n")
+    (folder / "kit/values.py").write_text("UNUSED = 0\n")
+    (folder / "late.py").write_text(
+        "class Mine:\n def act(self, obs):\n  import kit.inner\n  return dict.fromkeys(obs, 0)\n"
+    )
+    run("late.py:Mine")
+    (folder / "kit/values.py").write_text("UNUSED = 1\n")
+    with pytest.raises(ValueError, match=r"values\.py as it was then"):
+        run("late.py:Mine")
+
+
+def test_a_stated_fingerprint_takes_the_place_of_the_pickle(folder):
+    class Remote:
+        def __init__(self, fingerprint):
+            self.fingerprint, self.connection = fingerprint, (step for step in iter(int, 1))
+
+        def act(self, obs):
+            return dict.fromkeys(obs, WAIT)
+
+    run(Remote("v1"))
+    written = (folder / "run/jobs/0-0.npz").stat().st_mtime_ns
+    run(Remote("v1"))
+    assert (folder / "run/jobs/0-0.npz").stat().st_mtime_ns == written
+    with pytest.raises(ValueError, match="changed: methods"):
+        run(Remote("v2"))
+
+
+SCRIPT = """
+import enum, functools, os
+import numpy as np
+import helper
+from evaluation import BatchPolicy
+from evaluation.store.identity import identity_of
+from planners import Shielded
+
+class Mood(enum.Enum):
+    CALM = 1
+
+class Mine:
+    names = {"one", "two", "three", "four"}
+
+    def __init__(self):
+        self.parts = [Mood.CALM, np.arange(3), functools.partial(max, 1), Shielded(BatchPolicy(lambda x: x))]
+        self.parts.append(np.random.default_rng(0))
+        try:
+            import torch
+            torch.manual_seed(0)
+            self.parts.append(torch.nn.Linear(2, 2))
+        except ImportError:
+            pass
+
+    def act(self, obs):
+        return {name: helper.SHIFT for name in obs if name not in {"a", "b", "c"}}
+
+before = identity_of(Mine())
+helper.SHIFT = 1
+assert before.is_whole and identity_of(Mine()).digest != before.digest
+print(before.digest)
+"""
+
+
+def test_an_object_is_the_same_in_another_process_and_another_place(folder):
+    digests = set()
+    for seed, name in enumerate(["script.py", "other_name.py"]):
+        (folder / name).write_text("\n" * seed + SCRIPT)
+        variables = os.environ | {"PYTHONHASHSEED": str(seed)}
+        digests.add(subprocess.check_output([sys.executable, name], env=variables))
+    assert len(digests) == 1
 
 
 def test_what_cannot_be_identified_is_never_reused():
@@ -142,7 +227,7 @@ def test_the_same_call_resumes_though_plan_has_stored_things():
         run(agent, TINY)
     for _ in range(2):
         run(agent, TINY)
-    assert planned == ["0", "1", "1", "2"]
+    assert planned == ["0", "1", "0", "1", "2", "0"]  # Each resumption plays an episode of the first again.
     agent.depth = 3
     with pytest.raises(ValueError, match="changed: methods"):
         run(agent, TINY)
