@@ -45,10 +45,8 @@ def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Re
     instances, options = experiment.instances, experiment.env_options
     if not experiment.methods or not instances or not all(isinstance(one, Instance) for one in instances):
         raise InputError("Give at least one method, and a list of at least one Instance.")
-    episodes, seed = (
-        whole(experiment.episodes, "episodes", 1, _MOST_EPISODES),
-        whole(experiment.seed, "seed", 0),
-    )
+    episodes = whole(experiment.episodes, "episodes", 1, _MOST_EPISODES)
+    seed = whole(experiment.seed, "seed", 0)
     whole(
         len(experiment.methods) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS
     )

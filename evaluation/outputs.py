@@ -60,7 +60,8 @@ def require_room_for_picture(path: Path) -> None:
 
 def save_figure(figure: Any, path: Path) -> None:
     """In the format that its suffix names, and marked as ours where that has room for a mark."""
-    kind, buffer = path.suffix.lstrip(".").lower() or "png", io.BytesIO()
+    kind = path.suffix.lstrip(".").lower() or "png"
+    buffer = io.BytesIO()
     if kind not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: pictures are .png, .svg, .pdf or .jpg files.")
     marks = {"metadata": {"Creator": PICTURE_MARK}} if kind in ("png", "svg", "pdf", "eps", "ps") else {}
@@ -87,7 +88,8 @@ def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
     with suppress(ValueError, TypeError):
         ledger = dict(json.loads(read_text(folder / _LEDGER)))
     for name, content in files.items():
-        path, data = folder / name, encoded(content) if isinstance(content, str) else content
+        path = folder / name
+        data = encoded(content) if isinstance(content, str) else content
         if not holds(path, data):
             is_as_left = path.is_file() and checksum(read_bytes(path, _ANY_SIZE)) == ledger.get(name)
             if not is_as_left:

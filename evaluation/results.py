@@ -28,7 +28,9 @@ class Results:
     """For each method, `episodes` has a row for each episode, played or not, and `jobs` for each instance."""
 
     def __init__(self, methods: list[str], cases: list[Case], records: Mapping[Key, Record]) -> None:
-        self.methods, self._cases, self._records = methods, cases, records
+        self.methods = methods
+        self._cases = cases
+        self._records = records
         self.instances = {case.labels["instance"]: case.instance for case in cases}
         bounds = [
             _bound(case, [records[Key(m, c)] for m in range(len(methods))]) for c, case in enumerate(cases)
@@ -165,15 +167,14 @@ def _job_row(method: str, case: Case, record: Record) -> dict[str, Any]:
 
 def _episode_columns(method: str, case: Case, record: Record, bound: float) -> dict[str, Any]:
     """Each is an array over the episodes, or one value for them all."""
-    solved, agents, max_cycles = (
-        record.status == "solved",
-        case.instance.num_agents,
-        case.options["max_cycles"],
-    )
+    solved = record.status == "solved"
+    agents = case.instance.num_agents
+    max_cycles = case.options["max_cycles"]
     table = record.outcomes if solved else np.full((len(case.seeds), len(OUTCOME)), np.nan)
     played: dict[str, Array] = dict(zip(OUTCOME, table.T))
     home, goals, covered = (np.nan_to_num(played.pop(name)) for name in ("agents_home", "goals", "covered"))
-    won, cost = played["success"] == 1, played["cost"]
+    won = played["success"] == 1
+    cost = played["cost"]
     alone = covered if case.lifelong else case.least
     own = {
         "success": won,

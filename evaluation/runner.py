@@ -105,7 +105,8 @@ class Runner:
 
     def _job(self, key: Key) -> Job:
         label, method = list(self._methods.items())[key.method]
-        case, files = self._cases[key.case], self._identities[label].files
+        case = self._cases[key.case]
+        files = self._identities[label].files
         if self._where.is_here and not isinstance(method, Method):
             files = files._replace(sources=())  # Its code is loaded already, whatever becomes of the files.
         return Job(key, f"{label} on {case.labels['instance']}", method, case, files)

@@ -50,14 +50,18 @@ def _root(parent: IntArray, chamber: int) -> int:
 @kernel
 def _open_doors(walls: BoolArray, size: int, doors: _Doors, parent: IntArray) -> None:
     """Kruskal's algorithm. `parent` is the union-find forest of the chambers."""
-    (height, width), pitch = walls.shape, size + 1
+    (height, width) = walls.shape
+    pitch = size + 1
     columns = (width + size) // pitch
     doors_below = len(parent) - columns
     for door in doors.order:
         is_below = door < doors_below
         down, across = divmod(door, columns) if is_below else divmod(door - doors_below, columns - 1)
-        chamber, row, col = down * columns + across, down * pitch, across * pitch
-        one, other = _root(parent, chamber), _root(parent, chamber + columns if is_below else chamber + 1)
+        chamber = down * columns + across
+        row = down * pitch
+        col = across * pitch
+        one = _root(parent, chamber)
+        other = _root(parent, chamber + columns if is_below else chamber + 1)
         parent[max(one, other)] = min(one, other)
         if one != other or doors.is_loop[door]:
             span = min(size, width - col if is_below else height - row)
@@ -133,7 +137,8 @@ class InstanceSampler:
     def __call__(self, seed: int) -> Instance:
         seed = draws.checked_seed(seed)
         graph = self._world if isinstance(self._world, Graph) else Grid(self._world(seed), self._dynamics)
-        region, agents = graph.largest_region, self.agents
+        region = graph.largest_region
+        agents = self.agents
         if len(region) < agents:
             raise InputError(f"{agents} agents do not fit in a connected region of {len(region)} vertices.")
         if self._least < agents:

@@ -13,7 +13,10 @@ class PlanningFailed(Exception):
 
     def __init__(self, reason: str, message: str = "", lower_bound: float = 0.0, nodes: int = 0) -> None:
         super().__init__(reason, message, lower_bound, nodes)
-        self.reason, self.message, self.lower_bound, self.nodes = reason, message, lower_bound, nodes
+        self.reason = reason
+        self.message = message
+        self.lower_bound = lower_bound
+        self.nodes = nodes
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"

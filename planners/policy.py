@@ -70,7 +70,8 @@ class TeamPolicy:
     def actions(self, vertices: IntArray, time: int) -> IntArray:
         """`vertices` is (episode, agent), and so is the result."""
         states = vertices + np.arange(vertices.shape[1]) * self._stationary.shape[1]
-        usual, now = self._stationary.ravel()[states], slice(*self._times.searchsorted([time, time + 1]))
+        usual = self._stationary.ravel()[states]
+        now = slice(*self._times.searchsorted([time, time + 1]))
         exceptions = self._states[now]
         if len(exceptions) == 0:
             return usual

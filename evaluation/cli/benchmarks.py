@@ -30,11 +30,9 @@ def paper(
     from evaluation.runner import Where
     from ndmapf_env.checks import whole
 
-    protocol, where, done = (
-        Protocol(data, scenarios, episodes, seed, time_limit),
-        Where(workers, scheduler),
-        [],
-    )
+    protocol = Protocol(data, scenarios, episodes, seed, time_limit)
+    where = Where(workers, scheduler)
+    done = []
     for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
         done.append(reproduce(number, protocol, where, out and out / f"table-{number}"))
         print(done[-1].text, *done[-1].errors, sep="\n", flush=True)

@@ -128,7 +128,8 @@ def run(
     from evaluation.cli.sweep import read_experiment
     from evaluation.runner import Where
 
-    where, out = Where(workers, scheduler, job_time_limit), out or Path("runs") / experiment.stem
+    where = Where(workers, scheduler, job_time_limit)
+    out = out or Path("runs") / experiment.stem
     show(comparison.run(read_experiment(experiment), where, out), out)
 
 

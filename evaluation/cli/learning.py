@@ -64,7 +64,9 @@ def train(
     else:
         if start:
             raise InputError("--start goes with --recipe generalist or careful.")
-        run_ppo, task, shown = evaluation.train, problem.task(), None
+        run_ppo = evaluation.train
+        task = problem.task()
+        shown = None
         if imitate and not (out / "checkpoint.npz").exists():
             shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
         policy = run_ppo(task, out, copies=copies, imitate=shown, **given)

@@ -36,7 +36,9 @@ def score(
     from evaluation.running.methods import parse_method
     from evaluation.scoring.scoring import play_suite
 
-    chosen, where, out = parse_method(method), Where(workers, scheduler, job_time_limit), out or _new_folder()
+    chosen = parse_method(method)
+    where = Where(workers, scheduler, job_time_limit)
+    out = out or _new_folder()
     card = play_suite(chosen, suite, chosen.label, track, view_radius, where, out)
     print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
     report_errors(card, out)

@@ -124,7 +124,8 @@ def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, 
 
 def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
     for chosen in file.maps or ():
-        obstacles, map_name = read_map(_near(folder, chosen.map)), Path(chosen.map).stem
+        obstacles = read_map(_near(folder, chosen.map))
+        map_name = Path(chosen.map).stem
         prefix = "" if chosen.random is None else f"{map_name}-"
         for section, delay, turn in _settings(file):
             cells = marked_cells(obstacles.shape[1], section.rows, section.cells)
@@ -180,7 +181,8 @@ def _methods(file: _File, folder: Path) -> dict[str, Method]:
 def read_experiment(path: FilePath) -> Experiment:
     """Everything is read and checked here, before any work starts."""
     path = Path(path)
-    file, folder = parse(_File, _toml(path), path), path.resolve().parent
+    file = parse(_File, _toml(path), path)
+    folder = path.resolve().parent
     try:
         whole(file.version, "version", 1, 1)
         methods = _methods(file, folder)

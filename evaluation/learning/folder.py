@@ -25,8 +25,10 @@ class TrainingFolder:
     """`settings` are what tells one training from another."""
 
     def __init__(self, folder: FilePath, settings: Mapping[str, Any]) -> None:
-        self.path, self.settings = Path(folder), settings
-        self.checkpoint, self._policy = self.path / "checkpoint.npz", self.path / "policy.npz"
+        self.path = Path(folder)
+        self.settings = settings
+        self.checkpoint = self.path / "checkpoint.npz"
+        self._policy = self.path / "policy.npz"
 
     @contextmanager
     def opened(self) -> Iterator[tuple[dict[str, Any], dict[str, Array]] | None]:
@@ -40,7 +42,8 @@ class TrainingFolder:
         header, arrays = read_archive(self.checkpoint, "checkpoint")
         with unless_damaged(self.checkpoint):
             about = dict(header["about"])
-            about["steps"], about["seconds"] = int(about["steps"]), float(about["seconds"])
+            about["steps"] = int(about["steps"])
+            about["seconds"] = float(about["seconds"])
         if changed := [
             f"{key}={about.get(key)!r}" for key, value in self.settings.items() if about.get(key) != value
         ]:

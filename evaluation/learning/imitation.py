@@ -21,7 +21,8 @@ def demonstrations(
 
     Episode i has the seed `seed + i`. One that the agent fails to plan has no rows. `options` go to the env.
     """
-    env, planned = parallel_env(task, **options), None
+    env = parallel_env(task, **options)
+    planned = None
     steps: list[dict[str, Array]] = []
     with progress_bar("demonstrating", whole(episodes, "episodes", 1)) as advance:
         for episode in range(episodes):
@@ -35,7 +36,8 @@ def demonstrations(
             planned = env.instance
             begin_episode(agent, seed + episode)
             while env.agents:
-                step, actions = stacked(obs, KEYS), agent.act(obs)
+                step = stacked(obs, KEYS)
+                actions = agent.act(obs)
                 obs, rewards, *_ = env.step(actions)
                 chosen = np.array([actions.get(name, 0) for name in obs])
                 step["action"] = chosen * step["action_mask"][np.arange(len(obs)), chosen]  # what it came to

@@ -42,7 +42,8 @@ class AgentVecEnv(VecEnv):
         self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
         self._has_flat_infos = choice(infos, "form of infos", ["full", "flat"]) == "flat"
         self.batch = batch = BatchedEnv(instance, copies, **options)
-        self._slots, space = copies * batch.num_agents, batch.observation_space
+        self._slots = copies * batch.num_agents
+        space = batch.observation_space
         has_indices = options.get("observation", "dict") == "dict"
         if flag(indices, "indices") and not has_indices:
             raise InputError('indices=True goes with observation="dict".')
@@ -75,7 +76,8 @@ class AgentVecEnv(VecEnv):
         return infos
 
     def reset(self) -> Any:
-        seed, seeds = self._seeds[0], None
+        seed = self._seeds[0]
+        seeds = None
         if seed is not None:
             seeds = [
                 draws.derive(seed % (MAX_SEED + 1), draws.COPIES, copy) for copy in range(self.batch.num_envs)
@@ -93,7 +95,8 @@ class AgentVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, details = self.batch.step(self._actions)
-        agents, infos = self.batch.num_agents, self._infos(details)
+        agents = self.batch.num_agents
+        infos = self._infos(details)
         for copy, result in details["result"].items():
             last = self._chosen(details["final_observation"][copy])
             ending = {"TimeLimit.truncated": bool(truncated[copy]), "is_success": result["success"]}

@@ -25,7 +25,9 @@ _MEASURES = {
     "cost": "cost, where both won",
 }
 _MARKERS, _DASHES = "osD^vP*X", ("-", "--", "-.", ":")
-_NAME_LENGTH, _MOST_TICKS, _PROFILE_POINTS = 28, 10, 300
+_NAME_LENGTH = 28
+_MOST_TICKS = 10
+_PROFILE_POINTS = 300
 
 
 def bare(axes: Any) -> None:
@@ -49,7 +51,8 @@ def trend(episodes: pd.DataFrame, against: str) -> Figure:
     """The figures that depend on one method alone, against a column that is swept."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     measures = ("success", "throughput", "efficiency") if "throughput" in episodes else SHARES
-    values, methods = np.sort(episodes[against].unique()), list(episodes["method"].unique())
+    values = np.sort(episodes[against].unique())
+    methods = list(episodes["method"].unique())
     nudge = np.ptp(values) / 120  # It keeps equal points apart.
     for axes, measure in zip(figure.subplots(1, len(measures)), measures):
         interval = rate if measure in SHARES else estimate
@@ -94,7 +97,8 @@ def differences(pairs: Mapping[tuple[str, str], pd.DataFrame]) -> Figure:
 def profiles(episodes: pd.DataFrame) -> Figure:
     """For each level of efficiency, the share of a method's episodes that reach it."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
-    axes, won = figure.subplots(), episodes["efficiency"][episodes["efficiency"] > 0]
+    axes = figure.subplots()
+    won = episodes["efficiency"][episodes["efficiency"] > 0]
     levels = (
         np.linspace(0.97 * won.min(), 1.02 * won.max(), _PROFILE_POINTS) if len(won) else np.array([0.01, 1])
     )

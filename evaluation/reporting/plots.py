@@ -17,7 +17,8 @@ from planners.policy import PLACE_MASK, TIME_SHIFT
 def plot_presence(solution: Solution, times: Sequence[int] | None = None) -> Figure:
     """Where each agent can be at each of `times`. Darker is likelier, and all that is possible shows."""
     instance = solution.instance
-    router, painter = Router(instance, Budget.unlimited()), Painter(instance)
+    router = Router(instance, Budget.unlimited())
+    painter = Painter(instance)
     presences = [
         router.trace(agent, policy, policy.horizon).presence for agent, policy in enumerate(solution.policies)
     ]

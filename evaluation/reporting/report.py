@@ -17,9 +17,15 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.picture import Painter, colour
 
-_MOST_INSTANCES, _EPISODES_EACH, _MOST_POSITIONS = 8, 3, 400_000
-_MOST_PAIRS, _MOST_UNSOLVED, _MOST_MAPS = 28, 200, 8
-_COLLIDED, _ASTRAY, _IN_TRANSIT = 1, 2, 4
+_MOST_INSTANCES = 8
+_EPISODES_EACH = 3
+_MOST_POSITIONS = 400_000
+_MOST_PAIRS = 28
+_MOST_UNSOLVED = 200
+_MOST_MAPS = 8
+_COLLIDED = 1
+_ASTRAY = 2
+_IN_TRANSIT = 4
 
 
 Frames = Callable[[str, str, int], list[Frame]]
@@ -103,7 +109,8 @@ def _scenes(run: Run) -> list[dict[str, Any]]:
     chosen = [
         names[at] for at in sorted({round(at) for at in np.linspace(0, len(names) - 1, _MOST_INSTANCES)})
     ]
-    shown, room = dict[str, list[pd.DataFrame]](), _MOST_POSITIONS
+    shown = dict[str, list[pd.DataFrame]]()
+    room = _MOST_POSITIONS
     for episode in range(_EPISODES_EACH):
         candidates = run.episodes[run.episodes["episode"] == episode]
         for name in reversed(chosen):  # A sweep's largest instances come last.
@@ -141,7 +148,8 @@ def _without_the_unsupported(run: Run) -> Run:
 
 def page(run: Run) -> str:
     drawn = _without_the_unsupported(run)
-    pairs, unsolved = _pairs(drawn), run.jobs[run.jobs["status"] != "solved"]
+    pairs = _pairs(drawn)
+    unsolved = run.jobs[run.jobs["status"] != "solved"]
     maps = [name for name in run.jobs["map"].unique() if name]
     return render(
         "report.html",

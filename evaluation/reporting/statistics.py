@@ -34,7 +34,8 @@ def _most_penalised(episodes: pd.DataFrame) -> float:
 
 
 def _episode_figures(own: pd.DataFrame, common: pd.DataFrame, sole: bool) -> dict[str, float]:
-    clusters, row = own["scenario"], dict[str, float]()
+    clusters = own["scenario"]
+    row = dict[str, float]()
     for name in SHARES:
         row |= _columns(name, rate(own[name], clusters, sole=sole))
     if "throughput" in own:
@@ -55,7 +56,9 @@ def _job_figures(jobs: pd.DataFrame) -> dict[str, float]:
 
 
 def summary(episodes: pd.DataFrame, jobs: pd.DataFrame) -> pd.DataFrame:
-    sole, is_common, rows = episodes["scenario"].nunique() == 1, _common(episodes), {}
+    sole = episodes["scenario"].nunique() == 1
+    is_common = _common(episodes)
+    rows = {}
     for method, every in episodes.groupby("method", sort=False):
         own = _ran(every)
         common = own[is_common[own.index]]
@@ -72,8 +75,10 @@ def paired(episodes: pd.DataFrame, method: str, baseline: str) -> pd.DataFrame:
         _ran(episodes[episodes["method"] == name]).set_index(_EPISODE) for name in (method, baseline)
     )
     one, other = one.align(other, join="inner", axis=0)
-    clusters, sole = one["scenario"], episodes["scenario"].nunique() == 1
-    both_won, most = one["success"].astype(bool) & other["success"].astype(bool), _most_penalised(episodes)
+    clusters = one["scenario"]
+    sole = episodes["scenario"].nunique() == 1
+    both_won = one["success"].astype(bool) & other["success"].astype(bool)
+    most = _most_penalised(episodes)
     measures = [*SHARES, *(["throughput"] if "throughput" in one else []), "collisions", "cost", "makespan"]
     rows = {}
     for name in (*measures, "penalised_cost"):

@@ -53,7 +53,8 @@ def is_unsupported(summary: pd.DataFrame) -> pd.Series:
 
 
 def _cells(summary: pd.DataFrame, columns: Mapping[str, Callable[[Any], str]]) -> Cells:
-    rows, refusal = [["method", *columns]], ["unsupported", *"-" * (len(columns) - 1)]
+    rows = [["method", *columns]]
+    refusal = ["unsupported", *"-" * (len(columns) - 1)]
     for (method, row), refused in zip(summary.iterrows(), is_unsupported(summary)):
         rows.append([str(method), *(refusal if refused else (text(row) for text in columns.values()))])
     return rows

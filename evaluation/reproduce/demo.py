@@ -54,7 +54,8 @@ LEGEND = textwrap.fill(
 
 
 def table(scene: Scene, results: Results) -> str:
-    reference, jobs = results.methods[0], results.jobs.groupby("method")
+    reference = results.methods[0]
+    jobs = results.jobs.groupby("method")
     rows = [["method", "track", "success", "collisions", f"extra cost over {reference}"]]
     for method, own in results.episodes.groupby("method", sort=False):
         if method == reference:

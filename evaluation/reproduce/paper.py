@@ -85,7 +85,8 @@ def _as_text(figures: pd.DataFrame) -> str:
         solved, success, cost = (
             f"{figure(row[name])} ({figure(row[f'published_{name}'])})" for name in _COMPARED
         )
-        proofs, covered = [figure(row["safe"]), figure(row["optimal"])], figure(row["instances"], digits=0)
+        proofs = [figure(row["safe"]), figure(row["optimal"])]
+        covered = figure(row["instances"], digits=0)
         rows.append([f"{row['p']:g}", row["method"], solved, *proofs, success, cost, covered])
     return plain(rows)
 
@@ -105,7 +106,9 @@ class Protocol(NamedTuple):
 
 
 def reproduce(number: int, protocol: Protocol, where: Where, out: Path | None) -> Reproduction:
-    table, parts, errors = TABLES[number], [], []
+    table = TABLES[number]
+    parts = []
+    errors = []
     data, scenarios, episodes, seed, time_limit = protocol
     for p in (0.1, 0.5) if table.wrong_turns else (0.1, 0.2, 0.5):
         instances = paper_instances(table.family, table.agents, p, data=data, scenarios=scenarios)

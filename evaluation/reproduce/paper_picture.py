@@ -32,7 +32,8 @@ def _points(figures: pd.DataFrame) -> pd.DataFrame:
 
 def picture(tables: Sequence[pd.DataFrame]) -> bytes:
     """A PNG with a point for each row of the tables."""
-    points, figure = _points(pd.concat(tables, ignore_index=True)), Figure((11, 3.4), layout="constrained")
+    points = _points(pd.concat(tables, ignore_index=True))
+    figure = Figure((11, 3.4), layout="constrained")
     for axes, (name, title) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items()):
         for marker, (_, own) in zip(_MARKERS, points.groupby("method", sort=False)):
             axes.scatter(own[f"published_{name}"], own[name], marker=marker, s=22, alpha=0.75)

@@ -73,7 +73,9 @@ def make_cases(
     instances: Sequence[Instance], episodes: int, seed: int, options: dict[str, Any], maps: Sequence[str] = ()
 ) -> list[Case]:
     """An episode's seed follows from `seed` and the instance itself, not from its place in the list."""
-    cases, names, repeats = [], set(), Counter[str]()
+    cases = []
+    names = set()
+    repeats = Counter[str]()
     for at, instance in enumerate(copy.deepcopy(list(instances))):
         name = str(instance.name) or f"instance-{at}"
         while name in names:

@@ -34,7 +34,8 @@ def _call_on_worker(work: bytes, seconds: float | None) -> Any:
     """A time limit ends the process, and a Dask worker has other tasks. So such a task gets its own."""
     if seconds is None:
         return call(work, None)
-    began, given = time.monotonic(), cloudpickle.dumps((sys.path, work, seconds))
+    began = time.monotonic()
+    given = cloudpickle.dumps((sys.path, work, seconds))
     done = subprocess.run(
         [sys.executable, "-I", "-c", _CHILD], input=given, stdout=subprocess.PIPE, check=False
     )
@@ -59,7 +60,9 @@ def _finishing(
     """Each task with its future, as it ends."""
     from distributed import as_completed
 
-    waiting, running, futures = iter(tasks), dict[Any, Task](), as_completed(loop=client.loop)
+    waiting = iter(tasks)
+    running = dict[Any, Task]()
+    futures = as_completed(loop=client.loop)
 
     def top_up() -> None:
         for task in islice(waiting, max(window() - len(running), 0)):

@@ -33,4 +33,5 @@ def lent(instance: Instance) -> Iterator[Instance]:
             elif isinstance(part, list):
                 part[:] = before
             elif not np.array_equal(part, before):
-                part.shape, part[...] = before.shape, before
+                part.shape = before.shape
+                part[...] = before

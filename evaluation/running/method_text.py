@@ -71,9 +71,11 @@ def _commas_are_in_paths(text: str) -> bool:
 def split_methods(text: str) -> list[str]:
     """At the commas, but for those inside a value or inside the path of a file that is there."""
     ends = [*(at for at in _bare_positions(text) if text[at] == ","), len(text)]
-    methods, begin = [], 0
+    methods = []
+    begin = 0
     while ends:
         end = next((end for end in reversed(ends) if _commas_are_in_paths(text[begin:end])), ends[0])
         methods.append(text[begin:end])
-        begin, ends = end + 1, ends[ends.index(end) + 1 :]
+        begin = end + 1
+        ends = ends[ends.index(end) + 1 :]
     return methods

@@ -135,7 +135,8 @@ class Method:
 
         A user's class that has one of the two as a parameter gets it itself.
         """
-        options, wrappers = dict(self.options), []
+        options = dict(self.options)
+        wrappers = []
         for name in _WRAPPERS.keys() & options.keys():
             is_its_own = callable(maker) and name in inspect.signature(maker).parameters
             if not is_its_own and flag(options.pop(name), name):

@@ -49,7 +49,9 @@ def seed_globals(seed: int) -> None:
 def borrowed_generators() -> Iterator[None]:
     with _SEEDING:
         torch = sys.modules.get("torch")
-        python, numpy, tensors = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+        python = random.getstate()
+        numpy = np.random.get_state()
+        tensors = torch and torch.get_rng_state()
         try:
             yield
         finally:
@@ -68,7 +70,9 @@ def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
     for seed in case.seeds:
         seed_globals(seed)
         begin_episode(agent, seed)
-        (obs, _), steps, seconds = env.reset(seed=seed), [], 0.0
+        (obs, _) = env.reset(seed=seed)
+        steps = []
+        seconds = 0.0
         while env.agents:
             began = clock()
             actions = agent.act(obs)
@@ -79,7 +83,9 @@ def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
 
 
 def _together(player: Callable[[Episodes], IntArray], episodes: Episodes) -> Played:
-    owners, steps, seconds = [], [], episodes.observing_seconds
+    owners = []
+    steps = []
+    seconds = episodes.observing_seconds
     while len(episodes.live):
         began = clock()
         actions = player(episodes)
@@ -92,7 +98,8 @@ def _together(player: Callable[[Episodes], IntArray], episodes: Episodes) -> Pla
 
 
 def _parts(agent: Any, case: Case) -> Iterator[Played]:
-    size, episodes = min(_AGENTS_SIDE_BY_SIDE // case.instance.num_agents + 1, len(case.seeds)), None
+    size = min(_AGENTS_SIDE_BY_SIDE // case.instance.num_agents + 1, len(case.seeds))
+    episodes = None
     for first in range(0, len(case.seeds), size):
         seeds = case.seeds[first : first + size]
         if (player := player_of(agent, seeds)) is None:
@@ -105,9 +112,13 @@ def _parts(agent: Any, case: Case) -> Iterator[Played]:
 
 def play(agent: Any, case: Case) -> Played:
     """`seconds` is for each action."""
-    outcomes, kept, count, seconds = [], [np.empty((0, case.instance.num_agents), np.int16)], 0, 0.0
+    outcomes = []
+    kept = [np.empty((0, case.instance.num_agents), np.int16)]
+    count = 0
+    seconds = 0.0
     for part in _parts(agent, case):
-        count, seconds = count + part.actions.size, seconds + part.seconds
+        count = count + part.actions.size
+        seconds = seconds + part.seconds
         outcomes.append(part.outcomes)
         if count <= _MOST_KEPT_ACTIONS:
             kept.append(part.actions)

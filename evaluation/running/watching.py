@@ -18,7 +18,8 @@ _MOST_NAMED = 4
 @contextmanager
 def ending_the_process_after(seconds: float) -> Iterator[None]:
     """For a worker. Compilation does not count. Python's fault handler ends even code that holds the GIL."""
-    deadline, done = clock() + seconds, threading.Event()
+    deadline = clock() + seconds
+    done = threading.Event()
 
     def keep_setting(sink: int) -> None:
         while (left := deadline - clock()) > 0:
@@ -42,8 +43,10 @@ class Silence:
     """While it is entered, it names the running jobs on standard error if none has ended for a long time."""
 
     def __init__(self, enabled: bool) -> None:
-        self._enabled, self._running = enabled, dict[str, float]()
-        self._since, self._patience = time.monotonic(), _FIRST_SILENCE
+        self._enabled = enabled
+        self._running = dict[str, float]()
+        self._since = time.monotonic()
+        self._patience = _FIRST_SILENCE
         self._done = threading.Event()
 
     def began(self, name: str) -> None:
@@ -51,11 +54,13 @@ class Silence:
 
     def ended(self, name: str) -> None:
         self._running.pop(name, None)
-        self._since, self._patience = time.monotonic(), _FIRST_SILENCE
+        self._since = time.monotonic()
+        self._patience = _FIRST_SILENCE
 
     def _watch(self) -> None:
         while not self._done.wait(min(1.0, _FIRST_SILENCE / 4)):
-            now, running = time.monotonic(), list(self._running.items())[:_MOST_NAMED]
+            now = time.monotonic()
+            running = list(self._running.items())[:_MOST_NAMED]
             if running and now - self._since > self._patience:
                 self._patience *= 2
                 jobs = "; ".join(f"{name} ({now - began:.0f} s)" for name, began in running)

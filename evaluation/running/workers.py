@@ -84,7 +84,8 @@ def in_processes(
     began: Callable[[Task], None] = lambda _: None,
 ) -> Generator[tuple[Task, Any], None, None]:
     """Yields each task with its result. Each worker is a pool of its own, so a death costs one task alone."""
-    waiting, idle = list(reversed(tasks)), list[ProcessPoolExecutor]()
+    waiting = list(reversed(tasks))
+    idle = list[ProcessPoolExecutor]()
     running: dict[Future[Any], tuple[Task, ProcessPoolExecutor, float]] = {}
     # Loky replaces a worker that has grown, which suits us, but it warns of a leak.
     warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", module="loky")

@@ -48,9 +48,12 @@ def make_baselines(out: Path, work: Path, where: Where) -> None:
 
     The file has every outcome, and the actions of each task's first episode for the report to show.
     """
-    tasks, arrays = {}, dict[str, Array]()
+    tasks = {}
+    arrays = dict[str, Array]()
     for task in STANDARD.tasks:
-        methods, cases, store = baselines_of(task), STANDARD.cases(task), Store(work / task.name)
+        methods = baselines_of(task)
+        cases = STANDARD.cases(task)
+        store = Store(work / task.name)
         with locked(store.folder):
             records = Runner(methods, cases, [case.instance for case in cases], where).run(0, store)
         jobs = {}

@@ -19,7 +19,8 @@ _NAME_LENGTH, _MOST_POSITIONS = 28, 150_000  # of one task's films
 
 def draw_scores(axes: Any, overall: pd.DataFrame) -> None:
     mean, errors = errors_of(overall[["score", "score_low", "score_high"]].to_numpy().tolist())
-    rows, colours = np.arange(len(overall)), [TRACK_COLOURS.get(track, "grey") for track in overall["track"]]
+    rows = np.arange(len(overall))
+    colours = [TRACK_COLOURS.get(track, "grey") for track in overall["track"]]
     axes.barh(rows, mean, xerr=errors, color=colours, height=0.6)
     names = [f"{caption(name, _NAME_LENGTH)} ({track})" for name, track in overall["track"].items()]
     axes.set_yticks(rows, names, parse_math=False)

@@ -43,7 +43,10 @@ class Scorecard:
     """`overall` has each method's score. `tasks` has `Results` for each task."""
 
     def __init__(self, suite: Suite, name: str, tasks: dict[str, Results]) -> None:
-        self._suite, self.suite, self.name, self.tasks = suite, suite.name, name, tasks
+        self._suite = suite
+        self.suite = suite.name
+        self.name = name
+        self.tasks = tasks
         self.episodes, self.jobs = (
             pd.concat([getattr(results, table) for results in tasks.values()], ignore_index=True).rename(
                 columns={"map": "task"}
@@ -62,7 +65,8 @@ class Scorecard:
     def overall(self) -> pd.DataFrame:
         """The methods that were run on all tasks. `difference` is the scored method's lead over each."""
         everyone = {method: own.set_index(_EPISODE) for method, own in self.episodes.groupby("method")}
-        mine, rows = everyone[self.name], {}
+        mine = everyone[self.name]
+        rows = {}
         for method, track in self._tracks.items():
             if len(own := everyone[method]) == len(mine):
                 is_lifelong = own["throughput"].notna()

@@ -31,7 +31,9 @@ def play_suite(
     out: FilePath | None,
 ) -> Scorecard:
     """`score` for the command."""
-    suite, method, stored = suite_named(suite_name), checked_method(name, agent), Stored.load()
+    suite = suite_named(suite_name)
+    method = checked_method(name, agent)
+    stored = Stored.load()
     declared = {} if track is None else {"track": choice(track, "track", TRACKS)}
     cases = {task: suite.cases(task, view_radius) for task in suite.tasks}
     baselines = {task: stored.records(task, own) for task, own in cases.items()}

@@ -29,7 +29,8 @@ def check_shape(manifest: dict[str, Any]) -> None:
 def completed(outcomes: IntArray, actions: IntArray, case: Case) -> FloatArray:
     """The columns that it lacks come from playing the recorded actions again."""
     steps = outcomes[:, OUTCOME.index("steps")]
-    begins, parts = steps.cumsum() - steps, []
+    begins = steps.cumsum() - steps
+    parts = []
     episodes = Episodes(case.instance, min(len(steps), _SIDE_BY_SIDE), case.options)
     for first in range(0, len(steps), _SIDE_BY_SIDE):
         episodes.reset(case.seeds[first : first + _SIDE_BY_SIDE])

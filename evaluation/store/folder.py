@@ -109,11 +109,14 @@ class Store:
         return manifest
 
     def cases(self) -> list[Case]:
-        manifest, cases = self.manifest, []
+        manifest = self.manifest
+        cases = []
         given = manifest["configuration"]
         for at, described in enumerate(given["instances"]):
-            path, labels = self._instance_file(at), dict(described)
-            instance, fingerprint = Instance.load(path), labels.pop("fingerprint")
+            path = self._instance_file(at)
+            labels = dict(described)
+            instance = Instance.load(path)
+            fingerprint = labels.pop("fingerprint")
             is_as_written = (
                 "files" in manifest and checksum(read_bytes(path, _MAX_BYTES)) == manifest["files"][at]
             )
@@ -139,7 +142,8 @@ class Store:
                 outcomes = first_format.completed(outcomes, actions, case)
             if is_solved and outcomes.shape != (len(case.seeds), len(OUTCOME)):
                 raise ValueError(f"it holds {len(outcomes)} episodes, not {len(case.seeds)}")
-            figures, files = dict(header["figures"]), dict(header.get("files", {}))
+            figures = dict(header["figures"])
+            files = dict(header.get("files", {}))
             return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions, files)
 
     def stored_manifest(self, wanted: Manifest, cases: list[Case]) -> Manifest | None:

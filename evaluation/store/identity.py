@@ -86,7 +86,8 @@ class _Hasher(cloudpickle.Pickler):
     def _code(self, value: Any) -> Any:
         """The user's own is pickled as it is in memory: with its closures, and the globals that it names."""
         name = value.__name__ if isinstance(value, types.ModuleType) else str(value.__module__)
-        file, package = file_of(name), name.partition(".")[0]
+        file = file_of(name)
+        package = name.partition(".")[0]
         if file and name != "__main__" and is_users_file(file):
             self._take_by_value(sys.modules[name], file)
         elif (file and is_our_file(file)) or package in _TRUSTED:

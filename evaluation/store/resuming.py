@@ -84,7 +84,8 @@ class Resumption:
         return {key: record for key, record in records.items() if labels[key.method] not in doubts}
 
     def _require_same_configuration(self, wanted: Manifest) -> None:
-        stored, is_first_format = self._store.manifest["configuration"], self._store.is_first_format
+        stored = self._store.manifest["configuration"]
+        is_first_format = self._store.is_first_format
         then = _comparable(stored, is_first_format)
         now = _comparable(wanted["configuration"], is_first_format)
         if changed := [key for key in now if then.get(key) != now[key]]:
@@ -113,7 +114,8 @@ class Resumption:
         return records
 
     def _require_same_file(self, label: str, path: str, then: str) -> None:
-        now, files = content_hash(path), self._identities[label].files
+        now = content_hash(path)
+        files = self._identities[label].files
         has_moved = now == MISSING and then in map(content_hash, (*files.sources, *files.named))
         if then == CHANGING or (now != then and not has_moved):
             raise _refusal(self._store, [f"methods, for {label} used {path} as it was then"])

@@ -22,20 +22,25 @@ def push(heap: Heap, size: int, key: float, item: int) -> None:
     """`size` is the size beforehand."""
     while size > 0 and heap.key[(size - 1) >> 1] > key:
         parent = (size - 1) >> 1
-        heap.key[size], heap.item[size] = heap.key[parent], heap.item[parent]
+        heap.key[size] = heap.key[parent]
+        heap.item[size] = heap.item[parent]
         size = parent
-    heap.key[size], heap.item[size] = key, item
+    heap.key[size] = key
+    heap.item[size] = item
 
 
 @subkernel
 def drop_least(heap: Heap, size: int) -> None:
     """`size` is the size afterwards."""
-    key, at = heap.key[size], 0
+    key = heap.key[size]
+    at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
         child += heap.key[child + 1] < heap.key[child]
         if heap.key[child] >= key:
             break
-        heap.key[at], heap.item[at] = heap.key[child], heap.item[child]
+        heap.key[at] = heap.key[child]
+        heap.item[at] = heap.item[child]
         at = child
-    heap.key[at], heap.item[at] = key, heap.item[size]
+    heap.key[at] = key
+    heap.item[at] = heap.item[size]

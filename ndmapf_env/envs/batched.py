@@ -30,7 +30,8 @@ class BatchedEnv:
 
     def __init__(self, instance: Source, num_envs: int, *, threads: int = 1, **options: Any) -> None:
         self._sim = Simulator(instance, num_envs, options, threads)
-        self.num_envs, self.num_agents = num_envs, self._sim.num_agents
+        self.num_envs = num_envs
+        self.num_agents = self._sim.num_agents
         self.observation_space: Any = self._sim.space
         self.action_space: spaces.Discrete = self._sim.action_space()
         self._screens: dict[int, Screen] = {}
@@ -65,12 +66,15 @@ class BatchedEnv:
 
         With `options={"instance": ...}` each copy plays that instance first.
         """
-        sim, seeds, given = self._sim, self._seeds(seed), given_instance(options)
+        sim = self._sim
+        seeds = self._seeds(seed)
+        given = given_instance(options)
         instances = [sim.instance_for(own, given) for own in seeds]
         for row, (own, instance) in enumerate(zip(seeds, instances)):
             sim.start([row], [own], instance)
         seen = sim.observe(np.arange(self.num_envs))
-        observations, nobody = sim.in_form(seen), np.zeros(0, np.int64)
+        observations = sim.in_form(seen)
+        nobody = np.zeros(0, np.int64)
         return observations, self._infos(seen, observations, nobody)
 
     def step(self, actions: Array) -> tuple[Any, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
@@ -83,7 +87,8 @@ class BatchedEnv:
         self._require_reset()
         seen, rewards = sim.step(self._checked(np.asarray(actions)))
         status = sim.state.episodes["status"].copy()
-        observations, finished = sim.in_form(seen), np.flatnonzero(status)
+        observations = sim.in_form(seen)
+        finished = np.flatnonzero(status)
         infos = self._infos(seen, observations, finished)
         if len(finished):
             for row in finished.tolist():
@@ -97,7 +102,8 @@ class BatchedEnv:
             raise EpisodeError("The episodes have not begun; call reset().")
 
     def _checked(self, actions: Array) -> Array:
-        shape, count = (self.num_envs, self.num_agents), self._sim.num_actions
+        shape = (self.num_envs, self.num_agents)
+        count = self._sim.num_actions
         if actions.shape != shape or actions.dtype.kind not in "iu":
             raise InputError(
                 f"actions must be whole numbers of shape {shape}, not {actions.dtype} {actions.shape}."
@@ -117,7 +123,8 @@ class BatchedEnv:
         results = sim.results(finished) if len(finished) else {}
         if sim.options.infos == "flat":
             return infos | self._flat_ends(observations, finished, results)
-        infos["result"], infos["final_observation"] = {}, {}
+        infos["result"] = {}
+        infos["final_observation"] = {}
         for at, row in enumerate(finished.tolist()):
             infos["result"][row] = {key: values[at].item() for key, values in results.items()}
             infos["final_observation"][row] = each_array(
@@ -139,8 +146,10 @@ class BatchedEnv:
     def render(self, copy: int = 0, mode: str = "rgb_array") -> Array | str | None:
         """A picture of one copy, in one of the parallel env's render modes."""
         self._require_reset()
-        copy, state = whole(copy, "copy", 0, self.num_envs - 1), self._sim.state
-        instance, screen = self._sim.instances[copy], self._screens.setdefault(copy, Screen(FRAMES_A_SECOND))
+        copy = whole(copy, "copy", 0, self.num_envs - 1)
+        state = self._sim.state
+        instance = self._sim.instances[copy]
+        screen = self._screens.setdefault(copy, Screen(FRAMES_A_SECOND))
         frame = frame_of(instance, state.agents[copy], int(state.episodes["time"][copy]))
         return screen.show(instance, frame, choice(mode, "render mode", RENDER_MODES))
 

@@ -135,7 +135,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         seen = self._sim.observe(np.zeros(1, np.int64))
         # Making small objects is most of a step's cost, so what does not change is made once an episode.
         self._numbers = list(seen.indices[AGENT_INDEX, 0])
-        self._all_false, self._all_true = dict.fromkeys(self._names, False), dict.fromkeys(self._names, True)
+        self._all_false = dict.fromkeys(self._names, False)
+        self._all_true = dict.fromkeys(self._names, True)
         self._padding = [0] * (len(self.possible_agents) - len(self._names))
         return self._report(seen)
 
@@ -173,7 +174,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return is_empty and self._sim.started and is_an_array_form
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
-        names, count = self._names, self._sim.num_actions
+        names = self._names
+        count = self._sim.num_actions
         try:
             values = list(map(actions.__getitem__, names))
             if len(actions) == len(names) and self._legal.issuperset(values) and type(values[0]) is not bool:
@@ -213,7 +215,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return self._by_name(self._sim.in_form(seen)[0])
 
     def _infos_of(self, seen: Observations) -> Infos:
-        infos, codes = self._infos, seen.flags[0].tolist()
+        infos = self._infos
+        codes = seen.flags[0].tolist()
         if self._has_flat_infos:
             copies = [infos[code].copy() for code in codes]
             if not self._has_mask_in_observation:  # TorchRL fails on a second mask.
@@ -225,7 +228,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
 
     def _dicts(self, seen: Observations) -> dict[str, Observation]:
-        time, views = seen.indices[TIME, 0, 0], self._sim.views(seen)[0]
+        time = seen.indices[TIME, 0, 0]
+        views = self._sim.views(seen)[0]
         rows = zip(
             self._names,
             seen.action_mask[0],

@@ -28,7 +28,8 @@ class _View(gymnasium.Env[Any, Any]):
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
         asked = Options.of(None, {name: value for name, value in options.items() if name != "render_mode"})
-        self._form, self._flat_infos = asked.observation, asked.infos == "flat"
+        self._form = asked.observation
+        self._flat_infos = asked.infos == "flat"
         self._indices = flag(indices, "indices")
         if indices and self._form != "dict":
             raise InputError(f'indices=True goes with observation="dict", not {self._form!r}.')

@@ -12,7 +12,8 @@ class ShortestPaths:
     """Each agent heads for its present goal as if it were alone."""
 
     def plan(self, instance: Instance) -> None:
-        self._instance, self._actions = instance, dict[int, Array]()
+        self._instance = instance
+        self._actions = dict[int, Array]()
 
     def _towards(self, goal: int) -> Array:
         if goal not in self._actions:

@@ -14,7 +14,9 @@ from ndmapf_env.files.storage import read_bytes, write_atomically
 SITE = "https://movingai.com/benchmarks/mapf/"
 ARCHIVES = ("mapf-map.zip", "mapf-scen-random.zip", "mapf-scen-even.zip")
 CREDIT = "The MovingAI MAPF benchmark (Stern et al., 2019), under the Open Data Commons Attribution License."
-_MAX_ZIP_BYTES, _MAX_UNPACKED_BYTES, _MAX_MEMBERS = 256 << 20, 1 << 30, 20_000
+_MAX_ZIP_BYTES = 256 << 20
+_MAX_UNPACKED_BYTES = 1 << 30
+_MAX_MEMBERS = 20_000
 
 
 def _download(url: str) -> bytes:
@@ -34,7 +36,8 @@ def _unpack(source: str, data: bytes) -> dict[Path, bytes]:
     """The maps and scenarios in a zip, each under at most the one folder that it lies in."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members, files = archive.infolist(), {}
+            members = archive.infolist()
+            files = {}
             sizes = [member.file_size for member in members]
             if (
                 len(members) > _MAX_MEMBERS

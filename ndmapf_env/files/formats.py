@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 from ndmapf_env.checks import InputError
 from ndmapf_env.files.storage import FilePath
 
-MAP, SCENARIO, INSTANCE = "a MovingAI map", "a MovingAI scenario", "an instance JSON file"
+MAP = "a MovingAI map"
+SCENARIO = "a MovingAI scenario"
+INSTANCE = "an instance JSON file"
 POGEMA = "a POGEMA configuration"
 _OPTIONS = {MAP: "--map", SCENARIO: "--scen", INSTANCE: "--instance", POGEMA: "--pogema"}
 

@@ -104,7 +104,9 @@ def read(path: FilePath) -> InstanceFile:
         raise InputError(f"{path}: name: expected some text.")
     for at, agent in enumerate(file.agents if is_grid else ()):
         cells = parse(_Cells, dict(agent), f"{path}: agents[{at}]")
-        agent.start, agent.goal, agent.next_goals = cells.start, cells.goal, cells.next_goals
+        agent.start = cells.start
+        agent.goal = cells.goal
+        agent.next_goals = cells.next_goals
     return file
 
 

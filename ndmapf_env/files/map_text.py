@@ -33,8 +33,6 @@ def as_obstacles(rows: list[str]) -> BoolArray:
 
 
 def as_rows(obstacles: BoolArray) -> list[str]:
-    text, width = (
-        np.where(obstacles, ord("@"), ord(".")).astype(np.uint8).tobytes().decode(),
-        obstacles.shape[1],
-    )
+    text = np.where(obstacles, ord("@"), ord(".")).astype(np.uint8).tobytes().decode()
+    width = obstacles.shape[1]
     return [text[at : at + width] for at in range(0, len(text), width)]

@@ -93,7 +93,9 @@ def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: i
 
 
 def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | None) -> Scenario:
-    places, starts, goals = [], [], []
+    places = []
+    starts = []
+    goals = []
     for at, (where, line) in enumerate(_lines(path)):
         if at == 0 and line.lower().lstrip('"').startswith("version"):
             continue

@@ -105,10 +105,13 @@ def read_configuration(file: FilePath, agents: int | None) -> list[tuple[BoolArr
     if agents is not None:
         whole(agents, "agents", 1, MAX_AGENTS)
     path = Path(file).expanduser()
-    scenarios, maps_path = _read_scenarios(path), path.with_name(MAPS_FILE)
-    maps, found = _read_maps(maps_path), dict[str, tuple[BoolArray, list[Scenario]]]()
+    scenarios = _read_scenarios(path)
+    maps_path = path.with_name(MAPS_FILE)
+    maps = _read_maps(maps_path)
+    found = dict[str, tuple[BoolArray, list[Scenario]]]()
     for label, given in sorted(scenarios.items(), key=lambda pair: (pair[1].map_name, pair[1].seed)):
-        name, where = given.map_name, f"{path}, scenario {label}"
+        name = given.map_name
+        where = f"{path}, scenario {label}"
         if name not in maps:
             raise InputError(f"{where}: {maps_path} has no map {name!r}. {suggest(name, list(maps)[:200])}")
         if name not in found:

@@ -39,7 +39,8 @@ class Section(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        known, found = [field.alias or name for name, field in cls.model_fields.items()], {}
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        found = {}
         for key, value in given.items():
             tidy = key.strip().lower().replace("-", "_")
             if tidy not in known and cls.model_config.get("extra") != "allow":

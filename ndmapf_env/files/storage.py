@@ -30,7 +30,8 @@ def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
     """It takes memory by the file's size, not by the limit."""
     try:
         with open(path, "rb") as file:
-            size, chunks = os.fstat(file.fileno()).st_size, []
+            size = os.fstat(file.fileno()).st_size
+            chunks = []
             if size <= limit:
                 chunks.append(file.read(size))
                 size = len(chunks[0])

@@ -32,7 +32,8 @@ class _Loader(_SafeLoader):
 
 def _check_size(text: str, path: FilePath) -> None:
     """It goes by the parser's events, for a few lines of aliases can stand for billions of values."""
-    values, sizes = 0, dict[str, int]()
+    values = 0
+    sizes = dict[str, int]()
     enclosing: list[tuple[str | None, int]] = []  # each open collection's anchor, and the count at its start
     for event in yaml.parse(text, _SafeLoader):
         fault = None

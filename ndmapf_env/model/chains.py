@@ -29,7 +29,8 @@ def expected_totals(transitions: Transitions, cost: FloatArray) -> FloatArray:
 
     leaves = transitions.source != transitions.target
     source, target, share = moving = Transitions(*(column[leaves] for column in transitions))
-    count, inner = len(cost), target != ABSORBED
+    count = len(cost)
+    inner = target != ABSORBED
     onward = csc_matrix((share[inner], (source[inner], target[inner])), (count, count))
     with suppress(RuntimeError):  # In floats the matrix can be singular.
         factors = splu(csc_matrix(diags(np.bincount(source, share, count)) - onward))

@@ -25,7 +25,8 @@ def _dijkstra(
 ) -> None:
     actions = len(usable) // len(toll)
     out.value[goal] = 0.0
-    heap.key[0], heap.item[0] = 0.0, goal
+    heap.key[0] = 0.0
+    heap.item[0] = goal
     size = 1
     while size:
         key, vertex = heap.key[0], heap.item[0]
@@ -37,7 +38,8 @@ def _dijkstra(
             source, move = arrivals.source[at], arrivals.move[at]
             value = key + toll[vertex] + arrivals.mean_duration[at]
             if value < out.value[source] and usable[move]:
-                out.value[source], out.action[source] = value, move - source * actions
+                out.value[source] = value
+                out.action[source] = move - source * actions
                 push(heap, size, value, source)
                 size += 1
 
@@ -70,7 +72,8 @@ def _keep_sure_moves(outcomes: Outcomes, alive: BoolArray, usable: BoolArray) ->
 
 def proper_policy(graph: Graph, goal: int, toll: FloatArray) -> CostToGo:
     """A policy that reaches the goal with probability 1 wherever one can, with optimistic values."""
-    usable, alive = np.ones(graph.outcomes.intended.size, bool), np.isfinite(toll)
+    usable = np.ones(graph.outcomes.intended.size, bool)
+    alive = np.isfinite(toll)
     while True:
         _keep_sure_moves(graph.outcomes, alive, usable)
         found = _shortest(graph, graph.arrivals, goal, toll, usable)
@@ -83,7 +86,8 @@ def proper_policy(graph: Graph, goal: int, toll: FloatArray) -> CostToGo:
 
 @kernel
 def _best_move(outcomes: Outcomes, toll: FloatArray, value: FloatArray, vertex: int) -> tuple[float, int]:
-    best, choice = np.inf, 0
+    best = np.inf
+    choice = 0
     for action in range(1, outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, vertex, action)
         total, leaves = 0.0, 0.0
@@ -94,7 +98,8 @@ def _best_move(outcomes: Outcomes, toll: FloatArray, value: FloatArray, vertex: 
                 total += share * value[target]
                 leaves += share
         if leaves > 0 and total / leaves < best:
-            best, choice = total / leaves, action
+            best = total / leaves
+            choice = action
     return best, choice
 
 
@@ -116,7 +121,8 @@ def expected_times(
     graph: Graph, action: IntArray, away: IntArray, toll: FloatArray | None = None
 ) -> FloatArray:
     """(vertex,): how long a stationary policy takes to leave the vertices `away`, plus its tolls."""
-    table, times = graph.outcomes, np.zeros(graph.num_vertices)
+    table = graph.outcomes
+    times = np.zeros(graph.num_vertices)
     if len(away):
         state = np.full(graph.num_vertices, ABSORBED)
         state[away] = np.arange(len(away))
@@ -162,15 +168,19 @@ def cost_to_go(
 @kernel
 def _breadth_first(arrivals: Arrivals, actions: int, goal: int, queue: IntArray, out: CostToGo) -> None:
     """The inner loop has no branch, and unsigned indices that need no check for being negative."""
-    out.value[goal], queue[0] = 0.0, goal
-    done, size, one = unsigned(0), unsigned(1), unsigned(1)
+    out.value[goal] = 0.0
+    queue[0] = goal
+    done = unsigned(0)
+    size = unsigned(1)
+    one = unsigned(1)
     while done < size:
         vertex = unsigned(queue[done])
         done += one
         value = out.value[vertex] + arrivals.mean_duration[0] if len(arrivals.move) else np.inf
         for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + one])):
             source = unsigned(arrivals.source[at])
-            before, queue[size] = out.value[source], source
+            before = out.value[source]
+            queue[size] = source
             is_new = value < before
             out.value[source] = min(value, before)
             out.action[source] += is_new * (arrivals.move[at] - arrivals.source[at] * actions)

@@ -51,7 +51,8 @@ def _described_dynamics(dynamics: Delay | WrongTurn) -> dict[str, Any]:
 def described(graph: Graph) -> dict[str, Any]:
     if isinstance(graph, Grid):
         return {"grid": as_rows(graph.obstacles), "dynamics": list(map(_described_dynamics, graph.dynamics))}
-    names, edges = list(map(stored, graph.names)), []
+    names = list(map(stored, graph.names))
+    edges = []
     if len(set(names)) < len(names):
         raise InputError("Two vertices would have the same name in a file. Name them by strings or numbers.")
     vertices: list[dict[str, Any]] = [{"name": name} for name in names]

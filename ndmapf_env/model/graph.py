@@ -59,9 +59,11 @@ def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray
     for vertex in range(2, len(out.first)):
         out.first[vertex] += out.first[vertex - 1]
     for at, move in enumerate(moves):
-        source, slot = move // actions, out.first[targets[at] + 1]
+        source = move // actions
+        slot = out.first[targets[at] + 1]
         if targets[at] != source:
-            out.move[slot], out.source[slot] = move, source
+            out.move[slot] = move
+            out.source[slot] = source
             out.mean_duration[slot] = mean_duration[source, move - source * actions]
             out.first[targets[at] + 1] += 1
 
@@ -77,14 +79,18 @@ class Graph:
         positions: FloatArray | None = None,
     ) -> None:
         """`rows` are the columns (move, probability, target, duration) of all outcomes but the waits."""
-        self.names, self.positions = names, positions
+        self.names = names
+        self.positions = positions
         count, actions = intended.shape
-        everyone, ones = np.arange(count), np.ones(count, np.int32)
+        everyone = np.arange(count)
+        ones = np.ones(count, np.int32)
         waits: tuple[IntArray, ...] = (everyone * actions, ones, everyone, ones)
         move, probability, target, duration = (np.append(*pair) for pair in zip(waits, rows))
         order = np.argsort(move, kind="stable")
-        move, target = move[order], target[order].astype(np.int64)
-        source, place = move // actions, target.copy()
+        move = move[order]
+        target = target[order].astype(np.int64)
+        source = move // actions
+        place = target.copy()
         leaves = source != target
         pairs = (np.minimum(source, target) * count + np.maximum(source, target))[leaves]
         edges, edge_of = np.unique(pairs, return_inverse=True)
@@ -100,7 +106,8 @@ class Graph:
         self._hold(outcomes, np.stack(np.divmod(edges, count), axis=1).astype(np.int32))
 
     def _hold(self, outcomes: Outcomes, edges: IntArray) -> None:
-        self.outcomes, self.edges = outcomes, edges
+        self.outcomes = outcomes
+        self.edges = edges
         self.num_vertices, self.num_actions = outcomes.intended.shape
         self.num_places = self.num_vertices + len(edges)
 
@@ -128,7 +135,8 @@ class Graph:
 
     def outcomes_of(self, vertex: int, action: int) -> list[tuple[float, int, int]]:
         """(probability, target, duration) for each outcome, by vertex number. A masked action has none."""
-        table, move = self.outcomes, vertex * self.num_actions + action
+        table = self.outcomes
+        move = vertex * self.num_actions + action
         span = slice(table.first[move], table.first[move + 1])
         columns = (table.probability, table.target, table.duration)
         return list(zip(*(column[span].tolist() for column in columns)))
@@ -139,7 +147,8 @@ class Graph:
         return np.repeat(np.arange(len(counts)), counts)
 
     def _arrivals(self, move: IntArray, target: IntArray) -> Arrivals:
-        first, columns = np.zeros(self.num_vertices + 2, np.int32), np.empty((2, len(move)), np.int32)
+        first = np.zeros(self.num_vertices + 2, np.int32)
+        columns = np.empty((2, len(move)), np.int32)
         room = Arrivals(first, columns[0], columns[1], np.empty(len(move)))
         _sort_arrivals(move, target, self.mean_duration, room)
         return Arrivals(first[:-1], *(column[: first[-1]] for column in room[1:]))

@@ -40,7 +40,8 @@ class Grid(Graph):
     """A 4-connected grid. Its vertices are the free cells in reading order, named (row, col)."""
 
     def __init__(self, grid: GridLike, dynamics: Dynamics = None) -> None:
-        self.obstacles, self.dynamics = np.ascontiguousarray(_obstacles(grid)), listed(dynamics)
+        self.obstacles = np.ascontiguousarray(_obstacles(grid))
+        self.dynamics = listed(dynamics)
         free = self.obstacles.size - np.count_nonzero(self.obstacles)
         count = whole(free, "The number of free cells", 1, MAX_VERTICES)
         self.vertex_at, self.cells, intended = lay_out(self.obstacles, count)
@@ -73,7 +74,8 @@ class Grid(Graph):
         return int(self.vertex_at[cell])
 
     def _on_map(self, vertex: Vertex, what: str = "") -> tuple[int, int]:
-        (row, col), (height, width) = as_cell(vertex), self.obstacles.shape
+        (row, col) = as_cell(vertex)
+        (height, width) = self.obstacles.shape
         if not (0 <= row < height and 0 <= col < width):
             raise InputError(f"{what}({row}, {col}) is off the map of {height} rows and {width} columns")
         return row, col

@@ -32,7 +32,9 @@ class _Chances(NamedTuple):
 def _add(out: Outcomes, count: int, probability: float, target: int, duration: int) -> int:
     """Outcomes past the end of the arrays are only counted."""
     if count < len(out.target):
-        out.probability[count], out.target[count], out.duration[count] = probability, target, duration
+        out.probability[count] = probability
+        out.target[count] = target
+        out.duration[count] = duration
     return count + 1
 
 
@@ -53,7 +55,8 @@ def _add_move(chances: _Chances, out: Outcomes, count: int, vertex: int, action:
 
 @kernel
 def _list_outcomes(chances: _Chances, out: Outcomes) -> int:
-    count, (vertices, actions) = 0, out.intended.shape
+    count = 0
+    (vertices, actions) = out.intended.shape
     for vertex in range(vertices):
         for action in range(actions):
             out.first[vertex * actions + action] = count
@@ -67,7 +70,8 @@ def _list_outcomes(chances: _Chances, out: Outcomes) -> int:
 
 @subkernel
 def _can_land(out: Outcomes, vertex: int, target: int) -> bool:
-    actions, found = out.intended.shape[1], False
+    actions = out.intended.shape[1]
+    found = False
     for at in range(out.first[vertex * actions], out.first[(vertex + 1) * actions]):
         found |= out.target[at] == target
     return found
@@ -76,12 +80,15 @@ def _can_land(out: Outcomes, vertex: int, target: int) -> bool:
 @kernel
 def _number_places(out: Outcomes, edge_of: IntArray, edges: IntArray) -> int:
     """Edges are numbered in the order of their ends. `edge_of` is (vertex, to the right or down)."""
-    count, (vertices, actions) = 0, out.intended.shape
+    count = 0
+    (vertices, actions) = out.intended.shape
     for vertex in range(vertices):
         for way in range(2):
             other = out.intended[vertex, DOWN if way else RIGHT]
             if other >= 0 and (_can_land(out, vertex, other) or _can_land(out, other, vertex)):
-                edge_of[vertex, way], edges[count, 0], edges[count, 1] = count, vertex, other
+                edge_of[vertex, way] = count
+                edges[count, 0] = vertex
+                edges[count, 1] = other
                 count += 1
         for at in range(out.first[vertex * actions], out.first[(vertex + 1) * actions]):
             low, high = min(vertex, out.target[at]), max(vertex, out.target[at])
@@ -99,9 +106,13 @@ def _find_neighbours(obstacles: BoolArray, vertex_at: IntArray, cells: IntArray,
         for col in range(obstacles.shape[1]):
             vertex_at[row, col] = -1 if obstacles[row, col] else vertex
             if not obstacles[row, col]:
-                above, before = vertex_at[row - 1, col] if row else -1, vertex_at[row, col - 1] if col else -1
-                cells[vertex, 0], cells[vertex, 1] = row, col
-                intended[vertex, WAIT], intended[vertex, UP], intended[vertex, LEFT] = vertex, above, before
+                above = vertex_at[row - 1, col] if row else -1
+                before = vertex_at[row, col - 1] if col else -1
+                cells[vertex, 0] = row
+                cells[vertex, 1] = col
+                intended[vertex, WAIT] = vertex
+                intended[vertex, UP] = above
+                intended[vertex, LEFT] = before
                 intended[vertex, DOWN] = intended[vertex, RIGHT] = -1
                 if above >= 0:
                     intended[above, DOWN] = vertex
@@ -134,7 +145,8 @@ def outcomes_of(
     )
 
     def with_room(count: int) -> Outcomes:
-        first, columns = np.empty(intended.size + 1, np.int32), (np.empty(count, np.int32) for _ in range(3))
+        first = np.empty(intended.size + 1, np.int32)
+        columns = (np.empty(count, np.int32) for _ in range(3))
         return Outcomes(intended, first, np.empty(count), *columns)
 
     if 4 * len(intended) * max(map(len, paces)) > MAX_OUTCOMES:  # Merely counting them could take long.
@@ -144,7 +156,8 @@ def outcomes_of(
         _list_outcomes(chances, with_room(0)), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES
     )
     _list_outcomes(chances, outcomes := with_room(count))
-    edge_of, edges = np.empty((len(intended), 2), np.int32), np.empty((2 * len(intended), 2), np.int32)
+    edge_of = np.empty((len(intended), 2), np.int32)
+    edges = np.empty((2 * len(intended), 2), np.int32)
     return outcomes, edges[: _number_places(outcomes, edge_of, edges)]
 
 
@@ -156,10 +169,13 @@ def flood(intended: IntArray, labels: IntArray, stack: IntArray) -> None:
         size = 0
         if labels[first] < 0:
             label += 1
-            labels[first], stack[0], size = label, first, 1
+            labels[first] = label
+            stack[0] = first
+            size = 1
         while size:
             size -= 1
             for neighbour in intended[stack[size]]:
                 if neighbour >= 0 and labels[neighbour] < 0:
-                    labels[neighbour], stack[size] = label, neighbour
+                    labels[neighbour] = label
+                    stack[size] = neighbour
                     size += 1

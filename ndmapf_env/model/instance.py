@@ -95,9 +95,13 @@ class Instance:
             self.next_goal_indices = [self._later_goals(*pair) for pair in enumerate(lists)]
 
     def _hold(self, graph: Graph, starts: IntArray, goals: IntArray, name: Any) -> None:
-        self.graph, self.name = graph, str(name)
-        self.start_indices, self.goal_indices, self.num_agents = starts, goals, len(starts)
-        self.starts, self.goals = graph.names_of(starts), graph.names_of(goals)
+        self.graph = graph
+        self.name = str(name)
+        self.start_indices = starts
+        self.goal_indices = goals
+        self.num_agents = len(starts)
+        self.starts = graph.names_of(starts)
+        self.goals = graph.names_of(goals)
 
     @classmethod
     def unchecked(cls, graph: Graph, starts: IntArray, goals: IntArray, name: str, origin: str) -> "Instance":
@@ -110,7 +114,8 @@ class Instance:
     def _later_goals(self, agent: int, vertices: Iterable[Vertex]) -> IntArray:
         vertices = _listed(vertices, f"The next goals of agent {agent}", "vertices")
         numbers = np.array([_index(self.graph, vertex, "next goal", agent) for vertex in vertices], np.int32)
-        regions, home = self.graph.regions[numbers], self.graph.regions[self.goal_indices[agent]]
+        home = self.graph.regions[self.goal_indices[agent]]
+        regions = self.graph.regions[numbers]
         if (cut_off := (regions != home) | (regions < 0)).any():
             raise AgentError(
                 f"Agent {agent} cannot go back and forth between its goal and its next goal "

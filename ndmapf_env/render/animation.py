@@ -28,8 +28,10 @@ def write_gif(
     path: FilePath, instance: Instance, films: Mapping[str, list[Frame]], comment: str = ""
 ) -> None:
     """Several films play side by side, or one above the other if the map is wide."""
-    painter, length = Painter(instance), max(map(len, films.values()))
-    width, height = painter.size[0], painter.size[1] + _CAPTION
+    painter = Painter(instance)
+    length = max(map(len, films.values()))
+    width = painter.size[0]
+    height = painter.size[1] + _CAPTION
     shift = (0, height + _GAP) if width > 1.5 * height else (width + _GAP, 0)
     size = width + shift[0] * (len(films) - 1), height + shift[1] * (len(films) - 1)
     glides = 3 if length <= 60 else 1
@@ -43,7 +45,8 @@ def write_gif(
                 text = f"{caption(name, 36)}   t = {shown}"
                 ImageDraw.Draw(sheet).text((shift[0] * at + 2, shift[1] * at + 4), text, "black", font(15))
             pictures.append(sheet.quantize(256, Image.Quantize.FASTOCTREE))
-    buffer, durations = io.BytesIO(), [130 if glides > 1 else 90] * (len(pictures) - 1) + [1500]
+    buffer = io.BytesIO()
+    durations = [130 if glides > 1 else 90] * (len(pictures) - 1) + [1500]
     pictures[0].save(
         buffer, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0, comment=comment
     )

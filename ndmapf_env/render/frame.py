@@ -24,9 +24,11 @@ class Frame(NamedTuple):
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
     """A picture is for people, so unlike an observation it shows the edge that an agent is really on."""
     agents = agents[: instance.num_agents]
-    table, outcome = instance.graph.outcomes, agents["outcome"]
+    table = instance.graph.outcomes
+    outcome = agents["outcome"]
     move = np.searchsorted(table.first, outcome, side="right") - 1
-    aim, drawn = table.intended.ravel()[move], table.target[outcome]
+    aim = table.intended.ravel()[move]
+    drawn = table.target[outcome]
     moving = agents["elapsed"] > 0
     duration = np.maximum(table.duration[outcome], agents["elapsed"] + 1)
     return Frame(

@@ -14,7 +14,11 @@ from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.layout import positions_of
 
-_FLOOR, _WALL, _RISKY, _LINE, _INK = "#ffffff", "#aab1bd", "#ffe3a3", "#dde1e8", "#1f2430"
+_FLOOR = "#ffffff"
+_WALL = "#aab1bd"
+_RISKY = "#ffe3a3"
+_LINE = "#dde1e8"
+_INK = "#1f2430"
 _ASTRAY, _COLLISION = "#f08c00", "#e00000"
 _GRAPH_PIXELS = 560
 
@@ -47,13 +51,16 @@ class Painter:
     """Draws one instance. `floor` has the map and the risky places, and `background` the first goals too."""
 
     def __init__(self, instance: Instance) -> None:
-        self.instance, graph = instance, instance.graph
+        graph = instance.graph
+        self.instance = instance
         self.floor = self._grid(graph) if isinstance(graph, Grid) else self._graph()
-        self.size, self.background = self.floor.size, self._with_goals(instance.goal_indices)
+        self.size = self.floor.size
+        self.background = self._with_goals(instance.goal_indices)
 
     def _with_goals(self, goals: IntArray) -> Image.Image:
         image = self.floor.copy()
-        pen, width = ImageDraw.Draw(image), max(round(self.radius / 6), 1)
+        pen = ImageDraw.Draw(image)
+        width = max(round(self.radius / 6), 1)
         for agent, goal in enumerate(self._at[goals]):
             pen.rectangle(_box(goal, self.radius * 1.1), outline=colour(agent), width=width)
             self._label(pen, goal, agent, colour(agent))
@@ -62,7 +69,8 @@ class Painter:
     def _grid(self, graph: Grid) -> Image.Image:
         height, width = graph.obstacles.shape
         cell = int(np.clip(1300 // max(width, 1.5 * height), 1, 44))
-        self.radius, self._at = max(cell * 0.36, 3.5), (graph.cells[:, ::-1] + 0.5) * cell
+        self.radius = max(cell * 0.36, 3.5)
+        self._at = (graph.cells[:, ::-1] + 0.5) * cell
         kinds = graph.obstacles.astype(np.uint8)
         kinds[tuple(graph.cells[graph.marked].T)] = 2
         kinds = kinds.repeat(cell, 0).repeat(cell, 1)
@@ -77,18 +85,15 @@ class Painter:
         self.radius = float(np.clip(70 / np.sqrt(graph.num_vertices), 3.5, 14))
         self._at = (points - points.min(0)) * (_GRAPH_PIXELS / (np.ptp(points, axis=0).max() or 1)) + 50
         image = Image.new("RGB", tuple((self._at.max(0) + 50).astype(int).tolist()), _FLOOR)
-        pen, uncertain = (
-            ImageDraw.Draw(image),
-            np.diff(graph.outcomes.first).reshape(graph.num_vertices, -1) > 1,
-        )
+        pen = ImageDraw.Draw(image)
+        uncertain = np.diff(graph.outcomes.first).reshape(graph.num_vertices, -1) > 1
         for vertex, action in np.argwhere(graph.outcomes.intended >= 0):
             tail, head = self._at[[vertex, graph.outcomes.intended[vertex, action]]]
             if length := np.linalg.norm(head - tail):
-                shade, along = (
-                    "#e8b64c" if uncertain[vertex, action] else _WALL,
-                    (head - tail) / length * self.radius,
-                )
-                tip, across = head - 1.3 * along, along[::-1] * (0.4, -0.4)
+                shade = "#e8b64c" if uncertain[vertex, action] else _WALL
+                along = (head - tail) / length * self.radius
+                tip = head - 1.3 * along
+                across = along[::-1] * (0.4, -0.4)
                 pen.line([*tail, *head], shade, 2)
                 pen.polygon([*tip, *(tip - along + across), *(tip - along - across)], shade)
         for name, point, risky in zip(graph.names, self._at, graph.risky):
@@ -120,7 +125,8 @@ class Painter:
         has_first_goals = np.array_equal(frame.goal, self.instance.goal_indices)
         image = self.background.copy() if has_first_goals else self._with_goals(frame.goal)
         points = self.points(frame) if points is None else points
-        pen, width = ImageDraw.Draw(image), max(round(self.radius / 4), 1)
+        pen = ImageDraw.Draw(image)
+        width = max(round(self.radius / 4), 1)
         for agent, point in enumerate(points):
             fill, ink = (_FLOOR, colour(agent)) if frame.progress[agent] else (colour(agent), _FLOOR)
             if frame.missed[agent] >= 0:
@@ -136,11 +142,10 @@ class Painter:
 
     def clouds(self, presences: Sequence[tuple[IntArray, FloatArray]]) -> Image.Image:
         """For each agent, the places where it can be and their probabilities."""
-        image, graph = self.background.copy(), self.instance.graph
-        pen, spots = (
-            ImageDraw.Draw(image, "RGBA"),
-            np.concatenate([self._at, self._at[graph.edges].mean(axis=1)]),
-        )
+        image = self.background.copy()
+        graph = self.instance.graph
+        pen = ImageDraw.Draw(image, "RGBA")
+        spots = np.concatenate([self._at, self._at[graph.edges].mean(axis=1)])
         for agent, (places, masses) in enumerate(presences):
             for place, mass in zip(places, masses):
                 shade = (*ImageColor.getrgb(colour(agent)), round(50 + 205 * min(mass, 1) ** 0.7))

@@ -21,7 +21,8 @@ def _map(graph: Grid, frame: Frame) -> list[str]:
 
 def as_text(instance: Instance, frame: Frame) -> str:
     """The map if there is one, and a line for each agent that it cannot tell all about."""
-    graph, names = instance.graph, instance.graph.names
+    names = instance.graph.names
+    graph = instance.graph
     lines = [f"t = {frame.time}", *(_map(graph, frame) if isinstance(graph, Grid) else [])]
     for agent in range(instance.num_agents):
         notes = []

@@ -38,7 +38,8 @@ class WorldState:
     def _planes(graph: Graph, vertices: Array, goals: Array) -> FloatArray:
         """On a grid (plane, row, col): free, risky, agents, goals. On a graph, a row for each vertex."""
         marks = np.zeros((4, graph.num_vertices), np.float32)
-        marks[0], marks[1] = 1, graph.marked if isinstance(graph, Grid) else graph.risky
+        marks[0] = 1
+        marks[1] = graph.marked if isinstance(graph, Grid) else graph.risky
         marks[2, vertices] = marks[3, goals] = 1
         if isinstance(graph, Grid):
             return np.where(graph.obstacles, 0, marks[:, graph.vertex_at])
@@ -47,7 +48,9 @@ class WorldState:
 
     def __call__(self, graph: Graph, agents: Records, episode: Records, max_cycles: int) -> FloatArray:
         playing = agents[: episode["agents"]]
-        vertices, goals, in_transit = playing["vertex"], playing["goal"], playing["elapsed"] > 0
+        vertices = playing["vertex"]
+        goals = playing["goal"]
+        in_transit = playing["elapsed"] > 0
         planes = self._planes(graph, vertices, goals)
         if any(size > room for size, room in zip(planes.shape, self._shape)):
             raise InputError(

@@ -16,12 +16,15 @@ class Episodes:
     """They are those of `parallel_env`. Arrays are (episode, agent, ...), over the `live` episodes alone."""
 
     def __init__(self, instance: Instance, most: int, options: dict[str, Any]) -> None:
-        self.instance, self._sim = instance, Simulator(instance, most, options)
-        self.lifelong, self.observing_seconds = self._sim.options.lifelong, 0.0
+        self.instance = instance
+        self._sim = Simulator(instance, most, options)
+        self.lifelong = self._sim.options.lifelong
+        self.observing_seconds = 0.0
 
     def reset(self, seeds: Sequence[int]) -> None:
         self.live: IntArray = np.arange(len(seeds))
-        self.time, self._count = 0, len(seeds)
+        self.time = 0
+        self._count = len(seeds)
         self._sim.start(self.live.tolist(), seeds, self.instance)
 
     @property

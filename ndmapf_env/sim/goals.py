@@ -30,11 +30,13 @@ def goal_source(instance: Instance) -> GoalSource:
     spans = np.zeros((instance.num_agents, 3), np.int32)
     spans[:, FIRST] = regions[by_region].searchsorted(own_region)
     spans[:, LAST] = regions[by_region].searchsorted(own_region, "right")
-    parts, end = [by_region], len(by_region)
+    parts = [by_region]
+    end = len(by_region)
     for agent, later in enumerate(instance.next_goal_indices):
         if len(later):
             parts += [instance.goal_indices[agent : agent + 1], later]
-            spans[agent], end = (end, end + 1 + len(later), True), end + 1 + len(later)
+            spans[agent] = (end, end + 1 + len(later), True)
+            end = end + 1 + len(later)
     is_stuck = (own_region < 0) | (spans[:, LAST] - spans[:, FIRST] < 2)
     if is_stuck.any():
         agent = int(is_stuck.argmax())
@@ -48,7 +50,8 @@ def goal_source(instance: Instance) -> GoalSource:
 @subkernel
 def next_goal(source: GoalSource, seed: int, agent: int, reached: int, goal: int) -> int:
     """The goal after `goal`, with which the agent has reached this many. A list starts again at its end."""
-    first, count = source.spans[agent, FIRST], source.spans[agent, LAST] - source.spans[agent, FIRST]
+    first = source.spans[agent, FIRST]
+    count = source.spans[agent, LAST] - source.spans[agent, FIRST]
     if source.spans[agent, IS_LISTED]:
         return source.vertices[first + reached % count]
     drawn = source.vertices[first + int(uniform(seed, NEXT_GOALS, (agent << 32) + reached) * (count - 1))]

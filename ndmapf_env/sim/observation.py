@@ -23,7 +23,9 @@ _COMPASS = np.array([[8, 1, 2], [7, 0, 3], [6, 5, 4]], np.float32) / 8  # clockw
 
 
 AGENT_INDEX, TIME, VERTEX, GOAL = range(4)
-IN_TRANSIT, COLLIDED, BLOCKED = 1, 2, 4
+IN_TRANSIT = 1
+COLLIDED = 2
+BLOCKED = 4
 
 
 class Observations(NamedTuple):
@@ -36,7 +38,8 @@ class Observations(NamedTuple):
 
 def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spaces.Dict:
     """In the form "dict"."""
-    on_grid, side = isinstance(graph, Grid), 2 * radius + 1
+    on_grid = isinstance(graph, Grid)
+    side = 2 * radius + 1
     return spaces.Dict(
         {
             "action_mask": spaces.Box(0, 1, (graph.num_actions,), np.int8),
@@ -70,7 +73,8 @@ class GraphCanvas(NamedTuple):
 def canvas_arrays(graph: Graph, radius: int) -> list[Array]:
     """The arrays of a new GridCanvas or GraphCanvas, in order."""
     if not isinstance(graph, Grid):
-        planes, scale = np.zeros((3, graph.num_vertices), np.float32), np.array([1 / graph.longest])
+        planes = np.zeros((3, graph.num_vertices), np.float32)
+        scale = np.array([1 / graph.longest])
         return [planes, np.arange(graph.num_vertices, dtype=np.int64), graph.mean_duration, scale]
     height, width = graph.obstacles.shape
     vertex_at = np.full((height + 2 * radius, width + 2 * radius), graph.num_vertices, np.uint32)
@@ -102,10 +106,12 @@ def _indices(board: Board, agents: Records, time: int, slot: int, out: Observati
     """All but the view and the goal offset. Idle rows are blank, and may only wait."""
     intended = board.outcomes.intended
     for index in range(out.flags.shape[1]):
-        out.indices[AGENT_INDEX, slot, index, 0], out.indices[TIME, slot, index, 0] = index, time
+        out.indices[AGENT_INDEX, slot, index, 0] = index
+        out.indices[TIME, slot, index, 0] = time
         if index < len(agents):
             agent = agents[index]
-            out.indices[VERTEX, slot, index, 0], out.indices[GOAL, slot, index, 0] = agent.vertex, agent.goal
+            out.indices[VERTEX, slot, index, 0] = agent.vertex
+            out.indices[GOAL, slot, index, 0] = agent.goal
             out.flags[slot, index] = (
                 IN_TRANSIT * (agent.elapsed > 0) + COLLIDED * agent.collided + BLOCKED * agent.held
             )
@@ -130,11 +136,14 @@ def _blank(out: Observations, slot: int, index: int) -> None:
 @subkernel
 def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray) -> None:
     """`view` is (channel, row, column), flattened."""
-    side, cells, width = len(canvas.columns), canvas.planes.shape[1], canvas.vertex_at.shape[1]
+    side = len(canvas.columns)
+    cells = canvas.planes.shape[1]
+    width = canvas.vertex_at.shape[1]
     corner = canvas.cell_of[vertex] - (side // 2) * (width + 1)
     for channel in range(COST_TO_GO):
         for y in range(side):
-            source, to = channel * cells + corner + y * width, (channel * side + y) * side
+            source = channel * cells + corner + y * width
+            to = (channel * side + y) * side
             if side * side >= BLOCK:
                 # Each copy runs past its row, into what is written next.
                 for x in range(0, side, BLOCK):
@@ -142,11 +151,14 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
             else:
                 for x in range(side):
                     view[to + x] = canvas.planes[channel, corner + y * width + x]
-    relative, vertex_at = view[COST_TO_GO * side * side :], canvas.vertex_at.flat
+    relative = view[COST_TO_GO * side * side :]
+    vertex_at = canvas.vertex_at.flat
     for y in range(side):
         for x in range(side):
             relative[y * side + x] = costs[vertex_at[unsigned(corner + y * width + x)]]
-    here, scale, one = costs[vertex], np.float32(1 / max(side - 1, 1)), np.float32(1)
+    here = costs[vertex]
+    scale = np.float32(1 / max(side - 1, 1))
+    one = np.float32(1)
     for at in range(side * side):
         value = (relative[at] - here) * scale
         value = value if value < one else one
@@ -165,7 +177,8 @@ def observe_grid(
     for index, agent in enumerate(agents):
         down = canvas.coordinates[agent.goal, 0] - canvas.coordinates[agent.vertex, 0]
         right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
-        out.goal_offset[slot, index, 0], out.goal_offset[slot, index, 1] = down, right
+        out.goal_offset[slot, index, 0] = down
+        out.goal_offset[slot, index, 1] = right
         bearing = _COMPASS[1 + (down > 0) - (down < 0), 1 + (right > 0) - (right < 0)]
         here = canvas.cell_of[agent.vertex]
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
@@ -182,17 +195,16 @@ def observe_graph(
 ) -> None:
     """A view has one column for each action, which describes the vertex that the action aims at."""
     row, slot = where
-    agents, actions = state.agents[row, : state.episodes[row].agents], board.outcomes.intended.shape[1]
+    agents = state.agents[row, : state.episodes[row].agents]
+    actions = board.outcomes.intended.shape[1]
     _indices(board, agents, state.episodes[row].time, slot, out)
     _paint(board, canvas.planes, canvas.cell_of, agents, False)
     for index, agent in enumerate(agents):
         costs = board.cost_to_go[agent.costs]
         out.goal_offset[slot, index, 0] = costs[agent.vertex]
         for action in range(actions):
-            aim, column = (
-                board.outcomes.intended[agent.vertex, action],
-                out.rows[slot, index, action::actions],
-            )
+            aim = board.outcomes.intended[agent.vertex, action]
+            column = out.rows[slot, index, action::actions]
             begin, end = outcome_range(board.outcomes, agent.vertex, action)
             column[OBSTACLES] = aim < 0
             column[AGENTS] = canvas.planes[AGENTS, aim] if aim >= 0 else 0.0

@@ -116,7 +116,9 @@ def roads_of(graph: Graph) -> Roads:
 def scene_of(roads: Roads, view: FloatArray, side: int, time: int) -> Scene:
     """`view` is (channel, row, column), flattened."""
     area = side * side
-    agents, transit, bearing = view[AGENTS * area :], view[TRANSIT * area :], view[BEARING * area :]
+    agents = view[AGENTS * area :]
+    transit = view[TRANSIT * area :]
+    bearing = view[BEARING * area :]
     return Scene(roads, agents, transit, bearing, side, area // 2, time)
 
 
@@ -180,7 +182,9 @@ def _need(scene: Scene, vertex: int, cell: int, direction: int) -> int:
     """How much the agent that stands here needs its neighbour in this direction."""
     progress = _PROGRESS[min(max(int(scene.bearing[cell] * 8), 0), 8)]
     behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
-    ways_forward, can_land, best_progress = 0, False, -1
+    ways_forward = 0
+    can_land = False
+    best_progress = -1
     for action in range(1, DIRECTIONS):
         if looks_open(scene, vertex, cell, action, behind):
             if progress[action] > 0:
@@ -218,7 +222,8 @@ def _rank(scene: Scene, vertex: int, cell: int, direction: int) -> int:
 
 @subkernel
 def _is_outranked(scene: Scene, vertex: int, cell: int, direction: int) -> bool:
-    wanted, wanted_cell = scene.roads.neighbours[vertex, direction], beside(scene, cell, direction)
+    wanted = scene.roads.neighbours[vertex, direction]
+    wanted_cell = beside(scene, cell, direction)
     for onward in range(1, DIRECTIONS):
         rival_cell = beside(scene, wanted_cell, onward)
         if scene.agents[rival_cell] > 0 and rival_cell != cell:
@@ -231,7 +236,9 @@ def _is_outranked(scene: Scene, vertex: int, cell: int, direction: int) -> bool:
 @subkernel
 def _is_deserted(scene: Scene, cell: int) -> bool:
     """Whether the view's own agent is the only one on or beside a cell next to it. Most cells are."""
-    at, side, one = unsigned(cell), unsigned(scene.side), unsigned(1)
+    at = unsigned(cell)
+    side = unsigned(scene.side)
+    one = unsigned(1)
     agents = (
         scene.agents[at - side] + scene.agents[at + side] + scene.agents[at - one] + scene.agents[at + one]
     )

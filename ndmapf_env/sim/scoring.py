@@ -20,7 +20,8 @@ def at_home(agents: Records, rules: Rules) -> BoolArray:
 
 def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
     """An agent that is not done is charged `max_cycles`, so that ending early is never cheap."""
-    playing, collisions = in_play(agents, episodes), episodes["collisions"]
+    playing = in_play(agents, episodes)
+    collisions = episodes["collisions"]
     is_done = np.zeros_like(playing) if rules.lifelong else at_home(agents, rules)
     costs = np.where(is_done, agents["cost"], rules.max_cycles) * playing
     finished = episodes["time"] >= rules.max_cycles if rules.lifelong else (is_done | ~playing).all(axis=1)

@@ -57,7 +57,8 @@ class Simulator:
 
     def _lay_out(self, batch: int) -> None:
         boxes: Any = self.full_space
-        self._view_shape, self._offsets = boxes["view"].shape, boxes["goal_offset"].shape[0]
+        self._view_shape = boxes["view"].shape
+        self._offsets = boxes["goal_offset"].shape[0]
         self._view_size = self._row_size = math.prod(self._view_shape)
         if self.options.observation in ("flat", "masked"):
             self._row_size += self._offsets + self.num_actions
@@ -66,7 +67,8 @@ class Simulator:
 
     def _prepare(self) -> None:
         """Make all that a copy does not take over."""
-        batch, on_grid = len(self.instances), isinstance(self._first.graph, Grid)
+        batch = len(self.instances)
+        on_grid = isinstance(self._first.graph, Grid)
         self._worlds: dict[int, World] = {}
         self._world_of: list[World | None] = [None] * batch
         self._goal_sources = [NO_GOALS] * batch
@@ -130,14 +132,16 @@ class Simulator:
     def start(self, rows: Sequence[int], seeds: Sequence[int], instance: Instance) -> None:
         """Begin new episodes on an instance that `instance_for` gave."""
         goals = self._goal_source(instance, rows[0])
-        world, count = self._world(instance), instance.num_agents
+        world = self._world(instance)
+        count = instance.num_agents
         agents = np.zeros(self.num_agents, AGENT)
         agents["vertex"][:count] = agents["set_off_from"][:count] = instance.start_indices
         agents["goal"][:count] = instance.goal_indices
         for row, seed in zip(rows, seeds):
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)
-            self.instances[row], self.state.episodes[row] = instance, (seed, 0, 0, RUNNING, count)
+            self.instances[row] = instance
+            self.state.episodes[row] = (seed, 0, 0, RUNNING, count)
         self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
         self.state.agents["costs"][rows, :count] = world.cost_rows(
@@ -164,12 +168,14 @@ class Simulator:
             if last.users == 0:
                 del self._worlds[id(last.graph)]
         stepping.set_handles(self._handles[row], world.handles(self._thread_of[row]), goals)
-        self._world_of[row], self._goal_sources[row] = world, goals
+        self._world_of[row] = world
+        self._goal_sources[row] = goals
 
     def _find_cost_rows(self, rows: IntArray) -> None:
         agents = self.state.agents
         for row in rows.tolist():
-            world, count = self._world_of[row], self.instances[row].num_agents
+            world = self._world_of[row]
+            count = self.instances[row].num_agents
             assert world is not None
             agents["costs"][row, :count] = world.cost_rows(agents["goal"][row, :count], agents["goal"])
 
@@ -205,7 +211,8 @@ class Simulator:
 
     def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
         """`actions` is (episode, agent), and within the action space."""
-        out, turn = self._empty(len(actions)), self._turn(actions)
+        out = self._empty(len(actions))
+        turn = self._turn(actions)
         if self._threads == 1:
             complete = self._play(self._shares[0], turn, out, self._columns)
         else:

@@ -102,7 +102,8 @@ def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None
 
 @subkernel
 def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: int) -> None:
-    handles, episode = batch.handles[row], batch.state.episodes[row]
+    handles = batch.handles[row]
+    episode = batch.state.episodes[row]
     roads = Roads(
         matrix_at(handles[_NEIGHBOURS], np.int32),
         matrix_at(handles[_LANDINGS], np.uint8),

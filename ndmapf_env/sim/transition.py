@@ -83,7 +83,8 @@ def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: in
         while begin < end - 1 and left >= outcomes.probability[begin]:
             left -= outcomes.probability[begin]
             begin += 1
-    agent.action, agent.outcome = action, begin
+    agent.action = action
+    agent.outcome = begin
 
 
 @subkernel
@@ -105,7 +106,8 @@ def _hold(agents: Records, index: int, owners: IntArray) -> None:
         if agent.elapsed > 0:
             agent.spot = NOWHERE
             return
-        agent.edge, agent.spot = NOWHERE, agent.vertex
+        agent.edge = NOWHERE
+        agent.spot = agent.vertex
         evicted = owners[agent.vertex] - 1
         owners[agent.vertex] = index + 1
         index = evicted
@@ -178,7 +180,8 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
     if agent.elapsed > 0 or not agent.held:
         agent.elapsed += 1
         if not agent.held and agent.elapsed >= board.outcomes.duration[agent.outcome]:
-            agent.vertex, agent.elapsed = board.outcomes.target[agent.outcome], 0
+            agent.vertex = board.outcomes.target[agent.outcome]
+            agent.elapsed = 0
     # A move off the goal is charged when it lands: until then it may yet turn out to stay.
     if origin != agent.goal or agent.vertex != agent.goal:
         agent.cost = time
@@ -196,17 +199,16 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
 def _send_on(board: Board, agent: Records, seed: int, index: int) -> None:
     agent.covered += board.cost_to_go[agent.costs, agent.set_off_from]
     agent.reached += 1
-    agent.set_off_from, agent.goal = (
-        agent.vertex,
-        next_goal(board.goals, seed, index, agent.reached, agent.goal),
-    )
+    agent.set_off_from = agent.vertex
+    agent.goal = next_goal(board.goals, seed, index, agent.reached, agent.goal)
     agent.costs = board.row_of[agent.goal]
 
 
 @subkernel
 def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
     """Play one timestep of an episode. Returns whether all goals have their costs-to-go."""
-    rules, episode = turn.rules, state.episodes[row]
+    rules = turn.rules
+    episode = state.episodes[row]
     agents = state.agents[row, : episode.agents]
     for index, agent in enumerate(agents):
         if agent.elapsed == 0:

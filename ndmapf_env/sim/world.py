@@ -33,11 +33,16 @@ def _fill_evenly(
         costs = table[row_of[goal]]
         for vertex in range(len(costs)):
             costs[vertex] = FAR
-        costs[-1], costs[goal], queue[0] = 2 * FAR, 0.0, goal
-        done, size, cost = 0, 1, 0.0
+        costs[-1] = 2 * FAR
+        costs[goal] = 0.0
+        queue[0] = goal
+        done = 0
+        size = 1
+        cost = 0.0
         while done < size and len(arrivals.move):
             cost += arrivals.mean_duration[0]
-            layer, done = queue[done:size], size
+            layer = queue[done:size]
+            done = size
             for vertex in layer:
                 for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + 1])):
                     source = unsigned(arrivals.source[at])
@@ -75,8 +80,10 @@ class World:
             missing = np.unique(missing)
             if len(missing) > len(self._free):
                 idle = np.setdiff1d(np.flatnonzero(self._row_of != NO_ROW), np.append(goals, in_use))
-                self._free, self._row_of[idle] = np.append(self._free, self._row_of[idle]), NO_ROW
-            self._row_of[missing], self._free = self._free[: len(missing)], self._free[len(missing) :]
+                self._free = np.append(self._free, self._row_of[idle])
+                self._row_of[idle] = NO_ROW
+            self._row_of[missing] = self._free[: len(missing)]
+            self._free = self._free[len(missing) :]
             self._fill(missing)
         return self._row_of[goals]
 
@@ -88,4 +95,5 @@ class World:
             return
         for goal in goals.tolist():
             costs = self._table[self._row_of[goal]]
-            costs[:-1], costs[-1] = np.minimum(aimed_cost_to_go(graph, goal).value, FAR), 2 * FAR
+            costs[:-1] = np.minimum(aimed_cost_to_go(graph, goal).value, FAR)
+            costs[-1] = 2 * FAR

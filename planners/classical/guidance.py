@@ -49,26 +49,37 @@ class _Tree(NamedTuple):
 def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _Buckets, tree: _Tree) -> int:
     """Dial's algorithm from the goal, until it is well past the start. Returns how many ticks it got."""
     start, goal = ends
-    tree.ticks[goal], buckets.head[0], buckets.below[0], buckets.vertex[0] = 0, 0, _END, goal
-    entries, waiting, now = 1, 1, 0
+    tree.ticks[goal] = 0
+    buckets.head[0] = 0
+    buckets.below[0] = _END
+    buckets.vertex[0] = goal
+    entries = 1
+    waiting = 1
+    now = 0
     while waiting and now - _MARGIN <= tree.ticks[start]:
         bucket = unsigned(now & _RING)
         if buckets.head[bucket] == _END:
             now += 1
             continue
         entry = unsigned(buckets.head[bucket])
-        buckets.head[bucket], vertex = buckets.below[entry], unsigned(buckets.vertex[entry])
+        buckets.head[bucket] = buckets.below[entry]
+        vertex = unsigned(buckets.vertex[entry])
         waiting -= 1
         if tree.ticks[vertex] != now:
             continue
         for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + unsigned(1)])):
-            source, ticks = unsigned(arrivals.source[at]), now + price[at]
+            source = unsigned(arrivals.source[at])
+            ticks = now + price[at]
             if ticks < tree.ticks[source]:
-                tree.ticks[source], tree.arrival[source] = ticks, at
-                bucket, entry = unsigned(ticks & _RING), unsigned(entries)
-                buckets.below[entry], buckets.vertex[entry] = buckets.head[bucket], source
+                tree.ticks[source] = ticks
+                tree.arrival[source] = at
+                bucket = unsigned(ticks & _RING)
+                entry = unsigned(entries)
+                buckets.below[entry] = buckets.head[bucket]
+                buckets.vertex[entry] = source
                 buckets.head[bucket] = entries
-                entries, waiting = entries + 1, waiting + 1
+                entries = entries + 1
+                waiting = waiting + 1
     return now
 
 
@@ -92,11 +103,14 @@ class _Traffic:
     """Its arrays run over the graph's arrivals, which are all its moves."""
 
     def __init__(self, problem: Problem, prices: Prices) -> None:
-        self._problem, self._prices, graph = problem, prices, problem.graph
+        self._problem = problem
+        self._prices = prices
+        graph = problem.graph
         self.arrivals = arrivals = graph.arrivals
         self._aim = np.repeat(np.arange(graph.num_vertices), np.diff(arrivals.first))
         self._edge = graph.outcomes.place[graph.outcomes.first[arrivals.move]]
-        self._flow, self._routed = np.zeros(len(self._aim)), 0
+        self._flow = np.zeros(len(self._aim))
+        self._routed = 0
         shortest_first = problem.alone.argsort(kind="stable")
         earliness = 1 - shortest_first.argsort(kind="stable") / len(problem.alone)
         self._goal_price = np.bincount(problem.team.goals, prices.goal * earliness, graph.num_vertices)
@@ -118,7 +132,8 @@ class _Traffic:
         return int(self._problem.starts[agent]), int(self._problem.team.goals[agent])
 
     def grow(self, agent: int) -> int:
-        self.tree.ticks[:], self._buckets.head[:] = np.iinfo(np.int32).max, _END
+        self.tree.ticks[:] = np.iinfo(np.int32).max
+        self._buckets.head[:] = _END
         return _grow(self.arrivals, self.price, self._ends(agent), self._buckets, self.tree)
 
     def route(self, agent: int) -> None:
@@ -129,7 +144,8 @@ class _Traffic:
 
 def guide(problem: Problem, prices: Prices, budget: Budget) -> Team:
     """The team with prices in place of its durations. All moves must end where they aim."""
-    team, traffic = problem.team, _Traffic(problem, prices)
+    team = problem.team
+    traffic = _Traffic(problem, prices)
     trips = min(_ROUTED, 2 * len(team.goals))
     for trip in range(trips):
         budget.check()

@@ -63,7 +63,8 @@ class _Tree(NamedTuple):
 @subkernel
 def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> None:
     """Add the option to go one step along an outcome that has this many left, or with none to settle."""
-    option, vertices = tree.options[agent, tree.turns[agent].options], len(rules.outcomes.intended)
+    option = tree.options[agent, tree.turns[agent].options]
+    vertices = len(rules.outcomes.intended)
     target, place = rules.outcomes.target[outcome], rules.outcomes.place[outcome]
     option.edge = place if place != target else NOWHERE
     option.vertex = target if left <= 1 else NOWHERE
@@ -73,7 +74,8 @@ def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> N
         option.position = vertices + outcome * rules.longest + left - 1
     option.cost = left > 0
     to_go = rules.team.cost_to_go[agent, target]
-    agents, fits = len(tree.turns), to_go < np.inf
+    agents = len(tree.turns)
+    fits = to_go < np.inf
     for at, held in enumerate(tree.visited.rows[tree.cursor[0].last, agents:]):
         by_another = at // 2 % agents != agent and held != NOWHERE
         fits &= not (by_another and held in (option.edge, option.vertex))
@@ -84,9 +86,11 @@ def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> N
 
 @subkernel
 def _list_options(rules: _Rules, tree: _Tree, agent: int) -> None:
-    position, goal = tree.visited.rows[tree.cursor[0].last, agent], rules.team.goals[agent]
+    position = tree.visited.rows[tree.cursor[0].last, agent]
+    goal = rules.team.goals[agent]
     vertices = len(rules.outcomes.intended)
-    tree.turns[agent].options, tree.turns[agent].chosen = 0, -1
+    tree.turns[agent].options = 0
+    tree.turns[agent].chosen = -1
     is_home = position == goal
     if is_home or position == _SETTLED:
         _offer(rules, tree, agent, outcome_range(rules.outcomes, goal, WAIT)[0], 0)
@@ -103,7 +107,8 @@ def _list_options(rules: _Rules, tree: _Tree, agent: int) -> None:
 @subkernel
 def _collides(tree: _Tree, agent: int) -> bool:
     """Whether its chosen option collides with that of an earlier agent."""
-    mine, collides = tree.options[agent, tree.turns[agent].chosen], False
+    mine = tree.options[agent, tree.turns[agent].chosen]
+    collides = False
     for other in range(agent):
         theirs = tree.options[other, tree.turns[other].chosen]
         collides |= mine.edge == theirs.edge != NOWHERE or mine.vertex == theirs.vertex != NOWHERE
@@ -112,20 +117,28 @@ def _collides(tree: _Tree, agent: int) -> bool:
 
 @subkernel
 def _add_successor(rules: _Rules, tree: _Tree) -> None:
-    cursor, agents = tree.cursor[0], len(tree.turns)
+    cursor = tree.cursor[0]
+    agents = len(tree.turns)
     before, row = tree.visited.rows[cursor.last], tree.visited.rows[cursor.count]
-    cost, to_go = tree.nodes[cursor.last].cost, 0
+    cost = tree.nodes[cursor.last].cost
+    to_go = 0
     for agent in range(agents):
         option = tree.options[agent, tree.turns[agent].chosen]
-        row[agent], cost, to_go = option.position, cost + option.cost, to_go + option.to_go
+        row[agent] = option.position
+        cost = cost + option.cost
+        to_go = to_go + option.to_go
         if rules.reach:
-            row[agents + 2 * agent], row[agents + 2 * agent + 1] = option.edge, option.vertex
+            row[agents + 2 * agent] = option.edge
+            row[agents + 2 * agent + 1] = option.vertex
     for column in range(3 * agents, len(row)):
         row[column] = before[column - 2 * agents]
     number = look_up(tree.visited, cursor.count)
-    node, is_new = tree.nodes[number], number == cursor.count
+    node = tree.nodes[number]
+    is_new = number == cursor.count
     if is_new or cost < node.cost:
-        node.cost, node.parent, node.closed = cost, cursor.last, False
+        node.cost = cost
+        node.parent = cursor.last
+        node.closed = False
         nearest_first = to_go / (1 + to_go) / 2  # It is under 1, so it only breaks ties.
         push(tree.heap, cursor.open, cost + to_go + nearest_first, number)
         cursor.open += 1
@@ -144,7 +157,8 @@ def _expand(rules: _Rules, tree: _Tree) -> None:
         turn = tree.turns[agent]
         turn.chosen += 1
         if turn.chosen == turn.options:
-            turn.chosen, agent = -1, agent - 1
+            turn.chosen = -1
+            agent = agent - 1
         elif not _collides(tree, agent):
             if agent == agents - 1:
                 _add_successor(rules, tree)
@@ -160,7 +174,8 @@ def _search(rules: _Rules, tree: _Tree, enough: int) -> int:
             return _PAUSED
         if max(cursor.count, cursor.open) + rules.most_successors >= len(tree.nodes):
             return _FULL
-        cursor.last, cursor.bound = tree.heap.item[0], np.floor(tree.heap.key[0])
+        cursor.last = tree.heap.item[0]
+        cursor.bound = np.floor(tree.heap.key[0])
         node = tree.nodes[cursor.last]
         if not node.closed and node.cost == cursor.bound:  # Nothing is left to go.
             return _FOUND
@@ -192,7 +207,9 @@ class JointSearch:
         return graph.deterministic and graph.steered and is_small and exact_in_floats
 
     def __init__(self, problem: Problem, reach: int = 0) -> None:
-        graph, agents, capacity = problem.graph, len(problem.starts), 1 << 10
+        graph = problem.graph
+        agents = len(problem.starts)
+        capacity = 1 << 10
         self._problem = problem
         self._rules = _Rules(graph.outcomes, problem.team, graph.longest, reach, _successors(problem))
         self._tree = tree = _Tree(
@@ -204,11 +221,13 @@ class JointSearch:
             np.array([(1, 1, 0, 0, 0.0)], _CURSOR),
         )
         first = tree.visited.rows[0]
-        first[:agents], first[agents:] = problem.starts, NOWHERE
+        first[:agents] = problem.starts
+        first[agents:] = NOWHERE
         if reach:
             first[agents + 1 : 3 * agents : 2] = problem.starts
         enter_rows(tree.visited, 1)
-        tree.heap.key[0], tree.heap.item[0] = problem.alone.sum(), 0
+        tree.heap.key[0] = problem.alone.sum()
+        tree.heap.item[0] = 0
 
     @property
     def bound(self) -> float:
@@ -222,7 +241,8 @@ class JointSearch:
 
     def solve(self, budget: Budget, work: int = MOST_SUCCESSORS) -> Plan | None:
         """The optimal plan; or None if there is none, or none after looking at this many more successors."""
-        enough, status = self.work + work, _PAUSED
+        enough = self.work + work
+        status = _PAUSED
         while status != _EXHAUSTED and self.work < enough:
             budget.check()
             between_checks = _WORK_BETWEEN_CHECKS // (1 + self._rules.reach)
@@ -240,7 +260,8 @@ class JointSearch:
         self._tree = _Tree(visited.doubled(count), doubled(nodes), Heap(*map(doubled, heap)), *others)
 
     def _trace_back(self) -> Plan:
-        graph, goals = self._problem.graph, self._problem.team.goals
+        graph = self._problem.graph
+        goals = self._problem.team.goals
         path = [int(self._tree.cursor["last"][0])]
         while path[-1] != 0:
             path.append(int(self._tree.nodes["parent"][path[-1]]))

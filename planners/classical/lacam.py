@@ -40,12 +40,16 @@ class _Tree(NamedTuple):
 def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
     """Impose the node's next constraint, and count on. Returns whether the fixed actions fit together."""
     node = tree.nodes[number]
-    digits, fits, is_last = node.counter, True, True
+    digits = node.counter
+    fits = True
+    is_last = True
     for agent in tree.order[number, : node.fixed]:
-        vertex, ways = step.agents[agent].vertex, 0
+        vertex = step.agents[agent].vertex
+        ways = 0
         for action in range(team.moves.shape[1]):
             ways += team.moves[vertex, action].aim != NOWHERE
-        digit, digits = digits % ways, digits // ways
+        digit = digits % ways
+        digits = digits // ways
         is_last &= digit == ways - 1
         skip = (digit + number + agent) % ways  # so that not every node tries waiting first
         for action in range(team.moves.shape[1]):
@@ -62,7 +66,8 @@ def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
 @subkernel
 def _propose(team: Team, step: Step, tree: _Tree, number: int) -> bool:
     """Write a successor of the node into the first unused row, if the next constraint allows one."""
-    agents, spare = len(team.goals), tree.cursor[0].count
+    agents = len(team.goals)
+    spare = tree.cursor[0].count
     for agent in range(agents):
         stand(step, agent, tree.visited.rows[number, agent])
     found = _fix_actions(team, step, tree, number)
@@ -106,7 +111,9 @@ def _search(team: Team, step: Step, tree: _Tree, proposals: int) -> int:
             cursor.current = look_up(tree.visited, spare)
             if cursor.current == spare:
                 node = tree.nodes[spare]
-                node.counter, node.fixed, node.parent = 0, 0, number
+                node.counter = 0
+                node.fixed = 0
+                node.parent = number
                 reorder(team.goals, tree.visited.rows[spare], tree.order[number], tree.order[spare])
                 tree.open[cursor.open] = spare
                 cursor.open += 1
@@ -118,8 +125,10 @@ def _search(team: Team, step: Step, tree: _Tree, proposals: int) -> int:
 
 class _GroupSearch:
     def __init__(self, team: Team, starts: IntArray, dice: IntArray) -> None:
-        self._team, self._step = team, Step.empty(team, dice)
-        capacity, agents = 64, len(starts)
+        self._team = team
+        self._step = Step.empty(team, dice)
+        capacity = 64
+        agents = len(starts)
         self._tree = tree = _Tree(
             Visited.empty(capacity, agents),
             np.zeros(capacity, _NODE),
@@ -154,7 +163,8 @@ class _GroupSearch:
         self._tree = _Tree(visited.doubled(len(visited.rows)), nodes, order, actions, stack, cursor)
 
     def _trace_back(self) -> Plan:
-        parents, path = self._tree.nodes["parent"], [int(self._tree.cursor["current"][0])]
+        parents = self._tree.nodes["parent"]
+        path = [int(self._tree.cursor["current"][0])]
         while path[-1] != 0:
             path.append(int(parents[path[-1]]))
         path.reverse()
@@ -165,7 +175,9 @@ class ConfigurationSearch:
     """A search from `starts`, which can be paused. Each connected part of the graph is searched by itself."""
 
     def __init__(self, problem: Problem, starts: IntArray, dice: IntArray) -> None:
-        self._problem, self._starts, self._dice = problem, starts, dice
+        self._problem = problem
+        self._starts = starts
+        self._dice = dice
         self._unsolved: dict[int, _GroupSearch] = {}
         self._plans: dict[int, Plan] = {}
         self.exhausted = False

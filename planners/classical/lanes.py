@@ -30,7 +30,8 @@ def dead_ends_of(graph: Graph) -> BoolArray:
         if degrees[leaf] == 1:
             stem = sums[leaf]
             found[leaf] = found[stem] = True
-            degrees[stem], sums[stem] = degrees[stem] - 1, sums[stem] - leaf
+            degrees[stem] = degrees[stem] - 1
+            sums[stem] = sums[stem] - leaf
             if degrees[stem] == 1:
                 leaves.append(stem)
     return found
@@ -62,18 +63,22 @@ def lane_prices(
     A move's price rises by the share `toll` if on average one agent comes the other way in each step. It is
     one number, or one for each of the graph's arrivals.
     """
-    moves, table = graph.arrivals.move, graph.outcomes
-    aim, edge = table.intended.ravel()[moves], table.place[table.first[moves]]
+    moves = graph.arrivals.move
+    table = graph.outcomes
+    aim = table.intended.ravel()[moves]
+    edge = table.place[table.first[moves]]
     has_a_way_round = ~(dead_ends[graph.arrivals.source] & dead_ends[aim])
     in_use = np.flatnonzero(np.isin(graph.regions, graph.regions[goals]))
     draws = uniforms(0, GOALS, repricings * _DESTINATIONS_FOR_EACH).reshape(repricings, -1)
-    prices, flow = graph.mean_duration.flatten(), np.zeros(table.intended.size)
+    prices = graph.mean_duration.flatten()
+    flow = np.zeros(table.intended.size)
     for destinations in in_use[(draws * len(in_use)).astype(int)].tolist():
         flow *= _MEMORY
         for destination in destinations:
             _route_all(graph, destination, prices, flow)
         rate = flow[moves] * len(goals) / max(flow.sum(), 1)
-        oncoming, crowd = np.bincount(edge, rate)[edge] - rate, np.bincount(aim, rate)[aim]
+        oncoming = np.bincount(edge, rate)[edge] - rate
+        crowd = np.bincount(aim, rate)[aim]
         rise = np.minimum(toll * (oncoming + _CROWDING * crowd), _MOST_TOLL)
         prices[moves] = graph.arrivals.mean_duration * (1 + has_a_way_round * rise)
     return prices

@@ -28,12 +28,14 @@ def shuffle(agents: IntArray, dice: IntArray) -> None:
 @subkernel
 def delayed_agent(team: Team, table: Timetable, dice: IntArray) -> int:
     """The most delayed of a few random agents."""
-    chosen, most = 0, -np.inf
+    chosen = 0
+    most = -np.inf
     for _ in range(3):
         agent = below(dice, len(table.agents))
         delay = table.agents[agent].cost - team.cost_to_go[agent, table.agents[agent].start]
         if delay > most:
-            chosen, most = agent, delay
+            chosen = agent
+            most = delay
     return chosen
 
 
@@ -51,13 +53,15 @@ def join(group: IntArray, size: int, agent: int) -> int:
 @subkernel
 def _step_ahead(team: Team, agent: int, vertex: int, noise: float, dice: IntArray) -> int:
     """An action towards the agent's goal; with much noise, any action. 0 if there is none."""
-    chosen, least = 0, np.inf
+    chosen = 0
+    least = np.inf
     for action in range(1, team.moves.shape[1]):
         move = team.moves[vertex, action]
         if move.aim != NOWHERE:
             cost = team.cost_to_go[agent, move.aim] + move.mean * (1 + noise * roll(dice))
             if cost < least:
-                chosen, least = action, cost
+                chosen = action
+                least = cost
     return chosen
 
 
@@ -65,11 +69,16 @@ def _step_ahead(team: Team, agent: int, vertex: int, noise: float, dice: IntArra
 def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: IntArray) -> int:
     """Walk straight on from some point of a member's way, and add those who would hold it up."""
     agent = group[0] if roll(dice) < 0.5 else group[below(dice, size)]
-    own, goal = table.agents[agent], team.goals[agent]
-    vertex, time, expected = own.start, 0.0, 0.0
+    own = table.agents[agent]
+    goal = team.goals[agent]
+    vertex = own.start
+    time = 0.0
+    expected = 0.0
     if own.legs and roll(dice) < 0.7:
         leg = table.legs[agent, below(dice, own.legs)]
-        vertex, time, expected = leg.origin, leg.begin, table.legs[agent, 0].remaining - leg.remaining
+        vertex = leg.origin
+        time = leg.begin
+        expected = table.legs[agent, 0].remaining - leg.remaining
     for _ in range(table.legs.shape[1]):
         if vertex == goal or size == len(group):
             break
@@ -79,7 +88,8 @@ def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: 
         interval = first_claim_from(table, move.aim, time)
         if free_since(table, move.aim, interval) > expected and roll(dice) < 0.5:
             size = join(group, size, table.claims[interval - 1].agent)
-        vertex, expected = move.aim, expected + move.mean
+        vertex = move.aim
+        expected = expected + move.mean
     return size
 
 
@@ -87,7 +97,8 @@ def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: 
 def _over_the_goal(team: Team, table: Timetable, group: IntArray, size: int) -> int:
     """Add the last agents to pass the first member's goal, if it could be there before them."""
     agent = group[0]
-    shelf, alone = table.shelves[team.goals[agent]], team.cost_to_go[agent, table.agents[agent].start]
+    shelf = table.shelves[team.goals[agent]]
+    alone = team.cost_to_go[agent, table.agents[agent].start]
     for at in range(shelf.last - 1, shelf.first - 1, -1):
         if table.claims[at].end > alone and 2 * size <= len(group):
             size = join(group, size, table.claims[at].agent)
@@ -99,7 +110,8 @@ def _nearby(team: Team, table: Timetable, group: IntArray, size: int, dice: IntA
     """Wander from some point of the first member's way, and add those who pass at about that time."""
     agent = group[0]
     own = table.agents[agent]
-    vertex, time = own.start, 0.0
+    vertex = own.start
+    time = 0.0
     if own.legs:
         leg = table.legs[agent, below(dice, own.legs)]
         vertex, time = leg.origin, leg.begin

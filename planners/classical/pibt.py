@@ -55,7 +55,8 @@ class Step(NamedTuple):
 
     @classmethod
     def empty(cls, team: Team, dice: IntArray) -> "Step":
-        agents, (vertices, actions) = len(team.goals), team.moves.shape
+        agents = len(team.goals)
+        (vertices, actions) = team.moves.shape
         standing, claimant = (np.full(vertices, NOBODY, np.int32) for _ in range(2))
         choices = np.zeros((agents, actions), _CHOICE)
         return cls(np.zeros(agents, _AGENT), choices, standing, claimant, np.zeros(agents, np.int32), dice)
@@ -64,7 +65,9 @@ class Step(NamedTuple):
 @subkernel
 def stand(step: Step, agent: int, vertex: int) -> None:
     own = step.agents[agent]
-    own.vertex, own.action, own.count = vertex, UNDECIDED, _UNRANKED
+    own.vertex = vertex
+    own.action = UNDECIDED
+    own.count = _UNRANKED
     step.standing[vertex] = agent
 
 
@@ -76,7 +79,8 @@ def offer(step: Step, agent: int, action: int, cost: float) -> None:
     while rank > 0 and step.choices[agent, rank - 1].cost > cost:
         step.choices[agent, rank] = step.choices[agent, rank - 1]
         rank -= 1
-    step.choices[agent, rank].cost, step.choices[agent, rank].action = cost, action
+    step.choices[agent, rank].cost = cost
+    step.choices[agent, rank].action = action
 
 
 @subkernel
@@ -95,8 +99,10 @@ def _hindered(team: Team, step: Step, vertex: int, aim: int) -> int:
 def rank_by_cost(team: Team, step: Step, agent: int) -> None:
     """Give an agent its choices in the order of their expected costs. All agents must be in place."""
     own = step.agents[agent]
-    vertex, noise = own.vertex, _RESTLESS_NOISE if own.restless else _NOISE
-    own.count, own.restless = 0, max(own.restless - 1, 0)
+    vertex = own.vertex
+    noise = _RESTLESS_NOISE if own.restless else _NOISE
+    own.count = 0
+    own.restless = max(own.restless - 1, 0)
     for action in range(team.moves.shape[1]):
         move = team.moves[vertex, action]
         if move.aim != NOWHERE:
@@ -184,7 +190,10 @@ def _can_stray(team: Team, vertex: int) -> bool:
 @subkernel
 def _take_turn(team: Team, step: Step, agent: int, pusher: int, mark: int) -> None:
     own = step.agents[agent]
-    own.tried, own.pusher, own.mark, own.partner = 0, pusher, mark, NOBODY
+    own.tried = 0
+    own.pusher = pusher
+    own.mark = mark
+    own.partner = NOBODY
     if own.count == _UNRANKED:
         rank_by_cost(team, step, agent)
     if own.count > 1 and not own.keeps_order:
@@ -204,11 +213,14 @@ def decide(team: Team, step: Step, first: int) -> bool:
     is_content = own.vertex == team.goals[first] and own.count == _UNRANKED and not own.restless
     if is_content and claim(team, step, first, WAIT):
         return True
-    agent, newcomer, trail = NOBODY, first, 0
+    agent = NOBODY
+    newcomer = first
+    trail = 0
     while agent != NOBODY or newcomer != NOBODY:
         if newcomer != NOBODY:
             _take_turn(team, step, newcomer, agent, trail)
-            agent, newcomer = newcomer, NOBODY
+            agent = newcomer
+            newcomer = NOBODY
         own = step.agents[agent]
         if own.action != UNDECIDED or _claim_next_choice(team, step, agent):
             newcomer = _in_the_way(team, step, agent)
@@ -223,7 +235,8 @@ def decide(team: Team, step: Step, first: int) -> bool:
             return False
         else:
             # It stays, so its pusher must think again, and those who gave way to that one need not.
-            own.action, step.claimant[own.vertex] = WAIT, agent
+            own.action = WAIT
+            step.claimant[own.vertex] = agent
             agent = own.pusher
             if agent != NOBODY:
                 if _can_stray(team, own.vertex) or _can_stray(team, step.agents[agent].vertex):

@@ -82,7 +82,8 @@ class PassingOrder(NamedTuple):
         ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)
 
         opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are claimed before all else.
-        vertex, ends = np.append(vertex, plan.origin[opening]), np.append(ends, vacates[opening])
+        vertex = np.append(vertex, plan.origin[opening])
+        ends = np.append(ends, vacates[opening])
         order = np.lexsort((np.append(plan.begin[move], np.full(len(opening), -1.0)), vertex))
         follows = vertex[order[1:]] == vertex[order[:-1]]
         awaited = np.full(len(vertex), NO_EVENT)
@@ -104,7 +105,9 @@ def _follow_on_paper(order: PassingOrder, paper: _Paper) -> None:
     done = 0
     while done < len(paper.sequence):
         # Moves that began together may wait for each other, even in a cycle. They are raised until all agree.
-        time, end, raised = paper.old_begin[paper.sequence[done]], done, True
+        time = paper.old_begin[paper.sequence[done]]
+        end = done
+        raised = True
         while end < len(paper.sequence) and paper.old_begin[paper.sequence[end]] == time:
             end += 1
         while raised:

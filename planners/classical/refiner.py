@@ -52,8 +52,10 @@ class _Bandit(Generic[Option]):
     """Shares the work among options by what each has lately gained for it."""
 
     def __init__(self, options: Sequence[Option], rng: random.Random) -> None:
-        self._options, self._random = options, rng
-        self._gain, self._work = [1.0] * len(options), [1.0] * len(options)
+        self._options = options
+        self._random = rng
+        self._gain = [1.0] * len(options)
+        self._work = [1.0] * len(options)
 
     def choose(self) -> Option:
         rates = [gain / work for gain, work in zip(self._gain, self._work)]
@@ -71,24 +73,23 @@ class Refiner:
     """It holds a valid plan at every moment, even when the budget runs out."""
 
     def __init__(self, team: Team, pace: Pace, seed: int) -> None:
-        self._team, self._pace = team, pace
+        self._team = team
+        self._pace = pace
         rng = random.Random(seed)
-        self._neighbourhoods, self._efforts = _Bandit(_NEIGHBOURHOODS, rng), _Bandit(_EFFORTS, rng)
+        self._neighbourhoods = _Bandit(_NEIGHBOURHOODS, rng)
+        self._efforts = _Bandit(_EFFORTS, rng)
         self._search = Search.empty(_THOROUGH.most_labels, new_dice(rng.getrandbits(64)))
         self.iterations = 0
 
     def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
         """Begin from a plan's passing order. The `absent` agents have no moves in it, and need `repair`."""
-        team, (durations, slack) = self._team, self._pace
-        self._starts, self._work_left = (
-            starts,
-            _WORK_FOR_A_RETIMING * (len(plan.begin) + len(team.moves) + 1000),
-        )
+        team = self._team
+        (durations, slack) = self._pace
+        self._starts = starts
+        self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(team.moves) + 1000)
         self._table = timetable_of(team, retimed(team, plan, durations), starts, absent, durations, slack)
-        self._search, self._group = (
-            self._search.fitting(self._table),
-            Group.empty(_LARGEST_GROUP, self._table),
-        )
+        self._search = self._search.fitting(self._table)
+        self._group = Group.empty(_LARGEST_GROUP, self._table)
 
     @property
     def plan(self) -> Plan:
@@ -129,14 +130,17 @@ class Refiner:
     def improve(self, budget: Budget, iterations: float) -> None:
         """Use up the budget's time or this many iterations, unless every agent has its own optimum sooner."""
         least = self._team.cost_to_go[np.arange(len(self._starts)), self._starts].sum(dtype=float)
-        seconds, end = budget.left, self.iterations + iterations
+        seconds = budget.left
+        end = self.iterations + iterations
         while self.iterations < end and self.cost > least * (1 + 1e-6):
             budget.check()
             time_left = budget.left / seconds if seconds < math.inf else 1.0
             tries_left = (end - self.iterations) / iterations if iterations < math.inf else 1.0
             temperature = _TEMPERATURE * min(time_left, tries_left)
-            (rule, size), effort = self._neighbourhoods.choose(), self._efforts.choose()
-            before, most_tries = self.cost, int(min(end - self.iterations, _ROUND_WORK))
+            (rule, size) = self._neighbourhoods.choose()
+            effort = self._efforts.choose()
+            before = self.cost
+            most_tries = int(min(end - self.iterations, _ROUND_WORK))
             work = self._play(Round(rule, size, NOBODY, temperature, most_tries, _ROUND_WORK), effort)
             self._neighbourhoods.reward(before - self.cost, work)
             self._efforts.reward(before - self.cost, work)

@@ -87,7 +87,8 @@ def _plan_in_turn(team: Team, table: Timetable, search: Search, members: IntArra
 @kernel
 def replan(team: Team, table: Timetable, search: Search, group: Group, round_: Round) -> int:
     """Returns the number of tries."""
-    query, tries = search.query[0], 0
+    query = search.query[0]
+    tries = 0
     query.work = 0
     while tries < round_.most_tries and query.work < round_.most_work:
         tries += 1

@@ -55,7 +55,8 @@ def _aims(graph: Graph, landings: _Landings) -> IntArray:
 
 def _locks(graph: Graph, landings: _Landings, aims: IntArray) -> tuple[IntArray, IntArray]:
     """The pairs of vertices, in both orders, such that every move from either may end on the other."""
-    count, origin = graph.num_vertices, landings.move // graph.num_actions
+    count = graph.num_vertices
+    origin = landings.move // graph.num_actions
     pairs, moves = np.unique(
         (origin * count + landings.vertex)[origin != landings.vertex], return_counts=True
     )
@@ -97,8 +98,10 @@ def roadmap(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
         landings = _with_shadows(graph, landings, aims, goals)
     moves: Records = np.zeros(table.intended.size, MOVE)
     bounds = landings.move.searchsorted(np.arange(len(moves) + 1))
-    moves["first"], moves["last"] = bounds[:-1], bounds[1:]
-    moves["aim"], moves["mean"] = aims, graph.mean_duration.ravel()
+    moves["first"] = bounds[:-1]
+    moves["last"] = bounds[1:]
+    moves["aim"] = aims
+    moves["mean"] = graph.mean_duration.ravel()
     allowed = np.flatnonzero(table.intended.ravel() >= 0)
     moves["shortest"][allowed] = np.minimum.reduceat(table.duration, table.first[allowed])
     moves["longest"][allowed] = np.maximum.reduceat(table.duration, table.first[allowed])
@@ -106,5 +109,6 @@ def roadmap(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
     moves = moves.reshape(table.intended.shape)
     moves["aim"][:, WAIT] = np.arange(graph.num_vertices)
     records = np.empty(len(landings.move), LANDING)
-    records["vertex"], records["share"] = landings.vertex, landings.share
+    records["vertex"] = landings.vertex
+    records["share"] = landings.share
     return moves, records

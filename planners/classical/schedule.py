@@ -32,7 +32,9 @@ class _Trip(NamedTuple):
 @kernel
 def _expected_arrival(outcomes: Outcomes, trip: _Trip, mass: FloatArray) -> float:
     """Carry the distribution of the time along the trip. `mass` is scratch, and zero between uses."""
-    low, high, mass[0] = 0, 0, 1.0
+    low = 0
+    high = 0
+    mass[0] = 1.0
     for move in range(len(trip.origin)):
         gate = trip.gate[move]
         for time in range(low, min(gate, high + 1)):
@@ -41,7 +43,8 @@ def _expected_arrival(outcomes: Outcomes, trip: _Trip, mass: FloatArray) -> floa
         low, high = max(low, gate), max(high, gate)
         begin, end = outcome_range(outcomes, trip.origin[move], trip.action[move])
         for time in range(high, low - 1, -1):  # Downwards, so that no mass moves twice.
-            leaving, mass[time] = mass[time], 0.0
+            leaving = mass[time]
+            mass[time] = 0.0
             if leaving > _NEGLIGIBLE:
                 for at in range(begin, end):
                     lands = time + outcomes.duration[at]
@@ -86,12 +89,14 @@ def timed_policies(problem: Problem, plan: Plan) -> list[Policy]:
 
 class Schedule:
     def __init__(self, problem: Problem, plan: Plan) -> None:
-        self._problem, moves = problem, problem.team.moves
+        self._problem = problem
+        moves = problem.team.moves
         order = PassingOrder.of(problem.team, plan)
         times = event_times(plan, order, moves["longest"]).astype(np.int64)
         gate = np.zeros(len(plan.begin), np.int64)
         gate[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
-        latest, shortest = times[::2].copy(), moves["shortest"][plan.origin, plan.action]
+        latest = times[::2].copy()
+        shortest = moves["shortest"][plan.origin, plan.action]
         self._trips = []
         for own in map(slice, plan.first[:-1], plan.first[1:]):
             travelled = shortest[own].cumsum(dtype=np.int64) - shortest[own]

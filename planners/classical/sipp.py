@@ -77,13 +77,17 @@ def _keep(team: Team, search: Search) -> None:
     to_go = team.cost_to_go[query.agent, label.vertex]
     if max(label.expected + to_go, query.settle) + label.toll > query.cutoff:
         return
-    mark, cost = search.marks[label.interval], label.expected + label.toll
+    mark = search.marks[label.interval]
+    cost = label.expected + label.toll
     if mark.search != query.search:
-        mark.search, mark.cost, mark.expanded = query.search, np.inf, np.inf
+        mark.search = query.search
+        mark.cost = np.inf
+        mark.expanded = np.inf
     if label.time >= mark.expanded or (cost >= mark.cost and label.time >= mark.time):
         return
     if cost < mark.cost:
-        mark.cost, mark.time = cost, label.time
+        mark.cost = cost
+        mark.time = label.time
     key = max(label.expected + to_go, query.settle) + label.toll + query.greed * to_go
     push(search.heap, query.open, key + 1e-3 * roll(search.dice), query.labels)
     query.open += 1
@@ -96,7 +100,8 @@ def _clear_sides(
 ) -> tuple[float, float]:
     """The first time from `begin` on at which the move's other landings are free, and their gate."""
     move, duration = team.moves[label.vertex, action], table.durations[label.vertex, action]
-    gate, at = -np.inf, move.first
+    gate = -np.inf
+    at = move.first
     while at < move.last and begin < np.inf:
         vertex = team.landings[at].vertex
         at += 1
@@ -104,7 +109,8 @@ def _clear_sides(
             since = free_since(table, vertex, first_claim_from(table, vertex, begin + duration))
             gate = max(gate, since)
             if since > begin:
-                begin, at = since, move.first
+                begin = since
+                at = move.first
     return begin, gate
 
 
@@ -127,17 +133,20 @@ def _charge(table: Timetable, label: Records, behind: Records) -> None:
         charged = label.harm if behind.agent == label.victim else 0.0
         if harm > charged:
             label.toll += harm - charged
-            label.victim, label.harm = behind.agent, harm
+            label.victim = behind.agent
+            label.harm = harm
 
 
 @subkernel
 def _extend(team: Team, table: Timetable, search: Search, parent: int, action: int) -> None:
     """Take an action as early as possible into each safe interval of its aim."""
-    query, label = search.query[0], search.labels[parent]
+    query = search.query[0]
+    label = search.labels[parent]
     move, duration = team.moves[label.vertex, action], table.durations[label.vertex, action]
     behind = table.claims[label.interval]
     latest = behind.begin - duration if move.may_stay else behind.begin
-    has_sides, detour = move.last - move.first > 1, 0.0
+    has_sides = move.last - move.first > 1
+    detour = 0.0
     if has_sides:
         detour = cost_after(team, query.agent, move) - team.cost_to_go[query.agent, move.aim]
     first = first_claim_from(table, move.aim, label.time + duration)
@@ -151,25 +160,36 @@ def _extend(team: Team, table: Timetable, search: Search, parent: int, action: i
             return
         if begin + duration <= table.claims[interval].begin and not _trades_places(team, move, begin, behind):
             child = search.labels[query.labels]
-            child.vertex, child.interval, child.parent, child.action = move.aim, interval, parent, action
-            child.begin, child.time = begin, begin + duration
+            child.vertex = move.aim
+            child.interval = interval
+            child.parent = parent
+            child.action = action
+            child.time = begin + duration
+            child.begin = begin
             child.expected = max(label.expected, gate + table.totals[0].slack) + move.mean
-            child.toll, child.victim, child.harm = label.toll + detour, label.victim, label.harm
+            child.toll = label.toll + detour
+            child.victim = label.victim
+            child.harm = label.harm
             _charge(table, child, behind)
             _keep(team, search)
 
 
 @subkernel
 def _write_legs(table: Timetable, search: Search, last: int) -> bool:
-    agent, count, at = search.query[0].agent, 0, last
+    agent = search.query[0].agent
+    count = 0
+    at = last
     while search.labels[at].parent != _NONE:
-        count, at = count + 1, search.labels[at].parent
+        count = count + 1
+        at = search.labels[at].parent
     if count > table.legs.shape[1]:
         return False
-    table.agents[agent].legs, label = count, search.labels[last]
+    table.agents[agent].legs = count
+    label = search.labels[last]
     for number in range(count - 1, -1, -1):
         leg = table.legs[agent, number]
-        leg.begin, leg.action = label.begin, label.action
+        leg.begin = label.begin
+        leg.action = label.action
         label = search.labels[label.parent]
         leg.origin = label.vertex
     return True
@@ -178,14 +198,25 @@ def _write_legs(table: Timetable, search: Search, last: int) -> bool:
 @subkernel
 def find_way(team: Team, table: Timetable, search: Search, agent: int, cutoff: float) -> bool:
     """Give new legs to an agent that is not entered. Returns whether it found any."""
-    query, goal, start = search.query[0], team.goals[agent], table.agents[agent].start
+    query = search.query[0]
+    goal = team.goals[agent]
+    start = table.agents[agent].start
     for_good = table.shelves[goal].last  # the goal's last safe interval
-    query.agent, query.cutoff, query.labels, query.open = agent, cutoff, 0, 0
+    query.agent = agent
+    query.cutoff = cutoff
+    query.labels = 0
+    query.open = 0
     query.settle = free_since(table, goal, for_good) + table.totals[0].slack + 1
     query.search += 1
     root = search.labels[0]
-    root.vertex, root.interval, root.parent = start, table.shelves[start].first, _NONE
-    root.time, root.expected, root.toll, root.victim, root.harm = 0.0, 0.0, 0.0, NOBODY, 0.0
+    root.vertex = start
+    root.interval = table.shelves[start].first
+    root.parent = _NONE
+    root.time = 0.0
+    root.expected = 0.0
+    root.toll = 0.0
+    root.victim = NOBODY
+    root.harm = 0.0
     _keep(team, search)
     found = _NONE
     while query.open and found == _NONE and query.labels < query.most_labels:

@@ -23,7 +23,8 @@ class ClassicalSolver:
     """`plan` is the best plan so far."""
 
     def __init__(self, problem: Problem, pace: Pace, seed: int) -> None:
-        self._problem, self._dice = problem, new_dice(seed)
+        self._problem = problem
+        self._dice = new_dice(seed)
         self._search = ConfigurationSearch(problem, problem.starts, self._dice)
         self._refiner = Refiner(problem.team, pace, seed)
         self.plan: Plan | None = None
@@ -48,14 +49,16 @@ class ClassicalSolver:
         if problem.needs_a_plan and JointSearch.suits(problem):
             with suppress(OutOfBudget):
                 if plan := JointSearch(problem).solve(budget):
-                    self.plan, self._optimal = plan, True
+                    self.plan = plan
+                    self._optimal = True
 
     def improve(self, budget: Budget, iterations: float) -> None:
         """Improve the plan until the budget or the iterations are used up."""
         assert self.plan is not None
         if self._optimal or iterations == 0 or budget.left <= 0:
             return
-        refiner, starts = self._refiner, self._problem.starts
+        refiner = self._refiner
+        starts = self._problem.starts
         if self._problem.graph.steered and len(starts) >= _GUIDANCE_PAYS_FROM:
             with suppress(OutOfBudget):
                 self._try_guidance(budget)
@@ -69,7 +72,8 @@ class ClassicalSolver:
             self.plan = refiner.plan
 
     def _try_guidance(self, budget: Budget) -> None:
-        problem, seconds = self._problem, budget.left
+        problem = self._problem
+        seconds = budget.left
         steps = problem.longest_trip
         least = self._estimate(self.plan)
         for prices in _PRICES:
@@ -77,7 +81,8 @@ class ClassicalSolver:
             plan = search.run(budget, math.ceil(_GUIDED_STEPS * steps), guide(problem, prices, budget))
             plan = plan or search.run(budget, math.ceil(_UNGUIDED_STEPS * steps))
             if (cost := self._estimate(plan)) < least:
-                self.plan, least = plan, cost
+                self.plan = plan
+                least = cost
             if budget.left < (1 - _GUIDANCE_SHARE) * seconds:
                 return
 

@@ -47,7 +47,8 @@ def _must_pass(team: Team, standing: IntArray, agents: tuple[int, int], back: in
             return False
         if onward == NOWHERE:
             break
-        back, front = front, onward
+        back = front
+        front = onward
     pushed_wants_back = team.cost_to_go[pushed, back] < team.cost_to_go[pushed, front]
     pusher_wants_on = team.cost_to_go[pusher, front] < team.cost_to_go[pusher, back]
     return pushed_wants_back and (pusher_wants_on or back == team.goals[pusher])
@@ -60,7 +61,8 @@ def _junction_behind(team: Team, standing: IntArray, vertex: int, facing: int) -
         onward = _onward(team, standing, facing, vertex)
         if onward < 0:
             return onward == _JUNCTION
-        facing, vertex = vertex, onward
+        facing = vertex
+        vertex = onward
     return False
 
 

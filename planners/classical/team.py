@@ -32,7 +32,8 @@ class Problem:
     """An instance with its `team`, and each agent's optimum when it is `alone`."""
 
     def __init__(self, instance: Instance, budget: Budget) -> None:
-        self.graph, self.starts = instance.graph, instance.start_indices
+        self.graph = instance.graph
+        self.starts = instance.start_indices
         shape = instance.num_agents, self.graph.num_vertices
         budget.reserve(6 * shape[0] * shape[1])
         cost_to_go = np.empty(shape, np.float32)

@@ -118,12 +118,14 @@ def _estimate_costs(table: Timetable) -> None:
 @subkernel
 def _open_slot(table: Timetable, vertex: int, time: float) -> int:
     """Make room for a claim that begins at `time`. A full shelf moves to the end, at twice the size."""
-    shelf, totals = table.shelves[vertex], table.totals[0]
+    shelf = table.shelves[vertex]
+    totals = table.totals[0]
     if shelf.last == shelf.limit:
         size = shelf.last - shelf.first + 1
         for at in range(size):
             table.claims[totals.shelved + at] = table.claims[shelf.first + at]
-        shelf.first, shelf.last = totals.shelved, totals.shelved + size - 1
+        shelf.first = totals.shelved
+        shelf.last = totals.shelved + size - 1
         totals.shelved += 2 * size
         shelf.limit = totals.shelved - 1
     slot = shelf.last
@@ -162,9 +164,13 @@ def _book(team: Team, table: Timetable, agent: int, number: int, vertex: int) ->
     begin = -1.0 if number == START else leg.begin
     if table.agents[agent].entered:
         slot = _open_slot(table, vertex, begin)
-        claim, behind = table.claims[slot], table.claims[slot + 1]
-        claim.begin, claim.agent, claim.leg = begin, agent, number
-        claim.origin, claim.remaining = leg.origin, leg.remaining
+        claim = table.claims[slot]
+        behind = table.claims[slot + 1]
+        claim.begin = begin
+        claim.agent = agent
+        claim.leg = number
+        claim.origin = leg.origin
+        claim.remaining = leg.remaining
         if number == START or vertex == team.moves[leg.origin, leg.action].aim:
             claim.end = _leaves_at(team, table, agent, number + 1)
         else:
@@ -192,7 +198,9 @@ def has_room(team: Team, table: Timetable, agent: int) -> bool:
 def set_entered(team: Team, table: Timetable, agent: int, entered: bool) -> None:
     """Enter an agent's claims, for the legs that it has, or remove them. All costs are brought up to date."""
     own = table.agents[agent]
-    own.entered, own.detour, remaining = entered, 0.0, 0.0
+    own.entered = entered
+    own.detour = 0.0
+    remaining = 0.0
     for number in range(own.legs - 1, -1, -1):
         leg = table.legs[agent, number]
         move = team.moves[leg.origin, leg.action]
@@ -233,7 +241,8 @@ def timetable_of(
     claims[shelves["last"]] = np.array((np.inf, np.inf, NOBODY, START, NOWHERE, 0.0), CLAIM)
 
     agents = np.zeros(len(starts), AGENT)
-    agents["start"], agents["legs"] = starts, np.diff(plan.first)
+    agents["start"] = starts
+    agents["legs"] = np.diff(plan.first)
     # No move takes less than a step, so this bounds the moves of a direct way.
     direct = min(team.cost_to_go[np.arange(len(starts)), starts].max(), len(team.moves))
     legs = np.empty((len(starts), 2 * int(max(agents["legs"].max(), direct)) + _SPARE_LEGS), LEG)

@@ -37,7 +37,8 @@ def _equal(rows: IntArray, one: int, other: int) -> bool:
 @subkernel
 def look_up(visited: Visited, row: int) -> int:
     """The number of an earlier row that equals this one. If there is none, it is entered under its own."""
-    code, mask = 0, len(visited.slots) - 1
+    code = 0
+    mask = len(visited.slots) - 1
     for column in range(visited.rows.shape[1]):
         code = (code + visited.rows[row, column]) * 0x2545F4914F6CDD1D
         code ^= code >> 29

@@ -81,14 +81,18 @@ class Preferences:
 
     def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None], whole_order: bool = False) -> None:
         self._near_ties = _near_ties_anywhere if whole_order else _near_ties_for_best
-        self._policy, self._intake, self._seeds = policy, policy.intake(), seeds
+        self._policy = policy
+        self._intake = policy.intake()
+        self._seeds = seeds
         self._generators: dict[int, np.random.Generator] = {}
-        self._noise, self._step = np.zeros((0, 0, 0, 0)), 0
+        self._noise = np.zeros((0, 0, 0, 0))
+        self._step = 0
 
     def _gumbel(self, live: IntArray, shape: tuple[int, ...]) -> FloatArray:
         """Each episode has its own generator, and draws for several steps at once."""
         if self._step % _NOISE_STEPS == 0 or self._noise.shape[2:] != shape:
-            self._noise, self._step = np.empty((len(self._seeds), _NOISE_STEPS, *shape)), 0
+            self._noise = np.empty((len(self._seeds), _NOISE_STEPS, *shape))
+            self._step = 0
             for episode in live.tolist():
                 if episode not in self._generators:
                     self._generators[episode] = np.random.default_rng(self._seeds[episode])
@@ -99,7 +103,8 @@ class Preferences:
         return self._noise[live, self._step - 1]
 
     def __call__(self, seen: Seen, live: IntArray) -> FloatArray:
-        policy, given = self._policy, self._intake(seen, live)
+        policy = self._policy
+        given = self._intake(seen, live)
         scores = policy.scores(given)
         offsets = np.zeros(scores.shape) if policy.deterministic else self._gumbel(live, scores.shape[1:])
         if policy.masks_actions:

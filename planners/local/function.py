@@ -35,7 +35,8 @@ class BatchPolicy(LocalPolicy):
             raise InputTypeError(
                 f"BatchPolicy takes a function of a batch of observations, not {function!r}."
             )
-        self.function, self.observation = function, choice(observation, "observation form", FORMS)
+        self.function = function
+        self.observation = choice(observation, "observation form", FORMS)
         self.reset()
 
     def scores(self, given: Seen) -> FloatArray:

@@ -28,9 +28,11 @@ def _is_thrifty(views: Array) -> BoolArray:
 
 
 def leaning(logits: FloatArray, seen: Surroundings, all_views: Array) -> FloatArray:
-    views, agents = usual_views(all_views[seen.awake]), np.arange(len(seen.awake))[:, None]
+    views = usual_views(all_views[seen.awake])
+    agents = np.arange(len(seen.awake))[:, None]
     rows, columns = np.moveaxis(views.shape[-1] // 2 + MOVES[seen.actions], -1, 0)
-    is_thrifty, is_home = _is_thrifty(views), views[agents, AGENTS, rows, columns][:, WAIT] == 0.5
+    is_thrifty = _is_thrifty(views)
+    is_home = views[agents, AGENTS, rows, columns][:, WAIT] == 0.5
     pull = np.where(is_thrifty, _THRIFTY_PULL, _PULL)[:, None]
     leant = logits - pull * np.sign(views[agents, COST_TO_GO, rows, columns])
     leant[:, WAIT] += _THRIFTY_REST * (is_thrifty & is_home)

@@ -38,7 +38,9 @@ class LearnedPolicy(LocalPolicy):
     def __init__(
         self, layers: list[tuple[Array, Array]], about: dict[str, Any], deterministic: bool = False
     ) -> None:
-        self.layers, self.about, self.deterministic = layers, about, flag(deterministic, "deterministic")
+        self.layers = layers
+        self.about = about
+        self.deterministic = flag(deterministic, "deterministic")
         if self.is_careful:
             self.keys = CAREFUL_KEYS
         if self.is_generalist or self.is_careful:  # Its file has 16 bits for each weight.

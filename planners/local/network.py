@@ -22,12 +22,14 @@ def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
     On a grid it takes the cells within three steps each way: those that bear on the next moves. The
     nearest costs get the most contrast, and bearings become four planes: up, right, down and left.
     """
-    view, count = obs["view"], len(obs["view"])
+    view = obs["view"]
+    count = len(obs["view"])
     parts = [view]
     if view.ndim == 4:
         radius = view.shape[-1] // 2
         near, nearest = (slice(max(radius - sight, 0), radius + sight + 1) for sight in (_NEAR, _NEAREST))
-        agents, bearing = view[:, AGENTS, near, near], view[:, BEARING, nearest, nearest] * 8
+        agents = view[:, AGENTS, near, near]
+        bearing = view[:, BEARING, nearest, nearest] * 8
         parts = [agents == 1, agents == 0.5, (view[:, COST_TO_GO, near, near] * radius).clip(-1, 1)]
         parts += [view[:, channel, nearest, nearest] for channel in (OBSTACLES, TRANSIT, RISKY)]
         parts += [
@@ -41,18 +43,24 @@ def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
 @kernel
 def _fill_planes(views: FloatArray, out: FloatArray) -> None:
     """The part of `features` that comes from a grid view of at least the radius _NEAR."""
-    radius, wide, narrow = views.shape[-1] // 2, (2 * _NEAR + 1) ** 2, (2 * _NEAREST + 1) ** 2
+    radius = views.shape[-1] // 2
+    wide = (2 * _NEAR + 1) ** 2
+    narrow = (2 * _NEAREST + 1) ** 2
     for agent in range(len(views)):
-        view, own, at = views[agent], out[agent], 0
+        view = views[agent]
+        own = out[agent]
+        at = 0
         for row in range(radius - _NEAR, radius + _NEAR + 1):
             for col in range(radius - _NEAR, radius + _NEAR + 1):
-                own[at], own[at + wide] = view[AGENTS, row, col] == 1, view[AGENTS, row, col] == 0.5
+                own[at] = view[AGENTS, row, col] == 1
+                own[at + wide] = view[AGENTS, row, col] == 0.5
                 own[at + 2 * wide] = min(max(view[COST_TO_GO, row, col] * radius, -1), 1)
                 at += 1
         at = _NEAR_PLANES * wide
         for row in range(radius - _NEAREST, radius + _NEAREST + 1):
             for col in range(radius - _NEAREST, radius + _NEAREST + 1):
-                own[at], own[at + narrow] = view[OBSTACLES, row, col], view[TRANSIT, row, col]
+                own[at] = view[OBSTACLES, row, col]
+                own[at + narrow] = view[TRANSIT, row, col]
                 own[at + 2 * narrow] = view[RISKY, row, col]
                 bearing = view[BEARING, row, col] * 8
                 own[at + 3 * narrow] = (bearing == 8) | (abs(bearing - 1.5) < 1)

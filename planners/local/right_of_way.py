@@ -65,7 +65,8 @@ class RightOfWay:
         return {name: _granted(name, wishes.get(name, WAIT), mask) for name, mask in masks.items()}
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
-        policy, rule = self.policy, self._planned_rule()
+        policy = self.policy
+        rule = self._planned_rule()
         if not (isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy) and policy.takes_batches):
             return None
         preferences = Preferences(policy, seeds)

@@ -51,11 +51,10 @@ class SB3Agent(LocalPolicy):
     def __init__(
         self, model: Any, deterministic: bool = True, *, normalize: Any = None, frames: int = 1
     ) -> None:
-        self.policy, self.deterministic = (
-            getattr(model, "policy", model),
-            flag(deterministic, "deterministic"),
-        )
-        env, frames = getattr(model, "env", None), whole(frames, "frames", 1, _MOST_FRAMES)
+        self.policy = getattr(model, "policy", model)
+        self.deterministic = flag(deterministic, "deterministic")
+        env = getattr(model, "env", None)
+        frames = whole(frames, "frames", 1, _MOST_FRAMES)
         if env is not None and hasattr(env, "num_envs") and normalize is None and frames == 1:
             self.training = from_env(env)
         else:

@@ -133,15 +133,14 @@ class History:
     """The frames of some episodes, which begin together."""
 
     def __init__(self, stack: Stack, space: Any) -> None:
-        self._stack, self._space = stack, space
+        self._stack = stack
+        self._space = space
         self._frames: dict[str, Array] = {}
 
     def _push(self, key: str, frame: Array, live: IntArray) -> Array:
         # VecFrameStack keeps even normalised frames in the dtype of the space.
-        frame, first = (
-            frame.astype((self._space[key] if key else self._space).dtype),
-            self._stack.channels_first,
-        )
+        frame = frame.astype((self._space[key] if key else self._space).dtype)
+        first = self._stack.channels_first
         axis = 2 if (first[key] if isinstance(first, dict) else first) else -1
         if key not in self._frames:
             self._frames[key] = np.concatenate([np.zeros_like(frame)] * self._stack.frames, axis)

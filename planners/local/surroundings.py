@@ -141,8 +141,12 @@ def _explore(view: FloatArray, is_home: bool, walk: _Walk) -> int:
     """Returns the first move towards the nearest busy cell. It is _NOWHERE for an agent that may rest."""
     for cell in range(len(walk.steps)):
         walk.steps[cell] = _UNREACHED
-    walk.steps[CENTRE], walk.first_move[CENTRE], walk.queue[0] = 0, _UP, CENTRE
-    done, count, facing = 0, 1, _NOWHERE if is_home else _UP
+    walk.steps[CENTRE] = 0
+    walk.first_move[CENTRE] = _UP
+    walk.queue[0] = CENTRE
+    done = 0
+    count = 1
+    facing = _NOWHERE if is_home else _UP
     while done < count and walk.steps[walk.queue[done]] < _REACH:
         cell = walk.queue[done]
         done += 1
@@ -206,7 +210,8 @@ def _bearing(view: FloatArray, cell: int, action: int) -> float:
 def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
     view, frame = sight.planes, sight.frame
     for number in range(_PATCH.shape[1]):
-        cell, at = _PATCH[frame, number], number * _PATCH_FEATURES
+        cell = _PATCH[frame, number]
+        at = number * _PATCH_FEATURES
         if walk.steps[cell] != _UNREACHED:
             out[at] = 1
             out[at + 1] = view[COST_TO_GO, cell] * sight.per_move / max(walk.steps[cell], 1)
@@ -215,7 +220,8 @@ def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
             out[at + 4] = STRONG * _bearing(view, cell, _FRAMES[frame, _UP])
             out[at + 5] = STRONG * _bearing(view, cell, _FRAMES[frame, _RIGHT])
     for number in range(_CORE.shape[1]):
-        cell, at = _CORE[frame, number], _CORE_BEGINS + number * _CORE_FEATURES
+        cell = _CORE[frame, number]
+        at = _CORE_BEGINS + number * _CORE_FEATURES
         if walk.steps[cell] != _UNREACHED:
             out[at] = STRONG * (view[TRANSIT, cell] == 1)
             out[at + 1] = STRONG * (view[TRANSIT, cell] == 0.5)
@@ -225,7 +231,9 @@ def _write_patch(sight: _Sight, walk: _Walk, out: FloatArray) -> None:
 @subkernel
 def _ways_on(sight: _Sight, behind: int, cell: int) -> tuple[int, int]:
     """How many there are, and the cheapest one in sight. What lies beyond the view counts as free."""
-    count, best, least = 0, _NOWHERE, np.inf
+    count = 0
+    best = _NOWHERE
+    least = np.inf
     for turned in range(1, len(MOVES)):
         action = _FRAMES[sight.frame, turned]
         aim = NEIGHBOURS[cell, action]
@@ -233,13 +241,15 @@ def _ways_on(sight: _Sight, behind: int, cell: int) -> tuple[int, int]:
         if aim != behind and _is_free(sight.planes, aim):
             count += 1
             if aim != CENTRE and sight.planes[COST_TO_GO, aim] < least - _EQUAL_COSTS:
-                best, least = action, sight.planes[COST_TO_GO, aim]
+                best = action
+                least = sight.planes[COST_TO_GO, aim]
     return count, best
 
 
 @subkernel
 def _write_trail(sight: _Sight, action: int, out: FloatArray) -> None:
-    view, behind = sight.planes, CENTRE
+    view = sight.planes
+    behind = CENTRE
     for at in range(0, _TRAIL_STEPS * _TRAIL_FEATURES, _TRAIL_FEATURES):
         if action == _NOWHERE or not _is_free(view, NEIGHBOURS[behind, action]):
             return
@@ -252,17 +262,17 @@ def _write_trail(sight: _Sight, action: int, out: FloatArray) -> None:
         out[at + 4] = STRONG * _is_busy(view, cell)
         out[at + 5] = STRONG * (view[AGENTS, cell] == 0.5)
         out[at + 6] = STRONG * _bearing(view, cell, action)
-        behind, action = cell, onward
+        behind = cell
+        action = onward
 
 
 @subkernel
 def _write_own(sight: _Sight, goal_offset: FloatArray, in_transit: bool, out: FloatArray) -> None:
     """The frame is among them, so that agents can agree on who gives way."""
-    ahead, aside = (
-        _along(_FRAMES[sight.frame, _UP], goal_offset),
-        _along(_FRAMES[sight.frame, _RIGHT], goal_offset),
-    )
-    out[0], out[1] = min(max(ahead / 4, -1), 1), min(max(aside / 4, -1), 1)
+    ahead = _along(_FRAMES[sight.frame, _UP], goal_offset)
+    aside = _along(_FRAMES[sight.frame, _RIGHT], goal_offset)
+    out[0] = min(max(ahead / 4, -1), 1)
+    out[1] = min(max(aside / 4, -1), 1)
     out[2 + min(int(abs(ahead) + abs(aside)), 4)] = 1
     out[7 + sight.frame // 2] = 1
     out[11] = 1 - 2 * (sight.frame % 2)
@@ -280,7 +290,8 @@ def _is_alone(view: FloatArray, walk: _Walk) -> bool:
 
 @subkernel
 def _write_allowed(sight: _Sight, walk: _Walk, mask: BoolArray, out: BoolArray) -> None:
-    costs, best = sight.planes[COST_TO_GO], _FRAMES[sight.frame, _UP]
+    costs = sight.planes[COST_TO_GO]
+    best = _FRAMES[sight.frame, _UP]
     must_get_closer = mask[best] and costs[NEIGHBOURS[CENTRE, best]] < 0 and _is_alone(sight.planes, walk)
     for turned, action in enumerate(_FRAMES[sight.frame]):
         gets_closer = costs[NEIGHBOURS[CENTRE, action]] < 0
@@ -291,7 +302,9 @@ def _write_allowed(sight: _Sight, walk: _Walk, mask: BoolArray, out: BoolArray) 
 def _describe(given: _Given, walk: _Walk, found: _Found) -> int:
     count = 0
     for agent, view in enumerate(given.views):
-        goal_offset, mask, features = given.goal_offsets[agent], given.masks[agent], found.features[count]
+        goal_offset = given.goal_offsets[agent]
+        mask = given.masks[agent]
+        features = found.features[count]
         in_transit = not (mask[_UP] or mask[_DOWN] or mask[_LEFT] or mask[_RIGHT])
         # The blank rows of absent agents count as home.
         is_home = goal_offset[0] == 0 and goal_offset[1] == 0 and not (in_transit and view[TRANSIT, CENTRE])
@@ -356,7 +369,8 @@ def usual_views(views: Array) -> FloatArray:
 
 def surroundings(obs: Mapping[str, Array], spare_features: int = 0) -> Surroundings:
     """From observations with one axis, for the agent, in front. The caller fills any spare features."""
-    agents, offsets = len(obs["view"]), np.require(obs["goal_offset"], np.float32, ["C", "W"])
+    agents = len(obs["view"])
+    offsets = np.require(obs["goal_offset"], np.float32, ["C", "W"])
     views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], CELLS)
     features = np.empty((agents, SIZE + spare_features), np.float32)
     found = _Found(np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), features)

@@ -52,7 +52,8 @@ class ConstraintTable:
             if self._count == len(self.rows):
                 self.rows = doubled(self.rows)
             self.rows[self._count] = agent, *ban, binds_the_others, last
-            last, self._count = self._count, self._count + 1
+            last = self._count
+            self._count = self._count + 1
         return last
 
     def bans_of(self, agent: int, last: int) -> Iterator[Ban]:
@@ -71,7 +72,10 @@ class Rules(NamedTuple):
     settle: int
 
     def plus(self, bans: Iterable[Sequence[int]], goal: int) -> "Rules":
-        keys, closed, horizon, settle = set(self.keys), dict(self.closed), self.horizon, self.settle
+        keys = set(self.keys)
+        closed = dict(self.closed)
+        horizon = self.horizon
+        settle = self.settle
         for place, first, last in bans:
             if last == FOREVER:
                 last = closed[place] = min(first, closed.get(place, FOREVER))

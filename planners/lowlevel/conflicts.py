@@ -26,14 +26,17 @@ class Conflicts(NamedTuple):
 @subkernel
 def _note(out: Conflicts, count: int, key: int, probability: float) -> int:
     if count < len(out.keys):
-        out.keys[count], out.probability[count] = key, probability
+        out.keys[count] = key
+        out.probability[count] = probability
     return count + 1
 
 
 @kernel
 def _intersect(one: Presence, other: Presence, out: Conflicts) -> tuple[int, float]:
     """`one` must not end before `other`. Writes the conflicts that fit; counts and sums them all."""
-    count, at, total = 0, 0, 0.0
+    count = 0
+    at = 0
+    total = 0.0
     for index, key in enumerate(one.keys):
         if key >> TIME_SHIFT <= other.end:
             while at < len(other.keys) - 1 and other.keys[at] < key:

@@ -16,7 +16,9 @@ class Crowd(Traffic):
 
     def __init__(self, places: int, *, weighted: bool = False, tails: bool = False, lead: int = 0) -> None:
         super().__init__(places)
-        self._weighted, self._tails, self._lead = weighted, tails, lead
+        self._weighted = weighted
+        self._tails = tails
+        self._lead = lead
         self.routes: dict[int, Route] = {}
 
     def _count(self, route: Route, sign: float) -> list[int]:

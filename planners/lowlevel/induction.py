@@ -43,7 +43,8 @@ def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, verte
             )
         # Ties go to the stationary action, which keeps the exceptions few.
         if total < best or (total == best and action == usual and vertex != query.goal):
-            best, choice = total, action
+            best = total
+            choice = action
     changed = best != values.value[time, vertex]
     values.value[time, vertex] = best
     values.action[time, vertex] = WAIT if vertex == query.goal and best == values.stay[time] else choice
@@ -93,7 +94,9 @@ class Induction:
     """One agent's values and actions for every vertex and time. `tail` applies from the horizon on."""
 
     def __init__(self, graph: Graph, tail: CostToGo, budget: Budget) -> None:
-        self._graph, self._tail, self._budget = graph, tail, budget
+        self._graph = graph
+        self._tail = tail
+        self._budget = budget
         stale = np.zeros((1, graph.num_vertices + 1), bool)
         self.values = Values(tail.value[None].copy(), tail.action[None].copy(), np.zeros(1), stale)
 
@@ -123,8 +126,10 @@ class Induction:
 
     def repair(self, table: Table, query: Query, changes: Iterable[tuple[int, int]]) -> float:
         """Algorithm 2: the same result, after the table has changed at these (place, time) alone."""
-        query, graph = self._extend(query), self._graph
-        values, before = self.values, self.values.stay.copy()
+        query = self._extend(query)
+        graph = self._graph
+        values = self.values
+        before = values.stay.copy()
         price_staying(table, query, values.stay)
         values.stale[np.ix_(before != values.stay, [query.goal, -1])] = True
         for place, time in changes:

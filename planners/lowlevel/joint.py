@@ -59,7 +59,8 @@ def first_meeting(
             return (now + 1) << TIME_SHIFT | min(mine & theirs)
         supports = [{position for position, _ in made} for made in moves]
     # Both policies are stationary now, so a pair of positions that has come up before brings nothing new.
-    layer, seen = list(product(supports[0], supports[1])), set()
+    layer = list(product(supports[0], supports[1]))
+    seen = set()
     while layer:
         following = []
         for one, other in layer:
@@ -72,7 +73,8 @@ def first_meeting(
                 if (mine_at, theirs_at) not in seen:
                     seen.add((mine_at, theirs_at))
                     following.append((mine_at, theirs_at))
-        layer, time = following, time + 1
+        layer = following
+        time = time + 1
     return None
 
 
@@ -90,7 +92,8 @@ def _joint_steps(
 def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Budget) -> bool:
     steps = stepper(graph)
     begin, home = (tuple((vertex, 0) for vertex in ends) for ends in (starts, goals))
-    stack, seen = [begin], {begin}
+    stack = [begin]
+    seen = {begin}
     while stack and home not in seen:
         options = [
             [step for action in range(graph.num_actions) for step in steps(at, action)] for at in stack.pop()

@@ -120,10 +120,13 @@ class _Trip(NamedTuple):
 @subkernel
 def _enter(buffers: _Buffers, place: int, mass: float) -> None:
     cursor = buffers.cursor[0]
-    key, at = cursor.time << TIME_SHIFT | place, buffers.entry_of[place]
+    key = cursor.time << TIME_SHIFT | place
+    at = buffers.entry_of[place]
     if at >= cursor.entries or buffers.entries[at].key != key:
         at = buffers.entry_of[place] = cursor.entries
-        buffers.entries[at].key, buffers.entries[at].mass, buffers.entries[at].standing = key, 0.0, _PASSING
+        buffers.entries[at].key = key
+        buffers.entries[at].mass = 0.0
+        buffers.entries[at].standing = _PASSING
         cursor.entries += 1
     buffers.entries[at].mass += mass
 
@@ -144,12 +147,14 @@ def _begin(policy: Policy, trip: _Trip, buffers: _Buffers) -> None:
 def _is_over(trip: _Trip, buffers: _Buffers) -> bool:
     """Whether all has settled, or what has not may be cut off. It also brings the leak up to date."""
     cursor = buffers.cursor[0]
-    leak, some_away = 0.0, cursor.flights > 0
+    leak = 0.0
+    some_away = cursor.flights > 0
     for flight in buffers.flights[: cursor.flights]:
         leak += flight.mass
     for entry in buffers.entries[cursor.layer : cursor.entries]:
         if entry.standing != _PASSING and entry.key & PLACE_MASK != trip.goal:
-            leak, some_away = leak + entry.standing, True
+            leak = leak + entry.standing
+            some_away = True
     cursor.leak = max(leak, LEAST_POSITIVE) if some_away else 0.0
     too_slow = trip.negligible > 0 and cursor.entries > _SLOW_POLICY_ENTRIES
     may_cut = cursor.time >= trip.until and (leak < trip.negligible or too_slow)
@@ -180,17 +185,24 @@ def _take_off(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: Bo
                 outcomes, vertex, _action(policy, first, cursor.exception, entry.key, reached)
             )
             for at in range(begin, end):
-                flight, share = buffers.flights[cursor.flights], outcomes.probability[at]
-                flight.mass, flight.home_time = entry.standing * share, cursor.home_time * share
-                flight.outcome, flight.origin, flight.lands = at, vertex, cursor.time + outcomes.duration[at]
+                flight = buffers.flights[cursor.flights]
+                share = outcomes.probability[at]
+                flight.mass = entry.standing * share
+                flight.home_time = cursor.home_time * share
+                flight.outcome = at
+                flight.origin = vertex
+                flight.lands = cursor.time + outcomes.duration[at]
                 cursor.flights += 1
 
 
 @subkernel
 def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
     """Go one timestep on: enter what the flights hold, and keep those that have not landed."""
-    cursor, kept = buffers.cursor[0], 0
-    cursor.time, cursor.layer, cursor.home_time = cursor.time + 1, cursor.entries, 0.0
+    cursor = buffers.cursor[0]
+    kept = 0
+    cursor.time = cursor.time + 1
+    cursor.layer = cursor.entries
+    cursor.home_time = 0.0
     for flight in buffers.flights[: cursor.flights]:
         target = outcomes.target[flight.outcome]
         _enter(buffers, outcomes.place[flight.outcome], flight.mass)
@@ -209,9 +221,11 @@ def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
 
 @subkernel
 def _include(buffers: _Buffers, place: int) -> None:
-    cursor, at = buffers.cursor[0], buffers.entry_of[place]
+    cursor = buffers.cursor[0]
+    at = buffers.entry_of[place]
     if at >= cursor.tail or buffers.tail[at] != place:
-        buffers.entry_of[place], buffers.tail[cursor.tail] = cursor.tail, place
+        buffers.entry_of[place] = cursor.tail
+        buffers.tail[cursor.tail] = place
         cursor.tail += 1
 
 
@@ -243,7 +257,8 @@ def _propagate(
     """Unless it is `fresh`, it carries on from where it paused or ran out of room."""
     if fresh:
         _begin(policy, trip, buffers)
-    cursor, work = buffers.cursor[0], 0
+    cursor = buffers.cursor[0]
+    work = 0
     while not _is_over(trip, buffers):
         flights = cursor.flights + (cursor.entries - cursor.layer) * trip.most_outcomes
         if flights > len(buffers.flights) or cursor.entries + 2 * flights > len(buffers.entries):
@@ -266,7 +281,8 @@ class Tracer:
     def __init__(
         self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE
     ) -> None:
-        self._graph, self._most = graph, most_entries
+        self._graph = graph
+        self._most = most_entries
         self._negligible = 0.0 if graph.steered else negligible
         self._most_outcomes = int(np.diff(graph.outcomes.first).max())
         places = np.zeros((2, graph.num_places), np.int32)
@@ -284,7 +300,8 @@ class Tracer:
         """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
         trip = _Trip(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
         policy = Policy(*map(np.ascontiguousarray, policy, (np.int16, np.int64, np.int16)))
-        reached, fresh = np.zeros(len(policy.keys), bool), True
+        reached = np.zeros(len(policy.keys), bool)
+        fresh = True
         while (
             status := _pinned_propagate(self._graph.outcomes, policy, trip, self._buffers, reached, fresh)
         ) != _DONE:
@@ -293,7 +310,9 @@ class Tracer:
                 self._grow(budget)
             fresh = False
         end, _, count, _, _, _, tail_size, cost, leak = self._buffers.cursor.item()
-        entries, tail, unsettled = self._buffers.entries[:count], self._buffers.tail[:tail_size].copy(), None
+        entries = self._buffers.entries[:count]
+        tail = self._buffers.tail[:tail_size].copy()
+        unsettled = None
         if leak:
             tail = np.union1d(tail, np.int32(goal))
             unsettled, cost_so_far = self._cut_off(goal)

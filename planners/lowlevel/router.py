@@ -48,9 +48,12 @@ class Optimum(NamedTuple):
 
 class Router:
     def __init__(self, instance: Instance, budget: Budget) -> None:
-        self.instance, self.graph, self.budget = instance, instance.graph, budget
+        self.budget = budget
+        self.graph = instance.graph
+        self.instance = instance
         self._problem: Problem | None = None
-        self.starts, self.goals = instance.start_indices.tolist(), instance.goal_indices.tolist()
+        self.starts = instance.start_indices.tolist()
+        self.goals = instance.goal_indices.tolist()
         self._free: dict[int, CostToGo] = {}
         self._tolled: dict[Hashable, CostToGo] = {}
         self._earliest: dict[int, FloatArray] = {}
@@ -63,7 +66,8 @@ class Router:
     @contextmanager
     def within(self, seconds: float) -> Iterator[None]:
         """Give up on the enclosed work, silently, after this long."""
-        whole, self.budget = self.budget, self.budget.part(seconds)
+        whole = self.budget
+        self.budget = self.budget.part(seconds)
         try:
             with suppress(OutOfBudget):
                 yield
@@ -129,7 +133,8 @@ class Router:
 
     def _estimate(self, agent: int, traffic: Traffic, price: float) -> FloatArray:
         """A sharper bound: the vertices that are parked on before the agent can get there always cost."""
-        earliest, count = self.earliest(agent), self.graph.num_vertices
+        earliest = self.earliest(agent)
+        count = self.graph.num_vertices
         taken = [place for place, time in traffic.parked.items() if place < count and time <= earliest[place]]
         return self._with_tolls(agent, taken, price).value
 
@@ -152,14 +157,16 @@ class Router:
         guide = search.Guide(
             alone, _NO_TAIL if traffic.parked else alone, float(effort.cutoff), float(effort.tolerance)
         )
-        avoid, query = effort.avoid or self.nothing, query._replace(price=float(query.price))
+        avoid = effort.avoid or self.nothing
+        query = query._replace(price=float(query.price))
         return search.Task(self.graph.outcomes, traffic.table, avoid.table, query, guide)
 
     def _search(self, agent: int, traffic: Traffic, task: search.Task, backups: float) -> Optimum | None:
         """None if it takes more than this many backups."""
         if task.query.horizon >= self._memo.at_goal.shape[1]:
             self._memo = self._memo._replace(at_goal=np.empty((3, 2 * task.query.horizon)))
-        tail, afresh = self.free(agent), True
+        tail = self.free(agent)
+        afresh = True
         while backups > 0:
             slice_ = int(min(backups, self._backups_between_checks))
             status, value = search.search(task, self._memo, afresh, slice_)

@@ -88,7 +88,8 @@ class Task(NamedTuple):
 @subkernel
 def _state(task: Task, memo: Memo, vertex: int, time: int) -> int:
     """The number of a state, which is made if it is new."""
-    time, mask = min(time, task.query.horizon), len(memo.slots) - 1
+    time = min(time, task.query.horizon)
+    mask = len(memo.slots) - 1
     slot = ((vertex * _HASH >> 8) + time) & mask
     while memo.slots[slot] < memo.used[_STATES] and memo.states[memo.slots[slot]].slot == slot:
         known = memo.states[memo.slots[slot]]
@@ -98,9 +99,14 @@ def _state(task: Task, memo: Memo, vertex: int, time: int) -> int:
     number = memo.slots[slot] = memo.used[_STATES]
     memo.used[_STATES] += 1
     state = memo.states[number]
-    state.vertex, state.time, state.slot, state.links = vertex, time, slot, _NONE
+    state.vertex = vertex
+    state.time = time
+    state.slot = slot
+    state.links = _NONE
     state.guess = state.value = max(task.guide.estimate[vertex], memo.at_goal[_FLOOR, time])
-    state.solved, state.meetings, state.action = False, 0.0, WAIT
+    state.solved = False
+    state.meetings = 0.0
+    state.action = WAIT
     return number
 
 
@@ -119,7 +125,9 @@ def _expand(task: Task, memo: Memo, state: Records) -> None:
             link.cost = outcomes.duration[at] + (task.query.price * weight if weight > 0 else 0.0)
             barred |= link.cost == np.inf
         for at in range(begin, end):
-            link, target, duration = memo.links[memo.used[_LINKS]], outcomes.target[at], outcomes.duration[at]
+            link = memo.links[memo.used[_LINKS]]
+            target = outcomes.target[at]
+            duration = outcomes.duration[at]
             memo.used[_LINKS] += 1
             link.state = _NONE if barred else _state(task, memo, target, state.time + duration)
             link.meetings = weight_along(task.avoid, outcomes.place[at], target, state.time, duration)
@@ -153,16 +161,22 @@ def _appraise(task: Task, memo: Memo, state: Records, action: int) -> _Option:
     first_link = state.links + begin - outcome_range(task.outcomes, state.vertex, WAIT)[0]
     if begin == end or memo.links[first_link].state == _NONE:
         return _Option(action, np.inf, 0.0, 0.0, _NONE, 0.0)
-    value, meetings, work_left, pending, pending_share = 0.0, 0.0, 0.0, _NONE, 0.0
+    value = 0.0
+    meetings = 0.0
+    work_left = 0.0
+    pending = _NONE
+    pending_share = 0.0
     for at in range(begin, end):
-        link, share = memo.links[first_link + at - begin], task.outcomes.probability[at]
+        link = memo.links[first_link + at - begin]
+        share = task.outcomes.probability[at]
         after = memo.states[link.state]
         value += share * (link.cost + after.value)
         meetings += link.meetings + after.meetings
         if not after.solved:
             work_left += share * (1 + task.guide.estimate[after.vertex])
             if share > pending_share:
-                pending, pending_share = link.state, share
+                pending = link.state
+                pending_share = share
     return _Option(action, value, meetings / (end - begin), work_left, pending, pending_share)
 
 
@@ -184,22 +198,27 @@ def _beats(rival: _Option, best: _Option, tolerance: float) -> bool:
 @subkernel
 def _back_up(task: Task, memo: Memo, state: Records) -> tuple[_Option, float]:
     """The Bellman equation, on bounds. Returns the best action, and the value of the second best."""
-    best, second_value = _staying(task, memo, state), np.inf
+    best = _staying(task, memo, state)
+    second_value = np.inf
     for action in range(task.outcomes.intended.shape[1]):
         rival = _appraise(task, memo, state, action)
         if _beats(rival, best, task.guide.tolerance):
             best, rival = rival, best
         second_value = min(second_value, rival.value)
-    state.action, state.meetings, state.solved = best.action, best.meetings, best.pending == _NONE
+    state.action = best.action
+    state.meetings = best.meetings
+    state.solved = best.pending == _NONE
     state.value = best.value if state.solved else max(best.value, state.value)
     return best, second_value
 
 
 @subkernel
 def _begin(task: Task, memo: Memo) -> None:
-    query, at_goal = task.query, memo.at_goal
+    query = task.query
+    at_goal = memo.at_goal
     price_staying(task.table, query, at_goal[_STAY])
-    floor, meetings = np.inf, 0.0
+    floor = np.inf
+    meetings = 0.0
     for time in range(query.horizon, -1, -1):
         at_goal[_FLOOR, time] = floor = min(at_goal[_STAY, time], floor + 1)
         at_goal[_STAY_MEETINGS, time] = meetings
@@ -207,7 +226,8 @@ def _begin(task: Task, memo: Memo) -> None:
     memo.used[:] = 0
     start = memo.states[_state(task, memo, query.start, 0)]
     if cannot_start(task.table, query):
-        start.value, start.solved = np.inf, True
+        start.value = np.inf
+        start.solved = True
 
 
 @subkernel
@@ -227,7 +247,8 @@ def _visit(task: Task, memo: Memo, number: int) -> int:
     overshoot = _OVERSHOOT + _OVERSHOOT_SHARE * (state.value - state.guess)
     room = min(state.bound, max(second_value, state.value) + overshoot) - state.value
     after = memo.states[best.pending]
-    after.bound, after.caller = after.value + room / best.pending_share + _TIE, number
+    after.bound = after.value + room / best.pending_share + _TIE
+    after.caller = number
     return best.pending
 
 
@@ -236,7 +257,8 @@ def _search(task: Task, memo: Memo, afresh: bool, backups: int) -> tuple[int, fl
     if afresh:
         _begin(task, memo)
     start = memo.states[0]
-    start.bound, start.caller = task.guide.cutoff, 0
+    start.bound = task.guide.cutoff
+    start.caller = 0
     while not start.solved and start.value <= start.bound and start.value < np.inf:
         if backups == 0:
             return PAUSED, start.value
@@ -244,12 +266,15 @@ def _search(task: Task, memo: Memo, afresh: bool, backups: int) -> tuple[int, fl
         state = memo.states[memo.used[_CURRENT]]
         may_stay_for_free = state.vertex == task.query.goal and memo.at_goal[_STAY, state.time] == 0
         if may_stay_for_free:
-            state.value, state.meetings, state.solved = 0.0, memo.at_goal[_STAY_MEETINGS, state.time], True
+            state.value = 0.0
+            state.meetings = memo.at_goal[_STAY_MEETINGS, state.time]
+            state.solved = True
             memo.used[_CURRENT] = state.caller
         elif state.time == task.query.horizon:
             if len(task.guide.tail) == 0:
                 return NEEDS_TAIL, start.value
-            state.value, state.solved = task.guide.tail[state.vertex], True
+            state.value = task.guide.tail[state.vertex]
+            state.solved = True
             memo.used[_CURRENT] = state.caller
         else:
             if state.links == _NONE:
@@ -273,6 +298,7 @@ def exceptions(memo: Memo, stationary: IntArray, keys: IntArray, actions: IntArr
     count = 0
     for state in memo.states[: memo.used[_STATES]]:
         if state.solved and state.links != _NONE and state.action != stationary[state.vertex]:
-            keys[count], actions[count] = np.int64(state.time) << TIME_SHIFT | state.vertex, state.action
+            keys[count] = np.int64(state.time) << TIME_SHIFT | state.vertex
+            actions[count] = state.action
             count += 1
     return count

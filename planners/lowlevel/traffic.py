@@ -46,7 +46,8 @@ def weight_along(table: Table, place: int, target: int, time: int, duration: int
 def _add(table: Table, keys: IntArray, amounts: FloatArray, scale: float, first: int) -> int:
     """Returns how far it got before running out of room. Without `amounts`, each is 1."""
     for at in range(first, len(keys)):
-        time, window = keys[at] >> TIME_SHIFT, table.windows[keys[at] & PLACE_MASK]
+        time = keys[at] >> TIME_SHIFT
+        window = table.windows[keys[at] & PLACE_MASK]
         if not window.begin <= time < window.end:
             size = window.end - window.begin
             begin = max(time - 4 - size // 2, 0) if size == 0 or time < window.begin else window.begin
@@ -57,7 +58,9 @@ def _add(table: Table, keys: IntArray, amounts: FloatArray, scale: float, first:
             table.weights[0] += end - begin
             for old in range(size):
                 table.weights[offset + window.begin - begin + old] = table.weights[window.offset + old]
-            window.begin, window.end, window.offset = begin, end, offset
+            window.begin = begin
+            window.end = end
+            window.offset = offset
         amount = amounts[at] if len(amounts) else 1.0
         table.weights[window.offset + time - window.begin] += scale * amount
     return len(keys)
@@ -77,7 +80,9 @@ class Traffic:
         """Nothing changes from this time on. Whoever fills the table keeps it up to date."""
 
     def add(self, keys: IntArray, scale: float, amounts: FloatArray = _ONES) -> None:
-        keys, amounts, done = np.ascontiguousarray(keys, np.int64), np.ascontiguousarray(amounts, float), 0
+        keys = np.ascontiguousarray(keys, np.int64)
+        amounts = np.ascontiguousarray(amounts, float)
+        done = 0
         while (done := _pinned_add(self.table, keys, amounts, float(scale), done)) < len(keys):
             self.table = self.table._replace(weights=np.pad(self.table.weights, (0, len(self.table.weights))))
 

@@ -47,10 +47,12 @@ class DeltaPolicyCBS(Planner[Solution]):
         self, time_limit: float = 60, prune: float = 0.0, *, plain: bool = False, memory_limit: float = 1.5
     ) -> None:
         super().__init__(time_limit, memory_limit)
-        self.prune, self.plain = number(prune, "prune", 0, 1), flag(plain, "plain")
+        self.prune = number(prune, "prune", 0, 1)
+        self.plain = flag(plain, "plain")
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
-        tree, incumbent = Solver(router, plain=self.plain, prune=self.prune), Incumbent(router, seed=0)
+        tree = Solver(router, plain=self.plain, prune=self.prune)
+        incumbent = Incumbent(router, seed=0)
         try:
             routes = tree.solve() if self.plain else self._search(router, tree, incumbent)
         except OutOfBudget as stop:
@@ -73,7 +75,8 @@ class DeltaPolicyCBS(Planner[Solution]):
 
         The tree's course does not depend on the clock, so the optimum that it finds is always the same one.
         """
-        seconds, agents = min(self.time_limit, _LONGEST_SHARED_TIME), len(router.starts)
+        seconds = min(self.time_limit, _LONGEST_SHARED_TIME)
+        agents = len(router.starts)
         is_few = agents <= _FEW_AGENTS
         if is_few:
             with router.within(_SLOW_NODE_SHARE * seconds):

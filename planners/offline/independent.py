@@ -26,7 +26,8 @@ class Independent(Planner[Solution]):
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
         policies = [Policy.always(router.free(agent).action) for agent in range(instance.num_agents)]
-        risk, tracer = 1.0, Tracer(instance.graph, _MOST_ENTRIES)
+        risk = 1.0
+        tracer = Tracer(instance.graph, _MOST_ENTRIES)
         with suppress(OutOfBudget):
             if instance.num_agents <= _MOST_AGENTS:
                 trips = zip(policies, router.starts, router.goals)

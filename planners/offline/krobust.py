@@ -46,7 +46,8 @@ class Plan(Guarantees):
         for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
             if not in_transit:
                 step, when = self._taken.get(agent, (-1, -1)) if seen.time else (-1, -1)
-                step += when != seen.time
+                if when != seen.time:  # It may be asked twice in one step.
+                    step += 1
                 self._taken[agent] = step, seen.time
                 chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
         return chosen
@@ -58,7 +59,8 @@ class Plan(Guarantees):
 
         def player(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
-            steps, stands = taken[episodes.live], ~episodes.in_transit
+            steps = taken[episodes.live]
+            stands = ~episodes.in_transit
             taken[episodes.live] = np.minimum(steps + stands, longest)
             return table[np.arange(len(table)), steps] * stands
 
@@ -67,7 +69,8 @@ class Plan(Guarantees):
 
 def _nominal(instance: Instance) -> Instance:
     """The instance in which every move takes its shortest time."""
-    graph, table = instance.graph, instance.graph.outcomes
+    table = instance.graph.outcomes
+    graph = instance.graph
     moves = np.flatnonzero(table.intended.ravel() >= 0)
     shortest = np.minimum.reduceat(table.duration, table.first[moves])
     real = moves % graph.num_actions > 0
@@ -76,7 +79,8 @@ def _nominal(instance: Instance) -> Instance:
 
 
 def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
-    actions, time = [], 0
+    actions = []
+    time = 0
     while time < round(route.cost):
         actions.append(route.policy.action(vertex, time))
         [(_, vertex, duration)] = graph.outcomes_of(vertex, actions[-1])
@@ -104,21 +108,22 @@ def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
 
 def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
     """The presence and the expected cost of following `actions` whatever the delays."""
-    graph, vertex, cost = router.graph, router.starts[agent], 0.0
+    graph = router.graph
+    vertex = router.starts[agent]
+    cost = 0.0
     times: IntArray = np.zeros(1, np.int64)
     mass: FloatArray = np.ones(1)
-    keys, masses = [times + vertex], [mass]
+    keys = [times + vertex]
+    masses = [mass]
     for action in actions:
         router.budget.check()
-        outcomes, place = (
-            graph.outcomes_of(vertex, action),
-            graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]],
-        )
+        outcomes = graph.outcomes_of(vertex, action)
+        place = graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]]
         cost += graph.mean_duration[vertex, action]
         for share, target, duration in outcomes:
-            held = [(step, place) for step in range(1, duration + 1)] + [(duration, target)] * (
-                target != vertex
-            )
+            held = [(step, place) for step in range(1, duration + 1)]
+            if target != vertex:
+                held.append((duration, target))
             keys += [(times + step) << TIME_SHIFT | at for step, at in held]
             masses += [mass * share] * len(held)
         times, merged = np.unique([times + duration for *_, duration in outcomes], return_inverse=True)

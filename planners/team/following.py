@@ -42,11 +42,13 @@ def _all_on_course(team: Team, course: Course, progress: _Progress, sight: _Sigh
     """A move that has ended where it began still has its claims, so it is simply due again."""
     on_course = True
     for agent in range(len(sight.vertices)):
-        vertex, move = sight.vertices[agent], progress.next_move[agent] - 1
+        vertex = sight.vertices[agent]
+        move = progress.next_move[agent] - 1
         if not sight.in_transit[agent] and vertex != progress.due[agent]:
             fell_back = move >= course.plan.first[agent] and vertex == course.plan.origin[move]
             if fell_back and team.moves[vertex, course.plan.action[move]].may_stay:
-                progress.next_move[agent], progress.due[agent] = move, vertex
+                progress.next_move[agent] = move
+                progress.due[agent] = vertex
             else:
                 on_course = False
     return on_course
@@ -65,7 +67,8 @@ def _mark_landings(team: Team, progress: _Progress, sight: _Sight, taken: bool) 
 @subkernel
 def _may_go(team: Team, course: Course, progress: _Progress, sight: _Sight, agent: int) -> bool:
     """Whether all that its next move awaits has happened, or happens in this step."""
-    number, clear = progress.next_move[agent], True
+    number = progress.next_move[agent]
+    clear = True
     for at in range(course.order.first[number], course.order.first[number + 1]):
         event = course.order.awaited[at]
         other = course.owner[event // 2]
@@ -82,7 +85,9 @@ def _follow(team: Team, course: Course, progress: _Progress, sight: _Sight, acti
     """Choose the actions, unless some agent is off its course, or the plan has ended with some agent away."""
     if not _all_on_course(team, course, progress, sight):
         return False
-    agents, is_over, all_home = len(actions), True, True
+    agents = len(actions)
+    is_over = True
+    all_home = True
     for agent in range(agents):
         has_a_move = progress.next_move[agent] < course.plan.first[agent + 1]
         progress.goes[agent] = has_a_move and not sight.in_transit[agent]
@@ -97,7 +102,8 @@ def _follow(team: Team, course: Course, progress: _Progress, sight: _Sight, acti
         changed = False
         for agent in range(agents):
             if progress.goes[agent] and not _may_go(team, course, progress, sight, agent):
-                progress.goes[agent], changed = False, True
+                progress.goes[agent] = False
+                changed = True
     _mark_landings(team, progress, sight, False)
     for agent in range(agents):
         if progress.goes[agent]:
@@ -116,8 +122,10 @@ class Follower:
     """It keeps `begun`, each agent's latest action, up to date."""
 
     def __init__(self, team: Team, course: Course, begun: IntArray) -> None:
-        self._team, self._course = team, course
-        goes, taken = np.zeros(len(begun), bool), np.zeros(len(team.moves), bool)
+        self._team = team
+        self._course = course
+        goes = np.zeros(len(begun), bool)
+        taken = np.zeros(len(team.moves), bool)
         self._progress = _Progress(course.plan.first[:-1].copy(), course.starts.copy(), begun, goes, taken)
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:

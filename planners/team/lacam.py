@@ -35,7 +35,8 @@ _SLACK_IN_DEVIATIONS = 3
 
 def _mean_pace(problem: Problem) -> Pace:
     """Moves take their mean time on paper. Slack makes a plan keep apart those who would delay each other."""
-    graph, means = problem.graph, problem.team.moves["mean"]
+    graph = problem.graph
+    means = problem.team.moves["mean"]
     outcomes = graph.outcomes
     squares = np.bincount(graph.moves(), outcomes.probability * outcomes.duration**2.0, means.size)
     moves = graph.arrivals.move
@@ -48,7 +49,10 @@ class _Episode:
     def __init__(
         self, problem: Problem, pace: Pace, course: Course, unlocker: Unlocker | None, seed: int
     ) -> None:
-        self._problem, self._pace, self._unlocker, self._seed = problem, pace, unlocker, seed
+        self._problem = problem
+        self._pace = pace
+        self._unlocker = unlocker
+        self._seed = seed
         watch = ClumpWatch.off(problem.graph)
         self._reaction = Reaction(problem.team, farthest_first(problem), seed, watch)
         self._follower: Follower | None = Follower(problem.team, course, self._reaction.begun)
@@ -66,14 +70,16 @@ class _Episode:
             self._follower = self._plan_again(vertices, in_transit)
             actions = self._follow(vertices, in_transit)
         if actions is None:
-            self._follower, actions = None, self._reaction.step(vertices, in_transit)
+            self._follower = None
+            actions = self._reaction.step(vertices, in_transit)
         return actions
 
     def _follow(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
         return self._follower.step(vertices, in_transit) if self._follower else None
 
     def _plan_again(self, vertices: IntArray, in_transit: BoolArray) -> Follower | None:
-        team, begun = self._problem.team, self._reaction.begun
+        team = self._problem.team
+        begun = self._reaction.begun
         positions = np.where(in_transit, team.moves["aim"][vertices, begun], vertices)
         if len(np.unique(positions)) < len(positions) or positions.min() < 0:
             return None  # Someone else has chosen an agent's actions.
@@ -151,7 +157,8 @@ class LaCAM(OnlineAgent):
             return
         if not solver.exhausted:
             raise OutOfBudget("the iterations were used up")
-        starts, goals = problem.starts.tolist(), problem.team.goals.tolist()
+        starts = problem.starts.tolist()
+        goals = problem.team.goals.tolist()
         if problem.needs_a_plan or hopeless(problem.graph, starts, goals, budget):
             raise infeasible()
         raise PlanningFailed(

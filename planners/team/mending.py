@@ -21,8 +21,10 @@ class Mender:
     """Its plans may be partial: an agent for which no way is found stays, and the others go round it."""
 
     def __init__(self, problem: Problem, pace: Pace, seed: int) -> None:
-        self._problem, self._refiner = problem, Refiner(problem.team, pace, seed)
-        self._random, self._dice = random.Random(seed), new_dice(seed)
+        self._problem = problem
+        self._refiner = Refiner(problem.team, pace, seed)
+        self._random = random.Random(seed)
+        self._dice = new_dice(seed)
 
     def mended(self, rest: Plan, positions: IntArray, astray: list[int]) -> Plan:
         """`rest` has no moves for the agents that have gone astray."""

@@ -42,7 +42,8 @@ def _place(team: Team, step: Step, memory: _Memory, vertices: IntArray, in_trans
     """An agent in transit keeps its claims until it lands."""
     for agent in range(len(vertices)):
         if in_transit[agent]:
-            step.agents[agent].vertex, step.agents[agent].action = vertices[agent], UNDECIDED
+            step.agents[agent].vertex = vertices[agent]
+            step.agents[agent].action = UNDECIDED
             claim(team, step, agent, memory.begun[agent])
     for agent in range(len(vertices)):
         if not in_transit[agent]:
@@ -63,9 +64,11 @@ def _has_to_let_pass(team: Team, step: Step, agent: int) -> bool:
 def _rank_by_scores(step: Step, agent: int, scores: FloatArray) -> None:
     """Actions with equal scores stay in the order that they have."""
     own = step.agents[agent]
-    count, own.count = own.count, 0
+    count = own.count
+    own.count = 0
     for rank in range(count):
-        action, better = step.choices[agent, rank].action, 0
+        action = step.choices[agent, rank].action
+        better = 0
         for score in scores:
             better += score > scores[action]
         offer(step, agent, action, better)
@@ -127,13 +130,15 @@ class Reaction:
     def __init__(
         self, team: Team, order: IntArray, seed: int, watch: ClumpWatch, swaps_by_cost: bool = True
     ) -> None:
-        self._team, self._step = team, Step.empty(team, new_dice(seed))
+        self._team = team
+        self._step = Step.empty(team, new_dice(seed))
         self.begun = np.zeros(len(order), np.int64)
         self._memory = _Memory(np.stack([order, order]), self.begun, swaps_by_cost, watch)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         """`scores` is (agent, action). If they are given, they take the place of the costs."""
-        actions, scores = np.zeros(len(vertices), np.int64), np.ascontiguousarray(scores, float)
+        actions = np.zeros(len(vertices), np.int64)
+        scores = np.ascontiguousarray(scores, float)
         _pinned_react(self._team, self._step, self._memory, vertices, in_transit, scores, actions)
         return actions
 
@@ -142,7 +147,8 @@ class LifelongReaction(Reaction):
     """Nobody stays on a goal, so a push can only fail in a dead end. Only there does the swap rule apply."""
 
     def __init__(self, atlas: Atlas, seed: int, watch: ClumpWatch) -> None:
-        self._errands, self._dead_ends = Errands(atlas), atlas.dead_ends
+        self._errands = Errands(atlas)
+        self._dead_ends = atlas.dead_ends
         super().__init__(self._errands.team, self._errands.order, seed, watch)
 
     def head_for(self, goals: IntArray) -> None:
@@ -151,7 +157,8 @@ class LifelongReaction(Reaction):
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         agents = self._step.agents
         agents["restless"][self._errands.demote_stalled(vertices)] = RESTLESS_STEPS
-        agents["keeps_order"], self._memory.order[0] = ~self._dead_ends[vertices], self._errands.order
+        agents["keeps_order"] = ~self._dead_ends[vertices]
+        self._memory.order[0] = self._errands.order
         return super().step(vertices, in_transit, scores)
 
 

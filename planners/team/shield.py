@@ -68,7 +68,8 @@ class Shielded(OnlineAgent):
     def _scores(self, obs: Observations) -> FloatArray:
         if self._has_scores:
             return self.policy.preferences(obs)
-        actions, first = self.policy.act(obs), next(iter(obs.values()))
+        actions = self.policy.act(obs)
+        first = next(iter(obs.values()))
         return preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], len(first["action_mask"]))
 
     def _decide(self, controller: Any, obs: Observations, seen: TeamState) -> IntArray:
@@ -77,13 +78,12 @@ class Shielded(OnlineAgent):
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         if not (self._has_scores and self.policy.takes_batches):
             return None
-        live_shields, preferences = (
-            self._controllers(seeds),
-            Preferences(self.policy, seeds, whole_order=True),
-        )
+        live_shields = self._controllers(seeds)
+        preferences = Preferences(self.policy, seeds, whole_order=True)
 
         def player(episodes: Episodes) -> IntArray:
-            shields, scores = live_shields(episodes), preferences(episodes.observations(), episodes.live)
+            shields = live_shields(episodes)
+            scores = preferences(episodes.observations(), episodes.live)
             rows = zip(shields, episodes.vertices, episodes.in_transit, scores)
             return np.array([shield.step(*sight) for shield, *sight in rows])
 

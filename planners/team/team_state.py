@@ -25,7 +25,8 @@ def _find_who_only_waits(
     intended: IntArray, indices: IntArray, masks: IntArray, only_waits: BoolArray
 ) -> bool:
     """`indices` holds all agents' numbers, and then their vertices. Returns whether they are as usual."""
-    count, actions = len(only_waits), intended.shape[1]
+    count = len(only_waits)
+    actions = intended.shape[1]
     for row in range(count):
         vertex = indices[count + row]
         if indices[row] != row or not 0 <= vertex < len(intended):

@@ -17,7 +17,9 @@ class Unlocker:
     """`risk` is the highest probability of a collision that one try may have."""
 
     def __init__(self, problem: Problem, risk: float) -> None:
-        self._graph, self._team, self._risk = problem.graph, problem.team, risk
+        self._graph = problem.graph
+        self._team = problem.team
+        self._risk = risk
         one, other = locks(problem.graph)
         self._locks = np.stack([one, other], axis=1)[one < other]
 

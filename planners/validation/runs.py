@@ -73,7 +73,8 @@ def _merge_landed(state: _State, first: int, last: int) -> None:
 @subkernel
 def _act(outcomes: Outcomes, tables: Tables, state: _State, span: tuple[int, int], count: int) -> int:
     """Write one agent's runs of the next timestep after the first `count`, and return the new count."""
-    time, agent = state.clock[0].time, state.runs[span[0]].agent
+    time = state.clock[0].time
+    agent = state.runs[span[0]].agent
     begin = end = state.next_exception[agent]
     while end < tables.first[agent + 1] and tables.time[end] == time:
         state.marks[tables.vertex[end]] = tables.action[end]
@@ -90,18 +91,15 @@ def _act(outcomes: Outcomes, tables: Tables, state: _State, span: tuple[int, int
                 outcomes, vertex, action if outcomes.intended[vertex, action] >= 0 else WAIT
             )
             for at in range(first, last):
-                new, share = state.following[count], outcomes.probability[at]
-                new.mass, new.arrived, new.lands = (
-                    run.mass * share,
-                    run.arrived * share,
-                    time + outcomes.duration[at],
-                )
-                new.agent, new.origin, new.target, new.place = (
-                    agent,
-                    vertex,
-                    outcomes.target[at],
-                    outcomes.place[at],
-                )
+                new = state.following[count]
+                share = outcomes.probability[at]
+                new.mass = run.mass * share
+                new.arrived = run.arrived * share
+                new.lands = time + outcomes.duration[at]
+                new.agent = agent
+                new.origin = vertex
+                new.target = outcomes.target[at]
+                new.place = outcomes.place[at]
                 count += 1
     for vertex in tables.vertex[begin:end]:
         state.marks[vertex] = _NONE
@@ -115,7 +113,10 @@ def _hold(state: _State, count: int, run: Records, place: int) -> int:
         state.holdings[latest].mass += run.mass
         return count
     holding = state.holdings[count]
-    holding.mass, holding.agent, holding.place, holding.earlier = run.mass, run.agent, place, latest
+    holding.mass = run.mass
+    holding.agent = run.agent
+    holding.place = place
+    holding.earlier = latest
     holding.others = 0.0 if latest == _NONE else state.holdings[latest].others + state.holdings[latest].mass
     state.marks[place] = count
     return count + 1
@@ -123,7 +124,8 @@ def _hold(state: _State, count: int, run: Records, place: int) -> int:
 
 @subkernel
 def _note_conflicts(state: _State) -> None:
-    clock, count = state.clock[0], 0
+    clock = state.clock[0]
+    count = 0
     for run in state.runs[: clock.runs]:
         count = _hold(state, count, run, run.place)
         if run.lands == clock.time and run.target != run.origin:
@@ -133,9 +135,13 @@ def _note_conflicts(state: _State) -> None:
         clock.expected += holding.mass * holding.others
         earlier = holding.earlier
         while earlier != _NONE and clock.conflicts < len(state.conflicts):
-            rival, conflict = state.holdings[earlier], state.conflicts[clock.conflicts]
-            conflict.one, conflict.other, conflict.time = rival.agent, holding.agent, clock.time
-            conflict.place, conflict.probability = holding.place, rival.mass * holding.mass
+            rival = state.holdings[earlier]
+            conflict = state.conflicts[clock.conflicts]
+            conflict.one = rival.agent
+            conflict.other = holding.agent
+            conflict.time = clock.time
+            conflict.place = holding.place
+            conflict.probability = rival.mass * holding.mass
             clock.conflicts += 1
             earlier = rival.earlier
 
@@ -152,19 +158,24 @@ def _advance(outcomes: Outcomes, tables: Tables, state: _State, until: int, most
             while last < clock.runs and state.runs[last].agent == state.runs[first].agent:
                 last += 1
             _merge_landed(state, first, last)
-            count, first = _act(outcomes, tables, state, (first, last), count), last
+            count = _act(outcomes, tables, state, (first, last), count)
+            first = last
         for at in range(count):
             state.runs[at] = state.following[at]
-        clock.time, clock.runs, clock.work = clock.time + 1, count, clock.work + count + 1
+        clock.time = clock.time + 1
+        clock.runs = count
+        clock.work = clock.work + count + 1
         _note_conflicts(state)
 
 
 class Runs:
     def __init__(self, instance: Instance, tables: Tables) -> None:
-        self._outcomes, self._tables = instance.graph.outcomes, tables
+        self._outcomes = instance.graph.outcomes
+        self._tables = tables
         self._most_outcomes = int(np.diff(self._outcomes.first).max())
         runs = np.zeros(instance.num_agents, _RUN)
-        runs["mass"], runs["agent"] = 1.0, np.arange(len(runs))
+        runs["mass"] = 1.0
+        runs["agent"] = np.arange(len(runs))
         runs["origin"] = runs["target"] = runs["place"] = instance.start_indices
         self._state = _State(
             runs,
@@ -209,7 +220,8 @@ class Runs:
 
     def keep_only(self, agents: list[int]) -> None:
         kept = self.current[np.isin(self.current["agent"], agents)]
-        self._state.runs[: len(kept)], self._clock["runs"] = kept, len(kept)
+        self._state.runs[: len(kept)] = kept
+        self._clock["runs"] = len(kept)
 
     def advance(self, until: int) -> None:
         """Go some way towards this time."""

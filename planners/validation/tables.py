@@ -69,7 +69,8 @@ def _ask(instance: Instance, agent: int, action: Action, horizon: int, usual: In
             raise InputError(f"Agent {agent} has no action {chosen!r} at {graph.names[vertex]!r}.")
         return int(chosen), graph.outcomes_of(vertex, int(chosen)) or graph.outcomes_of(vertex, WAIT)
 
-    exceptions, times = [], [0]
+    exceptions = []
+    times = [0]
     standing: dict[int, set[int]] = defaultdict(set)
     standing[0].add(int(instance.start_indices[agent]))
     while (time := heapq.heappop(times)) < horizon:

@@ -24,7 +24,8 @@ class Tail:
     """It begins with the agent's `runs` at `time`."""
 
     def __init__(self, graph: Graph, usual: IntArray, goal: int, runs: Records, time: int) -> None:
-        self._goal, self._runs = goal, runs.copy()
+        self._goal = goal
+        self._runs = runs.copy()
         flights = zip(runs["origin"].tolist(), runs["target"].tolist(), (runs["lands"] - time).tolist())
         self.states = {(origin if left else target, target, left) for origin, target, left in flights}
         self._outcomes: dict[int, list[tuple[float, int, int]]] = {}  # for each vertex that it can reach
@@ -47,7 +48,8 @@ class Tail:
         for vertex, outcomes in self._outcomes.items():
             for _, target, _ in outcomes:
                 sources[target].append(vertex)
-        homeward, unseen = set(), [self._goal]
+        homeward = set()
+        unseen = [self._goal]
         while unseen:
             homeward.add(vertex := unseen.pop())
             unseen += sources.pop(vertex, ())
@@ -85,7 +87,8 @@ class Tail:
 
 def can_meet(one: Tail, other: Tail) -> bool:
     """Whether some two runs collide, by reachability over pairs of states."""
-    stack, seen = [], set()
+    stack = []
+    seen = set()
     for first in product(one.states, other.states):
         stack.append(first)
         while stack:

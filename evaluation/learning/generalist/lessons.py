@@ -41,14 +41,17 @@ def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> l
             planned.append((instance, teacher))
     if not planned:
         return []
-    arena, lessons = BlockedArena([instance for instance, _ in planned], steps, rng), []
+    arena = BlockedArena([instance for instance, _ in planned], steps, rng)
+    lessons = []
     controllers = [teacher.controller(arena.new_seed()) for _, teacher in planned]
     while len(arena.live):
-        awake, actions = arena.look(), np.zeros(arena.lateness.shape, np.int64)
+        awake = arena.look()
+        actions = np.zeros(arena.lateness.shape, np.int64)
         for episode in arena.live.tolist():
             own = controllers[episode].step(*arena.state_of(episode))
             actions[episode, : len(own)] = own
-        seen, taught = awake.seen, awake.turned(actions)
+        seen = awake.seen
+        taught = awake.turned(actions)
         is_a_lesson = (seen.allowed.sum(axis=1) > 1) & seen.allowed[np.arange(len(taught)), taught]
         # The same lessons serve with a shield and without.
         seen.features[:, SHIELDED.feature] = SHIELDED.value * rng.integers(2, size=len(taught))
@@ -61,12 +64,14 @@ def stuck_states(
     network: Network, instances: Sequence[Instance], steps: int, rng: Generator
 ) -> list[Instance]:
     """Instances that begin where the network has let some agent fall far behind."""
-    arena, found = BlockedArena(instances, steps, rng), []
+    arena = BlockedArena(instances, steps, rng)
+    found = []
     for time in range(1, steps):
         if len(arena.live):
             arena.step(arena.choose(network, arena.look()).actions)
         for episode in arena.live.tolist() if time % _STEPS_BETWEEN_LOOKS == 0 else ():
-            (vertices, _), instance = arena.state_of(episode), instances[episode]
+            (vertices, _) = arena.state_of(episode)
+            instance = instances[episode]
             are_apart = len(np.unique(vertices)) == len(vertices)  # One in transit counts as on its origin.
             if are_apart and arena.lateness[episode].max() >= _STUCK:
                 found.append(Instance.unchecked(instance.graph, vertices, instance.goal_indices, "stuck", ""))

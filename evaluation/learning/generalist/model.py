@@ -60,7 +60,8 @@ class _Outputs(BaseFeaturesExtractor):
         scores = outputs[:, :ACTIONS].masked_fill(~allowed, -torch.inf).log_softmax(dim=1).clamp(min=NEVER)
         everyone = torch.zeros(seen.agents, ACTIONS + 1, device=device)
         everyone[:, 1:ACTIONS] = NEVER
-        everyone[awake[:, None], actions], everyone[awake, ACTIONS] = scores, outputs[:, ACTIONS]
+        everyone[awake[:, None], actions] = scores
+        everyone[awake, ACTIONS] = outputs[:, ACTIONS]
         return everyone
 
 
@@ -88,7 +89,8 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
 
     def _build(self, lr_schedule: Any) -> None:
         self._build_mlp_extractor()
-        self.action_net, self.value_net = _Columns(slice(ACTIONS)), _Columns(slice(ACTIONS, None))  # type: ignore[assignment]
+        self.action_net = _Columns(slice(ACTIONS))  # type: ignore[assignment]
+        self.value_net = _Columns(slice(ACTIONS, None))  # type: ignore[assignment]
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     @property

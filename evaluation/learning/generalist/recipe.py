@@ -42,7 +42,8 @@ class GeneralistRecipe(Recipe):
 
     def play_round(self, number: int, done: int, rng: Generator) -> int:
         instances = drawn(self._late_task if done >= _AISLES_FROM * self.steps else self._task, rng)
-        network, stage = self.policy.network, self.stage(done)
+        network = self.policy.network
+        stage = self.stage(done)
         if stage == "PPO":
             self.cool(done)
             shielded = rng.random(len(instances)) < _SHIELDED_SHARE

@@ -113,7 +113,8 @@ class Arena(ABC):
         return team["vertex"].copy(), team["elapsed"] > 0
 
     def look(self) -> Awake:
-        obs, room = self._sim.as_dict(self._sim.observe(self.live)), self._agents.shape[1]
+        obs = self._sim.as_dict(self._sim.observe(self.live))
+        room = self._agents.shape[1]
         rows = {key: obs[key].reshape(-1, *obs[key].shape[2:]) for key in LEARNER_KEYS}
         seen = self._surroundings(rows, np.repeat(self.shielded[self.live], room))
         slot, agent = np.divmod(seen.awake, room)

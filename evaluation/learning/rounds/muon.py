@@ -5,7 +5,9 @@ from typing import Any
 
 import torch
 
-_MOMENTUM, _SQUARES_MEMORY, _WEIGHT_DECAY = 0.9, 0.999, 0.01
+_MOMENTUM = 0.9
+_SQUARES_MEMORY = 0.999
+_WEIGHT_DECAY = 0.01
 _NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
 _SIZE_OF_ADAMS_STEPS = 0.2  # their root mean square, so that one learning rate serves both
 _LEAST_ROWS = 16  # Biases and the output layer take Adam's steps.
@@ -34,7 +36,8 @@ class Muon(torch.optim.Optimizer):
                 weights.sub_(self._direction(weights), alpha=group["lr"])
 
     def _direction(self, weights: Any) -> torch.Tensor:
-        state, gradient = self.state[weights], weights.grad
+        state = self.state[weights]
+        gradient = weights.grad
         momentum = state.setdefault("momentum", torch.zeros_like(weights)).lerp_(gradient, 1 - _MOMENTUM)
         if weights.ndim == 2 and len(weights) >= _LEAST_ROWS:
             scale = _SIZE_OF_ADAMS_STEPS * max(weights.shape) ** 0.5

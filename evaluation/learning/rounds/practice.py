@@ -44,12 +44,15 @@ class _Course(NamedTuple):
 
 def _decisions(time: int, awake: Awake, choice: Choice) -> _Decisions:
     """Each agent's first choice; and if a shield overruled it, its choice among what was then left."""
-    seen, everyone, taken = awake.seen, np.arange(len(awake.agent)), awake.turned(choice.actions)
+    seen = awake.seen
+    everyone = np.arange(len(awake.agent))
+    taken = awake.turned(choice.actions)
     first = choice.drawn.argmax(axis=1)
     left = seen.allowed & (choice.drawn <= choice.drawn[everyone, taken][:, None])
     overruled = np.flatnonzero((taken != first) & left[everyone, taken] & (left.sum(axis=1) > 1))
     log_left = logsumexp(choice.scores[overruled], axis=1, b=left[overruled]) if len(overruled) else 0.0
-    rows, actions = np.append(everyone, overruled), np.append(first, taken[overruled])
+    rows = np.append(everyone, overruled)
+    actions = np.append(first, taken[overruled])
     return _Decisions(
         time,
         awake.episode[rows],
@@ -73,13 +76,15 @@ def _thinned(decisions: _Decisions, arena: Arena) -> _Decisions:
 def _play(network: Network, arena: Arena) -> tuple[list[_Decisions], _Course]:
     """The arena's last step is not played. There the critic judges where the others have led."""
     steps = arena.steps - 1
-    shape, decisions = (steps + 1, *arena.lateness.shape), []
+    shape = (steps + 1, *arena.lateness.shape)
+    decisions = []
     course = _Course(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32))
     least_weight, leaving = np.where(arena.shielded[:, None], arena.under_a_shield, arena.alone).T[..., None]
     for time in range(steps + 1):
         if not len(arena.live):
             break
-        awake, was_home = arena.look(), arena.home
+        awake = arena.look()
+        was_home = arena.home
         choice = arena.choose(network, awake)
         course.values[time, awake.episode, awake.agent] = _VALUE_UNIT * choice.values
         if time < steps:
@@ -112,7 +117,8 @@ def _share(own: FloatArray, weights: FloatArray, cells: IntArray, shared: FloatA
                 right = cells[time, agent, 1] - cells[time, other, 1]
                 if abs(down) + abs(right) < len(_NEARNESS):
                     weight = _NEARNESS[abs(down) + abs(right)] * weights[time, other]
-                    total, largest = total + weight * own[time, other], max(largest, weight)
+                    total = total + weight * own[time, other]
+                    largest = max(largest, weight)
             shared[time, agent] = total / largest
 
 

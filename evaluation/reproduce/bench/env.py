@@ -39,9 +39,11 @@ def _batched(source: Source, copies: int = _COPIES, steps: int = STEPS, **option
 def _purposeful(instance: Instance, on_goal: str) -> Round:
     """Random actions hardly reach a goal, so here agents go down their costs-to-go. That is not timed."""
     env = BatchedEnv(instance, _COPIES, max_cycles=STEPS, stop_at_goals=False, on_goal=on_goal)
-    obs, actions = env.reset(seed=0)[0], []
+    obs = env.reset(seed=0)[0]
+    actions = []
     for _ in range(STEPS):
-        costs, middle = obs["view"][:, :, COST_TO_GO], obs["view"].shape[-1] // 2
+        costs = obs["view"][:, :, COST_TO_GO]
+        middle = obs["view"].shape[-1] // 2
         actions.append(costs[..., middle + DIRECTIONS[:, 0], middle + DIRECTIONS[:, 1]].argmin(axis=-1))
         obs = env.step(actions[-1])[0]
     return round_of(partial(env.reset, seed=0), env.step, actions, _COPIES * env.num_agents)
@@ -73,7 +75,8 @@ def _in_turns(rounds: dict[str, Round], seconds: float) -> Iterator[str]:
     """The median rates, and their median ratios to the first. Taking turns evens out a busy machine."""
     for play in rounds.values():
         play()  # It warms up.
-    turns, deadline = list[list[float]](), time.perf_counter() + seconds * len(rounds)
+    turns = list[list[float]]()
+    deadline = time.perf_counter() + seconds * len(rounds)
     while len(turns) < _LEAST_TURNS or time.perf_counter() < deadline:
         turns.append([play() for play in rounds.values()])
     rates = np.array(turns).T

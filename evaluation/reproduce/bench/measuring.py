@@ -50,7 +50,9 @@ def _peak_gigabytes() -> float:
 
 
 def _played(row: Row, instance: Instance) -> dict[str, Any]:
-    env, results, seconds = parallel_env(instance, **row.options), [], []
+    env = parallel_env(instance, **row.options)
+    results = []
+    seconds = []
     for seed in range(row.episodes):
         obs, infos = env.reset(seed=seed)
         begin_episode(row.planner, seed)
@@ -107,7 +109,8 @@ def _kept(out: Path | None) -> list[dict[Any, Any]]:
 
 def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFrame]:
     """For each row, one line for each instance. Lines are kept in `out`, and not measured again."""
-    lines, saved_at = _kept(out), -math.inf
+    lines = _kept(out)
+    saved_at = -math.inf
     for row in rows:
         key = {"row": row.label, "limit": getattr(row.planner, "time_limit", 0)}
         instances = {instance.name: instance for instance in row.instances()}

@@ -15,13 +15,18 @@ from ndmapf_env.model.grid import Grid
 from planners import PIBT, DeltaPolicyCBS, LaCAM, PolicyLNS, Shielded
 from planners.local.learned import LearnedPolicy
 
-_RANDOM, _MAZES, _WAREHOUSE, _PUZZLES = "01-random", "02-mazes", "03-warehouse", "05-puzzles"
+_RANDOM = "01-random"
+_MAZES = "02-mazes"
+_WAREHOUSE = "03-warehouse"
+_PUZZLES = "05-puzzles"
 _AGENTS = dict.fromkeys([_RANDOM, _MAZES], (8, 16, 24, 32, 48, 64)) | {_WAREHOUSE: range(32, 193, 32)}
 _LEARNERS_AGENTS = {_RANDOM: (32, 64), _MAZES: (32, 64), _WAREHOUSE: (128,)}
 _ONE_SHOT = {"max_cycles": 128, "on_collision": "block"}
 _LIFELONG = {"max_cycles": 256, "on_collision": "block", "on_goal": "next"}
 _SCENARIOS, _GOALS_EACH = 128, 64
-_START_MARK, _GOAL_MARK, _WALL = "@", "$", "#"
+_START_MARK = "@"
+_GOAL_MARK = "$"
+_WALL = "#"
 
 
 def _folder(settings: Settings) -> Path:
@@ -45,7 +50,8 @@ def _at_the_shelves(folder: Path, agents: int) -> list[Instance]:
     """The warehouse with starts and goals drawn from the cells that its map marks for them."""
     [text] = read_yaml(folder / _WAREHOUSE / MAPS_FILE).values()
     marks = np.array([list(row) for row in text.split()])
-    grid, instances = Grid(marks == _WALL), []
+    grid = Grid(marks == _WALL)
+    instances = []
     docks, shelves = (np.argwhere(marks == mark) for mark in (_START_MARK, _GOAL_MARK))
     for seed in range(_SCENARIOS):
         starts = docks[draws.uniforms(seed, draws.STARTS, len(docks)).argsort()[:agents]]
@@ -61,7 +67,8 @@ def _learners() -> dict[str, Any]:
 
 
 def one_shot(settings: Settings) -> list[Row]:
-    folder, limit = _folder(settings), settings.time_limit or 1
+    folder = _folder(settings)
+    limit = settings.time_limit or 1
     planners = [("dpcbs", DeltaPolicyCBS(limit), 0), ("lns", PolicyLNS(limit), 0), ("lacam", LaCAM(limit), 3)]
     rows = [
         Row(f"puzzles/2-4/{p:g}/{method}", partial(_puzzles, folder, p), planner, episodes)
@@ -83,12 +90,14 @@ def one_shot(settings: Settings) -> list[Row]:
 
 def lifelong(settings: Settings) -> list[Row]:
     """`alone` lets the agents pass through each other, so without delays no method can do better."""
-    folder, rows = _folder(settings), []
+    folder = _folder(settings)
+    rows = []
     load_once = lru_cache(1)(partial(_load, folder))  # These files take seconds to parse.
     for p in (0, 0.2):
         for name, counts in _AGENTS.items():
             for agents in counts:
-                label, load = f"{name[3:]}/{agents}/{p:g}", partial(load_once, name, "lmapf", agents, p)
+                label = f"{name[3:]}/{agents}/{p:g}"
+                load = partial(load_once, name, "lmapf", agents, p)
                 methods = {"lacam": LaCAM(), "pibt": PIBT()} | (_learners() if agents == counts[-1] else {})
                 rows += [
                     Row(f"{label}/{method}", load, agent, 1, _LIFELONG) for method, agent in methods.items()

@@ -96,7 +96,8 @@ def _first(sampler: Callable[[int], Instance], settings: Settings) -> Callable[[
 
 def _online(settings: Settings) -> list[Row]:
     limit = settings.time_limit or 1
-    lacam, pibt = {"lacam": LaCAM(limit)}, {"pibt": PIBT()}
+    lacam = {"lacam": LaCAM(limit)}
+    pibt = {"pibt": PIBT()}
     turns = InstanceSampler(random_map(32, 32, 0.2), 32, WrongTurn(0.05))
     tasks: list[tuple[str, Any, int, dict[str, Any]]] = [
         ("random/32/0.2", preset("random", "test"), 256, lacam | pibt),

@@ -18,7 +18,8 @@ def _hold_others(chart: Chart, scene: Scene, ways: Ways, reached: int) -> int:
     """An agent goes by the number of its cell. Returns the count of holdings."""
     count = 0
     for cell in ways.reached[1:reached]:
-        vertex, is_near = ways.vertex[cell], ways.steps[cell] <= _TRANSIT_STEPS
+        vertex = ways.vertex[cell]
+        is_near = ways.steps[cell] <= _TRANSIT_STEPS
         if scene.agents[cell] > 0 or (is_near and is_taken(scene, vertex, cell)):
             count = hold(chart.holdings, count, vertex, cell, scene.agents[cell] == 0.5)
     return count

@@ -120,9 +120,12 @@ def _count_under_way(view: FloatArray) -> int:
 @subkernel
 def _describe_corridor(chart: Chart, vertex: int, action: int, goal: int, move: Records) -> None:
     """Follow the move on to the next junction. It may lie beyond the view."""
-    length, steps_to_goal, ways_on = 0, 0, 1
+    length = 0
+    steps_to_goal = 0
+    ways_on = 1
     while ways_on == 1 and length < _LONGEST_CORRIDOR:
-        vertex, back = chart.roads.neighbours[vertex, action], OPPOSITE[action]
+        vertex = chart.roads.neighbours[vertex, action]
+        back = OPPOSITE[action]
         length += 1
         if vertex == goal:
             steps_to_goal = length
@@ -163,7 +166,8 @@ def _describe_verdicts(landings: int, verdicts: _Verdicts, move: Records) -> Non
 def _describe_prices(
     chart: Chart, view: FloatArray, lane_costs: FloatArray, vertex: int, action: int, move: Records
 ) -> None:
-    aim, back = chart.roads.neighbours[vertex, action], OPPOSITE[action]
+    aim = chart.roads.neighbours[vertex, action]
+    back = OPPOSITE[action]
     price, duration = chart.prices[vertex, action], chart.durations[vertex, action]
     plain = paths.regret_of(duration, duration, 0.0, paths.plain_cost(view, NEIGHBOURS[CENTRE, action]))
     by_lanes = (
@@ -235,7 +239,9 @@ def _verdicts(
 def _describe_one(
     chart: Chart, sight: Sight, agent: int, lane_costs: FloatArray, ways: Ways, out: Description
 ) -> None:
-    view, vertex, goal = sight.views[agent], sight.vertices[agent], sight.goals[agent]
+    view = sight.views[agent]
+    vertex = sight.vertices[agent]
+    goal = sight.goals[agent]
     scene = Scene(chart.roads, view[AGENTS], view[TRANSIT], view[BEARING], SIDE, CENTRE, sight.times[agent])
     moves, own = out.moves[agent], out.own[agent]
     reached = paths.explore(chart, vertex, ways)

@@ -57,7 +57,8 @@ def explore(chart: Chart, vertex: int, ways: Ways) -> int:
         cell = ways.reached[done]
         done += 1
         for action in range(1, DIRECTIONS):
-            aim, aim_cell = chart.roads.neighbours[ways.vertex[cell], action], NEIGHBOURS[cell, action]
+            aim = chart.roads.neighbours[ways.vertex[cell], action]
+            aim_cell = NEIGHBOURS[cell, action]
             if aim >= 0 and aim_cell >= 0 and ways.steps[aim_cell] == UNREACHED:
                 ways.steps[aim_cell] = ways.steps[cell] + 1
                 ways.vertex[aim_cell] = aim
@@ -86,7 +87,8 @@ def find_regrets(chart: Chart, prices: FloatArray, ways: Ways, count: int) -> No
         for action in range(1, DIRECTIONS):
             aim_cell = NEIGHBOURS[cell, action]
             if aim_cell >= 0 and ways.steps[aim_cell] != UNREACHED:
-                price, duration = prices[vertex, action], chart.durations[vertex, action]
+                price = prices[vertex, action]
+                duration = chart.durations[vertex, action]
                 ways.regret[cell, action] = regret_of(price, duration, ways.cost[cell], ways.cost[aim_cell])
             else:
                 ways.regret[cell, action] = _NO_WAY
@@ -103,7 +105,8 @@ def _hindrance(view: FloatArray, cell: int) -> float:
 
 @subkernel
 def _brushing(chart: Chart, ways: Ways, cell: int, action: int) -> float:
-    landings, total = chart.roads.landings[ways.vertex[cell], action], 0.0
+    landings = chart.roads.landings[ways.vertex[cell], action]
+    total = 0.0
     for direction in range(1, DIRECTIONS):
         side = NEIGHBOURS[cell, direction]
         if direction != action and has(landings, direction) and ways.steps[side] != UNREACHED:

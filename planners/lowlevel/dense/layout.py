@@ -40,11 +40,9 @@ class Layout(NamedTuple):
     def of(cls, graph: Graph) -> "Layout":
         table, vertices = graph.outcomes, graph.num_vertices
         moves = np.empty(table.intended.size, _MOVE)
-        moves["mean"], moves["first"], moves["last"] = (
-            graph.mean_duration.ravel(),
-            table.first[:-1],
-            table.first[1:],
-        )
+        moves["mean"] = graph.mean_duration.ravel()
+        moves["first"] = table.first[:-1]
+        moves["last"] = table.first[1:]
         outcomes = np.empty(len(table.target), _OUTCOME)
         for field in ("probability", "duration", "target", "place"):
             outcomes[field] = getattr(table, field)
@@ -56,7 +54,8 @@ class Layout(NamedTuple):
 
 def _touches(graph: Graph) -> tuple[IntArray, Records]:
     """An outcome holds its place in each of its steps, and its target at the end. Sorted by place."""
-    table, moves = graph.outcomes, graph.moves()
+    table = graph.outcomes
+    moves = graph.moves()
     outcome, step = spans(np.ones_like(table.duration), table.duration + 1)
     under_way = np.stack([table.place[outcome], moves[outcome], step])
     places, *columns = np.unique(np.hstack([under_way, [table.target, moves, table.duration]]), axis=1)

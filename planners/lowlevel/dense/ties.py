@@ -26,7 +26,8 @@ class Scratch(NamedTuple):
     @classmethod
     def empty(cls, layout: Layout, horizon: int) -> "Scratch":
         """From the horizon on a run passes no vertex twice."""
-        times, places = horizon + (layout.vertices + 2) * layout.longest + 1, len(layout.first_touch) - 1
+        times = horizon + (layout.vertices + 2) * layout.longest + 1
+        places = len(layout.first_touch) - 1
         states = np.zeros(times * layout.vertices, _STATE)
         return cls(states, np.empty((times, places), np.int16), np.empty((len(states), 2), np.int64))
 
@@ -42,7 +43,8 @@ def footprint(presence: Presence, lead: int) -> IntArray:
 @subkernel
 def _optimal_actions(layout: Layout, tables: Tables, time: int, vertex: int) -> int:
     time = min(time, tables.lanes[0].horizon)
-    base, bits = time * layout.vertices, 0
+    base = time * layout.vertices
+    bits = 0
     for action in range(layout.actions):
         at = vertex * layout.actions + action
         move = layout.moves[at]
@@ -58,7 +60,9 @@ def _optimal_actions(layout: Layout, tables: Tables, time: int, vertex: int) -> 
 @subkernel
 def _mark_possible(layout: Layout, tables: Tables, states: Records) -> int:
     """Returns the last time of any such state. One in which the agent has settled has no optimal action."""
-    lane, time, end = tables.lanes[0], 0, 0
+    lane = tables.lanes[0]
+    time = 0
+    end = 0
     states[lane.start].status = _POSSIBLE
     while time <= end:
         for vertex in range(layout.vertices):
@@ -84,7 +88,8 @@ def _count_others(footprints: IntArray, goal: int, end: int, others: IntArray) -
             others[time, place] = 0
     for signed in footprints:
         key = max(signed, ~signed)
-        time, place = key >> TIME_SHIFT, key & PLACE_MASK
+        time = key >> TIME_SHIFT
+        place = key & PLACE_MASK
         later += time > end and place == goal
         for held in range(time, (end if signed < 0 else min(time, end)) + 1):
             others[held, place] += 1
@@ -110,19 +115,22 @@ def _choose(layout: Layout, scratch: Scratch, goal: int, end: int, passes_later:
         for vertex in range(layout.vertices):
             state = scratch.states[time * layout.vertices + vertex]
             if state.status == _POSSIBLE:
-                state.action, state.meetings = WAIT, np.inf if state.optimal else passes_later
+                state.action = WAIT
+                state.meetings = np.inf if state.optimal else passes_later
                 for action in range(layout.actions):
                     if state.optimal >> action & 1:
                         met = _meetings(layout, scratch, time, layout.moves[vertex * layout.actions + action])
                         if np.float32(met) < state.meetings:
-                            state.action, state.meetings = action, met
+                            state.action = action
+                            state.meetings = met
         passes_later += scratch.others[time, goal]
 
 
 @subkernel
 def _write_exceptions(layout: Layout, scratch: Scratch, stationary: IntArray, start: int, end: int) -> int:
     """Those that the chosen policy can reach. It leaves all states unreached, for the next use."""
-    count, scratch.states[start].status = 0, _REACHED
+    count = 0
+    scratch.states[start].status = _REACHED
     for time in range(end + 1):
         for vertex in range(layout.vertices):
             state = scratch.states[time * layout.vertices + vertex]

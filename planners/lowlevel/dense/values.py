@@ -61,12 +61,17 @@ class Batch(NamedTuple):
 @subkernel
 def _take_probes(tables: Tables, probes: IntArray, begin: int) -> tuple[int, int]:
     """Give a lane to as many probes as fit. Returns their number, and where their rows end."""
-    count, end = 0, begin
+    count = 0
+    end = begin
     while end < len(probes) and not (count == LANES and probes[end, OPENS]):
         if probes[end, OPENS]:
-            lane, agent = tables.lanes[count], probes[end, AGENT]
-            lane.agent, lane.start, lane.goal = agent, tables.trips[agent, 0], tables.trips[agent, 1]
-            lane.settle, lane.cannot_start = 0, False
+            lane = tables.lanes[count]
+            agent = probes[end, AGENT]
+            lane.goal = tables.trips[agent, 1]
+            lane.start = tables.trips[agent, 0]
+            lane.agent = agent
+            lane.settle = 0
+            lane.cannot_start = False
             count += 1
         end += 1
     return count, end
@@ -88,7 +93,8 @@ def _constant_from(ban: IntArray) -> int:
 
 @subkernel
 def _horizon(tables: Tables, count: int, batch: Batch) -> int:
-    horizon, row = 0, batch.last
+    horizon = 0
+    row = batch.last
     for ban in batch.probes:
         horizon = max(horizon, _constant_from(ban))
     while row != NO_ROW:
@@ -119,14 +125,18 @@ def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizo
     for time in range(horizon + 1):
         for move in range(len(layout.moves)):
             tables.barred[time, move] = 0
-    row, at, number = batch.last, 0, -1
+    row = batch.last
+    at = 0
+    number = -1
     while row != NO_ROW or at < len(batch.probes):
         if row != NO_ROW:
             ban = batch.constraints[row]
-            bits, row = _bound_lanes(tables, count, ban), ban[PREVIOUS]
+            bits = _bound_lanes(tables, count, ban)
+            row = ban[PREVIOUS]
         else:
             ban = batch.probes[at]
-            number, at = number + ban[OPENS], at + 1
+            number = number + ban[OPENS]
+            at = at + 1
             bits = 1 << number
         _impose(layout, tables, ban, bits, horizon)
 
@@ -134,14 +144,16 @@ def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizo
 @subkernel
 def _solve_stationary(layout: Layout, tables: Tables, count: int, horizon: int) -> None:
     """Shortest paths by mean durations, in sweeps that run to and fro until nothing changes."""
-    base, barred = horizon * layout.vertices, tables.barred[horizon]
+    base = horizon * layout.vertices
+    barred = tables.barred[horizon]
     for vertex in range(layout.vertices):
         store(tables.values, base + vertex, filled(np.inf))
     for number in range(count):
         tables.values[base + tables.lanes[number].goal, number] = 0
     has_changed, is_forward = True, True
     while has_changed:
-        has_changed, is_forward = False, not is_forward
+        has_changed = False
+        is_forward = not is_forward
         for step in range(layout.vertices):
             vertex = step if is_forward else layout.vertices - 1 - step
             before = best = load(tables.values, base + vertex)
@@ -159,7 +171,8 @@ def _solve_stationary(layout: Layout, tables: Tables, count: int, horizon: int) 
 @subkernel
 def _back_up(layout: Layout, tables: Tables, count: int, time: int) -> None:
     """The Bellman equation, for all vertices at one time."""
-    base, barred = time * layout.vertices, tables.barred[time]
+    base = time * layout.vertices
+    barred = tables.barred[time]
     for vertex in range(layout.vertices):
         best = filled(np.inf)
         for at in range(unsigned(vertex * layout.actions), unsigned((vertex + 1) * layout.actions)):
@@ -196,5 +209,6 @@ def solve(layout: Layout, tables: Tables, batch: Batch, out: FloatArray) -> int:
         for number in range(count):
             lane = tables.lanes[number]
             out[done + number] = np.inf if lane.cannot_start else tables.values[lane.start, number]
-        done, begin = done + count, end
+        done = done + count
+        begin = end
     return done

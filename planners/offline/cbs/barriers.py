@@ -40,15 +40,14 @@ class _Motion(NamedTuple):
         table, vertices = graph.outcomes, graph.num_vertices
         outcome, done = spans(np.ones_like(table.duration), table.duration + 1)
         goes_on = done < table.duration[outcome]
-        steps, target = np.empty(len(outcome), _STEP), table.target[outcome]
+        steps = np.empty(len(outcome), _STEP)
+        target = table.target[outcome]
         steps["to"] = np.where(goes_on, vertices + goes_on.cumsum() - 1, target)
         steps["origin"] = np.where(
             done == 1, graph.moves()[outcome] // graph.num_actions, np.roll(steps["to"], 1)
         )
-        steps["place"], steps["vertex"] = (
-            table.place[outcome],
-            np.where(goes_on, table.place[outcome], target),
-        )
+        steps["place"] = table.place[outcome]
+        steps["vertex"] = np.where(goes_on, table.place[outcome], target)
         steps = steps[steps["origin"].argsort(kind="stable")]
         left = np.append(np.zeros(vertices, int), (table.duration[outcome] - done)[goes_on])
         first = steps["origin"].searchsorted(np.arange(len(left) + 1))
@@ -75,7 +74,8 @@ class _Side(NamedTuple):
 @subkernel
 def _advance(motion: _Motion, side: _Side, time: int) -> bool:
     """Go on to the layer of this time. Returns whether it has positions, and not too many."""
-    counts, steps = side.counts[0], 0
+    counts = side.counts[0]
+    steps = 0
     for origin in range(counts.positions):
         for step in motion.steps[
             motion.first[side.positions[origin]] : motion.first[side.positions[origin] + 1]
@@ -90,14 +90,17 @@ def _advance(motion: _Motion, side: _Side, time: int) -> bool:
                 side.steps[steps] = step
                 side.steps[steps].origin = origin
                 steps += 1
-    counts.steps, counts.positions = steps, 0
+    counts.steps = steps
+    counts.positions = 0
     for step in side.steps[:steps]:
         at = 0
         while at < counts.positions and side.positions[at] != step.to:
             at += 1
         if at == len(side.positions):
             return False
-        side.positions[at], step.to, counts.positions = step.to, at, max(counts.positions, at + 1)
+        side.positions[at] = step.to
+        step.to = at
+        counts.positions = max(counts.positions, at + 1)
     return steps > 0
 
 
@@ -129,8 +132,12 @@ def _choose_around(one: _Side, other: _Side, compatible: BoolArray, seed: int, t
 
     Returns the smaller of the two shares of a layer, or 0 if the first agent's route is not cut.
     """
-    rows, columns, vertices = one.counts[0].positions, other.counts[0].positions, len(one.to_go)
-    mine, theirs, cuts_the_route = 0, 0, False
+    rows = one.counts[0].positions
+    columns = other.counts[0].positions
+    vertices = len(one.to_go)
+    mine = 0
+    theirs = 0
+    cuts_the_route = False
     for row in range(rows):
         one.chosen[row] = one.positions[row] < vertices and not compatible[row, seed]
         mine += one.chosen[row]
@@ -157,7 +164,9 @@ def _keep_chosen(side: _Side) -> None:
 @kernel
 def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: BoolArray, earliest: int) -> int:
     """Keep the widest pair that cuts both routes. Returns its time, which is not before `earliest`; or 0."""
-    best_time, widest, compatible[0, 0, 0] = 0, 0.0, True
+    best_time = 0
+    widest = 0.0
+    compatible[0, 0, 0] = True
     for time in range(1, _MOST_LAYERS):
         if not (_advance(motion, one, time) and _advance(motion, other, time)):
             break
@@ -166,7 +175,8 @@ def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: Bool
             if _is_on_route(other, seed, time):
                 width = _choose_around(one, other, compatible[time % 2], seed, time)
                 if width > widest:
-                    best_time, widest = time, width
+                    best_time = time
+                    widest = width
                     _keep_chosen(one)
                     _keep_chosen(other)
         if not can_pass and time >= earliest:
@@ -176,7 +186,8 @@ def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: Bool
 
 class Barriers:
     def __init__(self, low: LowLevel) -> None:
-        self._low, self._router = low, low.router
+        self._low = low
+        self._router = low.router
         self._to_go: dict[int, FloatArray] = {}
 
     @cached_property
@@ -186,7 +197,9 @@ class Barriers:
 
     def _side(self, node: Node, agent: int, key: int) -> _Side:
         """The deadline is as early as the agent can be home from the conflict at `key`."""
-        router, graph, place = self._router, self._router.graph, key & PLACE_MASK
+        router = self._router
+        graph = self._router.graph
+        place = key & PLACE_MASK
         if agent not in self._to_go:
             self._to_go[agent] = dijkstra(graph.fastest.T, indices=router.goals[agent])
         ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]

@@ -84,17 +84,16 @@ class _Split(NamedTuple):
 def _best_split(node: Node, encounter: Encounter, menu: _Menu, values: Iterator[float]) -> _Split:
     """By integer programming's product rule: both children should cost more, but one large rise counts."""
     first, second = node.answers[encounter.agents[0]], node.answers[encounter.agents[1]]
-    best, head_start = None, menu.head_start
+    best = None
+    head_start = menu.head_start
     for choice in menu.choices:
         first_gain, second_gain = next(values) - first.value, next(values) - second.value
         if choice.kind == FIRST_OWNS_THE_GOAL and choice.first[0].last < first.settle:
             continue  # The owner is held to that already.
         if choice.kind == SECOND_OWNS_THE_GOAL and choice.second[0].last < second.settle:
             continue
-        first_gain, second_gain = (
-            first_gain if first_gain > _NOISE else 0.0,
-            second_gain if second_gain > _NOISE else 0.0,
-        )
+        first_gain = first_gain if first_gain > _NOISE else 0.0
+        second_gain = second_gain if second_gain > _NOISE else 0.0
         merit = (min(first_gain, _LARGE_GAIN) + head_start) * (min(second_gain, _LARGE_GAIN) + head_start)
         if best is None or merit > best.merit + _NOISE * best.merit:
             best = _Split(merit, choice, first_gain, second_gain)
@@ -107,7 +106,8 @@ class Probing:
 
     def __init__(self, low: LowLevel) -> None:
         self._low = low
-        self._barriers, self._corridors = Barriers(low), Corridors(low.router)
+        self._barriers = Barriers(low)
+        self._corridors = Corridors(low.router)
         self._trouble: dict[tuple[int, int], float] = {}
         self._barrier_price = _BARRIER_PRICE * (_QUICK_NODES_FACTOR if low.repeats_routes else 1)
         self._credit = defaultdict[tuple[int, int], int](partial(int, self._barrier_price - _BARRIER_PRICE))
@@ -115,7 +115,8 @@ class Probing:
     def split(self, node: Node) -> tuple[Branch, Branch]:
         self._price(node, [clash for clash in node.clashes if clash.split is None])
         clash = max(node.clashes, key=self._priority)
-        agents, split = clash.encounter.agents, clash.split
+        agents = clash.encounter.agents
+        split = clash.split
         self._trouble[agents] = self._trouble.get(agents, 1.0) + min(split.first_gain, split.second_gain, 1.0)
         return split.branches(*agents)
 

@@ -45,7 +45,8 @@ def targets(encounter: Encounter, goals: list[int], reach: int) -> list[Choice]:
             if key & PLACE_MASK == goal and key >> TIME_SHIFT >= reach
         ]
         for time in dict.fromkeys(times[:1] + times[-1:]):
-            late, away = (Ban(SETTLING, 0, time),), (Ban(goal, time - reach, FOREVER),)
+            late = (Ban(SETTLING, 0, time),)
+            away = (Ban(goal, time - reach, FOREVER),)
             choices.append(
                 Choice(kind, late, away) if kind == FIRST_OWNS_THE_GOAL else Choice(kind, away, late)
             )

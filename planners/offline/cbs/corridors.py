@@ -49,8 +49,10 @@ class Corridors:
 
     def _bans(self, agents: tuple[int, int], chain: list[int]) -> tuple[Ban, Ban] | None:
         """The first agent travels along the chain, and the second against it."""
-        router, bans = self._router, []
-        fastest, (one, other) = router.graph.fastest, (router.starts[agent] for agent in agents)
+        router = self._router
+        bans = []
+        fastest = router.graph.fastest
+        (one, other) = (router.starts[agent] for agent in agents)
         if one in chain and other in chain and chain.index(one) > chain.index(other):
             return None
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):

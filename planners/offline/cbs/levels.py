@@ -50,7 +50,9 @@ class LowLevel(ABC):
     """Whether equal routes are one object."""
 
     def __init__(self, router: Router, reach: int = 0) -> None:
-        self.router, self.reach, self.constraints = router, reach, ConstraintTable()
+        self.router = router
+        self.reach = reach
+        self.constraints = ConstraintTable()
 
     @abstractmethod
     def answer(self, agent: int, constraints: int, others: Sequence[Answer | None]) -> Answer | None:
@@ -81,20 +83,20 @@ class DenseLowLevel(LowLevel):
 
     def __init__(self, router: Router, reach: int = 0) -> None:
         super().__init__(router, reach)
-        self._layout, self._trips = Layout.of(router.graph), np.column_stack([router.starts, router.goals])
+        self._layout = Layout.of(router.graph)
+        self._trips = np.column_stack([router.starts, router.goals])
         self._unchanged = [as_probes([(agent, (_NO_BAN,))]) for agent in range(len(router.starts))]
         self._routes: dict[tuple[int, bytes], Route] = {}
         self._make_room(_FIRST_TIMES)
 
     def _make_room(self, times: int) -> None:
-        self._tables, self._scratch = (
-            Tables.empty(self._layout, self._trips, times),
-            Scratch.empty(self._layout, times),
-        )
+        self._tables = Tables.empty(self._layout, self._trips, times)
+        self._scratch = Scratch.empty(self._layout, times)
         self._settles = self._tables.lanes["settle"]
 
     def values(self, constraints: int, probes: IntArray) -> list[float]:
-        batch, out = Batch(self.constraints.rows, constraints, probes), np.empty(len(probes))
+        batch = Batch(self.constraints.rows, constraints, probes)
+        out = np.empty(len(probes))
         while (count := self._solve(self._layout, self._tables, batch, out)) == TOO_SHORT:
             self.router.budget.reserve(3 * self._tables.values.nbytes)
             self._make_room(2 * len(self._tables.barred))
@@ -116,7 +118,8 @@ class DenseLowLevel(LowLevel):
         if (route := self._routes.get(name)) is None:
             if len(self._routes) > _MOST_KEPT_ROUTES:
                 self._routes.clear()
-            keys, actions = exceptions[:, 0].copy(), exceptions[:, 1].astype(np.int16)
+            keys = exceptions[:, 0].copy()
+            actions = exceptions[:, 1].astype(np.int16)
             route = self.router.trace(agent, Policy(self.router.free(agent).action, keys, actions))
             self._routes[name] = self._with_reach(route)
             route.footprint = footprint(route.presence, self.reach)
@@ -128,7 +131,8 @@ class SearchingLowLevel(LowLevel):
 
     def __init__(self, router: Router, reach: int = 0) -> None:
         super().__init__(router, reach)
-        self._table, self._loaded = Traffic(router.graph.num_places), NO_RULES
+        self._table = Traffic(router.graph.num_places)
+        self._loaded = NO_RULES
         self._others = Crowd(router.graph.num_places, lead=reach)
 
     def _load(self, agent: int, rules: Rules, horizon: int = 0) -> Query:
@@ -139,11 +143,13 @@ class SearchingLowLevel(LowLevel):
             self._table.unpark(place)
         for place, time in rules.closed.items():
             self._table.park(place, time)
-        self._loaded, self._table.horizon = rules, rules.horizon
+        self._loaded = rules
+        self._table.horizon = rules.horizon
         return self.router.query(agent, max(rules.horizon, horizon), settle=rules.settle)
 
     def values(self, constraints: int, probes: IntArray) -> list[float]:
-        values, known = [], dict[int, Rules]()
+        values = []
+        known = dict[int, Rules]()
         for probe in np.split(probes, np.flatnonzero(probes[:, OPENS])[1:]):
             agent = probe.item(0, AGENT)
             if agent not in known:
@@ -172,7 +178,8 @@ class PlainLowLevel(SearchingLowLevel):
         self._tables: dict[int, tuple[Induction, frozenset[int]]] = {}
 
     def answer(self, agent: int, constraints: int, others: Sequence[Answer | None]) -> Answer | None:
-        router, rules = self.router, self.rules(agent, constraints)
+        router = self.router
+        rules = self.rules(agent, constraints)
         if agent not in self._tables:
             self._tables[agent] = Induction(router.graph, router.free(agent), router.budget), frozenset()
         induction, before = self._tables[agent]

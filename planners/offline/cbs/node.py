@@ -74,7 +74,8 @@ class NodeMaker:
     """Conflicts less probable than `prune` are ignored."""
 
     def __init__(self, low: LowLevel, prune: float) -> None:
-        self._low, self._prune = low, prune
+        self._low = low
+        self._prune = prune
         self._encounters: dict[tuple[Route, Route], Encounter | None] = {}
 
     def root(self) -> Node | None:
@@ -120,7 +121,9 @@ class NodeMaker:
         return Node(constraints, answers, clashes, math.fsum([answer.value for answer in answers]), size)
 
     def _clashes_of(self, agent: int, answers: Sequence[Answer | None]) -> list[Clash]:
-        own, known, clashes = answers[agent], self._encounters, []
+        own = answers[agent]
+        known = self._encounters
+        clashes = []
         assert own is not None
         if len(known) > _MOST_KEPT_PAIRS * self._low.repeats_routes:
             known.clear()
@@ -150,6 +153,7 @@ class NodeMaker:
         if self._prune:
             return None
         router = self._low.router
-        starts, policies = [router.starts[at] for at in agents], [route.policy for route in routes]
+        starts = [router.starts[at] for at in agents]
+        policies = [route.policy for route in routes]
         key = first_meeting(router.graph, starts, policies, router.budget)
         return None if key is None else Conflicts(np.array([key]), np.zeros(1))

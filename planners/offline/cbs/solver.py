@@ -21,7 +21,8 @@ class Frontier:
     """The open nodes, cheapest first. Those that cost more than the `ceiling` are dropped."""
 
     def __init__(self, maker: NodeMaker) -> None:
-        self._maker, self.ceiling = maker, math.inf
+        self._maker = maker
+        self.ceiling = math.inf
         self._heap: list[tuple[int, tuple[int, int], int, Node]] = []
         self._order = count(0, -1)
         self.push(maker.root())
@@ -43,7 +44,10 @@ class Solver:
     """`plain` is the paper's search, with no speed-up. `reach` keeps agents that many steps apart."""
 
     def __init__(self, router: Router, *, plain: bool = False, prune: float = 0.0, reach: int = 0) -> None:
-        self._router, self._plain, self._prune, self._reach = router, plain, prune, reach
+        self._router = router
+        self._plain = plain
+        self._prune = prune
+        self._reach = reach
         self._frontier: Frontier | None = None
         self._seconds = 0.0  # that the tree has taken to build
         self.expanded = 0
@@ -71,8 +75,10 @@ class Solver:
         the budget cuts it short.
         """
         pause = clock() + seconds
-        limit, began = self.expanded + most, clock() - (self._seconds if self._frontier else 0.0)
-        frontier, self._frontier = self._frontier or self._begin(), None
+        limit = self.expanded + most
+        began = clock() - (self._seconds if self._frontier else 0.0)
+        frontier = self._frontier or self._begin()
+        self._frontier = None
         frontier.ceiling = min(frontier.ceiling, incumbent + _ROUNDING)
         while self.expanded < limit and (now := clock()) < pause:
             self._router.budget.check(_TEARDOWN * (now - began))
@@ -83,5 +89,6 @@ class Solver:
             for branch in self._branching.split(node):
                 frontier.push(node.child(branch))
             self.expanded += 1
-        self._frontier, self._seconds = frontier, clock() - began
+        self._frontier = frontier
+        self._seconds = clock() - began
         return None

@@ -37,7 +37,8 @@ class Incumbent:
     """
 
     def __init__(self, router: Router, seed: int) -> None:
-        self._router, self._seed = router, seed
+        self._router = router
+        self._seed = seed
         self._classical: ClassicalSolver | None = None
         self._schedule: Schedule | None = None
         self._policies: Sequence[Policy] = ()
@@ -106,7 +107,8 @@ class Incumbent:
         return hopeless(router.graph, router.starts, router.goals, router.budget)
 
     def _find_schedule(self) -> bool:
-        router, problem = self._router, self._router.problem()
+        router = self._router
+        problem = self._router.problem()
         if self._classical is None:
             pace = Pace(problem.team.moves["longest"].astype(float), slack=0.0)
             self._classical = ClassicalSolver(problem, pace, self._seed)
@@ -122,7 +124,8 @@ class Incumbent:
         began = self._router.budget.elapsed
         schedule = Schedule(self._router.problem(), plan)
         if self._schedule is None or schedule.expected_cost < self._schedule.expected_cost:
-            self._schedule, self._policies = schedule, schedule.policies()
+            self._schedule = schedule
+            self._policies = schedule.policies()
         self._scheduling_seconds = self._router.budget.elapsed - began
 
     def solve_exactly(self, seconds: float) -> None:
@@ -150,7 +153,8 @@ class Incumbent:
         """Improve the classical plan, if there is one. That is quick, but each agent keeps to one path."""
         if self._classical is None or self._classical.plan is None:
             return
-        budget, before = self._router.budget, self._classical.plan
+        budget = self._router.budget
+        before = self._classical.plan
         seconds = min(seconds, budget.left - _SCHEDULING_MARGIN * self._scheduling_seconds)
         self._classical.improve(budget.part(seconds), iterations)
         if self._classical.plan is not before:
@@ -174,7 +178,8 @@ class Incumbent:
     def solution(self, tree: Solver, nodes: int) -> Solution:
         if self.cost == math.inf:
             raise OutOfBudget("the iterations were used up")
-        instance, bound = self._router.instance, self.bound(tree)
+        instance = self._router.instance
+        bound = self.bound(tree)
         if self._search.best_cost <= self.cost:
             return Solution.from_routes(instance, self.routes(), bound, 0.0, nodes)
         return Solution(

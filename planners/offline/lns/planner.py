@@ -44,12 +44,14 @@ class PolicyLNS(Planner[Solution]):
     ) -> None:
         default = _DEFAULT_SECONDS if iterations is None else math.inf
         super().__init__(default if time_limit is None else time_limit, memory_limit)
-        self.risk, self.seed = number(risk, "risk", 0, 1), whole(seed, "seed", 0)
+        self.risk = number(risk, "risk", 0, 1)
+        self.seed = whole(seed, "seed", 0)
         self.iterations = None if iterations is None else whole(iterations, "iterations", 0)
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
         iterations = math.inf if self.iterations is None else self.iterations
-        safe, tree = Incumbent(router, self.seed), Solver(router)
+        safe = Incumbent(router, self.seed)
+        tree = Solver(router)
         if self.risk:
             return self._risky(router, safe, tree, iterations)
         safe.find(tree)
@@ -84,7 +86,8 @@ class PolicyLNS(Planner[Solution]):
                 raise
         if search.best is None:
             return safe.solution(tree, safe.iterations)
-        bound, risk = router.least(), search.best_bound
+        bound = router.least()
+        risk = search.best_bound
         return Solution.from_routes(router.instance, search.best, bound, risk, search.iterations)
 
     def _look_for_safe(

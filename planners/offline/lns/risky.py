@@ -40,7 +40,9 @@ class RiskySearch:
     """
 
     def __init__(self, router: Router, risk: float, seed: int) -> None:
-        self._router, self._risk, self._random = router, risk, random.Random(seed)
+        self._router = router
+        self._risk = risk
+        self._random = random.Random(seed)
         self._agents = range(len(router.starts))
         # Routes are followed only until what is left is a small share of the risk, and the bound covers that.
         self._doubt = _DOUBT_SHARE * risk / len(self._agents)
@@ -49,13 +51,16 @@ class RiskySearch:
         self._conflicts = np.zeros((len(self._agents), len(self._agents)))
         self._price = 1.0
         self.best: list[Route] | None = None
-        self.best_cost, self.best_bound = math.inf, 0.0
+        self.best_cost = math.inf
+        self.best_bound = 0.0
         self.iterations = 0
 
     def adopt(self, safe: list[Route]) -> None:
         """Begin from a safe solution."""
         self._crowd.show(dict(enumerate(safe)))
-        self.best, self.best_cost, self._price = safe, self._cost(), min(1 / self._risk, _HIGHEST_PRICE)
+        self.best = safe
+        self.best_cost = self._cost()
+        self._price = min(1 / self._risk, _HIGHEST_PRICE)
 
     def _cost(self) -> float:
         return sum(route.cost for route in self._crowd.routes.values())
@@ -89,7 +94,8 @@ class RiskySearch:
         complete = len(self._crowd.routes) == len(self._agents)
         if complete and self._cost() < self.best_cost and self._bound() <= self._risk:
             self.best = [self._crowd.routes[at] for at in self._agents]
-            self.best_cost, self.best_bound = self._cost(), self._bound()
+            self.best_cost = self._cost()
+            self.best_bound = self._bound()
 
     def _respond(self, agents: list[int], price: float) -> None:
         for agent in agents:
@@ -143,7 +149,9 @@ class RiskySearch:
 
     def _perturb(self) -> bool:
         """Try one change. Returns whether it helped; if not, it is undone."""
-        routes, conflicts, score = self._crowd.routes.copy(), self._conflicts.copy(), self._score()
+        routes = self._crowd.routes.copy()
+        conflicts = self._conflicts.copy()
+        score = self._score()
         losses = [
             max(routes[agent].cost - self._router.alone(agent), _TOLERANCE)
             + self._price * conflicts[agent].sum()
@@ -162,7 +170,8 @@ class RiskySearch:
 
     def improve(self, iterations: float) -> None:
         """Stops early if every agent has its own optimum."""
-        least, idle = self._router.least(), 0
+        least = self._router.least()
+        idle = 0
         if not self._crowd.routes:
             self._restart()
         while self.iterations < iterations and self.best_cost > least + _TOLERANCE:

@@ -44,7 +44,8 @@ class SafeSearch:
     """`best` is a complete safe solution from the moment there is one, whenever the budget runs out."""
 
     def __init__(self, router: Router, seed: int) -> None:
-        self._router, self._random = router, random.Random(seed)
+        self._router = router
+        self._random = random.Random(seed)
         self._agents = range(len(router.starts))
         self._planned = Crowd(router.graph.num_places, tails=True)
         self._wishes: dict[int, Route] = {}  # what each agent would do alone
@@ -88,7 +89,8 @@ class SafeSearch:
         if (cost := sum(route.cost for route in routes)) < self.best_cost:
             if cost < self.best_cost - _TOLERANCE:
                 self._improved_at = self.iterations
-            self.best, self.best_cost = routes, cost
+            self.best = routes
+            self.best_cost = cost
 
     def adopt(self, safe: list[Route]) -> None:
         """Go on from this safe solution."""
@@ -142,7 +144,8 @@ class SafeSearch:
 
     def _neighbourhood(self, late: int) -> list[int]:
         """A delayed agent, some of those in its way, and some in theirs, in the order to plan them."""
-        group, size = [late], self._random.choice(_GROUP_SIZES)
+        group = [late]
+        size = self._random.choice(_GROUP_SIZES)
         for member in group:
             if len(group) >= size:
                 break
@@ -165,7 +168,8 @@ class SafeSearch:
 
     def _replan(self, group: list[int], allowance: float) -> bool:
         """Plan the group again in this order. Keep the result unless it is worse by more than `allowance`."""
-        router, first = self._router, group[0]
+        router = self._router
+        first = group[0]
         old = {agent: self._unplan(agent) for agent in group}
         slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
         # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.

@@ -17,7 +17,8 @@ class Atlas:
     """It serves all episodes of an instance. With a `toll`, and no wrong turns, its costs follow lanes."""
 
     def __init__(self, instance: Instance, toll: float = 0.0) -> None:
-        self.graph, self._goals = instance.graph, instance.goal_indices
+        self.graph = instance.graph
+        self._goals = instance.goal_indices
         self._moves, self._landings = roadmap(self.graph, goals=self._goals[:0])  # Nobody comes to stay.
         self._known: dict[int, FloatArray] = {}
         self._prices: FloatArray | None = None

@@ -12,10 +12,12 @@ class Errands:
     """`team` always has the present goals. The agent that has been under way longest goes first."""
 
     def __init__(self, atlas: Atlas) -> None:
-        self._atlas, self.team = atlas, atlas.first_team()
+        self._atlas = atlas
+        self.team = atlas.first_team()
         self._agents = np.arange(len(self.team.goals))
         self.order: IntArray = self._agents.copy()
-        self._nearest, self._idle = np.full(len(self._agents), np.inf), np.zeros(len(self._agents), int)
+        self._nearest = np.full(len(self._agents), np.inf)
+        self._idle = np.zeros(len(self._agents), int)
 
     def head_for(self, goals: IntArray) -> None:
         has_arrived = goals != self.team.goals

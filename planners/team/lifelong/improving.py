@@ -50,13 +50,15 @@ def _delayed_agent(window: Window, dice: IntArray) -> int:
 
 @subkernel
 def _best_action(team: Team, agent: int, vertex: int, dice: IntArray) -> int:
-    chosen, least = 0, np.inf
+    chosen = 0
+    least = np.inf
     for action in range(team.moves.shape[1]):
         aim = team.moves[vertex, action].aim
         if aim != NOWHERE:
             cost = price_of(team, vertex, action) + team.cost_to_go[agent, aim] + roll(dice)
             if cost < least:
-                chosen, least = action, cost
+                chosen = action
+                least = cost
     return chosen
 
 
@@ -71,7 +73,8 @@ def _add_blockers(team: Team, window: Window, members: IntArray, size: int, dice
         if size == len(members):
             break
         move = team.moves[vertex, _best_action(team, agent, vertex, dice)]
-        other, vertex = blocker(team, window, time, vertex, move), move.aim
+        other = blocker(team, window, time, vertex, move)
+        vertex = move.aim
         size = join(members, size, other)
     return size
 
@@ -127,10 +130,12 @@ def _put_back(team: Team, window: Window, group: Group, size: int, planned: int)
 @kernel
 def improve(team: Team, window: Window, search: Search, group: Group, labels: int) -> None:
     """Try groups until the searches have made this many labels."""
-    query, dice = search.query[0], search.dice
+    query = search.query[0]
+    dice = search.dice
     query.work = 0
     while query.work < labels:
-        group.members[0], size = _delayed_agent(window, dice), 1
+        group.members[0] = _delayed_agent(window, dice)
+        size = 1
         if group.members[0] != NOBODY:
             size = _gather(team, window, group.members[: 1 + below(dice, _LARGEST_GROUP)], dice)
             allowance = _take_out(team, window, group, size) + _ROUNDING

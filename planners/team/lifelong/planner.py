@@ -24,16 +24,20 @@ class WindowPlanner:
     """Work is counted here, not timed, so that the episode repeats."""
 
     def __init__(self, atlas: Atlas, seed: int) -> None:
-        self._errands, dice = Errands(atlas), new_dice(seed)
+        self._errands = Errands(atlas)
+        dice = new_dice(seed)
         self._window = window = Window.empty(self._errands.team, _HORIZON)
-        self._step, self._past = Step.empty(self._errands.team, dice), Past.empty(window)
-        self._search, self._group = Search.empty(window, dice), Group.empty(window)
+        self._step = Step.empty(self._errands.team, dice)
+        self._past = Past.empty(window)
+        self._search = Search.empty(window, dice)
+        self._group = Group.empty(window)
 
     def head_for(self, goals: IntArray) -> None:
         self._errands.head_for(goals)
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
-        team, window = self._errands.team, self._window
+        team = self._errands.team
+        window = self._window
         self._errands.demote_stalled(vertices)
         _roll_on(team, window, self._step, self._past, Now(vertices, in_transit, self._errands.order))
         _improve(team, window, self._search, self._group, _LABELS_FOR_AN_AGENT * len(vertices))

@@ -70,7 +70,8 @@ def _place(team: Team, window: Window, step: Step, time: int) -> None:
     for agent, own in enumerate(step.agents):
         stage = window.ways[agent, time]
         if not is_standing(window, agent, time):
-            own.vertex, own.action = stage.vertex, UNDECIDED
+            own.vertex = stage.vertex
+            own.action = UNDECIDED
             claim(team, step, agent, stage.action)
     for agent in range(len(step.agents)):
         if is_standing(window, agent, time):

@@ -54,7 +54,8 @@ def _keep(team: Team, search: Search) -> None:
     estimate = label.cost + (0.0 if label.has_arrived else team.cost_to_go[query.agent, label.vertex])
     best = search.marks[label.time, label.vertex, label.has_arrived]
     if estimate <= query.cutoff and (best.search != query.search or label.cost < best.cost - _HASTE):
-        best.search, best.cost = query.search, label.cost
+        best.search = query.search
+        best.cost = label.cost
         push(search.heap, query.open, estimate + _HASTE * (roll(search.dice) / 2 - label.time), query.labels)
         query.open += 1
         query.labels += 1
@@ -62,7 +63,8 @@ def _keep(team: Team, search: Search) -> None:
 
 @subkernel
 def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
-    query, label = search.query[0], search.labels[parent]
+    query = search.query[0]
+    label = search.labels[parent]
     for action in range(team.moves.shape[1]):
         move = team.moves[label.vertex, action]
         if move.aim == NOWHERE or query.labels == len(search.labels):
@@ -70,7 +72,10 @@ def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
         may_be_trapped = move.last - move.first > 1 and cost_after(team, query.agent, move) == np.inf
         if not may_be_trapped and blocker(team, window, label.time, label.vertex, move) == NOBODY:
             child = search.labels[query.labels]
-            child.vertex, child.time, child.action, child.parent = move.aim, label.time + 1, action, parent
+            child.vertex = move.aim
+            child.time = label.time + 1
+            child.action = action
+            child.parent = parent
             child.has_arrived = label.has_arrived
             child.cost = label.cost + (0.0 if label.has_arrived else price_of(team, label.vertex, action))
             _keep(team, search)
@@ -78,19 +83,29 @@ def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
 
 @subkernel
 def _write_way(window: Window, search: Search, last: int) -> None:
-    way, label = window.ways[search.query[0].agent], search.labels[last]
+    way = window.ways[search.query[0].agent]
+    label = search.labels[last]
     while label.parent != _NO_PARENT:
-        way[label.time].vertex, way[label.time - 1].action = label.vertex, label.action
+        way[label.time].vertex = label.vertex
+        way[label.time - 1].action = label.action
         label = search.labels[label.parent]
 
 
 @subkernel
 def find_way(team: Team, window: Window, search: Search, agent: int, cutoff: float) -> bool:
     """Give an agent that is taken out a new way, if there is one that costs at most `cutoff`."""
-    query, root, found = search.query[0], search.labels[0], False
-    query.agent, query.cutoff, query.labels, query.open = agent, cutoff, 0, 0
+    query = search.query[0]
+    root = search.labels[0]
+    found = False
+    query.agent = agent
+    query.cutoff = cutoff
+    query.labels = 0
+    query.open = 0
     query.search += 1
-    root.time, root.cost, root.parent, root.has_arrived = window.agents[agent].first, 0.0, _NO_PARENT, False
+    root.time = window.agents[agent].first
+    root.cost = 0.0
+    root.parent = _NO_PARENT
+    root.has_arrived = False
     root.vertex = window.ways[agent, root.time].vertex
     _keep(team, search)
     while query.open and not found:

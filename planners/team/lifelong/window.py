@@ -29,7 +29,8 @@ class Window(NamedTuple):
 
     @classmethod
     def empty(cls, team: Team, horizon: int) -> "Window":
-        agents, tables = len(team.goals), np.full((2, horizon + 1, len(team.moves)), NOBODY, np.int32)
+        agents = len(team.goals)
+        tables = np.full((2, horizon + 1, len(team.moves)), NOBODY, np.int32)
         return cls(np.zeros((agents, horizon + 1), STAGE), np.zeros(agents, _AGENT), tables[0], tables[1])
 
 
@@ -82,7 +83,8 @@ def loss_of(window: Window, agent: int) -> float:
 def appraise(team: Team, window: Window, agent: int) -> None:
     """Work out the agent's cost. What it does after its goal is free, for its next one is not known yet."""
     own, way = window.agents[agent], window.ways[agent]
-    time, own.cost = own.first, 0.0
+    time = own.first
+    own.cost = 0.0
     own.least = team.cost_to_go[agent, way[time].vertex]
     while time < horizon_of(window) and way[time].vertex != team.goals[agent]:
         own.cost += price_of(team, way[time].vertex, way[time].action)
