@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -19,14 +20,15 @@ class ViewEncoder(BaseFeaturesExtractor):
 
     def __init__(self, observation_space: spaces.Dict) -> None:
         super().__init__(observation_space, _WIDTH)
-        blank = {key: torch.zeros(1, *(box.shape or ())) for key, box in observation_space.items()}
-        inputs = features(blank, torch.cat).shape[1]
+        blank = {key: np.zeros((1, *(box.shape or ()))) for key, box in observation_space.items()}
+        inputs = features(blank).shape[1]
         self.layers = torch.nn.Sequential(
             torch.nn.Linear(inputs, _WIDTH), torch.nn.ReLU(), torch.nn.Linear(_WIDTH, _WIDTH), torch.nn.ReLU()
         )
 
     def forward(self, observations: dict[str, torch.Tensor]) -> Any:
-        return self.layers(features(observations, torch.cat))
+        arrays = {key: tensor.numpy(force=True) for key, tensor in observations.items()}
+        return self.layers(torch.as_tensor(features(arrays), device=observations["view"].device))
 
 
 class ViewCNN(BaseFeaturesExtractor):

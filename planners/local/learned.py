@@ -17,7 +17,7 @@ from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
 from planners.local.careful.observing import CAREFUL_KEYS, Observer
 from planners.local.leanings import leaning
-from planners.local.network import forward, quick_features
+from planners.local.network import features, forward
 from planners.local.surroundings import ACTIONS, VIEW_SHAPE, surroundings
 
 SURROUNDINGS, CAREFUL = "surroundings", "careful"
@@ -126,7 +126,7 @@ class LearnedPolicy(LocalPolicy):
                 f"This policy was trained on views of shape {tuple(self.about['view'])}, not "
                 f"{tuple(view)}. Use the same kind of map and the same view_radius."
             )
-        return forward(self.layers, quick_features(rows)).reshape(episodes, agents, -1)
+        return forward(self.layers, features(rows)).reshape(episodes, agents, -1)
 
     def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
         seen = surroundings(rows)

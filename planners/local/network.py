@@ -1,7 +1,6 @@
 """The small network of `ndmapf train`: its input, and its forward pass in NumPy."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,49 +15,24 @@ _NEAR, _NEAREST = 3, 2  # steps each way
 _NEAR_PLANES, _NEAREST_PLANES = 3, 7
 
 
-def features(obs: Mapping[str, Any], join: Callable[..., Any]) -> Any:
-    """The network's input, from batched arrays or tensors. `join` is their library's concatenate.
-
-    On a grid it takes the cells within three steps each way: those that bear on the next moves. The
-    nearest costs get the most contrast, and bearings become four planes: up, right, down and left.
-    """
-    view = obs["view"]
-    count = len(obs["view"])
-    parts = [view]
-    if view.ndim == 4:
-        radius = view.shape[-1] // 2
-        near, nearest = (slice(max(radius - sight, 0), radius + sight + 1) for sight in (_NEAR, _NEAREST))
-        agents = view[:, AGENTS, near, near]
-        bearing = view[:, BEARING, nearest, nearest] * 8
-        parts = [agents == 1, agents == 0.5, (view[:, COST_TO_GO, near, near] * radius).clip(-1, 1)]
-        parts += [view[:, channel, nearest, nearest] for channel in (OBSTACLES, TRANSIT, RISKY)]
-        parts += [
-            (bearing == 8) | (abs(bearing - 1.5) < 1),
-            *(abs(bearing - side) < 1.5 for side in (3, 5, 7)),
-        ]
-    parts += [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
-    return join([part.reshape(count, -1) for part in parts], 1)
-
-
 @kernel
-def _fill_planes(views: FloatArray, out: FloatArray) -> None:
-    """The part of `features` that comes from a grid view of at least the radius _NEAR."""
+def _fill_planes(views: FloatArray, near: int, nearest: int, out: FloatArray) -> None:
+    """The nearest costs get the most contrast, and bearings become four planes: up, right, down and left."""
     radius = views.shape[-1] // 2
-    wide = (2 * _NEAR + 1) ** 2
-    narrow = (2 * _NEAREST + 1) ** 2
+    wide, narrow = (2 * near + 1) ** 2, (2 * nearest + 1) ** 2
     for agent in range(len(views)):
         view = views[agent]
         own = out[agent]
         at = 0
-        for row in range(radius - _NEAR, radius + _NEAR + 1):
-            for col in range(radius - _NEAR, radius + _NEAR + 1):
+        for row in range(radius - near, radius + near + 1):
+            for col in range(radius - near, radius + near + 1):
                 own[at] = view[AGENTS, row, col] == 1
                 own[at + wide] = view[AGENTS, row, col] == 0.5
                 own[at + 2 * wide] = min(max(view[COST_TO_GO, row, col] * radius, -1), 1)
                 at += 1
         at = _NEAR_PLANES * wide
-        for row in range(radius - _NEAREST, radius + _NEAREST + 1):
-            for col in range(radius - _NEAREST, radius + _NEAREST + 1):
+        for row in range(radius - nearest, radius + nearest + 1):
+            for col in range(radius - nearest, radius + nearest + 1):
                 own[at] = view[OBSTACLES, row, col]
                 own[at + narrow] = view[TRANSIT, row, col]
                 own[at + 2 * narrow] = view[RISKY, row, col]
@@ -69,15 +43,18 @@ def _fill_planes(views: FloatArray, out: FloatArray) -> None:
                 at += 1
 
 
-def quick_features(obs: Mapping[str, Array]) -> FloatArray:
-    """The same as `features`, for arrays alone."""
-    views = obs["view"]
-    if views.ndim != 4 or views.shape[-1] // 2 < _NEAR:
-        return features(obs, np.concatenate)
-    planes = _NEAR_PLANES * (2 * _NEAR + 1) ** 2 + _NEAREST_PLANES * (2 * _NEAREST + 1) ** 2
-    rest = np.concatenate([(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]], 1)
+def features(obs: Mapping[str, Array]) -> FloatArray:
+    """The network's input, for a batch. On a grid it takes the cells that bear on the next moves."""
+    views = np.require(obs["view"], np.float32, ["C", "W"])
+    rest = np.concatenate(
+        [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]], axis=1, dtype=np.float32
+    )
+    if views.ndim != 4:
+        return np.concatenate([views.reshape(len(views), -1), rest], axis=1)
+    near, nearest = (min(sight, views.shape[-1] // 2) for sight in (_NEAR, _NEAREST))
+    planes = _NEAR_PLANES * (2 * near + 1) ** 2 + _NEAREST_PLANES * (2 * nearest + 1) ** 2
     out = np.empty((len(views), planes + rest.shape[1]), np.float32)
-    _fill_planes(np.require(views, np.float32, ["C", "W"]), out)
+    _fill_planes(views, near, nearest, out)
     out[:, planes:] = rest
     return out
 

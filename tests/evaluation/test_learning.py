@@ -5,7 +5,7 @@ import evaluation
 from evaluation import BatchPolicy, LearnedPolicy, SB3Agent, compare, demonstrations
 from ndmapf_env import BatchedEnv, Instance, SoloEnv, TeamEnv, draws, parallel_env, preset
 from planners import Independent
-from planners.local.network import features, quick_features
+from planners.local.network import features
 from tests.support import random_graph
 
 sb3, contrib = pytest.importorskip("stable_baselines3"), pytest.importorskip("sb3_contrib")
@@ -261,4 +261,17 @@ def test_playing_uses_the_features_that_training_does(radius):
     env.reset(seed=0)
     seen = env.step(np.random.default_rng(0).integers(0, 5, (2, 32)))[0]
     rows = {key: np.concatenate(value) for key, value in seen.items()}
-    assert np.array_equal(quick_features(rows), features(rows, np.concatenate))
+    assert np.array_equal(features(rows), plain_features(rows))
+
+
+def plain_features(obs):
+    """As the first release worked them out, which its policies depend on."""
+    view = obs["view"]
+    radius = view.shape[-1] // 2
+    near, nearest = (slice(max(radius - sight, 0), radius + sight + 1) for sight in (3, 2))
+    agents, bearing = view[:, 1, near, near], view[:, 4, nearest, nearest] * 8
+    parts = [agents == 1, agents == 0.5, (view[:, 5, near, near] * radius).clip(-1, 1)]
+    parts += [view[:, channel, nearest, nearest] for channel in (0, 2, 3)]
+    parts += [(bearing == 8) | (abs(bearing - 1.5) < 1), *(abs(bearing - side) < 1.5 for side in (3, 5, 7))]
+    parts += [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]]
+    return np.concatenate([part.reshape(len(view), -1) for part in parts], 1)
