@@ -50,7 +50,7 @@ def _root(parent: IntArray, chamber: int) -> int:
 @kernel
 def _open_doors(walls: BoolArray, size: int, doors: _Doors, parent: IntArray) -> None:
     """Kruskal's algorithm. `parent` is the union-find forest of the chambers."""
-    (height, width) = walls.shape
+    height, width = walls.shape
     pitch = size + 1
     columns = (width + size) // pitch
     doors_below = len(parent) - columns

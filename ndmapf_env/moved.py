@@ -21,6 +21,8 @@ MOVED = {
     "planners.lns": "planners.offline.lns",
     "planners.lowlevel.dense.lanes": "ndmapf_env.compiled.vectors",
     "planners.online": "planners.team",
+    "planners.online.lifelong.atlas": "planners.team.lifelong.known_graph",
+    "planners.online.lifelong.errands": "planners.team.lifelong.goal_order",
     "planners.online.lifelong.lanes": "planners.classical.lanes",
     "planners.pibt": "planners.team.pibt",
     "evaluation.commands": "evaluation.cli",

@@ -78,7 +78,7 @@ def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynami
 
 
 @dataclass(frozen=True)
-class _Task:
+class _Definition:
     map: Callable[[], list[str]]
     agents: int
     dynamics: Delay | WrongTurn
@@ -87,26 +87,26 @@ class _Task:
 
 
 # The registered ids are versioned. A change to a task needs a new version, with the old ones kept.
-_TASKS = {
-    "tiny": _Task(lambda: empty_map(8, 8), 4, Delay(0.2), 64),
-    "grid-mixed": _Task(lambda: empty_map(8, 8), 10, FAMILIES["grid-mixed"].dynamics(0.2), 64),
-    "grid-turns": _Task(lambda: empty_map(8, 8), 7, FAMILIES["grid-turns"].dynamics(0.1), 64),
-    "random": _Task(lambda: random_map(32, 32, 0.2), 32, Delay(0.2), 256),
-    "rooms": _Task(lambda: room_map(31, 31), 32, Delay(0.2), 256),
-    "maze": _Task(lambda: maze_map(32, 32), 32, Delay(0.2), 512),
-    "warehouse": _Task(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
+_DEFINITIONS = {
+    "tiny": _Definition(lambda: empty_map(8, 8), 4, Delay(0.2), 64),
+    "grid-mixed": _Definition(lambda: empty_map(8, 8), 10, FAMILIES["grid-mixed"].dynamics(0.2), 64),
+    "grid-turns": _Definition(lambda: empty_map(8, 8), 7, FAMILIES["grid-turns"].dynamics(0.1), 64),
+    "random": _Definition(lambda: random_map(32, 32, 0.2), 32, Delay(0.2), 256),
+    "rooms": _Definition(lambda: room_map(31, 31), 32, Delay(0.2), 256),
+    "maze": _Definition(lambda: maze_map(32, 32), 32, Delay(0.2), 512),
+    "warehouse": _Definition(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
 }
-_TASKS |= {
-    f"{name}-lifelong": replace(_TASKS[name], max_cycles=256, on_goal="next")
+_DEFINITIONS |= {
+    f"{name}-lifelong": replace(_DEFINITIONS[name], max_cycles=256, on_goal="next")
     for name in ("tiny", "random", "maze", "warehouse")
 }
-PRESETS = tuple(_TASKS)
+PRESETS = tuple(_DEFINITIONS)
 SPLITS = ("train", "test")
 
 
 @cache
 def _grid(name: str) -> Grid:
-    return Grid(_TASKS[name].map(), _TASKS[name].dynamics)
+    return Grid(_DEFINITIONS[name].map(), _DEFINITIONS[name].dynamics)
 
 
 @dataclass(frozen=True)
@@ -122,15 +122,16 @@ class Preset:
 
     @property
     def max_cycles(self) -> int:
-        return _TASKS[self.name].max_cycles
+        return _DEFINITIONS[self.name].max_cycles
 
     @property
     def on_goal(self) -> str:
-        return _TASKS[self.name].on_goal
+        return _DEFINITIONS[self.name].on_goal
 
     def __call__(self, seed: int) -> Instance:
-        sampler = InstanceSampler(_grid(self.name), _TASKS[self.name].agents)
-        instance = sampler(2 * draws.derive(seed, draws.SPLIT) + (self.split == "test"))
+        sampler = InstanceSampler(_grid(self.name), _DEFINITIONS[self.name].agents)
+        even = 2 * draws.derive(seed, draws.SPLIT)
+        instance = sampler(even + 1 if self.split == "test" else even)
         instance.name = f"{self.name}-{self.split}-{seed}"
         return instance
 

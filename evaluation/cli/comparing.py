@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_ERRORS = 10  # lines
 
 Out = Annotated[Path | None, Option(help="Keep the results and the report here. The same command resumes.")]
-Episodes = Annotated[int, Option(help="Episodes for each instance.")]
+EpisodeCount = Annotated[int, Option(help="Episodes for each instance.")]
 
 
 def show(results: "Results", out: Path | None) -> None:
@@ -46,13 +46,13 @@ def demo(
 ) -> None:
     """Compare planners, learned policies and online baselines on two built-in tasks."""
     from evaluation import comparison
-    from evaluation.reproduce.demo import LEGEND, SCENES, table
+    from evaluation.reproduce.demo import LEGEND, SHOWCASES, table
     from evaluation.runner import Where
 
-    for scene, folder in zip(SCENES, (out, out and out / "obstacles")):
-        results = comparison.run(scene.experiment(episodes, seed), Where(isolate=False), folder)
+    for showcase, folder in zip(SHOWCASES, (out, out and out / "obstacles")):
+        results = comparison.run(showcase.experiment(episodes, seed), Where(isolate=False), folder)
         report_errors(results, folder)
-        print(table(scene, results), flush=True)
+        print(table(showcase, results), flush=True)
     print(LEGEND)
     if out:
         print(
@@ -78,7 +78,7 @@ def compare(
     time_limit: Annotated[
         float | None, Option(help="Seconds for dpcbs, lns, krobust and lacam on each instance.")
     ] = None,
-    episodes: Episodes = 50,
+    episodes: EpisodeCount = 50,
     seed: o.Seed = 0,
     on_collision: Annotated[str, Option(help="count, terminate or block.")] = "count",
     max_cycles: Annotated[

@@ -11,7 +11,7 @@ from evaluation.cli import options as o
 from evaluation.cli.problem import Problem, takes_problem
 
 Teacher = Annotated[str | None, Option(help="For ppo: a method to imitate first, such as lns:iterations=20.")]
-Episodes = Annotated[int, Option(help="How many episodes the method demonstrates.")]
+EpisodeCount = Annotated[int, Option(help="How many episodes the method demonstrates.")]
 
 
 _COPIES = 64
@@ -38,7 +38,7 @@ def train(
     copies: Annotated[int, Option(help="For ppo: episodes played side by side.")] = _COPIES,
     threads: Annotated[int, Option(help="Torch's threads.")] = 1,
     imitate: Teacher = None,
-    episodes: Episodes = 500,
+    episodes: EpisodeCount = 500,
     start: Annotated[
         str | None,
         Option(help="Not for ppo: fine-tune this policy.npz, or the shipped generalist or careful."),
@@ -80,7 +80,7 @@ def demonstrations(
     out: Annotated[Path, Option(help="The .npz file to write.")],
     problem: Problem,
     method: Annotated[str, Option(help="The method that plays.")] = "lns:iterations=20",
-    episodes: Episodes = 100,
+    episodes: EpisodeCount = 100,
     seed: o.Seed = 0,
 ) -> None:
     """Export a method's observations and actions as arrays."""

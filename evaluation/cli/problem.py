@@ -111,8 +111,9 @@ class Problem:
         sources = [flag for name, flag in _SOURCES.items() if getattr(self, name)]
         if len(sources) > 1:
             raise InputError(f"Name the problem in one way, not by {' and '.join(sources)}.")
-        for name in () if self.map_file or self.pogema else _MAP_OPTIONS:
-            if getattr(self, name):
+        has_a_map = self.map_file or self.pogema
+        for name in _MAP_OPTIONS:
+            if getattr(self, name) and not has_a_map:
                 flag = f"--{name.replace('_', '-')}"
                 raise InputError(f"{flag} goes with --map; an instance or preset has its own.")
         return bool(sources)

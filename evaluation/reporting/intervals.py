@@ -57,7 +57,7 @@ def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
         unit = (top - bottom) / _MOST_DISTINCT / math.sqrt(len(values))
         values = top - np.floor((top - values) / unit) * unit
     rows, counts = np.unique([[*values, top], [*weights, weights.max()]], axis=1, return_counts=True)
-    (values, weights) = rows
+    values, weights = rows
     total = counts @ rows[1]
     centre = counts @ (weights * values) / total
     deviation = math.sqrt(counts @ (weights * (values - centre)) ** 2) / total

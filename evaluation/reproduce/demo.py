@@ -10,7 +10,7 @@ from evaluation.results import Results
 from ndmapf_env import preset
 
 
-class Scene(NamedTuple):
+class Showcase(NamedTuple):
     title: str
     preset: str
     instances: int
@@ -23,15 +23,15 @@ class Scene(NamedTuple):
         return Experiment(self.methods, instances, episodes, seed)
 
 
-SCENES = (
-    Scene(
+SHOWCASES = (
+    Showcase(
         "The paper's task: 10 agents on 8x8, delayed with p = 0.2 at rows 3 and 5. A collision is a failure.",
         "grid-mixed",
         30,
         10,
         {"DeltaPolicyCBS": "dpcbs:time_limit=2", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
     ),
-    Scene(
+    Showcase(
         "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. A collision is a failure.",
         "random",
         20,
@@ -53,7 +53,7 @@ LEGEND = textwrap.fill(
 )
 
 
-def table(scene: Scene, results: Results) -> str:
+def table(showcase: Showcase, results: Results) -> str:
     reference = results.methods[0]
     jobs = results.jobs.groupby("method")
     rows = [["method", "track", "success", "collisions", f"extra cost over {reference}"]]
@@ -67,7 +67,7 @@ def table(scene: Scene, results: Results) -> str:
         collisions = figure(own["collisions"].mean(), digits=1)
         rows.append([method, jobs["track"].first()[method], success, collisions, extra])
     episodes = len(results.episodes) // len(results.jobs)
-    size = f"{scene.instances} instances with {episodes} episodes each."
+    size = f"{showcase.instances} instances with {episodes} episodes each."
     if proven := jobs["optimal"].sum()[reference]:
         size += f" {reference} proved its policies optimal on {proven}."
-    return "\n".join([scene.title, size, "", plain(rows), ""])
+    return "\n".join([showcase.title, size, "", plain(rows), ""])

@@ -47,7 +47,7 @@ def _methods(table: Table, time_limit: float) -> dict[str, Method]:
         recipes |= {f"{k}r-plan": ("krobust", {"k": k}) for k in range(3)}
     recipes["PolicyLNS"] = (
         "lns",
-        {"time_limit": min(time_limit, table.lns_seconds), "risk": 0.001 * table.wrong_turns},
+        {"time_limit": min(time_limit, table.lns_seconds), "risk": 0.001 if table.wrong_turns else 0.0},
     )
     return {
         name: Method(name, target, {"time_limit": time_limit} | options)

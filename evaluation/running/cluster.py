@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 
 from evaluation.extras import require
-from evaluation.running.workers import Lost, Task, call, died, packed
+from evaluation.running.workers import Item, Lost, call, died, packed
 from ndmapf_env import InputError
 
 _WAITING_TASKS = (
@@ -55,13 +55,13 @@ def _connect(address: str) -> Any:
 
 
 def _finishing(
-    client: Any, tasks: Iterable[Task], submit: Callable[[Task], Any], window: Callable[[], int]
-) -> Iterator[tuple[Task, Any]]:
+    client: Any, tasks: Iterable[Item], submit: Callable[[Item], Any], window: Callable[[], int]
+) -> Iterator[tuple[Item, Any]]:
     """Each task with its future, as it ends."""
     from distributed import as_completed
 
     waiting = iter(tasks)
-    running = dict[Any, Task]()
+    running = dict[Any, Item]()
     futures = as_completed(loop=client.loop)
 
     def top_up() -> None:
@@ -77,12 +77,12 @@ def _finishing(
 
 
 def on_cluster(
-    function: Callable[[Task], Any],
-    tasks: Sequence[Task],
+    function: Callable[[Item], Any],
+    tasks: Sequence[Item],
     address: str,
     seconds: float | None,
-    began: Callable[[Task], None],
-) -> Generator[tuple[Task, Any], None, None]:
+    began: Callable[[Item], None],
+) -> Generator[tuple[Item, Any], None, None]:
     """Yields each task with its result.
 
     Dask gives up on all the tasks that share a dying worker. So they are tried again one at a time, and only
@@ -91,7 +91,7 @@ def on_cluster(
     with _connect(address) as client:
         from distributed import KilledWorker
 
-        def submit(task: Task) -> Any:
+        def submit(task: Item) -> Any:
             began(task)
             return client.submit(_call_on_worker, packed(function, task), seconds, pure=False)
 

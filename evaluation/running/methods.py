@@ -20,7 +20,7 @@ from ndmapf_env.checks import choice, flag, suggest
 from ndmapf_env.files.storage import read_text
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, RightOfWay, Shielded
 from planners.local.learned import LearnedPolicy
-from planners.local.sb3 import SB3Agent
+from planners.local.sb3 import SB3Agent, as_policy
 
 BUILT_IN: dict[str, Any] = {
     "dpcbs": DeltaPolicyCBS,
@@ -38,11 +38,7 @@ _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
 def as_agent(thing: Any, label: str) -> Any:
-    if not hasattr(thing, "act") and hasattr(thing, "predict"):
-        return SB3Agent(thing)
-    if isinstance(thing, type) or not callable(getattr(thing, "act", None)):
-        raise InputError(f"Method {label!r} must be an object with act(obs), not {thing!r}.")
-    return thing
+    return as_policy(thing, f"Method {label!r} must be")
 
 
 def _execute(name: str, module: ModuleType, file: Path) -> None:

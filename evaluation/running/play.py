@@ -70,7 +70,7 @@ def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
     for seed in case.seeds:
         seed_globals(seed)
         begin_episode(agent, seed)
-        (obs, _) = env.reset(seed=seed)
+        obs, _ = env.reset(seed=seed)
         steps = []
         seconds = 0.0
         while env.agents:
@@ -117,8 +117,8 @@ def play(agent: Any, case: Case) -> Played:
     count = 0
     seconds = 0.0
     for part in _parts(agent, case):
-        count = count + part.actions.size
-        seconds = seconds + part.seconds
+        count += part.actions.size
+        seconds += part.seconds
         outcomes.append(part.outcomes)
         if count <= _MOST_KEPT_ACTIONS:
             kept.append(part.actions)

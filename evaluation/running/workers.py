@@ -19,7 +19,7 @@ from loky import BrokenProcessPool, ProcessPoolExecutor
 from evaluation.running.watching import ending_the_process_after
 from ndmapf_env import InputError
 
-Task = TypeVar("Task")
+Item = TypeVar("Item")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -47,7 +47,7 @@ def _result(future: Any, elapsed: float, seconds: float | None) -> Any:
         return Lost(traceback.format_exc())
 
 
-def packed(function: Callable[[Task], Any], task: Task) -> bytes:
+def packed(function: Callable[[Item], Any], task: Item) -> bytes:
     try:
         return cloudpickle.dumps((function, task))
     except Exception as error:
@@ -77,16 +77,16 @@ def _serve(parent: int) -> None:
 
 
 def in_processes(
-    function: Callable[[Task], Any],
-    tasks: Sequence[Task],
+    function: Callable[[Item], Any],
+    tasks: Sequence[Item],
     workers: int,
     seconds: float | None = None,
-    began: Callable[[Task], None] = lambda _: None,
-) -> Generator[tuple[Task, Any], None, None]:
+    began: Callable[[Item], None] = lambda _: None,
+) -> Generator[tuple[Item, Any], None, None]:
     """Yields each task with its result. Each worker is a pool of its own, so a death costs one task alone."""
     waiting = list(reversed(tasks))
     idle = list[ProcessPoolExecutor]()
-    running: dict[Future[Any], tuple[Task, ProcessPoolExecutor, float]] = {}
+    running: dict[Future[Any], tuple[Item, ProcessPoolExecutor, float]] = {}
     # Loky replaces a worker that has grown, which suits us, but it warns of a leak.
     warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", module="loky")
     try:

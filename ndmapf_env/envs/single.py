@@ -20,7 +20,7 @@ from ndmapf_env.sim.right_of_way import labelled, mask_of
 from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
-Step = tuple[Any, float, bool, bool, dict[str, Any]]
+StepResult = tuple[Any, float, bool, bool, dict[str, Any]]
 
 
 class _View(gymnasium.Env[Any, Any]):
@@ -115,7 +115,7 @@ class TeamEnv(_View):
         infos = self._begin(seed, options)
         return self._observation(), self._team_info(infos)
 
-    def step(self, action: Array) -> Step:
+    def step(self, action: Array) -> StepResult:
         if np.shape(action) != (len(self._names),):
             raise InputError(f"Give one action for each of the {len(self._names)} agents, not {action!r}.")
         reward, terminated, truncated, infos = self._play(dict(zip(self._env.agents, action)))
@@ -167,7 +167,7 @@ class SoloEnv(_View):
         begin_episode(self._teammates, int(self.np_random.integers(1 << 32)))
         return self._observation(), self._own_info(infos)
 
-    def step(self, action: int) -> Step:
+    def step(self, action: int) -> StepResult:
         others = self._teammates.act(self._seen) if self._env.agents else {}
         reward, terminated, truncated, infos = self._play({**others, self._names[0]: action})
         return self._observation(), reward, terminated, truncated, self._own_info(infos)

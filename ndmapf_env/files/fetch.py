@@ -72,8 +72,10 @@ def fetch(folder: Path, zips: Sequence[Path] = (), site: str = SITE) -> int:
     files: dict[Path, bytes] = {}
     for path in zips:
         files |= _unpack(str(path), read_bytes(path, _MAX_ZIP_BYTES))
-    for url in () if zips else (f"{site.rstrip('/')}/{name}" for name in ARCHIVES):
-        files |= _unpack(url, _download(url))
+    if not zips:
+        for archive in ARCHIVES:
+            url = f"{site.rstrip('/')}/{archive}"
+            files |= _unpack(url, _download(url))
     for name, content in files.items():
         if (folder / name).exists() and read_bytes(folder / name) != content:
             raise InputError(

@@ -102,7 +102,9 @@ def read(path: FilePath) -> InstanceFile:
         raise InputError(f"{path}: give either a grid with its dynamics, or edges with their vertices.")
     if isinstance(file.name, list | dict):
         raise InputError(f"{path}: name: expected some text.")
-    for at, agent in enumerate(file.agents if is_grid else ()):
+    if not is_grid:
+        return file
+    for at, agent in enumerate(file.agents):
         cells = parse(_Cells, dict(agent), f"{path}: agents[{at}]")
         agent.start = cells.start
         agent.goal = cells.goal

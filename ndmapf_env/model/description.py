@@ -56,8 +56,9 @@ def described(graph: Graph) -> dict[str, Any]:
     if len(set(names)) < len(names):
         raise InputError("Two vertices would have the same name in a file. Name them by strings or numbers.")
     vertices: list[dict[str, Any]] = [{"name": name} for name in names]
-    for vertex, (row, col) in zip(vertices, [] if graph.positions is None else graph.positions.tolist()):
-        vertex["position"] = col, -row
+    if graph.positions is not None:
+        for vertex, (row, col) in zip(vertices, graph.positions.tolist()):
+            vertex["position"] = col, -row
     for source, aims in enumerate(graph.outcomes.intended.tolist()):
         for action, aim in enumerate(aims):
             if action and aim >= 0:

@@ -74,8 +74,8 @@ class Grid(Graph):
         return int(self.vertex_at[cell])
 
     def _on_map(self, vertex: Vertex, what: str = "") -> tuple[int, int]:
-        (row, col) = as_cell(vertex)
-        (height, width) = self.obstacles.shape
+        row, col = as_cell(vertex)
+        height, width = self.obstacles.shape
         if not (0 <= row < height and 0 <= col < width):
             raise InputError(f"{what}({row}, {col}) is off the map of {height} rows and {width} columns")
         return row, col

@@ -47,8 +47,10 @@ def _add_move(chances: _Chances, out: Outcomes, count: int, vertex: int, action:
     headings = 1 - 2 * turn, 2 * turn if is_walled_in else turn, 0.0 if is_walled_in else turn
     pace = chances.delay_marks[vertex, action - 1]
     for way in range(3):
+        if headings[way] <= 0:
+            continue
         target = targets[way] if targets[way] >= 0 else vertex
-        for at in range(chances.paces[pace, 0], chances.paces[pace, 1] if headings[way] > 0 else 0):
+        for at in range(chances.paces[pace, 0], chances.paces[pace, 1]):
             count = _add(out, count, headings[way] * chances.shares[at], target, chances.durations[at])
     return count
 
@@ -56,7 +58,7 @@ def _add_move(chances: _Chances, out: Outcomes, count: int, vertex: int, action:
 @kernel
 def _list_outcomes(chances: _Chances, out: Outcomes) -> int:
     count = 0
-    (vertices, actions) = out.intended.shape
+    vertices, actions = out.intended.shape
     for vertex in range(vertices):
         for action in range(actions):
             out.first[vertex * actions + action] = count
@@ -81,7 +83,7 @@ def _can_land(out: Outcomes, vertex: int, target: int) -> bool:
 def _number_places(out: Outcomes, edge_of: IntArray, edges: IntArray) -> int:
     """Edges are numbered in the order of their ends. `edge_of` is (vertex, to the right or down)."""
     count = 0
-    (vertices, actions) = out.intended.shape
+    vertices, actions = out.intended.shape
     for vertex in range(vertices):
         for way in range(2):
             other = out.intended[vertex, DOWN if way else RIGHT]

@@ -50,8 +50,8 @@ def _numbered(graph: Graph, vertices: Iterable[Vertex], role: str, distinct: boo
     whole(len(vertices), f"The number of agents ({role}s)", 1, MAX_AGENTS)
     numbers = [_index(graph, vertex, role, agent) for agent, vertex in enumerate(vertices)]
     owners: dict[int, int] = {}
-    for agent, at in enumerate(numbers if distinct else ()):
-        if owners.setdefault(at, agent) != agent:
+    for agent, at in enumerate(numbers):
+        if distinct and owners.setdefault(at, agent) != agent:
             raise AgentError(f"Agents {owners[at]} and {agent} share the {role} {graph.names[at]!r}.", agent)
     return np.array(numbers, np.int32)
 

@@ -21,6 +21,7 @@ _LINE = "#dde1e8"
 _INK = "#1f2430"
 _ASTRAY, _COLLISION = "#f08c00", "#e00000"
 _GRAPH_PIXELS = 560
+_SHADES = (_FLOOR, _WALL, _RISKY, _LINE)
 
 
 @cache
@@ -72,11 +73,11 @@ class Painter:
         self.radius = max(cell * 0.36, 3.5)
         self._at = (graph.cells[:, ::-1] + 0.5) * cell
         kinds = graph.obstacles.astype(np.uint8)
-        kinds[tuple(graph.cells[graph.marked].T)] = 2
+        kinds[tuple(graph.cells[graph.marked].T)] = _SHADES.index(_RISKY)
         kinds = kinds.repeat(cell, 0).repeat(cell, 1)
         if cell >= 12:
-            kinds[::cell] = kinds[:, ::cell] = kinds[-1] = kinds[:, -1] = 3
-        shades = np.array([ImageColor.getrgb(shade) for shade in (_FLOOR, _WALL, _RISKY, _LINE)], np.uint8)
+            kinds[::cell] = kinds[:, ::cell] = kinds[-1] = kinds[:, -1] = _SHADES.index(_LINE)
+        shades = np.array([ImageColor.getrgb(shade) for shade in _SHADES], np.uint8)
         return Image.fromarray(shades[kinds])
 
     def _graph(self) -> Image.Image:

@@ -36,7 +36,7 @@ def goal_source(instance: Instance) -> GoalSource:
         if len(later):
             parts += [instance.goal_indices[agent : agent + 1], later]
             spans[agent] = (end, end + 1 + len(later), True)
-            end = end + 1 + len(later)
+            end += 1 + len(later)
     is_stuck = (own_region < 0) | (spans[:, LAST] - spans[:, FIRST] < 2)
     if is_stuck.any():
         agent = int(is_stuck.argmax())

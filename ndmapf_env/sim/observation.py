@@ -179,7 +179,7 @@ def observe_grid(
         right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
         out.goal_offset[slot, index, 0] = down
         out.goal_offset[slot, index, 1] = right
-        bearing = _COMPASS[1 + (down > 0) - (down < 0), 1 + (right > 0) - (right < 0)]
+        bearing = _COMPASS[1 + np.sign(down), 1 + np.sign(right)]
         here = canvas.cell_of[agent.vertex]
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
     for index, agent in enumerate(agents):

@@ -1,4 +1,4 @@
-"""Right of way: a rule by which agents that can only look never collide. docs/environment.md has the proof.
+"""Right of way: a rule by which agents that can only look never collide. docs/right_of_way.md has the proof.
 
 An agent may begin a move only if every other vertex on which it can end is free, and it outranks all its
 *rivals* there: the standing agents that could land there too. Ranks for a cell are read off the 3×3 cells

@@ -78,8 +78,8 @@ def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _
                 buckets.below[entry] = buckets.head[bucket]
                 buckets.vertex[entry] = source
                 buckets.head[bucket] = entries
-                entries = entries + 1
-                waiting = waiting + 1
+                entries += 1
+                waiting += 1
     return now
 
 

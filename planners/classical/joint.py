@@ -19,9 +19,7 @@ from planners.classical.team import Problem, Team
 from planners.classical.visited import Visited, enter_rows, look_up
 
 MOST_JOINT_ACTIONS = 8000
-MOST_SUCCESSORS = (
-    10_000_000  # It takes a second or two. After that, other searches make better use of the time.
-)
+MOST_SUCCESSORS = 10_000_000  # That takes a second or two. Other searches then make better use of the time.
 
 _PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
 _WORK_BETWEEN_CHECKS = 100_000  # successors
@@ -41,7 +39,7 @@ _TURN = np.dtype([("options", "i8"), ("chosen", "i8")])
 _CURSOR = np.dtype([("count", "i8"), ("open", "i8"), ("work", "i8"), ("last", "i8"), ("bound", "f8")])
 
 
-class _Rules(NamedTuple):
+class _Setting(NamedTuple):
     """A position is a vertex, or _SETTLED, or in transit `vertices + outcome × longest + steps left`."""
 
     outcomes: Outcomes
@@ -61,19 +59,19 @@ class _Tree(NamedTuple):
 
 
 @subkernel
-def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> None:
+def _offer(setting: _Setting, tree: _Tree, agent: int, outcome: int, left: int) -> None:
     """Add the option to go one step along an outcome that has this many left, or with none to settle."""
     option = tree.options[agent, tree.turns[agent].options]
-    vertices = len(rules.outcomes.intended)
-    target, place = rules.outcomes.target[outcome], rules.outcomes.place[outcome]
+    vertices = len(setting.outcomes.intended)
+    target, place = setting.outcomes.target[outcome], setting.outcomes.place[outcome]
     option.edge = place if place != target else NOWHERE
     option.vertex = target if left <= 1 else NOWHERE
     if left <= 1:
         option.position = _SETTLED if left == 0 else target
     else:
-        option.position = vertices + outcome * rules.longest + left - 1
-    option.cost = left > 0
-    to_go = rules.team.cost_to_go[agent, target]
+        option.position = vertices + outcome * setting.longest + left - 1
+    option.cost = min(left, 1)
+    to_go = setting.team.cost_to_go[agent, target]
     agents = len(tree.turns)
     fits = to_go < np.inf
     for at, held in enumerate(tree.visited.rows[tree.cursor[0].last, agents:]):
@@ -85,23 +83,23 @@ def _offer(rules: _Rules, tree: _Tree, agent: int, outcome: int, left: int) -> N
 
 
 @subkernel
-def _list_options(rules: _Rules, tree: _Tree, agent: int) -> None:
+def _list_options(setting: _Setting, tree: _Tree, agent: int) -> None:
     position = tree.visited.rows[tree.cursor[0].last, agent]
-    goal = rules.team.goals[agent]
-    vertices = len(rules.outcomes.intended)
+    goal = setting.team.goals[agent]
+    vertices = len(setting.outcomes.intended)
     tree.turns[agent].options = 0
     tree.turns[agent].chosen = -1
     is_home = position == goal
     if is_home or position == _SETTLED:
-        _offer(rules, tree, agent, outcome_range(rules.outcomes, goal, WAIT)[0], 0)
+        _offer(setting, tree, agent, outcome_range(setting.outcomes, goal, WAIT)[0], 0)
     if position >= vertices:
-        outcome, left = divmod(position - vertices, rules.longest)
-        _offer(rules, tree, agent, outcome, left)
+        outcome, left = divmod(position - vertices, setting.longest)
+        _offer(setting, tree, agent, outcome, left)
     elif position != _SETTLED:
-        for action in range(rules.team.moves.shape[1]):
-            if rules.team.moves[position, action].aim != NOWHERE:
-                outcome = outcome_range(rules.outcomes, position, action)[0]
-                _offer(rules, tree, agent, outcome, rules.outcomes.duration[outcome])
+        for action in range(setting.team.moves.shape[1]):
+            if setting.team.moves[position, action].aim != NOWHERE:
+                outcome = outcome_range(setting.outcomes, position, action)[0]
+                _offer(setting, tree, agent, outcome, setting.outcomes.duration[outcome])
 
 
 @subkernel
@@ -116,7 +114,7 @@ def _collides(tree: _Tree, agent: int) -> bool:
 
 
 @subkernel
-def _add_successor(rules: _Rules, tree: _Tree) -> None:
+def _add_successor(setting: _Setting, tree: _Tree) -> None:
     cursor = tree.cursor[0]
     agents = len(tree.turns)
     before, row = tree.visited.rows[cursor.last], tree.visited.rows[cursor.count]
@@ -125,9 +123,9 @@ def _add_successor(rules: _Rules, tree: _Tree) -> None:
     for agent in range(agents):
         option = tree.options[agent, tree.turns[agent].chosen]
         row[agent] = option.position
-        cost = cost + option.cost
-        to_go = to_go + option.to_go
-        if rules.reach:
+        cost += option.cost
+        to_go += option.to_go
+        if setting.reach:
             row[agents + 2 * agent] = option.edge
             row[agents + 2 * agent + 1] = option.vertex
     for column in range(3 * agents, len(row)):
@@ -142,37 +140,38 @@ def _add_successor(rules: _Rules, tree: _Tree) -> None:
         nearest_first = to_go / (1 + to_go) / 2  # It is under 1, so it only breaks ties.
         push(tree.heap, cursor.open, cost + to_go + nearest_first, number)
         cursor.open += 1
-        cursor.count += is_new
+        if is_new:
+            cursor.count += 1
     cursor.work += 1
 
 
 @subkernel
-def _expand(rules: _Rules, tree: _Tree) -> None:
+def _expand(setting: _Setting, tree: _Tree) -> None:
     """Go through the joint options like an odometer, and skip those that begin with a collision."""
     agents = len(tree.turns)
     for agent in range(agents):
-        _list_options(rules, tree, agent)
+        _list_options(setting, tree, agent)
     agent = 0
     while agent >= 0:
         turn = tree.turns[agent]
         turn.chosen += 1
         if turn.chosen == turn.options:
             turn.chosen = -1
-            agent = agent - 1
+            agent -= 1
         elif not _collides(tree, agent):
             if agent == agents - 1:
-                _add_successor(rules, tree)
+                _add_successor(setting, tree)
             else:
                 agent += 1
 
 
 @kernel
-def _search(rules: _Rules, tree: _Tree, enough: int) -> int:
+def _search(setting: _Setting, tree: _Tree, enough: int) -> int:
     cursor = tree.cursor[0]
     while cursor.open:
         if cursor.work >= enough:
             return _PAUSED
-        if max(cursor.count, cursor.open) + rules.most_successors >= len(tree.nodes):
+        if max(cursor.count, cursor.open) + setting.most_successors >= len(tree.nodes):
             return _FULL
         cursor.last = tree.heap.item[0]
         cursor.bound = np.floor(tree.heap.key[0])
@@ -183,7 +182,7 @@ def _search(rules: _Rules, tree: _Tree, enough: int) -> int:
         drop_least(tree.heap, cursor.open)
         if not node.closed:
             node.closed = True
-            _expand(rules, tree)
+            _expand(setting, tree)
     cursor.bound = np.inf
     return _EXHAUSTED
 
@@ -211,7 +210,7 @@ class JointSearch:
         agents = len(problem.starts)
         capacity = 1 << 10
         self._problem = problem
-        self._rules = _Rules(graph.outcomes, problem.team, graph.longest, reach, _successors(problem))
+        self._setting = _Setting(graph.outcomes, problem.team, graph.longest, reach, _successors(problem))
         self._tree = tree = _Tree(
             Visited.empty(capacity, agents * (1 + 2 * reach)),
             np.zeros(capacity, _NODE),
@@ -245,8 +244,8 @@ class JointSearch:
         status = _PAUSED
         while status != _EXHAUSTED and self.work < enough:
             budget.check()
-            between_checks = _WORK_BETWEEN_CHECKS // (1 + self._rules.reach)
-            status = _search(self._rules, self._tree, min(self.work + between_checks, enough))
+            between_checks = _WORK_BETWEEN_CHECKS // (1 + self._setting.reach)
+            status = _search(self._setting, self._tree, min(self.work + between_checks, enough))
             if status == _FOUND:
                 return self._trace_back()
             if status == _FULL:

@@ -47,9 +47,10 @@ def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
         vertex = step.agents[agent].vertex
         ways = 0
         for action in range(team.moves.shape[1]):
-            ways += team.moves[vertex, action].aim != NOWHERE
+            if team.moves[vertex, action].aim != NOWHERE:
+                ways += 1
         digit = digits % ways
-        digits = digits // ways
+        digits //= ways
         is_last &= digit == ways - 1
         skip = (digit + number + agent) % ways  # so that not every node tries waiting first
         for action in range(team.moves.shape[1]):
@@ -58,8 +59,11 @@ def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
                     is_a_trap = cost_after(team, agent, team.moves[vertex, action]) == np.inf
                     fits = fits and not is_a_trap and claim(team, step, agent, action)
                 skip -= 1
-    node.counter = 0 if is_last else node.counter + 1
-    node.fixed += is_last
+    if is_last:
+        node.counter = 0
+        node.fixed += 1
+    else:
+        node.counter += 1
     return fits
 
 

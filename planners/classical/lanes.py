@@ -30,8 +30,8 @@ def dead_ends_of(graph: Graph) -> BoolArray:
         if degrees[leaf] == 1:
             stem = sums[leaf]
             found[leaf] = found[stem] = True
-            degrees[stem] = degrees[stem] - 1
-            sums[stem] = sums[stem] - leaf
+            degrees[stem] -= 1
+            sums[stem] -= leaf
             if degrees[stem] == 1:
                 leaves.append(stem)
     return found

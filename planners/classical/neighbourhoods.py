@@ -45,9 +45,10 @@ def join(group: IntArray, size: int, agent: int) -> int:
     is_new = agent != NOBODY and size < len(group)
     for member in group[:size]:
         is_new &= member != agent
-    if is_new:
-        group[size] = agent
-    return size + is_new
+    if not is_new:
+        return size
+    group[size] = agent
+    return size + 1
 
 
 @subkernel
@@ -89,7 +90,7 @@ def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: 
         if free_since(table, move.aim, interval) > expected and roll(dice) < 0.5:
             size = join(group, size, table.claims[interval - 1].agent)
         vertex = move.aim
-        expected = expected + move.mean
+        expected += move.mean
     return size
 
 
@@ -133,8 +134,9 @@ def fill_group(team: Team, table: Timetable, rule: int, group: IntArray, dice: I
             size = _in_the_way(team, table, group, size, dice)
         elif size < len(group) and rule == NEARBY:
             size = _nearby(team, table, group, size, dice)
-    for _ in range(2 * len(group) if rule == AT_RANDOM else 0):
-        size = join(group, size, below(dice, len(table.agents)))
+    if rule == AT_RANDOM:
+        for _ in range(2 * len(group)):
+            size = join(group, size, below(dice, len(table.agents)))
     leads = rule == IN_THE_WAY and roll(dice) < 0.7
-    shuffle(group[int(leads) : size], dice)
+    shuffle(group[1:size] if leads else group[:size], dice)
     return size

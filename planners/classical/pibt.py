@@ -56,7 +56,7 @@ class Step(NamedTuple):
     @classmethod
     def empty(cls, team: Team, dice: IntArray) -> "Step":
         agents = len(team.goals)
-        (vertices, actions) = team.moves.shape
+        vertices, actions = team.moves.shape
         standing, claimant = (np.full(vertices, NOBODY, np.int32) for _ in range(2))
         choices = np.zeros((agents, actions), _CHOICE)
         return cls(np.zeros(agents, _AGENT), choices, standing, claimant, np.zeros(agents, np.int32), dice)
@@ -91,7 +91,8 @@ def _hindered(team: Team, step: Step, vertex: int, aim: int) -> int:
         beside = team.moves[vertex, action].aim
         if beside != NOWHERE and beside != aim and step.standing[beside] != NOBODY:
             neighbour = step.standing[beside]
-            count += team.cost_to_go[neighbour, aim] < team.cost_to_go[neighbour, vertex]
+            if team.cost_to_go[neighbour, aim] < team.cost_to_go[neighbour, vertex]:
+                count += 1
     return count
 
 

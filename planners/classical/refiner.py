@@ -84,7 +84,7 @@ class Refiner:
     def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
         """Begin from a plan's passing order. The `absent` agents have no moves in it, and need `repair`."""
         team = self._team
-        (durations, slack) = self._pace
+        durations, slack = self._pace
         self._starts = starts
         self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(team.moves) + 1000)
         self._table = timetable_of(team, retimed(team, plan, durations), starts, absent, durations, slack)
@@ -137,7 +137,7 @@ class Refiner:
             time_left = budget.left / seconds if seconds < math.inf else 1.0
             tries_left = (end - self.iterations) / iterations if iterations < math.inf else 1.0
             temperature = _TEMPERATURE * min(time_left, tries_left)
-            (rule, size) = self._neighbourhoods.choose()
+            rule, size = self._neighbourhoods.choose()
             effort = self._efforts.choose()
             before = self.cost
             most_tries = int(min(end - self.iterations, _ROUND_WORK))

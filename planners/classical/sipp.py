@@ -180,7 +180,7 @@ def _write_legs(table: Timetable, search: Search, last: int) -> bool:
     count = 0
     at = last
     while search.labels[at].parent != _NONE:
-        count = count + 1
+        count += 1
         at = search.labels[at].parent
     if count > table.legs.shape[1]:
         return False

@@ -16,7 +16,8 @@ _JUNCTION = -2
 def _is_dead_end(team: Team, vertex: int) -> bool:
     ways = 0
     for action in range(1, team.moves.shape[1]):
-        ways += team.moves[vertex, action].aim != NOWHERE
+        if team.moves[vertex, action].aim != NOWHERE:
+            ways += 1
     return ways <= 1
 
 

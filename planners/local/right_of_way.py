@@ -29,7 +29,7 @@ class RightOfWay:
     """
 
     def __init__(self, policy: Any, trained: bool | None = None) -> None:
-        self.policy = as_policy(policy, "RightOfWay")
+        self.policy = as_policy(policy, "RightOfWay takes")
         says_so = getattr(self.policy, "training_mask", None) == "right_of_way"
         self.trained = says_so if trained is None else flag(trained, "trained")
         self._rule: Rule | None = None

@@ -27,12 +27,12 @@ def _is_stock(method: Any) -> bool:
     return getattr(method, "__module__", "").split(".")[0] in ("stable_baselines3", "sb3_contrib")
 
 
-def as_policy(policy: Any, taker: str) -> Any:
-    """An object with `act(obs)`, for a wrapper that takes SB3 models too."""
+def as_policy(policy: Any, demand: str) -> Any:
+    """An object with `act(obs)`. If it cannot be one, the error begins with the `demand`."""
     if not hasattr(policy, "act") and hasattr(policy, "predict"):
         return SB3Agent(policy)
     if isinstance(policy, type) or not callable(getattr(policy, "act", None)):
-        raise InputTypeError(f"{taker} takes an SB3 model or an object with act(obs), not {policy!r}.")
+        raise InputTypeError(f"{demand} an object with act(obs) or an SB3 model, not {policy!r}.")
     return policy
 
 

@@ -53,7 +53,7 @@ class ConstraintTable:
                 self.rows = doubled(self.rows)
             self.rows[self._count] = agent, *ban, binds_the_others, last
             last = self._count
-            self._count = self._count + 1
+            self._count += 1
         return last
 
     def bans_of(self, agent: int, last: int) -> Iterator[Ban]:
@@ -63,7 +63,7 @@ class ConstraintTable:
                 yield Ban(place, first, until)
 
 
-class Rules(NamedTuple):
+class AgentBans(NamedTuple):
     """One agent's bans, in the forms that a `Traffic` table and a `Query` take."""
 
     keys: frozenset[int]
@@ -71,7 +71,7 @@ class Rules(NamedTuple):
     horizon: int
     settle: int
 
-    def plus(self, bans: Iterable[Sequence[int]], goal: int) -> "Rules":
+    def plus(self, bans: Iterable[Sequence[int]], goal: int) -> "AgentBans":
         keys = set(self.keys)
         closed = dict(self.closed)
         horizon = self.horizon
@@ -84,7 +84,7 @@ class Rules(NamedTuple):
             if place in (SETTLING, goal):
                 settle = max(settle, last + 1)
             horizon = max(horizon, last)
-        return Rules(frozenset(keys), closed, horizon, settle)
+        return AgentBans(frozenset(keys), closed, horizon, settle)
 
 
-NO_RULES = Rules(frozenset(), {}, 0, 0)
+NO_BANS = AgentBans(frozenset(), {}, 0, 0)

@@ -11,15 +11,15 @@ from planners.policy import TIME_SHIFT, Policy
 Position = tuple[int, int]
 """(vertex, 0) when standing, or (outcome, steps left) in transit."""
 
-Step = tuple[Position, frozenset[int]]
+Successor = tuple[Position, frozenset[int]]
 """A position one timestep on, and the places held in getting there."""
 
 
-def stepper(graph: Graph) -> Callable[[Position, int], list[Step]]:
+def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
     """A function that gives the possible steps from a position under an action."""
     table = graph.outcomes
 
-    def go(outcome: int, left: int) -> Step:
+    def go(outcome: int, left: int) -> Successor:
         target, place = int(table.target[outcome]), int(table.place[outcome])
         return (
             ((outcome, left - 1), frozenset([place]))
@@ -28,7 +28,7 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Step]]:
         )
 
     @cache
-    def steps(position: Position, action: int) -> list[Step]:
+    def steps(position: Position, action: int) -> list[Successor]:
         if position[1]:
             return [go(*position)] if action == 0 else []
         move = position[0] * graph.num_actions + action
@@ -43,7 +43,7 @@ def first_meeting(
     """The key of the earliest possible collision of two policies over all time, if there is one."""
     steps = stepper(graph)
 
-    def onward(policy: Policy, position: Position, time: int) -> list[Step]:
+    def onward(policy: Policy, position: Position, time: int) -> list[Successor]:
         return steps(position, 0 if position[1] else policy.action(position[0], time))
 
     supports = [{(start, 0)} for start in starts]
@@ -74,12 +74,12 @@ def first_meeting(
                     seen.add((mine_at, theirs_at))
                     following.append((mine_at, theirs_at))
         layer = following
-        time = time + 1
+        time += 1
     return None
 
 
 def _joint_steps(
-    options: Sequence[list[Step]], taken: frozenset[int] = frozenset()
+    options: Sequence[list[Successor]], taken: frozenset[int] = frozenset()
 ) -> Iterator[tuple[Position, ...]]:
     if not options:
         yield ()

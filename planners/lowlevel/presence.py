@@ -153,7 +153,7 @@ def _is_over(trip: _Trip, buffers: _Buffers) -> bool:
         leak += flight.mass
     for entry in buffers.entries[cursor.layer : cursor.entries]:
         if entry.standing != _PASSING and entry.key & PLACE_MASK != trip.goal:
-            leak = leak + entry.standing
+            leak += entry.standing
             some_away = True
     cursor.leak = max(leak, LEAST_POSITIVE) if some_away else 0.0
     too_slow = trip.negligible > 0 and cursor.entries > _SLOW_POLICY_ENTRIES
@@ -200,7 +200,7 @@ def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
     """Go one timestep on: enter what the flights hold, and keep those that have not landed."""
     cursor = buffers.cursor[0]
     kept = 0
-    cursor.time = cursor.time + 1
+    cursor.time += 1
     cursor.layer = cursor.entries
     cursor.home_time = 0.0
     for flight in buffers.flights[: cursor.flights]:
@@ -309,16 +309,20 @@ class Tracer:
             if status == _FULL:
                 self._grow(budget)
             fresh = False
-        end, _, count, _, _, _, tail_size, cost, leak = self._buffers.cursor.item()
-        entries = self._buffers.entries[:count]
-        tail = self._buffers.tail[:tail_size].copy()
+        cursor = self._buffers.cursor[0]
+        leak = float(cursor["leak"])
+        entries = self._buffers.entries[: cursor["entries"]]
+        tail = self._buffers.tail[: cursor["tail"]].copy()
+        cost = float(cursor["home_time"])
         unsettled = None
         if leak:
             tail = np.union1d(tail, np.int32(goal))
             unsettled, cost_so_far = self._cut_off(goal)
             cost += cost_so_far
         order = entries["key"].argsort(kind="stable")
-        presence = Presence(entries["key"][order], entries["mass"][order], tail, goal, end, leak)
+        presence = Presence(
+            entries["key"][order], entries["mass"][order], tail, goal, int(cursor["time"]), leak
+        )
         kept = Policy(policy.stationary, policy.keys[reached], policy.actions[reached])
         return Route(kept, presence, cost, unsettled)
 

@@ -143,15 +143,15 @@ class Router:
         goal_is_taken = query.price == np.inf and query.goal in traffic.parked
         if goal_is_taken:
             return no_policy
-        task = self._task(agent, traffic, query, effort)
+        inputs = self._inputs(agent, traffic, query, effort)
         if traffic.parked:
             # A sharper estimate takes a pass over the graph, so the search first gets as long without it.
-            if found := self._search(agent, traffic, task, _FIRST_BACKUPS + self.graph.num_vertices):
+            if found := self._search(agent, traffic, inputs, _FIRST_BACKUPS + self.graph.num_vertices):
                 return found
-            task = task.guided_by(estimate=self._estimate(agent, traffic, query.price))
-        return self._search(agent, traffic, task, effort.patience or math.inf) or no_policy
+            inputs = inputs.guided_by(estimate=self._estimate(agent, traffic, query.price))
+        return self._search(agent, traffic, inputs, effort.patience or math.inf) or no_policy
 
-    def _task(self, agent: int, traffic: Traffic, query: Query, effort: Effort) -> search.Task:
+    def _inputs(self, agent: int, traffic: Traffic, query: Query, effort: Effort) -> search.Inputs:
         """If others are parked, the values at the horizon are left out until the search asks for them."""
         alone = self.free(agent).value
         guide = search.Guide(
@@ -159,17 +159,17 @@ class Router:
         )
         avoid = effort.avoid or self.nothing
         query = query._replace(price=float(query.price))
-        return search.Task(self.graph.outcomes, traffic.table, avoid.table, query, guide)
+        return search.Inputs(self.graph.outcomes, traffic.table, avoid.table, query, guide)
 
-    def _search(self, agent: int, traffic: Traffic, task: search.Task, backups: float) -> Optimum | None:
+    def _search(self, agent: int, traffic: Traffic, inputs: search.Inputs, backups: float) -> Optimum | None:
         """None if it takes more than this many backups."""
-        if task.query.horizon >= self._memo.at_goal.shape[1]:
-            self._memo = self._memo._replace(at_goal=np.empty((3, 2 * task.query.horizon)))
+        if inputs.query.horizon >= self._memo.at_goal.shape[1]:
+            self._memo = self._memo._replace(at_goal=np.empty((3, 2 * inputs.query.horizon)))
         tail = self.free(agent)
         afresh = True
         while backups > 0:
             slice_ = int(min(backups, self._backups_between_checks))
-            status, value = search.search(task, self._memo, afresh, slice_)
+            status, value = search.search(inputs, self._memo, afresh, slice_)
             self.budget.check()
             afresh = False
             match status:
@@ -178,8 +178,8 @@ class Router:
                 case search.PAUSED:
                     backups -= slice_
                 case search.NEEDS_TAIL:
-                    tail = self._with_tolls(agent, list(traffic.parked), task.query.price)
-                    task = task.guided_by(tail=tail.value)
+                    tail = self._with_tolls(agent, list(traffic.parked), inputs.query.price)
+                    inputs = inputs.guided_by(tail=tail.value)
                 case search.FULL:
                     self._enlarge_memo()
                     afresh = True

@@ -74,21 +74,21 @@ class Guide(NamedTuple):
     tolerance: float  # a solved action is kept if none can beat it by more than this
 
 
-class Task(NamedTuple):
+class Inputs(NamedTuple):
     outcomes: Outcomes
     table: Table
     avoid: Table
     query: Query
     guide: Guide
 
-    def guided_by(self, **changes: Any) -> "Task":
+    def guided_by(self, **changes: Any) -> "Inputs":
         return self._replace(guide=self.guide._replace(**changes))
 
 
 @subkernel
-def _state(task: Task, memo: Memo, vertex: int, time: int) -> int:
+def _state(inputs: Inputs, memo: Memo, vertex: int, time: int) -> int:
     """The number of a state, which is made if it is new."""
-    time = min(time, task.query.horizon)
+    time = min(time, inputs.query.horizon)
     mask = len(memo.slots) - 1
     slot = ((vertex * _HASH >> 8) + time) & mask
     while memo.slots[slot] < memo.used[_STATES] and memo.states[memo.slots[slot]].slot == slot:
@@ -103,7 +103,7 @@ def _state(task: Task, memo: Memo, vertex: int, time: int) -> int:
     state.time = time
     state.slot = slot
     state.links = _NONE
-    state.guess = state.value = max(task.guide.estimate[vertex], memo.at_goal[_FLOOR, time])
+    state.guess = state.value = max(inputs.guide.estimate[vertex], memo.at_goal[_FLOOR, time])
     state.solved = False
     state.meetings = 0.0
     state.action = WAIT
@@ -111,8 +111,8 @@ def _state(task: Task, memo: Memo, vertex: int, time: int) -> int:
 
 
 @subkernel
-def _expand(task: Task, memo: Memo, state: Records) -> None:
-    outcomes = task.outcomes
+def _expand(inputs: Inputs, memo: Memo, state: Records) -> None:
+    outcomes = inputs.outcomes
     state.links = memo.used[_LINKS]
     for action in range(outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, state.vertex, action)
@@ -120,17 +120,17 @@ def _expand(task: Task, memo: Memo, state: Records) -> None:
         for at in range(begin, end):
             link = memo.links[memo.used[_LINKS] + at - begin]
             weight = weight_along(
-                task.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at]
+                inputs.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at]
             )
-            link.cost = outcomes.duration[at] + (task.query.price * weight if weight > 0 else 0.0)
+            link.cost = outcomes.duration[at] + (inputs.query.price * weight if weight > 0 else 0.0)
             barred |= link.cost == np.inf
         for at in range(begin, end):
             link = memo.links[memo.used[_LINKS]]
             target = outcomes.target[at]
             duration = outcomes.duration[at]
             memo.used[_LINKS] += 1
-            link.state = _NONE if barred else _state(task, memo, target, state.time + duration)
-            link.meetings = weight_along(task.avoid, outcomes.place[at], target, state.time, duration)
+            link.state = _NONE if barred else _state(inputs, memo, target, state.time + duration)
+            link.meetings = weight_along(inputs.avoid, outcomes.place[at], target, state.time, duration)
 
 
 class _Option(NamedTuple):
@@ -145,9 +145,9 @@ class _Option(NamedTuple):
 
 
 @subkernel
-def _staying(task: Task, memo: Memo, state: Records) -> _Option:
+def _staying(inputs: Inputs, memo: Memo, state: Records) -> _Option:
     """Staying for good, which is possible on the goal alone."""
-    if state.vertex != task.query.goal:
+    if state.vertex != inputs.query.goal:
         return _Option(WAIT, np.inf, 0.0, 0.0, _NONE, 0.0)
     return _Option(
         WAIT, memo.at_goal[_STAY, state.time], memo.at_goal[_STAY_MEETINGS, state.time], 0.0, _NONE, 0.0
@@ -155,10 +155,10 @@ def _staying(task: Task, memo: Memo, state: Records) -> _Option:
 
 
 @subkernel
-def _appraise(task: Task, memo: Memo, state: Records, action: int) -> _Option:
+def _appraise(inputs: Inputs, memo: Memo, state: Records, action: int) -> _Option:
     """The value is infinite if the action is masked or barred."""
-    begin, end = outcome_range(task.outcomes, state.vertex, action)
-    first_link = state.links + begin - outcome_range(task.outcomes, state.vertex, WAIT)[0]
+    begin, end = outcome_range(inputs.outcomes, state.vertex, action)
+    first_link = state.links + begin - outcome_range(inputs.outcomes, state.vertex, WAIT)[0]
     if begin == end or memo.links[first_link].state == _NONE:
         return _Option(action, np.inf, 0.0, 0.0, _NONE, 0.0)
     value = 0.0
@@ -168,12 +168,12 @@ def _appraise(task: Task, memo: Memo, state: Records, action: int) -> _Option:
     pending_share = 0.0
     for at in range(begin, end):
         link = memo.links[first_link + at - begin]
-        share = task.outcomes.probability[at]
+        share = inputs.outcomes.probability[at]
         after = memo.states[link.state]
         value += share * (link.cost + after.value)
         meetings += link.meetings + after.meetings
         if not after.solved:
-            work_left += share * (1 + task.guide.estimate[after.vertex])
+            work_left += share * (1 + inputs.guide.estimate[after.vertex])
             if share > pending_share:
                 pending = link.state
                 pending_share = share
@@ -196,13 +196,13 @@ def _beats(rival: _Option, best: _Option, tolerance: float) -> bool:
 
 
 @subkernel
-def _back_up(task: Task, memo: Memo, state: Records) -> tuple[_Option, float]:
+def _back_up(inputs: Inputs, memo: Memo, state: Records) -> tuple[_Option, float]:
     """The Bellman equation, on bounds. Returns the best action, and the value of the second best."""
-    best = _staying(task, memo, state)
+    best = _staying(inputs, memo, state)
     second_value = np.inf
-    for action in range(task.outcomes.intended.shape[1]):
-        rival = _appraise(task, memo, state, action)
-        if _beats(rival, best, task.guide.tolerance):
+    for action in range(inputs.outcomes.intended.shape[1]):
+        rival = _appraise(inputs, memo, state, action)
+        if _beats(rival, best, inputs.guide.tolerance):
             best, rival = rival, best
         second_value = min(second_value, rival.value)
     state.action = best.action
@@ -213,35 +213,35 @@ def _back_up(task: Task, memo: Memo, state: Records) -> tuple[_Option, float]:
 
 
 @subkernel
-def _begin(task: Task, memo: Memo) -> None:
-    query = task.query
+def _begin(inputs: Inputs, memo: Memo) -> None:
+    query = inputs.query
     at_goal = memo.at_goal
-    price_staying(task.table, query, at_goal[_STAY])
+    price_staying(inputs.table, query, at_goal[_STAY])
     floor = np.inf
     meetings = 0.0
     for time in range(query.horizon, -1, -1):
         at_goal[_FLOOR, time] = floor = min(at_goal[_STAY, time], floor + 1)
         at_goal[_STAY_MEETINGS, time] = meetings
-        meetings += weight_at(task.avoid, query.goal, time)
+        meetings += weight_at(inputs.avoid, query.goal, time)
     memo.used[:] = 0
-    start = memo.states[_state(task, memo, query.start, 0)]
-    if cannot_start(task.table, query):
+    start = memo.states[_state(inputs, memo, query.start, 0)]
+    if cannot_start(inputs.table, query):
         start.value = np.inf
         start.solved = True
 
 
 @subkernel
-def _has_room_to_expand(task: Task, memo: Memo, vertex: int) -> bool:
-    actions = task.outcomes.intended.shape[1]
-    count = task.outcomes.first[(vertex + 1) * actions] - task.outcomes.first[vertex * actions]
+def _has_room_to_expand(inputs: Inputs, memo: Memo, vertex: int) -> bool:
+    actions = inputs.outcomes.intended.shape[1]
+    count = inputs.outcomes.first[(vertex + 1) * actions] - inputs.outcomes.first[vertex * actions]
     return memo.used[_STATES] + count <= len(memo.states) and memo.used[_LINKS] + count <= len(memo.links)
 
 
 @subkernel
-def _visit(task: Task, memo: Memo, number: int) -> int:
+def _visit(inputs: Inputs, memo: Memo, number: int) -> int:
     """Back up an expanded state. Returns the state to visit next: one of its outcomes, or its caller."""
     state = memo.states[number]
-    best, second_value = _back_up(task, memo, state)
+    best, second_value = _back_up(inputs, memo, state)
     if state.solved or state.value > state.bound:
         return state.caller
     overshoot = _OVERSHOOT + _OVERSHOOT_SHARE * (state.value - state.guess)
@@ -253,35 +253,35 @@ def _visit(task: Task, memo: Memo, number: int) -> int:
 
 
 @kernel
-def _search(task: Task, memo: Memo, afresh: bool, backups: int) -> tuple[int, float]:
+def _search(inputs: Inputs, memo: Memo, afresh: bool, backups: int) -> tuple[int, float]:
     if afresh:
-        _begin(task, memo)
+        _begin(inputs, memo)
     start = memo.states[0]
-    start.bound = task.guide.cutoff
+    start.bound = inputs.guide.cutoff
     start.caller = 0
     while not start.solved and start.value <= start.bound and start.value < np.inf:
         if backups == 0:
             return PAUSED, start.value
         backups -= 1
         state = memo.states[memo.used[_CURRENT]]
-        may_stay_for_free = state.vertex == task.query.goal and memo.at_goal[_STAY, state.time] == 0
+        may_stay_for_free = state.vertex == inputs.query.goal and memo.at_goal[_STAY, state.time] == 0
         if may_stay_for_free:
             state.value = 0.0
             state.meetings = memo.at_goal[_STAY_MEETINGS, state.time]
             state.solved = True
             memo.used[_CURRENT] = state.caller
-        elif state.time == task.query.horizon:
-            if len(task.guide.tail) == 0:
+        elif state.time == inputs.query.horizon:
+            if len(inputs.guide.tail) == 0:
                 return NEEDS_TAIL, start.value
-            state.value = task.guide.tail[state.vertex]
+            state.value = inputs.guide.tail[state.vertex]
             state.solved = True
             memo.used[_CURRENT] = state.caller
         else:
             if state.links == _NONE:
-                if not _has_room_to_expand(task, memo, state.vertex):
+                if not _has_room_to_expand(inputs, memo, state.vertex):
                     return FULL, start.value
-                _expand(task, memo, state)
-            memo.used[_CURRENT] = _visit(task, memo, memo.used[_CURRENT])
+                _expand(inputs, memo, state)
+            memo.used[_CURRENT] = _visit(inputs, memo, memo.used[_CURRENT])
     return DONE, start.value if start.solved else np.inf
 
 

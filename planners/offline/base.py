@@ -19,23 +19,23 @@ from planners.lowlevel.router import Router
 from planners.observations import Observations
 from planners.solution import Guarantees
 
-Answer = TypeVar("Answer", bound=Guarantees)
+Found = TypeVar("Found", bound=Guarantees)
 
 
-class Planner(ABC, Generic[Answer]):
+class Planner(ABC, Generic[Found]):
     """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
 
     track = "offline"
-    solution: Answer | None = None
+    solution: Found | None = None
 
     def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
         self.time_limit = number(time_limit, "time_limit", 0)
         self.memory_limit = number(memory_limit, "memory_limit", 0)
 
     @abstractmethod
-    def _solve(self, instance: Instance, router: Router) -> Answer: ...
+    def _solve(self, instance: Instance, router: Router) -> Found: ...
 
-    def plan(self, instance: Instance) -> Answer:
+    def plan(self, instance: Instance) -> Found:
         """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
         require_instance(instance)
         self.solution = None

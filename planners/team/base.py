@@ -14,7 +14,7 @@ from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
 from planners.observations import Observations, check_episodes, goals_in
-from planners.team.lifelong.atlas import Atlas
+from planners.team.lifelong.known_graph import KnownGraph
 from planners.team.team_state import TeamState, checked_state, quick_state
 
 
@@ -50,7 +50,7 @@ class OnlineAgent(ABC):
     def _controller(self, seed: int) -> Controller: ...
 
     @abstractmethod
-    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongController: ...
+    def _lifelong_controller(self, known: KnownGraph, seed: int) -> LifelongController: ...
 
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
         """Get ready for an env with this `on_goal`: by default "next" if the instance lists next goals.
@@ -70,7 +70,7 @@ class OnlineAgent(ABC):
 
     def _get_ready(self, instance: Instance, on_goal: str) -> None:
         if on_goal == "next":
-            self._atlas = Atlas(instance, self._lane_toll)
+            self._known = KnownGraph(instance, self._lane_toll)
         else:
             self._prepare(instance)
         self._ready_for.add(on_goal)
@@ -89,7 +89,7 @@ class OnlineAgent(ABC):
         if on_goal not in self._ready_for:
             self._get_ready(self._instance, on_goal)
         own_seed = derive(seed % (MAX_SEED + 1), self.seed % (1 << 62))
-        return self._lifelong_controller(self._atlas, own_seed) if lifelong else self._controller(own_seed)
+        return self._lifelong_controller(self._known, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
         if self._instance is None:

@@ -32,19 +32,19 @@ class _Progress(NamedTuple):
     taken: BoolArray  # (vertex,): whether an agent in transit may land there; false between uses
 
 
-class _Sight(NamedTuple):
+class _Positions(NamedTuple):
     vertices: IntArray
     in_transit: BoolArray
 
 
 @subkernel
-def _all_on_course(team: Team, course: Course, progress: _Progress, sight: _Sight) -> bool:
+def _all_on_course(team: Team, course: Course, progress: _Progress, now: _Positions) -> bool:
     """A move that has ended where it began still has its claims, so it is simply due again."""
     on_course = True
-    for agent in range(len(sight.vertices)):
-        vertex = sight.vertices[agent]
+    for agent in range(len(now.vertices)):
+        vertex = now.vertices[agent]
         move = progress.next_move[agent] - 1
-        if not sight.in_transit[agent] and vertex != progress.due[agent]:
+        if not now.in_transit[agent] and vertex != progress.due[agent]:
             fell_back = move >= course.plan.first[agent] and vertex == course.plan.origin[move]
             if fell_back and team.moves[vertex, course.plan.action[move]].may_stay:
                 progress.next_move[agent] = move
@@ -55,24 +55,24 @@ def _all_on_course(team: Team, course: Course, progress: _Progress, sight: _Sigh
 
 
 @subkernel
-def _mark_landings(team: Team, progress: _Progress, sight: _Sight, taken: bool) -> None:
+def _mark_landings(team: Team, progress: _Progress, now: _Positions, taken: bool) -> None:
     """A plan that was made while these moves were under way knows only their aims."""
-    for agent in range(len(sight.vertices)):
-        if sight.in_transit[agent]:
-            move = team.moves[sight.vertices[agent], progress.begun[agent]]
+    for agent in range(len(now.vertices)):
+        if now.in_transit[agent]:
+            move = team.moves[now.vertices[agent], progress.begun[agent]]
             for at in range(move.first, move.last):
                 progress.taken[team.landings[at].vertex] = taken
 
 
 @subkernel
-def _may_go(team: Team, course: Course, progress: _Progress, sight: _Sight, agent: int) -> bool:
+def _may_go(team: Team, course: Course, progress: _Progress, now: _Positions, agent: int) -> bool:
     """Whether all that its next move awaits has happened, or happens in this step."""
     number = progress.next_move[agent]
     clear = True
     for at in range(course.order.first[number], course.order.first[number + 1]):
         event = course.order.awaited[at]
         other = course.owner[event // 2]
-        events_past = 2 * progress.next_move[other] - sight.in_transit[other] + progress.goes[other]
+        events_past = 2 * progress.next_move[other] - now.in_transit[other] + progress.goes[other]
         clear &= event < events_past
     move = team.moves[course.plan.origin[number], course.plan.action[number]]
     for at in range(move.first, move.last):
@@ -81,36 +81,36 @@ def _may_go(team: Team, course: Course, progress: _Progress, sight: _Sight, agen
 
 
 @kernel
-def _follow(team: Team, course: Course, progress: _Progress, sight: _Sight, actions: IntArray) -> bool:
+def _follow(team: Team, course: Course, progress: _Progress, now: _Positions, actions: IntArray) -> bool:
     """Choose the actions, unless some agent is off its course, or the plan has ended with some agent away."""
-    if not _all_on_course(team, course, progress, sight):
+    if not _all_on_course(team, course, progress, now):
         return False
     agents = len(actions)
     is_over = True
     all_home = True
     for agent in range(agents):
         has_a_move = progress.next_move[agent] < course.plan.first[agent + 1]
-        progress.goes[agent] = has_a_move and not sight.in_transit[agent]
-        is_over &= not (has_a_move or sight.in_transit[agent])
-        all_home &= sight.vertices[agent] == team.goals[agent]
+        progress.goes[agent] = has_a_move and not now.in_transit[agent]
+        is_over &= not (has_a_move or now.in_transit[agent])
+        all_home &= now.vertices[agent] == team.goals[agent]
     if is_over and not all_home:
         return False
     # All go but those who cannot, so that agents on a cycle go together.
-    _mark_landings(team, progress, sight, True)
+    _mark_landings(team, progress, now, True)
     changed = True
     while changed:
         changed = False
         for agent in range(agents):
-            if progress.goes[agent] and not _may_go(team, course, progress, sight, agent):
+            if progress.goes[agent] and not _may_go(team, course, progress, now, agent):
                 progress.goes[agent] = False
                 changed = True
-    _mark_landings(team, progress, sight, False)
+    _mark_landings(team, progress, now, False)
     for agent in range(agents):
         if progress.goes[agent]:
             actions[agent] = course.plan.action[progress.next_move[agent]]
-            progress.due[agent] = team.moves[sight.vertices[agent], actions[agent]].aim
+            progress.due[agent] = team.moves[now.vertices[agent], actions[agent]].aim
             progress.next_move[agent] += 1
-        if not sight.in_transit[agent]:
+        if not now.in_transit[agent]:
             progress.begun[agent] = actions[agent]
     return True
 
@@ -132,13 +132,13 @@ class Follower:
         """The actions, or None if a new plan is needed."""
         actions = np.full(len(vertices), WAIT)
         holds = _pinned_follow(
-            self._team, self._course, self._progress, _Sight(vertices, in_transit), actions
+            self._team, self._course, self._progress, _Positions(vertices, in_transit), actions
         )
         return actions if holds else None
 
     def rest(self, positions: IntArray) -> tuple[Plan, IntArray]:
         """What is left of the plan for the agents who are where it has them, and who the others are."""
-        plan, _, owner, _ = self._course
+        owner = self._course.owner
         astray = positions != self._progress.due
         to_come = np.arange(len(owner)) >= self._progress.next_move[owner]
-        return plan.only(to_come & ~astray[owner]), np.flatnonzero(astray)
+        return self._course.plan.only(to_come & ~astray[owner]), np.flatnonzero(astray)

@@ -20,7 +20,7 @@ from planners.lowlevel.joint import hopeless
 from planners.team.base import OnlineAgent
 from planners.team.clump_watch import ClumpWatch
 from planners.team.following import Course, Follower
-from planners.team.lifelong.atlas import Atlas
+from planners.team.lifelong.known_graph import KnownGraph
 from planners.team.lifelong.planner import WindowPlanner
 from planners.team.mending import Mender
 from planners.team.pibt import Reaction, farthest_first
@@ -168,5 +168,5 @@ class LaCAM(OnlineAgent):
     def _controller(self, seed: int) -> _Episode:
         return _Episode(self._problem, self._pace, self._course, self._unlocker, seed)
 
-    def _lifelong_controller(self, atlas: Atlas, seed: int) -> WindowPlanner:
-        return WindowPlanner(atlas, seed)
+    def _lifelong_controller(self, known: KnownGraph, seed: int) -> WindowPlanner:
+        return WindowPlanner(known, seed)

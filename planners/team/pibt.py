@@ -26,12 +26,13 @@ from planners.classical.swap import swap_partner
 from planners.classical.team import NOBODY, Problem, Team
 from planners.team.base import OnlineAgent
 from planners.team.clump_watch import ClumpWatch, let_the_held_go, rule_out_a_clump
-from planners.team.lifelong.atlas import Atlas
-from planners.team.lifelong.errands import Errands
+from planners.team.lifelong.goal_order import GoalOrder
+from planners.team.lifelong.known_graph import KnownGraph
 
 
 class _Memory(NamedTuple):
-    order: IntArray  # (2, agent): the agents by priority, and room to sort them
+    order: IntArray  # the agents by priority
+    new_order: IntArray  # room to sort them
     begun: IntArray  # (agent,): the latest action that it began
     swaps_by_cost: bool  # whether an agent that has to let another pass ignores its scores
     watch: ClumpWatch
@@ -70,7 +71,8 @@ def _rank_by_scores(step: Step, agent: int, scores: FloatArray) -> None:
         action = step.choices[agent, rank].action
         better = 0
         for score in scores:
-            better += score > scores[action]
+            if score > scores[action]:
+                better += 1
         offer(step, agent, action, better)
 
 
@@ -91,17 +93,17 @@ def _react(
             # A swap begins with the last choice, which leads backwards only in the order of costs.
             if not (memory.swaps_by_cost and _has_to_let_pass(team, step, agent)):
                 _rank_by_scores(step, agent, scores[agent])
-    reorder(team.goals, vertices, memory.order[0], memory.order[1])
-    for rank, agent in enumerate(memory.order[1]):
-        memory.order[0, rank] = agent
+    reorder(team.goals, vertices, memory.order, memory.new_order)
+    for rank, agent in enumerate(memory.new_order):
+        memory.order[rank] = agent
     is_settled = False
     while not is_settled:
-        for agent in memory.order[0]:
+        for agent in memory.order:
             if not in_transit[agent] and step.agents[agent].action == UNDECIDED:
                 decide(team, step, agent)
         if memory.watch.is_on:
-            let_the_held_go(team, step, memory.order[0], in_transit)
-        is_settled = not rule_out_a_clump(team, step, memory.watch, memory.order[0], in_transit)
+            let_the_held_go(team, step, memory.order, in_transit)
+        is_settled = not rule_out_a_clump(team, step, memory.watch, memory.order, in_transit)
     for agent in range(len(vertices)):
         if not in_transit[agent]:
             # Only an agent that has collided, by the actions of someone else, can be left undecided.
@@ -133,7 +135,7 @@ class Reaction:
         self._team = team
         self._step = Step.empty(team, new_dice(seed))
         self.begun = np.zeros(len(order), np.int64)
-        self._memory = _Memory(np.stack([order, order]), self.begun, swaps_by_cost, watch)
+        self._memory = _Memory(order.copy(), order.copy(), self.begun, swaps_by_cost, watch)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         """`scores` is (agent, action). If they are given, they take the place of the costs."""
@@ -146,19 +148,19 @@ class Reaction:
 class LifelongReaction(Reaction):
     """Nobody stays on a goal, so a push can only fail in a dead end. Only there does the swap rule apply."""
 
-    def __init__(self, atlas: Atlas, seed: int, watch: ClumpWatch) -> None:
-        self._errands = Errands(atlas)
-        self._dead_ends = atlas.dead_ends
-        super().__init__(self._errands.team, self._errands.order, seed, watch)
+    def __init__(self, known: KnownGraph, seed: int, watch: ClumpWatch) -> None:
+        self._goals = GoalOrder(known)
+        self._dead_ends = known.dead_ends
+        super().__init__(self._goals.team, self._goals.order, seed, watch)
 
     def head_for(self, goals: IntArray) -> None:
-        self._errands.head_for(goals)
+        self._goals.head_for(goals)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
         agents = self._step.agents
-        agents["restless"][self._errands.demote_stalled(vertices)] = RESTLESS_STEPS
+        agents["restless"][self._goals.demote_stalled(vertices)] = RESTLESS_STEPS
         agents["keeps_order"] = ~self._dead_ends[vertices]
-        self._memory.order[0] = self._errands.order
+        self._memory.order[:] = self._goals.order
         return super().step(vertices, in_transit, scores)
 
 
@@ -183,5 +185,5 @@ class PIBT(OnlineAgent):
             self._problem.team, farthest_first(self._problem), seed, ClumpWatch.off(self._problem.graph)
         )
 
-    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
-        return LifelongReaction(atlas, seed, ClumpWatch.off(atlas.graph))
+    def _lifelong_controller(self, known: KnownGraph, seed: int) -> LifelongReaction:
+        return LifelongReaction(known, seed, ClumpWatch.off(known.graph))

@@ -17,7 +17,7 @@ from planners.local.sb3 import as_policy
 from planners.observations import Observations
 from planners.team.base import OnlineAgent
 from planners.team.clump_watch import ClumpWatch
-from planners.team.lifelong.atlas import Atlas
+from planners.team.lifelong.known_graph import KnownGraph
 from planners.team.pibt import LifelongReaction, Reaction, farthest_first
 from planners.team.team_state import TeamState
 
@@ -42,7 +42,7 @@ class Shielded(OnlineAgent):
     """
 
     def __init__(self, policy: Any, seed: int = 0) -> None:
-        policy = as_policy(policy, "Shielded")
+        policy = as_policy(policy, "Shielded takes")
         self._has_scores = isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
         self.policy = policy.under_a_shield() if self._has_scores else policy
         super().__init__(seed)
@@ -57,8 +57,8 @@ class Shielded(OnlineAgent):
     def _controller(self, seed: int) -> Shield:
         return Shield(self._problem, seed)
 
-    def _lifelong_controller(self, atlas: Atlas, seed: int) -> LifelongReaction:
-        return LifelongReaction(atlas, seed, ClumpWatch.on(atlas.graph))
+    def _lifelong_controller(self, known: KnownGraph, seed: int) -> LifelongReaction:
+        return LifelongReaction(known, seed, ClumpWatch.on(known.graph))
 
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)

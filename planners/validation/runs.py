@@ -40,7 +40,7 @@ _CONFLICT = np.dtype([("one", "i4"), ("other", "i4"), ("time", "i8"), ("place", 
 _CLOCK = np.dtype([("time", "i8"), ("runs", "i8"), ("work", "i8"), ("conflicts", "i8"), ("expected", "f8")])
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     runs: Records  # by agent
     following: Records  # the runs one timestep on
     holdings: Records
@@ -52,7 +52,7 @@ class _State(NamedTuple):
 
 
 @subkernel
-def _merge_landed(state: _State, first: int, last: int) -> None:
+def _merge_landed(state: _Progress, first: int, last: int) -> None:
     """Of one agent's runs that have landed on the same vertex, the first takes over from the others."""
     time = state.clock[0].time
     for at in range(first, last):
@@ -71,7 +71,7 @@ def _merge_landed(state: _State, first: int, last: int) -> None:
 
 
 @subkernel
-def _act(outcomes: Outcomes, tables: Tables, state: _State, span: tuple[int, int], count: int) -> int:
+def _act(outcomes: Outcomes, tables: Tables, state: _Progress, span: tuple[int, int], count: int) -> int:
     """Write one agent's runs of the next timestep after the first `count`, and return the new count."""
     time = state.clock[0].time
     agent = state.runs[span[0]].agent
@@ -107,7 +107,7 @@ def _act(outcomes: Outcomes, tables: Tables, state: _State, span: tuple[int, int
 
 
 @subkernel
-def _hold(state: _State, count: int, run: Records, place: int) -> int:
+def _hold(state: _Progress, count: int, run: Records, place: int) -> int:
     latest = state.marks[place]
     if latest != _NONE and state.holdings[latest].agent == run.agent:
         state.holdings[latest].mass += run.mass
@@ -123,7 +123,7 @@ def _hold(state: _State, count: int, run: Records, place: int) -> int:
 
 
 @subkernel
-def _note_conflicts(state: _State) -> None:
+def _note_conflicts(state: _Progress) -> None:
     clock = state.clock[0]
     count = 0
     for run in state.runs[: clock.runs]:
@@ -147,7 +147,7 @@ def _note_conflicts(state: _State) -> None:
 
 
 @kernel
-def _advance(outcomes: Outcomes, tables: Tables, state: _State, until: int, most_runs: int) -> None:
+def _advance(outcomes: Outcomes, tables: Tables, state: _Progress, until: int, most_runs: int) -> None:
     """It stops early after some work, or when there are more than `most_runs` runs."""
     clock = state.clock[0]
     enough = clock.work + _WORK_BETWEEN_RETURNS
@@ -162,9 +162,9 @@ def _advance(outcomes: Outcomes, tables: Tables, state: _State, until: int, most
             first = last
         for at in range(count):
             state.runs[at] = state.following[at]
-        clock.time = clock.time + 1
+        clock.time += 1
         clock.runs = count
-        clock.work = clock.work + count + 1
+        clock.work += count + 1
         _note_conflicts(state)
 
 
@@ -177,7 +177,7 @@ class Runs:
         runs["mass"] = 1.0
         runs["agent"] = np.arange(len(runs))
         runs["origin"] = runs["target"] = runs["place"] = instance.start_indices
-        self._state = _State(
+        self._state = _Progress(
             runs,
             np.empty_like(runs),
             np.empty(2 * len(runs), _HOLDING),
@@ -227,7 +227,7 @@ class Runs:
         """Go some way towards this time."""
         while self._clock["runs"] * self._most_outcomes > len(self._state.runs):
             runs, following, holdings, *others = self._state
-            self._state = _State(doubled(runs), doubled(following), doubled(holdings), *others)
+            self._state = _Progress(doubled(runs), doubled(following), doubled(holdings), *others)
         _advance(
             self._outcomes, self._tables, self._state, until, len(self._state.runs) // self._most_outcomes
         )

@@ -13,7 +13,7 @@ from ndmapf_env.model.graph import WAIT, Graph
 
 MOST_PAIRS = 2_000_000
 
-State = tuple[int, int, int]
+Position = tuple[int, int, int]
 """(last vertex, target, steps left). An agent that stands on v is (v, v, 0)."""
 
 Place = frozenset[int]
@@ -72,7 +72,7 @@ class Tail:
         arrives = runs["lands"] + to_go[[number[target] for target in runs["target"].tolist()]]
         return float(np.where(is_home, runs["arrived"], runs["mass"] * arrives).sum())
 
-    def steps(self, state: State) -> list[tuple[State, set[Place]]]:
+    def steps(self, state: Position) -> list[tuple[Position, set[Place]]]:
         """Each state one timestep on, with the places held in getting there."""
         vertex, target, left = state
         steps = []

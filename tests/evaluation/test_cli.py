@@ -320,7 +320,7 @@ def test_bench_runs_on_pogema_s_sets(ndmapf, pogema, suite, row):
 
 
 def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatch):
-    monkeypatch.setattr(demo, "SCENES", [scene._replace(instances=2) for scene in demo.SCENES])
+    monkeypatch.setattr(demo, "SHOWCASES", [showcase._replace(instances=2) for showcase in demo.SHOWCASES])
     code, output = ndmapf("demo --episodes 1 --out run")
     _, first, _, second, _ = output.split("\n\n")
     assert code == 0 and "proved its policies optimal on 2" in output and "Independent" in first

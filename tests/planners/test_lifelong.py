@@ -5,7 +5,7 @@ from evaluation import LearnedPolicy, compare
 from ndmapf_env import Delay, Instance, InstanceSampler, SoloEnv, WrongTurn, parallel_env, preset
 from ndmapf_env.generators import maze_map, random_map, warehouse_map
 from planners import PIBT, Independent, LaCAM, Shielded
-from planners.team.lifelong.atlas import Atlas
+from planners.team.lifelong.known_graph import KnownGraph
 from tests.support import play, random_graph, random_grid
 
 both = pytest.mark.parametrize("kind", [PIBT, LaCAM])
@@ -61,9 +61,9 @@ def test_the_window_beats_lanes_and_lanes_beat_shortest_paths():
 def test_a_dead_end_has_no_tolls():
     rows = ["......", ".@@@@.", "......", "@@.@@@", "@@.@@@"]
     instance = InstanceSampler(rows, 6)(0)
-    atlas = Atlas(instance, toll=8)
-    assert instance.graph.names_of(np.flatnonzero(atlas.dead_ends)) == [(2, 2), (3, 2), (4, 2)]
-    costs = atlas.costs_to(instance.graph.index((4, 2)))
+    known = KnownGraph(instance, toll=8)
+    assert instance.graph.names_of(np.flatnonzero(known.dead_ends)) == [(2, 2), (3, 2), (4, 2)]
+    costs = known.costs_to(instance.graph.index((4, 2)))
     assert costs[instance.graph.index((2, 2))] == 2 and costs[instance.graph.index((2, 0))] > 4
 
 

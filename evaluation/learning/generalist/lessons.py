@@ -69,8 +69,10 @@ def stuck_states(
     for time in range(1, steps):
         if len(arena.live):
             arena.step(arena.choose(network, arena.look()).actions)
-        for episode in arena.live.tolist() if time % _STEPS_BETWEEN_LOOKS == 0 else ():
-            (vertices, _) = arena.state_of(episode)
+        if time % _STEPS_BETWEEN_LOOKS:
+            continue
+        for episode in arena.live.tolist():
+            vertices, _ = arena.state_of(episode)
             instance = instances[episode]
             are_apart = len(np.unique(vertices)) == len(vertices)  # One in transit counts as on its origin.
             if are_apart and arena.lateness[episode].max() >= _STUCK:

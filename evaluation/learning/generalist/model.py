@@ -89,7 +89,7 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
 
     def _build(self, lr_schedule: Any) -> None:
         self._build_mlp_extractor()
-        self.action_net = _Columns(slice(ACTIONS))  # type: ignore[assignment]
+        self.action_net = _Columns(slice(ACTIONS))
         self.value_net = _Columns(slice(ACTIONS, None))  # type: ignore[assignment]
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 

@@ -117,7 +117,7 @@ def _share(own: FloatArray, weights: FloatArray, cells: IntArray, shared: FloatA
                 right = cells[time, agent, 1] - cells[time, other, 1]
                 if abs(down) + abs(right) < len(_NEARNESS):
                     weight = _NEARNESS[abs(down) + abs(right)] * weights[time, other]
-                    total = total + weight * own[time, other]
+                    total += weight * own[time, other]
                     largest = max(largest, weight)
             shared[time, agent] = total / largest
 

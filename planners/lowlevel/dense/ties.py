@@ -53,7 +53,8 @@ def _optimal_actions(layout: Layout, tables: Tables, time: int, vertex: int) -> 
             for outcome in layout.outcomes[move.first : move.last]:
                 row = base + (outcome.target if time == tables.lanes[0].horizon else outcome.onward)
                 total += outcome.probability * tables.values[row, 0]
-            bits |= (total <= tables.values[base + vertex, 0] + _TIE) << action
+            if total <= tables.values[base + vertex, 0] + _TIE:
+                bits |= 1 << action
     return bits
 
 
@@ -71,8 +72,10 @@ def _mark_possible(layout: Layout, tables: Tables, states: Records) -> int:
                 has_settled = vertex == lane.goal and time >= lane.settle
                 state.optimal = 0 if has_settled else _optimal_actions(layout, tables, time, vertex)
                 for action in range(layout.actions):
+                    if not state.optimal >> action & 1:
+                        continue
                     move = layout.moves[vertex * layout.actions + action]
-                    for at in range(move.first, move.last if state.optimal >> action & 1 else move.first):
+                    for at in range(move.first, move.last):
                         states[time * layout.vertices + layout.outcomes[at].onward].status = _POSSIBLE
                         end = max(end, time + layout.outcomes[at].duration)
         time += 1
@@ -90,7 +93,8 @@ def _count_others(footprints: IntArray, goal: int, end: int, others: IntArray) -
         key = max(signed, ~signed)
         time = key >> TIME_SHIFT
         place = key & PLACE_MASK
-        later += time > end and place == goal
+        if time > end and place == goal:
+            later += 1
         for held in range(time, (end if signed < 0 else min(time, end)) + 1):
             others[held, place] += 1
     return later

@@ -82,7 +82,8 @@ def _bound_lanes(tables: Tables, count: int, constraint: IntArray) -> int:
     bits = 0
     for number in range(count):
         is_bound = (tables.lanes[number].agent == constraint[AGENT]) != constraint[BINDS_THE_OTHERS]
-        bits |= is_bound << number
+        if is_bound:
+            bits |= 1 << number
     return bits
 
 
@@ -135,8 +136,8 @@ def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizo
             row = ban[PREVIOUS]
         else:
             ban = batch.probes[at]
-            number = number + ban[OPENS]
-            at = at + 1
+            number += ban[OPENS]
+            at += 1
             bits = 1 << number
         _impose(layout, tables, ban, bits, horizon)
 
@@ -209,6 +210,6 @@ def solve(layout: Layout, tables: Tables, batch: Batch, out: FloatArray) -> int:
         for number in range(count):
             lane = tables.lanes[number]
             out[done + number] = np.inf if lane.cannot_start else tables.values[lane.start, number]
-        done = done + count
+        done += count
         begin = end
     return done

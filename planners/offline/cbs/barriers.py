@@ -157,8 +157,9 @@ def _keep_chosen(side: _Side) -> None:
     counts = side.counts[0]
     counts.barrier = 0
     for at in range(counts.positions):
-        side.barrier[counts.barrier] = side.positions[at]
-        counts.barrier += side.chosen[at]
+        if side.chosen[at]:
+            side.barrier[counts.barrier] = side.positions[at]
+            counts.barrier += 1
 
 
 @kernel
@@ -171,7 +172,9 @@ def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: Bool
         if not (_advance(motion, one, time) and _advance(motion, other, time)):
             break
         can_pass = _find_compatible(one, other, compatible[(time - 1) % 2], compatible[time % 2])
-        for seed in range(other.counts[0].positions if time >= earliest else 0):
+        if time < earliest:
+            continue
+        for seed in range(other.counts[0].positions):
             if _is_on_route(other, seed, time):
                 width = _choose_around(one, other, compatible[time % 2], seed, time)
                 if width > widest:
@@ -179,7 +182,7 @@ def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: Bool
                     widest = width
                     _keep_chosen(one)
                     _keep_chosen(other)
-        if not can_pass and time >= earliest:
+        if not can_pass:
             break
     return best_time
 
@@ -206,7 +209,7 @@ class Barriers:
         return _Side(
             float((key >> TIME_SHIFT) + self._to_go[agent][ends].min()),
             self._to_go[agent],
-            np.array(sorted(self._low.rules(agent, node.constraints).keys), np.int64),
+            np.array(sorted(self._low.bans_of(agent, node.constraints).keys), np.int64),
             node.answers[agent].route.presence.keys,
             np.full(_WIDEST, router.starts[agent]),
             np.empty(_MOST_STEPS, _STEP),

@@ -37,11 +37,14 @@ class Corridors:
                 self._neighbours[other].append(one)
         if place >= graph.num_vertices:
             chain = graph.edges[place - graph.num_vertices].tolist()
+        elif len(self._neighbours[place]) == 2:
+            chain = [place, self._neighbours[place][0]]
         else:
-            chain = [place, *self._neighbours[place][:1]] if len(self._neighbours[place]) == 2 else []
-        for _ in range(2 if chain else 0):
-            while len(onward := self._neighbours[chain[-1]]) == 2:
-                chain.append(onward[onward[0] == chain[-2]])
+            return []
+        for _end in range(2):
+            while len(self._neighbours[chain[-1]]) == 2:
+                one, other = self._neighbours[chain[-1]]
+                chain.append(other if one == chain[-2] else one)
                 if chain[-1] == chain[0]:
                     return []
             chain.reverse()
@@ -52,7 +55,7 @@ class Corridors:
         router = self._router
         bans = []
         fastest = router.graph.fastest
-        (one, other) = (router.starts[agent] for agent in agents)
+        one, other = (router.starts[agent] for agent in agents)
         if one in chain and other in chain and chain.index(one) > chain.index(other):
             return None
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):

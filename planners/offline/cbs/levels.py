@@ -12,13 +12,13 @@ from ndmapf_env.compiled.jit import Pinned
 from planners.lowlevel.bans import (
     AGENT,
     LAST,
-    NO_RULES,
+    NO_BANS,
     OPENS,
     PLACE,
     SETTLING,
+    AgentBans,
     Ban,
     ConstraintTable,
-    Rules,
     as_probes,
 )
 from planners.lowlevel.crowd import Crowd
@@ -62,8 +62,8 @@ class LowLevel(ABC):
     def values(self, constraints: int, probes: IntArray) -> list[float]:
         """The optimal value for each probe."""
 
-    def rules(self, agent: int, constraints: int) -> Rules:
-        return NO_RULES.plus(self.constraints.bans_of(agent, constraints), self.router.goals[agent])
+    def bans_of(self, agent: int, constraints: int) -> AgentBans:
+        return NO_BANS.plus(self.constraints.bans_of(agent, constraints), self.router.goals[agent])
 
     def _with_reach(self, route: Route) -> Route:
         if self.reach:
@@ -132,41 +132,41 @@ class SearchingLowLevel(LowLevel):
     def __init__(self, router: Router, reach: int = 0) -> None:
         super().__init__(router, reach)
         self._table = Traffic(router.graph.num_places)
-        self._loaded = NO_RULES
+        self._loaded = NO_BANS
         self._others = Crowd(router.graph.num_places, lead=reach)
 
-    def _load(self, agent: int, rules: Rules, horizon: int = 0) -> Query:
-        for keys, sign in ((self._loaded.keys - rules.keys, -1.0), (rules.keys - self._loaded.keys, 1.0)):
+    def _load(self, agent: int, bans: AgentBans, horizon: int = 0) -> Query:
+        for keys, sign in ((self._loaded.keys - bans.keys, -1.0), (bans.keys - self._loaded.keys, 1.0)):
             if keys:
                 self._table.add(np.fromiter(keys, np.int64, len(keys)), sign)
         for place in self._loaded.closed:
             self._table.unpark(place)
-        for place, time in rules.closed.items():
+        for place, time in bans.closed.items():
             self._table.park(place, time)
-        self._loaded = rules
-        self._table.horizon = rules.horizon
-        return self.router.query(agent, max(rules.horizon, horizon), settle=rules.settle)
+        self._loaded = bans
+        self._table.horizon = bans.horizon
+        return self.router.query(agent, max(bans.horizon, horizon), settle=bans.settle)
 
     def values(self, constraints: int, probes: IntArray) -> list[float]:
         values = []
-        known = dict[int, Rules]()
+        known = dict[int, AgentBans]()
         for probe in np.split(probes, np.flatnonzero(probes[:, OPENS])[1:]):
             agent = probe.item(0, AGENT)
             if agent not in known:
-                known[agent] = self.rules(agent, constraints)
-            rules = known[agent].plus(probe[:, PLACE : LAST + 1].tolist(), self.router.goals[agent])
-            values.append(self.router.solve(agent, self._table, self._load(agent, rules))[0])
+                known[agent] = self.bans_of(agent, constraints)
+            bans = known[agent].plus(probe[:, PLACE : LAST + 1].tolist(), self.router.goals[agent])
+            values.append(self.router.solve(agent, self._table, self._load(agent, bans)).value)
         return values
 
     def answer(self, agent: int, constraints: int, others: Sequence[Answer | None]) -> Answer | None:
         self._others.show({at: other.route for at, other in enumerate(others) if other})
-        rules = self.rules(agent, constraints)
-        query = self._load(agent, rules, self._others.horizon)
+        bans = self.bans_of(agent, constraints)
+        query = self._load(agent, bans, self._others.horizon)
         value, tail = self.router.solve(agent, self._table, query, Effort(self._others))
         if value == math.inf:
             return None
         return Answer(
-            self._with_reach(self.router.last_route(agent, tail, rules.horizon + 1)), value, rules.settle
+            self._with_reach(self.router.last_route(agent, tail, bans.horizon + 1)), value, bans.settle
         )
 
 
@@ -179,17 +179,15 @@ class PlainLowLevel(SearchingLowLevel):
 
     def answer(self, agent: int, constraints: int, others: Sequence[Answer | None]) -> Answer | None:
         router = self.router
-        rules = self.rules(agent, constraints)
+        bans = self.bans_of(agent, constraints)
         if agent not in self._tables:
             self._tables[agent] = Induction(router.graph, router.free(agent), router.budget), frozenset()
         induction, before = self._tables[agent]
-        changes = [(key & PLACE_MASK, key >> TIME_SHIFT) for key in before ^ rules.keys]
-        query = self._load(agent, rules)
+        changes = [(key & PLACE_MASK, key >> TIME_SHIFT) for key in before ^ bans.keys]
+        query = self._load(agent, bans)
         value = induction.repair(self._table.table, query, changes)
-        self._tables[agent] = induction, rules.keys
+        self._tables[agent] = induction, bans.keys
         if value == math.inf:
             return None
         policy = induction.policy()
-        return Answer(
-            router.trace(agent, policy, max(policy.horizon, rules.horizon + 1)), value, rules.settle
-        )
+        return Answer(router.trace(agent, policy, max(policy.horizon, bans.horizon + 1)), value, bans.settle)

@@ -35,6 +35,10 @@ class Encounter:
     probabilities: list[float]
     choices: Any = None  # what the branching has worked out about it
 
+    def other_than(self, agent: int) -> int:
+        first, second = self.agents
+        return second if agent == first else first
+
     def breaks(self, bans: Bans) -> bool:
         """Whether some conflict is on a place, and at a time, that is banned."""
         return any(
@@ -90,9 +94,13 @@ class NodeMaker:
         agent, bans, _, all_but = node.pending
         stale = [agent]
         if all_but is None:
-            constraints = self._low.constraints.extended(node.constraints, agent, bans, False)
+            constraints = self._low.constraints.extended(
+                node.constraints, agent, bans, binds_the_others=False
+            )
         else:
-            constraints = self._low.constraints.extended(node.constraints, all_but, bans, True)
+            constraints = self._low.constraints.extended(
+                node.constraints, all_but, bans, binds_the_others=True
+            )
             stale += self._in_breach(node.clashes, bans, all_but, agent)
         return self._replanned(constraints, list(node.answers), node.clashes, stale)
 
@@ -103,7 +111,7 @@ class NodeMaker:
         for clash in clashes:
             agents = clash.encounter.agents
             if spared in agents and known not in agents and clash.encounter.breaks(bans):
-                found.append(agents[agents[0] == spared])
+                found.append(clash.encounter.other_than(spared))
         return found
 
     def _replanned(
@@ -125,7 +133,7 @@ class NodeMaker:
         known = self._encounters
         clashes = []
         assert own is not None
-        if len(known) > _MOST_KEPT_PAIRS * self._low.repeats_routes:
+        if not self._low.repeats_routes or len(known) > _MOST_KEPT_PAIRS:
             known.clear()
         for other, answer in enumerate(answers):
             if answer is None or other == agent:

@@ -57,9 +57,9 @@ class Solver:
     def _low_level(self) -> LowLevel:
         if self._plain:
             return PlainLowLevel(self._router)
-        return (DenseLowLevel if Layout.suits(self._router.graph) else SearchingLowLevel)(
-            self._router, self._reach
-        )
+        if Layout.suits(self._router.graph):
+            return DenseLowLevel(self._router, self._reach)
+        return SearchingLowLevel(self._router, self._reach)
 
     def _begin(self) -> Frontier:
         low = self._low_level()
@@ -83,9 +83,12 @@ class Solver:
         while self.expanded < limit and (now := clock()) < pause:
             self._router.budget.check(_TEARDOWN * (now - began))
             node = frontier.pop()
-            self.bound = max(self.bound, node.cost if node else frontier.ceiling - _ROUNDING)
-            if node is None or not node.clashes:
-                return None if node is None else node.routes()
+            if node is None:
+                self.bound = max(self.bound, frontier.ceiling - _ROUNDING)
+                return None
+            self.bound = max(self.bound, node.cost)
+            if not node.clashes:
+                return node.routes()
             for branch in self._branching.split(node):
                 frontier.push(node.child(branch))
             self.expanded += 1

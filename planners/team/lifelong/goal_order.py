@@ -1,19 +1,19 @@
-"""One episode's changing goals, and who has the right of way."""
+"""One episode's changing goals, and the agents' order of priority."""
 
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, IntArray
-from planners.team.lifelong.atlas import Atlas
+from planners.team.lifelong.known_graph import KnownGraph
 
 _PATIENCE = 8  # steps without getting any nearer
 
 
-class Errands:
+class GoalOrder:
     """`team` always has the present goals. The agent that has been under way longest goes first."""
 
-    def __init__(self, atlas: Atlas) -> None:
-        self._atlas = atlas
-        self.team = atlas.first_team()
+    def __init__(self, known: KnownGraph) -> None:
+        self._known = known
+        self.team = known.first_team()
         self._agents = np.arange(len(self.team.goals))
         self.order: IntArray = self._agents.copy()
         self._nearest = np.full(len(self._agents), np.inf)
@@ -23,7 +23,7 @@ class Errands:
         has_arrived = goals != self.team.goals
         for agent in np.flatnonzero(has_arrived).tolist():
             self.team.goals[agent] = goals[agent]
-            self.team.cost_to_go[agent] = self._atlas.costs_to(int(goals[agent]))
+            self.team.cost_to_go[agent] = self._known.costs_to(int(goals[agent]))
         self._begin_anew(has_arrived)
 
     def demote_stalled(self, vertices: IntArray) -> BoolArray:

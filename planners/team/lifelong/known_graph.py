@@ -13,7 +13,7 @@ _MOST_KEPT_COSTS = 1 << 25
 _LEAST_DENSITY = 0.002  # agents for a vertex. With fewer, lanes are not worth the time to find them.
 
 
-class Atlas:
+class KnownGraph:
     """It serves all episodes of an instance. With a `toll`, and no wrong turns, its costs follow lanes."""
 
     def __init__(self, instance: Instance, toll: float = 0.0) -> None:
