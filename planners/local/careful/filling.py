@@ -22,9 +22,9 @@ from planners.local.surroundings import CELLS, SIDE
 
 _FULL_AISLE = 1.0  # goals in an aisle, on average
 _FLOOR = np.ones((3, 3), bool)  # The floor is every free square of this size.
-_CROSSINGS = 1.7  # times the longest trip: until then the aisles stay open, for all to get to their sides
+_CROSSINGS = 1.4  # times the longest trip: until then the aisles stay open, for all to get to their sides
 # Between the times of two goals that lie one behind the other. The crowd thins out as the aisles fill.
-_FIRST_INTERVAL, _LAST_INTERVAL = 12, 5  # moves
+_FIRST_INTERVAL, _LAST_INTERVAL = 13, 5  # moves
 _MOVES_TO_GET_READY = 20
 _DOORWAY = 1  # steps from an aisle: a goal this near would block it, and counts as in it
 
