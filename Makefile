@@ -1,10 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test oldest clients
+.PHONY: demo quick test oldest clients
 
 demo: .venv/.base
 	$(BIN)/ndmapf demo
+
+# The env, most of the planners, and the recorded episodes of every method.
+quick: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/pytest -q -n 2 tests/ndmapf_env tests/planners tests/released/test_second_release.py \
+		-k "not (test_clients or test_dpcbs or test_lns or test_splits or test_baselines or programs or sb3 or checkpoint or moved)"
 
 test: .venv/.dev
 	$(BIN)/ruff check .
