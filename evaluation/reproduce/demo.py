@@ -37,7 +37,7 @@ SHOWCASES = (
         20,
         2,
         {
-            "DeltaPolicyCBS": "dpcbs:time_limit=0.3",
+            "DeltaPolicyCBS": "dpcbs:time_limit=0.15",
             "Careful": "careful",
             "Generalist": "generalist",
             "LaCAM": "lacam:iterations=100",
