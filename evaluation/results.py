@@ -162,6 +162,7 @@ def _job_row(method: str, case: Case, record: Record) -> dict[str, Any]:
     }
     figures["optimal"] = record.figures.get("optimal") is True
     notes = {"message": record.message, "track": record.figures.get("track", "")}
+    notes["stopped_by"] = record.figures.get("stopped_by") or ""
     return {"method": method, **case.labels, "status": record.status, **figures, **notes}
 
 

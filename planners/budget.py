@@ -7,16 +7,30 @@ import psutil
 
 from ndmapf_env.compiled.clock import clock
 
+PROOF, TIME, ITERATIONS, MEMORY = "proof", "time", "iterations", "memory"
+"""What can stop a search."""
+
 
 class PlanningFailed(Exception):
-    """`reason` is "infeasible" if it is proven that no solution exists, else "timeout"."""
+    """`reason` is "infeasible" if it is proven that no solution exists, else "timeout".
 
-    def __init__(self, reason: str, message: str = "", lower_bound: float = 0.0, nodes: int = 0) -> None:
-        super().__init__(reason, message, lower_bound, nodes)
+    `stopped_by` is "proof", or the limit that was reached: "time", "iterations" or "memory".
+    """
+
+    def __init__(
+        self,
+        reason: str,
+        message: str = "",
+        lower_bound: float = 0.0,
+        nodes: int = 0,
+        stopped_by: str | None = None,
+    ) -> None:
+        super().__init__(reason, message, lower_bound, nodes, stopped_by)
         self.reason = reason
         self.message = message
         self.lower_bound = lower_bound
         self.nodes = nodes
+        self.stopped_by = PROOF if reason == "infeasible" else stopped_by
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.message}"
@@ -24,6 +38,10 @@ class PlanningFailed(Exception):
 
 class OutOfBudget(Exception):
     """Unwinds a search. Planners turn it into their best solution, or into `PlanningFailed`."""
+
+    def __init__(self, limit: str) -> None:
+        super().__init__(limit)
+        self.limit = limit
 
 
 def _bytes_in_use() -> int:
@@ -36,6 +54,8 @@ class Budget:
     def __init__(self, seconds: float, memory: float) -> None:
         self.began = self._memory_checked = clock()
         self.deadline = self.began + seconds
+        self.limits_met: list[str] = []
+        """In order, and with those of its parts."""
         # The margin is for what is allocated between two checks.
         self._ceiling = _bytes_in_use() + 0.9 * memory * 2**30 if memory < math.inf else math.inf
 
@@ -43,10 +63,14 @@ class Budget:
     def unlimited(cls) -> "Budget":
         return cls(math.inf, math.inf)
 
+    def stop(self, limit: str) -> OutOfBudget:
+        self.limits_met.append(limit)
+        return OutOfBudget(limit)
+
     def check(self, margin: float = 0.0) -> None:
         now = clock()
         if now + margin > self.deadline:
-            raise OutOfBudget("the time limit was reached")
+            raise self.stop(TIME)
         if now > self._memory_checked + 0.02:
             self._memory_checked = now
             self.reserve(0)
@@ -54,7 +78,7 @@ class Budget:
     def reserve(self, size: int) -> None:
         """Call before allocating `size` bytes."""
         if self._ceiling < math.inf and _bytes_in_use() + size > self._ceiling:
-            raise OutOfBudget("the memory limit was reached")
+            raise self.stop(MEMORY)
 
     def part(self, seconds: float) -> "Budget":
         """A budget that ends after `seconds`, or with this one."""

@@ -4,7 +4,9 @@ import math
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import Unsupported
-from planners.budget import PlanningFailed
+from planners.budget import ITERATIONS, MEMORY, TIME, PlanningFailed
+
+_OPTIONS = {TIME: "time_limit", MEMORY: "memory_limit"}
 
 
 class NotPlanned(InputError, RuntimeError):
@@ -20,6 +22,13 @@ def require_instance(instance: object) -> Instance:
 
 def infeasible() -> PlanningFailed:
     return PlanningFailed("infeasible", "it is proven that the instance has no such solution.", math.inf)
+
+
+def timeout(limit: str, sought: str, lower_bound: float = 0.0, nodes: int = 0) -> PlanningFailed:
+    what = "the iterations were used up" if limit == ITERATIONS else f"the {limit} limit was reached"
+    advice = "Give a time_limit instead" if limit == ITERATIONS else f"Raise {_OPTIONS[limit]}"
+    message = f"{what} before {sought} was found. {advice}."
+    return PlanningFailed("timeout", message, lower_bound, nodes, limit)
 
 
 def shared_goals() -> Unsupported:

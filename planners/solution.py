@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,8 +15,10 @@ from ndmapf_env.files.archive import read_archive, write_archive
 from ndmapf_env.model.graph import Vertex
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.episodes import Episodes
-from planners.lowlevel.presence import Route
-from planners.observations import Observations, check_episodes, read
+from planners.budget import Budget
+from planners.lowlevel.presence import Presence, Route, Tracer
+from planners.observations import Observations, Reading, check_episodes, read
+from planners.own_time import OwnTime, may_be_at
 from planners.policy import PLACE_MASK, Policy, TeamPolicy
 
 _FIGURES = {
@@ -43,6 +46,8 @@ class Guarantees(ABC):
     """Safe, and as cheap as any safe solution."""
     nodes: int = 0
     """Constraint-tree nodes expanded, or LNS iterations."""
+    stopped_by: str | None = None
+    """What ended the search: "proof", "time", "iterations" or "memory". Older files do not say."""
 
     def __post_init__(self) -> None:
         # The tolerance is for rounding: the two figures are sums in different orders.
@@ -55,6 +60,10 @@ class Guarantees(ABC):
     @property
     def safe(self) -> bool:
         return self.collision_bound == 0
+
+    @cached_property
+    def _own_time(self) -> OwnTime:
+        return OwnTime(self.instance)
 
     @abstractmethod
     def act(self, obs: Observations) -> dict[str, int]: ...
@@ -89,12 +98,28 @@ class Solution(Guarantees):
         return policy.action(self.instance.graph.index(vertex), whole(time, "time", 0, 2**31 - 1))
 
     def act(self, obs: Observations) -> dict[str, int]:
+        """If it is first asked in mid-episode, with the agents on its starts, its time begins there."""
         seen = read(obs, self.instance)
+        time = self._own_time.of(seen, self._covers)
         rows = zip(obs, seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
         return {
-            name: 0 if in_transit else self.policies[agent].action(vertex, seen.time)
+            name: 0 if in_transit else self.policies[agent].action(vertex, time)
             for name, agent, vertex, in_transit in rows
         }
+
+    @cached_property
+    def _presences(self) -> list[Presence]:
+        tracer = Tracer(self.instance.graph)
+        trips = zip(self.policies, self.instance.start_indices, self.instance.goal_indices)
+        return [tracer.trace(*trip, 0, Budget.unlimited()).presence for trip in trips]
+
+    def _covers(self, seen: Reading, time: int) -> bool:
+        rows = zip(seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
+        graph = self.instance.graph
+        return all(
+            may_be_at(graph, self._presences[agent], vertex, in_transit, time)
+            for agent, vertex, in_transit in rows
+        )
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
         team = TeamPolicy(self.policies)
@@ -109,6 +134,7 @@ class Solution(Guarantees):
         """Write the solution atomically. The file names its instance by a hash, and does not hold it."""
         stationary, keys, actions = zip(*self.policies)
         header = {"instance": self.instance.fingerprint, **{name: getattr(self, name) for name in _FIGURES}}
+        header["stopped_by"] = self.stopped_by
         arrays = {"stationary": np.stack(stationary), "counts": np.array([len(own) for own in keys])}
         write_archive(
             path,
@@ -136,7 +162,7 @@ class Solution(Guarantees):
                 raise ValueError("its policies do not fit the graph")
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"{path}: the file is damaged ({error}).") from None
-        return cls(instance=instance, policies=policies, **figures)
+        return cls(instance=instance, policies=policies, stopped_by=header.get("stopped_by"), **figures)
 
 
 def _is_by_first_release(header: dict[str, Any], instance: Instance) -> bool:

@@ -35,6 +35,8 @@ def plan(
     solution = recipe.build().plan(instance)
     solution.save(out)
     verdict = "proven optimal" if solution.optimal else f"lower bound {solution.lower_bound:.6f}"
+    if solution.stopped_by != "proof":
+        verdict += f" (stopped by {solution.stopped_by})"
     risk = "safe" if solution.safe else f"P(collision) <= {solution.collision_bound:.3g}"
     print(f"Expected cost {solution.expected_cost:.6f}, {verdict}, {risk}. Wrote {out}.")
     if plot:

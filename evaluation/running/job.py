@@ -63,12 +63,14 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
         found = make_plan(agent, instance, "next" if case.lifelong else "stay")
     except PlanningFailed as failure:
         reason = "infeasible" if failure.reason == "infeasible" else "timeout"
-        return Record(reason, str(failure.message), figures | {"plan_seconds": clock() - began})
+        figures |= {"plan_seconds": clock() - began, "stopped_by": getattr(failure, "stopped_by", None)}
+        return Record(reason, str(failure.message), figures)
     except Unsupported as refusal:
         return Record("unsupported", str(refusal), figures)
     figures["plan_seconds"] = clock() - began
     if isinstance(found, Guarantees):
         figures |= {name: np.asarray(getattr(found, name)).item() for name in FIGURES}
+        figures["stopped_by"] = found.stopped_by
         figures["bound_is_ours"] = is_ours(type(agent))  # Only ours may change the others' regret.
     outcomes, actions, seconds = play(agent, case)
     return Record("solved", "", figures | {"action_seconds": seconds}, outcomes, actions)

@@ -3,12 +3,13 @@
 import math
 import random
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.draws import new_dice
+from planners.bandit import Bandit
 from planners.budget import Budget
 from planners.classical.neighbourhoods import AT_RANDOM, IN_THE_WAY, NEARBY
 from planners.classical.plan import Plan, retimed
@@ -16,8 +17,6 @@ from planners.classical.replanning import Group, Round, replan
 from planners.classical.sipp import Search
 from planners.classical.team import NOBODY, Team
 from planners.classical.timetable import plan_of, timetable_of
-
-Option = TypeVar("Option")
 
 
 class Pace(NamedTuple):
@@ -43,30 +42,7 @@ _NEIGHBOURHOODS = (
 _ROUND_WORK = 1000  # labels: about a millisecond
 _WORK_FOR_A_RETIMING = 20  # labels for each move and vertex, so that retiming takes a small share of the time
 _CROWDED = 0.7  # of the room for claims
-_MEMORY = 0.98  # how much of its record an option keeps at each use
-_LEAST_SHARE = 0.05  # of the work that the best option gets
 _REPAIRS = ((AT_RANDOM, 1), *((rule, size) for size in (2, 3, 4, 6, 8) for rule in (NEARBY, IN_THE_WAY)))
-
-
-class _Bandit(Generic[Option]):
-    """Shares the work among options by what each has lately gained for it."""
-
-    def __init__(self, options: Sequence[Option], rng: random.Random) -> None:
-        self._options = options
-        self._random = rng
-        self._gain = [1.0] * len(options)
-        self._work = [1.0] * len(options)
-
-    def choose(self) -> Option:
-        rates = [gain / work for gain, work in zip(self._gain, self._work)]
-        floor = _LEAST_SHARE * max(rates) or 1.0
-        weights = [(rate + floor) / work for rate, work in zip(rates, self._work)]
-        [self._chosen] = self._random.choices(range(len(weights)), weights)
-        return self._options[self._chosen]
-
-    def reward(self, gain: float, work: float) -> None:
-        self._gain[self._chosen] = _MEMORY * self._gain[self._chosen] + max(gain, 0.0)
-        self._work[self._chosen] = _MEMORY * self._work[self._chosen] + work
 
 
 class Refiner:
@@ -76,8 +52,8 @@ class Refiner:
         self._team = team
         self._pace = pace
         rng = random.Random(seed)
-        self._neighbourhoods = _Bandit(_NEIGHBOURHOODS, rng)
-        self._efforts = _Bandit(_EFFORTS, rng)
+        self._neighbourhoods = Bandit(_NEIGHBOURHOODS, rng)
+        self._efforts = Bandit(_EFFORTS, rng)
         self._search = Search.empty(_THOROUGH.most_labels, new_dice(rng.getrandbits(64)))
         self.iterations = 0
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
-from planners.lowlevel.presence import LEAST_POSITIVE, Presence
+from planners.bounds import LEAST_POSITIVE, padded
+from planners.lowlevel.presence import Presence
 from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 
 
@@ -84,8 +85,3 @@ def collision_bound(presences: Sequence[Presence]) -> float:
     """
     total = sum(expected_conflicts(*pair) for pair in combinations(presences, 2))
     return padded(total + sum(presence.leak for presence in presences)) if total else 0.0
-
-
-def padded(bound: float) -> float:
-    """A bound, raised past the rounding of the sums that gave it."""
-    return min(bound * (1 + 1e-9), 1.0)

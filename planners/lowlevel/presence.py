@@ -10,14 +10,12 @@ from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, doubled
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.costs import expected_times
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
-from planners.budget import Budget, OutOfBudget
+from planners.bounds import LEAST_POSITIVE
+from planners.budget import MEMORY, Budget
 from planners.policy import PLACE_MASK, TIME_SHIFT, Policy, first_at_least
 
 NEGLIGIBLE = 1e-13
 """A policy that can loop for ever is followed until no more than this probability is still under way."""
-
-LEAST_POSITIVE = 1e-300
-"""Stands for a probability that is not 0, but has underflowed."""
 
 _MOST_ENTRIES = 1 << 24
 _SLOW_POLICY_ENTRIES = 1 << 21  # An endless policy is cut off here, whatever is still under way.
@@ -292,7 +290,7 @@ class Tracer:
     def _grow(self, budget: Budget) -> None:
         entries, flights, *others = self._buffers
         if len(entries) >= self._most:
-            raise OutOfBudget("a policy spreads over more states than the memory limit allows")
+            raise budget.stop(MEMORY)
         budget.reserve(4 * (entries.nbytes + flights.nbytes))  # Half of it is for the sorted copy.
         self._buffers = _Buffers(doubled(entries), doubled(flights), *others)
 

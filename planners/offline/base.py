@@ -14,7 +14,7 @@ from ndmapf_env.checks import number
 from ndmapf_env.collector import collector_paused
 from ndmapf_env.protocol import player_of
 from planners.budget import Budget, OutOfBudget, PlanningFailed
-from planners.errors import NotPlanned, require_instance, shared_goals
+from planners.errors import NotPlanned, require_instance, shared_goals, timeout
 from planners.lowlevel.router import Router
 from planners.observations import Observations
 from planners.solution import Guarantees
@@ -48,7 +48,7 @@ class Planner(ABC, Generic[Found]):
                 return self.solution
             # The failure is made anew, for the old one's traceback would keep the whole search alive.
             except OutOfBudget as stop:
-                failure = PlanningFailed("timeout", f"{stop} before a solution was found.")
+                failure = timeout(stop.limit, "a solution")
             except PlanningFailed as failed:
                 failure = PlanningFailed(*failed.args)
         raise failure

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 
 from ndmapf_env import Instance
-from planners.budget import OutOfBudget
+from planners.budget import PROOF, OutOfBudget
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.presence import Tracer
 from planners.lowlevel.router import Router
@@ -39,4 +39,5 @@ class Independent(Planner[Solution]):
             expected_cost=cost,
             lower_bound=cost,
             collision_bound=risk,
+            stopped_by=PROOF,
         )

@@ -11,10 +11,10 @@ from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported, whole
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
-from planners.budget import OutOfBudget, PlanningFailed
+from planners.budget import PROOF, OutOfBudget
 from planners.classical.joint import MOST_SUCCESSORS, JointSearch
 from planners.classical.plan import Plan as ClassicalPlan
-from planners.errors import infeasible
+from planners.errors import infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Presence, Route
@@ -22,6 +22,7 @@ from planners.lowlevel.router import Router
 from planners.observations import Observations, Reading, check_episodes, read
 from planners.offline.base import Planner
 from planners.offline.cbs.solver import Solver
+from planners.own_time import is_on_the_starts
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
 
@@ -42,15 +43,20 @@ class Plan(Guarantees):
 
     def act(self, obs: Observations) -> dict[str, int]:
         seen = self._seen = read(obs, self.instance, before=self._seen)
+        time = self._own_time.of(seen, self._is_under_way)
         chosen = dict.fromkeys(obs, WAIT)
         for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
             if not in_transit:
-                step, when = self._taken.get(agent, (-1, -1)) if seen.time else (-1, -1)
-                if when != seen.time:  # It may be asked twice in one step.
+                step, when = self._taken.get(agent, (-1, -1)) if time else (-1, -1)
+                if when != time:  # It may be asked twice in one step.
                     step += 1
-                self._taken[agent] = step, seen.time
+                self._taken[agent] = step, time
                 chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
         return chosen
+
+    def _is_under_way(self, seen: Reading, time: int) -> bool:
+        """It counts its own steps, so it can only go on with an episode in which it has taken some."""
+        return bool(self._taken) and not is_on_the_starts(seen, self.instance)
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
         longest = max(map(len, self.actions))
@@ -158,9 +164,7 @@ class KRobustCBS(Planner[Plan]):
         try:
             actions = self._search(nominal, solver)
         except OutOfBudget as stop:
-            raise PlanningFailed(
-                "timeout", f"{stop} before a plan was found.", nodes=solver.expanded
-            ) from None
+            raise timeout(stop.limit, "a plan", nodes=solver.expanded) from None
         presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
         nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(router.starts, actions))
         return Plan(
@@ -171,6 +175,7 @@ class KRobustCBS(Planner[Plan]):
             lower_bound=nominal_cost if self.k == 0 and instance.graph.deterministic else router.least(),
             collision_bound=collision_bound(presences),
             nodes=solver.expanded,
+            stopped_by=PROOF,
         )
 
     def _search(self, nominal: Router, solver: Solver) -> list[list[int]]:

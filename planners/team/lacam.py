@@ -10,12 +10,12 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import number, whole
-from planners.budget import Budget, OutOfBudget, PlanningFailed
+from planners.budget import ITERATIONS, Budget, OutOfBudget, PlanningFailed
 from planners.classical.plan import Plan
 from planners.classical.refiner import Pace
 from planners.classical.solver import ClassicalSolver
 from planners.classical.team import Problem
-from planners.errors import infeasible, shared_goals
+from planners.errors import infeasible, shared_goals, timeout
 from planners.lowlevel.joint import hopeless
 from planners.team.base import OnlineAgent
 from planners.team.clump_watch import ClumpWatch
@@ -137,7 +137,7 @@ class LaCAM(OnlineAgent):
             solver = ClassicalSolver(problem, self._pace, self.seed)
             self._find_first_plan(solver, patient)
         except OutOfBudget as stop:
-            raise PlanningFailed("timeout", f"{stop} before a plan was found.") from None
+            raise timeout(stop.limit, "a plan") from None
         if self.iterations != 0:
             solver.solve_exactly(budget.part(_EXACT_SHARE * budget.left))
         solver.improve(budget, math.inf if self.iterations is None else self.iterations)
@@ -156,7 +156,7 @@ class LaCAM(OnlineAgent):
         if solver.plan is not None:
             return
         if not solver.exhausted:
-            raise OutOfBudget("the iterations were used up")
+            raise OutOfBudget(ITERATIONS)
         starts = problem.starts.tolist()
         goals = problem.team.goals.tolist()
         if problem.needs_a_plan or hopeless(problem.graph, starts, goals, budget):
