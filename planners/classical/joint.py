@@ -4,6 +4,7 @@ In a tight spot agents must take turns in many small ways, and a constraint tree
 There the joint states are few.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from planners.classical.team import Problem, Team
 from planners.classical.visited import Visited, enter_rows, look_up
 
 MOST_JOINT_ACTIONS = 8000
+_MOST_ARRANGEMENTS = 20_000_000  # of more agents than that allows. In a tight spot few of their actions fit.
 MOST_SUCCESSORS = 10_000_000  # That takes a second or two. Other searches then make better use of the time.
 
 _PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
@@ -46,7 +48,6 @@ class _Setting(NamedTuple):
     team: Team
     longest: int
     reach: int  # agents keep more than this many steps apart
-    most_successors: int
 
 
 class _Tree(NamedTuple):
@@ -146,8 +147,12 @@ def _add_successor(setting: _Setting, tree: _Tree) -> None:
 
 
 @subkernel
-def _expand(setting: _Setting, tree: _Tree) -> None:
-    """Go through the joint options like an odometer, and skip those that begin with a collision."""
+def _expand(setting: _Setting, tree: _Tree) -> bool:
+    """Go through the joint options like an odometer, and skip those that begin with a collision.
+
+    Returns whether there was room for all.
+    """
+    cursor = tree.cursor[0]
     agents = len(tree.turns)
     for agent in range(agents):
         _list_options(setting, tree, agent)
@@ -159,10 +164,13 @@ def _expand(setting: _Setting, tree: _Tree) -> None:
             turn.chosen = -1
             agent -= 1
         elif not _collides(tree, agent):
-            if agent == agents - 1:
+            if agent < agents - 1:
+                agent += 1
+            elif max(cursor.count, cursor.open) + 2 < len(tree.nodes):
                 _add_successor(setting, tree)
             else:
-                agent += 1
+                return False
+    return True
 
 
 @kernel
@@ -171,24 +179,31 @@ def _search(setting: _Setting, tree: _Tree, enough: int) -> int:
     while cursor.open:
         if cursor.work >= enough:
             return _PAUSED
-        if max(cursor.count, cursor.open) + setting.most_successors >= len(tree.nodes):
-            return _FULL
         cursor.last = tree.heap.item[0]
-        cursor.bound = np.floor(tree.heap.key[0])
+        key = tree.heap.key[0]
+        cursor.bound = np.floor(key)
         node = tree.nodes[cursor.last]
         if not node.closed and node.cost == cursor.bound:  # Nothing is left to go.
             return _FOUND
         cursor.open -= 1
         drop_least(tree.heap, cursor.open)
-        if not node.closed:
-            node.closed = True
-            _expand(setting, tree)
+        if node.closed:
+            continue
+        node.closed = _expand(setting, tree)
+        if not node.closed:  # It is expanded again once there is room.
+            push(tree.heap, cursor.open, key, cursor.last)
+            cursor.open += 1
+            return _FULL
     cursor.bound = np.inf
     return _EXHAUSTED
 
 
-def _successors(problem: Problem) -> int:
-    return (problem.graph.num_actions + 1) ** len(problem.starts)
+def _has_few_states(problem: Problem) -> bool:
+    graph = problem.graph
+    agents = len(problem.starts)
+    if (graph.num_actions + 1) ** agents <= MOST_JOINT_ACTIONS:
+        return True
+    return math.perm(graph.num_vertices * graph.longest, agents) <= _MOST_ARRANGEMENTS
 
 
 class JointSearch:
@@ -202,15 +217,15 @@ class JointSearch:
         graph = problem.graph
         positions = graph.num_vertices + (len(graph.outcomes.target) + 1) * graph.longest
         exact_in_floats = graph.num_vertices * graph.longest < 1 << 24
-        is_small = _successors(problem) <= MOST_JOINT_ACTIONS and positions < 1 << 31
-        return graph.deterministic and graph.steered and is_small and exact_in_floats
+        is_certain = graph.deterministic and graph.steered
+        return is_certain and exact_in_floats and positions < 1 << 31 and _has_few_states(problem)
 
     def __init__(self, problem: Problem, reach: int = 0) -> None:
         graph = problem.graph
         agents = len(problem.starts)
         capacity = 1 << 10
         self._problem = problem
-        self._setting = _Setting(graph.outcomes, problem.team, graph.longest, reach, _successors(problem))
+        self._setting = _Setting(graph.outcomes, problem.team, graph.longest, reach)
         self._tree = tree = _Tree(
             Visited.empty(capacity, agents * (1 + 2 * reach)),
             np.zeros(capacity, _NODE),
