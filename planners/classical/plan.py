@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
-from ndmapf_env.compiled.jit import kernel
+from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.classical.team import Team
 
@@ -92,33 +92,50 @@ class PassingOrder(NamedTuple):
         return cls(move[waiting].searchsorted(np.arange(len(aim) + 1)), awaited[waiting])
 
 
-class _Paper(NamedTuple):
+class Paper(NamedTuple):
+    """What it takes to follow a plan on paper."""
+
     sequence: IntArray  # the moves, in the order of their old times
     old_begin: FloatArray  # (move,)
     opens: BoolArray  # (move,): whether it is its agent's first
-    duration: FloatArray  # (move,)
     event_time: FloatArray  # (event,), to be filled
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Paper":
+        opens = np.zeros(len(plan.begin) + 1, bool)
+        opens[plan.first] = True
+        return cls(plan.begin.argsort(kind="stable"), plan.begin, opens, np.zeros(2 * len(plan.begin)))
+
+
+@subkernel
+def begin_together(order: PassingOrder, paper: Paper, done: int) -> int:
+    """Time the beginnings of the next moves that began together. Returns where they end in the sequence.
+
+    They may wait for each other, even in a cycle, so they are raised until all agree.
+    """
+    time = paper.old_begin[paper.sequence[done]]
+    end = done
+    while end < len(paper.sequence) and paper.old_begin[paper.sequence[end]] == time:
+        end += 1
+    raised = True
+    while raised:
+        raised = False
+        for move in paper.sequence[done:end]:
+            begin = 0.0 if paper.opens[move] else paper.event_time[2 * move - 1]
+            for at in range(order.first[move], order.first[move + 1]):
+                begin = max(begin, paper.event_time[order.awaited[at]])
+            raised |= begin > paper.event_time[2 * move]
+            paper.event_time[2 * move] = begin
+    return end
 
 
 @kernel
-def _follow_on_paper(order: PassingOrder, paper: _Paper) -> None:
+def _follow_on_paper(order: PassingOrder, paper: Paper, durations: FloatArray) -> None:
     done = 0
     while done < len(paper.sequence):
-        # Moves that began together may wait for each other, even in a cycle. They are raised until all agree.
-        time = paper.old_begin[paper.sequence[done]]
-        end = done
-        raised = True
-        while end < len(paper.sequence) and paper.old_begin[paper.sequence[end]] == time:
-            end += 1
-        while raised:
-            raised = False
-            for move in paper.sequence[done:end]:
-                begin = 0.0 if paper.opens[move] else paper.event_time[2 * move - 1]
-                for at in range(order.first[move], order.first[move + 1]):
-                    begin = max(begin, paper.event_time[order.awaited[at]])
-                raised |= begin > paper.event_time[2 * move]
-                paper.event_time[2 * move] = begin
-                paper.event_time[2 * move + 1] = begin + paper.duration[move]
+        end = begin_together(order, paper, done)
+        for move in paper.sequence[done:end]:
+            paper.event_time[2 * move + 1] = paper.event_time[2 * move] + durations[move]
         done = end
 
 
@@ -127,13 +144,8 @@ def event_times(plan: Plan, order: PassingOrder, durations: FloatArray) -> Float
 
     `durations` is (vertex, action).
     """
-    opens = np.zeros(len(plan.begin) + 1, bool)
-    opens[plan.first] = True
-    duration = durations[plan.origin, plan.action].astype(float)
-    paper = _Paper(
-        plan.begin.argsort(kind="stable"), plan.begin, opens, duration, np.zeros(2 * len(duration))
-    )
-    _follow_on_paper(order, paper)
+    paper = Paper.of(plan)
+    _follow_on_paper(order, paper, durations[plan.origin, plan.action].astype(float))
     return paper.event_time
 
 

@@ -1,18 +1,24 @@
-"""From a classical plan to safe policies over (vertex, time), where only durations are uncertain.
+"""From a classical plan to policies over (vertex, time), where only durations are uncertain.
 
 The plan is followed on paper with every move at its longest, which gives the latest time at which each agent
 leaves each vertex. A move's *gate* is that time for the agent before it at its aim, which may be itself. No
 move begins before its gate, so no run of one agent meets any run of another.
+
+With long stalls the latest times are absurdly late. Given a risk, gates open at a quantile instead.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray, spans
+from ndmapf_env.arrays import FloatArray, IntArray, Records, spans
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+from planners.bounds import LEAST_POSITIVE, padded
+from planners.budget import Budget
 from planners.classical.plan import PassingOrder, Plan, event_times
+from planners.classical.playthrough import NEVER, NO_STOP, STOP, play_through
+from planners.classical.quantiles import quantile_times
 from planners.classical.team import Problem
 from planners.policy import TIME_SHIFT, Policy
 
@@ -59,12 +65,12 @@ def _expected_arrival(outcomes: Outcomes, trip: _Trip, mass: FloatArray) -> floa
     return total
 
 
-def _policy(trip: _Trip, goal: int, best_actions: IntArray) -> Policy:
+def _policy(problem: Problem, agent: int, trip: _Trip) -> Policy:
     """It usually leaves a vertex as on its last visit. Waits and earlier visits are exceptions."""
-    stationary = best_actions.copy()
+    stationary = problem.best_actions(agent)
     visited, from_end = np.unique(trip.origin[::-1], return_index=True)
     stationary[visited] = trip.action[::-1][from_end]
-    stationary[goal] = WAIT
+    stationary[problem.team.goals[agent]] = WAIT
     usual = stationary[trip.origin]
     waits, wait_times = spans(trip.soonest, np.where(usual != WAIT, trip.gate, 0))
     moves, move_times = spans(
@@ -76,6 +82,50 @@ def _policy(trip: _Trip, goal: int, best_actions: IntArray) -> Policy:
     return Policy(stationary, keys[order], actions[order])
 
 
+def _next_visits(vertices: IntArray) -> IntArray:
+    """For each entry, the next with the same vertex, or NO_STOP."""
+    order = vertices.argsort(kind="stable")
+    repeats = vertices[order[1:]] == vertices[order[:-1]]
+    following = np.full(len(vertices), NO_STOP)
+    following[order[:-1][repeats]] = order[1:][repeats]
+    return following
+
+
+def _trip(origin: IntArray, action: IntArray, gate: IntArray, latest: IntArray, shortest: IntArray) -> _Trip:
+    travelled = shortest.cumsum(dtype=np.int64) - shortest
+    waited = np.maximum.accumulate(np.append(0, gate - travelled))[:-1]
+    return _Trip(origin, action, gate, travelled + waited, latest)
+
+
+def _trips(plan: Plan, order: PassingOrder, times: IntArray, shortest: IntArray) -> list[_Trip]:
+    gate = np.zeros(len(plan.begin), np.int64)
+    gate[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
+    columns = plan.origin, plan.action, gate, times[::2].copy(), shortest
+    spans_of_agents = map(slice, plan.first[:-1], plan.first[1:])
+    return [_trip(*(column[own] for column in columns)) for own in spans_of_agents]
+
+
+def _with_late_runs(trip: _Trip) -> _Trip:
+    """A policy cannot tell two visits of a vertex apart. So a run too late for one counts as at the next."""
+    following = _next_visits(trip.origin)
+    is_visited_again = following != NO_STOP
+    soonest = trip.soonest.copy()
+    soonest[following[is_visited_again]] = trip.latest[is_visited_again] + 1
+    return trip._replace(gate=np.maximum(trip.gate, trip.soonest), soonest=soonest)
+
+
+def _stops(trip: _Trip, goal: int) -> Records:
+    """Their `revisit` counts from the stop itself."""
+    stops = np.empty(len(trip.origin) + 1, STOP)
+    stops["vertex"] = np.append(trip.origin, goal)
+    stops["action"] = np.append(trip.action, WAIT)
+    stops["gate"] = np.append(trip.gate, NEVER)
+    stops["latest"] = np.append(trip.latest, NEVER)
+    following = _next_visits(stops["vertex"])
+    stops["revisit"] = np.where(following == NO_STOP, NO_STOP, following - np.arange(len(stops)))
+    return stops
+
+
 def timed_policies(problem: Problem, plan: Plan) -> list[Policy]:
     """Policies that begin each move at its time in the plan. All moves must be certain."""
     begin = plan.begin.astype(np.int64)
@@ -84,33 +134,44 @@ def timed_policies(problem: Problem, plan: Plan) -> list[Policy]:
         _Trip(plan.origin[own], plan.action[own], begin[own], np.append(0, lands[own])[:-1], begin[own])
         for own in map(slice, plan.first[:-1], plan.first[1:])
     ]
-    return list(map(_policy, trips, problem.team.goals, problem.best_actions))
+    return [_policy(problem, agent, trip) for agent, trip in enumerate(trips)]
 
 
 class Schedule:
-    def __init__(self, problem: Problem, plan: Plan) -> None:
+    """With a `chance`, a gate opens once the agent before is no likelier than that not to have left."""
+
+    def __init__(
+        self, problem: Problem, plan: Plan, chance: float = 0.0, budget: Budget | None = None
+    ) -> None:
         self._problem = problem
         moves = problem.team.moves
-        order = PassingOrder.of(problem.team, plan)
-        times = event_times(plan, order, moves["longest"]).astype(np.int64)
-        gate = np.zeros(len(plan.begin), np.int64)
-        gate[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
-        latest = times[::2].copy()
         shortest = moves["shortest"][plan.origin, plan.action]
-        self._trips = []
-        for own in map(slice, plan.first[:-1], plan.first[1:]):
-            travelled = shortest[own].cumsum(dtype=np.int64) - shortest[own]
-            waited = np.maximum.accumulate(np.append(0, gate[own] - travelled))[:-1]
-            self._trips.append(
-                _Trip(plan.origin[own], plan.action[own], gate[own], travelled + waited, latest[own])
-            )
-        mass = np.zeros(times.max(initial=0) + 1)
-        self.expected_cost = sum(self._cost(trip, mass) for trip in self._trips)
-        self.states = int((latest - np.concatenate([trip.soonest for trip in self._trips]) + 1).sum())
-        """About how many states (vertex, time) the agents can be in."""
         spreads = moves["longest"][plan.origin, plan.action] - shortest
         self.spread = int(np.bincount(plan.agent, spreads, 1).max())
         """The most that any agent can be delayed in all."""
+        order = PassingOrder.of(problem.team, plan)
+        if chance:
+            times = quantile_times(problem.graph.outcomes, plan, order, chance, self.spread).astype(np.int64)
+        else:
+            times = event_times(plan, order, moves["longest"]).astype(np.int64)
+        self.end = int(times.max(initial=0))
+        """When all runs that matter are home."""
+        self._trips = _trips(plan, order, times, shortest)
+        if chance:
+            self._play_through(budget or Budget.unlimited())
+        else:
+            mass = np.zeros(self.end + 1)
+            self.expected_cost = sum(self._cost(trip, mass) for trip in self._trips)
+            self.collision_bound = 0.0
+
+    def _play_through(self, budget: Budget) -> None:
+        self._trips = list(map(_with_late_runs, self._trips))
+        stops = np.concatenate(list(map(_stops, self._trips, self._problem.team.goals)))
+        stops["revisit"] += np.where(stops["revisit"] == NO_STOP, 0, np.arange(len(stops)))
+        outlook = play_through(self._problem.graph, stops, budget)
+        self.end = max(self.end, outlook.end)
+        self.expected_cost = outlook.cost
+        self.collision_bound = padded(max(outlook.conflicts, LEAST_POSITIVE))
 
     def _cost(self, trip: _Trip, mass: FloatArray) -> float:
         """After the last gate that can hold the agent up, the mean durations simply add."""
@@ -120,4 +181,4 @@ class Schedule:
         return _expected_arrival(self._problem.graph.outcomes, head, mass) + float(rest)
 
     def policies(self) -> list[Policy]:
-        return list(map(_policy, self._trips, self._problem.team.goals, self._problem.best_actions))
+        return [_policy(self._problem, agent, trip) for agent, trip in enumerate(self._trips)]

@@ -14,6 +14,8 @@ from planners.classical.roadmap import roadmap
 
 NOBODY = -1
 
+_MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are worked out again, which saves gigabytes.
+
 
 class Team(NamedTuple):
     moves: Records  # (vertex, action) of roadmap.MOVE
@@ -35,14 +37,17 @@ class Problem:
         self.graph = instance.graph
         self.starts = instance.start_indices
         shape = instance.num_agents, self.graph.num_vertices
+        keeps_actions = shape[0] * shape[1] <= _MOST_KEPT_ACTIONS
         budget.reserve(6 * shape[0] * shape[1])
         cost_to_go = np.empty(shape, np.float32)
-        self.best_actions: IntArray = np.empty(shape, np.int16)
+        self._best_actions: list[IntArray] = []
         self.alone: FloatArray = np.empty(instance.num_agents)
         for agent, goal in enumerate(instance.goal_indices.tolist()):
             budget.check()
             found = quick_cost_to_go(self.graph, goal, budget.check)
-            cost_to_go[agent], self.best_actions[agent] = found
+            cost_to_go[agent] = found.value
+            if keeps_actions:
+                self._best_actions.append(found.action)
             self.alone[agent] = found.value[self.starts[agent]]
         self.team = Team(
             *roadmap(self.graph, instance.goal_indices), instance.goal_indices.copy(), cost_to_go
@@ -50,6 +55,12 @@ class Problem:
         island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
         self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
         """The agents on each connected part of the graph."""
+
+    def best_actions(self, agent: int) -> IntArray:
+        """(vertex,): the agent's policy when alone. The caller may change it."""
+        if self._best_actions:
+            return self._best_actions[agent].copy()
+        return quick_cost_to_go(self.graph, int(self.team.goals[agent])).action
 
     @property
     def longest_trip(self) -> float:

@@ -47,11 +47,15 @@ def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[T
         ]
     first = np.cumsum([0, *(len(own[0]) for own in exceptions)])
     time, vertex, chosen = (np.concatenate(column).astype(np.int64) for column in zip(*exceptions))
-    is_action = all(((some >= 0) & (some < graph.num_actions)).all() for some in (usual, chosen))
+    is_action = all(
+        some.min(initial=0) >= 0 and some.max(initial=0) < graph.num_actions for some in (usual, chosen)
+    )
     in_order = all((np.diff(own[0], prepend=0) >= 0).all() for own in exceptions)
     if not (is_action and in_order and (vertex < graph.num_vertices).all()):
         raise InputError("The policies do not fit the instance's graph.")
-    return Tables(usual.astype(np.int16), first, time, vertex, chosen), int(time.max(initial=-1)) + 1
+    return Tables(usual.astype(np.int16, copy=False), first, time, vertex, chosen), int(
+        time.max(initial=-1)
+    ) + 1
 
 
 def _is_for(solution: Solution, instance: Instance) -> bool:
