@@ -1,0 +1,132 @@
+"""Which states an agent may use, and which actions in each. They are found once, for many responses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import IntArray, Records, unsigned
+from ndmapf_env.compiled.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.lowlevel.band.tables import Tables
+
+STATE = np.dtype([("vertex", "i4"), ("time", "i4"), ("allowed", "i4")])  # with a bit for each action
+OUTSIDE = -1
+
+
+class Band(NamedTuple):
+    start: int
+    goal: int
+    vertices: IntArray
+    latest: IntArray  # (vertex,): the last time at which the agent may stand there, or OUTSIDE
+    is_safe: bool  # Then no run may meet any weight, or be late. Otherwise both only have their price.
+
+
+@subkernel
+def _is_clear(tables: Tables, move: Records, time: int) -> bool:
+    edge = unsigned(move.edge * tables.times + time + 1)
+    target = unsigned(move.target * tables.times + time + 1)
+    met = 0.0
+    for step in range(unsigned(move.longest)):
+        met += tables.weight[edge + step]
+        if tables.steps[move.first + step].lands > 0:
+            met += tables.weight[target + step]
+    return met == 0
+
+
+@subkernel
+def _allowed(tables: Tables, band: Band, vertex: int, time: int) -> int:
+    bits = 0
+    is_taken_next = band.is_safe and tables.weight[vertex * tables.times + time + 1] > 0
+    if time < band.latest[vertex] and not is_taken_next:
+        bits |= 1 << WAIT
+    for action in range(1, tables.moves.shape[1]):
+        move = tables.moves[vertex, action]
+        if move.longest == 0:
+            continue
+        if band.is_safe:
+            if time + move.longest <= band.latest[move.target] and _is_clear(tables, move, time):
+                bits |= 1 << action
+        elif time < band.latest[move.target]:
+            bits |= 1 << action
+    return bits
+
+
+@subkernel
+def _mark_outcomes(tables: Tables, band: Band, state: Records) -> None:
+    if state.allowed >> WAIT & 1:
+        tables.marked[state.vertex * tables.times + state.time + 1] = True
+    for action in range(1, tables.moves.shape[1]):
+        if state.allowed >> action & 1:
+            move = tables.moves[state.vertex, action]
+            target = move.target * tables.times + state.time + 1
+            for step in range(min(move.longest, band.latest[move.target] - state.time)):
+                if tables.steps[move.first + step].lands > 0:
+                    tables.marked[target + step] = True
+
+
+@subkernel
+def _list_reachable(tables: Tables, band: Band, states: Records) -> int:
+    count = 0
+    tables.marked[band.start * tables.times] = True
+    for time in range(band.latest[band.goal] + 1):
+        for vertex in band.vertices:
+            cell = unsigned(vertex * tables.times + time)
+            if tables.marked[cell]:
+                tables.marked[cell] = False
+                state = states[count]
+                state.vertex = vertex
+                state.time = time
+                state.allowed = _allowed(tables, band, vertex, time)
+                _mark_outcomes(tables, band, state)
+                count += 1
+    return count
+
+
+@subkernel
+def _ends_on_marks(tables: Tables, state: Records, action: int) -> bool:
+    if action == WAIT:
+        return tables.marked[state.vertex * tables.times + state.time + 1] != 0
+    move = tables.moves[state.vertex, action]
+    target = move.target * tables.times + state.time + 1
+    for step in range(move.longest):
+        if tables.steps[move.first + step].lands > 0 and not tables.marked[target + step]:
+            return False
+    return True
+
+
+@subkernel
+def _forbid_dead_ends(tables: Tables, band: Band, states: Records) -> None:
+    """An action stays allowed if all its runs can get home."""
+    for at in range(len(states) - 1, -1, -1):
+        state = states[at]
+        for action in range(tables.moves.shape[1]):
+            if state.allowed >> action & 1 and not _ends_on_marks(tables, state, action):
+                state.allowed ^= 1 << action
+        is_last = state.vertex == band.goal and state.time == band.latest[band.goal]
+        tables.marked[state.vertex * tables.times + state.time] = is_last or state.allowed != 0
+    for state in states:
+        tables.marked[state.vertex * tables.times + state.time] = False
+
+
+@subkernel
+def _keep_reachable(tables: Tables, band: Band, states: Records) -> int:
+    count = 0
+    tables.marked[band.start * tables.times] = states[0].allowed != 0
+    for state in states:
+        cell = state.vertex * tables.times + state.time
+        if tables.marked[cell]:
+            tables.marked[cell] = False
+            _mark_outcomes(tables, band, state)
+            states[count] = state
+            count += 1
+    return count
+
+
+@kernel
+def list_states(tables: Tables, band: Band, states: Records) -> int:
+    """Write the states in order of time, and count them. There are none if no policy is safe."""
+    count = _list_reachable(tables, band, states)
+    if not band.is_safe:
+        return count
+    _forbid_dead_ends(tables, band, states[:count])
+    return _keep_reachable(tables, band, states[:count])
