@@ -103,11 +103,12 @@ def test_a_risk_is_infeasible_only_where_luck_cannot_help():
         PolicyLNS(5, risk=0.1).plan(Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.2)))
 
 
-def test_hundreds_of_widely_spread_agents_get_a_safe_solution_at_once():
+def test_hundreds_of_widely_spread_agents_get_a_solution_at_once():
     instance = InstanceSampler(random_map(32, 32), 300, Delay(0.2, extra=(1, 3)))(0)
     for planner in (PolicyLNS(iterations=0), PolicyLNS(iterations=1, risk=1e-3), DeltaPolicyCBS(2)):
         solution = planner.plan(instance)
-        assert solution.safe and validate(instance, solution).disputes(solution) == []
+        assert solution.collision_bound <= getattr(planner, "risk", 0)
+        assert validate(instance, solution).disputes(solution) == []
 
 
 @pytest.mark.parametrize("failure", [0, 0.01])

@@ -51,6 +51,7 @@ class Solver:
         self._frontier: Frontier | None = None
         self._seconds = 0.0  # that the tree has taken to build
         self.expanded = 0
+        self.has_ended = False
         self.bound = 0.0
         """What is proven so far: no safe solution costs less. Infinite if there is none."""
 
@@ -83,6 +84,7 @@ class Solver:
         while self.expanded < limit and (now := clock()) < pause:
             self._router.budget.check(_TEARDOWN * (now - began))
             node = frontier.pop()
+            self.has_ended = node is None or not node.clashes
             if node is None:
                 self.bound = max(self.bound, frontier.ceiling - _ROUNDING)
                 return None

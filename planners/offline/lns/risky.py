@@ -1,14 +1,16 @@
-"""Solutions whose probability of a collision is bounded, by putting a price on expected conflicts."""
+"""Solutions within a risk on any graph, wrong turns included, by a price on expected conflicts."""
 
 import math
 import random
 
 import numpy as np
 
-from planners.lowlevel.conflicts import expected_conflicts, padded
+from planners.bounds import padded
+from planners.lowlevel.conflicts import expected_conflicts
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route, Tracer
 from planners.lowlevel.router import Effort, Router
+from planners.offline.candidate import NO_CANDIDATE, Candidate
 
 _PATIENCE = 2  # idle iterations for each agent before a restart
 _DOUBT_SHARE = 1 / 200  # of the risk, for all the runs that are cut off
@@ -50,16 +52,23 @@ class RiskySearch:
         self._crowd = Crowd(router.graph.num_places, weighted=True)
         self._conflicts = np.zeros((len(self._agents), len(self._agents)))
         self._price = 1.0
-        self.best: list[Route] | None = None
+        self._best: list[Route] | None = None
         self.best_cost = math.inf
-        self.best_bound = 0.0
+        self._best_bound = 0.0
         self.iterations = 0
+
+    def best(self) -> Candidate:
+        if self._best is None:
+            return NO_CANDIDATE
+        return Candidate.of_routes(self._router.graph, self._best, self._best_bound)
 
     def adopt(self, safe: list[Route]) -> None:
         """Begin from a safe solution."""
         self._crowd.show(dict(enumerate(safe)))
-        self.best = safe
+        self._best = safe
         self.best_cost = self._cost()
+        self._best_bound = 0.0
+        self._conflicts[:] = 0.0
         self._price = min(1 / self._risk, _HIGHEST_PRICE)
 
     def _cost(self) -> float:
@@ -93,9 +102,9 @@ class RiskySearch:
         self._crowd.enter(agent, route)
         complete = len(self._crowd.routes) == len(self._agents)
         if complete and self._cost() < self.best_cost and self._bound() <= self._risk:
-            self.best = [self._crowd.routes[at] for at in self._agents]
+            self._best = [self._crowd.routes[at] for at in self._agents]
             self.best_cost = self._cost()
-            self.best_bound = self._bound()
+            self._best_bound = self._bound()
 
     def _respond(self, agents: list[int], price: float) -> None:
         for agent in agents:
@@ -169,7 +178,7 @@ class RiskySearch:
         return self._score() < score - _WORTHWHILE
 
     def improve(self, iterations: float) -> None:
-        """Stops early if every agent has its own optimum."""
+        """Go on until there have been this many iterations in all."""
         least = self._router.least()
         idle = 0
         if not self._crowd.routes:

@@ -1,4 +1,4 @@
-"""Safe solutions: agents planned one by one around the others, then replanned in small groups."""
+"""Safe solutions on any graph: agents planned one by one around the others, then again in small groups."""
 
 import math
 import random
@@ -9,13 +9,13 @@ from planners.lowlevel.conflicts import find_conflicts
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route
 from planners.lowlevel.router import Effort, Router
-from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
+from planners.offline.candidate import NO_CANDIDATE, Candidate
+from planners.policy import Policy
 
 _TOLERANCE = 1e-3  # steps; a gain below this is not worth a search
 _ROUNDING = 1e-9
 _GROUP_SIZES = (2, 3, 4, 6)
 _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the time.
-_LIKELY = 3e-3  # the least probability of a state that a draft reserves
 
 _PUSHES_FOR_AN_AGENT, _SPARE_PUSHES = 2, 5  # before an attempt at a first solution is given up
 _PUSH_PRICES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
@@ -26,18 +26,6 @@ _MEAN_ALLOWANCE = 0.5  # by this many steps.
 _NEW_WISH_CHANCE = 0.5  # that a member looks for another way of the same cost
 _STRANGERS_CHANCE = 0.5  # that a group which is too small is filled up at random
 _SHUFFLE_CHANCE = 0.3
-_DRAFT_CHANCE = 0.3  # that the first member is planned as a draft, and again after the others
-
-
-def _core(route: Route) -> Route:
-    """A stand-in for a route that holds only where it is likely to be."""
-    presence = route.presence
-    likely = presence.mass >= _LIKELY
-    away = presence.keys[likely & (presence.keys & PLACE_MASK != presence.goal)]
-    end = int(away[-1]) >> TIME_SHIFT if len(away) else 0
-    likely &= presence.keys >> TIME_SHIFT <= end
-    kept = presence._replace(keys=presence.keys[likely], mass=presence.mass[likely], end=end)
-    return Route(route.policy, kept, route.cost)
 
 
 class SafeSearch:
@@ -51,8 +39,11 @@ class SafeSearch:
         self._wishes: dict[int, Route] = {}  # what each agent would do alone
         self._waiting = Crowd(router.graph.num_places)  # the wishes of those not planned yet
         self._improved_at = self.iterations = 0
-        self.best: list[Route] | None = None
+        self._best: list[Route] | None = None
         self.best_cost = math.inf
+
+    def best(self) -> Candidate:
+        return NO_CANDIDATE if self._best is None else Candidate.of_routes(self._router.graph, self._best)
 
     def _wish(self, agent: int, avoid: Crowd) -> Route:
         router = self._router
@@ -89,7 +80,7 @@ class SafeSearch:
         if (cost := sum(route.cost for route in routes)) < self.best_cost:
             if cost < self.best_cost - _TOLERANCE:
                 self._improved_at = self.iterations
-            self.best = routes
+            self._best = routes
             self.best_cost = cost
 
     def adopt(self, safe: list[Route]) -> None:
@@ -129,10 +120,12 @@ class SafeSearch:
             self._planned.enter(agent, route)
         return True
 
-    def improve(self, iterations: float) -> None:
-        """Go on until there have been this many iterations in all, or every agent has its own optimum."""
+    def improve(self, iterations: float, patience: float = math.inf) -> None:
+        """Go on until there have been this many iterations in all, or `patience` of them without a gain."""
         alone = [self._router.alone(agent) for agent in self._agents]
-        while self.iterations < iterations and self.best_cost > sum(alone) + _ROUNDING:
+        while self.iterations < min(iterations, self._improved_at + patience):
+            if self.best_cost <= sum(alone) + _ROUNDING:
+                return
             self.iterations += 1
             losses = [self._planned.routes[agent].cost - alone[agent] for agent in self._agents]
             # The root gives agents with small losses their turn too.
@@ -169,22 +162,15 @@ class SafeSearch:
     def _replan(self, group: list[int], allowance: float) -> bool:
         """Plan the group again in this order. Keep the result unless it is worse by more than `allowance`."""
         router = self._router
-        first = group[0]
         old = {agent: self._unplan(agent) for agent in group}
         slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
-        # The first may reserve only where it is likely to be, and fit its unlikely runs in after the others.
-        uncertain = router.graph.steered and not router.graph.deterministic
-        drafts = uncertain and len(group) > 1 and self._random.random() < _DRAFT_CHANCE
-        for turn, agent in enumerate([*group, first] if drafts else group):
-            (self._waiting if agent in self._waiting.routes else self._planned).leave(agent)
+        for agent in group:
+            self._waiting.leave(agent)
             route = self._route(agent, cutoff=router.alone(agent) + slack)
             if route is None or self._touches(route):
                 self._waiting.show({})
                 self._planned.show(self._planned.routes | old)
                 return False
-            if drafts and turn == 0:
-                route = _core(route)
-            else:
-                slack -= route.cost - router.alone(agent)
+            slack -= route.cost - router.alone(agent)
             self._planned.enter(agent, route)
         return True

@@ -1,0 +1,97 @@
+"""What DeltaPolicyCBS and PolicyLNS do, in order. They differ in how they share the time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from planners.budget import ITERATIONS, MEMORY, PROOF, TIME
+from planners.errors import timeout
+from planners.offline.portfolio import Portfolio
+from planners.solution import Solution
+
+
+class Phase(NamedTuple):
+    """A share is of the time that is left. A phase may end sooner, and with a share of 0 it is left out."""
+
+    run: Callable[[Portfolio], None]
+    applies: Callable[[Portfolio], bool]
+    lns_share: float
+    dpcbs_share: float
+    small_dpcbs_share: float  # where the tree may well finish, and should not have to wait
+
+    def share(self, portfolio: Portfolio) -> float:
+        if not portfolio.proves:
+            return self.lns_share
+        return self.small_dpcbs_share if portfolio.is_small() else self.dpcbs_share
+
+
+def _may_have_no_solution(portfolio: Portfolio) -> bool:
+    """With wrong turns there often is none, and then the tree should have the time."""
+    return portfolio.has_few_agents() and not portfolio.router.graph.steered
+
+
+def _should_have_a_solution(portfolio: Portfolio) -> bool:
+    return not _may_have_no_solution(portfolio)
+
+
+def _can_improve(portfolio: Portfolio) -> bool:
+    return portfolio.is_solved() and portfolio.iterations > 0
+
+
+def _only_the_plan_can_improve(portfolio: Portfolio) -> bool:
+    return _can_improve(portfolio) and not portfolio.policies_can_improve()
+
+
+def _policies_can_improve(portfolio: Portfolio) -> bool:
+    return _can_improve(portfolio) and portfolio.policies_can_improve()
+
+
+def _wants_a_proof(portfolio: Portfolio) -> bool:
+    return portfolio.proves or (_can_improve(portfolio) and portfolio.is_small())
+
+
+# fmt: off
+PHASES = (
+    #     What                             When                        LNS   DPCBS  small
+    Phase(Portfolio.try_an_easy_proof,     Portfolio.has_few_agents,   0,    0.25,  0.25),
+    Phase(Portfolio.find_a_first_solution, _may_have_no_solution,      1,    0.1,   0.1),
+    Phase(Portfolio.find_a_first_solution, _should_have_a_solution,    1,    1,     0.7),
+    Phase(Portfolio.search_joint_states,   _can_improve,               0.7,  0.9,   0.9),
+    Phase(Portfolio.improve_the_plan,      _only_the_plan_can_improve, 1,    0.9,   0.9),
+    Phase(Portfolio.improve_the_plan,      _policies_can_improve,      0.3,  0.3,   0.02),
+    Phase(Portfolio.improve_until_stuck,   _policies_can_improve,      0.6,  0.8,   0.04),
+    Phase(Portfolio.search_the_tree,       _wants_a_proof,             0.5,  1,     1),
+    Phase(Portfolio.improve_the_policies,  _policies_can_improve,      1,    0,     0),
+)
+# fmt: on
+
+
+def _what_stopped(portfolio: Portfolio, limits_met: list[str]) -> str:
+    if portfolio.is_finished():
+        return PROOF
+    if MEMORY in (limits_met[-1:] if portfolio.is_solved() else limits_met):
+        return MEMORY
+    has_a_clock = portfolio.router.budget.left < math.inf
+    return TIME if TIME in limits_met or (has_a_clock and portfolio.iterations == math.inf) else ITERATIONS
+
+
+def solve(portfolio: Portfolio) -> Solution:
+    router = portfolio.router
+    for phase in PHASES:
+        share = phase.share(portfolio)
+        if share and not portfolio.is_finished() and phase.applies(portfolio):
+            with router.within(share * router.budget.left):
+                phase.run(portfolio)
+    stopped_by = _what_stopped(portfolio, router.budget.limits_met)
+    if not portfolio.is_solved():
+        raise timeout(stopped_by, "a solution", portfolio.tree.bound, portfolio.work_done)
+    best = portfolio.best()
+    return Solution(
+        instance=router.instance,
+        policies=best.policies,
+        expected_cost=best.cost,
+        lower_bound=portfolio.bound,
+        collision_bound=best.collision_bound,
+        nodes=portfolio.work_done,
+        stopped_by=stopped_by,
+    )

@@ -1,0 +1,144 @@
+"""The rising price, its low level, and gates at a quantile."""
+
+import math
+
+import numpy as np
+import pytest
+
+from ndmapf_env import Delay, Instance, InstanceSampler
+from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
+from planners import DeltaPolicyCBS, PolicyLNS, Solution, validate
+from planners.budget import Budget
+from planners.classical.schedule import Schedule
+from planners.lowlevel.band.responder import Responder
+from planners.lowlevel.conflicts import expected_conflicts
+from planners.lowlevel.crowd import Crowd
+from planners.lowlevel.router import Router
+from planners.offline.lns.pricing import PricedSearch
+from planners.offline.scheduling import Scheduler
+from planners.policy import Policy
+from tests import slow_validator
+from tests.planners.test_classical import first_plan
+from tests.support import play, random_graph, random_grid
+
+STALLS = Delay(0.05, extra=(2, 8))
+SMALL = [lambda seed: random_grid(seed, 4, 4, 4), lambda seed: random_graph(seed, 9, 4, extra=6)]
+
+
+def as_solution(instance, policies, cost, bound):
+    return Solution(
+        instance=instance, policies=policies, expected_cost=cost, lower_bound=0, collision_bound=bound
+    )
+
+
+def scheduled(instance, risk=0.0):
+    router = Router(instance, Budget.unlimited())
+    scheduler = Scheduler(router.problem(), risk, seed=0)
+    scheduler.search(router.budget)
+    return router, scheduler.best
+
+
+@pytest.mark.parametrize("make", SMALL, ids=["grid", "graph"])
+def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
+    hindered = 0
+    for instance in map(make, range(40)):
+        router = Router(instance, Budget.unlimited())
+        responder = Responder(router, times=101, counts=0)
+        blind = [Policy.always(router.free(agent).action) for agent in range(2)]
+        routes = [router.trace(agent, policy) for agent, policy in enumerate(blind)]
+        mine, theirs = (responder.footprint(agent, policy) for agent, policy in enumerate(blind))
+        responder.add(theirs)
+        assert responder.conflicts(mine) == pytest.approx(expected_conflicts(*(r.presence for r in routes)))
+        crowd = Crowd(instance.graph.num_places)
+        crowd.enter(1, routes[1])
+        best = router.route(0, crowd, router.query(0, crowd.horizon))
+        choices = responder.choices(0, mine, detour=99, deadline=80, yields=True)
+        assert (best is None) == (len(choices.states) == 0)
+        if best is not None:
+            response = responder.respond(choices, price=1.0)
+            assert responder.conflicts(response) == 0 and response.cost == pytest.approx(best.cost, abs=1e-7)
+            hindered += best.cost > router.alone(0) + 1e-6
+    assert hindered >= 5
+
+
+def test_an_agent_crosses_an_unlikely_run_only_while_the_price_is_low():
+    # The other is still on the crossing at time 2 if it was delayed. To be sure, ours must wait a step.
+    crossing = ["@@.@", "....", "@@.@"]
+    instance = Instance.on_grid(crossing, [(1, 0), (0, 2)], [(1, 3), (2, 2)], Delay(0.1, [(0, 2)]))
+    router = Router(instance, Budget.unlimited())
+    responder = Responder(router, times=21, counts=1e-9)
+    mine, theirs = (responder.footprint(at, Policy.always(router.free(at).action)) for at in range(2))
+    responder.add(theirs)
+    choices = responder.choices(0, mine, detour=4, deadline=10, yields=False)
+    cheap, dear = (responder.respond(choices, price) for price in (9, 11))
+    assert (cheap.cost, responder.conflicts(cheap)) == pytest.approx((3, 0.1))
+    assert (dear.cost, responder.conflicts(dear)) == (4, 0)
+
+
+@pytest.mark.parametrize("chance", [0.3, 0.1])
+@pytest.mark.parametrize("make", SMALL, ids=["grid", "graph"])
+def test_gates_at_a_quantile_have_the_cost_and_conflicts_of_a_slow_count(make, chance):
+    risky = 0
+    for instance in map(make, range(40)):
+        problem = Router(instance, Budget.unlimited()).problem()
+        if (plan := first_plan(problem)) is None:
+            continue
+        schedule = Schedule(problem, plan, chance)
+        solution = as_solution(instance, schedule.policies(), schedule.expected_cost, 1.0)
+        slow = slow_validator.validate(instance, solution)
+        assert schedule.expected_cost == pytest.approx(slow.expected_cost, abs=1e-9)
+        assert schedule.collision_bound == pytest.approx(slow.collision_bound, rel=1e-8, abs=1e-12)
+        risky += not slow.safe
+    assert risky >= 1
+
+
+def test_a_late_run_that_is_taken_for_a_later_visit_is_counted_as_such():
+    instance = InstanceSampler(maze_map(9, 9, 1, loops=0.3), 8, Delay(0.3, extra=(1, 4)))(0)
+    problem = Router(instance, Budget.unlimited()).problem()
+    plan = first_plan(problem)
+    assert len(set(zip(plan.agent, plan.origin))) < len(plan.origin)
+    schedule = Schedule(problem, plan, chance=0.05)
+    check = validate(instance, as_solution(instance, schedule.policies(), 0, 1))
+    assert schedule.expected_cost == pytest.approx(check.expected_cost, abs=1e-8)
+
+
+@pytest.mark.parametrize("risk", [0, 0.01])
+def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
+    for seed in range(4):
+        instance = InstanceSampler(room_map(11, 11, seed=seed), 8, STALLS if risk else Delay(0.2))(seed)
+        router, schedule = scheduled(instance, risk)
+        search = PricedSearch(router, schedule, risk, seed)
+        search.improve(40)
+        solution = as_solution(instance, *search.best())
+        check = validate(instance, solution)
+        assert check.disputes(solution) == [] and check.collision_bound <= solution.collision_bound <= risk
+        assert solution.expected_cost < schedule.expected_cost - 1
+
+
+def test_the_price_comes_close_to_proven_optima():
+    excess = []
+    for seed in range(8):
+        instance = InstanceSampler(empty_map(6, 6), 5, Delay(0.2))(seed)
+        router, schedule = scheduled(instance)
+        search = PricedSearch(router, schedule, 0.0, seed)
+        search.improve(150)
+        optimum = DeltaPolicyCBS(math.inf).plan(instance).expected_cost
+        excess.append(search.best_cost - optimum)
+    assert min(excess) > -1e-9 and np.median(excess) < 0.01
+
+
+def test_more_risk_buys_more_with_long_stalls_and_sampling_keeps_under_the_bound():
+    instance = InstanceSampler(room_map(11, 11), 8, STALLS)(0)
+    safe, wary, bold = (PolicyLNS(risk=risk, iterations=30).plan(instance) for risk in (0, 1e-3, 0.3))
+    assert bold.expected_cost < 0.9 * wary.expected_cost < 0.9 * safe.expected_cost
+    results = [play(bold, instance, seed, stop_at_goals=False, max_cycles=90) for seed in range(300)]
+    collided = np.mean([result["collisions"] > 0 for result in results])
+    assert 0 < collided <= bold.collision_bound + 0.05 and bold.collision_bound <= 0.3  # two standard errors
+    assert np.mean([result["cost"] for result in results]) == pytest.approx(bold.expected_cost, rel=0.03)
+
+
+def test_a_risk_pays_for_a_team_too_large_for_prices():
+    instance = InstanceSampler(random_map(64, 64), 450, Delay(0.2))(0)
+    safe, risky = (PolicyLNS(risk=risk, iterations=0).plan(instance) for risk in (0, 0.01))
+    assert validate(instance, risky).disputes(risky) == [] and 0 < risky.collision_bound <= 0.01
+    assert risky.expected_cost < 0.99 * safe.expected_cost
