@@ -44,7 +44,11 @@ def paper(
 
 def bench(
     suite: Annotated[
-        str, Argument(help="env, cbs, krobust, lns, scale, online, generalist, turns, pogema or lifelong.")
+        str,
+        Argument(
+            help="env, cbs, proofs, krobust, lns, prices, risk, scale, online, generalist, turns, pogema "
+            "or lifelong."
+        ),
     ] = "env",
     data: o.Data = None,
     time_limit: Annotated[

@@ -37,6 +37,7 @@ _COLUMNS = [
 ]
 _PLAYED = ["cost", "success", "collisions", "throughput"]
 _COLUMNS += [*_PLAYED[1:], "action_us", "slow_step_ms", "validate_seconds"]
+_LATER_COLUMNS = ["lower_bound"]  # Files of earlier releases lack them.
 _SECONDS_BETWEEN_SAVES = 5
 _SLOW_STEP = 99  # percentile
 
@@ -78,6 +79,7 @@ def _checked(found: Any, instance: Instance) -> dict[str, Any]:
         "safe": found.safe,
         "optimal": found.optimal,
         "nodes": found.nodes,
+        "lower_bound": found.lower_bound,
     }
     return figures | {"validate_seconds": clock() - began}
 
@@ -107,6 +109,10 @@ def _kept(out: Path | None) -> list[dict[Any, Any]]:
     return pd.read_csv(io.StringIO(text)).to_dict("records")
 
 
+def _table(lines: list[dict[Any, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(lines, columns=_COLUMNS + _LATER_COLUMNS)
+
+
 def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFrame]:
     """For each row, one line for each instance. Lines are kept in `out`, and not measured again."""
     lines = _kept(out)
@@ -125,14 +131,14 @@ def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFram
                 own.append({**key, "instance": instance.name, **line})
                 lines.append(own[-1])
                 if out and (clock() > saved_at + _SECONDS_BETWEEN_SAVES or len(own) == len(instances)):
-                    write_atomically(out, pd.DataFrame(lines, columns=_COLUMNS).to_csv(index=False))
+                    write_atomically(out, _table(lines).to_csv(index=False))
                     saved_at = clock()
                 advance(1)
-        yield pd.DataFrame(own, columns=_COLUMNS)
+        yield _table(own)
 
 
 _HEADINGS = ["solved", "infeas.", "safe", "optimal", "success", "median s", "most s", "nodes", "mean cost"]
-_HEADINGS += ["/ bound", "goals/step", "peak GB", "µs/action", "99% ms"]
+_HEADINGS += ["/ bound", "/ proven", "goals/step", "peak GB", "µs/action", "99% ms"]
 HEADER = " " * 38 + "".join(heading.rjust(11) for heading in _HEADINGS)
 
 
@@ -150,6 +156,7 @@ def summary(lines: pd.DataFrame) -> str:
         (lines["nodes"].dropna().quantile(0.5), 0),
         (costs.mean(), 2),
         ((costs / lines["bound"]).mean(), 4),
+        ((costs / lines["lower_bound"]).mean(), 4),
         (lines["throughput"].mean(), 3),
         (lines["GB"].max(), 2),
         (lines["action_us"].dropna().quantile(0.5), 2),

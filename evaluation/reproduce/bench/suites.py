@@ -7,7 +7,8 @@ from typing import Any
 from evaluation.reproduce.bench import pogema_sets
 from evaluation.reproduce.bench.rows import Row, Settings
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, preset
-from ndmapf_env.generators import maze_map, random_map, room_map
+from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
+from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.presets import FAMILIES, random_scenarios
 from planners import PIBT, DeltaPolicyCBS, KRobustCBS, LaCAM, PolicyLNS, Shielded
 from planners.local.learned import LearnedPolicy
@@ -20,6 +21,13 @@ _SCALE = {
     "maze-32-32-2": (100,),
     "warehouse-10-20-10-2-1": (200, 1000),
     "den520d": (50, 1000),
+}
+_PRICED = {"random-32-32-20": (10, 20, 50, 100), "room-32-32-4": (10, 20, 50), "maze-32-32-2": (10, 20)}
+_WORLDS: dict[str, Callable[[int], list[str]]] = {
+    "grid": lambda seed: empty_map(8, 8),
+    "maze": lambda seed: maze_map(21, 21, 1, seed=seed, loops=0.4),
+    "random": lambda seed: random_map(32, 32, 0.2, seed=seed),
+    "rooms": lambda seed: room_map(23, 23, seed=seed),
 }
 _RISK = 1e-3
 _FIRST_UNSEEN_SEED = (1 << 63) + 1  # No training draws odd seeds this large.
@@ -90,6 +98,54 @@ def _scale(settings: Settings) -> list[Row]:
     ]
 
 
+def _prices(settings: Settings) -> list[Row]:
+    """Scenarios 1 and 3, with every move delayed."""
+
+    def load(name: str, agents: int) -> list[Instance]:
+        return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, 3), settings.data)[::2]
+
+    limit = settings.time_limit or 10
+    planners = {"lns": PolicyLNS(limit), "dpcbs": DeltaPolicyCBS(limit)}
+    return [
+        Row(f"{name}/{agents}/0.2/{method}", partial(load, name, agents), planner)
+        for name, counts in _PRICED.items()
+        for agents in counts
+        for method, planner in planners.items()
+        if method == "lns" or agents == counts[0]
+    ]
+
+
+def _unseen(world: str, agents: int, dynamics: Dynamics, count: int) -> list[Instance]:
+    """Instances on a new map each, that no training and no tuning has drawn."""
+    sampler = InstanceSampler(_WORLDS[world], agents, dynamics)
+    return [sampler(_FIRST_UNSEEN_SEED + 2 * number) for number in range(count)]
+
+
+def _risk(settings: Settings) -> list[Row]:
+    """Long stalls."""
+    stalls = Delay(0.05, extra=(2, 8))
+    return [
+        Row(
+            f"{world}/{agents}/{risk:g}",
+            partial(_unseen, world, agents, stalls, min(settings.scenarios, 20)),
+            PolicyLNS(settings.time_limit or 10, risk),
+        )
+        for world, agents in (("rooms", 16), ("random", 96))
+        for risk in (0, 1e-5, 1e-3, 0.05)
+    ]
+
+
+def _proofs(settings: Settings) -> list[Row]:
+    return [
+        Row(
+            f"{world}/{agents}/0.2/dpcbs",
+            partial(_unseen, world, agents, Delay(0.2), count * settings.scenarios // 25 or 1),
+            DeltaPolicyCBS(settings.time_limit or 10),
+        )
+        for world, agents, count in (("grid", 10, 40), ("random", 10, 20), ("rooms", 8, 20))
+    ]
+
+
 def _first(sampler: Callable[[int], Instance], settings: Settings) -> Callable[[], list[Instance]]:
     return lambda: [sampler(seed) for seed in range(4 * settings.scenarios)]
 
@@ -130,11 +186,6 @@ def _generalist(settings: Settings) -> list[Row]:
 
 def _turns(settings: Settings) -> list[Row]:
     """Wrong turns everywhere, on a new map for each instance."""
-    worlds: dict[str, tuple[Callable[[int], list[str]], int]] = {
-        "maze": (lambda seed: maze_map(21, 21, 1, seed=seed, loops=0.4), 12),
-        "random": (lambda seed: random_map(32, 32, 0.2, seed=seed), 32),
-        "rooms": (lambda seed: room_map(23, 23, seed=seed), 12),
-    }
     methods = {
         "careful": LearnedPolicy.careful(),
         "careful-shielded": Shielded(LearnedPolicy.careful()),
@@ -142,14 +193,10 @@ def _turns(settings: Settings) -> list[Row]:
         "pibt": PIBT(),
         "lacam": LaCAM(settings.time_limit or 1),
     }
-
-    def load(world: Callable[[int], list[str]], agents: int) -> list[Instance]:
-        sampler = InstanceSampler(world, agents, WrongTurn(0.05))
-        return [sampler(_FIRST_UNSEEN_SEED + 2 * number) for number in range(4 * settings.scenarios)]
-
+    load = partial(_unseen, dynamics=WrongTurn(0.05), count=4 * settings.scenarios)
     return [
-        Row(f"{name}/{agents}/{method}", partial(load, world, agents), agent, 3, {"max_cycles": 256})
-        for name, (world, agents) in worlds.items()
+        Row(f"{world}/{agents}/{method}", partial(load, world, agents), agent, 3, {"max_cycles": 256})
+        for world, agents in (("maze", 12), ("random", 32), ("rooms", 12))
         for method, agent in methods.items()
     ]
 
@@ -159,6 +206,9 @@ SUITES = {
     "krobust": _krobust,
     "lns": _lns,
     "scale": _scale,
+    "prices": _prices,
+    "risk": _risk,
+    "proofs": _proofs,
     "online": _online,
     "generalist": _generalist,
     "turns": _turns,
