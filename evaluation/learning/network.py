@@ -1,5 +1,6 @@
 """Networks for Stable-Baselines3, and their weights as arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
+from ndmapf_env.sim.forms import from_flat
+from ndmapf_env.sim.observation import BYTE_ONE
 from planners.local.learned import LearnedPolicy
 from planners.local.network import features
 
@@ -32,7 +35,7 @@ class ViewEncoder(BaseFeaturesExtractor):
 
 
 class ViewCNN(BaseFeaturesExtractor):
-    """A small convolutional network for a grid's view, in the form "image" or "dict".
+    """A small convolutional network for a grid's view, in the form "image", "dict" or "bytes".
 
     `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`. SB3's own is for photos.
     """
@@ -44,11 +47,15 @@ class ViewCNN(BaseFeaturesExtractor):
         view = (
             observation_space.get("view") if isinstance(observation_space, spaces.Dict) else observation_space
         )
-        if view is None or len(view.shape or ()) != 3:
+        shape: Any = () if view is None else view.shape
+        self._takes_bytes = observation_space.dtype == np.int8
+        if self._takes_bytes:
+            shape = from_flat(np.zeros((1, *shape), np.int8))["view"].shape[1:]
+        if len(shape) != 3:
             raise InputError(
                 f'ViewCNN takes a grid\'s view, as with observation="image", not {observation_space}.'
             )
-        shape: Any = view.shape
+        self._shape = shape
         self.convolutions = torch.nn.Sequential(
             torch.nn.Conv2d(shape[0], channels, 3, padding=1),
             torch.nn.ReLU(),
@@ -60,9 +67,10 @@ class ViewCNN(BaseFeaturesExtractor):
         self.head = torch.nn.Sequential(torch.nn.Linear(inputs, features_dim), torch.nn.ReLU())
 
     def forward(self, observations: Any) -> Any:
-        return self.head(
-            self.convolutions(observations["view"] if isinstance(observations, dict) else observations)
-        )
+        view = observations["view"] if isinstance(observations, dict) else observations
+        if self._takes_bytes:
+            view = view[:, : math.prod(self._shape)].reshape(-1, *self._shape) / BYTE_ONE
+        return self.head(self.convolutions(view))
 
 
 POLICY_KWARGS = {

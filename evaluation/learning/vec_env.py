@@ -41,6 +41,10 @@ class AgentVecEnv(VecEnv):
     ) -> None:
         self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
         self._has_flat_infos = choice(infos, "form of infos", ["full", "flat"]) == "flat"
+        if not options.get("copy", True):
+            raise InputError(
+                "SB3 stores an observation only after the next step, so copy=False would spoil it."
+            )
         self.batch = batch = BatchedEnv(instance, copies, **options)
         self._slots = copies * batch.num_agents
         space = batch.observation_space

@@ -27,7 +27,7 @@ def handles_of(arrays: Iterable[tuple[Array, Any]]) -> IntArray:
 
 def _array_maker(dimensions: int) -> Any:
     def typed(_: Any, handle: Any, dtype: Any) -> Any:
-        kind = numba.types.Array(dtype.instance_type, dimensions, "C")
+        kind = numba.types.Array(dtype.dtype, dimensions, "C")
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(handle)(context, builder, arguments[0]).data

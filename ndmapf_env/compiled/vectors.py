@@ -35,9 +35,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
-def _spread(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+def spread(builder: Any, number: Any, vector: Any = _VECTOR) -> Any:
+    first = builder.insert_element(vector(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _load(_: Any, array: Any, row: Any) -> Any:
@@ -62,7 +62,7 @@ def _filled(_: Any, number: Any) -> Any:
     """`np.full(LANES, number)`"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _spread(builder, arguments[0])
+        return spread(builder, arguments[0])
 
     return _lanes(numba.float64), generate
 
@@ -71,7 +71,7 @@ def _add_scaled(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     """`total + factor * lanes`"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(arguments[0], builder.fmul(_spread(builder, arguments[1]), arguments[2]))
+        return builder.fadd(arguments[0], builder.fmul(spread(builder, arguments[1]), arguments[2]))
 
     return _lanes(_lanes, numba.float64, _lanes), generate
 
@@ -106,7 +106,7 @@ differ: Any = intrinsic(_differ)
 
 
 def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> Any:
-    """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous float32 arrays.
+    """`destination.flat[to : to + BLOCK] = source.flat[start : start + BLOCK]` for contiguous arrays alike.
 
     It is one vector move. The compiler will not use one by itself, as the arrays might overlap.
     """
@@ -114,10 +114,10 @@ def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> A
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def address(at: int) -> Any:
             data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
-            vector = ir.VectorType(ir.FloatType(), BLOCK).as_pointer()
+            vector = ir.VectorType(data.type.pointee, BLOCK).as_pointer()
             return builder.bitcast(builder.gep(data, [arguments[at + 1]]), vector)
 
-        builder.store(builder.load(address(0), align=4), address(2), align=4)
+        builder.store(builder.load(address(0), align=1), address(2), align=1)
 
     return numba.void(source, numba.intp, destination, numba.intp), generate
 

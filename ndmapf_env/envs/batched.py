@@ -1,13 +1,14 @@
 """Many episodes at once, with arrays in and out."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import InputError, choice, whole
+from ndmapf_env.checks import InputError, choice, flag, whole
 from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.infos import flag_arrays
 from ndmapf_env.envs.parallel import EpisodeError, given_instance
@@ -26,9 +27,16 @@ class BatchedEnv:
 
     Copy i plays exactly the episodes of a parallel env that is reset with its seed once, and without a
     seed after each episode. A finished copy is reset in the same step. The spaces are those of one agent.
+    With `copy=False` the next step may overwrite the arrays that a step returned, as in Gymnasium.
     """
 
-    def __init__(self, instance: Source, num_envs: int, *, threads: int = 1, **options: Any) -> None:
+    _copies = True
+    _reused: Observations | None = None
+
+    def __init__(
+        self, instance: Source, num_envs: int, *, threads: int = 1, copy: bool = True, **options: Any
+    ) -> None:
+        self._copies = flag(copy, "copy")
         self._sim = Simulator(instance, num_envs, options, threads)
         self.num_envs = num_envs
         self.num_agents = self._sim.num_agents
@@ -72,6 +80,7 @@ class BatchedEnv:
         instances = [sim.instance_for(own, given) for own in seeds]
         for row, (own, instance) in enumerate(zip(seeds, instances)):
             sim.start([row], [own], instance)
+        vars(self).pop("_active", None)
         seen = sim.observe(np.arange(self.num_envs))
         observations = sim.in_form(seen)
         nobody = np.zeros(0, np.int64)
@@ -85,17 +94,23 @@ class BatchedEnv:
         """
         sim = self._sim
         self._require_reset()
-        seen, rewards = sim.step(self._checked(np.asarray(actions)))
+        seen, rewards = sim.step(self._checked(np.asarray(actions)), self._reused)
+        self._reused = None if self._copies else seen
         status = sim.state.episodes["status"].copy()
         observations = sim.in_form(seen)
-        finished = np.flatnonzero(status)
+        finished = status.nonzero()[0]
         infos = self._infos(seen, observations, finished)
         if len(finished):
             for row in finished.tolist():
                 seed = sim.next_seed(row)
                 sim.start([row], [seed], sim.instance_for(seed))
+            del self._active
             observations = sim.in_form(sim.observe(finished, into=seen))
         return observations, rewards, status == TERMINATED, status == TRUNCATED, infos
+
+    @cached_property
+    def _active(self) -> BoolArray:
+        return in_play(*self._sim.state)
 
     def _require_reset(self) -> None:
         if not self._sim.started:
@@ -108,18 +123,20 @@ class BatchedEnv:
             raise InputError(
                 f"actions must be whole numbers of shape {shape}, not {actions.dtype} {actions.shape}."
             )
-        if actions.min() < 0 or actions.max() >= count:
+        whole_numbers = np.array(actions, np.int64, order="C")
+        if whole_numbers.view(np.uint64).max() >= count:  # So are the negative ones.
             env, agent = np.argwhere((actions < 0) | (actions >= count))[0]
             raise InputError(
                 f"The action {actions[env, agent]} of env {env}, agent {agent} is not in 0..{count - 1}."
             )
-        return np.require(actions, np.int64, ["C", "W"])
+        return whole_numbers
 
     def _infos(self, seen: Observations, observations: Any, finished: IntArray) -> dict[str, Any]:
         """`action_mask` goes with the observations that `step` returns, so a reset changes it in place."""
         sim = self._sim
         infos: dict[str, Any] = flag_arrays(seen.flags)
-        infos |= {"active": in_play(*sim.state), "action_mask": seen.action_mask}
+        infos["active"] = self._active.copy()
+        infos["action_mask"] = seen.action_mask
         results = sim.results(finished) if len(finished) else {}
         if sim.options.infos == "flat":
             return infos | self._flat_ends(observations, finished, results)

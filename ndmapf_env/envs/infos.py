@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from ndmapf_env.arrays import Array
 from ndmapf_env.sim.observation import BLOCKED, COLLIDED, IN_TRANSIT
 
 FLAGS = {"in_transit": IN_TRANSIT, "collided": COLLIDED, "blocked": BLOCKED}
+_BITS = np.array(list(FLAGS.values()), np.int8)[:, None, None]
 _CODES = sum(FLAGS.values()) + 1
 
 
 def flag_arrays(codes: Array) -> dict[str, Array]:
-    return {name: codes & bit > 0 for name, bit in FLAGS.items()}
+    """`codes` is (episode, agent)."""
+    return dict(zip(FLAGS, (codes & _BITS).astype(bool)))
 
 
 def templates(others: dict[str, Any]) -> list[dict[str, Any]]:

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ndmapf_env.arrays import Array
+from ndmapf_env.arrays import Array, unsigned
+from ndmapf_env.checks import MAX_SIDE, InputError
 from ndmapf_env.compiled.jit import kernel
-from ndmapf_env.sim.observation import COST_TO_GO
+from ndmapf_env.sim.observation import BYTE_ONE, COST_TO_GO, as_stored
 
-FORMS = ("dict", "flat", "image", "masked")
+FORMS = ("dict", "flat", "bytes", "image", "masked")
+_CHANNELS = COST_TO_GO + 1
+_GRID_TAIL = 2 + 5  # the goal offset and the action mask
 _HALFWAY = np.float32(8)  # the goal offset that is scaled to 1/2
+
+
+def as_bytes(flat: Array) -> Array:
+    return flat if flat.dtype == np.int8 else np.rint(np.float32(BYTE_ONE) * flat).astype(np.int8)
 
 
 def space_of(form: str, full: spaces.Dict) -> spaces.Space[Any]:
@@ -26,6 +33,8 @@ def space_of(form: str, full: spaces.Dict) -> spaces.Space[Any]:
     if form == "image":
         return spaces.Box(low, np.ones_like(low))
     low = np.concatenate([low.ravel(), np.sign(offset.low), mask.low], dtype=np.float32)
+    if form == "bytes":
+        return spaces.Box(as_bytes(low), BYTE_ONE, dtype=np.int8)
     flat = spaces.Box(low, np.ones_like(low))
     return flat if form == "flat" else spaces.Dict({"observation": flat, "action_mask": mask})
 
@@ -37,16 +46,24 @@ def fill_tail(flat: Array, goal_offset: Array, action_mask: Array) -> None:
     The arrays are (episode, agent, entry).
     """
     offsets, actions = goal_offset.shape[2], action_mask.shape[2]
+    one = int(as_stored(flat, 1.0))
+    first = unsigned(flat.shape[2] - offsets - actions)
     for episode in range(len(flat)):
         for agent in range(flat.shape[1]):
-            tail = flat[episode, agent, flat.shape[2] - offsets - actions :]
-            for at, offset in enumerate(goal_offset[episode, agent]):
-                tail[at] = offset / (abs(offset) + _HALFWAY)
+            for at in range(offsets):
+                offset = goal_offset[episode, agent, at]
+                flat[episode, agent, first + unsigned(at)] = as_stored(
+                    flat, offset / (abs(offset) + _HALFWAY)
+                )
             for action in range(actions):
-                tail[offsets + action] = action_mask[episode, agent, action]
+                flat[episode, agent, first + unsigned(offsets + action)] = (
+                    one * action_mask[episode, agent, action]
+                )
 
 
 def of_flat(form: str, flat: Array, action_mask: Array) -> Any:
+    if form == "bytes":
+        return as_bytes(flat)
     return flat if form == "flat" else {"observation": flat, "action_mask": action_mask}
 
 
@@ -64,6 +81,19 @@ def in_form(form: str, seen: Mapping[str, Array]) -> Any:
     parts = flat, np.array(offset, np.float32, order="C"), np.array(mask, np.int8, order="C")
     fill_tail(*(part.reshape(1, -1, part.shape[-1]) for part in parts))
     return of_flat(form, flat, mask)
+
+
+def from_flat(rows: Array) -> dict[str, Array]:
+    """A grid's flat or byte vectors, (agent, entry), as the learners' keys. Bytes blur a far goal."""
+    side = math.isqrt(max(rows.shape[-1] - _GRID_TAIL, 0) // _CHANNELS)
+    if rows.ndim != 2 or side % 2 == 0 or rows.shape[1] != _CHANNELS * side * side + _GRID_TAIL:
+        raise InputError(f'Arrays of shape {rows.shape[1:]} are not a grid\'s in the form "flat" or "bytes".')
+    flat = rows / np.float32(BYTE_ONE) if rows.dtype == np.int8 else rows
+    view = flat[:, :-_GRID_TAIL].reshape(len(flat), _CHANNELS, side, side).astype(np.float32)
+    view[:, :COST_TO_GO] = np.rint(8 * view[:, :COST_TO_GO]) / 8  # Those channels hold eighths.
+    squashed, mask = np.split(flat[:, -_GRID_TAIL:], [2], axis=1)
+    offset = np.rint(_HALFWAY * squashed / np.maximum(1 - np.abs(squashed), _HALFWAY / (MAX_SIDE + _HALFWAY)))
+    return {"action_mask": (mask > 0).astype(np.int8), "goal_offset": offset.astype(np.float32), "view": view}
 
 
 def each_array(function: Any, observations: Any) -> Any:

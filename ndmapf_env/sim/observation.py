@@ -1,12 +1,14 @@
 """What agents see: the observation space, and the kernels that fill it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
+from ndmapf_env.compiled.cost_row import BYTE_ONE as BYTE_ONE
+from ndmapf_env.compiled.cost_row import write_cost_row
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.compiled.vectors import BLOCK, copy_block
 from ndmapf_env.model.graph import WAIT, Graph, outcome_range
@@ -56,10 +58,11 @@ def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spac
 class GridCanvas(NamedTuple):
     """The map, padded by the view radius and flattened, so that a view is rows of contiguous cells."""
 
-    planes: FloatArray  # (channel, cell): the agents' channels are scratch, zero between uses
+    planes: Array  # (channel, cell), floats or bytes: the agents' channels are scratch, zero between uses
     vertex_at: IntArray  # (row, column): the number of vertices at walls
     cell_of: IntArray  # (vertex,)
     coordinates: IntArray  # (vertex, 2)
+    vertices_before: IntArray  # (cell,), in reading order; for bytes alone
     columns: tuple[int, ...]  # of a view. A tuple's length is part of its type, so rows compile unrolled.
 
 
@@ -70,7 +73,7 @@ class GraphCanvas(NamedTuple):
     scale: float
 
 
-def canvas_arrays(graph: Graph, radius: int) -> list[Array]:
+def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
     """The arrays of a new GridCanvas or GraphCanvas, in order."""
     if not isinstance(graph, Grid):
         planes = np.zeros((3, graph.num_vertices), np.float32)
@@ -81,24 +84,37 @@ def canvas_arrays(graph: Graph, radius: int) -> list[Array]:
     cell_of = (graph.cells[:, 0] + np.int64(radius)) * vertex_at.shape[1] + graph.cells[:, 1] + radius
     cell_of = cell_of.astype(np.int64, copy=False)
     vertex_at.ravel()[cell_of] = np.arange(graph.num_vertices)
-    planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.float32)
-    planes[OBSTACLES, :-BLOCK] = vertex_at.ravel() == graph.num_vertices
-    planes[RISKY, cell_of] = graph.marked
-    return [planes, vertex_at, cell_of, np.ascontiguousarray(graph.cells, np.int32)]
+    planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.int8 if in_bytes else np.float32)
+    one = planes.dtype.type(BYTE_ONE if in_bytes else 1)
+    planes[OBSTACLES, :-BLOCK] = one * (vertex_at.ravel() == graph.num_vertices)
+    planes[RISKY, cell_of] = one * graph.marked
+    vertices_before = np.zeros(planes.shape[1] if in_bytes else 1, np.int32)
+    if in_bytes:
+        vertices_before[cell_of + 1] = 1
+        vertices_before.cumsum(out=vertices_before)
+    return [planes, vertex_at, cell_of, np.ascontiguousarray(graph.cells, np.int32), vertices_before]
+
+
+@subkernel
+def as_stored(array: Array, value: Any) -> Any:
+    """A value from -1 to 1, as an array of floats or of bytes holds it."""
+    return np.rint(np.float32(BYTE_ONE) * np.float32(value)) if array.itemsize == 1 else np.float32(value)
 
 
 @subkernel
 def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records, erase: bool) -> None:
+    half = as_stored(planes, 0.5)
+    one = as_stored(planes, 1.0)
     for agent in agents:
         here = cell_of[agent.vertex]
         if agent.elapsed == 0:
-            shade = 0.5 if agent.vertex == agent.goal else 1.0
+            shade = half if agent.vertex == agent.goal else one
             planes[AGENTS, here] = 0.0 if erase else max(planes[AGENTS, here], shade)
         else:
             # The aim is shown, never the drawn target.
             aim = cell_of[board.outcomes.intended[agent.vertex, agent.action]]
-            planes[TRANSIT, here] = 0.0 if erase else max(planes[TRANSIT, here], 0.5)
-            planes[TRANSIT, aim] = 0.0 if erase else 1.0
+            planes[TRANSIT, here] = 0.0 if erase else max(planes[TRANSIT, here], half)
+            planes[TRANSIT, aim] = 0.0 if erase else one
 
 
 @subkernel
@@ -151,18 +167,43 @@ def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray
             else:
                 for x in range(side):
                     view[to + x] = canvas.planes[channel, corner + y * width + x]
-    relative = view[COST_TO_GO * side * side :]
+    _costs_in_view(canvas, costs, vertex, corner, view[COST_TO_GO * side * side :])
+
+
+@subkernel
+def _costs_in_view(canvas: GridCanvas, costs: FloatArray, vertex: int, corner: int, out: Array) -> None:
+    side = len(canvas.columns)
+    width = canvas.vertex_at.shape[1]
     vertex_at = canvas.vertex_at.flat
-    for y in range(side):
-        for x in range(side):
-            relative[y * side + x] = costs[vertex_at[unsigned(corner + y * width + x)]]
     here = costs[vertex]
     scale = np.float32(1 / max(side - 1, 1))
+    in_bytes = canvas.planes.itemsize == 1
+    overrun = -side % BLOCK
+    if in_bytes and side * side + overrun <= len(out):
+        for y in range(side):
+            for x in range(0, side, BLOCK):
+                cell = corner + y * width + x
+                write_cost_row(
+                    costs, canvas.vertices_before, canvas.planes, out, cell, y * side + x, here, scale
+                )
+    elif in_bytes:
+        for y in range(side):
+            for x in range(side):
+                cost = costs[vertex_at[unsigned(corner + y * width + x)]]
+                out[y * side + x] = as_stored(canvas.planes, _clipped((cost - here) * scale))
+    else:  # In two passes, so that the second is vectorised.
+        for y in range(side):
+            for x in range(side):
+                out[y * side + x] = costs[vertex_at[unsigned(corner + y * width + x)]]
+        for at in range(side * side):
+            out[at] = _clipped((out[at] - here) * scale)
+
+
+@subkernel
+def _clipped(value: Any) -> Any:
     one = np.float32(1)
-    for at in range(side * side):
-        value = (relative[at] - here) * scale
-        value = value if value < one else one
-        relative[at] = value if value > -one else -one
+    value = value if value < one else one
+    return value if value > -one else -one
 
 
 @subkernel
@@ -179,7 +220,7 @@ def observe_grid(
         right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
         out.goal_offset[slot, index, 0] = down
         out.goal_offset[slot, index, 1] = right
-        bearing = _COMPASS[1 + np.sign(down), 1 + np.sign(right)]
+        bearing = as_stored(canvas.planes, _COMPASS[1 + np.sign(down), 1 + np.sign(right)])
         here = canvas.cell_of[agent.vertex]
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
     for index, agent in enumerate(agents):

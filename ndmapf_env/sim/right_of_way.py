@@ -17,7 +17,7 @@ from ndmapf_env.checks import InputError, Unsupported
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from ndmapf_env.model.grid import STEPS, Grid
-from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT
+from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT, as_stored
 
 MASKS = ("walls", "right_of_way")
 LEAST_RADIUS = 2
@@ -135,7 +135,7 @@ def beside(scene: Scene, cell: int, direction: int) -> int:
 @subkernel
 def is_occupied(scene: Scene, cell: int) -> bool:
     """Whether an agent stands there, or is in transit and aims there."""
-    return scene.agents[cell] > 0 or scene.transit[cell] == 1
+    return scene.agents[cell] > 0 or scene.transit[cell] == as_stored(scene.transit, 1.0)
 
 
 @subkernel
@@ -146,7 +146,7 @@ def _may_stray(scene: Scene, origin: int, cell: int, direction: int) -> bool:
     """
     for action in range(1, DIRECTIONS):
         landings = scene.roads.landings[origin, action]
-        is_aimed_at = scene.transit[beside(scene, cell, action)] == 1
+        is_aimed_at = scene.transit[beside(scene, cell, action)] == as_stored(scene.transit, 1.0)
         if landings & _SLOW and has(landings, direction) and is_aimed_at:
             return True
     return False
@@ -180,7 +180,8 @@ def looks_open(scene: Scene, vertex: int, cell: int, action: int, unseen: int) -
 @subkernel
 def _need(scene: Scene, vertex: int, cell: int, direction: int) -> int:
     """How much the agent that stands here needs its neighbour in this direction."""
-    progress = _PROGRESS[min(max(int(scene.bearing[cell] * 8), 0), 8)]
+    eighths = int(8 * scene.bearing[cell] / as_stored(scene.bearing, 1.0) + 0.5)
+    progress = _PROGRESS[min(max(eighths, 0), 8)]
     behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
     ways_forward = 0
     can_land = False
@@ -194,7 +195,7 @@ def _need(scene: Scene, vertex: int, cell: int, direction: int) -> int:
                 best_progress = max(best_progress, progress[action])
     if not can_land:
         return _NO_RIVAL
-    if scene.agents[cell] < 1:
+    if scene.agents[cell] < as_stored(scene.agents, 1.0):
         return _HOME
     if ways_forward == 0:  # It has to go round or back, and nobody knows which way.
         return _ONE_OF_SEVERAL_WAYS

@@ -31,6 +31,8 @@ from ndmapf_env.sim.world import World, table_rows
 
 __all__ = ["Simulator", "Source"]
 
+_WITH_A_TAIL = ("flat", "bytes", "masked")
+
 
 class Simulator:
     """Its arrays have room for `num_agents`. An episode with fewer leaves the last rows idle."""
@@ -60,10 +62,16 @@ class Simulator:
         self._view_shape = boxes["view"].shape
         self._offsets = boxes["goal_offset"].shape[0]
         self._view_size = self._row_size = math.prod(self._view_shape)
-        if self.options.observation in ("flat", "masked"):
+        if self.options.observation in _WITH_A_TAIL:
             self._row_size += self._offsets + self.num_actions
-        size = 4 * batch * self.num_agents * self._row_size
+        size = self._row_type.itemsize * batch * self.num_agents * self._row_size
         whole(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
+
+    @property
+    def _row_type(self) -> np.dtype[Any]:
+        """A graph's views are small, so they are made in floats for every form."""
+        in_bytes = self.options.observation == "bytes" and isinstance(self._first.graph, Grid)
+        return np.dtype(np.int8 if in_bytes else np.float32)
 
     def _prepare(self) -> None:
         """Make all that a copy does not take over."""
@@ -191,7 +199,7 @@ class Simulator:
             np.empty((episodes, agents, self.num_actions), np.int8),
             np.empty((episodes, agents, self._offsets), np.float32),
             np.empty((4, episodes, agents, 1), np.int32),
-            np.empty((episodes, agents, self._row_size), np.float32),
+            np.empty((episodes, agents, self._row_size), self._row_type),
             np.empty((episodes, agents), np.int8),
         )
 
@@ -209,9 +217,9 @@ class Simulator:
             self._pool_owner = os.getpid()
         return self._pool
 
-    def step(self, actions: IntArray) -> tuple[Observations, FloatArray]:
-        """`actions` is (episode, agent), and within the action space."""
-        out = self._empty(len(actions))
+    def step(self, actions: IntArray, into: Observations | None = None) -> tuple[Observations, FloatArray]:
+        """`actions` is (episode, agent), and within the action space. `into` is from an earlier step."""
+        out = self._empty(len(actions)) if into is None else into
         turn = self._turn(actions)
         if self._threads == 1:
             complete = self._play(self._shares[0], turn, out, self._columns)
@@ -251,7 +259,7 @@ class Simulator:
     def in_form(self, seen: Observations) -> Any:
         """In the form that the options ask for, with the axes (episode, agent) in front."""
         form = self.options.observation
-        if form in ("flat", "masked"):
+        if form in _WITH_A_TAIL:
             fill_tail(seen.rows, seen.goal_offset, seen.action_mask)
             return of_flat(form, seen.rows, seen.action_mask)
         return in_form(form, self.as_dict(seen))

@@ -20,12 +20,12 @@ from ndmapf_env.sim.transition import Board, State, Turn, advance
 # An episode's handles, in their order: those of the board,
 _INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _COST_TO_GO, _ROW_OF, _CLAIMS = range(9)
 # of its canvas, which is of one kind or the other,
-_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES = range(9, 13)
+_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(9, 14)
 _GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE = range(9, 13)
 # of any roads, and of its goal source.
-_NEIGHBOURS, _LANDINGS, _COLOURS = range(13, 16)
-_GOAL_SPANS, _GOAL_VERTICES = range(16, 18)
-HANDLES = 18
+_NEIGHBOURS, _LANDINGS, _COLOURS = range(14, 17)
+_GOAL_SPANS, _GOAL_VERTICES = range(17, 19)
+HANDLES = 19
 _BOARD_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.int32, np.float32, np.int32, np.int32)
 
 
@@ -79,10 +79,11 @@ def _play(batch: Batch, row: int, turn: Turn) -> bool:
 def _observe_grid(batch: Batch, row: int, slot: int, out: Observations, columns: tuple[int, ...]) -> None:
     handles = batch.handles[row]
     canvas = GridCanvas(
-        matrix_at(handles[_PLANES], np.float32),
+        matrix_at(handles[_PLANES], out.rows.dtype),
         matrix_at(handles[_VERTEX_AT], np.uint32),
         vector_at(handles[_CELL_OF], np.int64),
         matrix_at(handles[_COORDINATES], np.int32),
+        vector_at(handles[_VERTICES_BEFORE], np.int32),
         columns,
     )
     observe_grid(_board(handles), canvas, batch.state, (row, slot), out)

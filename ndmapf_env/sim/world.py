@@ -5,6 +5,7 @@ import numpy as np
 from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
 from ndmapf_env.checks import MAX_ENV_BYTES, whole
 from ndmapf_env.compiled.jit import kernel
+from ndmapf_env.compiled.vectors import BLOCK
 from ndmapf_env.model.costs import aimed_cost_to_go
 from ndmapf_env.model.graph import Arrivals, Graph
 from ndmapf_env.sim.observation import FAR, canvas_arrays
@@ -56,11 +57,14 @@ class World:
         """`agents` is the most that can be on this graph at once."""
         self.graph = graph
         self._radius = options.view_radius
+        self._in_bytes = options.observation == "bytes"
         self._roads = roads_of(graph) if options.has_right_of_way else ()
         self.users = 0
         """How many episodes are played on it."""
         self._outcomes = graph.outcomes
-        self._table = np.empty((table_rows(graph, agents), graph.num_vertices + 1), np.float32)
+        rows = table_rows(graph, agents)
+        room = np.empty(rows * (graph.num_vertices + 1) + BLOCK, np.float32)  # Views read a block at a time.
+        self._table = room[:-BLOCK].reshape(rows, -1)
         self._row_of = np.full(graph.num_vertices, NO_ROW, np.int32)
         self._free = np.arange(len(self._table))
         self._scratch: dict[int, tuple[IntArray, list[Array]]] = {}  # by thread: handles, and their arrays
@@ -68,7 +72,7 @@ class World:
     def handles(self, thread: int) -> IntArray:
         if thread not in self._scratch:
             claims = np.zeros(self.graph.num_places, np.int32)
-            others = [*canvas_arrays(self.graph, self._radius), *self._roads]
+            others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._roads]
             handles = world_handles(self._outcomes, self._table, self._row_of, claims, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]

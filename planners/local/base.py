@@ -10,7 +10,7 @@ import numpy as np
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
-from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.forms import each_array, from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.observations import is_lifelong
 
@@ -53,7 +53,12 @@ class LocalPolicy(ABC):
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """(agent, action): one step's scores, with the noise and the mask."""
         keys = (*self.keys, "goal") if is_lifelong(obs) else self.keys
-        seen = {key: rows[None] for key, rows in stacked(obs, keys).items()}
+        are_vectors = isinstance(obs, Mapping) and isinstance(next(iter(obs.values()), None), np.ndarray)
+        if are_vectors and set(keys) <= set(LEARNER_KEYS):
+            arrays = from_flat(np.array(list(obs.values())))
+        else:
+            arrays = stacked(obs, keys)
+        seen = {key: rows[None] for key, rows in arrays.items()}
         return self._preferences(seen, np.zeros(1, int))[0]
 
     def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:

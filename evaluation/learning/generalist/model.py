@@ -11,6 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray
+from ndmapf_env.sim.forms import from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.learned import SURROUNDINGS, LearnedPolicy
 from planners.local.surroundings import ACTIONS, NEVER, SIZE, surroundings
@@ -43,15 +44,19 @@ class _Outputs(BaseFeaturesExtractor):
     def __init__(self, observation_space: spaces.Space[Any], inputs: int = SIZE) -> None:
         super().__init__(observation_space, ACTIONS + 1)
         is_dict = isinstance(observation_space, spaces.Dict) and set(LEARNER_KEYS) <= set(observation_space)
-        if not is_dict and observation_space.shape != (inputs,):
-            raise InputError(f'The generalist takes observation="dict", not {observation_space}.')
+        self._takes_bytes = observation_space.dtype == np.int8
+        if not is_dict and not self._takes_bytes and observation_space.shape != (inputs,):
+            raise InputError(f'The generalist takes observation="dict" or "bytes", not {observation_space}.')
         self.network = Network(inputs)
 
     def forward(self, observations: Any) -> torch.Tensor:
-        if not isinstance(observations, dict):
+        if self._takes_bytes:
+            seen = surroundings(from_flat(observations.cpu().numpy().astype(np.int8)))
+        elif isinstance(observations, dict):
+            seen = surroundings({key: observations[key].cpu().numpy() for key in LEARNER_KEYS})
+        else:
             return self.network(observations)
-        seen = surroundings({key: observations[key].cpu().numpy() for key in LEARNER_KEYS})
-        device = observations["view"].device
+        device = self.network.linear[0].weight.device
         awake, actions, allowed, features = (
             torch.as_tensor(part, device=device)
             for part in (seen.awake, seen.actions, seen.allowed, seen.features)

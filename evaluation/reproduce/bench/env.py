@@ -20,6 +20,7 @@ from ndmapf_env.sim.simulator import Source
 
 _COPIES, _SHORT_EPISODE = 32, 128
 _LEAST_TURNS = 3
+_BYTES: dict[str, Any] = {"observation": "bytes", "copy": False}
 
 
 def _parallel(source: Source, **options: Any) -> Round:
@@ -92,11 +93,16 @@ def _new_map(maker: Callable[..., list[str]], seed: int) -> list[str]:
 def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
     sampler = InstanceSampler(random_map(32, 32, 0.2), 32, Delay(0.2))
     instance = sampler(0)
+    new_maps = InstanceSampler(partial(_new_map, random_map), 32, Delay(0.2))
     flat = _parallel(instance, observation="flat", infos="flat")
     yield pogema["pettingzoo"] | {"PettingZoo env": _parallel(instance), "PettingZoo env, flat": flat}
     yield pogema["native"] | {
         "batched, 32 copies": _batched(instance),
         "batched, new starts and goals": _batched(sampler),
+        "batched, a new 20x20 map every 128 steps": _batched(new_maps, steps=_SHORT_EPISODE),
+        "bytes, 32 copies": _batched(instance, **_BYTES),
+        "bytes, new starts and goals": _batched(sampler, **_BYTES),
+        "bytes, a new 20x20 map every 128 steps": _batched(new_maps, steps=_SHORT_EPISODE, **_BYTES),
     }
     yield {
         "batched, usual mask": _batched(instance),
@@ -106,12 +112,11 @@ def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
         "batched, goals that stay": _purposeful(instance, "stay"),
         "batched, lifelong goals": _purposeful(instance, "next"),
     }
-    for name, maker, agents in (("random map", random_map, 32), ("maze", maze_map, 8)):
-        changing = InstanceSampler(partial(_new_map, maker), agents, Delay(0.2))
-        yield {
-            f"batched, one 20x20 {name}, {agents} agents": _batched(changing(0), steps=_SHORT_EPISODE),
-            f"batched, a new {name} each episode": _batched(changing, steps=_SHORT_EPISODE),
-        }
+    mazes = InstanceSampler(partial(_new_map, maze_map), 8, Delay(0.2))
+    yield {
+        "batched, one 20x20 maze, 8 agents": _batched(mazes(0), steps=_SHORT_EPISODE),
+        "batched, a new maze each episode": _batched(mazes, steps=_SHORT_EPISODE),
+    }
     for agents in (10, 100, 1000):
         instance = InstanceSampler(random_map(64, 64, 0.2), agents, Delay(0.2))(0)
         yield {f"64x64, {agents} agents, PettingZoo": _parallel(instance)}
