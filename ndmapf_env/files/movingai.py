@@ -14,16 +14,19 @@ from ndmapf_env.files.storage import FilePath, read_text
 
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _LENGTH = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
+_COMMENT = re.compile(r"(^|\s+)(#|//)(\s.*|[^\d]*$)|^#.*")
+_FIELDS = 9
+_UNSTATED = 0  # as a width or a height
 
 
-def _lines(path: Path) -> Iterator[tuple[str, str]]:
+def _lines(text: str, path: FilePath) -> Iterator[tuple[str, str]]:
     """Each line that is not blank, after the words that point to it."""
-    for at, line in enumerate(read_text(path).split("\n"), 1):
+    for at, line in enumerate(text.split("\n"), 1):
         if line := line.strip():
             yield f"{path}, line {at}", line
 
 
-def _size(path: Path, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
+def _size(path: FilePath, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
     size: dict[str, int] = {}
     for where, line in lines:
         key, *values = line.lower().split()
@@ -43,9 +46,13 @@ def _size(path: Path, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
 def read_map(file: FilePath) -> BoolArray:
     """Where the map has obstacles."""
     path = find(file, ".map")
-    lines = _lines(path)
     with expecting(MAP, path):
-        height, width = _size(path, lines)
+        return map_from_text(read_text(path), path)
+
+
+def map_from_text(text: str, path: FilePath) -> BoolArray:
+    lines = _lines(text, path)
+    height, width = _size(path, lines)
     rows: list[str] = []
     for where, line in lines:
         if len(rows) == height:
@@ -56,20 +63,45 @@ def read_map(file: FilePath) -> BoolArray:
     return as_obstacles(rows)
 
 
-def _numbers(where: str, line: str) -> list[int]:
-    """Width, height, start x and y, goal x and y. They are counted from the right: map names hold spaces."""
+def _fields(line: str) -> list[str]:
     fields = [field.strip('"') for field in line.replace(";", " ").split()]
-    if len(fields) < 9 and line.count(",") >= 8:
-        fields = [field.strip('" ') for field in re.sub(r'"(\d+),(\d+)"$', r"\1.\2", line).split(",")]
-    if len(fields) < 9 or not _WHOLE.fullmatch(fields[0]) or not _LENGTH.fullmatch(fields[-1]):
+    if len(fields) < _FIELDS and line.count(",") >= _FIELDS - 2:
+        return [field.strip('" ') for field in re.sub(r'"(\d+),(\d+)"$', r"\1.\2", line).split(",")]
+    return fields
+
+
+def _numbers(where: str, line: str, has_lengths: bool) -> list[int]:
+    """Width, height, start x and y, goal x and y. They are counted from the right: map names hold spaces."""
+    coordinates = re.split(r"[\s,;]+", line)
+    if len(coordinates) == 4 and all(map(_WHOLE.fullmatch, coordinates)):
+        return [_UNSTATED, _UNSTATED, *map(int, coordinates)]
+    fields = _fields(line) if has_lengths else [*_fields(line), "0"]
+    if len(fields) < _FIELDS or not _WHOLE.fullmatch(fields[0]) or not _LENGTH.fullmatch(fields[-1]):
         raise InputError(
             f"{where}: expected the 9 fields bucket, map, width, height, start x, start y, goal x, goal y "
-            f"and length, not {line[:80]!r}."
+            f"and length, or the 4 coordinates alone, not {line[:80]!r}."
         )
     for field in fields[-7:-1]:
         if not _WHOLE.fullmatch(field):
             raise InputError(f"{where}: sizes and coordinates are whole numbers, and {field[:40]!r} is not.")
     return [int(field) for field in fields[-7:-1]]
+
+
+def _rows(path: Path) -> list[tuple[str, str]]:
+    """Without comments, the version and a line of column names."""
+    lines = ((where, _COMMENT.sub("", line)) for where, line in _lines(read_text(path), path))
+    rows = [(where, line) for where, line in lines if line]
+    for heading in ("version", "bucket"):
+        if rows and rows[0][1].lower().lstrip('"').startswith(heading):
+            del rows[0]
+    return rows
+
+
+def _lacks_its_length(line: str) -> bool:
+    fields = _fields(line)
+    return (
+        len(fields) == _FIELDS - 1 and not _WHOLE.fullmatch(fields[1]) and bool(_WHOLE.fullmatch(fields[-1]))
+    )
 
 
 def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cell:
@@ -96,11 +128,11 @@ def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | Non
     places = []
     starts = []
     goals = []
-    for at, (where, line) in enumerate(_lines(path)):
-        if at == 0 and line.lower().lstrip('"').startswith("version"):
-            continue
-        width, height, start_x, start_y, goal_x, goal_y = _numbers(where, line)
-        if (height, width) != obstacles.shape:
+    rows = _rows(path)
+    has_lengths = not all(_lacks_its_length(line) for _, line in rows)  # One short row was cut off.
+    for where, line in rows:
+        width, height, start_x, start_y, goal_x, goal_y = _numbers(where, line, has_lengths)
+        if (height, width) not in (obstacles.shape, (_UNSTATED, _UNSTATED)):
             raise InputError(
                 f"{where}: the row is for a map of size {width}x{height} (width x height), but "
                 f"{map_name} is {obstacles.shape[1]}x{obstacles.shape[0]}."

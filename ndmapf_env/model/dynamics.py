@@ -6,16 +6,27 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ndmapf_env.checks import MAX_DURATION, InputError, choice, number, whole
 
 Cell = tuple[int, int]
 MAX_EXTRA = MAX_DURATION - 1
 
 
+def _as_index(value: Any) -> int:
+    """Tables and text files give whole numbers as floats."""
+    return (
+        int(value) if isinstance(value, float | np.floating) and value.is_integer() else operator.index(value)
+    )
+
+
 def as_cell(value: Any) -> Cell:
     try:
+        if isinstance(value, set | frozenset | Mapping):
+            raise TypeError("It has no first and second.")
         row, col = value
-        return operator.index(row), operator.index(col)
+        return _as_index(row), _as_index(col)
     except (TypeError, ValueError):
         raise InputError(f"{value!r} is not a cell: give (row, col) as two whole numbers") from None
 

@@ -1,46 +1,28 @@
 """Grids as one way to build a graph."""
 
-from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_VERTICES, InputError, whole
-from ndmapf_env.files.map_text import as_obstacles, check_row, check_size
+from ndmapf_env.files.maps import obstacles_of
 from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, listed
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid_outcomes import UNMARKED, flood, lay_out, outcomes_of
 
-GridLike = str | Sequence[str] | BoolArray
-"""Rows of map characters, or a 2-D array that is true at obstacles."""
-
+GridLike = Any
+"""Rows of map characters, an array or a table that is true at obstacles, a picture, or a file of those."""
 
 STEPS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])  # wait, up, down, left, right
-
-
-def _obstacles(grid: GridLike) -> BoolArray:
-    if isinstance(grid, np.ndarray) and grid.dtype == bool and grid.ndim == 2 and grid.size:
-        check_size(*grid.shape)
-        return grid.copy()
-    rows = grid.split() if isinstance(grid, str) else grid
-    if not isinstance(rows, Sequence | np.ndarray) or len(rows) == 0:
-        raise InputError("The grid is empty: give rows of map characters such as ['..', '.@'].")
-    check_size(len(rows), len(rows[0]) if hasattr(rows[0], "__len__") else 1)
-    if all(isinstance(row, str) for row in rows):
-        return as_obstacles([check_row(row, len(rows[0]), f"Grid row {at}") for at, row in enumerate(rows)])
-    if len({np.shape(row) for row in rows}) > 1 or np.ndim(rows) != 2 or not np.isin(rows, (0, 1)).all():
-        raise InputError(
-            "A grid is rows of map characters, or a 2-D array with 1 at obstacles and 0 elsewhere."
-        )
-    return np.array(rows, bool)
 
 
 class Grid(Graph):
     """A 4-connected grid. Its vertices are the free cells in reading order, named (row, col)."""
 
     def __init__(self, grid: GridLike, dynamics: Dynamics = None) -> None:
-        self.obstacles = np.ascontiguousarray(_obstacles(grid))
+        self.obstacles = np.ascontiguousarray(obstacles_of(grid))
         self.dynamics = listed(dynamics)
         free = self.obstacles.size - np.count_nonzero(self.obstacles)
         count = whole(free, "The number of free cells", 1, MAX_VERTICES)

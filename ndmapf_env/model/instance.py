@@ -9,13 +9,15 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, whole
-from ndmapf_env.files.movingai import read_map, read_scenario
+from ndmapf_env.files.maps import read_any_map
+from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
 from ndmapf_env.files.storage import FilePath, write_atomically
 from ndmapf_env.model.costs import proper_policy
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid import Grid, GridLike
+from ndmapf_env.model.listing import agent_keys, by_agent, listed
 from ndmapf_env.model.named import Duration, from_networkx, named_graph
 from ndmapf_env.model.names import plain, stored
 
@@ -39,14 +41,8 @@ def _index(graph: Graph, vertex: Vertex, role: str, agent: int) -> int:
         raise AgentError(f"The {role} of agent {agent}: {error}.", agent) from None
 
 
-def _listed(items: Any, name: str, content: str) -> list[Any]:
-    if not isinstance(items, Iterable) or isinstance(items, str):
-        raise InputError(f"{name} must be a list with {content}, not {items!r}.")
-    return list(items)
-
-
-def _numbered(graph: Graph, vertices: Iterable[Vertex], role: str, distinct: bool = True) -> IntArray:
-    vertices = _listed(vertices, f"{role}s", "one vertex for each agent")
+def _numbered(graph: Graph, given: Any, keys: list[Any] | None, role: str, distinct: bool = True) -> IntArray:
+    vertices = by_agent(given, keys, f"{role}s", "one vertex for each agent")
     whole(len(vertices), f"The number of agents ({role}s)", 1, MAX_AGENTS)
     numbers = [_index(graph, vertex, role, agent) for agent, vertex in enumerate(vertices)]
     owners: dict[int, int] = {}
@@ -67,6 +63,7 @@ class Instance:
 
     origin = ""
     next_goal_indices: Sequence[IntArray] = ()
+    _env_options: tuple[tuple[str, Any], ...] = ()
 
     def __init__(
         self,
@@ -79,17 +76,18 @@ class Instance:
         next_goals: NextGoals = None,
     ) -> None:
         self.origin = str(origin)
+        keys = agent_keys(starts)
         self._hold(
             graph,
-            _numbered(graph, starts, "start"),
-            _numbered(graph, goals, "goal", next_goals is None),
+            _numbered(graph, starts, keys, "start"),
+            _numbered(graph, goals, keys, "goal", next_goals is None),
             name,
         )
         if len(self.goals) != self.num_agents:
             raise InputError(f"There are {self.num_agents} starts but {len(self.goals)} goals.")
         self._check_reachable()
         if next_goals is not None:
-            lists = _listed(next_goals, "next_goals", "a list of vertices for each agent")
+            lists = by_agent(next_goals, keys, "next_goals", "a list of vertices for each agent")
             if len(lists) != self.num_agents:
                 raise InputError(f"There are {self.num_agents} agents but {len(lists)} lists of next goals.")
             self.next_goal_indices = [self._later_goals(*pair) for pair in enumerate(lists)]
@@ -112,7 +110,7 @@ class Instance:
         return instance
 
     def _later_goals(self, agent: int, vertices: Iterable[Vertex]) -> IntArray:
-        vertices = _listed(vertices, f"The next goals of agent {agent}", "vertices")
+        vertices = listed(vertices, f"The next goals of agent {agent}", "vertices")
         numbers = np.array([_index(self.graph, vertex, "next goal", agent) for vertex in vertices], np.int32)
         home = self.graph.regions[self.goal_indices[agent]]
         regions = self.graph.regions[numbers]
@@ -128,6 +126,16 @@ class Instance:
     def usual_on_goal(self) -> str:
         """The env's `on_goal` that it is meant for."""
         return "next" if self.next_goal_indices else "stay"
+
+    @property
+    def env_options(self) -> dict[str, Any]:
+        """The env's options that it was made for. `compare` plays it with them, unless it is given others."""
+        lifelong = {"on_goal": "next"} if self.next_goal_indices else {}
+        return lifelong | dict(self._env_options)
+
+    @env_options.setter
+    def env_options(self, options: Mapping[str, Any]) -> None:
+        self._env_options = tuple(options.items())
 
     @property
     def shares_goals(self) -> bool:
@@ -158,7 +166,10 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
     ) -> "Instance":
-        """`grid` is rows of "." and "@", or an array that is true at obstacles. Cells are (row, col)."""
+        """`grid` is rows of "." and "@", an array that is true at obstacles, a picture or a file.
+
+        Cells are (row, col).
+        """
         return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, next_goals=next_goals)
 
     @classmethod
@@ -190,9 +201,9 @@ class Instance:
         elif isinstance(edges, Mapping):
             graph = named_graph([(*ends, outcomes) for ends, outcomes in edges.items()], vertices, positions)
         else:
-            graph = named_graph(
-                _listed(edges, "edges", "(from, to) or (from, to, outcomes)"), vertices, positions
-            )
+            in_order = list(edges) if isinstance(edges, set | frozenset) else edges
+            listing = listed(in_order, "edges", "(from, to) or (from, to, outcomes)")
+            graph = named_graph(listing, vertices, positions)
         return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals)
 
     @classmethod
@@ -211,7 +222,7 @@ class Instance:
         cls, map_file: FilePath, scenario_file: FilePath, agents: int | None = None, dynamics: Dynamics = None
     ) -> "Instance":
         """The first `agents` rows of a scenario, or all. Files are paths, or names in the data folders."""
-        grid = Grid(read_map(map_file), dynamics)
+        grid = Grid(read_any_map(map_file), dynamics)
         return cls.from_scenario(grid, read_scenario(scenario_file, grid.obstacles, str(map_file), agents))
 
     @classmethod

@@ -1,0 +1,163 @@
+"""A map in any of the forms in which people have one."""
+
+import io
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ndmapf_env.arrays import Array, BoolArray
+from ndmapf_env.checks import InputError
+from ndmapf_env.files.data import find
+from ndmapf_env.files.formats import MAP, expecting
+from ndmapf_env.files.map_text import KNOWN, as_obstacles, check_row, check_size
+from ndmapf_env.files.movingai import map_from_text
+from ndmapf_env.files.storage import FilePath, read_bytes, read_text
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm", ".tif", ".tiff", ".webp")
+_PLAIN_TEXTS = (".txt", ".csv", ".tsv")
+_DARK = 128  # of 255
+_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+_HEADER = re.compile(r"\s*(type|height|width)\s+\w", re.IGNORECASE)
+_NUMBER = re.compile(r"(?P<free>0(\.0*(e\+?0+)?)?|false)|1(\.0*(e\+?0+)?)?|true", re.IGNORECASE)
+_DIGITS = str.maketrans("01", ".@")
+_FILE_NAME = re.compile(r"[^\n]*(\w\.[A-Za-z]{3,4}|[/\\][^\n]*)|[A-Za-z][\w-]*[-_\d][\w-]*")
+_A_ROW_AS_NAMES = re.compile(r"[01.@#](\.\d+)?")  # pandas numbers repeated names as 0, 0.1, 0.2
+_FORMS = "rows of map characters, a 2-D array with 1 at obstacles and 0 elsewhere, a picture or a file"
+
+
+def _as_character(cell: str, where: str) -> str:
+    if number := _NUMBER.fullmatch(cell):
+        return "." if number["free"] else "@"
+    if len(cell) != 1:
+        fault = f"{cell[:20]!r} is not one cell" if cell else "a cell is empty"
+        raise InputError(f"{where}: {fault}. Between separators put one map character, or 0 or 1.")
+    return cell
+
+
+def _row(line: str, where: str) -> str:
+    """Its cells may be run together, or have spaces, commas or semicolons between them."""
+    line = line.strip()
+    if KNOWN.issuperset(line):
+        return line
+    cells = _SEPARATOR.split(line.rstrip(",;"))
+    if len(cells) == 1:
+        return line.translate(_DIGITS)
+    return "".join(_as_character(cell.strip('"'), where) for cell in cells)
+
+
+def _from_lines(lines: Sequence[str], where: str) -> BoolArray:
+    check_size(len(lines), 1)
+    width = len(_row(lines[0], f"{where} 0"))
+    check_size(len(lines), width)
+    places = [f"{where} {at}" for at in range(len(lines))]
+    return as_obstacles([check_row(_row(line, place), width, place) for line, place in zip(lines, places)])
+
+
+def _from_text(text: str, path: FilePath | None = None) -> BoolArray:
+    if _HEADER.match(text):
+        return map_from_text(text, path or "The grid")
+    lines = [line for line in text.splitlines() if line.strip()]
+    if not lines:
+        raise InputError(f"{path or 'The grid'} is empty: give rows of map characters such as ['..', '.@'].")
+    has_rows_side_by_side = len(lines) == 1 and all(len(word) > 1 for word in text.split())
+    if has_rows_side_by_side and KNOWN.issuperset("".join(text.split())):
+        lines = text.split()
+    return _from_lines(lines, f"{path}, row" if path else "Grid row")
+
+
+def _from_picture(picture: Any) -> BoolArray:
+    """Dark pixels are walls. What is transparent is free."""
+    from PIL import Image
+
+    check_size(picture.height, picture.width)
+    if picture.mode.startswith("I;16"):
+        return np.asarray(picture) < _DARK << 8
+    paper = Image.new("RGBA", picture.size, "white")
+    return np.asarray(Image.alpha_composite(paper, picture.convert("RGBA")).convert("L")) < _DARK
+
+
+def _from_table(table: Any) -> BoolArray:
+    names = [str(name) for name in table.columns]
+    if all(map(_A_ROW_AS_NAMES.fullmatch, names)) and any("." in name for name in names):
+        raise InputError(
+            "The DataFrame's column names look like the map's first row. Read it with header=None."
+        )
+    if names and names[0].startswith("Unnamed:"):
+        raise InputError("The DataFrame's first column is an index, and no cells. Read it with index_col=0.")
+    return _from_cells(table.to_numpy())
+
+
+def _from_cells(cells: Array) -> BoolArray:
+    if cells.ndim != 2:
+        raise InputError(f"A grid is {_FORMS}. This array has the shape {cells.shape}.")
+    check_size(*cells.shape)
+    if cells.dtype.kind not in "biuf":
+        words = cells.astype(str).tolist()
+        rows = [
+            "".join(_as_character(word.strip(), f"Grid row {at}") for word in row)
+            for at, row in enumerate(words)
+        ]
+        return _from_lines(rows, "Grid row")
+    if cells.dtype != bool and not (is_known := np.isin(cells, (0, 1))).all():
+        row, col = np.argwhere(~is_known)[0]
+        raise InputError(
+            f"A grid array has 1 at obstacles and 0 elsewhere, but ({row}, {col}) is {cells[row, col]}. "
+            "For the pixels of a picture with dark walls, give `array < 128`."
+        )
+    return cells.astype(bool)
+
+
+def _from_binary_file(path: Path) -> BoolArray:
+    from PIL import Image
+
+    content = io.BytesIO(read_bytes(path))
+    try:
+        is_picture = path.suffix.lower() in _PICTURES
+        return obstacles_of(Image.open(content) if is_picture else np.load(content, allow_pickle=False))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, ValueError, EOFError, SyntaxError, MemoryError, Image.DecompressionBombError) as error:
+        raise InputError(f"{path}: this is damaged, too large or no {path.suffix} file ({error}).") from None
+
+
+def read_any_map(file: FilePath) -> BoolArray:
+    """A picture, an .npy array, plain rows in a text file, or else a MovingAI map."""
+    path = find(file, ".map")
+    if path.suffix.lower() in (*_PICTURES, ".npy"):
+        return _from_binary_file(path)
+    with expecting(MAP, path):
+        text = read_text(path)
+        return _from_text(text, path) if path.suffix.lower() in _PLAIN_TEXTS else map_from_text(text, path)
+
+
+def obstacles_of(grid: Any) -> BoolArray:
+    if isinstance(grid, np.ndarray) and grid.dtype == bool:
+        return _from_cells(grid)
+    if isinstance(grid, os.PathLike):
+        return read_any_map(grid)
+    if isinstance(grid, str):
+        is_a_name = not KNOWN.issuperset(grid) and _FILE_NAME.fullmatch(grid)
+        return read_any_map(grid) if is_a_name else _from_text(grid)
+    if hasattr(grid, "getpixel"):
+        return _from_picture(grid)
+    if hasattr(grid, "columns") and hasattr(grid, "to_numpy"):
+        return _from_table(grid)
+    rows = np.asarray(grid) if hasattr(grid, "__array__") else grid
+    if not isinstance(rows, Sequence | np.ndarray) or getattr(rows, "ndim", 1) == 0:
+        raise InputError(f"A grid is {_FORMS}, not a {type(grid).__name__}.")
+    if len(rows) == 0:
+        return _from_text("")
+    if all(isinstance(row, str) for row in rows):
+        return _from_lines(list(rows), "Grid row")
+    if isinstance(rows, np.ndarray):
+        return _from_cells(rows)
+    check_size(len(rows), len(rows[0]) if hasattr(rows[0], "__len__") else 1)
+    try:
+        cells = np.array(rows)
+    except ValueError:
+        raise InputError(f"A grid is {_FORMS}. These rows differ in length.") from None
+    return _from_cells(cells)
