@@ -82,8 +82,8 @@ def compare(
     A method is any object with `act(obs)`, an SB3 model, or a name as the command line takes it. Its
     `plan(instance)` and `reset()` are called if it has them. With `out`, each finished job is kept there,
     the same call resumes, and the tables and the report are written. A job, which is one method on one
-    instance, fails if it takes more than `job_time_limit` seconds. `env_options` go to the env;
-    `max_cycles` defaults to four times the longest expected trip, and at least 256.
+    instance, fails if it takes more than `job_time_limit` seconds. `env_options` go to the env, over
+    an instance's own; `max_cycles` defaults to four times the longest expected trip, and at least 256.
     """
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")

@@ -66,14 +66,18 @@ def paper_instances(
 def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynamics = None) -> list[Instance]:
     """The first `agents` agents of each scenario in a POGEMA configuration, in the order of (map name, seed).
 
-    The maps are read from the maps.yaml beside it.
+    It lists its scenarios, or gives seeds whose draws are repeated here. Named maps are read from the
+    maps.yaml beside it. Each instance has the file's rules as its `env_options`.
     """
     from ndmapf_env.files.pogema import read_configuration
 
+    configuration = read_configuration(file, agents)
     instances = []
-    for obstacles, scenarios in read_configuration(file, agents):
+    for obstacles, scenarios in configuration.maps:
         grid = Grid(obstacles, dynamics)
         instances += [Instance.from_scenario(grid, scenario) for scenario in scenarios]
+    for instance in instances:
+        instance.env_options = configuration.env_options
     return instances
 
 
@@ -133,6 +137,8 @@ class Preset:
         even = 2 * draws.derive(seed, draws.SPLIT)
         instance = sampler(even + 1 if self.split == "test" else even)
         instance.name = f"{self.name}-{self.split}-{seed}"
+        if self.on_goal == "next":
+            instance.env_options = {"on_goal": self.on_goal, "max_cycles": self.max_cycles}
         return instance
 
 

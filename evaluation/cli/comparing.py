@@ -72,7 +72,8 @@ def compare(
         Option(
             help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, careful, "
             "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, "
-            "generalist:shield=true or model.zip:right_of_way=true, and NAME= in front names a method."
+            "generalist:shield=true, model.zip:right_of_way=true or agents.py:Mine:pogema=POMAPF, "
+            "and NAME= in front names a method."
         ),
     ] = "dpcbs,independent",
     time_limit: Annotated[
@@ -80,14 +81,17 @@ def compare(
     ] = None,
     episodes: EpisodeCount = 50,
     seed: o.Seed = 0,
-    on_collision: Annotated[str, Option(help="count, terminate or block.")] = "count",
+    on_collision: Annotated[
+        str | None, Option(help="count, terminate or block. Default: as a POGEMA file has it, or count.")
+    ] = None,
     max_cycles: Annotated[
-        int | None, Option(help="Default: four times the longest trip, and at least 256.")
+        int | None,
+        Option(help="Default: as the problem has it, or four times the longest trip and at least 256."),
     ] = None,
     on_goal: Annotated[
         str | None, Option(help="stay, or next for lifelong goals. Default: as the problem has it.")
     ] = None,
-    view_radius: int = 5,
+    view_radius: Annotated[int | None, Option(help="Default: as a POGEMA file has it, or 5.")] = None,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
@@ -111,7 +115,7 @@ def compare(
         "max_cycles": max_cycles,
         "on_goal": on_goal,
     }
-    env = problem.env_options(instances) | {name: value for name, value in given.items() if value is not None}
+    env = {name: value for name, value in given.items() if value is not None}
     experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
     show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out)
 

@@ -23,7 +23,8 @@ _MAP_OPTIONS = ("scen", "agents", "delay", "extra", "wrong_turn", "rows")
 @dataclass(frozen=True)
 class Problem:
     map_file: Annotated[
-        str | None, Option("--map", help="A MovingAI map: a path, or a name in the data folder.")
+        str | None,
+        Option("--map", help="A MovingAI map or its name in the data folder, a picture, or rows as text."),
     ] = None
     pogema: Annotated[
         Path | None, Option(help="A configuration of the POGEMA benchmark, with maps.yaml beside it.")
@@ -66,14 +67,6 @@ class Problem:
             Instance.from_scenario(grid, read_scenario(scen, grid.obstacles, str(self.map_file), self.agents))
             for scen in self.scen
         ]
-
-    def env_options(self, instances: "list[Instance]") -> dict[str, Any]:
-        """Those that the problem asks for. Lists of goals, and lifelong presets, are played lifelong."""
-        from ndmapf_env import preset
-
-        if self.preset and (task := preset(self.preset)).on_goal == "next":
-            return {"on_goal": "next", "max_cycles": task.max_cycles}
-        return {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
 
     def map_names(self, instances: "list[Instance]") -> list[str]:
         file = self.map_file or self.pogema
@@ -134,10 +127,10 @@ class Problem:
         return dynamics_for(self.delay, self.wrong_turn, self.rule, cells, self.extra or 1)
 
     def _grid(self) -> "Grid":
-        from ndmapf_env.files.movingai import read_map
+        from ndmapf_env.files.maps import read_any_map
         from ndmapf_env.model.grid import Grid
 
-        obstacles = read_map(str(self.map_file))
+        obstacles = read_any_map(str(self.map_file))
         return Grid(obstacles, self._dynamics(obstacles.shape[1]))
 
     def _from_pogema(self, file: Path) -> "list[Instance]":

@@ -189,6 +189,5 @@ def read_experiment(path: FilePath) -> Experiment:
         maps, instances = zip(*_instances(file, folder))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    lifelong = {"on_goal": "next"} if all(instance.next_goal_indices for instance in instances) else {}
-    options = lifelong | file.env.model_dump(exclude_none=True)
+    options = file.env.model_dump(exclude_none=True)
     return Experiment(methods, list(instances), file.episodes, file.seed, options, maps)

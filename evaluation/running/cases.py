@@ -66,7 +66,7 @@ def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> Non
                 "trained on another, use BatchPolicy(function, observation=...)."
             )
     for instance in instances:
-        Simulator(instance, 1, options)
+        Simulator(instance, 1, instance.env_options | options)
 
 
 def make_cases(
@@ -89,11 +89,10 @@ def make_cases(
             for episode in range(episodes)
         ]
         trips = costs_alone(instance.graph, instance.start_indices, instance.goal_indices).tolist()
-        cycles = (
-            _LEAST_CYCLES if options.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))
-        )
+        own = instance.env_options | options
+        cycles = _LEAST_CYCLES if own.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))
         defaults = {"max_cycles": min(max(_LEAST_CYCLES, cycles), MAX_CYCLES)}
-        chosen = asdict(Options.of(None, defaults | options))
+        chosen = asdict(Options.of(None, defaults | own))
         rules = {key: np.asarray(value).item() for key, value in chosen.items() if key not in _FORM_OPTIONS}
         if rules["mask"] == Options.mask:
             del rules["mask"]  # Runs that were stored before there was a choice must still resume.

@@ -1,26 +1,28 @@
 """The configurations of the POGEMA benchmark (Skrynnik et al., 2025), with the maps.yaml beside them."""
 
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from ndmapf_env.arrays import BoolArray
+from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, suggest, whole
 from ndmapf_env.files.formats import POGEMA, expecting
 from ndmapf_env.files.map_text import check_size
+from ndmapf_env.files.pogema_draws import OBSTACLE, Draws, random_marks
+from ndmapf_env.files.pogema_environment import Environment, Name
 from ndmapf_env.files.scenario import Scenario, origin_of
 from ndmapf_env.files.schema import Section, Whole, parse
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.files.yaml_files import read_yaml
 
 MAPS_FILE = "maps.yaml"
-_OBSTACLE, _FREE = "#", ".@$!"  # The last three say where POGEMA may draw starts and goals.
+_FREE = ".@$!"  # The last three say where POGEMA may draw starts and goals.
+_MOST_DRAWS = 100_000_000  # cells of all maps to draw on, and steps of all agents to draw goals for
 
-_Name = Annotated[
-    str, BeforeValidator(lambda value: str(value).strip() if isinstance(value, int | str) else value)
-]
 _Cell = tuple[Whole, Whole]  # POGEMA calls it (x, y), but it is (row, col).
 
 
@@ -32,7 +34,7 @@ def _as_list(goals: Any) -> Any:
 
 class _Scenario(Section):
     model_config = ConfigDict(extra="allow")
-    map_name: _Name
+    map_name: Name
     seed: Whole = 0
     agents_xy: list[_Cell]
     targets_xy: list[Annotated[list[_Cell], BeforeValidator(_as_list), Field(min_length=1)]]
@@ -40,10 +42,17 @@ class _Scenario(Section):
 
 class _File(Section):
     model_config = ConfigDict(extra="allow")  # The rest is about POGEMA's own runs.
-    scenarios: dict[_Name, _Scenario] | None = None
+    scenarios: dict[Name, _Scenario] | None = None
+    environment: Environment | None = None
 
 
-def _obstacles(text: Any, where: str) -> BoolArray:
+class Configuration(NamedTuple):
+    maps: list[tuple[BoolArray, list[Scenario]]]  # each with its scenarios, in the order of (name, seed)
+    env_options: dict[str, Any]
+
+
+def _marks(text: Any, where: str) -> Array:
+    """The characters of a map."""
     if not isinstance(text, str) or not text.split():
         raise InputError(f"{where}: a map is a block of text, after `|-`, with one row on each line.")
     rows = [row.strip() for row in text.splitlines() if row.strip()]
@@ -52,25 +61,35 @@ def _obstacles(text: Any, where: str) -> BoolArray:
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     for at, row in enumerate(rows):
-        if unknown := set(row) - set(_OBSTACLE + _FREE):
+        if unknown := set(row) - set(OBSTACLE + _FREE):
             raise InputError(
-                f"{where}, row {at}: unknown character {min(unknown)!r}; {_OBSTACLE} is an obstacle, and "
+                f"{where}, row {at}: unknown character {min(unknown)!r}; {OBSTACLE} is an obstacle, and "
                 f"{' '.join(_FREE)} are free."
             )
         if len(row) != len(rows[0]):
             raise InputError(
                 f"{where}, row {at}: it has {len(row)} cells, but the first row has {len(rows[0])}."
             )
-    return np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1) == ord(_OBSTACLE)
+    return np.array(rows).view("U1").reshape(len(rows), -1)
 
 
-def _read_maps(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file. POGEMA keeps a configuration's maps there, beside it.")
-    maps = read_yaml(path)
-    if not isinstance(maps, dict):
-        raise InputError(f"{path}: expected each map's name, a colon and its rows.")
-    return {str(name).strip(): text for name, text in maps.items()}
+class _Maps:
+    """Those in the maps.yaml beside a configuration."""
+
+    def __init__(self, configuration: Path) -> None:
+        self._path = path = configuration.with_name(MAPS_FILE)
+        if not path.is_file():
+            raise InputError(f"{path}: no such file. POGEMA keeps a configuration's maps there, beside it.")
+        maps = read_yaml(path)
+        if not isinstance(maps, dict):
+            raise InputError(f"{path}: expected each map's name, a colon and its rows.")
+        self._texts = {str(name).strip(): text for name, text in maps.items()}
+
+    def marks(self, name: str, where: str) -> Array:
+        if name not in self._texts:
+            nearest = suggest(name, list(self._texts)[:200])
+            raise InputError(f"{where}: {self._path} has no map {name!r}. {nearest}")
+        return _marks(self._texts[name], f"{self._path}, map {name}")
 
 
 def _scenario(given: _Scenario, agents: int | None, where: str) -> Scenario:
@@ -90,31 +109,75 @@ def _scenario(given: _Scenario, agents: int | None, where: str) -> Scenario:
     )
 
 
-def _read_scenarios(path: Path) -> dict[str, _Scenario]:
-    with expecting(POGEMA, path):
-        if scenarios := parse(_File, read_yaml(path), path).scenarios:
-            return scenarios
+def _listed(
+    path: Path, scenarios: dict[str, _Scenario], agents: int | None
+) -> list[tuple[BoolArray, list[Scenario]]]:
+    maps = _Maps(path)
+    found = dict[str, tuple[BoolArray, list[Scenario]]]()
+    for label, given in sorted(scenarios.items(), key=lambda pair: (pair[1].map_name, pair[1].seed)):
+        where = f"{path}, scenario {label}"
+        if given.map_name not in found:
+            found[given.map_name] = maps.marks(given.map_name, where) == OBSTACLE, []
+        found[given.map_name][1].append(_scenario(given, agents, where))
+    return list(found.values())
+
+
+def _maps_to_draw_on(
+    path: Path, given: Environment, seeds: list[int]
+) -> Iterator[tuple[str, Array, list[int]]]:
+    """The name, the characters and the seeds of each."""
+    if given.map is not None:
+        yield (given.map_name or ["map"])[0], _marks(given.map, f"{path}, map"), seeds
+    elif given.map_name:
+        maps = _Maps(path)
+        for name in sorted(set(given.map_name)):
+            yield name, maps.marks(name, str(path)), seeds
+    else:
+        shape = given.height or given.size, given.width or given.size
+        _require_few_draws(path, len(seeds) * shape[0] * shape[1])
+        for seed in seeds:
+            yield "random", random_marks(*shape, given.density, seed), [seed]
+
+
+def _require_few_draws(path: Path, count: int) -> None:
+    whole(count, f"{path}: seeds × (cells + agents × lifelong steps)", 0, _MOST_DRAWS)
+
+
+def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[BoolArray, list[Scenario]]]:
+    if not given.seed:
         raise InputError(
-            f"{path}: there are no `scenarios`. Give a configuration that lists each one's agents_xy and "
-            "targets_xy; POGEMA's own random draws cannot be repeated here."
+            f"{path}: there are no `scenarios`, and no `seed` in `environment` to draw them from."
         )
+    agents = agents or max(given.num_agents or [1])
+    maps = list(_maps_to_draw_on(path, given, sorted(set(given.seed))))
+    goal_draws = agents * (given.lifelong_steps or 0)
+    _require_few_draws(path, sum(len(seeds) * (marks.size + goal_draws) for _, marks, seeds in maps))
+    found = []
+    for name, marks, seeds in maps:
+        draws = Draws(marks, given.radius)
+        scenarios = []
+        for seed in seeds:
+            where = f"{path}, map {name}, seed {seed}"
+            try:
+                starts, goals, next_goals = draws.trips(seed, agents, given.lifelong_steps)
+            except InputError as error:
+                raise InputError(f"{where}: {error}") from None
+            origin = f"POGEMA's seed {seed}"
+            scenarios.append(Scenario(f"{name}-{seed}", origin, starts, goals, [where] * agents, next_goals))
+        found.append((marks == OBSTACLE, scenarios))
+    return found
 
 
-def read_configuration(file: FilePath, agents: int | None) -> list[tuple[BoolArray, list[Scenario]]]:
-    """Each map with its scenarios, in the order of (map name, seed)."""
+def read_configuration(file: FilePath, agents: int | None) -> Configuration:
     if agents is not None:
         whole(agents, "agents", 1, MAX_AGENTS)
     path = Path(file).expanduser()
-    scenarios = _read_scenarios(path)
-    maps_path = path.with_name(MAPS_FILE)
-    maps = _read_maps(maps_path)
-    found = dict[str, tuple[BoolArray, list[Scenario]]]()
-    for label, given in sorted(scenarios.items(), key=lambda pair: (pair[1].map_name, pair[1].seed)):
-        name = given.map_name
-        where = f"{path}, scenario {label}"
-        if name not in maps:
-            raise InputError(f"{where}: {maps_path} has no map {name!r}. {suggest(name, list(maps)[:200])}")
-        if name not in found:
-            found[name] = _obstacles(maps[name], f"{maps_path}, map {name}"), []
-        found[name][1].append(_scenario(given, agents, where))
-    return list(found.values())
+    with expecting(POGEMA, path):
+        given = parse(_File, read_yaml(path), path)
+        environment = given.environment or Environment()
+        maps = (
+            _listed(path, given.scenarios, agents) if given.scenarios else _drawn(path, environment, agents)
+        )
+    if settings := environment.not_honoured():
+        warnings.warn(f"{path}: these settings cannot be honoured: {'; '.join(settings)}.", stacklevel=3)
+    return Configuration(maps, environment.env_options())

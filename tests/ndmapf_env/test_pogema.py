@@ -1,6 +1,10 @@
+import numpy as np
+import pandas as pd
 import pytest
 
+from evaluation import compare
 from ndmapf_env import Delay, InputError, pogema_instances
+from ndmapf_env.model.costs import costs_alone
 
 MAPS = '"yard": |-\n  .@#\n  $!.\n7: |-\n  ..\n'
 SCENARIOS = """\
@@ -49,7 +53,10 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         ({"scenarios": "#" * (9 << 20)}, "size limit"),
         ({"scenarios": "scenarios: !!python/object/apply:os.getcwd []"}, "not valid YAML"),
         ({"scenarios": "when: 2024-13-45"}, "not valid YAML"),
-        ({"scenarios": "environment: {seed: 0}"}, "no `scenarios`"),
+        ({"scenarios": "environment: {size: 8}"}, "no `scenarios`, and no `seed`"),
+        ({"scenarios": "environment: {seed: 0, map_name: yard, num_agents: 9}"}, "room for 3"),
+        ({"scenarios": "environment: {seed: 0, collision_system: hard}"}, "environment.collision_system"),
+        ({"scenarios": f"environment: {{size: 4096, seed: {{grid_search: {list(range(9))}}}}}"}, "seeds ×"),
         ({"scenarios": SCENARIOS.replace("two", "one")}, "line 4: .*'one' is given twice"),
         ({"scenarios": SCENARIOS.replace("yard", "yards")}, "no map 'yards'. Did you mean 'yard'"),
         ({"scenarios": SCENARIOS.replace("[1, 2]", "[0, 2]")}, "scenario two: .*agent 1.*obstacle"),
@@ -58,7 +65,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         ({"maps": MAPS.replace("$!.", "$!")}, "row 1: it has 2 cells"),
         ({"agents": 3}, "only 2"),
     ],
-    ids=range(15),
+    ids=range(18),
 )
 def test_bad_files_name_their_cause(read, given, cause):
     with pytest.raises(InputError, match=cause):
@@ -69,3 +76,44 @@ def test_the_benchmark_s_own_files_load(pogema):
     instances = pogema_instances(pogema / "03-warehouse" / "03-warehouse-mapf.yaml", 192)
     assert len(instances) == 128 and instances[2].name == "wfi_warehouse-2"
     assert instances[0].graph.obstacles.shape == (33, 46) and instances[0].starts[0] == (29, 35)
+
+
+@pytest.mark.parametrize(
+    ("world", "starts", "goals", "next_goals"),
+    [
+        ("size: 6, density: 0.3", [(4, 2), (0, 4)], [(5, 1), (3, 4)], [(1, 0), (4, 1), (0, 0)]),
+        ('map: "@@.$$\\n@@#$$"', [(1, 1), (0, 2)], [(1, 3), (0, 2)], [(1, 4), (1, 4), (1, 3)]),
+    ],
+)
+def test_seeds_give_what_pogema_1_4_0_drew(read, world, starts, goals, next_goals):
+    [instance] = read(f"environment: {{seed: 3, num_agents: 2, on_target: restart, {world}}}")
+    assert (instance.starts, instance.goals) == (starts, goals)
+    assert instance.graph.names_of(instance.next_goal_indices[0][:3]) == next_goals
+
+
+def test_a_file_is_played_by_its_own_rules_unless_they_are_overridden(read):
+    rules = "collision_system: soft, max_episode_steps: 9, obs_radius: 2, on_target: nothing"
+    instances = read(f"environment: {{{rules}, map: '..', seed: {{grid_search: [1, 0]}}}}")
+    assert [instance.name for instance in instances] == ["map-0", "map-1"]
+    expected = {"on_collision": "block", "on_goal": "stay", "max_cycles": 9, "view_radius": 2}
+    assert instances[0].env_options == expected
+    own, told = (
+        compare({"pibt": "pibt"}, instances, 1, progress=False, **options)
+        for options in ({}, {"on_collision": "count"})
+    )
+    assert "mode: block" in own.to_text() and "mode: count" in told.to_text()
+    assert set(told.episodes["max_cycles"]) == {9}
+
+
+def test_settings_that_cannot_be_honoured_are_named(read):
+    rules = "collision_system: priority, on_target: finish, empty_outside: false, with_animation: true"
+    with pytest.warns(UserWarning, match="priority.*on_target: finish.*empty_outside [^;]*$"):
+        read(f"environment: {{{rules}, seed: 0}}")
+
+
+def test_the_warehouse_s_seeds_are_the_instances_of_the_published_results(pogema):
+    instances = pogema_instances(pogema / "03-warehouse" / "03-warehouse-mapf-seeds.yaml", 32)
+    alone = np.array([costs_alone(one.graph, one.start_indices, one.goal_indices).sum() for one in instances])
+    published = pd.read_csv(pogema / "published.csv").query("set == '03-warehouse' and mode == 'mapf'")
+    costs = published.query("method == 'LaCAM' and agents == 32").sort_values("seed")["cost"]
+    assert (alone <= costs).all() and (costs <= 1.05 * alone).all()

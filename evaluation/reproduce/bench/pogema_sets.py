@@ -4,14 +4,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from evaluation.reproduce.bench.rows import Row, Settings
-from ndmapf_env import Delay, InputError, Instance, draws, pogema_instances
+from ndmapf_env import Delay, InputError, Instance, pogema_instances
 from ndmapf_env.envs.teammates import ShortestPaths
-from ndmapf_env.files.pogema import MAPS_FILE
-from ndmapf_env.files.yaml_files import read_yaml
-from ndmapf_env.model.grid import Grid
 from planners import PIBT, DeltaPolicyCBS, LaCAM, PolicyLNS, Shielded
 from planners.local.learned import LearnedPolicy
 
@@ -23,10 +18,7 @@ _AGENTS = dict.fromkeys([_RANDOM, _MAZES], (8, 16, 24, 32, 48, 64)) | {_WAREHOUS
 _LEARNERS_AGENTS = {_RANDOM: (32, 64), _MAZES: (32, 64), _WAREHOUSE: (128,)}
 _ONE_SHOT = {"max_cycles": 128, "on_collision": "block"}
 _LIFELONG = {"max_cycles": 256, "on_collision": "block", "on_goal": "next"}
-_SCENARIOS, _GOALS_EACH = 128, 64
-_START_MARK = "@"
-_GOAL_MARK = "$"
-_WALL = "#"
+_STEPS_OF_RHCR_IN_MAZES = 128
 
 
 def _folder(settings: Settings) -> Path:
@@ -36,7 +28,9 @@ def _folder(settings: Settings) -> Path:
 
 
 def _load(folder: Path, name: str, mode: str, agents: int, p: float) -> list[Instance]:
-    return pogema_instances(folder / name / f"{name}-{mode}.yaml", agents, Delay(p))
+    """The published results in the warehouse are on the draws of its seeds, not on its listed scenarios."""
+    ending = "-seeds.yaml" if name == _WAREHOUSE else ".yaml"
+    return pogema_instances(folder / name / f"{name}-{mode}{ending}", agents, Delay(p))
 
 
 def _puzzles(folder: Path, p: float) -> list[Instance]:
@@ -46,24 +40,9 @@ def _puzzles(folder: Path, p: float) -> list[Instance]:
     return instances
 
 
-def _at_the_shelves(folder: Path, agents: int) -> list[Instance]:
-    """The warehouse with starts and goals drawn from the cells that its map marks for them."""
-    [text] = read_yaml(folder / _WAREHOUSE / MAPS_FILE).values()
-    marks = np.array([list(row) for row in text.split()])
-    grid = Grid(marks == _WALL)
-    instances = []
-    docks, shelves = (np.argwhere(marks == mark) for mark in (_START_MARK, _GOAL_MARK))
-    for seed in range(_SCENARIOS):
-        starts = docks[draws.uniforms(seed, draws.STARTS, len(docks)).argsort()[:agents]]
-        shares = draws.uniforms(seed, draws.GOALS, agents * _GOALS_EACH).reshape(agents, -1)
-        strides = 1 + (shares * (len(shelves) - 1)).astype(int)  # So no goal is the same as the last.
-        goals = shelves[strides.cumsum(axis=1) % len(shelves)]
-        instances.append(Instance(grid, starts, goals[:, 0], f"shelves-{seed}", next_goals=goals[:, 1:]))
-    return instances
-
-
 def _learners() -> dict[str, Any]:
-    return {"generalist": LearnedPolicy.generalist(), "shielded": Shielded(LearnedPolicy.generalist())}
+    generalist = LearnedPolicy.generalist()
+    return {"generalist": generalist, "shielded": Shielded(generalist), "careful": LearnedPolicy.careful()}
 
 
 def one_shot(settings: Settings) -> list[Row]:
@@ -106,7 +85,15 @@ def lifelong(settings: Settings) -> list[Row]:
                     rows.append(
                         Row(f"{label}/alone", load, ShortestPaths(), 1, _LIFELONG | {"on_collision": "count"})
                     )
+    short = _LIFELONG | {"max_cycles": _STEPS_OF_RHCR_IN_MAZES}
     return rows + [
-        Row(f"shelves/{agents}/0/lacam", partial(_at_the_shelves, folder, agents), LaCAM(), 1, _LIFELONG)
-        for agents in _AGENTS[_WAREHOUSE]
+        Row(
+            f"mazes-128-steps/{agents}/0/{method}",
+            partial(load_once, _MAZES, "lmapf", agents, 0),
+            agent,
+            1,
+            short,
+        )
+        for agents in _AGENTS[_MAZES]
+        for method, agent in (("lacam", LaCAM()), ("pibt", PIBT()))
     ]
