@@ -1,6 +1,7 @@
 """Everything that plays the env through `act(obs)`, and a validator for what the planners return."""
 
 from planners.budget import PlanningFailed
+from planners.local.pogema import PogemaAgent
 from planners.local.right_of_way import RightOfWay
 from planners.offline.dpcbs import DeltaPolicyCBS
 from planners.offline.independent import Independent
@@ -19,6 +20,7 @@ __all__ = [
     "KRobustCBS",
     "LaCAM",
     "PlanningFailed",
+    "PogemaAgent",
     "PolicyLNS",
     "RightOfWay",
     "Shielded",

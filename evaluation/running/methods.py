@@ -18,8 +18,19 @@ from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, flag, suggest
 from ndmapf_env.files.storage import read_text
-from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, LaCAM, PolicyLNS, RightOfWay, Shielded
+from planners import (
+    PIBT,
+    DeltaPolicyCBS,
+    Independent,
+    KRobustCBS,
+    LaCAM,
+    PogemaAgent,
+    PolicyLNS,
+    RightOfWay,
+    Shielded,
+)
 from planners.local.learned import LearnedPolicy
+from planners.local.pogema import OBSERVATION_TYPES
 from planners.local.sb3 import SB3Agent, as_policy
 
 BUILT_IN: dict[str, Any] = {
@@ -33,7 +44,9 @@ BUILT_IN: dict[str, Any] = {
     "generalist": LearnedPolicy.generalist,
     "careful": LearnedPolicy.careful,
 }
-_WRAPPERS = {"shield": Shielded, "right_of_way": RightOfWay}
+_GUARDS = {"shield": Shielded, "right_of_way": RightOfWay}
+_AROUND = (*_GUARDS, "pogema", "pogema_radius")
+_USUAL_POGEMA_RADIUS = 5
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
@@ -126,31 +139,35 @@ class Method:
         file = _file_of(source, self.folder)
         return os.path.realpath(file) if file.is_file() else file_of(source)
 
-    def _wrapper(self, maker: Any) -> tuple[Any, dict[str, Any]]:
-        """What `shield` or `right_of_way` puts around the agent, if anything, and the other options.
+    def _split_options(self, maker: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those for what goes around the agent, and its own. A user's class may have one of our names."""
+        parameters = inspect.signature(maker).parameters if callable(maker) else {}
+        around = {
+            name: self.options[name] for name in _AROUND if name in self.options and name not in parameters
+        }
+        return around, {name: value for name, value in self.options.items() if name not in around}
 
-        A user's class that has one of the two as a parameter gets it itself.
-        """
-        options = dict(self.options)
-        wrappers = []
-        for name in _WRAPPERS.keys() & options.keys():
-            is_its_own = callable(maker) and name in inspect.signature(maker).parameters
-            if not is_its_own and flag(options.pop(name), name):
-                wrappers.append(_WRAPPERS[name])
-        if len(wrappers) > 1:
+    def _wrapped(self, agent: Any, around: dict[str, Any]) -> Any:
+        if "pogema" in around:
+            agent = PogemaAgent(agent, around["pogema"], around.get("pogema_radius", _USUAL_POGEMA_RADIUS))
+        elif "pogema_radius" in around:
+            raise InputError("pogema_radius goes with pogema=default, POMAPF or MAPF.")
+        guards = [guard for name, guard in _GUARDS.items() if flag(around.get(name, False), name)]
+        if len(guards) > 1:
             raise InputError(
                 f"Give {self.target} shield or right_of_way, not both: each prevents collisions."
             )
-        return (wrappers[0] if wrappers else None), options
+        return guards[0](agent) if guards else agent
 
     def build(self) -> Any:
         maker, arguments = self.maker()
-        wrapper, options = self._wrapper(maker)
+        around, options = self._split_options(maker)
         is_built = not callable(maker) or (
             hasattr(maker, "act") and not isinstance(maker, type) and not options
         )
-        agent = as_agent(maker if is_built else maker(*arguments, **options), self.label)
-        return wrapper(agent) if wrapper else agent
+        return self._wrapped(
+            as_agent(maker if is_built else maker(*arguments, **options), self.label), around
+        )
 
     def limited(self, seconds: float | None) -> "Method":
         """With this time limit, if it is one of our searches and has none of its own."""
@@ -165,9 +182,11 @@ class Method:
             parameters = inspect.signature(maker).parameters
             if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
                 for option in self.options:
-                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_WRAPPERS]))
+                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_AROUND]))
         if arguments or maker in BUILT_IN.values():
             self.build()
+        elif "pogema" in (around := self._split_options(maker)[0]):
+            choice(around["pogema"], "observation type", OBSERVATION_TYPES)
 
 
 def parse_method(text: str) -> Method:
