@@ -19,19 +19,27 @@ test: .venv/.dev
 	$(BIN)/pytest -n 2
 
 # The tests, on the oldest versions that pyproject.toml admits. It needs Python 3.11.
+# PettingZoo stays at the first version with ids; AgileRL's example runs on the one before.
 oldest:
 	$(PYTHON) -m venv build/oldest
 	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
-		| sed 's/>=/==/' > build/oldest.txt
+		| sed 's/>=/==/; s/pettingzoo==.*/pettingzoo==1.27.0/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2
 
 # The examples for other RL libraries. Their pins clash, so each has a venv of its own.
-clients: client-tianshou client-benchmarl client-minari
+clients: client-tianshou client-benchmarl client-minari client-agilerl client-pogema
 
 NEEDS_tianshou := tianshou==2.1.0 torch==2.13.0
 NEEDS_benchmarl := benchmarl==1.5.2 torch==2.13.0
 NEEDS_minari := "minari[create,hdf5]==0.5.4"
+NEEDS_agilerl := agilerl==2.58.0 peft torch==2.13.0  # It imports peft, but does not ask for it.
+
+# POGEMA's pins clash with ndmapf's own, so the two talk through a pipe.
+client-pogema: .venv/.base
+	$(PYTHON) -m venv build/pogema
+	build/pogema/bin/python -m pip install -q pogema==1.4.0 pettingzoo
+	$(BIN)/python examples/clients/with_pogema.py build/pogema/bin/python
 
 client-%:
 	$(PYTHON) -m venv build/$*

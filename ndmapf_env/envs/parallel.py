@@ -63,6 +63,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         "render_fps": FRAMES_A_SECOND,
         "is_parallelizable": True,
     }
+    _last_infos: Mapping[str, dict[str, Any]] = {}
 
     def __init__(
         self, instance: Source, *, render_mode: str | None = None, state: str | None = None, **options: Any
@@ -138,7 +139,19 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._all_false = dict.fromkeys(self._names, False)
         self._all_true = dict.fromkeys(self._names, True)
         self._padding = [0] * (len(self.possible_agents) - len(self._names))
-        return self._report(seen)
+        observations, infos = self._report(seen)
+        self._repeat_the_end(infos)
+        return observations, infos
+
+    def _repeat_the_end(self, infos: Infos) -> None:
+        """SuperSuit's vectoriser marks an episode's last infos, resets, and writes the new infos over them.
+
+        Flat infos have the same keys at a reset, so there they must hold the result once more.
+        """
+        for name, last in self._last_infos.items():
+            if "terminal_observation" in last and name in infos:
+                infos[name] |= {key: last[key] for key in self._infos[0]}
+        self._last_infos = {}
 
     def step(
         self, actions: Mapping[str, Any]
@@ -157,6 +170,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             result = self._sim.result(0)
             for info in infos.values():
                 info.update(result if self._has_flat_infos else {"result": result.copy()})
+            self._last_infos = infos if self._has_flat_infos else {}
         terminations = (self._all_true if status == TERMINATED else self._all_false).copy()
         truncations = (self._all_true if status == TRUNCATED else self._all_false).copy()
         return observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
@@ -170,7 +184,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def _is_closing_step(self, actions: Any) -> bool:
         """SuperSuit's black death sees the end only in a step without agents. It takes the array forms."""
         is_empty = isinstance(actions, Mapping) and not actions
-        is_an_array_form = self._sim.options.observation in ("flat", "image")
+        is_an_array_form = self._sim.options.observation in ("flat", "bytes", "image")
         return is_empty and self._sim.started and is_an_array_form
 
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
@@ -304,7 +318,7 @@ def parallel_env(
 
     `max_cycles` is 256 unless a preset has its own. The other options are:
 
-    - `observation`: "dict", "flat", "image" or "masked"
+    - `observation`: "dict", "flat", "bytes", "image" or "masked"
     - `infos`: "full" or "flat"
     - `mask`: "walls", or "right_of_way" to allow only moves that cannot collide
     - `state`: "agents" or "world"

@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium
 import pettingzoo
+from gymnasium.envs.registration import WrapperSpec
 
 from ndmapf_env.checks import choice
 from ndmapf_env.envs.parallel import aec_env, parallel_env
@@ -23,13 +24,27 @@ def make(form: str, task: str, split: str = "train", instance: Any = None, **opt
 make.metadata = TeamEnv.metadata  # type: ignore[attr-defined]  # Gymnasium reads the render modes here.
 
 
+def honour_step_limit(env: gymnasium.Env[Any, Any]) -> gymnasium.Env[Any, Any]:
+    """Gymnasium puts `max_episode_steps` in a wrapper, of which the env knows nothing. This tells it."""
+    inner: Any = env.unwrapped
+    if env.spec is not None and (limit := env.spec.max_episode_steps):
+        inner.max_cycles = min(limit, env.spec.kwargs.get("max_cycles") or limit)
+        env.spec.kwargs["max_cycles"] = inner.max_cycles  # for an env that is made again from the spec
+        inner.spec.kwargs["max_cycles"] = inner.max_cycles
+    return env
+
+
 def register() -> None:
     entry = f"{__name__}:make"
+    afterwards = (WrapperSpec("StepLimit", f"{__name__}:honour_step_limit", {}),)
+    kinds = ("parallel", "aec") if hasattr(pettingzoo, "register") else ()  # It has had ids since 1.27.
     for task in PRESETS:
         for version, defaults in _VERSIONS.items():
             for form in ("team", "solo"):
                 given = {"form": form, "task": task, **defaults}
-                gymnasium.register(f"ndmapf/{task}-{form}-{version}", entry, kwargs=given)
-            for kind in ("parallel", "aec"):
+                gymnasium.register(
+                    f"ndmapf/{task}-{form}-{version}", entry, additional_wrappers=afterwards, kwargs=given
+                )
+            for kind in kinds:
                 given = {"form": kind, "task": task, **defaults}
                 pettingzoo.register(kind, f"ndmapf/{task}-{version}", entry, kwargs=given)

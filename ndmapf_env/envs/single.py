@@ -37,6 +37,14 @@ class _View(gymnasium.Env[Any, Any]):
         self.render_mode = self._env.render_mode
         self._seen: dict[str, Observation] = {}
 
+    @property
+    def max_cycles(self) -> int:
+        return self._env.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, value: int) -> None:
+        self._env.max_cycles = value
+
     def _control(self, names: list[str]) -> None:
         self._names = names
         full: Any = self._env.observation_space(names[0])

@@ -48,13 +48,20 @@ def _box(point: FloatArray, radius: float) -> list[float]:
     return [*(point - radius).tolist(), *(point + radius).tolist()]
 
 
+def _with_even_sides(image: Image.Image) -> Image.Image:
+    """The usual video format needs them."""
+    larger = Image.new("RGB", (image.width + image.width % 2, image.height + image.height % 2), _FLOOR)
+    larger.paste(image)
+    return larger
+
+
 class Painter:
     """Draws one instance. `floor` has the map and the risky places, and `background` the first goals too."""
 
     def __init__(self, instance: Instance) -> None:
         graph = instance.graph
         self.instance = instance
-        self.floor = self._grid(graph) if isinstance(graph, Grid) else self._graph()
+        self.floor = _with_even_sides(self._grid(graph) if isinstance(graph, Grid) else self._graph())
         self.size = self.floor.size
         self.background = self._with_goals(instance.goal_indices)
 

@@ -1,6 +1,8 @@
 """A policy from any library."""
 
+import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -12,7 +14,7 @@ from ndmapf_env.arrays import FloatArray
 from ndmapf_env.checks import InputTypeError, choice
 from ndmapf_env.sim.forms import FORMS, in_form
 from ndmapf_env.sim.observation import KEYS
-from planners.local.base import LocalPolicy, Seen
+from planners.local.base import Intake, LocalPolicy, Seen
 
 
 def preferring(actions: Any, count: int) -> FloatArray:
@@ -20,10 +22,21 @@ def preferring(actions: Any, count: int) -> FloatArray:
     return (np.asarray(actions)[..., None] == np.arange(count)).astype(float)
 
 
+def _needs_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return True
+    except ValueError:  # It is compiled, and does not say.
+        return False
+    return False
+
+
 class BatchPolicy(LocalPolicy):
     """`function` takes the observations of all n agents as arrays, in the form that it was trained on.
 
-    It returns (n,) actions, or (n, actions) scores of which the best unmasked one is taken.
+    It returns (n,) actions, or (n, actions) scores of which the best unmasked one is taken. If it has a
+    `reset()`, or is a method of an object that has, that is called before each episode.
     """
 
     deterministic = True
@@ -38,6 +51,18 @@ class BatchPolicy(LocalPolicy):
         self.function = function
         self.observation = choice(observation, "observation form", FORMS)
         self.reset()
+
+    def intake(self) -> Intake:
+        """An episode begins."""
+        function = getattr(self.function, "func", self.function)  # of a partial
+        reset = getattr(getattr(function, "__self__", function), "reset", None)
+        if callable(reset) and _needs_arguments(reset):
+            warnings.warn(
+                f"BatchPolicy cannot call {reset!r} between episodes: it needs arguments.", stacklevel=2
+            )
+        elif callable(reset):
+            reset()
+        return super().intake()
 
     def scores(self, given: Seen) -> FloatArray:
         seen = {key: rows[0] for key, rows in given.items()}

@@ -17,7 +17,16 @@ from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.right_of_way import mask_of
 from planners.local.base import Intake, LocalPolicy, Seen
 from planners.local.function import preferring
-from planners.local.sb3_inputs import History, Stack, from_env, from_options, in_space, was_normalised
+from planners.local.sb3_inputs import (
+    ADVICE,
+    History,
+    Stack,
+    from_env,
+    from_options,
+    has_our_bounds,
+    in_space,
+    saw_other_values,
+)
 
 _MOST_FRAMES = 1024
 _CERTAIN = 1e3
@@ -52,6 +61,8 @@ class SB3Agent(LocalPolicy):
         self, model: Any, deterministic: bool = True, *, normalize: Any = None, frames: int = 1
     ) -> None:
         self.policy = getattr(model, "policy", model)
+        if not isinstance(self.policy.action_space, spaces.Discrete | spaces.MultiDiscrete):
+            raise InputError(f"The model's actions must be discrete, not {self.policy.action_space}.")
         self.deterministic = flag(deterministic, "deterministic")
         env = getattr(model, "env", None)
         frames = whole(frames, "frames", 1, _MOST_FRAMES)
@@ -59,12 +70,8 @@ class SB3Agent(LocalPolicy):
             self.training = from_env(env)
         else:
             self.training = from_options(self.policy.observation_space, normalize, frames)
-        has_statistics = any(not isinstance(step, Stack) for step in self.training.steps)
-        if normalize is None and not has_statistics and was_normalised(model):
-            raise InputError(
-                "The model was trained under VecNormalize, and would play badly without its statistics. Give "
-                "normalize=FILE, from VecNormalize.save, or normalize=false if it only scaled rewards."
-            )
+        if normalize is None:
+            self._refuse_transformed_observations(model)
         self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
         self.track = "team" if self._is_team else "local"
         self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
@@ -75,6 +82,15 @@ class SB3Agent(LocalPolicy):
         )
         self.takes_batches = is_stock and (has_logits or has_values)
         self.reset(0)
+
+    def _refuse_transformed_observations(self, model: Any) -> None:
+        has_statistics = any(not isinstance(step, Stack) for step in self.training.steps)
+        if not has_our_bounds(self.training.space) or (not has_statistics and saw_other_values(model)):
+            raise InputError(
+                "The model's observations were transformed in training, so it would play badly on the env's "
+                "own. If that was by VecNormalize, give normalize=FILE, from its save(). Otherwise: "
+                f"{ADVICE} To play it on the env's own all the same, give normalize=false."
+            )
 
     @property
     def training_mask(self) -> str:
@@ -87,7 +103,7 @@ class SB3Agent(LocalPolicy):
     ) -> "SB3Agent":
         """Read an SB3 .zip. That format holds pickles, which can run code: load only files that you trust."""
         try:
-            from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
+            from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
             from stable_baselines3 import DQN, PPO
             from stable_baselines3.common.save_util import load_from_zip_file
         except ModuleNotFoundError:
@@ -96,11 +112,12 @@ class SB3Agent(LocalPolicy):
             with zipfile.ZipFile(path) as archive:
                 json.loads(archive.read("data"))["policy_class"]
             saved: Any = load_from_zip_file(str(path), device="cpu")[0]
-            kinds: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, DQN]
+            kinds: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, DQN, ARS]
             bases = saved["policy_class"].__mro__
             # PPO loads the policies of A2C and TRPO too.
             kind = next((kind for kind in kinds if next(iter(kind.policy_aliases.values())) in bases), PPO)
-            model = kind.load(str(path), device="cpu", force_reset=False)
+            no_buffer = {"buffer_size": 1}  # A DQN would set gigabytes aside for training on.
+            model = kind.load(str(path), device="cpu", force_reset=False, custom_objects=no_buffer)
         except Exception as error:  # Damage surfaces as a dozen kinds of error in zipfile, pickle and Torch.
             raise InputError(
                 f"{path}: this is damaged, or not a Stable-Baselines3 model ({error})."

@@ -1,6 +1,7 @@
 """Giving a Stable-Baselines3 model its observations as it got them in training."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,16 @@ from gymnasium.wrappers import FlattenObservation, FrameStackObservation
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array, IntArray
+from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
 from ndmapf_env.files.storage import FilePath, read_bytes
 from ndmapf_env.sim.forms import each_array, in_form
-from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS
+from ndmapf_env.sim.observation import BYTE_ONE, FAR, KEYS, LEARNER_KEYS
 from planners.local.base import Seen
 
-_ADVICE = "Wrap a function that prepares the observations in BatchPolicy."
+ADVICE = "Wrap a function that prepares the observations in BatchPolicy."
+_LOWS = (0, -1, -MAX_SIDE)
+_HIGHS = (1, MAX_SIDE, FAR, MAX_AGENTS, MAX_CYCLES, MAX_VERTICES)
+_LEAST_SHARE_OF_SHADES = 0.45  # Four of a view's six channels hold nothing else.
 
 
 class Stack(NamedTuple):
@@ -37,7 +42,7 @@ def _refuse_changed_observations(env: Any) -> None:
         changes = isinstance(env, ObservationWrapper | FrameStackObservation)
         if changes and not isinstance(env, FlattenObservation):
             raise InputError(
-                f"The model was trained under {type(env).__name__}, which is not applied. {_ADVICE}"
+                f"The model was trained under {type(env).__name__}, which is not applied. {ADVICE}"
             )
         env = env.env
 
@@ -98,18 +103,35 @@ def _read_statistics(path: FilePath) -> Any:
     return statistics
 
 
-def was_normalised(model: Any) -> bool:
-    """SB3 keeps a model's last observations, also in its file, and the raw ones too under VecNormalize."""
-    if getattr(model, "_last_original_obs", None) is None:
-        return False
+def _largest(observations: Any) -> Any:
+    """The view, or the vector that holds it. It may be a space."""
+    if not isinstance(observations, Mapping):
+        return observations
+    return max(observations.values(), key=lambda part: math.prod(part.shape))
+
+
+def has_our_bounds(space: Any) -> bool:
+    """A wrapper that rescales observations mostly says so in its space."""
+    box = _largest(space)
+    if box.dtype == np.int8:
+        return bool(np.isin(box.low, (0, -BYTE_ONE)).all() and (box.high == BYTE_ONE).all())
+    is_a_dicts_view = isinstance(space, spaces.Dict) and "view" in space.spaces
+    keeps_zeros = is_a_dicts_view or (box.low == 0).any()
+    return bool(keeps_zeros and np.isin(box.low, _LOWS).all() and np.isin(box.high, _HIGHS).all())
+
+
+def saw_other_values(model: Any) -> bool:
+    """Whether its last observations in training, which SB3 keeps also in a file, cannot be the env's own."""
     last = getattr(model, "_last_obs", None)
     if last is None:
-        return True
-
-    def looks_raw(array: Array) -> bool:  # VecNormalize may have been for the rewards alone.
-        return bool(np.isin(array, (0.5, 1)).any() or (array == np.round(array)).all())
-
-    return not all(map(looks_raw, last.values() if isinstance(last, Mapping) else [last]))
+        return False
+    values = np.asarray(_largest(last), float)
+    box = _largest(model.observation_space)
+    one = BYTE_ONE if box.dtype == np.int8 else 1
+    shades = (0, 0.5, 1) if one == 1 else (0, round(one / 2), one)
+    is_mostly_shades = np.isin(values, shades).mean() >= _LEAST_SHARE_OF_SHADES
+    is_in_bounds = box.low.min() <= values.min() and values.max() <= box.high.max()
+    return not (is_mostly_shades and is_in_bounds and np.isin(values, shades[1:]).any())
 
 
 def in_space(space: Any, seen: Seen, rows: int) -> Any:
@@ -118,6 +140,8 @@ def in_space(space: Any, seen: Seen, rows: int) -> Any:
     if isinstance(space, spaces.Dict):
         arrays = in_form("masked", seen) if "observation" in space.spaces else seen
         return {key: arrays[key].reshape(*leading, *(space[key].shape or ())) for key in space}
+    if space.dtype == np.int8:
+        return in_form("bytes", seen).reshape(*leading, *space.shape)
     if seen["view"].size == np.prod((*leading, *space.shape)):
         return seen["view"].reshape(*leading, *space.shape)
     if space.high.max() <= 1:  # Unlike FlattenObservation's, the flat form is scaled.
