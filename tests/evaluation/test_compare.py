@@ -274,3 +274,22 @@ def test_option_values_and_paths_stay_as_typed(tmp_path, monkeypatch):
         ("m", "lr=0.1,gamma=0.9/policy.npz"),
     ]
     assert parse_method(texts[3]).target == texts[3]
+
+
+def test_an_episode_that_is_finished_with_a_collision_is_penalised_and_has_no_paired_cost():
+    head_on = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])
+    methods = {"blind": Independent(), "safe": DeltaPolicyCBS()}
+    results = compare(methods, [head_on, corridor(7)], 2, max_cycles=50, progress=False)
+    assert results.episodes["finished"].all() and results.episodes["penalised_cost"][0] == 2 * 50
+    assert results.paired("blind", "safe").loc["cost", ["difference", "episodes"]].tolist() == [0, 2]
+
+
+def test_a_bound_that_a_users_planner_claims_changes_nobodys_regret():
+    class Boasting(Independent):
+        def plan(self, instance):
+            solution = super().plan(instance)
+            solution.lower_bound = 1000.0
+            return solution
+
+    results = compare({"mine": Boasting(), "pibt": PIBT()}, [corridor(6)], 1, progress=False)
+    assert results.episodes["bound"].tolist() == [3.0, 3.0]

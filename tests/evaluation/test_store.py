@@ -300,3 +300,18 @@ def test_any_name_is_stored_and_read_back(vertex, name, monkeypatch):
     run("independent", [instance])
     [(found, loaded)] = Results.load("run").instances.items()
     assert found == loaded.name == str(name) and loaded.fingerprint == instance.fingerprint
+
+
+class Flaky:
+    def act(self, obs):
+        if os.environ.get("FLAKY"):
+            raise OSError("not now")
+        return dict.fromkeys(obs, RIGHT)
+
+
+def test_a_job_that_ended_in_an_error_is_played_again(monkeypatch):
+    monkeypatch.setenv("FLAKY", "yes")
+    with pytest.warns(UserWarning, match="not now"):
+        compare({"mine": Flaky()}, [LANE], 1, out="run", progress=False)
+    monkeypatch.delenv("FLAKY")
+    assert compare({"mine": Flaky()}, [LANE], 1, out="run", progress=False).episodes["success"].all()

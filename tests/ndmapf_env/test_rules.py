@@ -156,3 +156,21 @@ def test_blocking_is_fair_and_ignores_the_agents_order():
         [end] = ends
         winners.update(start for start, cell in end if cell == (0, 1))
     assert len(winners) == 3 and winners.total() == 150 and min(winners.values()) > 30
+
+
+def test_three_agents_on_one_vertex_are_three_collisions():
+    starts = [(0, 0), (0, 1), (0, 2)]
+    [step] = script(Instance.on_grid(["..."], starts, starts), [RIGHT, WAIT, LEFT], max_cycles=1)
+    assert step[4]["agent_0"]["result"]["collisions"] == 3
+
+
+def test_one_collision_fails_an_episode_that_all_finish():
+    [step] = script(Instance.on_grid([".."], [(0, 0), (0, 1)], [(0, 1), (0, 0)]), [RIGHT, LEFT])
+    result = step[4]["agent_0"]["result"]
+    assert (result["finished"], result["collisions"], result["success"]) == (True, 1, False)
+
+
+def test_an_agent_that_is_leaving_its_goal_at_the_end_is_not_home():
+    instance = Instance.on_grid([".."], [(0, 0)], [(0, 0)], Delay(1.0))
+    [step] = script(instance, [RIGHT], max_cycles=1)
+    assert not step[4]["agent_0"]["result"]["finished"]

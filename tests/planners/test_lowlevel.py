@@ -6,8 +6,9 @@ import pytest
 
 from planners import validate
 from planners.budget import Budget
-from planners.lowlevel.conflicts import expected_conflicts
+from planners.lowlevel.conflicts import collision_bound, expected_conflicts
 from planners.lowlevel.induction import Induction
+from planners.lowlevel.presence import Presence
 from planners.lowlevel.router import Router
 from planners.lowlevel.traffic import Traffic
 from planners.policy import TIME_SHIFT, Policy
@@ -74,3 +75,10 @@ def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
         found = expected_conflicts(*(route.presence for route in routes))
         assert found == pytest.approx(sum(conflict.probability for conflict in check.conflicts), abs=1e-9)
         assert found > 0 or check.safe
+
+
+def test_the_bound_on_collisions_counts_the_runs_that_were_cut_off():
+    def on_vertex_5(goal, leak):
+        return Presence(np.array([5]), np.array([0.1]), np.array([goal], np.int32), goal, 0, leak)
+
+    assert collision_bound([on_vertex_5(1, 0.2), on_vertex_5(2, 0.0)]) == pytest.approx(0.1 * 0.1 + 0.2)

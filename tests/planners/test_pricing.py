@@ -142,3 +142,9 @@ def test_a_risk_pays_for_a_team_too_large_for_prices():
     safe, risky = (PolicyLNS(risk=risk, iterations=0).plan(instance) for risk in (0, 0.01))
     assert validate(instance, risky).disputes(risky) == [] and 0 < risky.collision_bound <= 0.01
     assert risky.expected_cost < 0.99 * safe.expected_cost
+
+
+def test_gates_never_take_more_than_the_risk():
+    instance = InstanceSampler(room_map(11, 11), 8, STALLS)(0)
+    for risk in np.geomspace(1e-4, 0.3, 25):
+        assert 0 < scheduled(instance, risk)[1].collision_bound <= risk

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,9 @@ import pytest
 from ndmapf_env import Delay, Instance, WrongTurn, preset
 from ndmapf_env.files.archive import read_archive, write_archive
 from planners import DeltaPolicyCBS, Solution, validate
+from planners.budget import Budget
+from planners.lowlevel.router import Router
+from planners.offline.cbs.solver import Solver
 from tests.support import play
 
 RIGHT, LEFT = 4, 3
@@ -79,3 +83,15 @@ def test_the_validator_disputes_false_claims(saved):
     instance, solution, _ = saved
     solution.policies = [policy._replace(keys=policy.keys[:0]) for policy in solution.policies]
     assert len(validate(instance, solution).disputes(solution)) == 2
+
+
+def test_a_millionth_over_the_bound_is_not_optimal(saved):
+    _, solution, _ = saved
+    assert solution.optimal and not replace(solution, lower_bound=solution.expected_cost - 1e-6).optimal
+
+
+def test_a_tree_that_finds_nothing_cheaper_proves_no_more_than_the_cost_that_it_was_given(saved):
+    instance, solution, _ = saved
+    tree = Solver(Router(instance, Budget.unlimited()))
+    assert tree.solve(incumbent=solution.expected_cost - 0.01) is None
+    assert tree.bound == pytest.approx(solution.expected_cost - 0.01)

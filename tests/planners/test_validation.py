@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from ndmapf_env import Instance
+from ndmapf_env import Delay, Instance
 from ndmapf_env.model.costs import cost_to_go
 from planners import DeltaPolicyCBS, Independent, PolicyLNS, validate
 from tests import slow_validator
@@ -73,3 +73,12 @@ def test_a_rare_outcome_counts_with_all_that_it_costs(planner, p):
     assert (
         solution.expected_cost == pytest.approx(3) and validate(instance, solution).disputes(solution) == []
     )
+
+
+def test_a_collision_bound_that_is_a_little_too_low_is_disputed():
+    instance = Instance.on_grid(["...", "..."], [(0, 0), (1, 1)], [(0, 2), (0, 1)], Delay(0.1))
+    solution = Independent().plan(instance)
+    check = validate(instance, solution)
+    assert check.disputes(solution) == []
+    solution.collision_bound = 0.95 * check.collision_bound
+    assert "the collision bound is" in check.disputes(solution)[0]
