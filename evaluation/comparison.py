@@ -9,13 +9,15 @@ from evaluation.outputs import locked
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import check_options, make_cases
-from evaluation.running.methods import Method, as_agent, parse_method
+from evaluation.running.methods import Method, parse_method
 from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import flag, whole
 from ndmapf_env.files.storage import FilePath
+from planners.local.sb3 import as_policy
 
-_MOST_EPISODES, _MOST_ROWS = 10**6, 20_000_000
+_MOST_EPISODES = 10**6
+_MOST_ROWS = 20_000_000
 
 
 @dataclass
@@ -37,7 +39,7 @@ def checked_method(label: str, method: Any) -> Any:
     if isinstance(method, Method):
         method.check()
         return method
-    return as_agent(method, label)
+    return as_policy(method, f"Method {label!r} must be")
 
 
 def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Results:

@@ -16,7 +16,8 @@ from ndmapf_env.files.archive import read_archive
 from ndmapf_env.files.storage import encoded, read_bytes, read_text, write_atomically
 
 PICTURE_MARK = "Made by ndmapf"
-_LEDGER, _LOCK = ".ndmapf-files.json", ".ndmapf.lock"
+_LEDGER = ".ndmapf-files.json"
+_LOCK = ".ndmapf.lock"
 _ANY_SIZE = 1 << 62
 
 

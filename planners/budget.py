@@ -7,7 +7,10 @@ import psutil
 
 from ndmapf_env.compiled.clock import clock
 
-PROOF, TIME, ITERATIONS, MEMORY = "proof", "time", "iterations", "memory"
+PROOF = "proof"
+TIME = "time"
+ITERATIONS = "iterations"
+MEMORY = "memory"
 """What can stop a search."""
 
 

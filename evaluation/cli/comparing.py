@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from evaluation.cli import options as o
-from evaluation.cli.problem import Problem, takes_problem
+from evaluation.cli.problem import ProblemOptions, takes_problem
 
 if TYPE_CHECKING:
     from evaluation.results import Results
@@ -62,7 +62,7 @@ def demo(
 
 @takes_problem
 def compare(
-    problem: Problem,
+    problem: ProblemOptions,
     count: Annotated[
         int | None,
         Option(min=1, help="How many instances of the preset (10) or of POGEMA's scenarios (all)."),

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from evaluation.cli import options as o
-from evaluation.cli.problem import Problem, takes_problem
+from evaluation.cli.problem import ProblemOptions, takes_problem
 
 Teacher = Annotated[str | None, Option(help="For ppo: a method to imitate first, such as lns:iterations=20.")]
 EpisodeCount = Annotated[int, Option(help="How many episodes the method demonstrates.")]
@@ -20,7 +20,7 @@ _COPIES = 64
 @takes_problem
 def train(
     out: Annotated[Path, Option(help="The folder for the policy, the checkpoint and the logs.")],
-    problem: Problem,
+    problem: ProblemOptions,
     recipe: Annotated[
         str,
         Option(
@@ -78,7 +78,7 @@ def train(
 @takes_problem
 def demonstrations(
     out: Annotated[Path, Option(help="The .npz file to write.")],
-    problem: Problem,
+    problem: ProblemOptions,
     method: Annotated[str, Option(help="The method that plays.")] = "lns:iterations=20",
     episodes: EpisodeCount = 100,
     seed: o.Seed = 0,

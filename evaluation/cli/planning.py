@@ -5,13 +5,13 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from evaluation.cli.problem import Problem, takes_problem
+from evaluation.cli.problem import ProblemOptions, takes_problem
 
 
 @takes_problem
 def plan(
     out: Annotated[Path, Option(help="The solution file to write.")],
-    problem: Problem,
+    problem: ProblemOptions,
     method: Annotated[
         str, Option(help="dpcbs, lns or independent, with options as in lns:risk=0.001.")
     ] = "dpcbs",
@@ -50,7 +50,7 @@ def verify(
     solution: Annotated[
         Path, Argument(help="A file that `ndmapf plan` wrote. Name its instance as for that command.")
     ],
-    problem: Problem,
+    problem: ProblemOptions,
 ) -> None:
     """Check a solution's cost and safety with the validator. Exits with 1 if a claim is false."""
     instance = problem.one_instance()

@@ -21,7 +21,7 @@ _MAP_OPTIONS = ("scen", "agents", "delay", "extra", "wrong_turn", "rows")
 
 
 @dataclass(frozen=True)
-class Problem:
+class ProblemOptions:
     map_file: Annotated[
         str | None,
         Option("--map", help="A MovingAI map or its name in the data folder, a picture, or rows as text."),
@@ -148,16 +148,16 @@ class Problem:
 
 
 def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of `Problem` in place of a command's parameter `problem`."""
+    """Show Typer the fields of `ProblemOptions` in place of a command's parameter `problem`."""
     signature = inspect.signature(command)
     parameters: list[inspect.Parameter] = []
     for parameter in signature.parameters.values():
         is_problem = parameter.name == "problem"
-        parameters += inspect.signature(Problem).parameters.values() if is_problem else [parameter]
+        parameters += inspect.signature(ProblemOptions).parameters.values() if is_problem else [parameter]
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
-        problem = Problem(**{field.name: given.pop(field.name) for field in fields(Problem)})
+        problem = ProblemOptions(**{field.name: given.pop(field.name) for field in fields(ProblemOptions)})
         command(problem=problem, **given)
 
     keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]

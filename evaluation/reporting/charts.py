@@ -24,7 +24,8 @@ _MEASURES = {
     "throughput": "throughput",
     "cost": "cost, where both won",
 }
-_MARKERS, _DASHES = "osD^vP*X", ("-", "--", "-.", ":")
+_MARKERS = "osD^vP*X"
+_DASHES = ("-", "--", "-.", ":")
 _NAME_LENGTH = 28
 _MOST_TICKS = 10
 _PROFILE_POINTS = 300

@@ -18,7 +18,7 @@ from ndmapf_env.presets import FAMILIES
 _COMPARED = ("solved", "success", "cost")
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     family: str
     agents: int
     lns_seconds: float = 2
@@ -29,16 +29,16 @@ class Table(NamedTuple):
 
 
 TABLES = {
-    1: Table("grid", 10),
-    2: Table("grid-mixed", 10),
-    3: Table("grid-mixed", 13),
-    4: Table("warehouse-mixed", 20),
-    5: Table("grid-turns", 7),
-    6: Table("warehouse-turns", 10, 10),
+    1: PaperTable("grid", 10),
+    2: PaperTable("grid-mixed", 10),
+    3: PaperTable("grid-mixed", 13),
+    4: PaperTable("warehouse-mixed", 20),
+    5: PaperTable("grid-turns", 7),
+    6: PaperTable("warehouse-turns", 10, 10),
 }
 
 
-def _methods(table: Table, time_limit: float) -> dict[str, Method]:
+def _methods(table: PaperTable, time_limit: float) -> dict[str, Method]:
     recipes: dict[str, tuple[str, dict[str, Any]]] = {
         "DPCBS": ("dpcbs", {}),
         "DPCBS-0.001": ("dpcbs", {"prune": 0.001}),

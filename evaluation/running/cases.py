@@ -17,7 +17,8 @@ from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.simulator import Simulator
 
-_LEAST_CYCLES, _CYCLES_FOR_A_TRIP = 256, 4
+_LEAST_CYCLES = 256
+_CYCLES_FOR_A_TRIP = 4
 _FORM_OPTIONS = ("observation", "infos", "max_agents")
 
 

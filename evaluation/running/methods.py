@@ -50,10 +50,6 @@ _USUAL_POGEMA_RADIUS = 5
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
-def as_agent(thing: Any, label: str) -> Any:
-    return as_policy(thing, f"Method {label!r} must be")
-
-
 def _execute(name: str, module: ModuleType, file: Path) -> None:
     """From the source: Python's cache of bytecode misses an edit within a second that keeps the size."""
     sys.modules[name] = module
@@ -165,9 +161,8 @@ class Method:
         is_built = not callable(maker) or (
             hasattr(maker, "act") and not isinstance(maker, type) and not options
         )
-        return self._wrapped(
-            as_agent(maker if is_built else maker(*arguments, **options), self.label), around
-        )
+        built = maker if is_built else maker(*arguments, **options)
+        return self._wrapped(as_policy(built, f"Method {self.label!r} must be"), around)
 
     def limited(self, seconds: float | None) -> "Method":
         """With this time limit, if it is one of our searches and has none of its own."""

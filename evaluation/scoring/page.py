@@ -14,7 +14,8 @@ from evaluation.results import Results
 from ndmapf_env.render.picture import caption
 
 TRACK_COLOURS = {"offline": "C0", "local": "C1", "team": "C2"}
-_NAME_LENGTH, _MOST_POSITIONS = 28, 150_000  # of one task's films
+_NAME_LENGTH = 28  # of one task's films
+_MOST_POSITIONS = 150_000  # of one task's films
 
 
 def draw_scores(axes: Any, overall: pd.DataFrame) -> None:

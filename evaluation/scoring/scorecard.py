@@ -30,7 +30,7 @@ _LEGEND = (
 )
 
 
-class Section(NamedTuple):
+class ScoreSection(NamedTuple):
     title: str
     cells: Cells
 
@@ -86,7 +86,7 @@ class Scorecard:
         """A line for each job that was lost, or in which the method raised, overran or killed its worker."""
         return [line for results in self.tasks.values() for line in results.errors()]
 
-    def _task_section(self, task: Task) -> Section:
+    def _task_section(self, task: Task) -> ScoreSection:
         results = self.tasks[task.name]
         lead, finer = ("throughput", "throughput") if task.on_goal == "next" else ("success", "cost")
         cells = [["method", "track", lead, "efficiency", "efficiency difference", f"{finer} difference"]]
@@ -103,9 +103,9 @@ class Scorecard:
                     mean, low, high = paired.loc[measure, ["difference", "low", "high"]]
                     figures.append(figure(mean, low, high, digits))
             cells.append([method, self._tracks[method], *figures])
-        return Section(f"{task.name}: {task.agents} agents, {task.about}", cells)
+        return ScoreSection(f"{task.name}: {task.agents} agents, {task.about}", cells)
 
-    def _overall_section(self) -> Section:
+    def _overall_section(self) -> ScoreSection:
         cells = [["method", "track", "score", "one-shot", "lifelong", "difference"]]
         for row in self.overall.itertuples():
             score = figure(row.score, row.score_low, row.score_high, digits=3)
@@ -114,10 +114,10 @@ class Scorecard:
             cells.append([row.Index, row.track, score, *parts, _SCORED if row.Index == self.name else lead])
         suite = self._suite
         size = f"{len(suite.tasks)} tasks x {suite.instances} instances x {suite.episodes} episodes"
-        return Section(f"Overall on {suite.name}: {size}", cells)
+        return ScoreSection(f"Overall on {suite.name}: {size}", cells)
 
     @cached_property
-    def _sections(self) -> list[Section]:
+    def _sections(self) -> list[ScoreSection]:
         return [*map(self._task_section, self._suite.tasks), self._overall_section()]
 
     @cached_property

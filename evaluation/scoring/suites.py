@@ -43,10 +43,14 @@ class Task:
 
 
 _EIGHT = partial(empty_map, 8, 8)
-_RANDOM, _ROOMS = partial(random_map, 32, 32, 0.2), partial(room_map, 23, 23)
-_MAZE, _DEPOT = partial(maze_map, 21, 21, 1, loops=0.4), partial(warehouse_map, 12, 4, 10, 6)
-_SHORT, _LONG = Delay(0.2), Delay(0.05, extra=(2, 8))
-_MIXED, _TURNS = FAMILIES["grid-mixed"].dynamics(0.5), FAMILIES["grid-turns"].dynamics(0.1)
+_RANDOM = partial(random_map, 32, 32, 0.2)
+_ROOMS = partial(room_map, 23, 23)
+_MAZE = partial(maze_map, 21, 21, 1, loops=0.4)
+_DEPOT = partial(warehouse_map, 12, 4, 10, 6)
+_SHORT = Delay(0.2)
+_LONG = Delay(0.05, extra=(2, 8))
+_MIXED = FAMILIES["grid-mixed"].dynamics(0.5)
+_TURNS = FAMILIES["grid-turns"].dynamics(0.1)
 _CROSSROADS = FAMILIES["warehouse-mixed"].dynamics(0.2)
 
 TASKS = (

@@ -19,7 +19,8 @@ from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atomically
 
 EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
-_FORMAT, _VERSION = "ndmapf-run", 2
+_FORMAT = "ndmapf-run"
+_VERSION = 2
 _PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
 _MAX_BYTES = 2 << 30
 

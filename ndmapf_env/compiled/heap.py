@@ -36,7 +36,7 @@ def drop_least(heap: Heap, size: int) -> None:
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        child += heap.key[child + 1] < heap.key[child]
+        child = child + 1 if heap.key[child + 1] < heap.key[child] else child
         if heap.key[child] >= key:
             break
         heap.key[at] = heap.key[child]

@@ -13,7 +13,8 @@ from numba.extending import intrinsic, models, register_model
 LANES = 16
 BLOCK = 16
 
-_VECTOR, _FLAGS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_FLAGS = ir.VectorType(ir.IntType(1), LANES)
 
 
 class _LanesType(numba.types.Type):

@@ -15,7 +15,9 @@ from ndmapf_env.files.storage import FilePath, read_bytes, write_atomically
 
 VERSION = 1
 _MAX_BYTES = 2 << 30
-_MEMBER_OVERHEAD, _INCOMPRESSIBLE = 1024, 0.999  # What is written must be within the limit when it is read.
+# What is written must be within the limit when it is read:
+_MEMBER_OVERHEAD = 1024
+_INCOMPRESSIBLE = 0.999
 
 
 def check_version(path: FilePath, version: Any) -> None:

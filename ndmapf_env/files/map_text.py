@@ -5,7 +5,8 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.checks import MAX_SIDE, InputError, whole
 
-PASSABLE, BLOCKED = ".GSE", "@OTW#"  # E is a station in the League of Robot Runners' maps.
+PASSABLE = ".GSE"  # E is a station in the League of Robot Runners' maps.
+BLOCKED = "@OTW#"
 KNOWN = frozenset(PASSABLE + BLOCKED + (PASSABLE + BLOCKED).lower())
 _IS_BLOCKED = np.isin(np.arange(128), list((BLOCKED + BLOCKED.lower()).encode()))
 

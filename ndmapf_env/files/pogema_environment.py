@@ -11,7 +11,8 @@ Value = TypeVar("Value")
 
 _OF_NO_CONSEQUENCE = {"name", "with_animation", "observation_type", "use_maps", "integration", "auto_reset"}
 _USUAL = {"empty_outside": True, "persistent": False}
-_USUAL_STEPS, _USUAL_RADIUS = 64, 5
+_USUAL_STEPS = 64
+_USUAL_RADIUS = 5
 
 
 def _choices(given: Any) -> Any:

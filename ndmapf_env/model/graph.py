@@ -55,7 +55,8 @@ def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray
     """A counting sort by target, of the moves that leave their vertex. `out.first` has a spare last entry."""
     actions = mean_duration.shape[1]
     for at, move in enumerate(moves):
-        out.first[targets[at] + 2] += targets[at] != move // actions
+        if targets[at] != move // actions:
+            out.first[targets[at] + 2] += 1
     for vertex in range(2, len(out.first)):
         out.first[vertex] += out.first[vertex - 1]
     for at, move in enumerate(moves):

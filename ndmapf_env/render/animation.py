@@ -10,7 +10,8 @@ from ndmapf_env.model.instance import FilePath, Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.picture import Painter, caption, font
 
-_CAPTION, _GAP = 26, 12
+_CAPTION = 26
+_GAP = 12
 _MOST_PIXELS = 4e8  # Pillow holds all pictures until it writes them.
 
 

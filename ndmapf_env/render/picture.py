@@ -19,7 +19,8 @@ _WALL = "#aab1bd"
 _RISKY = "#ffe3a3"
 _LINE = "#dde1e8"
 _INK = "#1f2430"
-_ASTRAY, _COLLISION = "#f08c00", "#e00000"
+_ASTRAY = "#f08c00"
+_COLLISION = "#e00000"
 _GRAPH_PIXELS = 560
 _SHADES = (_FLOOR, _WALL, _RISKY, _LINE)
 

@@ -21,7 +21,9 @@ class AgentsState:
         ends = [
             graph.cells[agents[end]] if isinstance(graph, Grid) else agents[end] for end in ("vertex", "goal")
         ]
-        table = np.column_stack([*ends, agents["action"] * (agents["elapsed"] > 0), agents["elapsed"]])
+        table = np.column_stack(
+            [*ends, np.where(agents["elapsed"] > 0, agents["action"], 0), agents["elapsed"]]
+        )
         table[episode["agents"] :] = 0
         return np.append(table, episode["time"]).astype(np.float32)
 

@@ -86,8 +86,8 @@ def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
     vertex_at.ravel()[cell_of] = np.arange(graph.num_vertices)
     planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.int8 if in_bytes else np.float32)
     one = planes.dtype.type(BYTE_ONE if in_bytes else 1)
-    planes[OBSTACLES, :-BLOCK] = one * (vertex_at.ravel() == graph.num_vertices)
-    planes[RISKY, cell_of] = one * graph.marked
+    planes[OBSTACLES, :-BLOCK] = np.where(vertex_at.ravel() == graph.num_vertices, one, 0)
+    planes[RISKY, cell_of] = np.where(graph.marked, one, 0)
     vertices_before = np.zeros(planes.shape[1] if in_bytes else 1, np.int32)
     if in_bytes:
         vertices_before[cell_of + 1] = 1

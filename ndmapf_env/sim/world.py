@@ -48,7 +48,7 @@ def _fill_evenly(
                 for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + 1])):
                     source = unsigned(arrivals.source[at])
                     queue[unsigned(size)] = source
-                    size += costs[source] == FAR
+                    size += int(costs[source] == FAR)  # A branch here would often be mispredicted.
                     costs[source] = min(costs[source], np.float32(cost))
 
 

@@ -80,5 +80,5 @@ def lane_prices(
         oncoming = np.bincount(edge, rate)[edge] - rate
         crowd = np.bincount(aim, rate)[aim]
         rise = np.minimum(toll * (oncoming + _CROWDING * crowd), _MOST_TOLL)
-        prices[moves] = graph.arrivals.mean_duration * (1 + has_a_way_round * rise)
+        prices[moves] = graph.arrivals.mean_duration * np.where(has_a_way_round, 1 + rise, 1)
     return prices

@@ -76,7 +76,9 @@ class PassingOrder(NamedTuple):
     @classmethod
     def of(cls, team: Team, plan: Plan) -> "PassingOrder":
         aim, may_stay = (team.moves[field][plan.origin, plan.action] for field in ("aim", "may_stay"))
-        vacates = 2 * np.arange(len(aim)) + may_stay  # the event that frees each move's origin
+        vacates = 2 * np.arange(len(aim)) + np.where(
+            may_stay, 1, 0
+        )  # the event that frees each move's origin
         move, vertex = plan.claims(team)
         # An agent's last claim never ends, so no other follows it and its entry is never read.
         ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)

@@ -11,7 +11,9 @@ from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
 from planners.local.surroundings import MOVES, Surroundings, usual_views
 
-_PULL, _THRIFTY_PULL = 1.0, 4.0  # for a move towards the goal, and against one away from it
+# For a move towards the goal, and against one away from it:
+_PULL = 1.0
+_THRIFTY_PULL = 4.0
 _THRIFTY_REST = 6.0  # for waiting at home
 _ROOMY = 0.25  # agents for a free cell in the view
 

@@ -20,7 +20,8 @@ from planners.local.leanings import leaning
 from planners.local.network import features, forward
 from planners.local.surroundings import ACTIONS, VIEW_SHAPE, surroundings
 
-SURROUNDINGS, CAREFUL = "surroundings", "careful"
+SURROUNDINGS = "surroundings"
+CAREFUL = "careful"
 """The "input" in the `about` of a generalist, and of a network that was trained under right of way."""
 
 

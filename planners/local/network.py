@@ -11,8 +11,10 @@ from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, R
 Layers = Sequence[tuple[Array, Array]]
 """Each layer's weights and biases."""
 
-_NEAR, _NEAREST = 3, 2  # steps each way
-_NEAR_PLANES, _NEAREST_PLANES = 3, 7
+_NEAR = 3  # steps each way
+_NEAREST = 2  # steps each way
+_NEAR_PLANES = 3
+_NEAREST_PLANES = 7
 
 
 @kernel

@@ -33,9 +33,12 @@ _NOWHERE = _UNREACHED = -1
 
 _NEAR_STEPS = 3
 _REACH = 6  # steps; cells that are further to walk to look like walls
-_PATCH_RADIUS, _PATCH_FEATURES = 4, 6
-_CORE_RADIUS, _CORE_FEATURES = 2, 3
-_TRAIL_STEPS, _TRAIL_FEATURES = 7, 7
+_PATCH_RADIUS = 4
+_PATCH_FEATURES = 6
+_CORE_RADIUS = 2
+_CORE_FEATURES = 3
+_TRAIL_STEPS = 7
+_TRAIL_FEATURES = 7
 _OWN_FEATURES = 13
 STRONG = 2  # in place of 1, for features that are seldom there
 _EQUAL_COSTS = 1e-3

@@ -13,7 +13,9 @@ SETTLING = -1
 NO_ROW = -1
 
 AGENT, PLACE, FIRST, LAST = range(4)
-BINDS_THE_OTHERS, PREVIOUS = 4, 5  # further columns of a constraint
+# Further columns of a constraint:
+BINDS_THE_OTHERS = 4
+PREVIOUS = 5
 OPENS = 4  # a further column of a probe's bans: whether this is its first
 
 

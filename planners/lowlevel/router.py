@@ -23,8 +23,11 @@ from planners.policy import Policy
 _OUTCOME_STEPS_BETWEEN_CHECKS = 2_000_000  # A backup takes longer where outcomes are many or long.
 _FIRST_BACKUPS = 2000
 _MEMO_GROWTH = 4
-_FIRST_STATES, _FIRST_TIMES = 1 << 12, 256  # that the memo has room for
-_CACHED_VALUES, _VALUES_FOR_A_PLACE = 1 << 22, 16  # A place in a key takes as much memory as that many.
+# What the memo has room for at first:
+_FIRST_STATES = 1 << 12
+_FIRST_TIMES = 256
+_CACHED_VALUES = 1 << 22
+_VALUES_FOR_A_PLACE = 16  # A place in a key takes as much memory as that many values.
 _DENSE_VERTICES = 200
 _NO_TAIL = np.empty(0)
 

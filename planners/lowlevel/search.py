@@ -22,8 +22,11 @@ _NONE = -1
 _TIE = 1e-11
 # A visit goes on past the second best action by this much, and by this share of what the state has risen
 # so far. That saves going back and forth between close rivals.
-_OVERSHOOT, _OVERSHOOT_SHARE = 0.5, 0.25
-_HASH, _PROBE = 0x9E3779B1, 0x3779B1  # odd, and with no pattern in their bits
+_OVERSHOOT = 0.5
+_OVERSHOOT_SHARE = 0.25
+# Odd, and with no pattern in their bits:
+_HASH = 0x9E3779B1
+_PROBE = 0x3779B1
 
 _STATE = np.dtype(
     [

@@ -12,7 +12,8 @@ from planners.offline.base import Planner
 from planners.policy import Policy
 from planners.solution import Solution
 
-_MOST_AGENTS, _MOST_ENTRIES = 50, 1 << 16
+_MOST_AGENTS = 50
+_MOST_ENTRIES = 1 << 16
 
 
 class Independent(Planner[Solution]):

@@ -26,13 +26,16 @@ from planners.own_time import is_on_the_starts
 from planners.policy import TIME_SHIFT
 from planners.solution import Guarantees
 
-_TURN_NODES, _TURN_SUCCESSORS = 1000, 2_000_000  # Each takes about as long.
+# Each takes about as long:
+_TURN_NODES = 1000
+_TURN_SUCCESSORS = 2_000_000
 
-_HOPELESS_SHARE, _HOPELESS_SECONDS = 0.05, 3
+_HOPELESS_SHARE = 0.05
+_HOPELESS_SECONDS = 3
 
 
 @dataclass(kw_only=True, eq=False)
-class Plan(Guarantees):
+class RobustPlan(Guarantees):
     """A sequence of actions for each agent. It counts the actions taken, and starts again at time 0."""
 
     actions: Sequence[Sequence[int]] = field(repr=False)
@@ -71,6 +74,10 @@ class Plan(Guarantees):
             return table[np.arange(len(table)), steps] * stands
 
         return player
+
+
+Plan = RobustPlan
+"""Its released name."""
 
 
 def _nominal(instance: Instance) -> Instance:
@@ -143,7 +150,7 @@ def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presen
     return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
 
 
-class KRobustCBS(Planner[Plan]):
+class KRobustCBS(Planner[RobustPlan]):
     """The cheapest plans in which no two agents use a place within `k` steps of each other.
 
     They are safe while no agent is delayed by more than `k` steps in all, and ignore what happens.
@@ -153,7 +160,7 @@ class KRobustCBS(Planner[Plan]):
         super().__init__(time_limit, memory_limit)
         self.k = whole(k, "k", 0, 1000)
 
-    def _solve(self, instance: Instance, router: Router) -> Plan:
+    def _solve(self, instance: Instance, router: Router) -> RobustPlan:
         if not instance.graph.steered:
             raise Unsupported(
                 "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
@@ -167,7 +174,7 @@ class KRobustCBS(Planner[Plan]):
             raise timeout(stop.limit, "a plan", nodes=solver.expanded) from None
         presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
         nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(router.starts, actions))
-        return Plan(
+        return RobustPlan(
             instance=instance,
             actions=actions,
             nominal_cost=nominal_cost,

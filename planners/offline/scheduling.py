@@ -20,8 +20,10 @@ _DEVIATIONS = 1.5  # On paper a move takes its mean and this many standard devia
 _SLACK = 1.5  # and a gate opens later by this many times what its longest is over that.
 _TICKS = 16  # to a step. Sums of these are exact, so moves that begin together are seen to.
 _TRIES = 5  # at the chance that uses the risk up
-_AIM, _CLOSE_ENOUGH = 0.95, 0.8  # of the risk
-_LEAST_CHANCE, _MOST_CHANCE = 1e-18, 0.5
+_AIM = 0.95  # of the risk
+_CLOSE_ENOUGH = 0.8  # of the risk
+_LEAST_CHANCE = 1e-18
+_MOST_CHANCE = 0.5
 
 
 def _pace(graph: Graph, longest: FloatArray, risk: float) -> Pace:

@@ -8,7 +8,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import IntArray, Records, doubled
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
-from planners.validation.tables import Tables
+from planners.validation.tables import PolicyTables
 
 MOST_CONFLICTS = 1_000_000
 _WORK_BETWEEN_RETURNS = 1 << 20  # Python must get its turn, or Ctrl-C would not work.
@@ -71,7 +71,9 @@ def _merge_landed(state: _Progress, first: int, last: int) -> None:
 
 
 @subkernel
-def _act(outcomes: Outcomes, tables: Tables, state: _Progress, span: tuple[int, int], count: int) -> int:
+def _act(
+    outcomes: Outcomes, tables: PolicyTables, state: _Progress, span: tuple[int, int], count: int
+) -> int:
     """Write one agent's runs of the next timestep after the first `count`, and return the new count."""
     time = state.clock[0].time
     agent = state.runs[span[0]].agent
@@ -147,7 +149,7 @@ def _note_conflicts(state: _Progress) -> None:
 
 
 @kernel
-def _advance(outcomes: Outcomes, tables: Tables, state: _Progress, until: int, most_runs: int) -> None:
+def _advance(outcomes: Outcomes, tables: PolicyTables, state: _Progress, until: int, most_runs: int) -> None:
     """It stops early after some work, or when there are more than `most_runs` runs."""
     clock = state.clock[0]
     enough = clock.work + _WORK_BETWEEN_RETURNS
@@ -169,7 +171,7 @@ def _advance(outcomes: Outcomes, tables: Tables, state: _Progress, until: int, m
 
 
 class Runs:
-    def __init__(self, instance: Instance, tables: Tables) -> None:
+    def __init__(self, instance: Instance, tables: PolicyTables) -> None:
         self._outcomes = instance.graph.outcomes
         self._tables = tables
         self._most_outcomes = int(np.diff(self._outcomes.first).max())

@@ -16,7 +16,7 @@ from planners.solution import Solution
 Action = Callable[[int, Vertex, int], int]
 
 
-class Tables(NamedTuple):
+class PolicyTables(NamedTuple):
     """Agent a takes its `usual` action but for the exceptions `first[a] : first[a + 1]`, in order of time."""
 
     usual: IntArray  # (agent, vertex)
@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     action: IntArray
 
 
-def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[Tables, int]:
+def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[PolicyTables, int]:
     """The tables, and the time from which they have no exceptions."""
     graph = instance.graph
     exceptions: list[tuple[Array, ...]]
@@ -53,7 +53,7 @@ def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[T
     in_order = all((np.diff(own[0], prepend=0) >= 0).all() for own in exceptions)
     if not (is_action and in_order and (vertex < graph.num_vertices).all()):
         raise InputError("The policies do not fit the instance's graph.")
-    return Tables(usual.astype(np.int16, copy=False), first, time, vertex, chosen), int(
+    return PolicyTables(usual.astype(np.int16, copy=False), first, time, vertex, chosen), int(
         time.max(initial=-1)
     ) + 1
 

@@ -11,7 +11,7 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.model.graph import Graph, Vertex
 from planners.validation.runs import Runs
-from planners.validation.tables import Tables, tables_of
+from planners.validation.tables import PolicyTables, tables_of
 from planners.validation.tails import Tail, can_meet
 
 _NEGLIGIBLE = 1e-15
@@ -53,7 +53,7 @@ class Validation:
         return faults
 
 
-def _tails(instance: Instance, tables: Tables, runs: Runs) -> dict[int, Tail]:
+def _tails(instance: Instance, tables: PolicyTables, runs: Runs) -> dict[int, Tail]:
     agents, first = np.unique(runs.current["agent"], return_index=True)
     return {
         agent: Tail(instance.graph, tables.usual[agent], int(instance.goal_indices[agent]), own, runs.time)

@@ -15,7 +15,8 @@ from ndmapf_env.model.grid import Grid
 _SIDES = (14, 25)
 _TEAM_SIZES = (2, 100)
 _MARKED_SHARE = 0.25  # of the cells, rows or columns, where not all are uncertain
-_DELAYED_SHARE, _DELAYED_SHARE_WITH_TURNS = 0.9, 0.15  # of the maps
+_DELAYED_SHARE = 0.9  # of the maps
+_DELAYED_SHARE_WITH_TURNS = 0.15  # of the maps
 _LONG_STALL_SHARE = 0.2  # of those with delays
 _ROOM_FOR_TURNS = 0.8  # how crowded a map with some wrong turns is, against one without
 _CROWDING_WITH_TURNS_EVERYWHERE = (0.02, 0.07)

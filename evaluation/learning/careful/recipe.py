@@ -17,10 +17,14 @@ from planners.local.learned import CAREFUL, LearnedPolicy
 DEFAULT_STEPS = 46_000_000
 _MAPS = 2  # a further stream of random numbers
 _ROUNDS_TO_A_POOL = 8
-_ONE_SHOT_MAPS, _LIFELONG_MAPS = 150, 12  # in a pool
-_ONE_SHOT_HORIZON, _LIFELONG_HORIZON = 128, 64
-_ONE_SHOT_SHARE, _LIFELONG_SHARE = 2.8, 0.2  # of the usual agents in a round. Many of the first rest.
-_SHIELDED_SHARE, _SHIELDED_SHARE_WITH_TURNS = 0.06, 0.35  # of the one-shot episodes
+_ONE_SHOT_MAPS = 150  # in a pool
+_LIFELONG_MAPS = 12  # in a pool
+_ONE_SHOT_HORIZON = 128
+_LIFELONG_HORIZON = 64
+_ONE_SHOT_SHARE = 2.8  # of the usual agents in a round. Many of these rest.
+_LIFELONG_SHARE = 0.2
+_SHIELDED_SHARE = 0.06  # of the one-shot episodes
+_SHIELDED_SHARE_WITH_TURNS = 0.35  # of the one-shot episodes
 _SMALL_TEAM = 20  # These have an arena of their own, for every episode takes the room of the largest.
 
 

@@ -14,7 +14,8 @@ from ndmapf_env.model.grid import Grid
 _SIDES = (14, 23)
 _TEAM_SIZES = (2, 80)
 _DYNAMICS = {(): 0.6, (Delay,): 0.3, (Delay, WrongTurn): 0.04, (WrongTurn,): 0.06}  # and their shares
-_PATCHY_SHARE, _PATCHY_CELLS = 0.3, 0.15  # of the maps on which only some cells are risky, and of those cells
+_PATCHY_SHARE = 0.3  # of the maps: those on which only some cells are risky
+_PATCHY_CELLS = 0.15  # of those maps' cells
 _LONG_DELAY_SHARE = 0.2
 
 

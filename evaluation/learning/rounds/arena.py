@@ -31,7 +31,7 @@ class Awake(NamedTuple):
         return (self.seen.actions == actions[self.episode, self.agent, None]).argmax(axis=1)
 
 
-class Choice(NamedTuple):
+class Decision(NamedTuple):
     """What the network chose. All but `actions` run over the agents that are awake, in their own frames."""
 
     scores: FloatArray  # (awake agent, 5): log-probabilities
@@ -120,7 +120,7 @@ class Arena(ABC):
         slot, agent = np.divmod(seen.awake, room)
         return Awake(self.live[slot], agent, seen)
 
-    def choose(self, network: Network, awake: Awake) -> Choice:
+    def choose(self, network: Network, awake: Awake) -> Decision:
         logits, values = network.answers(awake.seen.features)
         scores = awake.seen.log_probabilities(logits)
         drawn = scores + self.rng.gumbel(size=scores.shape)
@@ -131,7 +131,7 @@ class Arena(ABC):
             if episode in self._shields:
                 count = self.instances[episode].num_agents
                 actions[episode, :count] = self._shields[episode].step(*self.state_of(episode), own[:count])
-        return Choice(scores, drawn, values, actions)
+        return Decision(scores, drawn, values, actions)
 
     def _play(self, actions: IntArray) -> FloatArray:
         return self._sim.step_unseen(actions, self.live)

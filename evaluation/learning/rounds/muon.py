@@ -8,7 +8,8 @@ import torch
 _MOMENTUM = 0.9
 _SQUARES_MEMORY = 0.999
 _WEIGHT_DECAY = 0.01
-_NEWTON_SCHULZ, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
+_ITERATIONS = 4
 _SIZE_OF_ADAMS_STEPS = 0.2  # their root mean square, so that one learning rate serves both
 _LEAST_ROWS = 16  # Biases and the output layer take Adam's steps.
 

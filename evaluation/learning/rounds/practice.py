@@ -14,7 +14,7 @@ from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
 from scipy.special import logsumexp
 
 from evaluation.learning.generalist.model import Network
-from evaluation.learning.rounds.arena import Arena, Awake, Choice, Credit
+from evaluation.learning.rounds.arena import Arena, Awake, Credit, Decision
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 
@@ -42,7 +42,7 @@ class _Course(NamedTuple):
     vertices: IntArray
 
 
-def _decisions(time: int, awake: Awake, choice: Choice) -> _Decisions:
+def _decisions(time: int, awake: Awake, choice: Decision) -> _Decisions:
     """Each agent's first choice; and if a shield overruled it, its choice among what was then left."""
     seen = awake.seen
     everyone = np.arange(len(awake.agent))

@@ -18,7 +18,8 @@ from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import COST_TO_GO
 from ndmapf_env.sim.simulator import Source
 
-_COPIES, _SHORT_EPISODE = 32, 128
+_COPIES = 32
+_SHORT_EPISODE = 128
 _LEAST_TURNS = 3
 _BYTES: dict[str, Any] = {"observation": "bytes", "copy": False}
 

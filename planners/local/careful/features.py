@@ -60,7 +60,8 @@ _OWN = np.dtype(
         for name in ("keeps_to_lanes", "away_nearby", "home_nearby", "detour", "is_doomed", "wrong_turns")
     ]
 )
-_MOVE_SIZE, _OWN_SIZE = _MOVE.itemsize // 4, _OWN.itemsize // 4
+_MOVE_SIZE = _MOVE.itemsize // 4
+_OWN_SIZE = _OWN.itemsize // 4
 _EXTRA_SIZE = 4 * _MOVE_SIZE + _OWN_SIZE
 SIZE = generalist.SIZE + _EXTRA_SIZE
 

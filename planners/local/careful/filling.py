@@ -24,7 +24,8 @@ _FULL_AISLE = 1.0  # goals in an aisle, on average
 _FLOOR = np.ones((3, 3), bool)  # The floor is every free square of this size.
 _CROSSINGS = 1.4  # times the longest trip: until then the aisles stay open, for all to get to their sides
 # Between the times of two goals that lie one behind the other. The crowd thins out as the aisles fill.
-_FIRST_INTERVAL, _LAST_INTERVAL = 13, 5  # moves
+_FIRST_INTERVAL = 13  # moves
+_LAST_INTERVAL = 5  # moves
 _MOVES_TO_GET_READY = 20
 _DOORWAY = 1  # steps from an aisle: a goal this near would block it, and counts as in it
 
@@ -36,7 +37,8 @@ class _Zone(NamedTuple):
     reach: int  # from an agent's own spot, within which any cell of the zone will do
 
 
-_PARKING, _READY = _Zone(clearance=5, reach=14), _Zone(clearance=2, reach=2)
+_PARKING = _Zone(clearance=5, reach=14)
+_READY = _Zone(clearance=2, reach=2)
 
 
 class _Nearest(NamedTuple):

@@ -16,7 +16,8 @@ from planners.local.careful.cost_table import CostTable
 from planners.local.rule import Rule
 
 _DENSITY = 0.15  # agents for a vertex, in the traffic that the lanes are laid out for
-_NARROW_TOLL, _OPEN_TOLL = 24.0, 4.0  # Two that meet in a corridor cannot pass, and one must back out.
+_NARROW_TOLL = 24.0  # Two that meet in a corridor cannot pass, and one must back out.
+_OPEN_TOLL = 4.0
 _REPRICINGS = 40
 _MOST_VERTICES_WITH_LANES = 1 << 16  # On larger maps it would take many seconds to find them.
 _SIDEWAYS = {1: (3, 4), 2: (3, 4), 3: (1, 2), 4: (1, 2)}  # for each move, the two that cross it

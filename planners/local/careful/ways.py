@@ -22,7 +22,9 @@ _VIEW_UNIT = SIDE - 1  # the steps that a 1 in the view's cost-to-go stands for
 _ROUNDING = 1e-3
 _NO_WAY = 99.0
 _SWEEPS = 2  # A way that turns back more often than this is overlooked.
-_PASSING_ONE_AT_HOME, _PASSING_ONE_AWAY, _PASSING_ONE_IN_TRANSIT = 4.0, 1.5, 1.0  # steps
+_PASSING_ONE_AT_HOME = 4.0  # steps
+_PASSING_ONE_AWAY = 1.5  # steps
+_PASSING_ONE_IN_TRANSIT = 1.0  # steps
 _BRUSHING = 0.5  # the share of that for an agent on which a move could only end by a wrong turn
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.lowlevel.band.tables import USUAL, Tables
+from planners.lowlevel.band.tables import USUAL, CellTables
 
 _LEAST_MASS = 1e-150  # What is possible keeps this much, so that even a product of two is not 0.
 
@@ -31,7 +31,7 @@ class Trip(NamedTuple):
     counts: float  # the least mass of a run that sets the `end`
 
 
-class Record(NamedTuple):
+class Trace(NamedTuple):
     cells: IntArray
     mass: FloatArray
     exception_cells: IntArray
@@ -41,7 +41,7 @@ class Record(NamedTuple):
     totals: Records  # (1,) of _TOTALS
 
     @classmethod
-    def empty(cls, tables: Tables) -> "Record":
+    def empty(cls, tables: CellTables) -> "Trace":
         """Only the parts that are written take memory."""
         cells = len(tables.weight)
         states = len(tables.value)
@@ -57,7 +57,7 @@ class Record(NamedTuple):
 
 
 @subkernel
-def _hold(tables: Tables, out: Record, cell: int, mass: float) -> bool:
+def _hold(tables: CellTables, out: Trace, cell: int, mass: float) -> bool:
     """Returns whether the cell is new."""
     is_new = tables.mass[cell] == 0
     if is_new:
@@ -68,14 +68,14 @@ def _hold(tables: Tables, out: Record, cell: int, mass: float) -> bool:
 
 
 @subkernel
-def _stand(tables: Tables, out: Record, vertex: int, time: int, mass: float) -> None:
+def _stand(tables: CellTables, out: Trace, vertex: int, time: int, mass: float) -> None:
     if _hold(tables, out, vertex * tables.times + time, mass):
         out.standing[time, out.standing_count[time]] = vertex
         out.standing_count[time] += 1
 
 
 @subkernel
-def _act(tables: Tables, trip: Trip, out: Record, vertex: int, time: int) -> None:
+def _act(tables: CellTables, trip: Trip, out: Trace, vertex: int, time: int) -> None:
     totals = out.totals[0]
     cell = vertex * tables.times + time
     mass = tables.mass[cell]
@@ -107,7 +107,7 @@ def _act(tables: Tables, trip: Trip, out: Record, vertex: int, time: int) -> Non
 
 
 @kernel
-def follow(tables: Tables, trip: Trip, out: Record) -> None:
+def follow(tables: CellTables, trip: Trip, out: Trace) -> None:
     totals = out.totals[0]
     totals.cells = totals.exceptions = totals.end = 0
     totals.cost = totals.leak = 0.0

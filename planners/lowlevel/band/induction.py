@@ -8,19 +8,19 @@ from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.band.states import Band
-from planners.lowlevel.band.tables import USUAL, Tables
+from planners.lowlevel.band.tables import USUAL, CellTables
 
 _TIE = 1e-9  # Rounding must not scatter the runs over ways of equal cost, where they would block others.
 
 
-class Preferences(NamedTuple):
+class Terms(NamedTuple):
     price: float
     to_go: FloatArray  # (vertex,): the cost when alone
     usual: IntArray  # (vertex,): the action that wins a tie
 
 
 @subkernel
-def _move_value(tables: Tables, move: Records, time: int, price: float) -> float:
+def _move_value(tables: CellTables, move: Records, time: int, price: float) -> float:
     edge = unsigned(move.edge * tables.times + time + 1)
     target = unsigned(move.target * tables.times + time + 1)
     onward = move.mean
@@ -33,23 +33,23 @@ def _move_value(tables: Tables, move: Records, time: int, price: float) -> float
 
 
 @subkernel
-def _price_being_late(tables: Tables, band: Band, preferences: Preferences) -> None:
+def _price_being_late(tables: CellTables, band: Band, terms: Terms) -> None:
     """A run that falls behind the band goes on blindly, so it is charged with a conflict."""
     for vertex in band.vertices:
         first = vertex * tables.times + band.latest[vertex] + 1
         for cell in range(first, first + tables.longest):
-            tables.value[cell] = preferences.to_go[vertex] + preferences.price
+            tables.value[cell] = terms.to_go[vertex] + terms.price
 
 
 @kernel
-def induce(tables: Tables, band: Band, states: Records, preferences: Preferences) -> int:
+def induce(tables: CellTables, band: Band, states: Records, terms: Terms) -> int:
     """Write the best action of each state. Returns the time from which the agent stays on its goal.
 
     A cell's value includes the price of standing there.
     """
-    price = preferences.price
-    if not band.is_safe:
-        _price_being_late(tables, band, preferences)
+    price = terms.price
+    if not band.yields:
+        _price_being_late(tables, band, terms)
     settles = band.latest[band.goal] + 1
     staying = 0.0
     for cell in range(band.goal * tables.times + settles, (band.goal + 1) * tables.times):
@@ -57,7 +57,7 @@ def induce(tables: Tables, band: Band, states: Records, preferences: Preferences
     for at in range(len(states) - 1, -1, -1):
         state = states[at]
         cell = unsigned(state.vertex * tables.times + state.time)
-        usual = preferences.usual[unsigned(state.vertex)]
+        usual = terms.usual[unsigned(state.vertex)]
         best = 1 + tables.value[cell + unsigned(1)] if state.allowed >> WAIT & 1 else np.inf
         choice = WAIT
         for action in range(1, tables.moves.shape[1]):
@@ -67,10 +67,12 @@ def induce(tables: Tables, band: Band, states: Records, preferences: Preferences
                 if value < best + (_TIE if action == usual else -_TIE):
                     best = value
                     choice = action
-        if state.allowed == 0 and state.vertex != band.goal:
-            best = preferences.to_go[state.vertex] + price
+        is_at_the_bands_end = state.allowed == 0 and state.vertex != band.goal
+        if is_at_the_bands_end:
+            best = terms.to_go[state.vertex] + price
             choice = USUAL
-        if state.vertex == band.goal and state.time == settles - 1 and staying <= best:
+        may_settle = state.vertex == band.goal and state.time == settles - 1  # It stays at all later times.
+        if may_settle and staying <= best:
             best = staying
             choice = WAIT
             settles = state.time
@@ -81,6 +83,6 @@ def induce(tables: Tables, band: Band, states: Records, preferences: Preferences
 
 
 @kernel
-def forget_actions(tables: Tables, states: Records) -> None:
+def forget_actions(tables: CellTables, states: Records) -> None:
     for state in states:
         tables.action[unsigned(state.vertex * tables.times + state.time)] = USUAL

@@ -11,16 +11,16 @@ from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import Pinned, kernel
 from ndmapf_env.model.costs import priced_cost_to_go
 from ndmapf_env.model.graph import WAIT
-from planners.lowlevel.band.following import Record, Trip, follow
-from planners.lowlevel.band.induction import Preferences, forget_actions, induce
+from planners.lowlevel.band.following import Trace, Trip, follow
+from planners.lowlevel.band.induction import Terms, forget_actions, induce
 from planners.lowlevel.band.states import OUTSIDE, STATE, Band, list_states
-from planners.lowlevel.band.tables import USUAL, Tables
+from planners.lowlevel.band.tables import USUAL, CellTables
 from planners.lowlevel.router import Router
 from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 
 _NEGLIGIBLE = 1e-20  # With a risk, less mass than this changes no digit of a cost.
 _LISTING_WORK = 4  # Listing a state takes as long as backing up this many.
-_CALL_WORK = 1500  # and so does the Python around a response
+_CALL_WORK = 1500  # The Python around a response takes as long as this many.
 
 
 @dataclass(eq=False, slots=True)
@@ -87,8 +87,8 @@ class Responder:
         self._router = router
         self._counts = float(counts)
         self._is_safe = counts == 0
-        self._tables = Tables.of(router.graph, times)
-        self._record = Record.empty(self._tables)
+        self._tables = CellTables.of(router.graph, times)
+        self._trace = Trace.empty(self._tables)
         self._states = np.empty(len(self._tables.value), STATE)
         self._ways: dict[int, _Ways] = {}
         self.work = 0
@@ -149,13 +149,13 @@ class Responder:
         """
         tables = self._tables
         ways = self._ways_of(agent)
-        deadline = min(deadline, tables.times - 2 * tables.longest - 1)
+        start = self._router.starts[agent]
+        deadline = min(max(deadline, int(ways.time_home[start])), tables.times - 2 * tables.longest - 1)
         is_inside = ways.detour <= detour
         places = now.cells // tables.times
         is_inside[places[places < len(is_inside)]] = True
         is_inside &= ways.time_home <= deadline
         latest = np.where(is_inside, deadline - ways.time_home, OUTSIDE).astype(np.int32)
-        start = self._router.starts[agent]
         band = Band(start, self._router.goals[agent], np.flatnonzero(is_inside), latest, yields)
         count = self._list_states(tables, band, self._states)
         self.work += _LISTING_WORK * count + _CALL_WORK
@@ -165,8 +165,8 @@ class Responder:
         """The policy of the least cost + `price` × expected conflicts."""
         agent, band, states = choices
         alone = self._router.free(agent)
-        preferences = Preferences(float(price), alone.value, alone.action)
-        settles = self._induce(self._tables, band, states, preferences)
+        terms = Terms(float(price), alone.value, alone.action)
+        settles = self._induce(self._tables, band, states, terms)
         footprint = self._followed(agent, settles, alone.action)
         self._forget_actions(self._tables, states)
         self.work += len(states) + len(footprint.cells) + _CALL_WORK
@@ -176,15 +176,15 @@ class Responder:
         start = self._router.starts[agent]
         negligible = 0.0 if self._is_safe else _NEGLIGIBLE
         trip = Trip(start, self._router.goals[agent], settles, usual, negligible, self._counts)
-        record = self._record
-        self._follow(self._tables, trip, record)
-        totals = record.totals[0]
+        trace = self._trace
+        self._follow(self._tables, trip, trace)
+        totals = trace.totals[0]
         return Footprint(
-            cells=record.cells[: totals["cells"]].copy(),
-            mass=record.mass[: totals["cells"]].copy(),
+            cells=trace.cells[: totals["cells"]].copy(),
+            mass=trace.mass[: totals["cells"]].copy(),
             usual=usual,
-            exception_cells=record.exception_cells[: totals["exceptions"]].copy(),
-            exception_actions=record.exception_actions[: totals["exceptions"]].copy(),
+            exception_cells=trace.exception_cells[: totals["exceptions"]].copy(),
+            exception_actions=trace.exception_actions[: totals["exceptions"]].copy(),
             cost=float(totals["cost"]),
             leak=float(totals["leak"]),
             end=int(totals["end"]),

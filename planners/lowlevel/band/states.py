@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.lowlevel.band.tables import Tables
+from planners.lowlevel.band.tables import CellTables
 
 STATE = np.dtype([("vertex", "i4"), ("time", "i4"), ("allowed", "i4")])  # with a bit for each action
 OUTSIDE = -1
@@ -18,11 +18,11 @@ class Band(NamedTuple):
     goal: int
     vertices: IntArray
     latest: IntArray  # (vertex,): the last time at which the agent may stand there, or OUTSIDE
-    is_safe: bool  # Then no run may meet any weight, or be late. Otherwise both only have their price.
+    yields: bool  # Then no run may meet any weight, or be late. Otherwise both only have their price.
 
 
 @subkernel
-def _is_clear(tables: Tables, move: Records, time: int) -> bool:
+def _is_clear(tables: CellTables, move: Records, time: int) -> bool:
     edge = unsigned(move.edge * tables.times + time + 1)
     target = unsigned(move.target * tables.times + time + 1)
     met = 0.0
@@ -34,16 +34,16 @@ def _is_clear(tables: Tables, move: Records, time: int) -> bool:
 
 
 @subkernel
-def _allowed(tables: Tables, band: Band, vertex: int, time: int) -> int:
+def _allowed(tables: CellTables, band: Band, vertex: int, time: int) -> int:
     bits = 0
-    is_taken_next = band.is_safe and tables.weight[vertex * tables.times + time + 1] > 0
+    is_taken_next = band.yields and tables.weight[vertex * tables.times + time + 1] > 0
     if time < band.latest[vertex] and not is_taken_next:
         bits |= 1 << WAIT
     for action in range(1, tables.moves.shape[1]):
         move = tables.moves[vertex, action]
         if move.longest == 0:
             continue
-        if band.is_safe:
+        if band.yields:
             if time + move.longest <= band.latest[move.target] and _is_clear(tables, move, time):
                 bits |= 1 << action
         elif time < band.latest[move.target]:
@@ -52,7 +52,7 @@ def _allowed(tables: Tables, band: Band, vertex: int, time: int) -> int:
 
 
 @subkernel
-def _mark_outcomes(tables: Tables, band: Band, state: Records) -> None:
+def _mark_outcomes(tables: CellTables, band: Band, state: Records) -> None:
     if state.allowed >> WAIT & 1:
         tables.marked[state.vertex * tables.times + state.time + 1] = True
     for action in range(1, tables.moves.shape[1]):
@@ -65,7 +65,7 @@ def _mark_outcomes(tables: Tables, band: Band, state: Records) -> None:
 
 
 @subkernel
-def _list_reachable(tables: Tables, band: Band, states: Records) -> int:
+def _list_reachable(tables: CellTables, band: Band, states: Records) -> int:
     count = 0
     tables.marked[band.start * tables.times] = True
     for time in range(band.latest[band.goal] + 1):
@@ -83,7 +83,7 @@ def _list_reachable(tables: Tables, band: Band, states: Records) -> int:
 
 
 @subkernel
-def _ends_on_marks(tables: Tables, state: Records, action: int) -> bool:
+def _ends_on_marks(tables: CellTables, state: Records, action: int) -> bool:
     if action == WAIT:
         return tables.marked[state.vertex * tables.times + state.time + 1] != 0
     move = tables.moves[state.vertex, action]
@@ -95,7 +95,7 @@ def _ends_on_marks(tables: Tables, state: Records, action: int) -> bool:
 
 
 @subkernel
-def _forbid_dead_ends(tables: Tables, band: Band, states: Records) -> None:
+def _forbid_dead_ends(tables: CellTables, band: Band, states: Records) -> None:
     """An action stays allowed if all its runs can get home."""
     for at in range(len(states) - 1, -1, -1):
         state = states[at]
@@ -109,7 +109,7 @@ def _forbid_dead_ends(tables: Tables, band: Band, states: Records) -> None:
 
 
 @subkernel
-def _keep_reachable(tables: Tables, band: Band, states: Records) -> int:
+def _keep_reachable(tables: CellTables, band: Band, states: Records) -> int:
     count = 0
     tables.marked[band.start * tables.times] = states[0].allowed != 0
     for state in states:
@@ -123,10 +123,10 @@ def _keep_reachable(tables: Tables, band: Band, states: Records) -> int:
 
 
 @kernel
-def list_states(tables: Tables, band: Band, states: Records) -> int:
+def list_states(tables: CellTables, band: Band, states: Records) -> int:
     """Write the states in order of time, and count them. There are none if no policy is safe."""
     count = _list_reachable(tables, band, states)
-    if not band.is_safe:
+    if not band.yields:
         return count
     _forbid_dead_ends(tables, band, states[:count])
     return _keep_reachable(tables, band, states[:count])

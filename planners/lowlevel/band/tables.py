@@ -32,7 +32,7 @@ def _steps(graph: Graph) -> FloatArray:
     return lands
 
 
-class Tables(NamedTuple):
+class CellTables(NamedTuple):
     moves: Records  # (vertex, action) of _MOVE
     steps: Records  # of _STEP
     times: int
@@ -50,7 +50,7 @@ class Tables(NamedTuple):
         return graph.steered and waits_alone_stay and is_small and graph.num_actions <= _MOST_ACTIONS
 
     @classmethod
-    def of(cls, graph: Graph, times: int) -> "Tables":
+    def of(cls, graph: Graph, times: int) -> "CellTables":
         table = graph.outcomes
         lands = _steps(graph)
         kinds, kind_of = np.unique(lands, axis=0, return_inverse=True)

@@ -7,7 +7,10 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records, spans
 from ndmapf_env.model.graph import Graph
 
-_MOST_OUTCOMES, _LONGEST, _MOST_ACTIONS = 1500, 8, 32  # Beyond these, visiting fewer states is quicker.
+# Beyond these, visiting fewer states is quicker:
+_MOST_OUTCOMES = 1500
+_LONGEST = 8
+_MOST_ACTIONS = 32
 
 _OUTCOME = np.dtype(
     [

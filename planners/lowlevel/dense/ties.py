@@ -8,7 +8,7 @@ from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.dense.layout import Layout
-from planners.lowlevel.dense.values import Tables
+from planners.lowlevel.dense.values import LaneTables
 from planners.lowlevel.presence import Presence
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
@@ -41,7 +41,7 @@ def footprint(presence: Presence, lead: int) -> IntArray:
 
 
 @subkernel
-def _optimal_actions(layout: Layout, tables: Tables, time: int, vertex: int) -> int:
+def _optimal_actions(layout: Layout, tables: LaneTables, time: int, vertex: int) -> int:
     time = min(time, tables.lanes[0].horizon)
     base = time * layout.vertices
     bits = 0
@@ -59,7 +59,7 @@ def _optimal_actions(layout: Layout, tables: Tables, time: int, vertex: int) -> 
 
 
 @subkernel
-def _mark_possible(layout: Layout, tables: Tables, states: Records) -> int:
+def _mark_possible(layout: Layout, tables: LaneTables, states: Records) -> int:
     """Returns the last time of any such state. One in which the agent has settled has no optimal action."""
     lane = tables.lanes[0]
     time = 0
@@ -152,7 +152,7 @@ def _write_exceptions(layout: Layout, scratch: Scratch, stationary: IntArray, st
 
 @kernel
 def break_ties(
-    layout: Layout, tables: Tables, scratch: Scratch, footprints: IntArray, stationary: IntArray
+    layout: Layout, tables: LaneTables, scratch: Scratch, footprints: IntArray, stationary: IntArray
 ) -> int:
     """Write where the policy differs from `stationary`, and count those states. Its value must be finite."""
     lane = tables.lanes[0]

@@ -35,7 +35,7 @@ _LANE = np.dtype(
 )
 
 
-class Tables(NamedTuple):
+class LaneTables(NamedTuple):
     """The rows at the horizon and after it hold the stationary optimum."""
 
     values: FloatArray  # (time × vertex, LANES)
@@ -44,7 +44,7 @@ class Tables(NamedTuple):
     trips: IntArray  # (agent, 2): its start and its goal
 
     @classmethod
-    def empty(cls, layout: Layout, trips: IntArray, times: int) -> "Tables":
+    def empty(cls, layout: Layout, trips: IntArray, times: int) -> "LaneTables":
         # Aligned rows lie in as few cache lines as they can.
         room = np.empty(((times + layout.longest) * layout.vertices + 1) * LANES)
         skipped = -room.ctypes.data // room.itemsize % LANES
@@ -52,14 +52,14 @@ class Tables(NamedTuple):
         return cls(values, np.empty((times, len(layout.moves)), np.uint16), np.zeros(LANES, _LANE), trips)
 
 
-class Batch(NamedTuple):
+class Probes(NamedTuple):
     constraints: IntArray  # the rows of a ConstraintTable
     last: int  # the row that names the node's set
     probes: IntArray
 
 
 @subkernel
-def _take_probes(tables: Tables, probes: IntArray, begin: int) -> tuple[int, int]:
+def _take_probes(tables: LaneTables, probes: IntArray, begin: int) -> tuple[int, int]:
     """Give a lane to as many probes as fit. Returns their number, and where their rows end."""
     count = 0
     end = begin
@@ -78,7 +78,7 @@ def _take_probes(tables: Tables, probes: IntArray, begin: int) -> tuple[int, int
 
 
 @subkernel
-def _bound_lanes(tables: Tables, count: int, constraint: IntArray) -> int:
+def _bound_lanes(tables: LaneTables, count: int, constraint: IntArray) -> int:
     bits = 0
     for number in range(count):
         is_bound = (tables.lanes[number].agent == constraint[AGENT]) != constraint[BINDS_THE_OTHERS]
@@ -93,7 +93,7 @@ def _constant_from(ban: IntArray) -> int:
 
 
 @subkernel
-def _horizon(tables: Tables, count: int, batch: Batch) -> int:
+def _horizon(tables: LaneTables, count: int, batch: Probes) -> int:
     horizon = 0
     row = batch.last
     for ban in batch.probes:
@@ -106,7 +106,7 @@ def _horizon(tables: Tables, count: int, batch: Batch) -> int:
 
 
 @subkernel
-def _impose(layout: Layout, tables: Tables, ban: IntArray, bits: int, horizon: int) -> None:
+def _impose(layout: Layout, tables: LaneTables, ban: IntArray, bits: int, horizon: int) -> None:
     """In the lanes with these bits, bar each move that could break the ban."""
     place = ban[PLACE]
     for number in range(LANES):
@@ -122,7 +122,7 @@ def _impose(layout: Layout, tables: Tables, ban: IntArray, bits: int, horizon: i
 
 
 @subkernel
-def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizon: int) -> None:
+def _impose_all(layout: Layout, tables: LaneTables, count: int, batch: Probes, horizon: int) -> None:
     for time in range(horizon + 1):
         for move in range(len(layout.moves)):
             tables.barred[time, move] = 0
@@ -143,7 +143,7 @@ def _impose_all(layout: Layout, tables: Tables, count: int, batch: Batch, horizo
 
 
 @subkernel
-def _solve_stationary(layout: Layout, tables: Tables, count: int, horizon: int) -> None:
+def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: int) -> None:
     """Shortest paths by mean durations, in sweeps that run to and fro until nothing changes."""
     base = horizon * layout.vertices
     barred = tables.barred[horizon]
@@ -170,7 +170,7 @@ def _solve_stationary(layout: Layout, tables: Tables, count: int, horizon: int) 
 
 
 @subkernel
-def _back_up(layout: Layout, tables: Tables, count: int, time: int) -> None:
+def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
     """The Bellman equation, for all vertices at one time."""
     base = time * layout.vertices
     barred = tables.barred[time]
@@ -191,7 +191,7 @@ def _back_up(layout: Layout, tables: Tables, count: int, time: int) -> None:
 
 
 @kernel
-def solve(layout: Layout, tables: Tables, batch: Batch, out: FloatArray) -> int:
+def solve(layout: Layout, tables: LaneTables, batch: Probes, out: FloatArray) -> int:
     """Write each probe's optimal value. Returns their number, or TOO_SHORT if the tables need more times.
 
     The tables then hold the last LANES probes.
@@ -199,7 +199,7 @@ def solve(layout: Layout, tables: Tables, batch: Batch, out: FloatArray) -> int:
     done = begin = 0
     while begin < len(batch.probes):
         count, end = _take_probes(tables, batch.probes, begin)
-        part = Batch(batch.constraints, batch.last, batch.probes[begin:end])
+        part = Probes(batch.constraints, batch.last, batch.probes[begin:end])
         horizon = tables.lanes[0].horizon = _horizon(tables, count, part)
         if horizon >= len(tables.barred):
             return TOO_SHORT

@@ -20,8 +20,10 @@ from planners.offline.cbs.levels import LowLevel
 from planners.offline.cbs.node import Encounter, Node
 from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 
-_WIDEST, _MOST_STEPS = 100, 1000  # positions in a layer, and steps into it
-_MOST_POSITIONS, _MOST_LAYERS = 1 << 21, 4096
+_WIDEST = 100  # positions in a layer
+_MOST_STEPS = 1000  # into a layer
+_MOST_POSITIONS = 1 << 21
+_MOST_LAYERS = 4096
 
 _STEP = np.dtype([("origin", "i4"), ("to", "i4"), ("place", "i4"), ("vertex", "i4")])
 _COUNTS = np.dtype([("positions", "i8"), ("steps", "i8"), ("barrier", "i8")])

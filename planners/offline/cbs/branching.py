@@ -24,7 +24,8 @@ from planners.offline.cbs.corridors import Corridors
 from planners.offline.cbs.levels import LowLevel
 from planners.offline.cbs.node import Branch, Clash, Encounter, Node
 
-_SURE_CONFLICT, _LARGE_GAIN = 0.2, 2.0  # what a certain conflict counts as, and the most that a gain does
+_SURE_CONFLICT = 0.2  # the gain that a certain conflict counts as
+_LARGE_GAIN = 2.0  # the most that a gain counts as
 _LEAST_HEAD_START = 1e-12  # for a conflict whose probability has underflowed
 _NOISE = 1e-11
 _TROUBLE_POWER = 0.3  # how much it counts what a pair's earlier splits have cost

@@ -24,7 +24,7 @@ from planners.lowlevel.bans import (
 from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.dense.ties import Scratch, break_ties, footprint
-from planners.lowlevel.dense.values import TOO_SHORT, Batch, Tables, solve
+from planners.lowlevel.dense.values import TOO_SHORT, LaneTables, Probes, solve
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Route
 from planners.lowlevel.query import Query
@@ -90,12 +90,12 @@ class DenseLowLevel(LowLevel):
         self._make_room(_FIRST_TIMES)
 
     def _make_room(self, times: int) -> None:
-        self._tables = Tables.empty(self._layout, self._trips, times)
+        self._tables = LaneTables.empty(self._layout, self._trips, times)
         self._scratch = Scratch.empty(self._layout, times)
         self._settles = self._tables.lanes["settle"]
 
     def values(self, constraints: int, probes: IntArray) -> list[float]:
-        batch = Batch(self.constraints.rows, constraints, probes)
+        batch = Probes(self.constraints.rows, constraints, probes)
         out = np.empty(len(probes))
         while (count := self._solve(self._layout, self._tables, batch, out)) == TOO_SHORT:
             self.router.budget.reserve(3 * self._tables.values.nbytes)

@@ -17,7 +17,7 @@ from planners.bandit import Bandit
 from planners.bounds import padded
 from planners.classical.schedule import Schedule
 from planners.lowlevel.band.responder import Choices, Footprint, Responder
-from planners.lowlevel.band.tables import Tables
+from planners.lowlevel.band.tables import CellTables
 from planners.lowlevel.router import Router
 from planners.offline.candidate import Candidate
 from planners.policy import Policy
@@ -25,8 +25,10 @@ from planners.policy import Policy
 _ROUNDING = 1e-9
 _WORTHWHILE = 1e-3  # steps: a smaller gain counts as idling
 _HIGHEST_PRICE = 1e154  # Footprints keep what is possible at a mass of 1e-150 or more.
-_MOST_AGENTS, _MOST_AGENTS_WITH_A_RISK = 150, 400  # More gain more from the time on their classical plan.
-_SPARE_TIME, _SPARE_MOVES = 1.3, 30  # The tables last that many times the schedule, and that many moves more.
+_MOST_AGENTS = 150
+_MOST_AGENTS_WITH_A_RISK = 400  # More gain more from the time on their classical plan.
+_SPARE_TIME = 1.3  # The tables last this many times as long as the schedule,
+_SPARE_MOVES = 30  # and this many moves more.
 _EVERYONE = 20  # Up to this many agents also plan anew all together.
 
 
@@ -80,7 +82,9 @@ class PricedSearch:
     @staticmethod
     def suits(router: Router, schedule: Schedule) -> bool:
         most_agents = _MOST_AGENTS_WITH_A_RISK if schedule.collision_bound else _MOST_AGENTS
-        return len(router.starts) <= most_agents and Tables.suit(router.graph, _times_for(router, schedule))
+        return len(router.starts) <= most_agents and CellTables.suit(
+            router.graph, _times_for(router, schedule)
+        )
 
     def __init__(self, router: Router, schedule: Schedule, risk: float, seed: int) -> None:
         start = Candidate(schedule.policies(), schedule.expected_cost, schedule.collision_bound)

@@ -18,12 +18,16 @@ _TOLERANCE = 1e-6  # steps, in a best response
 _WORTHWHILE = 1e-3  # steps: a smaller gain still counts as idling
 
 # The price of an expected conflict, in steps.
-_LOWEST_PRICE, _HIGHEST_PRICE = 1e-3, 1e12
-_PRICE_UP, _PRICE_DOWN = 1.3, 0.85  # after each iteration, as the bound fails or holds
+_LOWEST_PRICE = 1e-3
+_HIGHEST_PRICE = 1e12
+# After each iteration, as the bound fails or holds:
+_PRICE_UP = 1.3
+_PRICE_DOWN = 0.85
 _PRICES_IN_AN_OCTAVE = 2  # Few prices are used, so that they recur and so do their tail policies.
 
 # A restart begins at a low price, at which agents keep to their best ways, and raises it.
-_RESTART_PRICES, _RESTART_RISE = (1.0, 100.0), 3
+_RESTART_PRICES = (1.0, 100.0)
+_RESTART_RISE = 3
 _HOPELESS_EXCESS = 1.0  # steps over the best solution, from which a restart is given up
 _EXPOSED = 0.01  # steps that an agent pays for its conflicts, from which it answers a rise
 
@@ -31,7 +35,8 @@ _BARGING_CHANCE = 0.6  # and otherwise a group is reordered
 _BARGING_DISCOUNTS = (0.2, 1.1)  # powers of the price by which it is cut
 _LEAST_DISCOUNT_BASE = 10  # is added to the price, so that a low one is cut too
 _HIT = 0.05  # steps that a conflict with the barging agent costs, from which the other adjusts
-_MOST_HIT, _BARGING_RISE = (2, 4), 5
+_MOST_HIT = (2, 4)
+_BARGING_RISE = 5
 _MOST_STRANGERS = 3  # in a reordered group
 
 

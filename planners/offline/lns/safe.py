@@ -17,7 +17,9 @@ _ROUNDING = 1e-9
 _GROUP_SIZES = (2, 3, 4, 6)
 _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the time.
 
-_PUSHES_FOR_AN_AGENT, _SPARE_PUSHES = 2, 5  # before an attempt at a first solution is given up
+# Before an attempt at a first solution is given up:
+_PUSHES_FOR_AN_AGENT = 2
+_SPARE_PUSHES = 5
 _PUSH_PRICES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
 _IDLE_ITERATIONS = 10  # for each agent. After so many without a gain, it takes slightly worse solutions too,
 _MEAN_ALLOWANCE = 0.5  # by this many steps.

@@ -10,7 +10,7 @@ from ndmapf_env.draws import roll
 from planners.classical.neighbourhoods import below, join, shuffle
 from planners.classical.roadmap import NOWHERE
 from planners.classical.team import NOBODY, Team
-from planners.team.lifelong.search import Search, find_way
+from planners.team.lifelong.search import WindowSearch, find_way
 from planners.team.lifelong.window import (
     STAGE,
     Window,
@@ -29,12 +29,12 @@ _LEADING_CHANCE = 0.7  # that the agent which a group began with is planned firs
 _LABELS_FOR_A_MEMBER = 10  # what gathering and moving one costs, in the time of a label
 
 
-class Group(NamedTuple):
+class WindowGroup(NamedTuple):
     members: IntArray
     ways: Records  # (member, time): those that they had
 
     @classmethod
-    def empty(cls, window: Window) -> "Group":
+    def empty(cls, window: Window) -> "WindowGroup":
         return cls(
             np.zeros(_LARGEST_GROUP, np.int64), np.zeros((_LARGEST_GROUP, window.ways.shape[1]), STAGE)
         )
@@ -91,7 +91,7 @@ def _gather(team: Team, window: Window, members: IntArray, dice: IntArray) -> in
 
 
 @subkernel
-def _take_out(team: Team, window: Window, group: Group, size: int) -> float:
+def _take_out(team: Team, window: Window, group: WindowGroup, size: int) -> float:
     """Returns what they lost against going alone."""
     loss = 0.0
     for member, agent in enumerate(group.members[:size]):
@@ -103,7 +103,9 @@ def _take_out(team: Team, window: Window, group: Group, size: int) -> float:
 
 
 @subkernel
-def _plan_in_turn(team: Team, window: Window, search: Search, members: IntArray, allowance: float) -> int:
+def _plan_in_turn(
+    team: Team, window: Window, search: WindowSearch, members: IntArray, allowance: float
+) -> int:
     """Returns how many found a way before their losses passed the allowance."""
     for member, agent in enumerate(members):
         own = window.agents[agent]
@@ -116,7 +118,7 @@ def _plan_in_turn(team: Team, window: Window, search: Search, members: IntArray,
 
 
 @subkernel
-def _put_back(team: Team, window: Window, group: Group, size: int, planned: int) -> None:
+def _put_back(team: Team, window: Window, group: WindowGroup, size: int, planned: int) -> None:
     for agent in group.members[:planned]:
         mark(team, window, agent, window.agents[agent].first, NOBODY)
     for member, agent in enumerate(group.members[:size]):
@@ -128,7 +130,7 @@ def _put_back(team: Team, window: Window, group: Group, size: int, planned: int)
 
 
 @kernel
-def improve(team: Team, window: Window, search: Search, group: Group, labels: int) -> None:
+def improve(team: Team, window: Window, search: WindowSearch, group: WindowGroup, labels: int) -> None:
     """Try groups until the searches have made this many labels."""
     query = search.query[0]
     dice = search.dice

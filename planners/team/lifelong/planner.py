@@ -8,16 +8,17 @@ from ndmapf_env.draws import new_dice
 from ndmapf_env.model.graph import WAIT
 from planners.classical.pibt import Step
 from planners.team.lifelong.goal_order import GoalOrder
-from planners.team.lifelong.improving import Group, improve
+from planners.team.lifelong.improving import WindowGroup, improve
 from planners.team.lifelong.known_graph import KnownGraph
 from planners.team.lifelong.rolling import Now, Past, roll_on
-from planners.team.lifelong.search import Search
+from planners.team.lifelong.search import WindowSearch
 from planners.team.lifelong.window import Window
 
 _HORIZON = 14
 _LABELS_FOR_AN_AGENT = 400  # in each step. Three times as many give under 1% more throughput.
 
-_roll_on, _improve = Pinned(roll_on), Pinned(improve)
+_roll_on = Pinned(roll_on)
+_improve = Pinned(improve)
 
 
 class WindowPlanner:
@@ -29,8 +30,8 @@ class WindowPlanner:
         self._window = window = Window.empty(self._goals.team, _HORIZON)
         self._step = Step.empty(self._goals.team, dice)
         self._past = Past.empty(window)
-        self._search = Search.empty(window, dice)
-        self._group = Group.empty(window)
+        self._search = WindowSearch.empty(window, dice)
+        self._group = WindowGroup.empty(window)
 
     def head_for(self, goals: IntArray) -> None:
         self._goals.head_for(goals)

@@ -32,7 +32,7 @@ _QUERY = np.dtype(
 )
 
 
-class Search(NamedTuple):
+class WindowSearch(NamedTuple):
     labels: Records  # of _LABEL
     heap: Heap
     marks: Records  # (time, vertex, whether the agent has been to its goal) of _MARK
@@ -40,13 +40,13 @@ class Search(NamedTuple):
     dice: IntArray
 
     @classmethod
-    def empty(cls, window: Window, dice: IntArray) -> "Search":
+    def empty(cls, window: Window, dice: IntArray) -> "WindowSearch":
         marks = np.zeros((*window.standing.shape, 2), _MARK)
         return cls(np.empty(_MOST_LABELS, _LABEL), Heap.empty(_MOST_LABELS), marks, np.zeros(1, _QUERY), dice)
 
 
 @subkernel
-def _keep(team: Team, search: Search) -> None:
+def _keep(team: Team, search: WindowSearch) -> None:
     """Queue the label in the first unused row, unless it is too dear or another is as good."""
     query = search.query[0]
     label = search.labels[query.labels]
@@ -62,7 +62,7 @@ def _keep(team: Team, search: Search) -> None:
 
 
 @subkernel
-def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
+def _expand(team: Team, window: Window, search: WindowSearch, parent: int) -> None:
     query = search.query[0]
     label = search.labels[parent]
     for action in range(team.moves.shape[1]):
@@ -82,7 +82,7 @@ def _expand(team: Team, window: Window, search: Search, parent: int) -> None:
 
 
 @subkernel
-def _write_way(window: Window, search: Search, last: int) -> None:
+def _write_way(window: Window, search: WindowSearch, last: int) -> None:
     way = window.ways[search.query[0].agent]
     label = search.labels[last]
     while label.parent != _NO_PARENT:
@@ -92,7 +92,7 @@ def _write_way(window: Window, search: Search, last: int) -> None:
 
 
 @subkernel
-def find_way(team: Team, window: Window, search: Search, agent: int, cutoff: float) -> bool:
+def find_way(team: Team, window: Window, search: WindowSearch, agent: int, cutoff: float) -> bool:
     """Give an agent that is taken out a new way, if there is one that costs at most `cutoff`."""
     query = search.query[0]
     root = search.labels[0]
