@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Simulator:
         size = self._row_type.itemsize * batch * self.num_agents * self._row_size
         whole(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
 
-    @property
+    @cached_property
     def _row_type(self) -> np.dtype[Any]:
         """A graph's views are small, so they are made in floats for every form."""
         in_bytes = self.options.observation == "bytes" and isinstance(self._first.graph, Grid)
