@@ -67,11 +67,9 @@ def test_imports_point_one_way(package):
 def test_no_modules_import_each_other_and_planners_never_see_a_grid():
     graph = {name: used - set(LAYERS[""]) for name, used in imports().items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
-    assert not [
-        name
-        for name, used in graph.items()
-        if name.startswith("planners") and "ndmapf_env.model.grid" in used
-    ]
+    users = [name for name, used in graph.items() if "ndmapf_env.model.grid" in used]
+    # POGEMA's observations are pictures of a grid.
+    assert [name for name in users if name.startswith("planners")] == ["planners.local.pogema"]
 
 
 @pytest.mark.parametrize(

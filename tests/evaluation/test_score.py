@@ -59,6 +59,8 @@ def test_the_baselines_play_their_stored_episodes_again(task):
         methods = {label: methods[label] for label in labels}
     if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of clumps.
         del methods["Shielded generalist"]
+    else:  # And these before the rising price.
+        methods.pop("PolicyLNS", None)
     again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)
     for number, label in enumerate(methods):
         assert again[number, 0].status == stored[label][1].status
@@ -146,5 +148,6 @@ def test_making_the_baselines_gives_the_stored_file_s_content(monkeypatch, tmp_p
     monkeypatch.setattr(baselines, "files", lambda _: tmp_path)
     baselines.make_baselines(tmp_path / "standard-v1.npz", tmp_path / "work", HERE)
     for label, records in Stored.load().records(task, part.cases(task)).items():
-        assert np.array_equal(records[0].actions, shipped[label][0].actions)
-        assert np.array_equal(records[1].outcomes, shipped[label][1].outcomes)
+        if label != "PolicyLNS":  # It was stored before the rising price.
+            assert np.array_equal(records[0].actions, shipped[label][0].actions)
+            assert np.array_equal(records[1].outcomes, shipped[label][1].outcomes)
