@@ -22,7 +22,7 @@ _PLAIN_TEXTS = (".txt", ".csv", ".tsv")
 _DARK = 128  # of 255
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _HEADER = re.compile(r"\s*(type|height|width)\s+\w", re.IGNORECASE)
-_NUMBER = re.compile(r"(?P<free>0(\.0*(e\+?0+)?)?|false)|1(\.0*(e\+?0+)?)?|true", re.IGNORECASE)
+_NUMBER = re.compile(r"(?P<free>0(\.0*)?(e\+?0+)?|false)|1(\.0*)?(e\+?0+)?|true", re.IGNORECASE)
 _DIGITS = str.maketrans("01", ".@")
 _FILE_NAME = re.compile(r"[^\n]*(\w\.[A-Za-z]{3,4}|[/\\][^\n]*)|[A-Za-z][\w-]*[-_\d][\w-]*")
 _A_ROW_AS_NAMES = re.compile(r"[01.@#](\.\d+)?")  # pandas numbers repeated names as 0, 0.1, 0.2
@@ -60,7 +60,7 @@ def _from_lines(lines: Sequence[str], where: str) -> BoolArray:
 def _from_text(text: str, path: FilePath | None = None) -> BoolArray:
     if _HEADER.match(text):
         return map_from_text(text, path or "The grid")
-    lines = [line for line in text.splitlines() if line.strip()]
+    lines = [line for line in text.splitlines() if line.strip().strip(",;")]
     if not lines:
         raise InputError(f"{path or 'The grid'} is empty: give rows of map characters such as ['..', '.@'].")
     has_rows_side_by_side = len(lines) == 1 and all(len(word) > 1 for word in text.split())

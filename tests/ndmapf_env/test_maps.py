@@ -24,6 +24,7 @@ SAME_MAPS = {
     "spaces": "\n  . . . @\n  . @ . .\n  . . . .\n",
     "commas": CSV,
     "semicolons": CSV.replace(",", ";").replace("\n", ";\r\n"),
+    "spreadsheet": CSV.replace("1", "1E+00") + ",,,\n",
     "digits": "0001\n0100\n0000",
     "one line": "...@ .@.. ....",
     "spaced rows": [". . . #", ". # . .", ". . . ."],
