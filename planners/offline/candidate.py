@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ndmapf_env.model.graph import Graph
+from planners.classical.schedule import Schedule
 from planners.lowlevel.presence import Route
 from planners.policy import Policy
 
@@ -20,6 +21,10 @@ class Candidate(NamedTuple):
     def of_routes(cls, graph: Graph, routes: Sequence[Route], collision_bound: float = 0.0) -> "Candidate":
         cost = sum(route.exact_cost(graph) for route in routes)
         return cls([route.policy for route in routes], cost, collision_bound)
+
+    @classmethod
+    def of_schedule(cls, schedule: Schedule) -> "Candidate":
+        return cls(schedule.policies(), schedule.expected_cost, schedule.collision_bound)
 
 
 NO_CANDIDATE = Candidate((), math.inf)

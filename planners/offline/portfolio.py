@@ -1,6 +1,6 @@
 """The searches that DeltaPolicyCBS and PolicyLNS share, and the best solution that they have found.
 
-Each public method is a phase. `phases.py` has their order, and their shares of the time.
+`phases.py` has the order of the phases, and their shares of the time.
 """
 
 import math
@@ -94,7 +94,7 @@ class Portfolio:
             if search and search.best_cost == self.cost:
                 return search.best()
         assert self._schedule is not None
-        return _candidate_of(self._schedule)
+        return Candidate.of_schedule(self._schedule)
 
     @property
     def bound(self) -> float:
@@ -245,12 +245,8 @@ class Portfolio:
             search = self._risky = self._risky or RiskySearch(self.router, self._risk, self._seed)
         rivals = [self._found, self._one_by_one.best()]
         if self._scheduler and self._scheduler.safe:
-            rivals.append(_candidate_of(self._scheduler.safe))
+            rivals.append(Candidate.of_schedule(self._scheduler.safe))
         safe = min(rivals, key=lambda rival: rival.cost)
         if safe.cost < search.best_cost:
             search.adopt([self.router.trace(agent, policy) for agent, policy in enumerate(safe.policies)])
         return search
-
-
-def _candidate_of(schedule: Schedule) -> Candidate:
-    return Candidate(schedule.policies(), schedule.expected_cost, schedule.collision_bound)

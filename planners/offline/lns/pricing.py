@@ -87,7 +87,7 @@ class PricedSearch:
         )
 
     def __init__(self, router: Router, schedule: Schedule, risk: float, seed: int) -> None:
-        start = Candidate(schedule.policies(), schedule.expected_cost, schedule.collision_bound)
+        start = Candidate.of_schedule(schedule)
         times = _times_for(router, schedule)
         self._router = router
         self._risk = risk
