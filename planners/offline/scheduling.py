@@ -102,5 +102,7 @@ class Scheduler:
 
 
 def _cheaper(known: Schedule | None, new: Schedule) -> Schedule:
-    is_cheaper = known is None or new.expected_cost < known.expected_cost * (1 - 1e-12)
-    return new if is_cheaper or known is None else known
+    if known is None:
+        return new
+    is_cheaper = new.expected_cost < known.expected_cost * (1 - 1e-12)
+    return new if is_cheaper else known
