@@ -78,12 +78,13 @@ def _lns(settings: Settings) -> list[Row]:
     ]
 
 
+def _odd_scenarios(settings: Settings, name: str, agents: int, last: int) -> list[Instance]:
+    """Scenarios 1, 3 and so on up to `last`, with every move delayed."""
+    return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, last), settings.data)[::2]
+
+
 def _scale(settings: Settings) -> list[Row]:
-    """Scenarios 1, 3 and 5, with every move delayed."""
-
-    def load(name: str, agents: int) -> list[Instance]:
-        return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, 5), settings.data)[::2]
-
+    load = partial(_odd_scenarios, settings, last=5)
     limit = settings.time_limit or 10
     methods = [
         ("first", PolicyLNS(limit, iterations=0), 0),
@@ -99,11 +100,7 @@ def _scale(settings: Settings) -> list[Row]:
 
 
 def _prices(settings: Settings) -> list[Row]:
-    """Scenarios 1 and 3, with every move delayed."""
-
-    def load(name: str, agents: int) -> list[Instance]:
-        return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, 3), settings.data)[::2]
-
+    load = partial(_odd_scenarios, settings, last=3)
     limit = settings.time_limit or 10
     planners = {"lns": PolicyLNS(limit), "dpcbs": DeltaPolicyCBS(limit)}
     return [
