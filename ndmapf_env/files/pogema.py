@@ -12,7 +12,7 @@ from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, suggest, whole
 from ndmapf_env.files.formats import POGEMA, expecting
 from ndmapf_env.files.map_text import check_size
-from ndmapf_env.files.pogema_draws import OBSTACLE, Draws, random_marks
+from ndmapf_env.files.pogema_draws import FREE, OBSTACLE, Draws, random_marks
 from ndmapf_env.files.pogema_environment import Environment, Name
 from ndmapf_env.files.scenario import Scenario, origin_of
 from ndmapf_env.files.schema import Section, Whole, parse
@@ -20,7 +20,6 @@ from ndmapf_env.files.storage import FilePath
 from ndmapf_env.files.yaml_files import read_yaml
 
 MAPS_FILE = "maps.yaml"
-_FREE = ".@$!"  # The last three say where POGEMA may draw starts and goals.
 _MOST_DRAWS = 100_000_000  # cells of all maps to draw on, and steps of all agents to draw goals for
 
 _Cell = tuple[Whole, Whole]  # POGEMA calls it (x, y), but it is (row, col).
@@ -43,7 +42,11 @@ class _Scenario(Section):
 class _File(Section):
     model_config = ConfigDict(extra="allow")  # The rest is about POGEMA's own runs.
     scenarios: dict[Name, _Scenario] | None = None
-    environment: Environment | None = None
+    environment: Any = None
+
+
+class _FileWithSeeds(Section):
+    environment: Environment
 
 
 class Configuration(NamedTuple):
@@ -61,10 +64,10 @@ def _marks(text: Any, where: str) -> Array:
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     for at, row in enumerate(rows):
-        if unknown := set(row) - set(OBSTACLE + _FREE):
+        if unknown := set(row) - set(OBSTACLE + FREE):
             raise InputError(
                 f"{where}, row {at}: unknown character {min(unknown)!r}; {OBSTACLE} is an obstacle, and "
-                f"{' '.join(_FREE)} are free."
+                f"{' '.join(FREE)} are free."
             )
         if len(row) != len(rows[0]):
             raise InputError(
@@ -174,10 +177,13 @@ def read_configuration(file: FilePath, agents: int | None) -> Configuration:
     path = Path(file).expanduser()
     with expecting(POGEMA, path):
         given = parse(_File, read_yaml(path), path)
-        environment = given.environment or Environment()
-        maps = (
-            _listed(path, given.scenarios, agents) if given.scenarios else _drawn(path, environment, agents)
-        )
+        section = given.environment or {}
+        if given.scenarios:
+            environment = Environment.as_far_as_understood(section if isinstance(section, dict) else {})
+            maps = _listed(path, given.scenarios, agents)
+        else:
+            environment = parse(_FileWithSeeds, {"environment": section}, path).environment
+            maps = _drawn(path, environment, agents)
     if settings := environment.not_honoured():
         warnings.warn(f"{path}: these settings cannot be honoured: {'; '.join(settings)}.", stacklevel=3)
     return Configuration(maps, environment.env_options())

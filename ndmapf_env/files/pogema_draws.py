@@ -12,7 +12,9 @@ from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import InputError
 from ndmapf_env.files.scenario import Cell
 
-OBSTACLE, PLAIN, FOR_STARTS, FOR_GOALS, FOR_NEITHER = "#.@$!"
+OBSTACLE = "#"
+FREE = ".@$!"
+PLAIN, FOR_STARTS, FOR_GOALS, FOR_NEITHER = FREE
 _DRAWS_AT_ONCE = 32
 
 
@@ -60,6 +62,9 @@ class Draws:
         self._radius = radius
         self._part = label(marks != OBSTACLE)[0]
         self._free = _cells(marks != OBSTACLE)
+        self._parts: dict[int, list[Cell]] = {}
+        for cell in self._free:
+            self._parts.setdefault(self._part[cell], []).append(cell)
         self._for_starts = _cells(np.isin(marks, (PLAIN, FOR_STARTS)))
         self._for_goals = _cells(np.isin(marks, (PLAIN, FOR_GOALS)))
         is_marked = np.isin(marks, (FOR_STARTS, FOR_GOALS, FOR_NEITHER)).any()
@@ -73,21 +78,14 @@ class Draws:
         if lifelong_steps is None:
             return Trips(starts[:agents], goals[:agents], None)
         seeds = np.random.default_rng(seed).integers(np.iinfo(np.int32).max, size=agents).tolist()
-        pools = self._parts() if not self._goes_by_marks else {}
         next_goals = []
         for own_seed, goal in zip(seeds, goals):
             if self._goes_by_marks:  # There it compares a cell of the map with one of the padded map.
                 later = _goal_after_goal(goals, own_seed, goal, self._radius)
             else:
-                later = _goal_after_goal(pools[self._part[goal]], own_seed, goal, 0)
+                later = _goal_after_goal(self._parts[self._part[goal]], own_seed, goal, 0)
             next_goals.append(_enough_for(lifelong_steps, goal, later))
         return Trips(starts[:agents], goals[:agents], next_goals)
-
-    def _parts(self) -> dict[int, list[Cell]]:
-        parts: dict[int, list[Cell]] = {}
-        for cell in self._free:
-            parts.setdefault(self._part[cell], []).append(cell)
-        return parts
 
     def _by_marks(self, seed: int) -> tuple[list[Cell], list[Cell]]:
         rng = np.random.default_rng(seed)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
 
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VIEW_RADIUS
 from ndmapf_env.files.schema import Number, Section, Whole
@@ -13,6 +13,7 @@ _OF_NO_CONSEQUENCE = {"name", "with_animation", "observation_type", "use_maps", 
 _USUAL = {"empty_outside": True, "persistent": False}
 _USUAL_STEPS = 64
 _USUAL_RADIUS = 5
+_SHOWN = 40  # characters of a value in a message
 
 
 def _choices(given: Any) -> Any:
@@ -45,6 +46,18 @@ class Environment(Section):
     width: _Side | None = None
     height: _Side | None = None
     density: Annotated[Number, Field(ge=0, le=1)] = 0.3
+
+    @classmethod
+    def as_far_as_understood(cls, given: dict[str, Any]) -> "Environment":
+        """For a file with scenarios, which needs none of it. Any other setting is not honoured."""
+        settings = {}
+        for key, value in given.items():
+            try:
+                cls.model_validate({key: value})
+                settings[key] = value
+            except ValidationError:
+                settings[f"{key}: {str(value)[:_SHOWN]}"] = True
+        return cls.model_validate(settings)
 
     @property
     def radius(self) -> int:

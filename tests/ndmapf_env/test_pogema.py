@@ -111,6 +111,13 @@ def test_settings_that_cannot_be_honoured_are_named(read):
         read(f"environment: {{{rules}, seed: 0}}")
 
 
+@pytest.mark.parametrize("setting", ["obs_radius: {grid_search: [3, 4]}", "size: 100000", "on_target: wait"])
+def test_listed_scenarios_load_whatever_else_the_file_sets(read, setting):
+    with pytest.warns(UserWarning, match=f"honoured: {setting.split(':')[0]}: "):
+        instances = read(SCENARIOS.replace("128}", f"128, {setting}}}"))
+    assert [instance.env_options for instance in instances] == 3 * [{"max_cycles": 128}]
+
+
 def test_the_warehouse_s_seeds_are_the_instances_of_the_published_results(pogema):
     instances = pogema_instances(pogema / "03-warehouse" / "03-warehouse-mapf-seeds.yaml", 32)
     alone = np.array([costs_alone(one.graph, one.start_indices, one.goal_indices).sum() for one in instances])
