@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import warnings
 import zipfile
 from typing import Any
 
@@ -71,7 +72,7 @@ class SB3Agent(LocalPolicy):
         else:
             self.training = from_options(self.policy.observation_space, normalize, frames)
         if normalize is None:
-            self._refuse_transformed_observations(model)
+            self._look_for_transformed_observations(model)
         self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
         self.track = "team" if self._is_team else "local"
         self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
@@ -83,13 +84,19 @@ class SB3Agent(LocalPolicy):
         self.takes_batches = is_stock and (has_logits or has_values)
         self.reset(0)
 
-    def _refuse_transformed_observations(self, model: Any) -> None:
+    def _look_for_transformed_observations(self, model: Any) -> None:
         has_statistics = any(not isinstance(step, Stack) for step in self.training.steps)
-        if not has_our_bounds(self.training.space) or (not has_statistics and saw_other_values(model)):
+        if not has_statistics and saw_other_values(model):
             raise InputError(
                 "The model's observations were transformed in training, so it would play badly on the env's "
                 "own. If that was by VecNormalize, give normalize=FILE, from its save(). Otherwise: "
                 f"{ADVICE} To play it on the env's own all the same, give normalize=false."
+            )
+        if not has_our_bounds(self.training.space):
+            warnings.warn(
+                f"The model's observation space has other bounds than the env's. If a wrapper rescaled the "
+                f"observations in training, it will play badly. {ADVICE} If not, give normalize=false.",
+                stacklevel=3,
             )
 
     @property

@@ -110,8 +110,15 @@ def _largest(observations: Any) -> Any:
     return max(observations.values(), key=lambda part: math.prod(part.shape))
 
 
+def _lacks_the_view(space: Any) -> bool:
+    """Only the view's values are known well enough to tell whether they were changed."""
+    return isinstance(space, spaces.Dict) and not {"view", "observation"} & space.spaces.keys()
+
+
 def has_our_bounds(space: Any) -> bool:
     """A wrapper that rescales observations mostly says so in its space."""
+    if _lacks_the_view(space):
+        return True
     box = _largest(space)
     if box.dtype == np.int8:
         return bool(np.isin(box.low, (0, -BYTE_ONE)).all() and (box.high == BYTE_ONE).all())
@@ -123,7 +130,7 @@ def has_our_bounds(space: Any) -> bool:
 def saw_other_values(model: Any) -> bool:
     """Whether its last observations in training, which SB3 keeps also in a file, cannot be the env's own."""
     last = getattr(model, "_last_obs", None)
-    if last is None:
+    if last is None or _lacks_the_view(model.observation_space):
         return False
     values = np.asarray(_largest(last), float)
     box = _largest(model.observation_space)

@@ -114,3 +114,14 @@ def test_a_file_whose_observations_were_transformed_is_refused(wrap, tmp_path):
     model.save(tmp_path / "m.zip")
     with pytest.raises(InputError, match="transformed in training"):
         compare({"mine": str(tmp_path / "m.zip")}, [preset("tiny")(0)], 1)
+
+
+def test_a_file_whose_space_alone_differs_plays_with_a_warning(tmp_path):
+    sb3 = pytest.importorskip("stable_baselines3")
+    env = gymnasium.make("ndmapf/tiny-solo-v1")
+    wider = gymnasium.spaces.Box(-2, 1, env.observation_space.shape)
+    model = sb3.A2C("MlpPolicy", wrappers.TransformObservation(env, lambda flat: flat, wider), seed=0)
+    model.learn(10).save(tmp_path / "m.zip")
+    with pytest.warns(UserWarning, match="other bounds"):
+        results = compare({"mine": str(tmp_path / "m.zip")}, [preset("tiny")(0)], 1)
+    assert list(results.jobs["status"]) == ["solved"]
