@@ -14,7 +14,8 @@ from evaluation.comparison import Experiment
 from evaluation.running.methods import Method
 from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
 from ndmapf_env.checks import whole
-from ndmapf_env.files.movingai import read_map, read_scenario
+from ndmapf_env.files.maps import read_any_map
+from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse, spoken_number
 from ndmapf_env.files.storage import read_text
 from ndmapf_env.model.grid import Grid
@@ -124,7 +125,7 @@ def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, 
 
 def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
     for chosen in file.maps or ():
-        obstacles = read_map(_near(folder, chosen.map))
+        obstacles = read_any_map(_near(folder, chosen.map))
         map_name = Path(chosen.map).stem
         prefix = "" if chosen.random is None else f"{map_name}-"
         for section, delay, turn in _settings(file):
