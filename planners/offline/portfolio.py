@@ -244,8 +244,9 @@ class Portfolio:
         if self._risk:
             search = self._risky = self._risky or RiskySearch(self.router, self._risk, self._seed)
         rivals = [self._found, self._one_by_one.best()]
-        if self._scheduler and self._scheduler.safe:
-            rivals.append(Candidate.of_schedule(self._scheduler.safe))
+        schedule = self._scheduler.safe if self._scheduler else None
+        if schedule and schedule.expected_cost < search.best_cost:
+            rivals.append(Candidate.of_schedule(schedule))
         safe = min(rivals, key=lambda rival: rival.cost)
         if safe.cost < search.best_cost:
             search.adopt([self.router.trace(agent, policy) for agent, policy in enumerate(safe.policies)])

@@ -114,8 +114,10 @@ class PricedSearch:
 
     def best(self) -> Candidate:
         """Its bound is worked out afresh, so it does not rest on the search's bookkeeping."""
+        if self.best_cost == self._start.cost:
+            return self._start
         bound = padded(self._responder.all_conflicts(self._best))
-        if self.best_cost == self._start.cost or bound > self._risk:
+        if bound > self._risk:
             return self._start
         policies = [self._responder.policy(footprint) for footprint in self._best]
         return Candidate(policies, self.best_cost, bound)
