@@ -10,7 +10,7 @@ from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, number, whole
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.map_text import as_rows, check_size
-from ndmapf_env.model.dynamics import Dynamics, listed
+from ndmapf_env.model.dynamics import Dynamics, kinds_of
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid, GridLike
 from ndmapf_env.model.instance import Instance
@@ -131,7 +131,7 @@ class InstanceSampler:
         self.agents = whole(most, "agents", self._least, MAX_AGENTS)
         self.max_agents = self.agents if self._least < self.agents else None
         """The envs read this."""
-        self._dynamics = listed(dynamics)
+        self._dynamics = kinds_of(dynamics)
         self._world = world if isinstance(world, Graph) or callable(world) else Grid(world, dynamics)
 
     def __call__(self, seed: int) -> Instance:

@@ -46,7 +46,6 @@ BUILT_IN: dict[str, Any] = {
 }
 _GUARDS = {"shield": Shielded, "right_of_way": RightOfWay}
 _AROUND = (*_GUARDS, "pogema", "pogema_radius")
-_USUAL_POGEMA_RADIUS = 5
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
@@ -145,7 +144,8 @@ class Method:
 
     def _wrapped(self, agent: Any, around: dict[str, Any]) -> Any:
         if "pogema" in around:
-            agent = PogemaAgent(agent, around["pogema"], around.get("pogema_radius", _USUAL_POGEMA_RADIUS))
+            radius = {"radius": around["pogema_radius"]} if "pogema_radius" in around else {}
+            agent = PogemaAgent(agent, around["pogema"], **radius)
         elif "pogema_radius" in around:
             raise InputError("pogema_radius goes with pogema=default, POMAPF or MAPF.")
         guards = [guard for name, guard in _GUARDS.items() if flag(around.get(name, False), name)]

@@ -150,7 +150,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         """
         for name, last in self._last_infos.items():
             if "terminal_observation" in last and name in infos:
-                infos[name] |= {key: last[key] for key in self._infos[0]}
+                infos[name] |= {key: last[key] for key in self._infos[0] if key in last}
         self._last_infos = {}
 
     def step(

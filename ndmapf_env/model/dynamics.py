@@ -127,7 +127,7 @@ class WrongTurn:
 Dynamics = Delay | WrongTurn | Sequence[Delay | WrongTurn] | None
 
 
-def listed(dynamics: Dynamics) -> tuple[Delay | WrongTurn, ...]:
+def kinds_of(dynamics: Dynamics) -> tuple[Delay | WrongTurn, ...]:
     if dynamics is None:
         return ()
     kinds = tuple(dynamics) if isinstance(dynamics, Sequence) else (dynamics,)

@@ -8,7 +8,7 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_VERTICES, InputError, whole
 from ndmapf_env.files.maps import obstacles_of
-from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, listed
+from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, kinds_of
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid_outcomes import UNMARKED, flood, lay_out, outcomes_of
 
@@ -23,7 +23,7 @@ class Grid(Graph):
 
     def __init__(self, grid: GridLike, dynamics: Dynamics = None) -> None:
         self.obstacles = np.ascontiguousarray(obstacles_of(grid))
-        self.dynamics = listed(dynamics)
+        self.dynamics = kinds_of(dynamics)
         free = self.obstacles.size - np.count_nonzero(self.obstacles)
         count = whole(free, "The number of free cells", 1, MAX_VERTICES)
         self.vertex_at, self.cells, intended = lay_out(self.obstacles, count)

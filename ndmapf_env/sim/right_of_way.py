@@ -166,6 +166,9 @@ def is_taken(scene: Scene, vertex: int, cell: int) -> bool:
     return False
 
 
+NONE_UNSEEN = -1
+
+
 @subkernel
 def looks_open(scene: Scene, vertex: int, cell: int, action: int, unseen: int) -> bool:
     """Whether the move exists and none of its landings is occupied, but for the one in direction `unseen`."""

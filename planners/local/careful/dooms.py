@@ -1,7 +1,7 @@
 """With wrong turns: the cells beside an agent on which it would be part of a clump that lasts for good."""
 
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.sim.right_of_way import DIRECTIONS, Scene, has, is_taken, looks_open
+from ndmapf_env.sim.right_of_way import DIRECTIONS, NONE_UNSEEN, Scene, has, is_taken, looks_open
 from planners.classical.clumps import find_clumps, hold, is_doomed, let_go
 from planners.classical.team import NOBODY
 from planners.local.careful.known_map import Chart
@@ -10,7 +10,6 @@ from planners.local.surroundings import CENTRE
 
 _MEETING_STEPS = 3  # Two agents this far apart can both move, and land side by side.
 _TRANSIT_STEPS = 4  # Further out, the view does not show who can land on a cell.
-_NONE_UNSEEN = -1
 
 
 @subkernel
@@ -33,7 +32,7 @@ def _hold_next_landings(chart: Chart, scene: Scene, ways: Ways, reached: int, co
         if ways.steps[cell] != _MEETING_STEPS or scene.agents[cell] == 0:
             continue
         for action in range(1, DIRECTIONS):
-            if not looks_open(scene, vertex, cell, action, _NONE_UNSEEN):
+            if not looks_open(scene, vertex, cell, action, NONE_UNSEEN):
                 continue
             for direction in range(1, DIRECTIONS):
                 if has(chart.roads.landings[vertex, action], direction):

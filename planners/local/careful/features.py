@@ -15,6 +15,7 @@ from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.observation import AGENTS, BEARING, RISKY, TRANSIT
 from ndmapf_env.sim.right_of_way import (
     DIRECTIONS,
+    NONE_UNSEEN,
     OPPOSITE,
     Scene,
     closed_directions,
@@ -67,7 +68,6 @@ SIZE = generalist.SIZE + _EXTRA_SIZE
 
 _CROWD = 4  # agents under way in the view, itself included, from which an agent keeps to the lanes
 _LONGEST_CORRIDOR = 16
-_NONE_UNSEEN = -1
 
 
 class Sight(NamedTuple):
@@ -148,7 +148,7 @@ def _describe_company(scene: Scene, aim: int, action: int, move: Records) -> Non
     cell = NEIGHBOURS[CENTRE, action]
     can_leave = False
     for onward in range(1, DIRECTIONS):
-        can_leave |= looks_open(scene, aim, cell, onward, _NONE_UNSEEN)
+        can_leave |= looks_open(scene, aim, cell, onward, NONE_UNSEEN)
         if onward != OPPOSITE[action] and scene.agents[NEIGHBOURS[cell, onward]] == 1:
             move.has_a_rival = 1
     move.meets_one_who_is_stuck = STRONG * (scene.agents[cell] > 0 and not can_leave)
