@@ -14,7 +14,7 @@ from ndmapf_env.files.scenario import Cell
 
 OBSTACLE = "#"
 FREE = ".@$!"
-PLAIN, FOR_STARTS, FOR_GOALS, FOR_NEITHER = FREE
+PLAIN, FOR_STARTS, FOR_GOALS, FOR_NEITHER = list(FREE)
 _DRAWS_AT_ONCE = 32
 
 

@@ -46,7 +46,6 @@ def replayed(instance: Instance, seed: int, actions: IntArray, options: dict[str
     """The frames of the episode that a seed and its (step, agent) actions give."""
     sim = Simulator(instance, 1, options)
     sim.start([0], [seed], instance)
-    sim.started = True
     frames = [frame_of(instance, sim.state.agents[0], 0)]
     for time, chosen in enumerate(actions.astype(np.int64), 1):
         sim.step_unseen(chosen[None], np.zeros(1, np.int64))

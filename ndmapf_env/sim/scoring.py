@@ -44,6 +44,7 @@ def tally_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Arra
         "agents_home": (at_home(agents, rules) & in_play(agents, episodes)).sum(axis=1),
         "goals": agents["reached"].sum(axis=1),
         "covered": agents["covered"].sum(axis=1, dtype=float),
+        "moves": episodes["moves"],
     }
 
 

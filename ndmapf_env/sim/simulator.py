@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.lib.recfunctions import require_fields
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
@@ -150,7 +151,7 @@ class Simulator:
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)
             self.instances[row] = instance
-            self.state.episodes[row] = (seed, 0, 0, RUNNING, count)
+            self.state.episodes[row] = (seed, 0, 0, RUNNING, count, 0)
         self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
         self.state.agents["costs"][rows, :count] = world.cost_rows(
@@ -270,7 +271,15 @@ class Simulator:
         return results_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
 
     def tally(self, rows: IntArray) -> dict[str, Array]:
-        return tally_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
+        tally = tally_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
+        return tally | {"under_way": np.array([self._under_way(row) for row in rows.tolist()])}
+
+    def _under_way(self, row: int) -> float:
+        """With lifelong goals, the steps that have been covered of the unfinished trips."""
+        world = self._world_of[row]
+        if world is None or not self.options.lifelong:
+            return 0.0
+        return world.progress(self.state.agents[row, : self.instances[row].num_agents])
 
     def result(self, row: int) -> dict[str, Any]:
         return {key: values.item() for key, values in self.results(np.array([row])).items()}
@@ -295,7 +304,7 @@ class Simulator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.state = State(self.state.agents.astype(AGENT), self.state.episodes.astype(EPISODE))
+        self.state = State(self.state.agents.astype(AGENT), require_fields(self.state.episodes, EPISODE))
         self._prepare()
         if self.started:
             for row, instance in enumerate(self.instances):

@@ -37,7 +37,15 @@ AGENT = np.dtype(
     align=True,
 )
 EPISODE = np.dtype(
-    [("seed", "u8"), ("collisions", "i8"), ("time", "i4"), ("status", "i4"), ("agents", "i4")], align=True
+    [
+        ("seed", "u8"),
+        ("collisions", "i8"),
+        ("time", "i4"),
+        ("status", "i4"),
+        ("agents", "i4"),
+        ("moves", "i8"),  # begun by all agents, without their waits
+    ],
+    align=True,
 )
 
 
@@ -210,16 +218,20 @@ def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
     rules = turn.rules
     episode = state.episodes[row]
     agents = state.agents[row, : episode.agents]
+    moves = 0
     for index, agent in enumerate(agents):
         if agent.elapsed == 0:
             _begin(board.outcomes, agent, turn.actions[row, index], episode.seed, index)
+            moves += 0 if agent.action == WAIT else 1
         _claim(board.outcomes, agent)
+    episode.moves += moves
     if rules.on_collision == BLOCK:
         _block(agents, episode, board.claims)
     pairs = _collide(agents, board.claims)
     episode.collisions += pairs
     episode.time += 1
-    all_home, complete = True, True
+    all_home = True
+    complete = True
     for index, agent in enumerate(agents):
         turn.rewards[row, index] = _move(board, rules, agent, episode.time)
         all_home &= _is_home(agent)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ndmapf_env.arrays import Array, FloatArray, IntArray, unsigned
+from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
 from ndmapf_env.checks import MAX_ENV_BYTES, whole
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.compiled.vectors import BLOCK
@@ -90,6 +90,12 @@ class World:
             self._free = self._free[len(missing) :]
             self._fill(missing)
         return self._row_of[goals]
+
+    def progress(self, agents: Records) -> float:
+        """How much nearer to their goals the agents are than where they set off, in steps."""
+        rows = agents["costs"]
+        gains = self._table[rows, agents["set_off_from"]] - self._table[rows, agents["vertex"]]
+        return float(gains.clip(0).sum(dtype=float))
 
     def _fill(self, goals: IntArray) -> None:
         graph = self.graph
