@@ -1,8 +1,10 @@
 """DeltaPolicyCBS (Mestek and Barták, ICAART 2024)."""
 
+import math
+
 from ndmapf_env import Instance
-from ndmapf_env.checks import flag, number
-from planners.budget import PROOF, OutOfBudget
+from ndmapf_env.checks import flag, number, whole
+from planners.budget import ITERATIONS, PROOF, OutOfBudget
 from planners.errors import infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.router import Router
@@ -12,6 +14,8 @@ from planners.offline.cbs.solver import Solver
 from planners.offline.portfolio import Portfolio
 from planners.solution import Solution
 
+_DEFAULT_SECONDS = 60
+
 
 class DeltaPolicyCBS(Planner[Solution]):
     """Safe policies of the least expected sum of costs.
@@ -19,28 +23,49 @@ class DeltaPolicyCBS(Planner[Solution]):
     At a limit it returns the best safe solution that it knows, with `optimal=False`, if it knows one.
     `prune` ignores conflicts less probable than that; `collision_bound` then says what is risked.
     `plain` runs the paper's search as published: no speed-ups, and no answer at a limit.
+
+    `iterations`, on the best known solution, and `nodes`, of the tree, take the place of the default time
+    limit of 60 s, and make the result repeatable. By default there are five nodes for each iteration.
     """
 
+    iterations: int | None = None
+    nodes: int | None = None
+
     def __init__(
-        self, time_limit: float = 60, prune: float = 0.0, *, plain: bool = False, memory_limit: float = 1.5
+        self,
+        time_limit: float | None = None,
+        prune: float = 0.0,
+        *,
+        plain: bool = False,
+        memory_limit: float = 1.5,
+        iterations: int | None = None,
+        nodes: int | None = None,
     ) -> None:
-        super().__init__(time_limit, memory_limit)
+        default = _DEFAULT_SECONDS if iterations is None and nodes is None else math.inf
+        super().__init__(default if time_limit is None else time_limit, memory_limit)
+        # Unset limits stay the class's, so that runs which were stored without them still resume.
+        if iterations is not None:
+            self.iterations = whole(iterations, "iterations", 0)
+        if nodes is not None:
+            self.nodes = whole(nodes, "nodes", 0)
         self.prune = number(prune, "prune", 0, 1)
         self.plain = flag(plain, "plain")
 
     def _solve(self, instance: Instance, router: Router) -> Solution:
-        if self.plain:
-            return self._search_as_published(router)
-        return phases.solve(Portfolio(router, proves=True, prune=self.prune))
+        iterations = math.inf if self.iterations is None else self.iterations
+        portfolio = Portfolio(router, proves=True, prune=self.prune, iterations=iterations, nodes=self.nodes)
+        return self._search_as_published(router, portfolio.nodes) if self.plain else phases.solve(portfolio)
 
-    def _search_as_published(self, router: Router) -> Solution:
+    def _search_as_published(self, router: Router, nodes: float) -> Solution:
         tree = Solver(router, plain=True, prune=self.prune)
         try:
-            routes = tree.solve()
+            routes = tree.solve(nodes)
         except OutOfBudget as stop:
             raise timeout(stop.limit, "a solution", tree.bound, tree.expanded) from None
-        if routes is None:
+        if routes is None and tree.has_ended:
             raise infeasible()
+        if routes is None:
+            raise timeout(ITERATIONS, "a solution", tree.bound, tree.expanded)
         risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
         bound = max(tree.bound, router.least())
         solution = Solution.from_routes(router.instance, routes, bound, risk, tree.expanded)

@@ -72,7 +72,7 @@ def _what_stopped(portfolio: Portfolio, limits_met: list[str]) -> str:
     if MEMORY in (limits_met[-1:] if portfolio.is_solved() else limits_met):
         return MEMORY
     has_a_clock = portfolio.router.budget.left < math.inf
-    return TIME if TIME in limits_met or (has_a_clock and portfolio.iterations == math.inf) else ITERATIONS
+    return TIME if TIME in limits_met or (has_a_clock and portfolio.nodes == math.inf) else ITERATIONS
 
 
 def solve(portfolio: Portfolio) -> Solution:

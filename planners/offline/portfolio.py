@@ -57,10 +57,12 @@ class Portfolio:
         risk: float = 0.0,
         prune: float = 0.0,
         iterations: float = math.inf,
+        nodes: float | None = None,
     ) -> None:
         self.router = router
         self.proves = proves
         self.iterations = iterations
+        self.nodes = _NODES_FOR_AN_ITERATION * iterations if nodes is None else nodes
         is_certain = router.graph.deterministic  # Any risk is then a sure collision.
         self._risk = 0.0 if is_certain and risk < 1 else risk
         self._prune = prune
@@ -147,6 +149,8 @@ class Portfolio:
         turns = math.inf if self.router.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
         if self.proves and (self.has_few_agents() or not self.router.graph.steered):
             turns = _TURNS_BEFORE_THE_TREE
+        if self.proves and not self.router.graph.steered:  # There a turn can take seconds.
+            turns = min(turns, self.iterations)
         turn = 0
         while turn < turns and not self.is_solved() and not self.is_finished():
             turn += 1
@@ -191,7 +195,7 @@ class Portfolio:
 
     def search_the_tree(self) -> None:
         if not self._risk:
-            self._grow_tree(_NODES_FOR_AN_ITERATION * self.iterations)
+            self._grow_tree(self.nodes)
 
     # Their parts.
 
@@ -225,6 +229,10 @@ class Portfolio:
         return not may_surely_collide and hopeless(router.graph, router.starts, router.goals, router.budget)
 
     def _grow_tree(self, nodes: float, seconds: float = math.inf) -> None:
+        if self.proves:
+            nodes = min(nodes, self.nodes - self.tree.expanded)
+        if nodes <= 0:
+            return
         routes = self.tree.solve(nodes, seconds=seconds, incumbent=self.cost)
         if routes is not None:
             risk = collision_bound([route.presence for route in routes]) if self._prune else 0.0

@@ -26,6 +26,16 @@ def solved(instance, most, plain=False):
     return routes and sum(route.cost for route in routes), solver.bound
 
 
+def test_with_counted_work_it_has_no_clock_and_repeats():
+    crowded = InstanceSampler(empty_map(6, 6), 14, Delay(0.2))(0)
+    planner = DeltaPolicyCBS(iterations=20, nodes=30)
+    one, other = planner.plan(crowded), planner.plan(crowded)
+    assert planner.time_limit == math.inf and (one.nodes, one.stopped_by) == (30, "iterations")
+    assert one.expected_cost == other.expected_cost > one.lower_bound and validate(crowded, one).safe
+    with pytest.raises(PlanningFailed, match="timeout: the iterations"):
+        DeltaPolicyCBS(plain=True, nodes=3).plan(crowded)
+
+
 def test_second_agent_waits_out_a_possible_delay_in_the_corridor():
     instance = Instance.on_grid(["..."], starts=[(0, 1), (0, 0)], goals=[(0, 2), (0, 1)], dynamics=Delay(0.5))
     # The leader is off its vertex at once, however long it takes, so following is free: 1.5 + 1.5.
