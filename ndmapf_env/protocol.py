@@ -10,6 +10,12 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, Unsupported
 from ndmapf_env.model.instance import Instance
 
+TRACKS = ("offline", "local", "team")
+"""Each sees more than the one before."""
+
+_EPISODE_SEEDS = 1 << 48  # that the evaluation uses
+_SHUFFLE = 0x9E3779B97F4B  # It is odd, so multiplying by it can be undone.
+
 
 class Agent(Protocol):
     def act(self, obs: Any, /) -> Mapping[str, Any]:
@@ -33,6 +39,20 @@ def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
         raise Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
     plan = getattr(agent, "plan", None)
     return None if plan is None else plan(instance, **_accepted(plan, on_goal=on_goal))
+
+
+def method_seed(episode_seed: int) -> int:
+    """What a method is told in place of the episode's seed, with which it could foresee every draw.
+
+    It is the seed of no episode of the evaluation. This guards against mistakes, and keeps no secret.
+    """
+    return _EPISODE_SEEDS + episode_seed * _SHUFFLE % _EPISODE_SEEDS
+
+
+def noise_seed(seed: int) -> int:
+    """For our own agents' random choices, which are thus the same under either of an episode's seeds."""
+    is_a_methods = _EPISODE_SEEDS <= seed < 2 * _EPISODE_SEEDS
+    return int(seed) * pow(_SHUFFLE, -1, _EPISODE_SEEDS) % _EPISODE_SEEDS if is_a_methods else seed
 
 
 def begin_episode(agent: Agent, seed: int) -> None:

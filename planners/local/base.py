@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.protocol import stacked
+from ndmapf_env.protocol import noise_seed, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array, from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
@@ -88,7 +88,7 @@ class Preferences:
         self._near_ties = _near_ties_anywhere if whole_order else _near_ties_for_best
         self._policy = policy
         self._intake = policy.intake()
-        self._seeds = seeds
+        self._seeds = [None if seed is None else noise_seed(seed) for seed in seeds]
         self._generators: dict[int, np.random.Generator] = {}
         self._noise = np.zeros((0, 0, 0, 0))
         self._step = 0

@@ -10,6 +10,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_SEED, choice, whole
 from ndmapf_env.draws import derive
+from ndmapf_env.protocol import noise_seed
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
@@ -88,7 +89,7 @@ class OnlineAgent(ABC):
         on_goal = "next" if lifelong else "stay"
         if on_goal not in self._ready_for:
             self._get_ready(self._instance, on_goal)
-        own_seed = derive(seed % (MAX_SEED + 1), self.seed % (1 << 62))
+        own_seed = derive(noise_seed(seed) % (MAX_SEED + 1), self.seed % (1 << 62))
         return self._lifelong_controller(self._known, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
