@@ -13,7 +13,7 @@ import filelock
 
 from ndmapf_env import InputError
 from ndmapf_env.files.archive import read_archive
-from ndmapf_env.files.storage import encoded, read_bytes, read_text, write_atomically
+from ndmapf_env.files.storage import encoded, read_bytes, read_text, require_fitting_suffix, write_atomically
 
 PICTURE_MARK = "Made by ndmapf"
 _LEDGER = ".ndmapf-files.json"
@@ -47,6 +47,7 @@ def _refusal(path: Path) -> InputError:
 
 def require_room_for_archive(path: Path, kind: str) -> None:
     """Only an earlier file of the same kind may be replaced."""
+    require_fitting_suffix(path, ".npz", ".zip")
     if path.exists():
         try:
             read_archive(path, kind)
@@ -81,6 +82,13 @@ def set_aside(path: Path) -> None:
     if path.exists():
         names = (path.with_name(f"{path.stem}.old{number}{path.suffix}") for number in count(1))
         path.rename(next(name for name in names if not name.exists()))
+
+
+def write_beside(path: Path, data: bytes) -> None:
+    """Another file of that name is set aside."""
+    if not holds(path, data):
+        set_aside(path)
+        write_atomically(path, data)
 
 
 def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError
-from ndmapf_env.files.storage import FilePath, read_bytes, write_atomically
+from ndmapf_env.files.storage import FilePath, read_bytes, require_fitting_suffix, write_atomically
 
 VERSION = 1
 _MAX_BYTES = 2 << 30
@@ -28,6 +28,7 @@ def check_version(path: FilePath, version: Any) -> None:
 
 
 def write_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    require_fitting_suffix(path, ".npz", ".zip")
     text = json.dumps({"format": f"ndmapf-{kind}", "version": VERSION, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     if sum(array.nbytes + _MEMBER_OVERHEAD for array in members.values()) > _MAX_BYTES * _INCOMPRESSIBLE:

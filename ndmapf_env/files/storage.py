@@ -12,6 +12,11 @@ from ndmapf_env.checks import MAX_FILE_BYTES, InputError
 FilePath = str | PathLike[str]
 
 _CHUNK = 1 << 20
+_WELL_KNOWN_SUFFIXES = {
+    *(".csv", ".html", ".json", ".toml", ".tsv", ".txt", ".xlsx", ".yaml"),
+    *(".npy", ".npz", ".parquet", ".zip"),
+    *(".avi", ".gif", ".jpeg", ".jpg", ".mov", ".mp4", ".pdf", ".png", ".svg", ".webm", ".webp"),
+}
 _MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,6 +68,13 @@ def read_text(path: FilePath, limit: int = MAX_FILE_BYTES) -> str:
 def encoded(text: str) -> bytes:
     """As UTF-8. A file name from another encoding holds code points that it lacks; those become escapes."""
     return text.encode(errors="backslashreplace")
+
+
+def require_fitting_suffix(path: FilePath, *fitting: str) -> None:
+    """Refuse a name that promises another well-known format. The first of the `fitting` is the usual one."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _WELL_KNOWN_SUFFIXES and suffix not in fitting:
+        raise InputError(f"{path}: this would be no {suffix} file. Let its name end in {fitting[0]}.")
 
 
 def write_atomically(path: FilePath, data: bytes | str) -> None:

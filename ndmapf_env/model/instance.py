@@ -1,5 +1,6 @@
 """A problem: a graph, and a start and a goal for each agent."""
 
+import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from ndmapf_env.checks import MAX_AGENTS, InputError, whole
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
-from ndmapf_env.files.storage import FilePath, write_atomically
+from ndmapf_env.files.storage import FilePath, require_fitting_suffix, write_atomically
 from ndmapf_env.model.costs import proper_policy
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.graph import Graph, Vertex
@@ -137,6 +138,14 @@ class Instance:
     def env_options(self, options: Mapping[str, Any]) -> None:
         self._env_options = tuple(options.items())
 
+    def without_later_goals(self) -> "Instance":
+        """What a method may know beforehand: that the goals are lifelong, but not which will come."""
+        if not self.next_goal_indices:
+            return self
+        known = copy.copy(self)
+        known.next_goal_indices = [later[:0].copy() for later in self.next_goal_indices]
+        return known
+
     @property
     def shares_goals(self) -> bool:
         return bool(self.next_goal_indices) and len(np.unique(self.goal_indices)) < self.num_agents
@@ -256,6 +265,7 @@ class Instance:
 
     def save(self, path: FilePath) -> None:
         """Write an instance JSON file, atomically."""
+        require_fitting_suffix(path, ".json", ".txt", ".yaml")
         write_atomically(path, self.to_json())
 
     def shows_goals(self, agents: IntArray, vertices: IntArray, goal_offsets: FloatArray) -> bool:

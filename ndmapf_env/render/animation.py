@@ -1,11 +1,13 @@
-"""Episodes as a GIF."""
+"""Episodes as an animated picture."""
 
 import io
 from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, PngImagePlugin
 
-from ndmapf_env.files.storage import write_atomically
+from ndmapf_env.files.storage import require_fitting_suffix, write_atomically
 from ndmapf_env.model.instance import FilePath, Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.picture import Painter, caption, font
@@ -28,7 +30,11 @@ def _moments(
 def write_gif(
     path: FilePath, instance: Instance, films: Mapping[str, list[Frame]], comment: str = ""
 ) -> None:
-    """Several films play side by side, or one above the other if the map is wide."""
+    """Several films play side by side, or one above the other if the map is wide.
+
+    A path that ends in .png gets an animated PNG.
+    """
+    require_fitting_suffix(path, ".gif", ".png")
     painter = Painter(instance)
     length = max(map(len, films.values()))
     width = painter.size[0]
@@ -48,7 +54,10 @@ def write_gif(
             pictures.append(sheet.quantize(256, Image.Quantize.FASTOCTREE))
     buffer = io.BytesIO()
     durations = [130 if glides > 1 else 90] * (len(pictures) - 1) + [1500]
-    pictures[0].save(
-        buffer, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0, comment=comment
-    )
+    options: dict[str, Any] = {"format": "GIF", "comment": comment}
+    if Path(path).suffix.lower() == ".png":
+        pictures = [picture.convert("RGB") for picture in pictures]  # A PNG has one palette for all.
+        options = {"format": "PNG", "pnginfo": PngImagePlugin.PngInfo()}
+        options["pnginfo"].add_text("Comment", comment)
+    pictures[0].save(buffer, save_all=True, append_images=pictures[1:], duration=durations, loop=0, **options)
     write_atomically(path, buffer.getvalue())

@@ -17,7 +17,7 @@ from evaluation.reproduce.bench.rows import Row
 from evaluation.running.workers import Lost, in_processes
 from ndmapf_env import InputError, Instance, parallel_env
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.files.storage import read_text, write_atomically
+from ndmapf_env.files.storage import read_text, require_fitting_suffix, write_atomically
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.protocol import begin_episode, make_plan
 from planners import PlanningFailed, Solution, validate
@@ -101,7 +101,10 @@ def _measure(task: tuple[Row, Instance]) -> dict[str, Any]:
 
 
 def _kept(out: Path | None) -> list[dict[Any, Any]]:
-    if out is None or not out.exists():
+    if out is None:
+        return []
+    require_fitting_suffix(out, ".csv", ".txt")
+    if not out.exists():
         return []
     text = read_text(out)
     if not text.startswith(",".join(_COLUMNS)):
