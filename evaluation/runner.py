@@ -14,7 +14,6 @@ from evaluation.running.files import CHANGING, Hashes, content_hash
 from evaluation.running.job import Job, Key, Record, run_job
 from evaluation.running.lending import lent
 from evaluation.running.methods import Method
-from evaluation.running.play import OUTCOME
 from evaluation.running.watching import Silence
 from evaluation.running.workers import Lost, in_processes
 from evaluation.store.folder import Store
@@ -25,6 +24,7 @@ from ndmapf_env.checks import number, whole
 
 _MOST_WORKERS = 1024
 _REMEMBERED_METHODS = 256
+_MOST_TRACK_CHECKS = 20  # of a method
 
 _before_their_runs: dict[tuple[str, str, str], Identity] = {}
 """A run may change an object, as when `plan` stores things in it, and the same call must still resume.
@@ -70,12 +70,27 @@ class _FileCheck:
                 )
 
 
+def _to_check_tracks_on(cases: list[Case]) -> set[int]:
+    """The first of the most crowded cases on each map, or of each task."""
+    chosen: dict[str, int] = {}
+    for at in sorted(range(len(cases)), key=lambda at: -cases[at].instance.num_agents):
+        chosen.setdefault(cases[at].labels["map"], at)
+    return set(list(chosen.values())[:_MOST_TRACK_CHECKS])
+
+
 class Runner:
-    """`originals` are the caller's own instances, one for each case."""
+    """`originals` are the caller's own instances, one for each case. A `track` is declared for all."""
 
     def __init__(
-        self, methods: Mapping[str, Any], cases: list[Case], originals: Sequence[Instance], where: Where
+        self,
+        methods: Mapping[str, Any],
+        cases: list[Case],
+        originals: Sequence[Instance],
+        where: Where,
+        track: str = "",
     ) -> None:
+        self._track = track
+        self._track_checks = _to_check_tracks_on(cases)
         self._methods = methods
         self._cases = cases
         self._originals = originals
@@ -109,7 +124,8 @@ class Runner:
         files = self._identities[label].files
         if self._where.is_here and not isinstance(method, Method):
             files = files._replace(sources=())  # Its code is loaded already, whatever becomes of the files.
-        return Job(key, f"{label} on {case.labels['instance']}", method, case, files)
+        name = f"{label} on {case.labels['instance']}"
+        return Job(key, name, method, case, files, key.case in self._track_checks, self._track)
 
     def _here(self, jobs: list[Job], silence: Silence) -> Generator[tuple[Job, Any], None, None]:
         for job in jobs:
@@ -134,10 +150,11 @@ class Runner:
     def _plays_alike(self, key: Key, stored: Record) -> bool:
         job = self._job(key)
         job.case = replace(job.case, seeds=job.case.seeds[:1])
+        job.checks_track = False
         with Silence(self._where.progress) as silence:
             [(_, again)] = self._finishing([job], silence)
-        steps = int(stored.outcomes[0, OUTCOME.index("steps")])
-        return isinstance(again, Record) and np.array_equal(again.actions, stored.actions[:steps])
+        then = stored.actions_in(0)
+        return isinstance(again, Record) and then is not None and np.array_equal(again.actions, then)
 
     def _play(self, records: dict[Key, Record], store: Store | None) -> dict[Key, Record]:
         checks = [_FileCheck(label, identity) for label, identity in self._identities.items()]

@@ -41,6 +41,11 @@ def _digest(*parts: Any) -> bytes:
     return hashlib.sha256(repr(parts).encode()).digest()
 
 
+def _episode_seeds(seed: int, fingerprint: str, repeat: int, episodes: int) -> list[int]:
+    """For an instance that stands in a run for the `repeat`-th time. 48 bits survive a spreadsheet."""
+    return [int.from_bytes(_digest(seed, fingerprint, repeat, episode)[:6]) for episode in range(episodes)]
+
+
 def _scenario(instance: Instance) -> str:
     """Instances with one map and one origin are not independent. The trips stand for a missing origin."""
     graph = instance.graph
@@ -84,11 +89,7 @@ def make_cases(
         names.add(name)
         fingerprint = instance.fingerprint
         repeats[fingerprint] += 1
-        # 48 bits survive a trip through a spreadsheet.
-        seeds = [
-            int.from_bytes(_digest(seed, fingerprint, repeats[fingerprint], episode)[:6])
-            for episode in range(episodes)
-        ]
+        seeds = _episode_seeds(seed, fingerprint, repeats[fingerprint], episodes)
         trips = costs_alone(instance.graph, instance.start_indices, instance.goal_indices).tolist()
         own = instance.env_options | options
         cycles = _LEAST_CYCLES if own.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))

@@ -2,6 +2,7 @@
 
 import copy
 import traceback
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,16 +12,19 @@ from evaluation.running.cases import Case
 from evaluation.running.files import Hashes, MethodFiles, noting
 from evaluation.running.libraries import is_ours
 from evaluation.running.methods import Method
-from evaluation.running.play import OUTCOME, borrowed_generators, play, seed_globals
+from evaluation.running.play import OUTCOME, STEPS, borrowed_generators, play, seed_globals
+from evaluation.running.tracks import Track, found_track, innermost, is_only_presumed_local, verdict, widest
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
 from ndmapf_env.compiled.clock import clock
 from ndmapf_env.protocol import make_plan, track_of
-from planners import PlanningFailed
+from ndmapf_env.sim.options import Options
+from planners import PlanningFailed, PogemaAgent
 from planners.solution import Guarantees
 
 FIGURES = ("expected_cost", "lower_bound", "collision_bound", "optimal")
+_WHAT_AGENTS_FACE = ("view_radius", "mask", "stop_at_goals")  # of the env's options
 
 
 class Key(NamedTuple):
@@ -37,6 +41,8 @@ class Job:
     method: Any
     case: Case
     files: MethodFiles
+    checks_track: bool = False
+    declared_track: str = ""  # by the caller, beside what the method says itself
 
 
 @dataclass
@@ -50,6 +56,35 @@ class Record:
     actions: IntArray = field(default_factory=lambda: np.empty((0, 0), np.int16))
     files: Hashes = field(default_factory=dict)
 
+    def actions_in(self, episode: int) -> IntArray | None:
+        """(step, agent), if they were kept."""
+        steps = self.outcomes[: episode + 1, STEPS].astype(int)
+        is_kept = len(steps) > episode and steps.sum() <= len(self.actions)
+        return self.actions[steps[:-1].sum() : steps.sum()] if is_kept else None
+
+
+def track_in(records: Sequence[Record], declared: str = "") -> Track:
+    """That of the method whose jobs these are."""
+    claims = [declared, *(record.figures.get("track", "") for record in records)]
+    findings = [record.figures["found_track"] for record in records if "found_track" in record.figures]
+    return verdict(claims, findings)
+
+
+def unusual_settings(cases: Iterable[Case], records: Iterable[Record]) -> list[str]:
+    """Those that can change a figure and are not the defaults, each as `name=value`."""
+    given = {(name, case.options.get(name)) for case in cases for name in _WHAT_AGENTS_FACE}
+    unusual = {f"{name}={value}" for name, value in given if value not in (None, getattr(Options, name))}
+    radii = {record.figures.get("pogema_radius") for record in records} - {None, Options.view_radius}
+    return sorted(unusual | {f"pogema_radius={radius}" for radius in radii})
+
+
+def _setting(agent: Any) -> dict[str, Any]:
+    """What a method sees. One that is only presumed to be local has to earn that in the check."""
+    figures: dict[str, Any] = {"track": "" if is_only_presumed_local(agent) else track_of(agent)}
+    if isinstance(inner := innermost(agent), PogemaAgent):
+        figures["pogema_radius"] = inner.radius
+    return figures
+
 
 def _plan_and_play(job: Job, instance: Instance) -> Record:
     case = job.case
@@ -57,10 +92,11 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
         job.method.maker()  # Its imports come first, so that Torch is there to be seeded.
     seed_globals(case.seeds[0])
     agent = job.method.build() if isinstance(job.method, Method) else job.method
-    figures: dict[str, Any] = {"track": track_of(agent)}
+    figures = _setting(agent)
     began = clock()
     try:
-        found = make_plan(agent, instance, "next" if case.lifelong else "stay")
+        known = instance.without_later_goals() if case.lifelong else instance
+        found = make_plan(agent, known, "next" if case.lifelong else "stay")
     except PlanningFailed as failure:
         reason = "infeasible" if failure.reason == "infeasible" else "timeout"
         figures |= {"plan_seconds": clock() - began, "stopped_by": getattr(failure, "stopped_by", None)}
@@ -73,6 +109,9 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
         figures["stopped_by"] = found.stopped_by
         figures["bound_is_ours"] = is_ours(type(agent))  # Only ours may change the others' regret.
     outcomes, actions, seconds = play(agent, case)
+    claimed = widest([track_of(agent), job.declared_track])
+    if job.checks_track and claimed in ("offline", "local"):
+        figures["found_track"] = found_track(agent, claimed, case, is_the_users=agent is job.method)
     return Record("solved", "", figures | {"action_seconds": seconds}, outcomes, actions)
 
 

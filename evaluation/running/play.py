@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.running.cases import Case
+from evaluation.running.libraries import is_ours
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.protocol import begin_episode, player_of
+from ndmapf_env.protocol import begin_episode, method_seed, player_of
 from ndmapf_env.sim.episodes import Episodes
 
 OUTCOME = (
@@ -26,7 +27,11 @@ OUTCOME = (
     "agents_home",
     "goals",
     "covered",
+    "moves",
+    "under_way",
 )
+STEPS = OUTCOME.index("steps")
+_WHERE_NOT_RECORDED = {"moves": np.nan, "under_way": 0.0}  # the last of OUTCOME
 _AGENTS_SIDE_BY_SIDE = 2048  # With more, their observations no longer fit in the processor's cache.
 _MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
 _SEEDING = threading.RLock()  # The global generators are shared by a Dask worker's threads.
@@ -39,10 +44,11 @@ class Played(NamedTuple):
 
 
 def seed_globals(seed: int) -> None:
+    """With an episode's seed. Torch tells its seed to whoever asks, so it gets the method's."""
     random.seed(seed)
     np.random.seed(divmod(seed, 1 << 32))
     if "torch" in sys.modules:
-        sys.modules["torch"].manual_seed(seed)
+        sys.modules["torch"].manual_seed(method_seed(seed))
 
 
 @contextmanager
@@ -65,11 +71,18 @@ def as_outcomes(tally: dict[str, Array]) -> FloatArray:
     return np.column_stack([tally[name] for name in OUTCOME]).astype(float)
 
 
+def with_all_columns(outcomes: FloatArray) -> FloatArray:
+    """From those of any release since the second."""
+    if outcomes.shape[1:] != (len(OUTCOME) - len(_WHERE_NOT_RECORDED),):
+        return outcomes
+    return np.column_stack([outcomes, np.tile(list(_WHERE_NOT_RECORDED.values()), (len(outcomes), 1))])
+
+
 def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
     env = parallel_env(case.instance, **case.options)
     for seed in case.seeds:
         seed_globals(seed)
-        begin_episode(agent, seed)
+        begin_episode(agent, method_seed(seed))
         obs, _ = env.reset(seed=seed)
         steps = []
         seconds = 0.0
@@ -97,12 +110,17 @@ def _together(player: Callable[[Episodes], IntArray], episodes: Episodes) -> Pla
     return Played(as_outcomes(episodes.tally()), by_episode, seconds - episodes.observing_seconds)
 
 
+def _our_player(agent: Any, seeds: list[int]) -> Callable[[Episodes], IntArray] | None:
+    """A player is handed the whole simulator, so no other code may be one."""
+    return player_of(agent, seeds) if is_ours(getattr(agent, "side_by_side", None)) else None
+
+
 def _parts(agent: Any, case: Case) -> Iterator[Played]:
     size = min(_AGENTS_SIDE_BY_SIDE // case.instance.num_agents + 1, len(case.seeds))
     episodes = None
     for first in range(0, len(case.seeds), size):
         seeds = case.seeds[first : first + size]
-        if (player := player_of(agent, seeds)) is None:
+        if (player := _our_player(agent, seeds)) is None:
             yield from _one_by_one(agent, case)
             return
         episodes = episodes or Episodes(case.instance, size, case.options)

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from evaluation.running.cases import Case
-from evaluation.running.play import OUTCOME, as_outcomes
+from evaluation.running.play import STEPS
+from evaluation.running.replaying import outcomes_of
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.sim.episodes import Episodes
 
 _COLUMNS = 6  # the first of OUTCOME
 _LABELS = {"fingerprint", "instance", "scenario", "map", "agents", "delay", "wrong_turn"}
-_SIDE_BY_SIDE = 256
 
 
 def check_shape(manifest: dict[str, Any]) -> None:
@@ -28,16 +27,7 @@ def check_shape(manifest: dict[str, Any]) -> None:
 
 def completed(outcomes: IntArray, actions: IntArray, case: Case) -> FloatArray:
     """The columns that it lacks come from playing the recorded actions again."""
-    steps = outcomes[:, OUTCOME.index("steps")]
-    begins = steps.cumsum() - steps
-    parts = []
-    episodes = Episodes(case.instance, min(len(steps), _SIDE_BY_SIDE), case.options)
-    for first in range(0, len(steps), _SIDE_BY_SIDE):
-        episodes.reset(case.seeds[first : first + _SIDE_BY_SIDE])
-        while len(episodes.live):
-            episodes.step(actions[begins[first + episodes.live] + episodes.time])
-        parts.append(as_outcomes(episodes.tally()))
-    played = np.concatenate(parts)
+    played = outcomes_of(case, outcomes[:, STEPS], actions)
     if not np.array_equal(played[:, :_COLUMNS], outcomes):
         raise ValueError("its actions do not give its results")
     return played

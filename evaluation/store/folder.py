@@ -9,10 +9,10 @@ from itertools import product, starmap
 from pathlib import Path
 from typing import Any
 
-from evaluation.outputs import checksum, holds, set_aside
+from evaluation.outputs import checksum, holds, set_aside, write_beside
 from evaluation.running.cases import Case
 from evaluation.running.job import Key, Record
-from evaluation.running.play import OUTCOME
+from evaluation.running.play import OUTCOME, with_all_columns
 from evaluation.store import first_format
 from ndmapf_env import InputError, Instance
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
@@ -20,7 +20,7 @@ from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atom
 
 EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
 _FORMAT = "ndmapf-run"
-_VERSION = 2
+_VERSION = 3
 _PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
 _MAX_BYTES = 2 << 30
 
@@ -62,6 +62,13 @@ class Store:
         self._manifest_file = self.folder / "manifest.json"
         self.manifest: Manifest = {}
 
+    @classmethod
+    def opened(cls, folder: FilePath) -> "Store":
+        """That of a run which is there, for reading."""
+        store = cls(folder)
+        store.manifest = store.read_manifest()
+        return store
+
     @property
     def methods(self) -> list[str]:
         return [label for label, _ in self.manifest["configuration"]["methods"]]
@@ -69,6 +76,10 @@ class Store:
     @property
     def is_first_format(self) -> bool:
         return self.manifest["version"] == 1
+
+    @property
+    def is_of_an_earlier_format(self) -> bool:
+        return self.manifest["version"] < _VERSION
 
     def _instance_file(self, at: int) -> Path:
         return self.folder / "instances" / f"{at}.json"
@@ -105,7 +116,7 @@ class Store:
             raise DamagedManifest(f"{path}: the file is damaged or not ours ({error}).") from None
         if is_later:
             raise InputError(
-                f"{path}: format version {found} is unknown; this ndmapf reads 1 and 2. Upgrade it."
+                f"{path}: format version {found} is unknown; this ndmapf reads 1 to {_VERSION}. Upgrade it."
             )
         return manifest
 
@@ -137,7 +148,8 @@ class Store:
         with unless_damaged(path):
             if not self.is_first_format and header.get("token") != self._token(key):
                 raise InputError(f"{path} belongs to another run. Running this one's command again mends it.")
-            outcomes, actions = arrays["outcomes"], arrays["actions"]
+            outcomes = with_all_columns(arrays["outcomes"])
+            actions = arrays["actions"]
             is_solved = header["status"] == "solved"
             if self.is_first_format and is_solved:
                 outcomes = first_format.completed(outcomes, actions, case)
@@ -146,6 +158,15 @@ class Store:
             figures = dict(header["figures"])
             files = dict(header.get("files", {}))
             return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions, files)
+
+    def records(self, cases: list[Case]) -> dict[Key, Record]:
+        return {key: self.read(key, cases[key.case]) or Record("pending") for key in self.all_jobs()}
+
+    def has_its_own_actions(self, key: Key) -> bool:
+        """Whether a job's actions are as they were written, as far as its format tells."""
+        header, arrays = read_archive(self._job_file(key), "job")
+        found = checksum(arrays["actions"].tobytes())
+        return header.get("actions_checksum", found) == found
 
     def stored_manifest(self, wanted: Manifest, cases: list[Case]) -> Manifest | None:
         """The folder's manifest; or None if the wanted run can be written there, or mended."""
@@ -184,9 +205,7 @@ class Store:
         write_atomically(self._manifest_file, json.dumps({**manifest, "checksum": _hash(manifest)}, indent=1))
         self.keep()
         for at, case in enumerate(cases):
-            if not holds(path := self._instance_file(at), content := case.instance.to_json()):
-                set_aside(path)
-                write_atomically(path, content)
+            write_beside(self._instance_file(at), case.instance.to_json())
 
     def keep(self) -> None:
         """Leave the manifest as it is."""
@@ -209,6 +228,7 @@ class Store:
             "message": record.message,
         }
         header |= {"figures": record.figures, "files": record.files}
+        header["actions_checksum"] = checksum(record.actions.tobytes())
         write_archive(
             self._job_file(key), "job", header, {"outcomes": record.outcomes, "actions": record.actions}
         )

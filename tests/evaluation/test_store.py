@@ -266,7 +266,7 @@ def test_resuming_mends_any_damaged_file_and_keeps_what_was_edited(folder):
     for name in ("manifest.json", "instances/1.json", "jobs/0-1.npz", "episodes.csv"):
         path = folder / "run" / name
         whole = path.read_bytes()
-        for damaged in (whole[: len(whole) // 2], whole.replace(b"3", b"4"), None):
+        for damaged in (whole[: len(whole) // 2], whole.replace(b"4", b"5"), None):
             path.unlink() if damaged is None else path.write_bytes(damaged)
             if name != "episodes.csv" and damaged not in (None, whole):
                 with pytest.raises(ValueError, match=path.name):
