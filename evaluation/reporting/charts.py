@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.reporting.intervals import Estimate, estimate, rate
-from evaluation.reporting.statistics import SHARES
+from evaluation.reporting.intervals import Estimate
+from evaluation.reporting.statistics import Estimator
 from ndmapf_env.render.picture import caption
 
 AXES = {
@@ -51,18 +51,13 @@ def errors_of(estimates: Sequence[Estimate]) -> tuple[Any, Any]:
 def trend(episodes: pd.DataFrame, against: str) -> Figure:
     """The figures that depend on one method alone, against a column that is swept."""
     figure = Figure(figsize=(11, 3.2), layout="constrained")
-    measures = ("success", "throughput", "efficiency") if "throughput" in episodes else SHARES
+    measures = ("success", "throughput" if "throughput" in episodes else "home", "efficiency")
     values = np.sort(episodes[against].unique())
     methods = list(episodes["method"].unique())
     nudge = np.ptp(values) / 120  # It keeps equal points apart.
     for axes, measure in zip(figure.subplots(1, len(measures)), measures):
-        interval = rate if measure in SHARES else estimate
         for at, (_, own) in enumerate(episodes.groupby("method", sort=False)):
-            groups = [rows for _, rows in own.groupby(against)]
-            found = [
-                interval(rows[measure], rows["scenario"], sole=rows["scenario"].nunique() == 1)
-                for rows in groups
-            ]
+            found = [Estimator.of(rows).mean(rows, measure) for _, rows in own.groupby(against)]
             positions = values + (at - (len(methods) - 1) / 2) * nudge
             style = {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 4, "elinewidth": 0.6}
             axes.errorbar(positions, *errors_of(found), **style)

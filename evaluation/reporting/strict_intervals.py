@@ -1,41 +1,18 @@
-"""95% intervals for a mean over episodes that come in scenarios. A scenario counts as one observation."""
+"""95% intervals that hold in the worst case. For shares they are the exact ones."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, stats
 
+from evaluation.reporting.samples import TAIL, Sample
 from ndmapf_env.arrays import FloatArray
 
-_TAIL = 0.025
-_SEARCHED_DEVIATIONS = 7  # By Cantelli's inequality, less than _TAIL lies beyond them.
+_SEARCHED_DEVIATIONS = 7  # By Cantelli's inequality, less than TAIL lies beyond them.
 _UNSEEN_DEVIATIONS = 2  # With fewer, five scenarios of skewed costs are covered less than 95% of the time.
 _STEP = 0.1
 _FREQUENCIES = np.exp(np.arange(-16, 16, _STEP))[:, None]
 _MOST_DISTINCT = 400  # More values than that are rounded outwards, to a grid of that many.
-
-
-class Estimate(NamedTuple):
-    mean: float
-    low: float
-    high: float
-
-
-class _Sample(NamedTuple):
-    mean: float
-    values: FloatArray  # each scenario's mean
-    weights: FloatArray  # how many episodes it has
-
-
-def _sample(values: pd.Series, clusters: pd.Series, sole: bool) -> _Sample:
-    """If the experiment has one scenario alone (`sole`), its episodes are the observations."""
-    values = values.astype(float).dropna()
-    if sole:
-        return _Sample(float(values.mean()), values.to_numpy(), np.ones(len(values)))
-    groups = values.groupby(clusters[values.index])
-    return _Sample(float(values.mean()), groups.mean().to_numpy(), groups.size().to_numpy(float))
 
 
 def _chance_positive(slopes: FloatArray, counts: FloatArray) -> float:
@@ -63,7 +40,7 @@ def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
     deviation = math.sqrt(counts @ (weights * (values - centre)) ** 2) / total
 
     def excess(end: float) -> float:
-        return _chance_positive(weights * (values - end), counts) - _TAIL
+        return _chance_positive(weights * (values - end), counts) - TAIL
 
     farthest = min(centre + _SEARCHED_DEVIATIONS * deviation, top)
     if excess(farthest) >= 0:
@@ -71,41 +48,25 @@ def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
     return float(optimize.brentq(excess, centre - deviation / 2, farthest, xtol=1e-9 * (top - bottom)))
 
 
-def _within(sample: _Sample, bottom: float, top: float) -> tuple[float, float]:
+def _within(sample: Sample, bottom: float, top: float) -> tuple[float, float]:
     low = -_upper_end(-sample.values, sample.weights, -bottom) + 0.0
     return min(low, sample.mean), max(_upper_end(sample.values, sample.weights, top), sample.mean)
 
 
-def bounded(
-    values: pd.Series, clusters: pd.Series, ends: tuple[float, float], *, sole: bool = False
-) -> Estimate:
-    """The mean of the values that are not NaN, for scenarios whose means lie between the `ends`.
-
-    The interval allows for a kind of scenario that is too rare to have come up.
-    """
-    sample = _sample(values, clusters, sole)
-    if len(sample.values) == 0:
-        return Estimate(math.nan, math.nan, math.nan)
-    bottom, top = min(ends[0], sample.values.min()), max(ends[1], sample.values.max())
-    return Estimate(sample.mean, *_within(sample, float(bottom), float(top)))
+def between(sample: Sample, bottom: float, top: float) -> tuple[float, float]:
+    """For scenarios whose means lie between these. It allows for a kind that is too rare to have come up."""
+    return _within(sample, min(bottom, sample.values.min()), max(top, sample.values.max()))
 
 
-def rate(flags: pd.Series, clusters: pd.Series, *, sole: bool = False) -> Estimate:
-    """The same for a share."""
-    return bounded(flags, clusters, (0, 1), sole=sole)
+def unbounded(sample: Sample, reach: float) -> tuple[float, float]:
+    """It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
 
-
-def estimate(values: pd.Series, clusters: pd.Series, *, sole: bool = False, reach: float = 1.0) -> Estimate:
-    """The same for values without useful ends. It holds for scenarios like those that came up.
-
-    It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
     One episode may be `reach` further out still, so the interval is never a point.
     """
-    sample = _sample(values, clusters, sole)
     if (count := len(sample.values)) < 2:
-        return Estimate(sample.mean, math.nan, math.nan)
+        return math.nan, math.nan
     residuals = sample.weights * (sample.values - sample.mean) / sample.weights.sum()
-    half = float(stats.t.ppf(1 - _TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
+    half = float(stats.t.ppf(1 - TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
     reach = reach / sample.weights.mean() + _UNSEEN_DEVIATIONS * float(sample.values.std(ddof=1))
     low, high = _within(sample, float(sample.values.min() - reach), float(sample.values.max() + reach))
-    return Estimate(sample.mean, min(low, sample.mean - half), max(high, sample.mean + half))
+    return min(low, sample.mean - half), max(high, sample.mean + half)
