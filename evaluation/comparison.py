@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from evaluation.outputs import locked
+from evaluation.reporting.tables import step_limit_notes
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import check_options, make_cases
@@ -66,6 +67,13 @@ def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Re
     return results
 
 
+def _safe_solutions_cut_off(results: Results) -> list[str]:
+    """Only the step limit can fail a solution that is proven safe, and nobody expects it to."""
+    safe = results.jobs.loc[results.jobs["collision_bound"] == 0, ["method", "instance"]]
+    notes = step_limit_notes(results.episodes.merge(safe))
+    return [f"{note} Its solution is safe, so raise max_cycles." for note in notes]
+
+
 def compare(
     methods: Mapping[str, Any],
     instances: Iterable[Instance],
@@ -94,4 +102,6 @@ def compare(
     results = run(Experiment(methods, listed, episodes, seed, env_options), where, out)
     for line in results.errors():
         warnings.warn(f"{line} (the traceback is in results.jobs)", stacklevel=2)
+    for line in _safe_solutions_cut_off(results):
+        warnings.warn(line, stacklevel=2)
     return results

@@ -3,8 +3,13 @@
 import heapq
 import itertools
 import math
+import os
 import random
+import shutil
 from collections import defaultdict
+from contextlib import contextmanager
+
+import pytest
 
 from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn, parallel_env
 from ndmapf_env.generators import random_map
@@ -175,3 +180,23 @@ def stuck_for_good(graph, vertices):
             if landings and not landings & (left - {vertex}):
                 return stuck_for_good(graph, left - {vertex})
     return left
+
+
+@contextmanager
+def browser_page(file):
+    """It fails if the page raises, opens a dialog or asks for anything outside itself."""
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not path and not os.environ.get("NDMAPF_REQUIRE_BROWSER"):
+        pytest.skip("there is no Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        page, trouble = playwright.chromium.launch(executable_path=path).new_page(), []
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: trouble.append(dialog))
+        page.on(
+            "request", lambda asked: asked.url.startswith(("file:", "data:")) or trouble.append(asked.url)
+        )
+        page.goto(file.as_uri())
+        yield page
+        assert trouble == []

@@ -15,7 +15,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(comparing.demo, scoring.score, comparing.compare, comparing.run, comparing.replay),
+    *(comparing.demo, scoring.score, comparing.compare, comparing.run, comparing.join, comparing.replay),
     *(planning.plan, planning.verify, learning.train, learning.demonstrations),
     *(benchmarks.paper, benchmarks.bench, scoring.baselines, planning.fetch),
 ):

@@ -1,4 +1,4 @@
-"""`ndmapf demo`, `compare`, `run` and `replay`."""
+"""`ndmapf demo`, `compare`, `run`, `join` and `replay`."""
 
 import sys
 from pathlib import Path
@@ -30,12 +30,17 @@ def show(results: "Results", out: Path | None) -> None:
     report_errors(results, out)
 
 
+def at_most_a_screen(lines: list[str], more: str) -> list[str]:
+    """`more` says what those are that it leaves out."""
+    left_out = [f"{len(lines) - _MOST_ERRORS} more {more}."] if len(lines) > _MOST_ERRORS else []
+    return lines[:_MOST_ERRORS] + left_out
+
+
 def report_errors(results: "Results | Scorecard", out: Path | None) -> None:
     if errors := results.errors():
         first = results.jobs.query("status in ('error', 'lost')")["message"].iloc[0]
-        if len(errors) > _MOST_ERRORS:
-            errors[_MOST_ERRORS:] = [f"{len(errors) - _MOST_ERRORS} more jobs failed."]
-        print(*errors, f"The tracebacks are in {out}/jobs.csv." if out else first, sep="\n", file=sys.stderr)
+        print(*at_most_a_screen(errors, "jobs failed"), sep="\n", file=sys.stderr)
+        print(f"The tracebacks are in {out}/jobs.csv." if out else first, file=sys.stderr)
         raise Exit(1)
 
 
@@ -137,6 +142,22 @@ def run(
     show(comparison.run(read_experiment(experiment), where, out), out)
 
 
+def join(
+    folders: Annotated[list[Path], Argument(help="The output folders of runs on the same episodes.")],
+    out: Annotated[Path | None, Option(help="Write the tables and the report here.")] = None,
+) -> None:
+    """Set the methods of several runs side by side."""
+    from evaluation.results import Results
+    from ndmapf_env import InputError
+
+    if out and (out / "manifest.json").exists():
+        raise InputError(f"{out} is the folder of a run, and has its own tables. Choose another --out.")
+    results = Results.join(folders)
+    if out:
+        results.export(out)
+    show(results, out)
+
+
 def replay(
     folder: Annotated[Path, Argument(help="The output folder of a run.")],
     methods: Annotated[
@@ -144,12 +165,16 @@ def replay(
     ] = None,
     instance: Annotated[str | None, Option(help="Its name in episodes.csv. Default: the first.")] = None,
     episode: Annotated[int, Option(help="Its number in episodes.csv.")] = 0,
-    out: Annotated[Path, Option(help="The GIF to write.")] = Path("replay.gif"),
+    out: Annotated[
+        Path, Option(help="A .gif or .png animation, a .csv table, or .txt or .paths for MAPF visualisers.")
+    ] = Path("replay.gif"),
 ) -> None:
-    """Write a recorded episode as a GIF."""
+    """Write a recorded episode as an animation, or its paths."""
     from evaluation.outputs import require_room_for_picture
+    from evaluation.reporting.paths import SUFFIXES
     from evaluation.results import Results
 
-    require_room_for_picture(out)
+    if out.suffix.lower() not in SUFFIXES:
+        require_room_for_picture(out)
     Results.load(folder).replay(out, methods or (), instance, episode)
     print(f"Wrote {out}.")

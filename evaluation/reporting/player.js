@@ -76,7 +76,7 @@ function showEpisode() {
 
 function showScene() {
   const scene = scenes[sceneBox.value];
-  episodeBox.replaceChildren(...scene.episodes.map((_, at) => new Option(at, at)));
+  episodeBox.replaceChildren(...scene.episodes.map(([{ episode }], at) => new Option(episode, at)));
   background.src = scene.background;
   showEpisode();
 }

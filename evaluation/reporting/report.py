@@ -35,10 +35,13 @@ Frames = Callable[[str, str, int], list[Frame]]
 class Run(NamedTuple):
     episodes: pd.DataFrame
     jobs: pd.DataFrame
-    summary: pd.DataFrame
+    overview: tables.Overview
     instances: Mapping[str, Instance]
     frames: Frames
-    setting: str
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        return self.overview.summary
 
 
 def data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
@@ -80,7 +83,7 @@ def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[
         flags = (
             _COLLIDED * frame.collided + _ASTRAY * (frame.missed >= 0) + _IN_TRANSIT * (frame.progress > 0)
         )
-        goals = [painter.goal_points(frame)] if with_goals else []
+        goals = [painter.vertex_points(frame.goal)] if with_goals else []
         film.append(np.column_stack([painter.points(frame), flags, *goals]).round().astype(int).tolist())
     return film
 
@@ -89,7 +92,8 @@ def _note(row: Any) -> str:
     if not row.solved:
         return f"not solved: {row.status}"
     figure = f"throughput {row.throughput:.2f}" if hasattr(row, "throughput") else f"cost {row.cost:.0f}"
-    return f"{'success' if row.success else 'failure'}, {figure}, collisions {row.collisions:.0f}"
+    verdict = "success" if row.success else "failure" if row.collisions else "cut off at the step limit"
+    return f"{verdict}, {figure}, collisions {row.collisions:.0f}"
 
 
 def _panel(frames_of: Frames, painter: Painter, row: Any) -> dict[str, Any]:
@@ -97,6 +101,7 @@ def _panel(frames_of: Frames, painter: Painter, row: Any) -> dict[str, Any]:
     with suppress(InputError):  # It was not played, or its actions were not kept.
         frames = frames_of(row.method, row.instance, row.episode)
     return {
+        "episode": int(row.episode),
         "method": row.method,
         "note": _note(row),
         "film": _film(painter, frames, hasattr(row, "throughput")),
@@ -143,7 +148,8 @@ def render(template: str, **values: Any) -> str:
 
 def _without_the_unsupported(run: Run) -> Run:
     summary = run.summary[~tables.is_unsupported(run.summary)]
-    return run._replace(summary=summary, episodes=run.episodes[run.episodes["method"].isin(summary.index)])
+    episodes = run.episodes[run.episodes["method"].isin(summary.index)]
+    return run._replace(overview=run.overview._replace(summary=summary), episodes=episodes)
 
 
 def page(run: Run) -> str:
@@ -155,8 +161,9 @@ def page(run: Run) -> str:
         "report.html",
         lead=tables.lead_cells(run.summary),
         details=tables.detail_cells(run.summary),
-        legend=tables.legend(run.summary, run.setting),
-        cautions=tables.cautions(run.summary),
+        setting=run.overview.setting,
+        legend=tables.legend(run.overview),
+        cautions=run.overview.notes,
         scenarios=run.jobs["scenario"].nunique(),
         instances=len(run.instances),
         maps=maps if len(maps) <= _MOST_MAPS else [f"{len(maps)} maps"],

@@ -5,25 +5,28 @@ import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from rich.cells import cell_len
+
+from evaluation.reporting.statistics import is_cut_off
 
 Cells = list[list[str]]
 """Rows of text, the heading first."""
 
 _FEW_COMMON = 0.5  # of the episodes
 _ONE_SHOT = (
-    "Success, home (the share of agents on their goals) and efficiency (the agents' expected costs when "
-    "alone over the episode's cost; 0 for a failure) cover every episode, and depend on that method alone. "
-    "Cost and makespan cover the common episodes: those won by every method that won any. Penalised cost "
-    "covers all, a failure costing agents x max_cycles, and regret is that minus the best proven bound."
+    "Success, home (the share of agents on their goals), efficiency (the agents' expected costs when alone "
+    "over the episode's cost; 0 for a failure) and score (the same over the instance's mean cost) cover "
+    "every episode, and depend on that method alone. Cost and makespan cover the common episodes: those won "
+    "by every method that won any. Penalised cost covers all, a failure costing agents x max_cycles, and "
+    "regret is that minus the best proven bound. The worst tenth is the mean of the highest penalised costs."
 )
 _LIFELONG = (
     "Goals are lifelong. Throughput is goals a step, success the share of episodes without a collision, and "
     "home the share of agents that reached any goal. Efficiency is the share of the agents' time that their "
-    "finished trips would have taken alone, and 0 after a collision. Each depends on that method alone."
+    "progress would have taken alone, and 0 after a collision. Each depends on that method alone."
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -33,6 +36,14 @@ _LATEX = {
 }
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+class Overview(NamedTuple):
+    """What every form of a run's tables shows."""
+
+    summary: pd.DataFrame  # with each method's "track"
+    setting: str
+    notes: list[str]
 
 
 def figure(mean: float, low: float = math.nan, high: float = math.nan, digits: int = 2) -> str:
@@ -62,10 +73,12 @@ def _cells(summary: pd.DataFrame, columns: Mapping[str, Callable[[Any], str]]) -
 
 def lead_cells(summary: pd.DataFrame) -> Cells:
     """The figures that depend on one method alone."""
-    names = [
-        name for name in ("throughput", "success", "home", "efficiency", "collisions") if name in summary
-    ]
-    return _cells(summary, {name: partial(_interval, name=name) for name in names})
+    is_lifelong = "throughput" in summary  # Its score is then its efficiency.
+    names = ["throughput", "success", "home", "efficiency"] if is_lifelong else ["success", "home"]
+    names += ["collisions"] if is_lifelong else ["efficiency", "score", "collisions"]
+    columns: dict[str, Callable[[Any], str]] = {name: partial(_interval, name=name) for name in names}
+    columns["per 1000 moves"] = lambda row: figure(row["collisions_per_1000_moves"], digits=1)
+    return _cells(summary, columns | {"track": lambda row: row["track"]})
 
 
 def detail_cells(summary: pd.DataFrame, brief: bool = False) -> Cells:
@@ -81,6 +94,7 @@ def detail_cells(summary: pd.DataFrame, brief: bool = False) -> Cells:
         "common": lambda row: f"{row['common']:.0f}/{row['episodes']:.0f}",
         "penalised": spread("penalised_cost"),
         "regret": spread("regret"),
+        "worst tenth": plainly("worst_tenth_cost", 1),
     }
     proofs = {name: plainly(name) for name in ("solved", "safe", "optimal")}
     times = {"plan s": plainly("plan_seconds", 3), "action µs": plainly("action_seconds", 1, 1e6)}
@@ -97,8 +111,23 @@ def paired_cells(pairs: Mapping[tuple[str, str], pd.DataFrame]) -> Cells:
     return [row[:-1] for row in rows] if is_lifelong else rows
 
 
-def legend(summary: pd.DataFrame, setting: str) -> str:
-    return f"{setting} Brackets hold 95% intervals. {_LIFELONG if 'throughput' in summary else _ONE_SHOT}"
+def legend(overview: Overview) -> str:
+    measures = _LIFELONG if "throughput" in overview.summary else _ONE_SHOT
+    return f"{overview.setting} Brackets hold 95% intervals. {measures}"
+
+
+def step_limit_notes(episodes: pd.DataFrame) -> list[str]:
+    """A line for each method that the step limit has failed."""
+    lines = []
+    for method, own in episodes.groupby("method", sort=False):
+        limits = own["max_cycles"][is_cut_off(own)]
+        if len(limits):
+            span = " to ".join(map(str, sorted({limits.min(), limits.max()})))
+            lines.append(
+                f"The step limit (max_cycles, {span}) cut off {len(limits)} of the {len(own)} episodes of "
+                f"{method}, in which nothing had collided. They count as failures."
+            )
+    return lines
 
 
 def cautions(summary: pd.DataFrame) -> list[str]:
@@ -121,6 +150,10 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
 
 
+def paragraph(note: str) -> str:
+    return textwrap.fill(_one_line(note), 100)
+
+
 def plain(cells: Cells) -> str:
     cells = [[_one_line(cell) for cell in row] for row in cells]
     widths = [max(map(cell_len, column)) for column in zip(*cells)]
@@ -130,13 +163,18 @@ def plain(cells: Cells) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def markdown_text(text: str) -> str:
+    return re.sub(r"[\\`*_|<>&$~!\[\]]", r"\\\g<0>", _one_line(text))
+
+
 def markdown(cells: Cells) -> str:
-    rows = [[re.sub(r"[\\`*_|<>&$~!\[\]]", r"\\\g<0>", _one_line(row[0])), *row[1:]] for row in cells]
+    rows = [[markdown_text(row[0]), *row[1:]] for row in cells]
     rows.insert(1, ["---"] * len(rows[0]))
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
-def latex(cells: Cells, notes: Sequence[str] = ()) -> str:
+def latex(cells: Cells, setting: str, notes: Sequence[str] = ()) -> str:
+    """The `setting` is printed under the table. The `notes` are comments."""
     escapes = str.maketrans(_LATEX | {"µ": r"$\mu$"})
     head, *body = (" & ".join(_one_line(cell).translate(escapes) for cell in row) + r" \\" for row in cells)
     opening = rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
@@ -148,6 +186,7 @@ def latex(cells: Cells, notes: Sequence[str] = ()) -> str:
         r"\hline",
         *body,
         r"\hline",
+        rf"\multicolumn{{{len(cells[0])}}}{{l}}{{\footnotesize {_one_line(setting).translate(escapes)}}} \\",
     ]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
@@ -156,20 +195,22 @@ def _beside(lead: Cells, details: Cells) -> Cells:
     return [[*one, *other[1:]] for one, other in zip(lead, details)]
 
 
-def as_text(summary: pd.DataFrame, setting: str) -> str:
-    notes = [textwrap.fill(note, 100) for note in (legend(summary, setting), *cautions(summary))]
+def as_text(overview: Overview) -> str:
+    summary = overview.summary
+    notes = [paragraph(note) for note in (legend(overview), *overview.notes)]
     return "\n\n".join([plain(lead_cells(summary)), plain(detail_cells(summary, brief=True)), *notes])
 
 
-def as_markdown(summary: pd.DataFrame, setting: str) -> str:
-    table = markdown(_beside(lead_cells(summary), detail_cells(summary)))
-    return "\n".join([table, *(f"{note}\n" for note in (legend(summary, setting), *cautions(summary)))])
+def as_markdown(overview: Overview) -> str:
+    table = markdown(_beside(lead_cells(overview.summary), detail_cells(overview.summary)))
+    notes = [legend(overview), *map(markdown_text, overview.notes)]
+    return "\n".join([table, *(f"{note}\n" for note in notes)])
 
 
-def as_latex(summary: pd.DataFrame, setting: str) -> str:
+def as_latex(overview: Overview) -> str:
     """Two tables, for one would be wider than a page."""
-    notes = [legend(summary, setting), *cautions(summary)]
-    return latex(lead_cells(summary), notes) + "\n" + latex(detail_cells(summary, brief=True))
+    lead = latex(lead_cells(overview.summary), overview.setting, [legend(overview), *overview.notes])
+    return lead + "\n" + latex(detail_cells(overview.summary, brief=True), overview.setting)
 
 
 def csv(table: pd.DataFrame) -> str:

@@ -126,8 +126,8 @@ class Painter:
         origin, target = self._at[frame.origin], self._at[frame.target]
         return origin + (target - origin) * frame.progress[:, None]
 
-    def goal_points(self, frame: Frame) -> FloatArray:
-        return self._at[frame.goal]
+    def vertex_points(self, vertices: IntArray) -> FloatArray:
+        return self._at[vertices]
 
     def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
         """A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision."""

@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from PIL import Image
 from evaluation import compare, plot_presence
 from ndmapf_env import Delay, InstanceSampler, preset
 from planners import DeltaPolicyCBS, Independent
-from tests.support import random_graph
+from tests.support import browser_page, random_graph
 
 SCRIPT = "</script><img src=x onerror=alert(1)>"
 FORMULA = "=1+1 $a_b$ & 5% | \\x"
@@ -34,22 +32,7 @@ def test_names_stay_text_in_every_table(run):
 
 
 def test_the_page_works_in_a_browser(run):
-    browser_path = (
-        shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    )
-    if not browser_path and not os.environ.get("NDMAPF_REQUIRE_BROWSER"):
-        pytest.skip("there is no Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        page, trouble = playwright.chromium.launch(executable_path=browser_path).new_page(), []
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on("dialog", lambda dialog: trouble.append(dialog))
-        page.on(
-            "request",
-            lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url),
-        )
-        page.goto((run[0] / "report.html").as_uri())
+    with browser_page(run[0] / "report.html") as page:
 
         def pictures():
             return page.eval_on_selector_all("canvas", "all => all.map(canvas => canvas.toDataURL())")
@@ -70,7 +53,6 @@ def test_the_page_works_in_a_browser(run):
         page.select_option("#scene", index=4)
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value > 0")
-        assert trouble == []
 
 
 def test_a_gif_shows_two_methods_side_by_side(run, tmp_path):
