@@ -1,5 +1,6 @@
-"""The baselines of the suites, and the file that keeps their episodes."""
+"""The baselines of the suites, and the files that keep their episodes."""
 
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,84 +8,152 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.outputs import locked
+from evaluation.results import Results
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import Case
 from evaluation.running.job import FIGURES, Key, Record
 from evaluation.running.methods import Method, parse_method
-from evaluation.running.play import OUTCOME
-from evaluation.scoring.suites import STANDARD, Task
+from evaluation.running.play import OUTCOME, STEPS, with_all_columns
+from evaluation.scoring.suites import GRAPH, LIFELONG, Suite, Task, suite_named
 from evaluation.store.folder import Store
-from ndmapf_env import InputError, WrongTurn
+from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 
 KIND = "baselines"
-_FILE = f"{STANDARD.name}.npz"
-_PROVABLE = ("grid", "grid-mixed", "warehouse-mixed")
-_LNS_ITERATIONS = {"random-turns": 10}  # There one takes a third of a second.
-_STEPS = OUTCOME.index("steps")
+_KEPT_FIGURES = (*FIGURES, "track", "found_track", "stopped_by")  # Timings belong to one machine.
+_COLLISIONS = OUTCOME.index("collisions")
+_LARGE_TEAM = 50  # With lifelong goals, the actions of all its episodes would make the file too large.
+_IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blocking makes a difference
+
+
+class _Work(NamedTuple):
+    iterations: int
+    nodes: int
+
+
+# A node or an iteration takes longer with more agents, times and outcomes.
+_WORK = {
+    "grid": _Work(1000, 50_000),
+    "grid-mixed": _Work(1000, 50_000),
+    "grid-turns": _Work(100, 100),
+    "warehouse-mixed": _Work(200, 2000),
+    "random-turns": _Work(10, 10),
+    "random": _Work(1000, 0),
+    "rooms": _Work(200, 0),
+    "maze": _Work(1000, 0),
+    "warehouse": _Work(200, 0),
+    "random-small": _Work(500, 10_000),
+    "rooms-small": _Work(500, 10_000),
+    "ring-roads": _Work(500, 20_000),
+}
 
 
 def baselines_of(task: Task) -> dict[str, Method]:
-    """They count their work and have no clock, so they repeat. DeltaPolicyCBS does where it has a proof."""
-    risk = ":risk=0.001" if isinstance(task.dynamics, WrongTurn) else ""
+    """They count their work and have no clock, so they repeat."""
+    iterations, nodes = _WORK.get(task.name, _Work(0, 0))
     texts = {
-        "DeltaPolicyCBS": "dpcbs",
-        "PolicyLNS": f"lns:iterations={_LNS_ITERATIONS.get(task.name, 200)}{risk}",
+        "DeltaPolicyCBS": f"dpcbs:iterations={iterations}:nodes={nodes}",
+        "PolicyLNS, risk 0.001": f"lns:iterations={iterations}:risk=0.001",
         "Independent": "independent",
+        "Careful": "careful",
+        "Generalist, right of way": "generalist:right_of_way=true",
         "Generalist": "generalist",
         "PPO": "ppo",
         "LaCAM": f"lacam:iterations={50 * task.agents}",
         "PIBT": "pibt",
         "Shielded generalist": "generalist:shield=true",
     }
-    if task.name not in _PROVABLE:
-        del texts["DeltaPolicyCBS"]
-    return {label: parse_method(f"{label}={text}") for label, text in texts.items()}
+    return {label: replace(parse_method(text), label=label) for label, text in texts.items()}
 
 
-def make_baselines(out: Path, work: Path, where: Where) -> None:
-    """Play them all on the standard suite. The jobs are kept in `work`, so the same call resumes.
+def as_scored(suite: Suite, task: Task, record: Record) -> Record:
+    """A method that was made for grids fails on a graph with any kind of error."""
+    if task.part == GRAPH and record.status == "error":
+        return replace(record, status="unsupported")
+    if suite.is_first_version:
+        outcomes = record.outcomes.copy()
+        outcomes[:, OUTCOME.index("under_way")] = 0.0
+        return replace(record, outcomes=outcomes)
+    return record
 
-    The file has every outcome, and the actions of each task's first episode for the report to show.
-    """
-    tasks = {}
-    arrays = dict[str, Array]()
-    for task in STANDARD.tasks:
-        methods = baselines_of(task)
-        cases = STANDARD.cases(task)
-        store = Store(work / task.name)
+
+def _played(
+    suite: Suite, task: Task, methods: dict[str, Method], work: Path, where: Where
+) -> dict[str, list[Record]]:
+    cases = suite.cases(task)
+    played = {}
+    for number, (label, method) in enumerate(methods.items()):
+        store = Store(work / task.name / f"{suite.on_collision}-{number}")
         with locked(store.folder):
-            records = Runner(methods, cases, [case.instance for case in cases], where).run(0, store)
-        jobs = {}
-        for number, label in enumerate(methods):
-            own = [records[Key(number, at)] for at in range(len(cases))]
-            if broken := next((record for record in own if record.status in ("error", "lost")), None):
-                raise RuntimeError(f"{label} failed on {task.name}: {broken.message}")
-            jobs[label] = list(map(_described, own))
-            outcomes = np.concatenate([record.outcomes for record in own])
-            arrays[f"{task.name}/{label}/outcomes"] = outcomes
-            arrays[f"{task.name}/{label}/actions"] = own[0].actions[: int(own[0].outcomes[:1, _STEPS].sum())]
-        tasks[task.name] = {"fingerprints": [case.instance.fingerprint for case in cases], "jobs": jobs}
-    write_archive(out, KIND, {"suite": STANDARD.name, "tasks": tasks}, arrays)
+            records = Runner({label: method}, cases, [case.instance for case in cases], where).run(0, store)
+        played[label] = [as_scored(suite, task, records[Key(0, at)]) for at in range(len(cases))]
+        if broken := next((record for record in played[label] if record.status in ("error", "lost")), None):
+            raise RuntimeError(f"{label} failed on {task.name}: {broken.message}")
+    return played
+
+
+def _best(cases: list[Case], played: dict[str, list[Record]]) -> str:
+    return str(Results.of_rows(cases, played).episodes.groupby("method")["score"].mean().idxmax())
 
 
 def _described(record: Record) -> dict[str, Any]:
-    """Without the timings, which belong to one machine."""
-    figures = {name: value for name, value in record.figures.items() if name in (*FIGURES, "track")}
-    return {"status": record.status, "message": record.message, "figures": figures}
+    figures = {name: value for name, value in record.figures.items() if name in _KEPT_FIGURES}
+    message = "".join(record.message.strip().splitlines()[-1:])  # A traceback names one machine's paths.
+    return {"status": record.status, "message": message, "figures": figures}
+
+
+def _first_actions(record: Record, episodes: int) -> Array:
+    return record.actions[: int(record.outcomes[:episodes, STEPS].sum())]
+
+
+def make_baselines(suite: Suite, out: Path, work: Path, where: Where) -> None:
+    """Play them all. The jobs are kept in `work`, so the same call resumes.
+
+    Blocking changes nothing for a method that never collides, so only the others play twice. The file has
+    every outcome, and for the report the actions of each task's best baseline.
+    """
+    tasks = {}
+    arrays = dict[str, Array]()
+    for task in suite.tasks:
+        methods = baselines_of(task)
+        cases = suite.cases(task)
+        counted = _played(suite, task, methods, work, where)
+        colliding = [
+            label for label in methods if any(r.outcomes[:, _COLLISIONS].any() for r in counted[label])
+        ]
+        blocked = _played(
+            suite.with_collisions("block"), task, {label: methods[label] for label in colliding}, work, where
+        )
+        best_if_blocked = _best(cases, counted | blocked)
+        shown = {_best(cases, counted), best_if_blocked + (_IF_BLOCKED if best_if_blocked in blocked else "")}
+        kept = 1 if task.part == LIFELONG and task.agents > _LARGE_TEAM else suite.episodes
+        every = counted | {label + _IF_BLOCKED: records for label, records in blocked.items()}
+        for label, records in every.items():
+            arrays[f"{task.name}/{label}/outcomes"] = np.concatenate([record.outcomes for record in records])
+            if label in shown:  # Agent by agent, they compress better.
+                actions = np.concatenate([_first_actions(r, kept) for r in records if r.status == "solved"])
+                arrays[f"{task.name}/{label}/actions"] = np.asfortranarray(actions, np.int8)
+        tasks[task.name] = {
+            "fingerprints": [case.instance.fingerprint for case in cases],
+            "episodes_with_actions": kept,
+            "jobs": {label: list(map(_described, records)) for label, records in every.items()},
+        }
+    write_archive(out, KIND, {"suite": suite.name, "tasks": tasks}, arrays)
 
 
 class Stored(NamedTuple):
+    suite: Suite  # the standard one, of which the quick one is a part
     path: str
     tasks: dict[str, dict[str, Any]]
     arrays: dict[str, Array]
 
     @classmethod
-    def load(cls) -> "Stored":
-        path = str(files(__package__) / _FILE)
+    def load(cls, version: int) -> "Stored":
+        suite = suite_named(f"standard-v{version}")
+        path = str(files(__package__) / f"{suite.name}.npz")
         header, arrays = read_archive(path, KIND)
-        return cls(path, header.get("tasks", {}), arrays)
+        return cls(suite, path, header.get("tasks", {}), arrays)
 
     def records(self, task: Task, cases: list[Case]) -> dict[str, list[Record]]:
         """Each baseline's, for the first instances of a task and their first episodes."""
@@ -94,16 +163,24 @@ class Stored(NamedTuple):
                 raise InputError(
                     f"{self.path} is of other instances than this ndmapf makes. Install it again."
                 )
-            return {
-                label: self._unpacked(f"{task.name}/{label}", jobs[: len(cases)], len(cases[0].seeds))
-                for label, jobs in stored["jobs"].items()
-            }
+            names = {label: label for label in stored["jobs"] if not label.endswith(_IF_BLOCKED)}
+            if cases[0].options["on_collision"] == "block":
+                names |= {
+                    label: label + _IF_BLOCKED for label in names if label + _IF_BLOCKED in stored["jobs"]
+                }
+            return {label: self._unpacked(task, name, cases) for label, name in names.items()}
 
-    def _unpacked(self, name: str, jobs: list[dict[str, Any]], episodes: int) -> list[Record]:
-        outcomes = iter(self.arrays[f"{name}/outcomes"].reshape(-1, STANDARD.episodes, len(OUTCOME)))
-        records = [Record(**job) for job in jobs]
+    def _unpacked(self, task: Task, name: str, cases: list[Case]) -> list[Record]:
+        stored = self.tasks[task.name]
+        rows = with_all_columns(self.arrays[f"{task.name}/{name}/outcomes"])
+        outcomes = iter(rows.reshape(-1, self.suite.episodes, len(OUTCOME)))
+        actions = self.arrays.get(f"{task.name}/{name}/actions", np.empty((0, task.agents), np.int8))
+        records = [Record(**job) for job in stored["jobs"][name][: len(cases)]]
         for record in records:
             if record.status == "solved":
-                record.outcomes = next(outcomes)[:episodes]
-        records[0].actions = self.arrays[f"{name}/actions"]
+                own = next(outcomes)
+                steps = int(own[: stored.get("episodes_with_actions", 1), STEPS].sum())
+                record.outcomes = own[: len(cases[0].seeds)]
+                record.actions = actions[:steps]
+                actions = actions[steps:]
         return records

@@ -1,19 +1,30 @@
 """The suites. Nothing here may change once it is released: a new task needs a new version."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count, islice
 from typing import Any
 
 from evaluation.running.cases import Case, make_cases
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
+from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn
 from ndmapf_env.checks import MAX_SEED, choice
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map, warehouse_map
 from ndmapf_env.model.dynamics import Dynamics
+from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.named import named_graph
 from ndmapf_env.presets import FAMILIES
 
-COLLISION_MODE = "block"
-_SEEDS_FOR_A_TASK = 1000
+VIEW_RADIUS = 5
+"""That of the baselines."""
+
+ONE_SHOT = "one-shot"
+LIFELONG = "lifelong"
+GRAPH = "graph"
+"""The parts of a suite. Not every method can play all, so their scores stand apart."""
+
+_SEEDS_IN_A_BLOCK = 1000
 
 
 @dataclass(frozen=True)
@@ -22,24 +33,50 @@ class Task:
 
     name: str
     about: str
-    map: Callable[..., list[str]]
+    map: Callable[..., list[str] | Graph]
     agents: int
     dynamics: Dynamics
     max_cycles: int
     varies: bool = True
-    on_goal: str = "stay"
+    part: str = ONE_SHOT
+    block: int = 0  # of seeds
+    left_out: tuple[int, ...] = ()  # the draws in which agents start locked
 
-    def seeds(self, count: int) -> range:
+    @property
+    def on_goal(self) -> str:
+        return "next" if self.part == LIFELONG else "stay"
+
+    def seeds(self, instances: int) -> list[int]:
         """They are odd and above 2⁶³. Training splits draw even ones, and the envs smaller ones."""
-        first = MAX_SEED - 2 * _SEEDS_FOR_A_TASK * TASKS.index(self)
-        return range(first, first - 2 * count, -2)
+        draws = islice((draw for draw in count() if draw not in self.left_out), instances)
+        return [MAX_SEED - 2 * (_SEEDS_IN_A_BLOCK * self.block + draw) for draw in draws]
+
+    def sampler(self) -> InstanceSampler:
+        world: Any = (lambda seed: self.map(seed=seed)) if self.varies else self.map()
+        return InstanceSampler(world, self.agents, self.dynamics)
 
     def instances(self, count: int) -> list[Instance]:
-        world: Any = (lambda seed: self.map(seed=seed)) if self.varies else self.map()
-        instances = list(map(InstanceSampler(world, self.agents, self.dynamics), self.seeds(count)))
+        instances = list(map(self.sampler(), self.seeds(count)))
         for number, instance in enumerate(instances):
             instance.name = f"{self.name}-{number}"
         return instances
+
+
+def _ring_roads() -> Graph:
+    """Two one-way rings in opposite directions, and two-way roads between them. Any road may take longer."""
+    rings = {"outer": (24, 2.0), "inner": (12, 1.0)}  # how many vertices, and the radius
+    roads = [(f"outer {at}", f"outer {(at + 1) % 24}", 1) for at in range(24)]
+    roads += [(f"inner {(at + 1) % 12}", f"inner {at}", 1) for at in range(12)]
+    for at in range(12):
+        steps = 1 + at % 3
+        roads += [(f"inner {at}", f"outer {2 * at}", steps), (f"outer {2 * at}", f"inner {at}", steps)]
+    edges = [(start, end, [(0.8, end, steps), (0.2, end, steps + 1)]) for start, end, steps in roads]
+    positions = {
+        f"{ring} {at}": (radius * math.cos(math.tau * at / size), radius * math.sin(math.tau * at / size))
+        for ring, (size, radius) in rings.items()
+        for at in range(size)
+    }
+    return named_graph(edges, positions=positions)
 
 
 _EIGHT = partial(empty_map, 8, 8)
@@ -53,7 +90,7 @@ _MIXED = FAMILIES["grid-mixed"].dynamics(0.5)
 _TURNS = FAMILIES["grid-turns"].dynamics(0.1)
 _CROSSROADS = FAMILIES["warehouse-mixed"].dynamics(0.2)
 
-TASKS = (
+_FIRST_KINDS = (
     Task("grid", "empty 8x8, short delays", _EIGHT, 10, _SHORT, 64, varies=False),
     Task("grid-mixed", "empty 8x8, p = 0.5 at two rows", _EIGHT, 10, _MIXED, 64, varies=False),
     Task("grid-turns", "empty 8x8, wrong turns from two rows", _EIGHT, 8, _TURNS, 64, varies=False),
@@ -65,9 +102,22 @@ TASKS = (
     Task("rooms", "rooms 23x23, long delays", _ROOMS, 16, _LONG, 384),
     Task("maze", "mazes with loops 21x21, short delays", _MAZE, 24, _SHORT, 192),
     Task("warehouse", "39x57, short delays", _DEPOT, 200, _SHORT, 512, varies=False),
-    Task("maze-lifelong", "mazes with loops 21x21, short delays", _MAZE, 24, _SHORT, 128, on_goal="next"),
-    Task("random-lifelong", "random 32x32, long delays", _RANDOM, 96, _LONG, 256, on_goal="next"),
-    Task("warehouse-lifelong", "39x57, short delays", _DEPOT, 200, _SHORT, 256, varies=False, on_goal="next"),
+    Task("maze-lifelong", "mazes with loops 21x21, short delays", _MAZE, 24, _SHORT, 128, part=LIFELONG),
+    Task("random-lifelong", "random 32x32, long delays", _RANDOM, 96, _LONG, 256, part=LIFELONG),
+    Task("warehouse-lifelong", "39x57, short delays", _DEPOT, 200, _SHORT, 256, varies=False, part=LIFELONG),
+)
+_SECOND_KINDS = (
+    *(task for task in _FIRST_KINDS if task.part == ONE_SHOT),
+    Task("random-small", "random 16x16, short delays", partial(random_map, 16, 16, 0.2), 5, _SHORT, 128),
+    Task("rooms-small", "rooms 11x11, short delays", partial(room_map, 11, 11), 4, _SHORT, 128),
+    *(task for task in _FIRST_KINDS if task.part == LIFELONG),
+    Task("ring-roads", "a graph of one-way roads, short delays", _ring_roads, 6, None, 128, False, GRAPH),
+)
+_LOCKED = {"random-turns": (14,)}
+_FIRST_TASKS = tuple(replace(task, block=block) for block, task in enumerate(_FIRST_KINDS))
+_SECOND_TASKS = tuple(
+    replace(task, block=block, left_out=_LOCKED.get(task.name, ()))
+    for block, task in enumerate(_SECOND_KINDS, len(_FIRST_TASKS))
 )
 
 
@@ -75,24 +125,51 @@ TASKS = (
 class Suite:
     """It has the first `instances` of each task, and their first `episodes`."""
 
-    name: str
+    kind: str
+    version: int
     tasks: tuple[Task, ...]
     instances: int
     episodes: int
+    on_collision: str
 
-    def cases(self, task: Task, view_radius: int = 5) -> list[Case]:
-        options = {"on_collision": COLLISION_MODE, "max_cycles": task.max_cycles, "on_goal": task.on_goal}
+    @property
+    def name(self) -> str:
+        return f"{self.kind}-v{self.version}"
+
+    @property
+    def is_first_version(self) -> bool:
+        """That has one score over all tasks, the mean efficiency of finished trips, and strict intervals."""
+        return self.version == 1
+
+    def with_collisions(self, on_collision: str | None) -> "Suite":
+        if on_collision is None:
+            return self
+        if choice(on_collision, "on_collision mode", ["count", "block"]) == "count" and self.is_first_version:
+            raise InputError(f"{self.name} blocks collisions, and has no baselines with them counted.")
+        return replace(self, on_collision=on_collision)
+
+    def cases(self, task: Task, view_radius: int = VIEW_RADIUS) -> list[Case]:
+        options = {"on_collision": self.on_collision, "max_cycles": task.max_cycles, "on_goal": task.on_goal}
         options["view_radius"] = view_radius
         return make_cases(
             task.instances(self.instances), self.episodes, 0, options, [task.name] * self.instances
         )
 
 
-_QUICK_TASKS = ("grid-mixed", "grid-turns", "random-turns", "rooms", "maze", "maze-lifelong")
-STANDARD = Suite("standard-v1", TASKS, 40, 3)
-QUICK = Suite("quick-v1", tuple(task for task in TASKS if task.name in _QUICK_TASKS), 20, 2)
-_SUITES = {"quick": QUICK, "standard": STANDARD, QUICK.name: QUICK, STANDARD.name: STANDARD}
+def _quick(standard: Suite, *more: str) -> Suite:
+    names = ("grid-mixed", "grid-turns", "random-turns", "rooms", "maze", "maze-lifelong", *more)
+    tasks = tuple(task for task in standard.tasks if task.name in names)
+    return replace(standard, kind="quick", tasks=tasks, instances=20, episodes=2)
+
+
+FIRST_STANDARD = Suite("standard", 1, _FIRST_TASKS, 40, 3, "block")
+FIRST_QUICK = _quick(FIRST_STANDARD)
+STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count")
+QUICK = _quick(STANDARD, "random-small")
+SUITES = {"quick": FIRST_QUICK, "standard": FIRST_STANDARD}
+"""Those whose baselines are stored."""
+SUITES |= {suite.name: suite for suite in (FIRST_QUICK, FIRST_STANDARD)}
 
 
 def suite_named(name: str) -> Suite:
-    return _SUITES[choice(name, "suite", _SUITES)]
+    return SUITES[choice(name, "suite", SUITES)]
