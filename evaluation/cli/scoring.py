@@ -16,10 +16,16 @@ def _new_folder() -> Path:
 
 
 def score(
-    method: Annotated[
-        str, Argument(help="As in compare: a policy.npz, an SB3 .zip, agents.py:Mine, or one of ours.")
+    methods: Annotated[
+        list[str],
+        Argument(
+            help="As in compare: a policy.npz, an SB3 .zip, agents.py:Mine, or one of ours. Several are the "
+            "training seeds of one method."
+        ),
     ],
-    suite: Annotated[str, Option(help="quick or standard.")] = "quick",
+    suite: Annotated[str, Option(help="quick or standard, or with a version, as in quick-v1.")] = "quick",
+    on_collision: Annotated[str | None, Option(help="count or block. Default: the suite's own.")] = None,
+    strict: Annotated[bool, Option(help="Give intervals that hold in the worst case.")] = False,
     track: Annotated[
         str | None, Option(help="What the method sees, if it does not say: offline, local or team.")
     ] = None,
@@ -34,12 +40,18 @@ def score(
     """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
     from evaluation.runner import Where
     from evaluation.running.methods import parse_method
+    from evaluation.scoring.scorecard import Entry
     from evaluation.scoring.scoring import play_suite
+    from evaluation.scoring.suites import suite_named
 
-    chosen = parse_method(method)
+    chosen = list(map(parse_method, methods))
+    name = chosen[0].label + (f" and {len(chosen) - 1} more" if len(chosen) > 1 else "")
+    entry = Entry(name, len(chosen), track or "", strict)
     where = Where(workers, scheduler, job_time_limit)
     out = out or _new_folder()
-    card = play_suite(chosen, suite, chosen.label, track, view_radius, where, out)
+    card = play_suite(
+        chosen, suite_named(suite).with_collisions(on_collision), entry, view_radius, where, out
+    )
     print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
     report_errors(card, out)
 
@@ -56,7 +68,8 @@ def baselines(
     from evaluation.outputs import require_room_for_archive
     from evaluation.runner import Where
     from evaluation.scoring.baselines import KIND, make_baselines
+    from evaluation.scoring.suites import STANDARD
 
     require_room_for_archive(out, KIND)
-    make_baselines(out, work, Where(workers, scheduler))
+    make_baselines(STANDARD, out, work, Where(workers, scheduler))
     print(f"Wrote {out}.")

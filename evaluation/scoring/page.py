@@ -1,6 +1,5 @@
 """The self-contained HTML page of a scorecard, and its chart."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,47 +7,75 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evaluation.reporting.charts import bare, errors_of
+from evaluation.reporting.failures import Causes, maps_of
 from evaluation.reporting.report import data_uri, render, scene
-from evaluation.reporting.tables import Cells
+from evaluation.reporting.statistics import ran
 from evaluation.results import Results
 from ndmapf_env.render.picture import caption
 
 TRACK_COLOURS = {"offline": "C0", "local": "C1", "team": "C2"}
-_NAME_LENGTH = 28  # of one task's films
-_MOST_POSITIONS = 150_000  # of one task's films
+_NAME_LENGTH = 28
+_EPISODE = ["instance", "episode"]
+_WORST_FIRST = {"efficiency": True, "home": True, "collisions": False}  # whether to sort upwards
+_WORST_EPISODES = 2  # of each task
+_MOST_POSITIONS = 210_000  # in one task's films
 
 
-def draw_scores(axes: Any, overall: pd.DataFrame) -> None:
-    mean, errors = errors_of(overall[["score", "score_low", "score_high"]].to_numpy().tolist())
+def draw_scores(axes: Any, overall: pd.DataFrame, column: str = "score") -> None:
+    overall = overall[overall[column].notna()]
+    mean, errors = errors_of(overall[[column, f"{column}_low", f"{column}_high"]].to_numpy().tolist())
     rows = np.arange(len(overall))
     colours = [TRACK_COLOURS.get(track, "grey") for track in overall["track"]]
     axes.barh(rows, mean, xerr=errors, color=colours, height=0.6)
     names = [f"{caption(name, _NAME_LENGTH)} ({track})" for name, track in overall["track"].items()]
     axes.set_yticks(rows, names, parse_math=False)
-    axes.set(xlabel="score: the mean efficiency", xlim=(0, 1), ylim=(len(overall) - 0.5, -0.5))
+    axes.set(xlabel="score", xlim=(0, 1), ylim=(len(overall) - 0.5, -0.5))
     bare(axes)
 
 
-def _first_episodes(tasks: Mapping[str, Results]) -> list[dict[str, Any]]:
+def _replayable(results: Results) -> pd.DataFrame:
+    rows = results.episodes[["method", "instance", "episode"]].itertuples(index=False)
+    return results.episodes[[results.can_replay(*row) for row in rows]]
+
+
+def _worst_episodes(results: Results, labels: list[str]) -> list[dict[str, Any]]:
+    """Each beside the best baseline, of the episodes for which that one's actions are stored."""
+    episodes = _replayable(results)
+    is_mine = episodes["method"].isin(labels)
+    scores = results.episodes.groupby("method")["score"].mean()
+    best = scores[episodes["method"][~is_mine].unique()].idxmax()
+    theirs = episodes[episodes["method"] == best]
+    mine = episodes[is_mine].sort_values(list(_WORST_FIRST), ascending=list(_WORST_FIRST.values()))
+    mine = mine.merge(theirs[_EPISODE])[:_WORST_EPISODES]
     scenes = []
-    for results in tasks.values():
-        name, instance = next(iter(results.instances.items()))
-        rows = results.episodes.query("instance == @name and episode == 0 and solved")
-        if 0 < rows["steps"].sum() * instance.num_agents <= _MOST_POSITIONS:
-            scenes.append(scene(name, instance, [rows], results.frames))
+    room = _MOST_POSITIONS
+    for at, name in enumerate(mine["instance"]):
+        own = mine[at : at + 1]
+        rows = pd.concat([own, theirs.merge(own[_EPISODE])])
+        room -= rows["steps"].sum() * results.instances[name].num_agents
+        if room >= 0:
+            scenes.append(scene(name, results.instances[name], [rows], results.frames))
     return scenes
 
 
-def page(
-    name: str,
-    overall: pd.DataFrame,
-    sections: Sequence[tuple[str, Cells]],
-    notes: Sequence[str],
-    tasks: Mapping[str, Results],
-) -> str:
-    figure = Figure(figsize=(8, 0.8 + 0.3 * len(overall)), layout="constrained")
-    draw_scores(figure.subplots(), overall)
-    chart = data_uri(figure.savefig, "svg", "image/svg+xml")
+def _task(results: Results, labels: list[str]) -> dict[str, Any]:
+    mine = ran(results.episodes[results.episodes["method"].isin(labels)])
+    mine = mine[mine["status"] != "unsupported"]
+    return {"causes": Causes.of(mine), "maps": maps_of(mine, results.instances, results.frames)}
+
+
+def page(card: Any, labels: list[str]) -> str:
+    """`card` is a `Scorecard`, and `labels` name the scored method's trainings in its tasks."""
+    figure = Figure(figsize=(8, 1 + 0.3 * len(card.overall)), layout="constrained")
+    axes = figure.subplots()
+    draw_scores(axes, card.overall)
+    axes.set_xlabel(
+        f"{card.overall_sections[0].title.partition(':')[0]}, collision mode: {card.on_collision}"
+    )
     return render(
-        "score.html", name=name, sections=sections, notes=notes, chart=chart, scenes=_first_episodes(tasks)
+        "score.html",
+        card=card,
+        chart=data_uri(figure.savefig, "svg", "image/svg+xml"),
+        tasks={name: _task(results, labels) for name, results in card.tasks.items()},
+        scenes=[one for results in card.tasks.values() for one in _worst_episodes(results, labels)],
     )

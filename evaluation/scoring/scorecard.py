@@ -1,6 +1,6 @@
 """A method's results on a suite, beside the baselines'."""
 
-import textwrap
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -9,25 +9,50 @@ import pandas as pd
 
 from evaluation.outputs import write_files
 from evaluation.reporting import statistics, tables
-from evaluation.reporting.intervals import Estimate, bounded, estimate, rate
+from evaluation.reporting.intervals import Estimate
 from evaluation.reporting.tables import Cells, figure
 from evaluation.results import Results
-from evaluation.scoring.suites import COLLISION_MODE, Suite, Task
+from evaluation.running.tracks import Track
+from evaluation.scoring.standings import Standings
+from evaluation.scoring.suites import GRAPH, LIFELONG, ONE_SHOT, Suite, Task
 from ndmapf_env.files.storage import FilePath
 
-TRACKS = ("offline", "local", "team")
 _NO_TRACK = "not stated"
 _SCORED = "(scored)"  # in place of its difference to itself
-_EPISODE = ["instance", "episode"]
-_LEGEND = (
-    f"Collision mode: {COLLISION_MODE}. Brackets hold 95% intervals. Efficiency is the agents' expected "
-    "costs when alone over the episode's cost, and 0 for a failure; with lifelong goals it is the share of "
-    "their time that their finished trips would have taken alone. The score is the mean efficiency over all "
-    "tasks, where one that a method cannot play counts 0. A difference is the scored method's figure minus "
-    "that row's, on the same episodes; for cost, on those that both won. While it plays, a method on the "
-    "offline track knows its own cell and the time, on the local track its own view, and on the team track "
-    "every agent's state."
+_MEASURE = (
+    "An instance's score is the agents' expected costs when alone over their mean cost, times the share of "
+    "its episodes that were won. With lifelong goals it is the share of their time that their progress would "
+    "have taken alone, and 0 after a collision. Collided and cut off are the shares of the episodes that "
+    "were lost to a collision and to the step limit. The worst tenth is the mean of the highest costs, where "
+    "a failure costs agents x steps. Proven counts the instances with a proven optimum."
 )
+_FIRST_MEASURE = (
+    "Efficiency is the agents' expected costs when alone over the episode's cost, and 0 for a failure; with "
+    "lifelong goals it is the share of their time that their finished trips would have taken alone. The "
+    "score is the mean efficiency over all tasks, where one that a method cannot play counts 0."
+)
+_LEGEND = (
+    "A difference is the scored method's figure minus that row's, on the same episodes. While it plays, a "
+    "method on the offline track knows its own cell and the time, on the local track its own view, and on "
+    "the team track every agent's state."
+)
+
+
+class Entry(NamedTuple):
+    """The scored method, as the caller has described it."""
+
+    name: str
+    trainings: int = 1
+    track: str = ""
+    strict: bool = False
+    limits: tuple[str, ...] = ()  # that the baselines did not have
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each training."""
+        return (
+            [self.name] if self.trainings == 1 else [f"{self.name} #{n + 1}" for n in range(self.trainings)]
+        )
 
 
 class ScoreSection(NamedTuple):
@@ -35,120 +60,198 @@ class ScoreSection(NamedTuple):
     cells: Cells
 
 
-def _mean(rows: pd.DataFrame, measure: str) -> Estimate:
-    return (estimate if measure == "throughput" else rate)(rows[measure], rows["scenario"])
-
-
 class Scorecard:
-    """`overall` has each method's score. `tasks` has `Results` for each task."""
+    """`overall` has each method's scores. `tasks` has `Results` for each task."""
 
-    def __init__(self, suite: Suite, name: str, tasks: dict[str, Results]) -> None:
+    def __init__(
+        self,
+        suite: Suite,
+        entry: Entry,
+        tasks: dict[str, Results],
+        tracks: Mapping[str, Track],
+        unusual: Sequence[str],
+    ) -> None:
         self._suite = suite
+        self._entry = entry
         self.suite = suite.name
-        self.name = name
+        self.on_collision = suite.on_collision
+        self.name = entry.name
         self.tasks = tasks
-        self.episodes, self.jobs = (
-            pd.concat([getattr(results, table) for results in tasks.values()], ignore_index=True).rename(
-                columns={"map": "task"}
-            )
-            for table in ("episodes", "jobs")
-        )
+        self.setting = f"{suite.name}. Collision mode: {suite.on_collision}."
+        if unusual:
+            self.setting += f" Unlike the baselines, the scored method has {', '.join(unusual)}."
+        self.episodes = self._of_all_tasks([results.episodes for results in tasks.values()])
+        self.jobs = self._of_all_tasks([results.jobs for results in tasks.values()])
+        named = {**tracks, self.name: tracks[entry.labels[0]]}
+        in_order = sorted(self.jobs["method"].unique(), key=lambda one: named[one].rank()[0])
+        self._tracks = {method: named[method] for method in in_order}
+        self._standings = Standings(suite, self.name, self.episodes, entry.strict)
 
-    @cached_property
-    def _tracks(self) -> dict[str, str]:
-        """Each method's, in the order of the tracks."""
-        stated = self.jobs.groupby("method", sort=False)["track"].max()
-        tracks = {str(method): track if track in TRACKS else _NO_TRACK for method, track in stated.items()}
-        return dict(sorted(tracks.items(), key=lambda pair: (*TRACKS, _NO_TRACK).index(pair[1])))
+    def _of_all_tasks(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
+        """In these the trainings are one method."""
+        table = pd.concat(parts, ignore_index=True).rename(columns={"map": "task"})
+        training = table["method"].map({label: n + 1 for n, label in enumerate(self._entry.labels)})
+        method = table["method"].where(training.isna(), self.name)
+        return table.assign(method=method, training=training.fillna(1).astype(int), setting=self.setting)
 
     @cached_property
     def overall(self) -> pd.DataFrame:
-        """The methods that were run on all tasks. `difference` is the scored method's lead over each."""
-        everyone = {method: own.set_index(_EPISODE) for method, own in self.episodes.groupby("method")}
-        mine = everyone[self.name]
-        rows = {}
-        for method, track in self._tracks.items():
-            if len(own := everyone[method]) == len(mine):
-                is_lifelong = own["throughput"].notna()
-                lead = bounded(mine["efficiency"] - own["efficiency"], own["scenario"], (-1, 1))
-                parts = (own["efficiency"][chosen].mean() for chosen in (~is_lifelong, is_lifelong))
-                rows[method] = (track, *_mean(own, "efficiency"), *parts, *lead)
-        columns = ["track", "score", "score_low", "score_high", "one_shot", "lifelong"]
-        columns += ["difference", "difference_low", "difference_high"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("method")
+        """`score` is that of the one-shot tasks, and `difference` the scored method's lead in it.
+
+        A score is NaN if the method cannot play one of its tasks. In the -v1 suites it covers all tasks.
+        """
+        rows = {
+            method: {"track": track.name or _NO_TRACK, **self._standings.overall(method)}
+            | {"track_check": track.standing}
+            for method, track in self._tracks.items()
+            if self._standings.was_run_on_all_tasks(method)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
     @property
     def score(self) -> Estimate:
-        """The scored method's overall figure, with the ends of its interval."""
-        return Estimate(*map(float, self.overall.loc[self.name, ["score", "score_low", "score_high"]]))
+        """The scored method's, with the ends of its interval."""
+        return self._estimate(self.name, "score")
+
+    def _estimate(self, method: str, column: str) -> Estimate:
+        return Estimate(*map(float, self.overall.loc[method, [column, f"{column}_low", f"{column}_high"]]))
 
     def errors(self) -> list[str]:
         """A line for each job that was lost, or in which the method raised, overran or killed its worker."""
         return [line for results in self.tasks.values() for line in results.errors()]
 
-    def _task_section(self, task: Task) -> ScoreSection:
-        results = self.tasks[task.name]
-        lead, finer = ("throughput", "throughput") if task.on_goal == "next" else ("success", "cost")
-        cells = [["method", "track", lead, "efficiency", "efficiency difference", f"{finer} difference"]]
-        for method in (method for method in self._tracks if method in results.methods):
-            own = results.episodes[results.episodes["method"] == method]
-            figures = [figure(*_mean(own, measure)) for measure in (lead, "efficiency")]
-            if (own["status"] == "unsupported").all():
-                figures = ["unsupported", "-", "-", "-"]
-            elif method == self.name:
-                figures += [_SCORED, ""]
-            else:
-                paired = statistics.paired(results.episodes, self.name, method)
-                for measure, digits in (("efficiency", 2), (finer, 1 if finer == "cost" else 2)):
-                    mean, low, high = paired.loc[measure, ["difference", "low", "high"]]
-                    figures.append(figure(mean, low, high, digits))
-            cells.append([method, self._tracks[method], *figures])
-        return ScoreSection(f"{task.name}: {task.agents} agents, {task.about}", cells)
+    def objections(self) -> list[str]:
+        """Why the scored method is on another track than was said."""
+        track = self._tracks[self.name]
+        if track.is_refuted:
+            return [track.objection(self.name)]
+        if self._entry.track not in ("", track.name):
+            return [f"{self.name} is on the {track.name} track, as it says itself."]
+        return []
 
-    def _overall_section(self) -> ScoreSection:
-        cells = [["method", "track", "score", "one-shot", "lifelong", "difference"]]
-        for row in self.overall.itertuples():
-            score = figure(row.score, row.score_low, row.score_high, digits=3)
-            lead = figure(row.difference, row.difference_low, row.difference_high, digits=3)
-            parts = [figure(part, digits=3) for part in (row.one_shot, row.lifelong)]
-            cells.append([row.Index, row.track, score, *parts, _SCORED if row.Index == self.name else lead])
-        suite = self._suite
-        size = f"{len(suite.tasks)} tasks x {suite.instances} instances x {suite.episodes} episodes"
-        return ScoreSection(f"Overall on {suite.name}: {size}", cells)
+    def _proven(self, method: str, tasks: list[str]) -> str:
+        jobs = self.jobs[(self.jobs["method"] == method) & self.jobs["task"].isin(tasks)]
+        return f"{jobs['optimal'].sum()}/{len(jobs)}" if jobs["lower_bound"].notna().any() else "-"
+
+    def _task_figures(self, task: Task, method: str) -> dict[str, str]:
+        standings = self._standings
+        own = [task.name]
+        rows = standings.rows(method, own)
+        is_lifelong = task.part == LIFELONG
+
+        def lead(measure: str, digits: int = 2) -> str:
+            return _SCORED if method == self.name else figure(*standings.lead(method, own, measure), digits)
+
+        first = "throughput" if is_lifelong else "success"
+        figures = {name: figure(*standings.mean(method, own, name)) for name in (first, standings.measure)}
+        figures["difference"] = lead(standings.measure)
+        if self._suite.is_first_version:
+            finer = "throughput" if is_lifelong else "cost"
+            figures[f"{finer} difference"] = lead(finer, 2 if is_lifelong else 1)
+        else:
+            figures["collided"] = figure(statistics.has_collided(rows).mean())
+            figures["per 1000 moves"] = figure(standings.estimator.collision_rate(rows).mean, digits=1)
+        if not is_lifelong:
+            figures["cut off"] = figure(statistics.is_cut_off(rows).mean())
+            figures["worst tenth"] = figure(standings.estimator.worst_tenth(rows).mean, digits=0)
+            figures["proven"] = self._proven(method, own)
+        if standings.refused(method, own):
+            return dict.fromkeys(figures, "-") | {first: "unsupported"}
+        return figures
+
+    def _section(self, title: str, figures: dict[str, dict[str, str]]) -> ScoreSection:
+        rows = [[method, str(self._tracks[method]), *own.values()] for method, own in figures.items()]
+        return ScoreSection(title, [["method", "track", *figures[self.name]], *rows])
 
     @cached_property
-    def _sections(self) -> list[ScoreSection]:
-        return [*map(self._task_section, self._suite.tasks), self._overall_section()]
+    def task_sections(self) -> dict[str, ScoreSection]:
+        sections = {}
+        for task in self._suite.tasks:
+            played = set(self.jobs.loc[self.jobs["task"] == task.name, "method"])
+            title = f"{task.name}: {task.agents} agents, {task.about}, {task.max_cycles} steps"
+            sections[task.name] = self._section(
+                title + (" (in no score)" if task.part == GRAPH else ""),
+                {method: self._task_figures(task, method) for method in self._tracks if method in played},
+            )
+        return sections
+
+    def _overall_section(self, title: str, tasks: list[str], score: str, lead: str) -> ScoreSection:
+        figures = {}
+        for method, row in self.overall.iterrows():
+            own = {"score": figure(*self._estimate(method, score), digits=3)}
+            if self._suite.is_first_version:
+                own |= {
+                    "one-shot": figure(row["one_shot"], digits=3),
+                    "lifelong": figure(row["lifelong"], digits=3),
+                }
+            elif self._standings.refused(method, tasks):
+                own["score"] = "unsupported"
+            own["difference"] = (
+                _SCORED if method == self.name else figure(*self._estimate(method, lead), digits=3)
+            )
+            if not self._suite.is_first_version:
+                rate = self._standings.estimator.collision_rate(self._standings.rows(method, tasks))
+                own["collisions per 1000 moves"] = figure(rate.mean)
+            if score == "score":
+                own["proven"] = self._proven(method, tasks)
+            figures[method] = own
+        size = f"{len(tasks)} task(s) x {self._suite.instances} instances x {self._suite.episodes} episodes"
+        trainings = f" x {self._entry.trainings} trainings" if self._entry.trainings > 1 else ""
+        return self._section(f"{title} on {self.suite}: {size}{trainings}", figures)
 
     @cached_property
-    def _notes(self) -> list[str]:
-        statuses = self.jobs[self.jobs["method"] == self.name]["status"]
-        notes = [_LEGEND]
+    def overall_sections(self) -> list[ScoreSection]:
+        if self._suite.is_first_version:
+            return [self._overall_section("Overall", list(self.tasks), "score", "difference")]
+        one_shot, lifelong = map(self._standings.tasks_in, (ONE_SHOT, LIFELONG))
+        return [
+            self._overall_section("One-shot score", one_shot, "score", "difference"),
+            self._overall_section("Lifelong score", lifelong, "lifelong", "lifelong_difference"),
+        ]
+
+    @cached_property
+    def legend(self) -> str:
+        kind = "strict " if self._standings.estimator.strict else ""
+        trainings = ", which cover the trainings too" if self._entry.trainings > 1 else ""
+        measure = _FIRST_MEASURE if self._suite.is_first_version else _MEASURE
+        return f"Brackets hold {kind}95% intervals{trainings}. {measure} {_LEGEND}"
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        statuses = self.jobs.loc[self.jobs["method"] == self.name, "status"]
+        notes = self.objections() + tables.step_limit_notes(
+            self.episodes[self.episodes["method"] == self.name]
+        )
         if errors := (statuses == "error").sum():
             notes.append(f"The scored method failed with an error on {errors} instances, which count 0.")
         if lost := statuses.isin(statistics.NOT_RUN).sum():
-            notes.append(f"The score is incomplete: {lost} jobs were lost, and no figure counts them.")
+            notes.append(f"The score is incomplete: {lost} jobs have not run, and no figure counts them.")
         return notes
 
     def to_text(self) -> str:
-        parts = [f"{title}\n{tables.plain(cells)}" for title, cells in self._sections]
-        return "\n\n".join([*parts, *(textwrap.fill(note, 100) for note in self._notes)])
+        sections = [*self.task_sections.values(), *self.overall_sections]
+        parts = [f"{title}\n{self.setting}\n{tables.plain(cells)}" for title, cells in sections]
+        return "\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])])
 
     def to_markdown(self) -> str:
-        parts = [f"**{title}**\n\n{tables.markdown(cells)}" for title, cells in self._sections]
-        return "\n".join([*parts, *(f"{note}\n" for note in self._notes)])
+        sections = [*self.task_sections.values(), *self.overall_sections]
+        setting = tables.markdown_text(self.setting)
+        parts = [f"**{title}**\n\n{tables.markdown(cells)}\n{setting}\n" for title, cells in sections]
+        return "\n".join(
+            [*parts, *(f"{tables.markdown_text(note)}\n" for note in (self.legend, *self.cautions))]
+        )
 
     def to_latex(self) -> str:
-        *tasks, (title, cells) = self._sections
-        parts = [tables.latex(cells, [title, *self._notes])]
-        return "\n".join(parts + [tables.latex(cells, [title]) for title, cells in tasks])
+        (title, cells), *others = [*self.overall_sections, *self.task_sections.values()]
+        first = tables.latex(cells, self.setting, [title, self.legend, *self.cautions])
+        return "\n".join([first, *(tables.latex(cells, self.setting, [title]) for title, cells in others)])
 
     def export(self, folder: FilePath) -> None:
         """Write the files that `Results.export` does. The summary is `overall`, with each task's table."""
         from evaluation.scoring.page import page  # Matplotlib takes a while to import.
 
-        listings = {"episodes": self.episodes, "jobs": self.jobs, "summary": self.overall.reset_index()}
+        summary = self.overall.assign(setting=self.setting).reset_index()
+        listings = {"episodes": self.episodes, "jobs": self.jobs, "summary": summary}
         files = {f"{name}.csv": tables.csv(table) for name, table in listings.items()}
         write_files(Path(folder), files | {"summary.md": self.to_markdown(), "summary.tex": self.to_latex()})
-        report = page(self.name, self.overall, self._sections, self._notes, self.tasks)
-        write_files(Path(folder), {"report.html": report})
+        write_files(Path(folder), {"report.html": page(self, self._entry.labels)})

@@ -2,9 +2,8 @@
 
 import copy
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,45 +11,59 @@ from evaluation.comparison import checked_method
 from evaluation.outputs import locked
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
-from evaluation.running.job import Key
-from evaluation.scoring.baselines import Stored
-from evaluation.scoring.scorecard import TRACKS, Scorecard
-from evaluation.scoring.suites import suite_named
+from evaluation.running.cases import Case
+from evaluation.running.job import Key, Record, track_in, unusual_settings
+from evaluation.running.tracks import Track
+from evaluation.scoring.baselines import Stored, as_scored
+from evaluation.scoring.scorecard import Entry, Scorecard
+from evaluation.scoring.suites import VIEW_RADIUS, Suite, suite_named
 from evaluation.store.folder import Store
-from ndmapf_env.checks import choice, flag
+from ndmapf_env.checks import choice, flag, whole
 from ndmapf_env.files.storage import FilePath
+from ndmapf_env.protocol import TRACKS
+
+_MOST_TRAININGS = 100
+
+
+def scorecard_of(suite: Suite, entry: Entry, cases: list[Case], records: Mapping[Key, Record]) -> Scorecard:
+    """`cases` are those of all tasks, in their order, and `records` the entry's."""
+    stored = Stored.load(suite.version)
+    own_cases = {task: [case for case in cases if case.labels["map"] == task.name] for task in suite.tasks}
+    rows = {}
+    for number, (task, own) in enumerate(own_cases.items()):
+        places = range(number * suite.instances, (number + 1) * suite.instances)
+        rows[task] = {
+            label: [as_scored(suite, task, records[Key(training, at)]) for at in places]
+            for training, label in enumerate(entry.labels)
+        }
+        rows[task] |= stored.records(task, own)
+    tracks = {}
+    for label in {label for own_rows in rows.values() for label in own_rows}:
+        every = [record for own_rows in rows.values() for record in own_rows.get(label, [])]
+        tracks[label] = track_in(every, entry.track if label in entry.labels else "")
+    tracks |= dict.fromkeys(entry.labels, max((tracks[label] for label in entry.labels), key=Track.rank))
+    tasks = {task.name: Results.of_rows(own_cases[task], rows[task], tracks) for task in suite.tasks}
+    unusual = [*unusual_settings(cases, records.values()), *entry.limits]
+    return Scorecard(suite, entry, tasks, tracks, unusual)
 
 
 def play_suite(
-    agent: Any,
-    suite_name: str,
-    name: str,
-    track: str | None,
-    view_radius: int,
-    where: Where,
-    out: FilePath | None,
+    agents: Sequence[Any], suite: Suite, entry: Entry, view_radius: int, where: Where, out: FilePath | None
 ) -> Scorecard:
-    """`score` for the command."""
-    suite = suite_named(suite_name)
-    method = checked_method(name, agent)
-    stored = Stored.load()
-    declared = {} if track is None else {"track": choice(track, "track", TRACKS)}
-    cases = {task: suite.cases(task, view_radius) for task in suite.tasks}
-    baselines = {task: stored.records(task, own) for task, own in cases.items()}
-    if any(name in records for records in baselines.values()):
-        name += " (yours)"
-    every = [case for own in cases.values() for case in own]
-    runner = Runner({name: method}, every, copy.deepcopy([case.instance for case in every]), where)
+    """`score` for the command. There is one of the `agents` for each of the entry's trainings."""
+    whole(len(agents), "The number of trainings", 1, _MOST_TRAININGS)
+    if entry.track:
+        choice(entry.track, "track", TRACKS)
+    methods = [checked_method(entry.name, agent) for agent in agents]
+    if any(entry.name in task["jobs"] for task in Stored.load(suite.version).tasks.values()):
+        entry = entry._replace(name=f"{entry.name} (yours)")
+    if where.job_time_limit is not None:
+        entry = entry._replace(limits=(f"job_time_limit={where.job_time_limit:g}",))
+    cases = [case for task in suite.tasks for case in suite.cases(task, view_radius)]
+    originals = copy.deepcopy([case.instance for case in cases])
+    runner = Runner(dict(zip(entry.labels, methods)), cases, originals, where, entry.track)
     with nullcontext() if out is None else locked(Path(out)):
-        records = runner.run(0, None if out is None else Store(out))
-        played = (records[Key(0, at)] for at in range(len(every)))
-        tasks = {}
-        for task, own in cases.items():
-            mine = [replace(record, figures=record.figures | declared) for record in islice(played, len(own))]
-            rows = {name: mine} | baselines[task]
-            keyed = {Key(m, c): record for m, row in enumerate(rows.values()) for c, record in enumerate(row)}
-            tasks[task.name] = Results(list(rows), own, keyed)
-        card = Scorecard(suite, name, tasks)
+        card = scorecard_of(suite, entry, cases, runner.run(0, None if out is None else Store(out)))
         if out is not None:
             card.export(out)
     return card
@@ -62,7 +75,9 @@ def score(
     *,
     name: str = "yours",
     track: str | None = None,
-    view_radius: int = 5,
+    on_collision: str | None = None,
+    view_radius: int = VIEW_RADIUS,
+    strict: bool = False,
     workers: int = 1,
     out: FilePath | None = None,
     progress: bool = True,
@@ -70,12 +85,20 @@ def score(
 ) -> Scorecard:
     """Play a method on the suite "quick" or "standard", on the episodes that the baselines have played.
 
-    `agent` is any method that `compare` takes. `track` says what it sees, if its own attribute does not:
-    "offline", "local" or "team". With `out`, the tables and the report are written there, and the same call
-    resumes.
+    `agent` is any method that `compare` takes, or a list with one for each training seed of one method; the
+    intervals then cover the training too. `on_collision` is by default the suite's. `track` says
+    what the method sees, if its own attribute does not: "offline", "local" or "team". With `strict` the
+    intervals hold in the worst case. With `out`, the tables and the report are written there, and the same
+    call resumes.
     """
+    agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     where = Where(workers, None, job_time_limit, isolate=False, progress=flag(progress, "progress"))
-    card = play_suite(agent, suite, name, track, view_radius, where, out)
+    entry = Entry(name, len(agents), track or "", flag(strict, "strict"))
+    card = play_suite(
+        agents, suite_named(suite).with_collisions(on_collision), entry, view_radius, where, out
+    )
     if errors := card.errors():
         warnings.warn(f"{errors[0]} (the tracebacks of all {len(errors)} are in its jobs)", stacklevel=2)
+    for objection in card.objections():
+        warnings.warn(objection, stacklevel=2)
     return card
