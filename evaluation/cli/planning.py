@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from evaluation.cli.comparing import at_most_a_screen
 from evaluation.cli.problem import ProblemOptions, takes_problem
 
 
@@ -45,14 +46,34 @@ def plan(
         save_figure(plot_presence(solution), plot)
 
 
+def _verify_run(folder: Path) -> None:
+    from evaluation.scoring.verifying import verify
+
+    faults, episodes, found = verify(folder)
+    if faults or found is None:
+        print(f"{folder} does not hold:", *at_most_a_screen(faults, "faults"), sep="\n")
+        raise Exit(1)
+    print(found.to_text(), end="\n\n")
+    print(
+        f"The stored actions give all {episodes} episodes, and the figures in episodes.csv and summary.csv."
+    )
+
+
 @takes_problem
 def verify(
     solution: Annotated[
-        Path, Argument(help="A file that `ndmapf plan` wrote. Name its instance as for that command.")
+        Path,
+        Argument(
+            metavar="PATH",
+            help="The folder of a run or a score. Or a file that `ndmapf plan` wrote, with its instance "
+            "named as for that command.",
+        ),
     ],
     problem: ProblemOptions,
 ) -> None:
-    """Check a solution's cost and safety with the validator. Exits with 1 if a claim is false."""
+    """Check a run's figures by its stored actions, or a solution's claims. Exits with 1 if one is false."""
+    if solution.is_dir():
+        return _verify_run(solution)
     instance = problem.one_instance()
     from planners import Solution, validate
 

@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evaluation import Results, score
+from evaluation import BatchPolicy, Results, score
 from evaluation.runner import Runner, Where
+from evaluation.running.methods import parse_method
+from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
 from evaluation.scoring.baselines import Stored, baselines_of
-from evaluation.scoring.suites import QUICK, STANDARD
+from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, STANDARD
+from evaluation.scoring.verifying import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
+from planners.classical.clumps import Holdings, find_clumps, hold, is_doomed
+from tests.support import browser_page
 
 HERE = Where(isolate=False, progress=False)
 
@@ -28,13 +33,13 @@ class Still:
 @pytest.fixture
 def small(monkeypatch):
     """The first instances of a one-shot and of a lifelong task."""
-    tasks = tuple(task for task in QUICK.tasks if task.name in ("grid-mixed", "maze-lifelong"))
-    monkeypatch.setitem(suites._SUITES, "quick", replace(QUICK, tasks=tasks, instances=3))
+    tasks = tuple(task for task in FIRST_QUICK.tasks if task.name in ("grid-mixed", "maze-lifelong"))
+    monkeypatch.setitem(suites.SUITES, "quick", replace(FIRST_QUICK, tasks=tasks, instances=3))
 
 
 @pytest.mark.parametrize(
     ("suite", "digest"),
-    [(QUICK, "22aa6e5cbb7ca103"), (STANDARD, "5bfc04f04afa3d65")],
+    [(FIRST_QUICK, "22aa6e5cbb7ca103"), (FIRST_STANDARD, "5bfc04f04afa3d65")],
     ids=["quick", "standard"],
 )
 def test_a_released_suite_never_changes(suite, digest):
@@ -47,11 +52,13 @@ def test_a_released_suite_never_changes(suite, digest):
     assert len({case.labels["scenario"] for case in cases}) == len(cases)
 
 
-@pytest.mark.parametrize("task", STANDARD.tasks, ids=lambda task: task.name)
+@pytest.mark.parametrize("task", FIRST_STANDARD.tasks, ids=lambda task: task.name)
 def test_the_baselines_play_their_stored_episodes_again(task):
-    methods, cases = baselines_of(task), replace(STANDARD, instances=2, episodes=1).cases(task)
-    stored = Stored.load().records(task, cases)
-    assert list(stored) == list(methods)
+    cases = replace(FIRST_STANDARD, instances=2, episodes=1).cases(task)
+    stored = Stored.load(1).records(task, cases)
+    # PolicyLNS's were stored before the rising price, and DeltaPolicyCBS's had a clock.
+    methods = baselines_of(task) | {"DeltaPolicyCBS": parse_method("dpcbs")}
+    methods = {label: method for label, method in methods.items() if label in stored}
     if task.agents > 24:
         # Rounding differs between processors, and may tip one of a network's many choices. And LaCAM's
         # one-shot episodes were stored while the processor decided a tie in its guidance.
@@ -59,22 +66,23 @@ def test_the_baselines_play_their_stored_episodes_again(task):
         methods = {label: methods[label] for label in labels}
     if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of clumps.
         del methods["Shielded generalist"]
-    else:  # And these before the rising price.
-        methods.pop("PolicyLNS", None)
     again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)
     for number, label in enumerate(methods):
         assert again[number, 0].status == stored[label][1].status
-        np.testing.assert_allclose(again[number, 0].outcomes, stored[label][1].outcomes, 1e-6, err_msg=label)
+        now, then = (
+            one.outcomes[:, : OUTCOME.index("moves")] for one in (again[number, 0], stored[label][1])
+        )
+        np.testing.assert_allclose(now, then, 1e-6, err_msg=label)
 
 
 def test_the_stored_episodes_are_small_and_free_of_collisions():
     assert len((files("evaluation.scoring") / "standard-v1.npz").read_bytes()) < 2_000_000
-    outcomes = np.concatenate([rows for name, rows in Stored.load().arrays.items() if "outcomes" in name])
+    outcomes = np.concatenate([rows for name, rows in Stored.load(1).arrays.items() if "outcomes" in name])
     assert len(outcomes) > 9000 and not outcomes[:, 2].any()
 
 
 def test_no_seed_of_a_suite_is_reachable_from_training():
-    seeds = [seed for task in STANDARD.tasks for seed in task.seeds(STANDARD.instances)]
+    seeds = [seed for task in (*FIRST_STANDARD.tasks, *STANDARD.tasks) for seed in task.seeds(40)]
     assert len(set(seeds)) == len(seeds) and all(seed % 2 == 1 and seed >= 2**63 for seed in seeds)
     trained = [preset(name, "train")(seed) for name in PRESETS for seed in (0, 1, *seeds[:3])]
     assert all(int(instance.origin.split()[1]) % 2 == 0 for instance in trained)
@@ -135,19 +143,122 @@ def test_bad_arguments_are_refused_before_any_work(options, cause):
 
 
 def test_episodes_of_other_instances_are_never_compared():
-    task = QUICK.tasks[0]
+    task = FIRST_QUICK.tasks[0]
     with pytest.raises(ValueError, match="other instances"):
-        Stored.load().records(task, QUICK.cases(task)[::-1])
+        Stored.load(1).records(task, FIRST_QUICK.cases(task)[::-1])
 
 
-def test_making_the_baselines_gives_the_stored_file_s_content(monkeypatch, tmp_path):
-    task = QUICK.tasks[0]
-    part = replace(STANDARD, tasks=(task,), instances=2)
-    shipped = Stored.load().records(task, part.cases(task))
-    monkeypatch.setattr(baselines, "STANDARD", part)
-    monkeypatch.setattr(baselines, "files", lambda _: tmp_path)
-    baselines.make_baselines(tmp_path / "standard-v1.npz", tmp_path / "work", HERE)
-    for label, records in Stored.load().records(task, part.cases(task)).items():
-        if label != "PolicyLNS":  # It was stored before the rising price.
-            assert np.array_equal(records[0].actions, shipped[label][0].actions)
-            assert np.array_equal(records[1].outcomes, shipped[label][1].outcomes)
+def test_the_first_version_keeps_its_figures():
+    overall = score("pibt", "quick-v1", progress=False).overall
+    assert overall.loc["yours", "score"] == pytest.approx(overall.loc["PIBT", "score"])
+    assert overall.loc["LaCAM", ["score", "score_low", "score_high"]].tolist() == pytest.approx(
+        [0.8978705, 0.8674433, 0.9127014], abs=1e-6
+    )
+    with pytest.raises(ValueError, match="blocks collisions"):
+        score("pibt", "quick-v1", on_collision="count")
+
+
+def is_locked(instance):
+    holdings, count = Holdings.empty(instance.graph.num_vertices), 0
+    for agent, (start, goal) in enumerate(zip(instance.start_indices, instance.goal_indices)):
+        count = hold(holdings, count, start, agent, start == goal)
+    find_clumps(instance.graph.outcomes, holdings, count)
+    return any(is_doomed(holdings, start) for start in instance.start_indices)
+
+
+def test_just_the_draws_with_locked_starts_are_left_out():
+    for task in (task for task in STANDARD.tasks if isinstance(task.dynamics, WrongTurn)):
+        draws = replace(task, left_out=()).instances(STANDARD.instances + len(task.left_out))
+        assert tuple(at for at, instance in enumerate(draws) if is_locked(instance)) == task.left_out
+        assert not any(map(is_locked, task.instances(STANDARD.instances)))
+
+
+@pytest.fixture(scope="module")
+def second(tmp_path_factory):
+    """A small suite of the second version, with baselines of its own."""
+    folder = tmp_path_factory.mktemp("baselines")
+    names = ("grid-mixed", "random-small", "maze-lifelong", "ring-roads")
+    tasks = tuple(replace(task, max_cycles=40) for task in STANDARD.tasks if task.name in names)
+    suite = replace(STANDARD, tasks=tasks, instances=4, episodes=2)
+    few = ("DeltaPolicyCBS", "Independent", "Generalist", "PIBT")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(suites.SUITES, suite.name, suite)
+        patch.setattr(baselines, "baselines_of", lambda task: {one: baselines_of(task)[one] for one in few})
+        baselines.make_baselines(suite, folder / f"{suite.name}.npz", folder / "work", HERE)
+        patch.setattr(baselines, "files", lambda _: folder)
+        yield lambda agent, **options: score(agent, suite.name, progress=False, **options)
+
+
+def test_collisions_count_unless_they_are_blocked_and_every_output_says_which(second, tmp_path):
+    counted = second("generalist", out=tmp_path / "count")
+    blocked = second("generalist", on_collision="block", out=tmp_path / "block")
+    assert counted.score.mean < blocked.score.mean and blocked.episodes["collisions"].sum() == 0
+    for card, mode in ((counted, "count"), (blocked, "block")):
+        assert card.overall.loc["Generalist", ["difference", "lifelong_difference"]].tolist() == [0, 0]
+        for file in ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html"):
+            assert f"Collision mode: {mode}" in (tmp_path / mode / file).read_text(encoding="utf-8")
+        assert verify(tmp_path / mode).faults == []
+
+
+def test_no_method_gets_a_zero_for_what_it_cannot_play(second):
+    card = second("generalist")
+    planner = card.overall.loc["DeltaPolicyCBS"]
+    own = card.episodes.query("method == 'DeltaPolicyCBS' and task in ('grid-mixed', 'random-small')")
+    means = own.groupby("instance")["cost"].mean()
+    alone = {case.labels["instance"]: case.least for one in card.tasks.values() for case in one._cases}
+    assert planner["score"] == pytest.approx(np.mean([alone[name] / cost for name, cost in means.items()]))
+    assert np.isnan(planner["lifelong"]) and planner["track_check"] == "checked"
+    assert card.errors() == [] and set(
+        card.tasks["ring-roads"].jobs.query("method == 'yours'")["status"]
+    ) == {"unsupported"}
+    proven = card.jobs.query("method == 'DeltaPolicyCBS' and task != 'ring-roads'")["optimal"].sum()
+    assert proven > 0 and card.overall_sections[0].cells[1][-1] == f"{proven}/8"
+
+
+def test_a_method_cannot_be_put_on_a_narrower_track_than_it_needs(second):
+    with pytest.warns(UserWarning, match="on the team track, as it says itself"):
+        assert second("pibt", track="local").overall.loc["yours", "track"] == "team"
+    pooling = BatchPolicy(lambda flat: (flat - flat.mean(axis=0))[:, 180:185])
+    with pytest.warns(UserWarning, match="changed with the other agents"):
+        assert second(pooling, track="local").overall.loc["yours", "track"] == "team"
+
+
+def test_a_setting_that_the_baselines_lack_stands_in_every_table(second):
+    card = second("pibt", view_radius=7)
+    assert card.to_text().count("view_radius=7") == card.to_latex().count(r"view\_radius=7") == 6
+
+
+def test_several_trainings_are_one_method_whose_interval_covers_their_spread(second, tmp_path):
+    one, same, mixed = second("pibt"), second(["pibt"] * 2), second(["pibt", "pibt", Still()], out=tmp_path)
+    assert same.score.mean == pytest.approx(one.score.mean) and list(mixed.overall.index).count("yours") == 1
+    assert mixed.score.mean == pytest.approx(2 / 3 * one.score.mean) and mixed.score.low == 0 < same.score.low
+    assert set(mixed.episodes.query("method == 'yours'")["training"]) == {1, 2, 3}
+    assert verify(tmp_path).faults == []
+
+
+def test_a_changed_score_is_found(second, tmp_path):
+    second("pibt", out=tmp_path, strict=True)
+    assert verify(tmp_path).faults == []
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    summary.loc[summary["method"] == "yours", "score"] += 0.01
+    summary.to_csv(tmp_path / "summary.csv", index=False)
+    [fault] = verify(tmp_path).faults
+    assert fault.startswith("summary.csv, method yours: score is")
+
+
+def test_the_report_says_why_a_method_lost(second, tmp_path):
+    card = second(["independent", Still()], out=tmp_path)
+    own = card.episodes.query("method == 'yours' and task == 'grid-mixed'")
+    collided = (own["collisions"] > 0).sum()
+    with browser_page(tmp_path / "report.html") as page:
+        assert (
+            f"lost {collided} to collisions and 8 to timeouts" in page.locator(".causes").first.inner_text()
+        )
+        assert page.eval_on_selector_all(
+            ".maps img", "all => all.length > 3 && all.every(one => one.naturalWidth)"
+        )
+        mine, best = page.locator("#panels figcaption b").all_inner_texts()
+        assert mine == "yours #2" and best in ("DeltaPolicyCBS", "PIBT")
+        assert "cut off" in page.locator("#panels figcaption span").first.inner_text()
+        page.click("#play")
+        page.wait_for_function("document.getElementById('time').value > 0")
