@@ -37,8 +37,8 @@ class _Kind(NamedTuple):
 _KINDS = (
     _Kind(kinds.small_floor, (0.08, 0.2), one_shot=0.5, lifelong=0.01, patchy=0.7),
     _Kind(kinds.small_maze, (0.1, 0.22), one_shot=0.4, lifelong=0.0, turns=0.15),
-    _Kind(kinds.scattered, (0.06, 0.2), one_shot=0.25, lifelong=0.25, turns=0.6),
-    _Kind(kinds.rooms, (0.03, 0.1), one_shot=0.1, lifelong=0.1),
+    _Kind(kinds.scattered, (0.06, 0.2), one_shot=0.35, lifelong=0.25, turns=0.6),
+    _Kind(kinds.rooms, (0.03, 0.1), one_shot=0.2, lifelong=0.1),
     _Kind(kinds.narrow_maze, (0.06, 0.15), one_shot=0.5, lifelong=0.3, turns=0.2),
     _Kind(kinds.wide_maze, (0.03, 0.12), one_shot=0.01, lifelong=0.01),
     _Kind(kinds.warehouse, (0.02, 0.12), one_shot=0.02, lifelong=0.03),

@@ -14,7 +14,7 @@ from ndmapf_env.sim.sources import Source, resolved
 from planners.local.careful.features import SIZE
 from planners.local.learned import CAREFUL, LearnedPolicy
 
-DEFAULT_STEPS = 46_000_000
+DEFAULT_STEPS = 110_000_000
 _MAPS = 2  # a further stream of random numbers
 _ROUNDS_TO_A_POOL = 8
 _ONE_SHOT_MAPS = 150  # in a pool
