@@ -7,6 +7,10 @@ from ndmapf_env import Delay, Instance, InstanceSampler, preset
 from ndmapf_env.compiled.clock import clock
 from ndmapf_env.generators import empty_map, random_map, warehouse_map
 from planners import DeltaPolicyCBS, Independent, PlanningFailed, PolicyLNS, validate
+from planners.budget import Budget, OutOfBudget
+from planners.lowlevel.router import Router
+from planners.offline.lns.risky import RiskySearch
+from planners.offline.lns.safe import SafeSearch
 from tests.support import figure_of_eight, play, random_graph, random_grid
 
 
@@ -127,3 +131,23 @@ def test_long_moves_keep_to_the_time_limit(failure):
         with suppress(PlanningFailed):
             planner.plan(instance)
         assert clock() - began < 4  # Unchecked, one call of a kernel takes minutes here.
+
+
+@pytest.mark.parametrize("risk", [0.0, 0.01])
+def test_a_search_goes_on_after_its_phase_has_ended_in_mid_iteration(risk, monkeypatch):
+    instance = InstanceSampler(empty_map(4, 4), 6, Delay(0.2))(0)
+    router = Router(instance, Budget.unlimited())
+    search = RiskySearch(router, risk, 0) if risk else SafeSearch(router, 0)
+    search.improve(1) if risk else search.construct()
+    route = router.route
+
+    def out_of_time(*_):
+        raise OutOfBudget("time")
+
+    monkeypatch.setattr(router, "route", out_of_time)
+    with pytest.raises(OutOfBudget):
+        search.improve(100)
+    monkeypatch.setattr(router, "route", route)
+    search.improve(20)
+    best = search.best()
+    assert search.iterations == 20 and len(best.policies) == 6 and best.collision_bound <= risk

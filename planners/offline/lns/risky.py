@@ -186,7 +186,7 @@ class RiskySearch:
         """Go on until there have been this many iterations in all."""
         least = self._router.least()
         idle = 0
-        if not self._crowd.routes:
+        if len(self._crowd.routes) < len(self._agents):  # An earlier phase may have ended in mid-iteration.
             self._restart()
         while self.iterations < iterations and self.best_cost > least + _TOLERANCE:
             self.iterations += 1

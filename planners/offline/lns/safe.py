@@ -124,6 +124,9 @@ class SafeSearch:
 
     def improve(self, iterations: float, patience: float = math.inf) -> None:
         """Go on until there have been this many iterations in all, or `patience` of them without a gain."""
+        was_cut_short = len(self._planned.routes) < len(self._agents)  # by the end of an earlier phase
+        if was_cut_short and self._best is not None:
+            self.adopt(self._best)
         alone = [self._router.alone(agent) for agent in self._agents]
         while self.iterations < min(iterations, self._improved_at + patience):
             if self.best_cost <= sum(alone) + _ROUNDING:
