@@ -15,7 +15,7 @@ NOT_RUN = ("pending", "lost")
 
 _SHARES = ("success", "home")
 _RATIOS = ("efficiency", "score")
-_EPISODE = ["instance", "episode"]
+EPISODE_KEY = ["instance", "episode"]
 _WORST = 0.1  # of the episodes
 _MOVES = 1000
 
@@ -37,7 +37,7 @@ def _common(episodes: pd.DataFrame) -> pd.Series:
     """Which rows are of episodes that every method won, of those methods that won any."""
     won = episodes["success"].fillna(False).astype(bool)
     has_won = won.groupby(episodes["method"]).transform("any")
-    return has_won & (won | ~has_won).groupby([episodes[key] for key in _EPISODE]).transform("all")
+    return has_won & (won | ~has_won).groupby([episodes[key] for key in EPISODE_KEY]).transform("all")
 
 
 def _values(episodes: pd.DataFrame, measure: str) -> pd.Series:
@@ -108,7 +108,7 @@ class Estimator(NamedTuple):
 
 
 def _columns(name: str, found: Estimate, floor: float = 0.0) -> dict[str, float]:
-    return {name: found.mean, f"{name}_low": np.maximum(found.low, floor), f"{name}_high": found.high}
+    return found._replace(low=np.maximum(found.low, floor)).columns(name)
 
 
 def _episode_figures(own: pd.DataFrame, common: pd.DataFrame, estimator: Estimator) -> dict[str, float]:
@@ -151,8 +151,10 @@ def summary(episodes: pd.DataFrame, jobs: pd.DataFrame, strict: bool = False) ->
 def aligned(one: pd.DataFrame, other: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """For each row of `one`, that of the same episode in `other`."""
     one = ran(one)
-    one = one[pd.MultiIndex.from_frame(one[_EPISODE]).isin(pd.MultiIndex.from_frame(ran(other)[_EPISODE]))]
-    return one, one[_EPISODE].merge(other, how="left", on=_EPISODE).set_index(one.index)
+    one = one[
+        pd.MultiIndex.from_frame(one[EPISODE_KEY]).isin(pd.MultiIndex.from_frame(ran(other)[EPISODE_KEY]))
+    ]
+    return one, one[EPISODE_KEY].merge(other, how="left", on=EPISODE_KEY).set_index(one.index)
 
 
 def won_by_both(one: pd.DataFrame, other: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -9,21 +9,20 @@ from matplotlib.figure import Figure
 from evaluation.reporting.charts import bare, errors_of
 from evaluation.reporting.failures import Causes, maps_of
 from evaluation.reporting.report import data_uri, render, scene
-from evaluation.reporting.statistics import ran
+from evaluation.reporting.statistics import EPISODE_KEY, ran
 from evaluation.results import Results
 from ndmapf_env.render.picture import caption
 
 TRACK_COLOURS = {"offline": "C0", "local": "C1", "team": "C2"}
 _NAME_LENGTH = 28
-_EPISODE = ["instance", "episode"]
 _WORST_FIRST = {"efficiency": True, "home": True, "collisions": False}  # whether to sort upwards
 _WORST_EPISODES = 2  # of each task
 _MOST_POSITIONS = 210_000  # in one task's films
 
 
-def draw_scores(axes: Any, overall: pd.DataFrame, column: str = "score") -> None:
-    overall = overall[overall[column].notna()]
-    mean, errors = errors_of(overall[[column, f"{column}_low", f"{column}_high"]].to_numpy().tolist())
+def draw_scores(axes: Any, overall: pd.DataFrame) -> None:
+    overall = overall[overall["score"].notna()]
+    mean, errors = errors_of(overall[["score", "score_low", "score_high"]].to_numpy().tolist())
     rows = np.arange(len(overall))
     colours = [TRACK_COLOURS.get(track, "grey") for track in overall["track"]]
     axes.barh(rows, mean, xerr=errors, color=colours, height=0.6)
@@ -46,12 +45,12 @@ def _worst_episodes(results: Results, labels: list[str]) -> list[dict[str, Any]]
     best = scores[episodes["method"][~is_mine].unique()].idxmax()
     theirs = episodes[episodes["method"] == best]
     mine = episodes[is_mine].sort_values(list(_WORST_FIRST), ascending=list(_WORST_FIRST.values()))
-    mine = mine.merge(theirs[_EPISODE])[:_WORST_EPISODES]
+    mine = mine.merge(theirs[EPISODE_KEY])[:_WORST_EPISODES]
     scenes = []
     room = _MOST_POSITIONS
     for at, name in enumerate(mine["instance"]):
         own = mine[at : at + 1]
-        rows = pd.concat([own, theirs.merge(own[_EPISODE])])
+        rows = pd.concat([own, theirs.merge(own[EPISODE_KEY])])
         room -= rows["steps"].sum() * results.instances[name].num_agents
         if room >= 0:
             scenes.append(scene(name, results.instances[name], [rows], results.frames))

@@ -27,10 +27,6 @@ def _most(measure: str) -> float:
     return 1.0 if measure in _AT_MOST_ONE else math.inf
 
 
-def _columns_of(name: str, found: Estimate) -> dict[str, float]:
-    return {name: found.mean, f"{name}_low": found.low, f"{name}_high": found.high}
-
-
 class Standings:
     """`episodes` has those of all tasks, in which `name` is the scored method."""
 
@@ -91,9 +87,7 @@ class Standings:
             "difference": self.lead(method, scored, self.measure),
             "lifelong_difference": self.lead(method, lifelong, self.measure),
         }
-        row = {
-            key: value for name, found in figures.items() for key, value in _columns_of(name, found).items()
-        }
+        row = {key: value for name, found in figures.items() for key, value in found.columns(name).items()}
         return row | {
             "collisions_per_1000_moves": self.estimator.collision_rate(self.rows(method, scored)).mean
         }
