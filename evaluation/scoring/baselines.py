@@ -28,33 +28,36 @@ _IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blockin
 
 
 class _Work(NamedTuple):
-    iterations: int
-    nodes: int
+    lns_iterations: int
+    dpcbs_iterations: int
+    dpcbs_nodes: int
 
 
-# A node or an iteration takes longer with more agents, times and outcomes.
+# A node or an iteration takes longer with more agents, times and outcomes. With wrong turns everywhere, one
+# of DeltaPolicyCBS's takes seconds.
 _WORK = {
-    "grid": _Work(1000, 50_000),
-    "grid-mixed": _Work(1000, 50_000),
-    "grid-turns": _Work(100, 100),
-    "warehouse-mixed": _Work(200, 2000),
-    "random-turns": _Work(10, 10),
-    "random": _Work(1000, 0),
-    "rooms": _Work(200, 0),
-    "maze": _Work(1000, 0),
-    "warehouse": _Work(200, 0),
-    "random-small": _Work(500, 10_000),
-    "rooms-small": _Work(500, 10_000),
-    "ring-roads": _Work(500, 20_000),
+    "grid": _Work(1000, 1000, 50_000),
+    "grid-mixed": _Work(1000, 1000, 50_000),
+    "grid-turns": _Work(300, 20, 50),
+    "warehouse-mixed": _Work(200, 200, 2000),
+    "random-turns": _Work(10, 1, 0),
+    "random": _Work(1000, 1000, 0),
+    "rooms": _Work(200, 200, 0),
+    "maze": _Work(1000, 1000, 0),
+    "warehouse": _Work(200, 200, 0),
+    "random-small": _Work(500, 500, 10_000),
+    "rooms-small": _Work(500, 500, 10_000),
+    "ring-roads": _Work(500, 500, 20_000),
 }
+_NO_WORK = _Work(0, 0, 0)  # The offline planners do not play lifelong goals.
 
 
 def baselines_of(task: Task) -> dict[str, Method]:
     """They count their work and have no clock, so they repeat."""
-    iterations, nodes = _WORK.get(task.name, _Work(0, 0))
+    work = _WORK.get(task.name, _NO_WORK)
     texts = {
-        "DeltaPolicyCBS": f"dpcbs:iterations={iterations}:nodes={nodes}",
-        "PolicyLNS, risk 0.001": f"lns:iterations={iterations}:risk=0.001",
+        "DeltaPolicyCBS": f"dpcbs:iterations={work.dpcbs_iterations}:nodes={work.dpcbs_nodes}",
+        "PolicyLNS, risk 0.001": f"lns:iterations={work.lns_iterations}:risk=0.001",
         "Independent": "independent",
         "Careful": "careful",
         "Generalist, right of way": "generalist:right_of_way=true",
