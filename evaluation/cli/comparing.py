@@ -70,7 +70,10 @@ def compare(
     problem: ProblemOptions,
     count: Annotated[
         int | None,
-        Option(min=1, help="How many instances of the preset (10) or of POGEMA's scenarios (all)."),
+        Option(
+            min=1,
+            help="How many instances: of the preset (10), of POGEMA's scenarios (all), or drawn on --map.",
+        ),
     ] = None,
     methods: Annotated[
         str,

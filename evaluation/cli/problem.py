@@ -48,8 +48,8 @@ class ProblemOptions:
     preset: Annotated[str | None, Option(help="A built-in task, such as tiny, grid-mixed or random.")] = None
 
     def instances(self, count: int | None = None) -> "list[Instance]":
-        """`count` takes the first of a preset's test split, or of POGEMA's scenarios."""
-        from ndmapf_env import InputError, Instance, preset
+        """`count` takes the first of a preset's test split or of POGEMA's scenarios, or draws on a map."""
+        from ndmapf_env import InputError, Instance, InstanceSampler, preset
         from ndmapf_env.files.movingai import read_scenario
 
         if not self.is_named():
@@ -60,8 +60,13 @@ class ProblemOptions:
             return [preset(self.preset, "test")(seed) for seed in range(count or _PRESET_INSTANCES)]
         if self.pogema:
             return self._from_pogema(self.pogema)[:count]
+        if not self.scen and count and self.agents is not None:
+            return list(map(InstanceSampler(self._grid(), self.agents), range(count)))
         if not self.scen:
-            raise InputError("--map needs --scen, the scenario with the starts and goals.")
+            raise InputError(
+                "--map needs --scen, the scenario with the starts and goals. "
+                "Or have compare draw them, with --agents and --count."
+            )
         grid = self._grid()
         return [
             Instance.from_scenario(grid, read_scenario(scen, grid.obstacles, str(self.map_file), self.agents))

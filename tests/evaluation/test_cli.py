@@ -98,6 +98,14 @@ def test_compare_then_replay(ndmapf):
     )
 
 
+def test_compare_draws_starts_and_goals_on_a_map_only_if_it_is_asked_to(ndmapf):
+    line = "compare --map yard.map --agents 2 --delay 0.2 --methods pibt --episodes 2 --out run"
+    assert "--count" in ndmapf(line)[0]
+    assert ndmapf(f"{line} --count 3")[0] == 0
+    episodes = pd.read_csv("run/episodes.csv")
+    assert episodes["scenario"].nunique() == 3 and set(episodes["agents"]) == {2}
+
+
 def test_plan_then_verify(ndmapf):
     assert "proven optimal, safe" in ndmapf(f"plan {YARD} --out plan.npz --plot plan.png")[1]
     assert (
