@@ -87,13 +87,22 @@ def compare(
     job_time_limit: float | None = None,
     **env_options: Any,
 ) -> Results:
-    """Play each method on the same `episodes` episodes of each instance.
+    """Play each method on the same episodes.
 
-    A method is any object with `act(obs)`, an SB3 model, or a name as the command line takes it. Its
-    `plan(instance)` and `reset()` are called if it has them. With `out`, each finished job is kept there,
-    the same call resumes, and the tables and the report are written. A job, which is one method on one
-    instance, fails if it takes more than `job_time_limit` seconds. `env_options` go to the env, over
-    an instance's own; `max_cycles` defaults to four times the longest expected trip, and at least 256.
+    Args:
+        methods: By name: any object with `act(obs)`, an SB3 model, or a text as the command line takes it.
+            Its `plan(instance)` and `reset()` are called if it has them.
+        instances: What they play. One method on one instance is a job.
+        episodes: How many of each instance.
+        seed: With an instance's content, it decides the episodes' seeds.
+        workers: How many processes run jobs.
+        scheduler: The address of a Dask cluster that runs them instead.
+        out: A folder that keeps each finished job, so that the same call resumes. It gets the tables and the
+            report.
+        progress: Whether to show it.
+        job_time_limit: A job fails if it takes more seconds.
+        **env_options: As for `parallel_env`; they go before an instance's own. `max_cycles` defaults to four
+            times the longest expected trip, and at least 256.
     """
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")

@@ -22,7 +22,14 @@ from ndmapf_env.render.frame import Frame, replayed
 
 
 class Results:
-    """For each method, `episodes` has a row for each episode, played or not, and `jobs` for each instance."""
+    """What `compare` returns, and `load` reads from a run's folder.
+
+    Attributes:
+        episodes (pd.DataFrame): A row for each method and episode, played or not.
+        jobs (pd.DataFrame): A row for each method and instance.
+        methods (list[str]): Their names.
+        instances (dict): By name.
+    """
 
     def __init__(
         self,
@@ -121,12 +128,15 @@ class Results:
         return tables.Overview(summary, setting, notes)
 
     def to_text(self) -> str:
+        """The summary, for a terminal."""
         return tables.as_text(self.overview)
 
     def to_markdown(self) -> str:
+        """The summary as a Markdown table."""
         return tables.as_markdown(self.overview)
 
     def to_latex(self) -> str:
+        """The summary as a LaTeX table."""
         return tables.as_latex(self.overview)
 
     def can_replay(self, method: str, instance: str, episode: int) -> bool:

@@ -19,12 +19,13 @@ __all__ = ["InstanceSampler", "empty_map", "maze_map", "random_map", "room_map",
 
 
 def empty_map(height: int, width: int) -> list[str]:
+    """A map of `height` × `width` cells without obstacles."""
     check_size(height, width)
     return ["." * width] * height
 
 
 def random_map(height: int, width: int, density: float = 0.2, *, seed: int = 0) -> list[str]:
-    """The share `density` of the cells are obstacles."""
+    """A map of `height` × `width` cells, of which the share `density` are obstacles, placed by `seed`."""
     check_size(height, width)
     rank = draws.uniforms(seed, draws.MAP, height * width).argsort().reshape(height, width)
     return as_rows(rank < round(number(density, "density", 0, 1) * height * width))
@@ -87,12 +88,15 @@ def _chambers(height: int, width: int, size: int, door: int, loops: float, seed:
 
 
 def room_map(height: int, width: int, room: int = 3, *, seed: int = 0) -> list[str]:
-    """Connected square rooms, `room` cells a side, with doors one cell wide."""
+    """Connected square rooms, `room` cells a side, on `height` × `width` cells. `seed` places the doors."""
     return as_rows(_chambers(height, width, whole(room, "room", 1), 1, 0.6, seed))
 
 
 def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops: float = 0.0) -> list[str]:
-    """A maze whose passages are `corridor` cells wide. The share `loops` of its inner walls are opened."""
+    """The maze of this `seed` on `height` × `width` cells.
+
+    Its passages are `corridor` cells wide, and the share `loops` of its inner walls are opened.
+    """
     loops = number(loops, "loops", 0, 1)
     return as_rows(_chambers(height, width, whole(corridor, "corridor", 1), corridor, loops, seed))
 
@@ -100,7 +104,10 @@ def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops
 def warehouse_map(
     shelf_rows: int = 20, shelf_columns: int = 10, shelf: int = 10, margin: int = 25
 ) -> list[str]:
-    """Shelves of 2 × `shelf` cells between single aisles, with an open `margin` left and right."""
+    """`shelf_rows` × `shelf_columns` shelves of 2 × `shelf` cells between single aisles.
+
+    Left and right of them is an open `margin` of so many cells.
+    """
     height = 3 * whole(shelf_rows, "shelf_rows", 1) + 3
     inner = whole(shelf_columns, "shelf_columns", 1) * (whole(shelf, "shelf", 1) + 1) - 1
     check_size(height, inner + 2 * whole(margin, "margin", 1) + 2)
@@ -114,8 +121,10 @@ def warehouse_map(
 class InstanceSampler:
     """`sampler(seed)` is an instance with random starts and goals, all in the largest connected region.
 
-    `world` is a map, a graph, or a function from a seed to a map, which gives a new map each time.
-    `agents` is a number, or (least, most) for any number from that range.
+    Args:
+        world: A map, a graph, or a function from a seed to a map, which gives a new map each time.
+        agents: A number, or (least, most) for any number from that range.
+        dynamics: A `Delay`, a `WrongTurn` or a list of them.
     """
 
     def __init__(

@@ -56,7 +56,16 @@ def random_scenarios(
 def paper_instances(
     family: str, agents: int, p: float, *, data: FilePath | None = None, scenarios: int = 25
 ) -> list[Instance]:
-    """The first `agents` agents of each of the first random MovingAI scenarios of a family's map."""
+    """The instances of one row of the paper's tables. It needs the MovingAI files.
+
+    Args:
+        family: "grid", "grid-mixed", "warehouse-mixed", "grid-turns", "warehouse-turns" or "warehouse".
+        agents: How many of each scenario's first agents.
+        p: The probability of a delay, or of each wrong turn.
+        data: The folder with the files. By default `NDMAPF_DATA`, and then the cache that `ndmapf fetch`
+            fills.
+        scenarios: How many of the map's random scenarios.
+    """
     chosen = FAMILIES[choice(family, "family", FAMILIES)]
     return random_scenarios(
         chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data
@@ -64,10 +73,15 @@ def paper_instances(
 
 
 def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynamics = None) -> list[Instance]:
-    """The first `agents` agents of each scenario in a POGEMA configuration, in the order of (map name, seed).
+    """The instances of a POGEMA configuration, in the order of (map name, seed).
 
-    It lists its scenarios, or gives seeds whose draws are repeated here. Named maps are read from the
-    maps.yaml beside it. Each instance has the file's rules as its `env_options`.
+    Each has the file's rules as its `env_options`.
+
+    Args:
+        file: It lists its scenarios, or gives seeds whose draws are repeated here. Named maps are read from
+            the maps.yaml beside it.
+        agents: How many of each scenario's first agents. By default all.
+        dynamics: A `Delay`, a `WrongTurn` or a list of them. By default every move is certain, as in POGEMA.
     """
     from ndmapf_env.files.pogema import read_configuration
 
@@ -143,5 +157,10 @@ class Preset:
 
 
 def preset(name: str, split: str = "train") -> Preset:
-    """The sampler of one of `PRESETS`. Give it to an env, or call it with a seed for one instance."""
+    """The sampler of a built-in task. Give it to an env, or call it with a seed for one instance.
+
+    Args:
+        name: One of `PRESETS`.
+        split: "train" or "test". They draw from disjoint seeds.
+    """
     return Preset(name, split)

@@ -15,9 +15,14 @@ MEMORY = "memory"
 
 
 class PlanningFailed(Exception):
-    """`reason` is "infeasible" if it is proven that no solution exists, else "timeout".
+    """A planner has no solution. The arguments are its attributes too.
 
-    `stopped_by` is "proof", or the limit that was reached: "time", "iterations" or "memory".
+    Args:
+        reason: "infeasible" if it is proven that no solution exists, else "timeout".
+        message: What happened, and which limit to raise.
+        lower_bound: No safe solution costs less.
+        nodes: How much work was done.
+        stopped_by: "proof", or the limit that was reached: "time", "iterations" or "memory".
     """
 
     def __init__(

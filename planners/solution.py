@@ -71,7 +71,7 @@ class Guarantees(ABC):
 
 @dataclass(kw_only=True, eq=False)
 class Solution(Guarantees):
-    """One policy for each agent. It plays the env through `act(obs)`."""
+    """One policy for each agent, from a planner or from `load`. It plays the env through `act(obs)`."""
 
     policies: Sequence[Policy] = field(repr=False)
 
@@ -94,6 +94,7 @@ class Solution(Guarantees):
         return max(policy.horizon for policy in self.policies)
 
     def action(self, agent: int, vertex: Vertex, time: int) -> int:
+        """What the agent of this number does if it stands on `vertex` at `time`."""
         policy = self.policies[whole(agent, "agent", 0, len(self.policies) - 1)]
         return policy.action(self.instance.graph.index(vertex), whole(time, "time", 0, 2**31 - 1))
 

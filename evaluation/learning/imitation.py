@@ -19,7 +19,12 @@ def demonstrations(
 ) -> dict[str, Array]:
     """One row for each agent and step: the observation's keys, `action`, `reward` and `episode`.
 
-    Episode i has the seed `seed + i`. One that the agent fails to plan has no rows. `options` go to the env.
+    Args:
+        agent: Any object with `act(obs)`. An episode that it fails to plan has no rows.
+        task: An instance, a preset's name or a sampler.
+        episodes: How many.
+        seed: Episode i has the seed `seed + i`.
+        **options: As for `parallel_env`.
     """
     env = parallel_env(task, **options)
     planned = None

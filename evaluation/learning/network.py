@@ -35,9 +35,14 @@ class ViewEncoder(BaseFeaturesExtractor):
 
 
 class ViewCNN(BaseFeaturesExtractor):
-    """A small convolutional network for a grid's view, in the form "image", "dict" or "bytes".
+    """A small convolutional network for a grid's view. Stable-Baselines3's own is for photos.
 
-    `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`. SB3's own is for photos.
+    `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`.
+
+    Args:
+        observation_space: That of the form "image", "dict" or "bytes".
+        features_dim: The size of its output.
+        channels: Of its first convolution. The second has twice as many.
     """
 
     def __init__(

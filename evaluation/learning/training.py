@@ -90,9 +90,18 @@ def train(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train for `steps` agent-steps in all. `out` gets `policy.npz`, a checkpoint and TensorBoard logs.
+    """Train a small network with MaskablePPO and a rising collision penalty: the recipe `ppo`.
 
-    If `out` holds a checkpoint, training goes on from it. Otherwise it can `imitate` demonstrations first.
+    Args:
+        task: An instance, a preset's name or a sampler.
+        out: It gets `policy.npz`, a checkpoint and TensorBoard logs. The same call resumes.
+        steps: Agent-steps in all.
+        seed: Of all random draws.
+        copies: How many episodes are played side by side.
+        threads: Torch's.
+        imitate: What `demonstrations` gave, to be imitated first.
+        progress: Whether to show it.
+        command: A note for the policy's `about`.
     """
     steps = whole(steps, "steps", 0)
     torch.set_num_threads(whole(threads, "threads", 1))

@@ -23,10 +23,17 @@ from ndmapf_env.sim.simulator import Source
 
 
 class AgentVecEnv(VecEnv):
-    """One slot for each agent of each of `copies` episodes, so that one network learns for them all.
+    """A Stable-Baselines3 `VecEnv` with a slot for each agent, so that one network learns for them all.
 
-    Slot `copy * agents + agent`. `indices=True` adds the agent's number, vertex and time to the observation.
-    Other options go to `BatchedEnv`. Different seeds share no episodes.
+    An agent's slot is `copy * agents + agent`. Different seeds share no episodes.
+
+    Args:
+        instance: As for `parallel_env`.
+        copies: How many episodes are played side by side.
+        indices: Whether the form "dict" keeps the agent's number, its vertex and the time.
+        render_mode: "ansi", "rgb_array" or "human".
+        infos: "full", or "flat" for numbers and arrays alone.
+        **options: As for `BatchedEnv`, such as `mask="right_of_way"`.
     """
 
     def __init__(

@@ -15,7 +15,12 @@ from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
 def plot_presence(solution: Solution, times: Sequence[int] | None = None) -> Figure:
-    """Where each agent can be at each of `times`. Darker is likelier, and all that is possible shows."""
+    """Where each agent can be over time. Darker is likelier, and all that is possible shows.
+
+    Args:
+        solution: An offline planner's.
+        times: Those to draw. By default up to six, spread over the episode.
+    """
     instance = solution.instance
     router = Router(instance, Budget.unlimited())
     painter = Painter(instance)

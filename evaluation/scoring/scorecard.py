@@ -61,7 +61,14 @@ class ScoreSection(NamedTuple):
 
 
 class Scorecard:
-    """`overall` has each method's scores. `tasks` has `Results` for each task."""
+    """What `score` returns.
+
+    Attributes:
+        tasks (dict[str, Results]): The method beside the baselines, for each task.
+        episodes (pd.DataFrame): Those of all tasks.
+        jobs (pd.DataFrame): Those of all tasks.
+        setting (str): The suite, the collision mode, and whatever differs from the baselines' settings.
+    """
 
     def __init__(
         self,
@@ -229,11 +236,13 @@ class Scorecard:
         return notes
 
     def to_text(self) -> str:
+        """Each task's table and the scores, for a terminal."""
         sections = [*self.task_sections.values(), *self.overall_sections]
         parts = [f"{title}\n{self.setting}\n{tables.plain(cells)}" for title, cells in sections]
         return "\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])])
 
     def to_markdown(self) -> str:
+        """The same tables in Markdown."""
         sections = [*self.task_sections.values(), *self.overall_sections]
         setting = tables.markdown_text(self.setting)
         parts = [f"**{title}**\n\n{tables.markdown(cells)}\n{setting}\n" for title, cells in sections]
@@ -242,6 +251,7 @@ class Scorecard:
         )
 
     def to_latex(self) -> str:
+        """The same tables in LaTeX, the scores first."""
         (title, cells), *others = [*self.overall_sections, *self.task_sections.values()]
         first = tables.latex(cells, self.setting, [title, self.legend, *self.cautions])
         return "\n".join([first, *(tables.latex(cells, self.setting, [title]) for title, cells in others)])

@@ -83,13 +83,21 @@ def score(
     progress: bool = True,
     job_time_limit: float | None = None,
 ) -> Scorecard:
-    """Play a method on the suite "quick" or "standard", on the episodes that the baselines have played.
+    """Play a method on a frozen suite, on the episodes that the stored baselines have played.
 
-    `agent` is any method that `compare` takes, or a list with one for each training seed of one method; the
-    intervals then cover the training too. `on_collision` is by default the suite's. `track` says
-    what the method sees, if its own attribute does not: "offline", "local" or "team". With `strict` the
-    intervals hold in the worst case. With `out`, the tables and the report are written there, and the same
-    call resumes.
+    Args:
+        agent: Any method that `compare` takes. Or a list with one for each training seed of one method; the
+            intervals then cover the training too.
+        suite: "quick" or "standard", which mean "quick-v2" and "standard-v2"; or "quick-v1" or "standard-v1".
+        name: The method's, in the tables.
+        track: What it sees, if its own attribute does not say: "offline", "local" or "team".
+        on_collision: "count" or "block". By default collisions count, but the -v1 suites always block them.
+        view_radius: The one that it was trained with. The tables say so if it is not the baselines'.
+        strict: Whether the intervals hold in the worst case. They are then several times wider.
+        workers: How many processes play.
+        out: A folder for the tables and the report. With it, the same call resumes.
+        progress: Whether to show it.
+        job_time_limit: The method fails on an instance that takes it more seconds.
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     where = Where(workers, None, job_time_limit, isolate=False, progress=flag(progress, "progress"))

@@ -23,11 +23,17 @@ from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
 
 
 class BatchedEnv:
-    """`num_envs` copies of `parallel_env(instance, **options)`. Arrays are (env, agent, ...).
+    """Many copies of `parallel_env`, stepped together. Arrays are (env, agent, ...).
 
-    Copy i plays exactly the episodes of a parallel env that is reset with its seed once, and without a
-    seed after each episode. A finished copy is reset in the same step. The spaces are those of one agent.
-    With `copy=False` the next step may overwrite the arrays that a step returned, as in Gymnasium.
+    Copy i plays exactly the episodes of a parallel env that is reset with its seed once, and without a seed
+    after each episode. A finished copy is reset in the same step. The spaces are those of one agent.
+
+    Args:
+        instance: As for `parallel_env`.
+        num_envs: How many copies.
+        threads: How many threads share them.
+        copy: If false, the next step may overwrite the arrays that a step returned, as in Gymnasium.
+        **options: As for `parallel_env`.
     """
 
     _copies = True

@@ -41,21 +41,7 @@ def given_instance(options: Mapping[str, Any] | None) -> Any:
 
 
 class PathFindingEnv(ParallelEnv[str, Observation, int]):
-    """Multi-agent path finding in which moves take random time and may turn the wrong way.
-
-    Actions: 0 waits. On grids 1 to 4 go up, down, left and right; on other graphs k takes the vertex's k-th
-    edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
-
-    Observations: `view`, `goal_offset` and `action_mask` for learners; `agent`, `vertex` and `time` for
-    offline policies. The option `observation` gives the learners' part in other forms.
-
-    Rewards: an agent's return is minus the time of its last arrival at its goal, less `collision_penalty`
-    for each step in which it collides.
-
-    Episode end: terminated when all agents stand on their goals, truncated at `max_cycles`.
-
-    With `on_goal="next"` an agent earns 1 at each goal and gets the next, and the episode never terminates.
-    """
+    """The env that `parallel_env` makes. Its docstring has the rules."""
 
     metadata = {  # noqa: RUF012
         "name": "ndmapf_v0",
@@ -122,6 +108,13 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
+        """Begin an episode, and return the observations and infos by agent.
+
+        Args:
+            seed: It decides the instance, if that is sampled, and every draw. By default it follows from the
+                last one.
+            options: With `{"instance": ...}` this episode is on that instance.
+        """
         if seed is None:
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
             cloned = self._fresh_copy and self._sim.state.episodes["time"][0] == 0
@@ -156,6 +149,11 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Play one timestep. Returns observations, rewards, terminations, truncations and infos.
+
+        Args:
+            actions: One for each agent's name. An agent in transit may be left out.
+        """
         if not self.agents:
             if self._is_closing_step(actions):
                 return {}, {}, {}, {}, {}
@@ -314,17 +312,41 @@ def parallel_env(
     render_mode: str | None = None,
     **options: Any,
 ) -> PathFindingEnv:
-    """The PettingZoo parallel env for an instance or its file, a sampler (seed -> instance) or a preset.
+    """A PettingZoo parallel env in which moves take random time and may turn the wrong way.
 
-    `max_cycles` is 256 unless a preset has its own. The other options are:
+    **Actions.** 0 waits. On grids 1 to 4 go up, down, left and right; on other graphs k takes the vertex's
+    k-th edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
 
-    - `observation`: "dict", "flat", "bytes", "image" or "masked"
-    - `infos`: "full" or "flat"
-    - `mask`: "walls", or "right_of_way" to allow only moves that cannot collide
-    - `state`: "agents" or "world"
-    - `on_goal`: "stay", or "next" for lifelong goals
-    - `max_agents`, if the number of agents varies
-    - `collision_penalty`, `charge_leaving` and `shaping` for the rewards
+    **Observations.** `view`, `goal_offset` and `action_mask` for learners; `agent`, `vertex` and `time` for
+    offline policies.
+
+    **Rewards.** An agent's return is minus the time of its last arrival at its goal, less `collision_penalty`
+    for each step in which it collides. With lifelong goals it earns 1 at each goal.
+
+    **Episode end.** Terminated when all agents stand on their goals, truncated at `max_cycles`. With lifelong
+    goals it is always truncated. The last infos have the `result`.
+
+    Args:
+        instance: An `Instance` or its file, a preset's name, or a sampler: a function from a seed to an
+            instance.
+        on_collision: "count" records it and goes on, "terminate" ends the episode, and "block" prevents it.
+        max_cycles: The step limit: 256, unless a preset has its own.
+        stop_at_goals: Whether the episode ends when all agents stand on their goals.
+        view_radius: A view on a grid is 2 × `view_radius` + 1 cells a side.
+        render_mode: "ansi", "rgb_array" or "human".
+        **options: Any of those below.
+
+    Other Parameters:
+        observation (str): "dict", "flat", "bytes", "image" or "masked".
+        infos (str): "full", or "flat" for numbers and arrays alone.
+        mask (str): "walls", or "right_of_way" to allow only moves that cannot collide.
+        state (str): What `env.state()` holds: "agents" or "world".
+        on_goal (str): "stay", or "next" for lifelong goals.
+        max_agents (int): The most agents that a sampler of your own gives.
+        collision_penalty (float): By default 5.
+        charge_leaving (bool): Whether an agent that leaves its goal pays for its time there. By default it
+            does.
+        shaping (float): Adds this many times each step's fall in cost-to-go to the reward. By default 0.
     """
     options |= {"on_collision": on_collision, "stop_at_goals": stop_at_goals, "view_radius": view_radius}
     if max_cycles is not None:
@@ -333,5 +355,10 @@ def parallel_env(
 
 
 def aec_env(instance: Source, **options: Any) -> AECEnv[str, Observation, int]:
-    """The same env in PettingZoo's turn-by-turn form."""
+    """The same env in PettingZoo's turn-by-turn form.
+
+    Args:
+        instance: As for `parallel_env`.
+        **options: As for `parallel_env`.
+    """
     return parallel_to_aec(parallel_env(instance, **options))

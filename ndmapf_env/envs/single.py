@@ -104,7 +104,13 @@ class _View(gymnasium.Env[Any, Any]):
 
 
 class TeamEnv(_View):
-    """One controller for the whole team. It gets all observations end to end, and the summed reward."""
+    """A Gymnasium env with one controller for the team: all observations end to end, and the summed reward.
+
+    Args:
+        instance: As for `parallel_env`.
+        indices: Whether the form "dict" keeps the agents' numbers, their vertices and the time.
+        **options: As for `parallel_env`.
+    """
 
     def __init__(self, instance: Source = "tiny", *, indices: bool = False, **options: Any) -> None:
         super().__init__(instance, indices, options)
@@ -131,10 +137,15 @@ class TeamEnv(_View):
 
 
 class SoloEnv(_View):
-    """Agent number `learner` learns. `teammates`, any object with `act(obs)`, drives the others.
+    """A Gymnasium env in which one agent learns. `is_success` says that it is home, and has never collided.
 
-    By default they follow their shortest paths. Their `plan`, if any, is called for each new instance.
-    `is_success` says whether the learner is home, and has never collided.
+    Args:
+        instance: As for `parallel_env`.
+        teammates: Any object with `act(obs)`, which drives the others. Its `plan`, if any, is called for each
+            new instance. By default they follow their shortest paths.
+        learner: The number of the agent that learns.
+        indices: Whether the form "dict" keeps the agent's number, its vertex and the time.
+        **options: As for `parallel_env`.
     """
 
     def __init__(

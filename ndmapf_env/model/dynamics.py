@@ -79,11 +79,14 @@ def _extra(extra: Any) -> int | tuple[int, int] | Stalls:
 
 @dataclass(frozen=True)
 class Delay:
-    """A marked move takes one step, and with probability `p` `extra` more.
+    """A marked move takes one step, and sometimes more.
 
-    `extra` is a number of steps, or (least, most) for any of those alike, or {steps: probability}.
-    `cells=None` marks every cell. `rule="from"` marks the moves that leave a marked cell, and
-    `rule="touching"` also those that aim at one.
+    Args:
+        p: The probability that it is delayed.
+        cells: The marked cells, as (row, col). By default all.
+        rule: "from" marks the moves that leave a marked cell, and "touching" also those that aim at one.
+        extra: The steps that a delay adds: a number, (least, most) for any of those alike, or {steps:
+            probability}.
     """
 
     p: float
@@ -111,9 +114,11 @@ class Delay:
 
 @dataclass(frozen=True)
 class WrongTurn:
-    """A move from a marked cell turns 90° left, or right, with probability `p` each.
+    """A move from a marked cell may turn 90° left or right. A turn into a wall leaves the agent in place.
 
-    A turn into a wall leaves the agent in place. `cells=None` marks every cell.
+    Args:
+        p: The probability of each of the two turns.
+        cells: The marked cells, as (row, col). By default all.
     """
 
     p: float

@@ -54,12 +54,19 @@ def _numbered(graph: Graph, given: Any, keys: list[Any] | None, role: str, disti
 
 
 class Instance:
-    """Build one with `on_grid`, `on_graph`, `from_movingai` or `load`.
+    """A map with its uncertainty, and each agent's start and goal.
 
-    `starts` and `goals` name vertices; `start_indices` and `goal_indices` number them as observations do.
-    `next_goals` lists each agent's later goals, for `on_goal="next"`; agents may then share goals.
-    `origin` says where the starts and goals came from. Instances with one map and one origin count as one
-    scenario in statistics, whatever their dynamics and their number of agents.
+    Build one with `on_grid`, `on_graph`, `from_movingai` or `load`. Its `start_indices` and `goal_indices`
+    number the vertices as observations do.
+
+    Args:
+        graph: The map, such as another instance's `graph`.
+        starts: A vertex for each agent.
+        goals: A vertex for each agent.
+        name: For tables and reports.
+        origin: Where the starts and goals came from. Instances with one map and one origin count as one
+            scenario in statistics, whatever their dynamics and their number of agents.
+        next_goals: Each agent's later goals, for `on_goal="next"`. Agents may then share goals.
     """
 
     origin = ""
@@ -175,9 +182,13 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
     ) -> "Instance":
-        """`grid` is rows of "." and "@", an array that is true at obstacles, a picture or a file.
+        """An instance on a grid. `name`, `origin` and `next_goals` are as for the class.
 
-        Cells are (row, col).
+        Args:
+            grid: Rows of "." and "@", an array that is true at obstacles, a picture or a file.
+            starts: A (row, col) for each agent.
+            goals: A (row, col) for each agent.
+            dynamics: A `Delay`, a `WrongTurn` or a list of them. By default every move is certain.
         """
         return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, next_goals=next_goals)
 
@@ -195,13 +206,18 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
     ) -> "Instance":
-        """`edges` is a NetworkX graph, or a list of one-way edges in any of these forms:
+        """An instance on any graph. `name`, `origin` and `next_goals` are as for the class.
 
-            (from, to)    (from, to, duration)    (from, to, [(probability, vertex, duration), ...])
-
-        A NetworkX edge gives its `duration` or `outcomes` as an attribute, and a node its `pos`.
-        `duration` names another attribute, such as "weight", or is a function of an edge's attributes.
-        `positions` are (x, y) and serve drawing alone.
+        Args:
+            edges: One-way edges as `(from, to)`, `(from, to, duration)` or `(from, to, [(probability, vertex,
+                duration), ...])`. Or a NetworkX graph, whose edges have the attribute `duration` or
+                `outcomes`, and whose nodes have `pos`.
+            starts: A vertex for each agent.
+            goals: A vertex for each agent.
+            vertices: All of them, in their order. By default those that the edges name.
+            positions: An (x, y) for each vertex. They serve drawing alone.
+            duration: For NetworkX: another attribute, such as "weight", or a function of an edge's
+                attributes.
         """
         if hasattr(edges, "is_directed"):
             graph = from_networkx(edges, positions, duration)
@@ -230,7 +246,14 @@ class Instance:
     def from_movingai(
         cls, map_file: FilePath, scenario_file: FilePath, agents: int | None = None, dynamics: Dynamics = None
     ) -> "Instance":
-        """The first `agents` rows of a scenario, or all. Files are paths, or names in the data folders."""
+        """An instance of the MovingAI benchmark.
+
+        Args:
+            map_file: A path, or a name in the data folders.
+            scenario_file: Likewise.
+            agents: How many of the scenario's first rows. By default all.
+            dynamics: As for `on_grid`.
+        """
         grid = Grid(read_any_map(map_file), dynamics)
         return cls.from_scenario(grid, read_scenario(scenario_file, grid.obstacles, str(map_file), agents))
 

@@ -62,6 +62,7 @@ class LocalPolicy(ABC):
         return self._preferences(seen, np.zeros(1, int))[0]
 
     def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
+        """The actions, by agent. Each follows from that agent's own observation."""
         return dict(zip(obs, self.preferences(obs).argmax(axis=-1).tolist()))
 
     def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:

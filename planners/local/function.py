@@ -33,10 +33,13 @@ def _needs_arguments(function: Callable[..., Any]) -> bool:
 
 
 class BatchPolicy(LocalPolicy):
-    """`function` takes the observations of all n agents as arrays, in the form that it was trained on.
+    """Gives `act(obs)` to a policy from any library.
 
-    It returns (n,) actions, or (n, actions) scores of which the best unmasked one is taken. If it has a
-    `reset()`, or is a method of an object that has, that is called before each episode.
+    Args:
+        function: It takes the observations of all n agents as arrays. It returns (n,) actions, or (n,
+            actions) scores of which the best unmasked one is taken. If it has a `reset()`, or is a method of
+            an object that has, that is called before each episode.
+        observation: The form that it was trained on: "dict", "flat", "bytes", "image" or "masked".
     """
 
     deterministic = True

@@ -26,11 +26,15 @@ CAREFUL = "careful"
 
 
 class LearnedPolicy(LocalPolicy):
-    """A network that all agents share: ReLU layers, then one logit for each action.
+    """A network that all agents share, and that plays with NumPy alone.
 
-    It samples an unmasked action, which also breaks deadlocks, or takes the likeliest if `deterministic`.
-    `about` says how it was trained. One that was trained under right of way keeps to that rule in any env,
-    and needs `plan(instance)` for the map.
+    Get one from `careful`, `generalist` or `load`. One that was trained under right of way keeps to that rule
+    in any env, and needs `plan(instance)` for the map.
+
+    Args:
+        layers: Weights and biases: ReLU layers, then one logit for each action.
+        about: How it was trained.
+        deterministic: Whether it takes the likeliest unmasked action. Sampling also breaks deadlocks.
     """
 
     is_shielded = False
@@ -108,6 +112,7 @@ class LearnedPolicy(LocalPolicy):
             raise ValueError("its layers do not give a number for each action")
 
     def save(self, path: FilePath) -> None:
+        """Write a `policy.npz` to `path`."""
         arrays: dict[str, Array] = {}
         for at, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{at}": weight, f"bias{at}": bias}

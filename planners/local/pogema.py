@@ -21,10 +21,15 @@ def _as_tuples(cells: IntArray) -> list[tuple[int, int]]:
 
 
 class PogemaAgent:
-    """`agent` has POGEMA's `act(list of observations) -> list of actions`, and maybe `reset_states()`.
+    """Plays an agent that was written for POGEMA. `plan(instance)` gives it the map.
 
-    It is shown what POGEMA would show with this `observation_type` and `radius`, whatever the env's own view.
-    An agent in transit is shown on the cell that it left. `plan(instance)` gives it the map.
+    It is shown what POGEMA would show, whatever the env's own view. An agent in transit is shown on the cell
+    that it left.
+
+    Args:
+        agent: It has `act(list of observations) -> list of actions`, and maybe `reset_states()`.
+        observation_type: "default", "POMAPF" or "MAPF".
+        radius: POGEMA's `obs_radius`.
     """
 
     def __init__(self, agent: Any, observation_type: str = "POMAPF", radius: int = 5) -> None:

@@ -19,13 +19,15 @@ from planners.observations import Observations
 
 
 class RightOfWay:
-    """`policy` under the rule of `mask="right_of_way"`, so that nothing collides in an env with any mask.
+    """A policy under the rule of `mask="right_of_way"`, so that nothing collides in an env with any mask.
 
-    `policy` is an SB3 model or any object with `act(obs)`. `plan(instance)` gives the rule the map; beyond
-    that it reads each agent's own observation alone. An agent waits if the rule refuses its action.
+    `plan(instance)` gives the rule the map; beyond that it reads each agent's own observation alone. An agent
+    waits if the rule refuses its action.
 
-    A policy that was `trained` under the rule is shown the rule's mask, and so takes its best allowed action.
-    An SB3 model knows from its env whether it was.
+    Args:
+        policy: An SB3 model, or any object with `act(obs)`.
+        trained: Whether it was trained under the rule. It is then shown the rule's mask, and so takes its
+            best allowed action. An SB3 model knows from its env whether it was.
     """
 
     def __init__(self, policy: Any, trained: bool | None = None) -> None:

@@ -47,13 +47,16 @@ def as_policy(policy: Any, demand: str) -> Any:
 
 
 class SB3Agent(LocalPolicy):
-    """Gives `act(obs)` to a model that was trained on any form of the env.
+    """Gives `act(obs)` to a Stable-Baselines3 model that was trained on any form of the env.
 
     A model for one agent acts for each agent; one trained on `TeamEnv` acts for all at once. It gets the
     observations in its own space, action masks if it takes them, and any recurrent state.
 
-    A VecNormalize and a VecFrameStack around the model's env are applied. A model from a file has no env:
-    give `normalize`, the VecNormalize or its file, and `frames`, the size of the stack.
+    Args:
+        model: A VecNormalize and a VecFrameStack around its env are applied.
+        deterministic: Whether it takes the likeliest action, or samples.
+        normalize: For a model from a file, which has no env: the VecNormalize or its file.
+        frames: For such a model: the size of the frame stack.
     """
 
     keys = KEYS

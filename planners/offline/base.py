@@ -54,6 +54,7 @@ class Planner(ABC, Generic[Found]):
         raise failure
 
     def act(self, obs: Observations) -> dict[str, int]:
+        """The actions of the latest solution, by agent."""
         if self.solution is None:
             raise NotPlanned(self)
         return self.solution.act(obs)

@@ -21,11 +21,14 @@ class DeltaPolicyCBS(Planner[Solution]):
     """Safe policies of the least expected sum of costs.
 
     At a limit it returns the best safe solution that it knows, with `optimal=False`, if it knows one.
-    `prune` ignores conflicts less probable than that; `collision_bound` then says what is risked.
-    `plain` runs the paper's search as published: no speed-ups, and no answer at a limit.
 
-    `iterations`, on the best known solution, and `nodes`, of the tree, take the place of the default time
-    limit of 60 s, and make the result repeatable. By default there are five nodes for each iteration.
+    Args:
+        time_limit: In seconds: 60, or none if `iterations` or `nodes` is given.
+        prune: Ignore conflicts less probable than this. `collision_bound` then says what is risked.
+        plain: Run the paper's search as published: no speed-ups, and no answer at a limit.
+        memory_limit: In GB, on top of what the process holds.
+        iterations: Of the search that improves the best known solution. Without a clock the result repeats.
+        nodes: Of the tree. By default there are five for each iteration.
     """
 
     iterations: int | None = None

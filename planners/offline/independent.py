@@ -20,6 +20,9 @@ class Independent(Planner[Solution]):
     """Each agent follows its own optimal policy. The cost is a lower bound for any safe solution.
 
     On large instances `collision_bound` is the trivial 1.
+
+    Args:
+        memory_limit: In GB, on top of what the process holds.
     """
 
     def __init__(self, *, memory_limit: float = 4.0) -> None:

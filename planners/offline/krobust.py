@@ -153,7 +153,12 @@ def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presen
 class KRobustCBS(Planner[RobustPlan]):
     """The cheapest plans in which no two agents use a place within `k` steps of each other.
 
-    They are safe while no agent is delayed by more than `k` steps in all, and ignore what happens.
+    They are sequences of actions, and ignore what happens.
+
+    Args:
+        k: The plans are safe while no agent is delayed by more steps than this in all.
+        time_limit: In seconds.
+        memory_limit: In GB, on top of what the process holds.
     """
 
     def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:

@@ -93,6 +93,7 @@ class OnlineAgent(ABC):
         return self._lifelong_controller(self._known, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
+        """The actions, by agent. It needs all agents' observations."""
         if self._instance is None:
             raise NotPlanned(self)
         seen = quick_state(obs, self._instance, self._seen)

@@ -94,15 +94,18 @@ class _Episode:
 class LaCAM(OnlineAgent):
     """Plans as if time were certain, and then has the agents pass each vertex in the order of that plan.
 
-    It never collides, and with delays alone it always finishes. After a wrong turn it plans again.
-    If no `time_limit` is given it plans for 1 s, or up to a minute if a first plan takes that long.
-    `iterations` takes the place of the clock, and makes the plan repeatable.
+    It never collides, and with delays alone it always finishes. After a wrong turn it plans again. With
+    lifelong goals it plans on a rolling window, with a fixed amount of work in each step, and only `seed`
+    applies.
 
-    With wrong turns, two agents may start so that no safe move frees them. They then stay where they are,
-    unless a try to free them has a probability of a collision of at most `risk`.
-
-    With lifelong goals it plans on a rolling window, with a fixed amount of work in each step. Of its
-    arguments only `seed` then applies.
+    Args:
+        time_limit: In seconds. By default it plans for 1 s, or up to a minute if a first plan takes that
+            long.
+        seed: Of its random choices.
+        iterations: They take the place of the clock, and make the plan repeatable.
+        risk: With wrong turns, two agents may start so that no safe move frees them. They then stay where
+            they are, unless a try to free them has at most this probability of a collision.
+        memory_limit: In GB, on top of what the process holds.
     """
 
     _lane_toll = 2.0  # It sees others coming, so it needs lanes less than PIBT does.

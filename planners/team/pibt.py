@@ -170,6 +170,9 @@ class PIBT(OnlineAgent):
     An agent claims every vertex on which its move could end, until it lands, so nothing ever collides. It
     pushes whoever stands there. There is no promise that all agents get home. With lifelong goals its
     costs favour one-way lanes.
+
+    Args:
+        seed: Of its random choices.
     """
 
     _lane_toll = 8.0

@@ -38,7 +38,11 @@ class Shielded(OnlineAgent):
 
     It may push others, who then take their best way out. Costs settle equal scores, and order all but the
     chosen action of a policy that gives no scores. They also take over where PIBT's swap rule has an agent
-    back out of a corridor to let another pass. `policy` is an SB3 model or any object with `act(obs)`.
+    back out of a corridor to let another pass.
+
+    Args:
+        policy: An SB3 model, or any object with `act(obs)`.
+        seed: Of the shield's random choices.
     """
 
     def __init__(self, policy: Any, seed: int = 0) -> None:

@@ -91,10 +91,12 @@ def _conflicts(graph: Graph, runs: Runs) -> list[Conflict]:
 
 
 def validate(instance: Instance, policies: Any, horizon: int | None = None) -> Validation:
-    """The exact expected cost and conflicts of `policies`.
+    """The exact expected cost and conflicts of policies. It shares no code with the planners.
 
-    They are a solution, or a function (agent, vertex, time) -> action together with a `horizon`: the time
-    from which its answers no longer change.
+    Args:
+        instance: The one that they are for.
+        policies: A solution, or a function (agent, vertex, time) -> action.
+        horizon: For a function: the time from which its answers no longer change.
     """
     tables, horizon = tables_of(instance, policies, horizon)
     runs = Runs(instance, tables)

@@ -95,10 +95,17 @@ def train_careful(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train under right of way for `steps` decisions in all, on a `task` or else on generated maps.
+    """Train a generalist on under right of way.
 
-    It begins as the shipped generalist, or as `start`: another generalist, or a careful network. `out` gets
-    `policy.npz`, a checkpoint and the learning curve, and the same call resumes.
+    Args:
+        out: It gets `policy.npz`, a checkpoint and the learning curve. The same call resumes.
+        task: An instance, a preset's name or a sampler. By default generated maps of every kind.
+        steps: Decisions in all.
+        seed: Of all random draws.
+        start: A generalist or a careful network. By default the shipped generalist.
+        threads: Torch's.
+        progress: Whether to show it.
+        command: A note for the policy's `about`.
     """
     start = LearnedPolicy.generalist() if start is None else start
     return CarefulRecipe(task, steps, seed, start).train(out, threads, progress, command)

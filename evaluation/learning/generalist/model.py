@@ -80,7 +80,13 @@ class _Columns(torch.nn.Module):
 
 
 class GeneralistPolicy(MaskableActorCriticPolicy):
-    """For `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`. It begins as the shipped generalist."""
+    """The generalist's network, for `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`.
+
+    Args:
+        *arguments: Stable-Baselines3 gives them.
+        shipped: Whether it begins as the shipped generalist, or with random weights.
+        **options: Stable-Baselines3 gives them.
+    """
 
     inputs = SIZE
     input_name = SURROUNDINGS

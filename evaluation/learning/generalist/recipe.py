@@ -73,9 +73,16 @@ def train_generalist(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train for `steps` decisions in all, on a `task` or else on generated maps of every kind.
+    """Train a generalist by imitation, DAgger and PPO, with collisions blocked.
 
-    `out` gets `policy.npz`, a checkpoint and the learning curve, and the same call resumes. To fine-tune,
-    give the generalist to `start` from: then only PPO runs.
+    Args:
+        out: It gets `policy.npz`, a checkpoint and the learning curve. The same call resumes.
+        task: An instance, a preset's name or a sampler. By default generated maps of every kind.
+        steps: Decisions in all.
+        seed: Of all random draws.
+        start: A generalist to fine-tune. Then only PPO runs.
+        threads: Torch's.
+        progress: Whether to show it.
+        command: A note for the policy's `about`.
     """
     return GeneralistRecipe(task, steps, seed, start).train(out, threads, progress, command)

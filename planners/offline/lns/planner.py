@@ -16,8 +16,13 @@ _DEFAULT_SECONDS = 10
 class PolicyLNS(Planner[Solution]):
     """Good policies for many agents, improved until the time is up.
 
-    With `risk=0` they are safe. Otherwise the probability of any collision is proven to be at most `risk`.
-    `iterations` takes the place of the default time limit of 10 s, and makes the result repeatable.
+    Args:
+        time_limit: In seconds: 10, or none if `iterations` is given.
+        risk: With 0 the policies are safe. Otherwise the probability of any collision is proven to be at most
+            this.
+        seed: Of the search's random choices.
+        iterations: A limit on the work. Without a clock the result repeats.
+        memory_limit: In GB, on top of what the process holds.
     """
 
     def __init__(
