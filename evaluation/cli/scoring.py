@@ -24,12 +24,14 @@ def score(
         ),
     ],
     suite: Annotated[str, Option(help="quick or standard, or with a version, as in quick-v1.")] = "quick",
-    on_collision: Annotated[str | None, Option(help="count or block. Default: the suite's own.")] = None,
+    on_collision: Annotated[
+        str | None, Option(help="count or block. Default: count, but the -v1 suites block.")
+    ] = None,
     strict: Annotated[bool, Option(help="Give intervals that hold in the worst case.")] = False,
     track: Annotated[
         str | None, Option(help="What the method sees, if it does not say: offline, local or team.")
     ] = None,
-    view_radius: int = 5,
+    view_radius: Annotated[int, Option(help="The one that the method was trained with.")] = 5,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,

@@ -113,10 +113,13 @@ _SECOND_KINDS = (
     *(task for task in _FIRST_KINDS if task.part == LIFELONG),
     Task("ring-roads", "a graph of one-way roads, short delays", _ring_roads, 6, None, 128, False, GRAPH),
 )
-_LOCKED = {"random-turns": (14,)}
+_SECOND_CHANGES: dict[str, dict[str, Any]] = {
+    "random-turns": {"left_out": (14,)},
+    "rooms": {"max_cycles": 512},  # With long delays, safe policies take that long.
+}
 _FIRST_TASKS = tuple(replace(task, block=block) for block, task in enumerate(_FIRST_KINDS))
 _SECOND_TASKS = tuple(
-    replace(task, block=block, left_out=_LOCKED.get(task.name, ()))
+    replace(task, block=block, **_SECOND_CHANGES.get(task.name, {}))
     for block, task in enumerate(_SECOND_KINDS, len(_FIRST_TASKS))
 )
 
@@ -145,7 +148,7 @@ class Suite:
         if on_collision is None:
             return self
         if choice(on_collision, "on_collision mode", ["count", "block"]) == "count" and self.is_first_version:
-            raise InputError(f"{self.name} blocks collisions, and has no baselines with them counted.")
+            raise InputError(f"{self.name} always blocks collisions. To count them, use {self.kind}-v2.")
         return replace(self, on_collision=on_collision)
 
     def cases(self, task: Task, view_radius: int = VIEW_RADIUS) -> list[Case]:
@@ -166,9 +169,8 @@ FIRST_STANDARD = Suite("standard", 1, _FIRST_TASKS, 40, 3, "block")
 FIRST_QUICK = _quick(FIRST_STANDARD)
 STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count")
 QUICK = _quick(STANDARD, "random-small")
-SUITES = {"quick": FIRST_QUICK, "standard": FIRST_STANDARD}
-"""Those whose baselines are stored."""
-SUITES |= {suite.name: suite for suite in (FIRST_QUICK, FIRST_STANDARD)}
+SUITES = {"quick": QUICK, "standard": STANDARD}
+SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, FIRST_QUICK, FIRST_STANDARD)}
 
 
 def suite_named(name: str) -> Suite:

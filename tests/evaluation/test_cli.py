@@ -338,7 +338,12 @@ def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatc
 
 def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
     code, output = ndmapf("score ppo --workers 2")
-    assert code == 0 and "Overall on quick-v1" in output and "maze-lifelong" in output
+    assert (
+        code == 0
+        and "One-shot score on quick-v2" in output
+        and "mode: count" in output
+        and "maze-lifelong" in output
+    )
     scores = pd.read_csv("runs/score-1/summary.csv", index_col="method")["score"]
     assert scores["ppo"] == pytest.approx(scores["PPO"], abs=0.01) and scores["LaCAM"] > scores["ppo"] > 0
     assert "standard" in ndmapf("score evaluation.py:Still --suite large")[0]

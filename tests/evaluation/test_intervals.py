@@ -98,7 +98,7 @@ def test_three_trainings_cover_the_mean_of_all_trainings():
 
 def test_on_the_stored_episodes_the_bootstrap_covers_and_tells_more_methods_apart():
     """The stored instances stand for all there are, and new suites are drawn from them."""
-    episodes = score("independent", "quick-v1", progress=False).episodes.query("method != 'yours'")
+    episodes = score("independent", "quick", progress=False).episodes.query("method != 'yours'")
     table = episodes.pivot(index=["task", "scenario", "episode"], columns="method", values="score")
     rng, clusters = np.random.default_rng(0), scenarios(20, 2)
     covered, told = [], []

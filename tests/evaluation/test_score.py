@@ -11,8 +11,8 @@ from evaluation.runner import Runner, Where
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
-from evaluation.scoring.baselines import Stored, baselines_of
-from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, STANDARD
+from evaluation.scoring.baselines import Stored, as_scored, baselines_of
+from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDARD
 from evaluation.scoring.verifying import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
@@ -39,8 +39,13 @@ def small(monkeypatch):
 
 @pytest.mark.parametrize(
     ("suite", "digest"),
-    [(FIRST_QUICK, "22aa6e5cbb7ca103"), (FIRST_STANDARD, "5bfc04f04afa3d65")],
-    ids=["quick", "standard"],
+    [
+        (FIRST_QUICK, "22aa6e5cbb7ca103"),
+        (FIRST_STANDARD, "5bfc04f04afa3d65"),
+        (QUICK, "fba6a2ba5bb30436"),
+        (STANDARD, "03d773fd9411604f"),
+    ],
+    ids=["quick-v1", "standard-v1", "quick-v2", "standard-v2"],
 )
 def test_a_released_suite_never_changes(suite, digest):
     cases = [case for task in suite.tasks for case in suite.cases(task)]
@@ -53,7 +58,7 @@ def test_a_released_suite_never_changes(suite, digest):
 
 
 @pytest.mark.parametrize("task", FIRST_STANDARD.tasks, ids=lambda task: task.name)
-def test_the_baselines_play_their_stored_episodes_again(task):
+def test_the_first_baselines_play_their_stored_episodes_again(task):
     cases = replace(FIRST_STANDARD, instances=2, episodes=1).cases(task)
     stored = Stored.load(1).records(task, cases)
     # PolicyLNS's were stored before the rising price, and DeltaPolicyCBS's had a clock.
@@ -79,6 +84,34 @@ def test_the_stored_episodes_are_small_and_free_of_collisions():
     assert len((files("evaluation.scoring") / "standard-v1.npz").read_bytes()) < 2_000_000
     outcomes = np.concatenate([rows for name, rows in Stored.load(1).arrays.items() if "outcomes" in name])
     assert len(outcomes) > 9000 and not outcomes[:, 2].any()
+
+
+@pytest.mark.parametrize("task", STANDARD.tasks, ids=lambda task: task.name)
+def test_the_baselines_play_their_stored_episodes_again(task):
+    methods = baselines_of(task)
+    if task.agents > 24:  # Rounding differs between processors, and may tip one of a network's many choices.
+        methods = {label: methods[label] for label in ("Independent", "LaCAM", "PIBT")}
+    if task.name == "random-turns":  # There they take too long for a test.
+        del methods["DeltaPolicyCBS"], methods["PolicyLNS, risk 0.001"]
+    [case] = replace(STANDARD, instances=1, episodes=1).cases(task)
+    stored = Stored.load(2).records(task, [case])
+    again = Runner(methods, [case], [case.instance], HERE).run(0, None)
+    for number, label in enumerate(methods):
+        now = as_scored(STANDARD, task, again[number, 0])
+        assert now.status == stored[label][0].status
+        np.testing.assert_allclose(now.outcomes, stored[label][0].outcomes, 1e-6, err_msg=label)
+
+
+def test_each_instance_can_be_won_without_risk_and_no_safe_solution_is_cut_off():
+    assert len((files("evaluation.scoring") / "standard-v2.npz").read_bytes()) < 3_000_000
+    stored = Stored.load(2)
+    for task in (task for task in STANDARD.tasks if task.on_goal == "stay"):
+        cases = STANDARD.cases(task)
+        episodes = Results.of_rows(cases, stored.records(task, cases)).episodes
+        assert episodes.query("method == 'LaCAM'").groupby("instance")["success"].any().all(), task.name
+        planned = episodes.query("method == 'DeltaPolicyCBS'")
+        assert planned["success"].equals(planned["solved"]), task.name
+        assert planned["solved"].all() or isinstance(task.dynamics, WrongTurn), task.name
 
 
 def test_no_seed_of_a_suite_is_reachable_from_training():
