@@ -1,0 +1,115 @@
+"""Draws the three pictures of ideas.md."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from evaluation.reporting.charts import bare
+from ndmapf_env import Delay, Instance, parallel_env
+from ndmapf_env.generators import random_map
+from planners import DeltaPolicyCBS, KRobustCBS
+
+HERE = Path(__file__).parent
+WALL = "#aab0bb"
+HELD = "#cfe2f3"
+HIDDEN = "#e9e9e9"
+
+
+def cell(axes, place, colour="white"):
+    row, column = place
+    axes.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, facecolor=colour, edgecolor="#d0d0d0"))
+
+
+def board(axes, height, width):
+    axes.set(xlim=(-0.55, width - 0.45), ylim=(height - 0.45, -0.55), aspect="equal")
+    axes.set_axis_off()
+
+
+def draw_occupancy():
+    start, aim, side = (1, 0), (1, 1), (0, 0)
+    moves = {"On time": (aim, 1), "Delayed": (aim, 2), "Turned the wrong way": (side, 1)}
+    moments = ["time 0", "step 1", "time 1", "step 2", "time 2"]
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    for row, (name, (end, duration)) in zip(figure.subplots(len(moves), len(moments)), moves.items()):
+        row[0].text(-0.8, 0.5, name, ha="right", va="center")
+        for half_steps, axes in enumerate(row):
+            board(axes, 2, 2)
+            axes.set_title(moments[half_steps] if name == "On time" else "", fontsize=10)
+            share = min(half_steps / (2 * duration), 1)
+            held = {0: start, 1: end}.get(share)
+            for place in (start, aim, side, (0, 1)):
+                cell(axes, place, HELD if place == held else "white")
+            if held is None:
+                axes.plot((start[1], end[1]), (start[0], end[0]), color=HELD, linewidth=20)
+            y, x = (here + share * (there - here) for here, there in zip(start, end))
+            axes.plot(x, y, "o", markersize=13, color="C0", markerfacecolor="C0" if held else "white")
+    figure.supxlabel("Blue is what the agent holds: a cell, or in transit an edge.", fontsize=10)
+    figure.savefig(HERE / "occupancy.png", dpi=90)
+
+
+def shares_of_steps(instance, method, episodes=2000):
+    """How often each agent goes from one (time, cells from its start) to another."""
+    env = parallel_env(instance)
+    shares = defaultdict(float)
+    for seed in range(episodes):
+        obs, infos = env.reset(seed=seed)
+        last = dict.fromkeys(range(instance.num_agents), (0, 0))
+        while env.agents:
+            obs, *_, infos = env.step(method.act(obs))
+            for agent, (name, start) in enumerate(zip(env.possible_agents, instance.starts)):
+                is_home = instance.goals[agent] == infos[name]["vertex"] and last[agent][1] == 4
+                if not infos[name]["in_transit"] and not is_home:
+                    now = (int(obs[name]["time"][0]), sum(infos[name]["vertex"]) - sum(start))
+                    shares[agent, last[agent], now] += 1 / episodes
+                    last[agent] = now
+    return shares
+
+
+def draw_policy():
+    rows = ["@@.@@", "@@.@@", ".....", "@@.@@", "@@.@@"]
+    crossing = Instance.on_grid(rows, [(2, 0), (0, 2)], [(2, 4), (4, 2)], Delay(0.3))
+    answers = {
+        "A safe plan": KRobustCBS(k=2).plan(crossing),
+        "Optimal policies": DeltaPolicyCBS().plan(crossing),
+    }
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for axes, (name, answer) in zip(figure.subplots(1, 2, sharex=True, sharey=True), answers.items()):
+        assert answer.safe
+        axes.axhspan(1.85, 2.15, color=HIDDEN)
+        for (agent, before, after), share in shares_of_steps(crossing, answer).items():
+            times, cells = zip(before, after)
+            axes.plot(
+                times, [at + 0.08 * (0.5 - agent) for at in cells], f"C{agent}", linewidth=0.5 + 4 * share
+            )
+        axes.set_title(f"{name}: expected cost {answer.expected_cost:.1f}", fontsize=10)
+        axes.set(xlabel="time", xticks=range(12))
+        axes.set_yticks(range(5), ["start", "", "middle", "", "goal"])
+        bare(axes)
+    figure.savefig(HERE / "policy.png", dpi=90)
+
+
+def draw_tracks():
+    side, radius = 13, 3
+    rows = random_map(side, side, 0.15, seed=1)
+    places = [(row, column) for row in range(side) for column in range(side)]
+    free = [(row, column) for row, column in places if rows[row][column] == "."]
+    me, others = (6, 6), free[7::17]
+    reaches = {"offline: its own cell, and the time": 0, "local: its view": radius, "team: everyone": side}
+    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    for axes, (title, reach) in zip(figure.subplots(1, 3), reaches.items()):
+        board(axes, side, side)
+        axes.set_title(title, fontsize=10)
+        seen = {place for place in places if max(abs(place[0] - me[0]), abs(place[1] - me[1])) <= reach}
+        for place in places:
+            cell(axes, place, WALL if place not in free else "white" if place in seen else HIDDEN)
+        for row, column in seen.intersection(others):
+            axes.plot(column, row, "o", color="C1", markersize=9)
+        axes.plot(*me, "o", color="C0", markersize=9)
+    figure.savefig(HERE / "tracks.png", dpi=90)
+
+
+draw_occupancy()
+draw_policy()
+draw_tracks()
