@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test oldest clients
+.PHONY: demo quick test docs oldest clients
 
 demo: .venv/.base
 	$(BIN)/ndmapf demo
@@ -18,11 +18,14 @@ test: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
 
+docs: .venv/.docs
+	$(BIN)/python docs/build_site.py
+
 # The tests, on the oldest versions that pyproject.toml admits. It needs Python 3.11.
 # PettingZoo stays at the first version with ids; AgileRL's example runs on the one before.
 oldest:
 	$(PYTHON) -m venv build/oldest
-	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -v '^docs' | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed 's/>=/==/; s/pettingzoo==.*/pettingzoo==1.27.0/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2
@@ -52,6 +55,10 @@ $(BIN)/python:
 .venv/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e .
 	touch $@
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[docs]"
+	touch $@ .venv/.base
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"

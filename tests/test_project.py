@@ -1,18 +1,23 @@
 import ast
 import graphlib
+import importlib
+import inspect
 import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+import yaml
 
 from evaluation.cli.sweep import read_experiment
 from ndmapf_env import Instance
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 LAYERS = {  # From the bottom up.
     "": ["ndmapf_env", "planners", "evaluation"],
     "ndmapf_env": ["compiled", "files", "model", "generators", "presets", "sim", "render", "envs"],
@@ -89,8 +94,28 @@ def test_heavy_imports_wait_until_they_are_needed(code, heavy):
     )
 
 
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("sb3_contrib")
+    monkeypatch.chdir(tmp_path)
+    session, printed = {"__name__": "__main__"}, []
+    for code in blocks(TUTORIAL, "python"):
+        exec(code, session)
+        if output := capsys.readouterr().out:
+            # What follows the training depends on the processor's rounding.
+            printed.append((output, "model" in session))
+    for (output, may_differ), shown in zip(printed, blocks(TUTORIAL, "text"), strict=True):
+        assert (
+            re.findall("[a-z_]+", output) == re.findall("[a-z_]+", shown) if may_differ else output == shown
+        )
+    mine = session["results"].summary().loc["mine"]
+    assert mine["collided"] == 0 and mine["success"] > 0.5
+    assert (tmp_path / "runs" / "mine-score" / "report.html").exists()
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if page != TUTORIAL and blocks(page, "python")],
+    ids=lambda page: page.name,
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -106,6 +131,14 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+def test_the_version_is_the_same_everywhere():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"] == version
+    assert (
+        re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.MULTILINE)[1] == version
+    )
+
+
 def test_the_documented_files_load(tmp_path):
     assert len(read_experiment(ROOT / "examples" / "experiment.toml").instances) == 20
     samples = blocks(ROOT / "docs" / "files.md", "json")
@@ -113,3 +146,19 @@ def test_the_documented_files_load(tmp_path):
     for text in samples:
         (tmp_path / "sample.json").write_text(text)
         assert Instance.load(tmp_path / "sample.json").num_agents == 2
+
+
+def test_each_public_name_is_in_the_reference_and_its_docstring_gives_its_arguments():
+    pytest.importorskip("torch")
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
+    never_made_by_users = {"InputError", "PRESETS", "Results", "Scorecard", "Solution"}
+    listed = {line.rpartition(".")[2] for line in reference if line.startswith(":::")}
+    for module in map(importlib.import_module, [*LAYERS[""], "ndmapf_env.generators"]):
+        assert set(module.__all__) <= listed
+        for name in set(module.__all__) - never_made_by_users:
+            thing = getattr(module, name)
+            for argument in inspect.signature(thing).parameters:
+                assert re.search(rf"`{argument}`|^ +\**{argument}: ", thing.__doc__, re.MULTILINE), (
+                    name,
+                    argument,
+                )
