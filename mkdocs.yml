@@ -8,6 +8,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [docs/site.css]
+
 validation:
   invalid_links: true
   invalid_link_anchors: true
