@@ -25,7 +25,7 @@ docs: .venv/.docs
 # PettingZoo stays at the first version with ids; AgileRL's example runs on the one before.
 oldest:
 	$(PYTHON) -m venv build/oldest
-	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -v '^docs' | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed 's/>=/==/; s/pettingzoo==.*/pettingzoo==1.27.0/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2
