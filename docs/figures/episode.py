@@ -30,8 +30,7 @@ with Image.open(FILE) as film:
         for at, title in enumerate(titles):
             pen.text((at * WIDTH // len(titles) + 2, 2), title, "black", font(17))
         frames.append(sheet)
-palette = frames[len(frames) // 4].quantize(
-    255, Image.Quantize.FASTOCTREE
-)  # One for all keeps the file small.
+# One palette for all frames keeps the file small.
+palette = frames[len(frames) // 4].quantize(255, Image.Quantize.FASTOCTREE)
 frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
 frames[0].save(FILE, save_all=True, append_images=frames[1:], duration=140, loop=0)

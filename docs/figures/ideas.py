@@ -15,6 +15,7 @@ HERE = Path(__file__).parent
 WALL = "#aab0bb"
 HELD = "#cfe2f3"
 HIDDEN = "#e9e9e9"
+TRIP = 4  # moves from a start of the crossing to its goal
 
 
 def cell(axes, place, colour="white"):
@@ -59,8 +60,8 @@ def shares_of_steps(instance, method, episodes=2000):
         while env.agents:
             obs, *_, infos = env.step(method.act(obs))
             for agent, (name, start) in enumerate(zip(env.possible_agents, instance.starts)):
-                is_home = instance.goals[agent] == infos[name]["vertex"] and last[agent][1] == 4
-                if not infos[name]["in_transit"] and not is_home:
+                was_home = last[agent][1] == TRIP
+                if not infos[name]["in_transit"] and not was_home:
                     now = (int(obs[name]["time"][0]), sum(infos[name]["vertex"]) - sum(start))
                     shares[agent, last[agent], now] += 1 / episodes
                     last[agent] = now
