@@ -4,7 +4,7 @@ import itertools
 import numpy as np
 import pytest
 
-from ndmapf_env import Delay, Instance, WrongTurn, preset
+from ndmapf_env import Delay, Instance, WrongTurn, parallel_env, preset
 from planners import PIBT, Independent, KRobustCBS, PlanningFailed, validate
 from planners.budget import Budget
 from planners.classical.joint import JointSearch
@@ -52,6 +52,40 @@ def test_k_robust_plans_are_optimal(k):
             assert KRobustCBS(k).plan(instance).nominal_cost == cost
             checked += 1
     assert checked > 25
+
+
+def delays_and_collisions(plan, seed):
+    """The most steps that any agent loses to delays in an episode, and the episode's collisions."""
+    graph = plan.instance.graph
+    env = parallel_env(plan.instance, max_cycles=40, stop_at_goals=False)
+    obs, infos = env.reset(seed=seed)
+    lost = dict.fromkeys(env.agents, 0)
+    while env.agents:
+        actions = plan.act(obs)
+        for name, action in actions.items():
+            if infos[name]["in_transit"]:
+                lost[name] += 1
+            else:
+                outcomes = graph.outcomes_of(int(obs[name]["vertex"][0]), action)
+                lost[name] -= min(duration for *_, duration in outcomes) - 1
+        obs, *_, infos = env.step(actions)
+    return max(lost.values()), infos["agent_0"]["result"]["collisions"]
+
+
+@pytest.mark.parametrize("make", [lambda seed: random_grid(seed, 4, 4, 3), random_graph])
+def test_k_robust_plans_collide_only_after_more_than_k_steps_of_delay(make):
+    survived = collided = 0
+    for k, seed in itertools.product([1, 2], range(25)):
+        try:
+            plan = KRobustCBS(k, time_limit=0.1).plan(make(seed))
+        except PlanningFailed:
+            continue
+        for episode in range(20):
+            delay, collisions = delays_and_collisions(plan, episode)
+            assert delay > k or not collisions
+            survived += delay == k
+            collided += collisions > 0
+    assert survived > 50 and collided > 0
 
 
 def test_blind_execution_has_the_promised_cost_and_conflicts():
