@@ -57,7 +57,7 @@ def test_k_robust_plans_are_optimal(k):
 def delays_and_collisions(plan, seed):
     """The most steps that any agent loses to delays in an episode, and the episode's collisions."""
     graph = plan.instance.graph
-    env = parallel_env(plan.instance, max_cycles=40, stop_at_goals=False)
+    env = parallel_env(plan.instance)
     obs, infos = env.reset(seed=seed)
     lost = dict.fromkeys(env.agents, 0)
     while env.agents:
