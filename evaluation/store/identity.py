@@ -106,8 +106,9 @@ class _Hasher(cloudpickle.Pickler):
     def _recipe(self, value: Any) -> Any:
         recipe = super().reducer_override(value)
         if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
-            _, _, members, *_ = recipe  # The rest has an id that is drawn at random.
-            return tuple, ((value.__name__, value.__bases__),), members
+            _, _, (members, slots), *_ = recipe  # The rest has an id that is drawn at random.
+            members.pop("__firstlineno__", None)  # From Python 3.13 on, a class knows its line.
+            return tuple, ((value.__name__, value.__bases__),), (members, slots)
         return recipe
 
     def _stand_in(self, value: Any) -> Any:
