@@ -5,12 +5,14 @@ Give the number of steps as an argument. A good policy takes millions, and `ndma
 
 import sys
 
+import torch
 from stable_baselines3 import PPO
 
 from evaluation import AgentVecEnv, compare
 from ndmapf_env import preset
 from planners import DeltaPolicyCBS, Independent
 
+torch.set_num_threads(1)  # On a busy machine, more threads can be ten times slower.
 env = AgentVecEnv("tiny", copies=16, shaping=1.0, charge_leaving=False, collision_penalty=1.0)
 model = PPO(
     "MultiInputPolicy", env, n_steps=32, batch_size=256, n_epochs=4, gamma=0.9, learning_rate=1e-3, seed=0

@@ -5,12 +5,14 @@ Give the number of steps as an argument.
 
 import sys
 
+import torch
 from sb3_contrib import MaskablePPO
 
 from evaluation import AgentVecEnv, SB3Agent, compare
 from ndmapf_env import preset
 from planners import RightOfWay
 
+torch.set_num_threads(1)  # On a busy machine, more threads can be ten times slower.
 env = AgentVecEnv(
     "grid-mixed", copies=16, mask="right_of_way", observation="flat", shaping=1.0, charge_leaving=False
 )
