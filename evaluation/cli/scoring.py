@@ -47,7 +47,8 @@ def score(
     from evaluation.scoring.suites import suite_named
 
     chosen = list(map(parse_method, methods))
-    name = chosen[0].label + (f" and {len(chosen) - 1} more" if len(chosen) > 1 else "")
+    share_a_label = len({method.label for method in chosen}) == 1
+    name = chosen[0].label if share_a_label else f"{chosen[0].label} and {len(chosen) - 1} more"
     entry = Entry(name, len(chosen), track or "", strict)
     where = Where(workers, scheduler, job_time_limit)
     out = out or _new_folder()

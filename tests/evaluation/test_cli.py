@@ -350,6 +350,12 @@ def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
     assert not Path("runs/score-2").exists()
 
 
+def test_trainings_that_share_a_label_are_scored_under_it(ndmapf):
+    code, output = ndmapf("score mine=pibt:seed=1 mine=pibt:seed=2 --out run")
+    assert code == 0 and "x 2 trainings" in output
+    assert "mine" in set(pd.read_csv("run/summary.csv")["method"])
+
+
 def test_the_env_benchmark_runs(ndmapf):
     code, output = ndmapf("bench --time-limit 0.01")
     assert code == 0 and "1000 agents, batched" in output
