@@ -1,5 +1,6 @@
 """Prints how far tie-breaking moves the success of k-robust plans. It needs the MovingAI files."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from evaluation import compare
 from ndmapf_env import Instance, paper_instances
+from ndmapf_env.model.dynamics import Cell
 from ndmapf_env.presets import FAMILIES
 from planners import KRobustCBS
 
@@ -24,7 +26,7 @@ def mirrored(instance: Instance, family: str) -> Instance:
     """Left and right change places."""
     obstacles = instance.graph.obstacles
 
-    def across(cells):
+    def across(cells: Iterable[Cell]) -> list[Cell]:
         return [(row, obstacles.shape[1] - 1 - col) for row, col in cells]
 
     marked = FAMILIES[family].cells
