@@ -25,8 +25,9 @@ def plain(value):
     return [plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _steps(task, form, mode, version):
+def _steps(task, form, mode, version, settings):
     rng, options = np.random.default_rng(0), {"on_collision": mode, "max_cycles": 12}
+    options |= dict(setting.split("=") for setting in settings)
     if form == "parallel":
         env = pettingzoo.make("parallel", f"ndmapf/{task}-{version}", **options)
     else:
@@ -44,7 +45,7 @@ def _steps(task, form, mode, version):
                 over = step[2] or step[3]
 
 
-def digest(task, form, mode, version="v0"):
+def digest(task, form, mode, version="v0", *settings):
     without = _CHANGED_INFOS[form] if version == "v0" else []
 
     def released(value):
@@ -52,5 +53,5 @@ def digest(task, form, mode, version="v0"):
             return {key: released(item) for key, item in value.items() if key not in without}
         return tuple(map(released, value)) if isinstance(value, tuple) else value
 
-    text = repr([plain(released(step)) for step in _steps(task, form, mode, version)])
+    text = repr([plain(released(step)) for step in _steps(task, form, mode, version, settings)])
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 
 from evaluation import compare
+from evaluation.running.methods import parse_method
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
 from ndmapf_env.generators import empty_map, maze_map, random_map, warehouse_map
 
@@ -27,3 +28,12 @@ def digest(task, on_goal, method):
     frames = [frame for name, episode in played for frame in results.frames("m", name, episode)]
     moves = [(frame.origin, frame.target) for frame in frames]
     return hashlib.sha256(np.array(moves, np.int64).tobytes()).hexdigest()[:12]
+
+
+def plan_digest(task, method):
+    """Hash the policies and the claims of an offline planner's solution."""
+    solution = parse_method(method).build().plan(TASKS[task](0))
+    tables = [np.asarray(table, np.int64).tobytes() for policy in solution.policies for table in policy]
+    claims = solution.expected_cost, solution.lower_bound, solution.collision_bound
+    text = " ".join(f"{claim:.8g}" for claim in claims)
+    return hashlib.sha256(b"".join(tables) + text.encode()).hexdigest()[:12]

@@ -1,0 +1,17 @@
+"""Copies of the run folders that earlier releases wrote. They are kept without their reports."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def released_folder(name, into):
+    """Copy or unpack a folder such as "v3/score", and return its path."""
+    target = into / Path(name).name
+    if (HERE / name).is_dir():
+        return shutil.copytree(HERE / name, target)
+    with tarfile.open(HERE / f"{name}.tar.gz") as archive:
+        archive.extractall(into, filter="data")
+    return target
