@@ -1,10 +1,10 @@
 """The percentile bootstrap over scenarios, within each stratum.
 
-Two corrections keep it honest. The percentiles are moved out as Student's are, which a small sample needs
-(Hesterberg, 2015). And each resample gets half an episode, on average, of the most extreme value. That stands
-for a failure that is too rare to have come up, so equal values never give a point.
+It has two corrections. The percentiles are widened as in Student's interval, which a small sample needs
+(Hesterberg, 2015). And each resample gets one more scenario, with the most extreme value and a random weight.
+That scenario stands for a failure that is too rare to be in the sample, so equal values never give a point.
 
-The resamples are the same for all samples of a size. So no end rises when a value falls.
+All samples of one size use the same resamples, so neither end of the interval rises when a value falls.
 """
 
 import math
@@ -19,16 +19,20 @@ from ndmapf_env import draws
 from ndmapf_env.arrays import FloatArray
 
 FEWEST_SCENARIOS = 8
-"""Resamples of fewer do not spread enough."""
+"""Resamples of fewer scenarios do not spread enough."""
 
 _RESAMPLES = 2000
 _MOST_UNITS = 400  # More scenarios than that are resampled in batches.
-_UNSEEN_EPISODES = -0.5 * np.log((np.arange(_RESAMPLES) + 0.5) / _RESAMPLES)  # an exponential's quantiles
+_LEVELS = (np.arange(_RESAMPLES) + 0.5) / _RESAMPLES
+# The weight follows Gamma(2/3). With the shape 1/2 of Jeffreys' prior, a method that loses 2.5 scenarios on
+# average shows no loss in 8% of the samples, and is then not covered. With 2/3 that share is 5%.
+_UNSEEN_SCENARIOS = stats.gamma.isf(_LEVELS, 2 / 3)
+_LEGACY_UNSEEN_EPISODES = -0.5 * np.log(_LEVELS)
 
 
 @lru_cache(32)
 def _counts(units: int, stratum: int) -> FloatArray:
-    """(resample, unit): how often it is drawn."""
+    """Return how often each resample draws each unit, as (resample, unit)."""
     drawn = (units * draws.uniforms(0, stratum, _RESAMPLES * units)).astype(int).reshape(_RESAMPLES, units)
     cells = drawn + units * np.arange(_RESAMPLES)[:, None]
     return np.bincount(cells.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)
@@ -39,8 +43,11 @@ def _tail(scenarios: int, strata: int) -> float:
     return float(stats.norm.sf(stats.t.isf(TAIL, freedom) * math.sqrt(scenarios / freedom)))
 
 
-def between(strata: Sequence[Sample], bottom: float, top: float) -> tuple[float, float]:
-    """The interval of the mean over all episodes. `bottom` and `top` are the most extreme that one can be."""
+def between(strata: Sequence[Sample], bottom: float, top: float, legacy: bool) -> tuple[float, float]:
+    """Return the interval of the mean over all episodes, for values from `bottom` to `top`.
+
+    With `legacy`, a resample gets half an extreme episode instead of a scenario, as in version 0.3.
+    """
     totals = np.zeros(_RESAMPLES)
     episodes = np.zeros(_RESAMPLES)
     for number, sample in enumerate(strata):
@@ -49,8 +56,10 @@ def between(strata: Sequence[Sample], bottom: float, top: float) -> tuple[float,
         totals += counts @ np.bincount(unit, sample.values * sample.weights)
         episodes += counts @ np.bincount(unit, sample.weights)
     tail = _tail(sum(len(sample.values) for sample in strata), len(strata))
+    scenario_size = max(sample.weights.max() for sample in strata)
+    unseen = _LEGACY_UNSEEN_EPISODES if legacy else _UNSEEN_SCENARIOS * scenario_size
 
-    def end(unseen: float, share: float) -> float:
-        return float(np.quantile((totals + _UNSEEN_EPISODES * unseen) / (episodes + _UNSEEN_EPISODES), share))
+    def end(extreme: float, share: float) -> float:
+        return float(np.quantile((totals + unseen * extreme) / (episodes + unseen), share))
 
     return end(bottom, tail), end(top, 1 - tail)

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from evaluation.reporting.estimator import Estimator
 from evaluation.reporting.intervals import Estimate
-from evaluation.reporting.statistics import Estimator
 from ndmapf_env.render.picture import caption
 
 AXES = {

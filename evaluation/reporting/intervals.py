@@ -4,6 +4,7 @@ Each takes the episodes' values, of which it leaves out NaN, and their scenarios
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ def bounded(
     sole: bool = False,
     strict: bool = False,
     tasks: pd.Series | None = None,
+    legacy: bool = False,
 ) -> Estimate:
     """For values that lie between the `ends`, but for luck. Each of the `tasks` is resampled by itself."""
     sample = Sample.of(values, scenarios, sole)
@@ -54,7 +56,7 @@ def bounded(
         strata = [Sample.of(own, scenarios, sole) for _, own in values.dropna().groupby(tasks)]
     bottom = min(ends[0], sample.values.min())
     top = max(ends[1], sample.values.max())
-    return _around(sample.mean, *bootstrap.between(strata, bottom, top))
+    return _around(sample.mean, *bootstrap.between(strata, bottom, top, legacy))
 
 
 def rate(flags: pd.Series, scenarios: pd.Series, *, sole: bool = False) -> Estimate:
@@ -63,14 +65,26 @@ def rate(flags: pd.Series, scenarios: pd.Series, *, sole: bool = False) -> Estim
 
 
 def estimate(
-    values: pd.Series, scenarios: pd.Series, *, sole: bool = False, strict: bool = False, reach: float = 1.0
+    values: pd.Series,
+    scenarios: pd.Series,
+    *,
+    sole: bool = False,
+    strict: bool = False,
+    reach: float = 1.0,
+    extremes: Sequence[float] = (),
+    legacy: bool = False,
 ) -> Estimate:
-    """For values without useful ends. An episode may lie `reach` beyond those that came up."""
+    """Estimate the mean of values that have no useful range.
+
+    An unseen scenario may lie `reach` beyond the observed values, or at one of the `extremes`, such as the
+    value of a failure.
+    """
     sample = Sample.of(values, scenarios, sole)
     if not _can_resample(sample, strict):
-        return Estimate(sample.mean, *strict_intervals.unbounded(sample, reach))
+        return Estimate(sample.mean, *strict_intervals.unbounded(sample, reach, extremes))
     known = values.astype(float)
-    return _around(sample.mean, *bootstrap.between([sample], known.min() - reach, known.max() + reach))
+    ends = [known.min() - reach, known.max() + reach, *extremes]
+    return _around(sample.mean, *bootstrap.between([sample], min(ends), max(ends), legacy))
 
 
 def over_trainings(found: Estimate, means: pd.Series, ends: tuple[float, float]) -> Estimate:

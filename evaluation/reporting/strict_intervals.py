@@ -1,6 +1,7 @@
 """95% intervals that hold in the worst case. For shares they are the exact ones."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize, stats
@@ -58,15 +59,17 @@ def between(sample: Sample, bottom: float, top: float) -> tuple[float, float]:
     return _within(sample, min(bottom, sample.values.min()), max(top, sample.values.max()))
 
 
-def unbounded(sample: Sample, reach: float) -> tuple[float, float]:
+def unbounded(sample: Sample, reach: float, extremes: Sequence[float]) -> tuple[float, float]:
     """It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
 
-    One episode may be `reach` further out still, so the interval is never a point.
+    One episode may be `reach` further out still, so the interval is never a point. The ends also include the
+    `extremes`.
     """
     if (count := len(sample.values)) < 2:
         return math.nan, math.nan
     residuals = sample.weights * (sample.values - sample.mean) / sample.weights.sum()
     half = float(stats.t.ppf(1 - TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
     reach = reach / sample.weights.mean() + _UNSEEN_DEVIATIONS * float(sample.values.std(ddof=1))
-    low, high = _within(sample, float(sample.values.min() - reach), float(sample.values.max() + reach))
+    ends = [float(sample.values.min() - reach), float(sample.values.max() + reach), *extremes]
+    low, high = _within(sample, min(ends), max(ends))
     return min(low, sample.mean - half), max(high, sample.mean + half)

@@ -46,6 +46,7 @@ class Entry(NamedTuple):
     track: str = ""
     strict: bool = False
     limits: tuple[str, ...] = ()  # that the baselines did not have
+    legacy: bool = False  # whether to compute the intervals of version 0.3, to check its tables
 
     @property
     def labels(self) -> list[str]:
@@ -92,7 +93,7 @@ class Scorecard:
         named = {**tracks, self.name: tracks[entry.labels[0]]}
         in_order = sorted(self.jobs["method"].unique(), key=lambda one: named[one].rank()[0])
         self._tracks = {method: named[method] for method in in_order}
-        self._standings = Standings(suite, self.name, self.episodes, entry.strict)
+        self._standings = Standings(suite, self.name, self.episodes, entry.strict, entry.legacy)
 
     def _of_all_tasks(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
         """In these the trainings are one method."""

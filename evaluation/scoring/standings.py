@@ -1,40 +1,21 @@
 """The figures of a scorecard: each method's score, and the scored method's lead over it."""
 
-import math
-from collections.abc import Callable
-from functools import partial
-
 import pandas as pd
 
-from evaluation.reporting.intervals import UNKNOWN, Estimate, over_trainings
-from evaluation.reporting.statistics import Estimator, aligned, ran, won_by_both
+from evaluation.reporting.estimator import Estimator
+from evaluation.reporting.intervals import UNKNOWN, Estimate
+from evaluation.reporting.statistics import aligned, ran, won_by_both
 from evaluation.scoring.suites import LIFELONG, ONE_SHOT, Suite
-
-_AT_MOST_ONE = ("success", "score", "efficiency")
-
-
-def _with_trainings(
-    rows: pd.DataFrame, figure: Callable[[pd.DataFrame], Estimate], ends: tuple[float, float]
-) -> Estimate:
-    found = figure(rows)
-    if rows["training"].nunique() < 2:
-        return found
-    means = pd.Series([figure(own).mean for _, own in rows.groupby("training")])
-    return over_trainings(found, means, ends)
-
-
-def _most(measure: str) -> float:
-    return 1.0 if measure in _AT_MOST_ONE else math.inf
 
 
 class Standings:
     """`episodes` has those of all tasks, in which `name` is the scored method."""
 
-    def __init__(self, suite: Suite, name: str, episodes: pd.DataFrame, strict: bool) -> None:
+    def __init__(self, suite: Suite, name: str, episodes: pd.DataFrame, strict: bool, legacy: bool) -> None:
         self._suite = suite
         self._name = name
         self._episodes = dict(list(episodes.groupby("method")))
-        self.estimator = Estimator(sole=False, strict=strict or suite.is_first_version)
+        self.estimator = Estimator(False, strict or suite.is_first_version, legacy or suite.is_first_version)
         self.measure = "efficiency" if suite.is_first_version else "score"
 
     def tasks_in(self, part: str) -> list[str]:
@@ -57,8 +38,7 @@ class Standings:
     def mean(self, method: str, tasks: list[str], measure: str) -> Estimate:
         if self._has_no_score(method, tasks):
             return UNKNOWN
-        figure = partial(self.estimator.mean, measure=measure)
-        return _with_trainings(self.rows(method, tasks), figure, (0, _most(measure)))
+        return self.estimator.mean(self.rows(method, tasks), measure)
 
     def lead(self, method: str, tasks: list[str], measure: str) -> Estimate:
         """The scored method's figure minus this one's."""
@@ -66,12 +46,8 @@ class Standings:
             return UNKNOWN
         if method == self._name:
             return Estimate(0.0, 0.0, 0.0)
-
-        def difference(mine: pd.DataFrame) -> Estimate:
-            pair = aligned(mine, self.rows(method, tasks))
-            return self.estimator.difference(*(won_by_both(*pair) if measure == "cost" else pair), measure)
-
-        return _with_trainings(self.rows(self._name, tasks), difference, (-_most(measure), _most(measure)))
+        pair = aligned(self.rows(self._name, tasks), self.rows(method, tasks))
+        return self.estimator.difference(*(won_by_both(*pair) if measure == "cost" else pair), measure)
 
     def was_run_on_all_tasks(self, method: str) -> bool:
         return self._episodes[method]["task"].nunique() == len(self._suite.tasks)

@@ -8,10 +8,14 @@ import pytest
 
 from evaluation import BatchPolicy, Results, score
 from evaluation.runner import Runner, Where
+from evaluation.running.job import Key, Record
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
 from evaluation.scoring.baselines import Stored, as_scored, baselines_of
+from evaluation.scoring.scorecard import Entry
+from evaluation.scoring.scoring import scorecard_of
+from evaluation.scoring.standings import Standings
 from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDARD
 from evaluation.scoring.verifying import verify
 from ndmapf_env import WrongTurn, draws, preset
@@ -295,3 +299,13 @@ def test_the_report_says_why_a_method_lost(second, tmp_path):
         assert "cut off" in page.locator("#panels figcaption span").first.inner_text()
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value > 0")
+
+
+def test_the_intervals_of_the_one_shot_scores_are_at_most_twice_as_wide_as_in_the_third_release():
+    cases = [case for task in STANDARD.tasks for case in STANDARD.cases(task)]
+    records = {Key(0, at): Record("timeout") for at in range(len(cases))}
+    card = scorecard_of(STANDARD, Entry("none"), cases, records)
+    released = Standings(STANDARD, "none", card.episodes, strict=False, legacy=True)
+    for method, now in card.overall.drop("none").iterrows():
+        then = released.mean(method, released.tasks_in("one-shot"), "score")
+        assert now["score_high"] - now["score_low"] < 2 * (then.high - then.low), method
