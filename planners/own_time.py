@@ -54,14 +54,14 @@ class OwnTime:
         on_the_starts = is_on_the_starts(seen, self._instance)
         can_begin = on_the_starts and not seen.in_transit.any()
         has_played = self._latest is not None
-        if has_played or not can_begin:
-            for began in (self._began, 0):
-                if began <= seen.time and covers(seen, seen.time - began):
-                    self._began = began
-                    return
-        self._began = seen.time if on_the_starts else 0
-        if not can_begin:
+        origins = (self._began, 0) if has_played or not can_begin else ()
+        began = next((at for at in origins if at <= seen.time and covers(seen, seen.time - at)), None)
+        # An observation does not say which move is under way, so it may be one that the proof leaves out.
+        if seen.in_transit.any() or (began is None and not can_begin):
             warnings.warn(_NOT_COVERED.format(time=seen.time), stacklevel=4)
+        if began is None:
+            began = seen.time if on_the_starts else 0
+        self._began = began
 
 
 def _may_hold(presence: Presence, places: IntArray, time: int) -> bool:

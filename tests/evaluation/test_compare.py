@@ -44,7 +44,7 @@ def test_methods_play_the_same_episodes_which_the_seed_column_repeats():
     assert a == b and a[:20] != a[20:] and results.episodes["seed"].nunique() == 40
     solution = Independent().plan(corridor(0))
     assert [play(solution, corridor(0), seed)["cost"] for seed in results.episodes["seed"][:40]] == a
-    difference, low, high, count = results.paired("a", "b").loc["cost"]
+    difference, low, high, count, *_ = results.paired("a", "b").loc["cost"]
     assert (difference, count) == (0, 40) and -0.2 < low < 0 < high < 0.2
 
 

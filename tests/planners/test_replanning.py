@@ -90,3 +90,13 @@ def test_jobs_say_what_stopped_each_search():
     jobs = compare({"dpcbs": DeltaPolicyCBS(0.3), "pibt": "pibt"}, [drifting, swap], 1, progress=False).jobs
     assert jobs["stopped_by"].tolist() == ["time", "proof", "", ""]
     assert "Raise time_limit" in jobs["message"][0]
+
+
+@pytest.mark.parametrize("has_played", [False, True])
+def test_a_solution_that_takes_over_in_transit_warns_even_if_it_could_have_led_there(has_played):
+    solution = DeltaPolicyCBS().plan(Instance.on_grid(CROSSING, STARTS, GOALS, Delay(1.0)))
+    if has_played:
+        finish(*driven([], Delay(1.0))[:2], solution)
+    first_step = tuple(solution.action(agent, STARTS[agent], 0) for agent in range(2))
+    with pytest.warns(UserWarning, match="no agent is in transit"):
+        solution.act(driven([first_step], Delay(1.0))[1])
