@@ -86,9 +86,16 @@ def verify(
     )
     print(f"Expected cost {check.expected_cost:.6f}, {risk}.")
     faults = check.disputes(loaded)
-    print(
-        f"The file is wrong: {'; '.join(faults)}." if faults else "The file's cost and collision bound hold."
-    )
+    if faults:
+        print(f"The file is wrong: {'; '.join(faults)}.")
+    elif check.confirms(loaded):
+        print("The file's cost and collision bound hold.")
+    else:
+        low, high = check.collision_range()
+        print(
+            f"The file's cost holds. Its collision bound of {loaded.collision_bound:.3g} could not be "
+            f"checked: this check proves only that the probability is between {low:.3g} and {high:.3g}."
+        )
     raise Exit(bool(faults))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,27 @@ Position = tuple[int, int, int]
 
 Place = frozenset[int]
 """A vertex, or an edge's two ends."""
+
+
+class Step(NamedTuple):
+    """One timestep of an agent: the state that it leads to, and the places that are held on the way."""
+
+    probability: float
+    state: Position
+    places: set[Place]
+
+
+def steps_from(state: Position, outcomes: list[tuple[float, int, int]]) -> list[Step]:
+    """Return the possible steps. `outcomes` are those of the agent's action, and are unused in transit."""
+    vertex, target, left = state
+    steps = []
+    for probability, end, duration in [(1.0, target, left)] if left else outcomes:
+        edge = frozenset((vertex, end))
+        if duration == 1:
+            steps.append(Step(probability, (end, end, 0), {edge, frozenset([end])}))
+        else:
+            steps.append(Step(probability, (vertex, end, duration - 1), {edge}))
+    return steps
 
 
 class Tail:
@@ -72,17 +94,8 @@ class Tail:
         arrives = runs["lands"] + to_go[[number[target] for target in runs["target"].tolist()]]
         return float(np.where(is_home, runs["arrived"], runs["mass"] * arrives).sum())
 
-    def steps(self, state: Position) -> list[tuple[Position, set[Place]]]:
-        """Each state one timestep on, with the places held in getting there."""
-        vertex, target, left = state
-        steps = []
-        for _, end, duration in [(1.0, target, left)] if left else self._outcomes[vertex]:
-            way = frozenset((vertex, end))
-            lands = duration == 1
-            steps.append(
-                ((end, end, 0), {way, frozenset([end])}) if lands else ((vertex, end, duration - 1), {way})
-            )
-        return steps
+    def steps(self, state: Position) -> list[Step]:
+        return steps_from(state, self._outcomes.get(state[0], []))
 
 
 def can_meet(one: Tail, other: Tail) -> bool:
@@ -100,10 +113,8 @@ def can_meet(one: Tail, other: Tail) -> bool:
                     f"Whether two of these policies can meet takes more than the limit of {MOST_PAIRS:,} "
                     "pairs of states to decide."
                 )
-            for (mine, my_places), (theirs, their_places) in product(
-                one.steps(pair[0]), other.steps(pair[1])
-            ):
-                if my_places & their_places:
+            for mine, theirs in product(one.steps(pair[0]), other.steps(pair[1])):
+                if mine.places & theirs.places:
                     return True
-                stack.append((mine, theirs))
+                stack.append((mine.state, theirs.state))
     return False

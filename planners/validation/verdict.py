@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.model.graph import Graph, Vertex
+from planners.validation.pairs import PairAnalysis
 from planners.validation.runs import Runs
 from planners.validation.tables import PolicyTables, tables_of
 from planners.validation.tails import Tail, can_meet
@@ -39,18 +40,47 @@ class Validation:
     """Whether no collision is possible at any time. This is decided exactly."""
     collision_bound: float
     """The expected number of conflicts, plus the probability that was still under way."""
+    _pairs: PairAnalysis | None = field(default=None, repr=False, compare=False)
+
+    def collision_range(self) -> tuple[float, float]:
+        """Return a proven lower and upper bound on the probability of any collision.
+
+        It follows each pair of agents that has a conflict, which can take a few seconds. The upper bound is
+        at most `collision_bound`.
+        """
+        if self.safe or self._pairs is None:
+            return 0.0, self.collision_bound
+        low, high = self._pairs.bounds
+        return low, min(max(high, _LEAST_POSITIVE), self.collision_bound)
+
+    def confirms_bound(self, bound: float) -> bool:
+        """Return whether this check proves that the probability of any collision is at most `bound`."""
+        if bound == 0 or self.safe:
+            return self.safe
+        # A planner may stop counting conflicts once little probability is left, and add that probability.
+        allowed = bound * 1.01 + 1e-12
+        return self.collision_bound <= allowed or self.collision_range()[1] <= allowed
 
     def disputes(self, solution: Any) -> list[str]:
-        """Those of a solution's claims that this check does not bear out."""
+        """Return a sentence for each claim of a solution that this check proves false.
+
+        A collision bound that is tighter than this check's own may be neither disputed nor confirmed.
+        """
         faults = []
+        claimed = solution.collision_bound
         if not math.isclose(self.expected_cost, solution.expected_cost, rel_tol=1e-9, abs_tol=1e-7):
             faults.append(f"the expected cost is {self.expected_cost}, not {solution.expected_cost}")
-        if solution.collision_bound == 0 and not self.safe:
+        if claimed == 0 and not self.safe:
             faults.append("a collision is possible")
-        # A planner may stop counting conflicts once little probability is left, and add that probability.
-        elif self.collision_bound > solution.collision_bound * 1.01 + 1e-12:
-            faults.append(f"the collision bound is {self.collision_bound}, not {solution.collision_bound}")
+        elif not self.collision_bound <= claimed * (1 + 1e-9):
+            least = self.collision_range()[0]
+            if not least <= claimed * (1 + 1e-9):
+                faults.append(f"the collision bound is {claimed}, but the probability is at least {least}")
         return faults
+
+    def confirms(self, solution: Any) -> bool:
+        """Return whether this check proves a solution's expected cost and its collision bound."""
+        return not self.disputes(solution) and self.confirms_bound(solution.collision_bound)
 
 
 def _tails(instance: Instance, tables: PolicyTables, runs: Runs) -> dict[int, Tail]:
@@ -116,5 +146,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
         safe = not any(can_meet(tails[one], tails[other]) for one, other in pairs)
 
     bound = runs.expected_conflicts + float(runs.under_way["mass"].sum()) if settles else 1.0
+    unlisted = max(bound - float(runs.conflicts["probability"].sum()), 0.0) if settles else 1.0
+    analysis = None if safe else PairAnalysis(instance, tables, runs.conflicts, unlisted)
     bound = 0.0 if safe else min(max(bound, _LEAST_POSITIVE), 1.0)
-    return Validation(sum(costs), costs, _conflicts(instance.graph, runs), safe, bound)
+    return Validation(sum(costs), costs, _conflicts(instance.graph, runs), safe, bound, analysis)

@@ -60,7 +60,7 @@ def check_schedule(instance, problem, plan):
     schedule = Schedule(problem, plan)
     figures = {"expected_cost": schedule.expected_cost, "lower_bound": 0, "collision_bound": 0}
     solution = Solution(instance=instance, policies=schedule.policies(), **figures)
-    assert validate(instance, solution).disputes(solution) == []
+    assert validate(instance, solution).confirms(solution)
     return schedule.expected_cost
 
 

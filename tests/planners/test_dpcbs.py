@@ -96,7 +96,7 @@ def test_speed_ups_keep_the_plain_search_s_optimum(make, monkeypatch):
         if tuned is not None:
             solution = DeltaPolicyCBS().plan(instance)
             assert solution.optimal and solution.expected_cost == pytest.approx(tuned_bound, abs=1e-8)
-            assert validate(instance, solution).disputes(solution) == []
+            assert validate(instance, solution).confirms(solution)
             agreed += plain is not None
     assert agreed >= 12
 
@@ -213,7 +213,7 @@ def test_at_the_time_limit_it_returns_a_safe_solution_with_its_bound():
     solution = DeltaPolicyCBS(time_limit=2).plan(instance)
     assert clock() - began < 3
     assert not solution.optimal and solution.lower_bound < solution.expected_cost
-    assert solution.safe and validate(instance, solution).disputes(solution) == []
+    assert solution.safe and validate(instance, solution).confirms(solution)
 
 
 def test_the_memory_limit_stops_it_as_the_time_limit_does():
@@ -261,5 +261,5 @@ def test_pogema_s_puzzles_are_proven_optimal_or_infeasible(pogema):
             assert failure.reason == "infeasible"
             infeasible += 1
         else:
-            assert solution.optimal and validate(instance, solution).disputes(solution) == []
+            assert solution.optimal and validate(instance, solution).confirms(solution)
     assert infeasible == 7

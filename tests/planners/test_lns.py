@@ -31,7 +31,7 @@ def test_every_claim_passes_the_validator(make, risk):
         except PlanningFailed:
             continue
         check = validate(instance, solution)
-        assert check.disputes(solution) == [] and max(check.collision_bound, solution.collision_bound) <= risk
+        assert check.confirms(solution) and max(check.collision_bound, solution.collision_bound) <= risk
         assert (
             Independent().plan(instance).expected_cost - 1e-8
             <= solution.lower_bound
@@ -53,7 +53,7 @@ def test_iterations_improve_safely_and_repeat(sampler):
     instance = sampler(0)
     first, better, again = (PolicyLNS(iterations=count, seed=3).plan(instance) for count in (0, 40, 40))
     assert better.expected_cost == again.expected_cost < first.expected_cost
-    assert better.safe and validate(instance, better).disputes(better) == []
+    assert better.safe and validate(instance, better).confirms(better)
 
 
 def test_it_solves_a_swap_that_no_order_of_the_agents_does():
@@ -92,7 +92,7 @@ def test_risk_buys_cost_under_delays():
 def test_a_long_way_round_to_a_side_pocket_is_found(planner, p):
     instance = Instance.on_grid(["........", "@.@@@@@@"], [(0, 6), (0, 7)], [(0, 7), (0, 6)], Delay(p))
     solution = planner.plan(instance)
-    assert validate(instance, solution).disputes(solution) == []
+    assert validate(instance, solution).confirms(solution)
     assert p > 0 or (solution.expected_cost, solution.optimal) == (13 + 13, True)
 
 
@@ -112,7 +112,7 @@ def test_hundreds_of_widely_spread_agents_get_a_solution_at_once():
     for planner in (PolicyLNS(iterations=0), PolicyLNS(iterations=1, risk=1e-3), DeltaPolicyCBS(2)):
         solution = planner.plan(instance)
         assert solution.collision_bound <= getattr(planner, "risk", 0)
-        assert validate(instance, solution).disputes(solution) == []
+        assert validate(instance, solution).confirms(solution)
 
 
 @pytest.mark.parametrize("failure", [0, 0.01])

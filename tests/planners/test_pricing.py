@@ -111,7 +111,7 @@ def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
         search.improve(40)
         solution = as_solution(instance, *search.best())
         check = validate(instance, solution)
-        assert check.disputes(solution) == [] and check.collision_bound <= solution.collision_bound <= risk
+        assert check.confirms(solution) and check.collision_bound <= solution.collision_bound <= risk
         assert solution.expected_cost < schedule.expected_cost - 1
 
 
@@ -140,7 +140,7 @@ def test_more_risk_buys_more_with_long_stalls_and_sampling_keeps_under_the_bound
 def test_a_risk_pays_for_a_team_too_large_for_prices():
     instance = InstanceSampler(random_map(64, 64), 450, Delay(0.2))(0)
     safe, risky = (PolicyLNS(risk=risk, iterations=0).plan(instance) for risk in (0, 0.01))
-    assert validate(instance, risky).disputes(risky) == [] and 0 < risky.collision_bound <= 0.01
+    assert validate(instance, risky).confirms(risky) and 0 < risky.collision_bound <= 0.01
     assert risky.expected_cost < 0.99 * safe.expected_cost
 
 

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from evaluation import compare
 from ndmapf_env import Delay, Instance
 from ndmapf_env.model.costs import cost_to_go
 from planners import DeltaPolicyCBS, Independent, PolicyLNS, validate
@@ -70,15 +71,38 @@ def test_a_rare_outcome_counts_with_all_that_it_costs(planner, p):
         [*edges, ("rim", "goal", [(p, "goal", 1), (1 - p, "pit", 1)])], ["a"], ["goal"]
     )
     solution = planner.plan(instance)
-    assert (
-        solution.expected_cost == pytest.approx(3) and validate(instance, solution).disputes(solution) == []
-    )
+    assert solution.expected_cost == pytest.approx(3) and validate(instance, solution).confirms(solution)
 
 
 def test_a_collision_bound_that_is_a_little_too_low_is_disputed():
     instance = Instance.on_grid(["...", "..."], [(0, 0), (1, 1)], [(0, 2), (0, 1)], Delay(0.1))
     solution = Independent().plan(instance)
     check = validate(instance, solution)
-    assert check.disputes(solution) == []
+    assert check.confirms(solution)
     solution.collision_bound = 0.95 * check.collision_bound
     assert "the collision bound is" in check.disputes(solution)[0]
+
+
+@pytest.mark.parametrize(("agents", "turns"), [(2, False), (2, True), (4, False), (4, True)])
+def test_sampled_collisions_lie_in_the_proven_range_which_is_exact_for_two_agents(agents, turns):
+    instances = [random_grid(seed, 4, 4, agents, turns) for seed in range(12)]
+    episodes = compare({"m": "independent"}, instances, 1500, progress=False, max_cycles=200).episodes
+    sampled = (episodes["collisions"] > 0).groupby(episodes["instance"], sort=False).mean()
+    for instance, share in zip(instances, sampled, strict=True):
+        low, high = validate(instance, Independent().plan(instance)).collision_range()
+        assert low - 0.05 <= share <= high + 0.05
+        assert agents > 2 or high == pytest.approx(low, abs=1e-6)
+    assert sampled.between(0.1, 0.9).any()
+
+
+def test_a_true_bound_that_is_tighter_than_the_expected_number_of_conflicts_is_confirmed():
+    # Only if agent 0 strays to "a" do the two collide, and then several times.
+    edges = [("a", "b", [(0.8, "b", 1), (0.2, "b", 2)]), ("b", "c", [(1 - 1e-6, "c", 1), (1e-6, "a", 1)])]
+    instance = Instance.on_graph(edges, starts=["b", "a"], goals=["c", "b"])
+    solution = PolicyLNS(iterations=0, risk=0.001).plan(instance)
+    check = validate(instance, solution)
+    assert check.collision_bound > 1.1 * solution.collision_bound
+    assert check.collision_range() == pytest.approx((1e-6, 1e-6))
+    assert check.confirms(solution)
+    solution.collision_bound = 0.999e-6
+    assert len(check.disputes(solution)) == 1

@@ -46,9 +46,7 @@ def test_instances_and_a_solution():
     assert [grid.fingerprint, graph.fingerprint] == FACTS["fingerprints"]
     assert grid.to_json() == (FILES / "grid.json").read_bytes()
     solution = Solution.load(FILES / "solution.npz", grid)
-    assert (
-        solution.expected_cost == FACTS["solution_cost"] and validate(grid, solution).disputes(solution) == []
-    )
+    assert solution.expected_cost == FACTS["solution_cost"] and validate(grid, solution).confirms(solution)
 
 
 def test_policies_play_as_they_did():

@@ -87,7 +87,7 @@ def test_the_same_score_finds_its_folder_finished_and_gives_the_same_means(tmp_p
 def test_a_solution_with_a_risk_loads():
     solution = Solution.load(FILES / "solution.npz", TINY[0])
     assert solution.expected_cost == FACTS["solution_cost"]
-    assert validate(TINY[0], solution).disputes(solution) == []
+    assert validate(TINY[0], solution).confirms(solution)
 
 
 def test_a_careful_network_plays_as_it_did_and_trains_on_from_its_checkpoint(tmp_path):

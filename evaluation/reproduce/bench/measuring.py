@@ -72,7 +72,8 @@ def _played(row: Row, instance: Instance) -> dict[str, Any]:
 
 def _checked(found: Any, instance: Instance) -> dict[str, Any]:
     began = clock()
-    if isinstance(found, Solution) and (faults := validate(instance, found).disputes(found)):
+    if isinstance(found, Solution) and not (check := validate(instance, found)).confirms(found):
+        faults = check.disputes(found) or ["its collision bound cannot be confirmed"]
         raise AssertionError(f"The validator disputes the solution of {instance!r}: {'; '.join(faults)}")
     figures = {
         "cost": found.expected_cost,
