@@ -10,7 +10,7 @@ import pandas as pd
 
 from evaluation.outputs import PICTURE_MARK, write_beside, write_files
 from evaluation.reporting import paths, statistics, tables
-from evaluation.reporting.episodes import episodes_and_jobs
+from evaluation.reporting.episodes import WITHHELD, episodes_and_jobs
 from evaluation.running.cases import Case
 from evaluation.running.job import Key, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
@@ -124,6 +124,8 @@ class Results:
         setting = f"Collision mode: {', '.join(modes)}." + (f" With {', '.join(unusual)}." if unusual else "")
         summary = self._summary().assign(track=pd.Series({name: str(t) for name, t in self._tracks.items()}))
         notes = [*tables.cautions(summary), *tables.step_limit_notes(self.episodes)]
+        withheld = self.jobs[self.jobs["message"].str.startswith(WITHHELD)].groupby(["method", "message"])
+        notes += [f"{name}, on {count} instance(s): {why}" for (name, why), count in withheld.size().items()]
         notes += [track.objection(method) for method, track in self._tracks.items() if track.is_refuted]
         return tables.Overview(summary, setting, notes)
 

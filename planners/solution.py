@@ -15,6 +15,7 @@ from ndmapf_env.files.archive import read_archive, write_archive
 from ndmapf_env.model.graph import Vertex
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.episodes import Episodes
+from planners.bounds import cost_tolerance
 from planners.budget import Budget
 from planners.lowlevel.presence import Presence, Route, Tracer
 from planners.observations import Observations, Reading, check_episodes, read
@@ -39,7 +40,7 @@ class Guarantees(ABC):
     expected_cost: float
     """Exact, for the answer as it is."""
     lower_bound: float
-    """No safe solution costs less. It is never above `expected_cost`."""
+    """No safe solution costs less. For an unsafe solution it is capped at `expected_cost`."""
     collision_bound: float
     """An upper bound on the probability of any collision, ever. 0 only if none is possible."""
     optimal: bool = False
@@ -50,6 +51,11 @@ class Guarantees(ABC):
     """What ended the search: "proof", "time", "iterations" or "memory". Older files do not say."""
 
     def __post_init__(self) -> None:
+        if self.safe and self.lower_bound > self.expected_cost + cost_tolerance(self.expected_cost):
+            raise ValueError(
+                f"The lower bound {self.lower_bound} is above the cost {self.expected_cost} of a safe "
+                "solution, so one of the two is wrong"
+            )
         # The tolerance is for rounding: the two figures are sums in different orders.
         self.optimal = (
             self.safe and self.expected_cost <= self.lower_bound + 1e-9 + 1e-13 * self.expected_cost
@@ -161,9 +167,9 @@ class Solution(Guarantees):
                 _fits(policy, instance) for policy in policies
             ):
                 raise ValueError("its policies do not fit the graph")
+            return cls(instance=instance, policies=policies, stopped_by=header.get("stopped_by"), **figures)
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"{path}: the file is damaged ({error}).") from None
-        return cls(instance=instance, policies=policies, stopped_by=header.get("stopped_by"), **figures)
 
 
 def _is_by_first_release(header: dict[str, Any], instance: Instance) -> bool:

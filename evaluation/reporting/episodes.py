@@ -9,30 +9,36 @@ import pandas as pd
 
 from evaluation.reporting.statistics import NOT_RUN
 from evaluation.running.cases import Case
-from evaluation.running.job import FIGURES, Key, Record
+from evaluation.running.claims import CLAIMS, Claims, without_contradictions
+from evaluation.running.job import Key, Record
 from evaluation.running.play import OUTCOME
 from evaluation.running.tracks import Track
 from ndmapf_env.arrays import Array, BoolArray, FloatArray
 
+WITHHELD = "The claims of its solution are shown only as far as they hold"
 _KEPT_AS_PLAYED = ("cost", "makespan", "collisions", "success", "finished", "steps")
 
 
-def _bound(case: Case, records: list[Record]) -> float:
-    """The best lower bound that one of our planners has proven."""
-    proven = (
-        record.figures.get("lower_bound", 0)
-        for record in records
-        if record.figures.get("bound_is_ours", True)
-    )
+def _bound(case: Case, claims: list[Claims]) -> float:
+    """Return the best lower bound that one of our planners has proven."""
+    proven = (own.get("lower_bound", 0) for own in claims if own.get("bound_is_ours", True))
     return math.nan if case.lifelong else round(max(case.least, *proven, 0), 9)
 
 
-def _job_row(method: str, track: Track, case: Case, record: Record) -> dict[str, Any]:
-    figures = {
-        name: record.figures.get(name, math.nan) for name in (*FIGURES, "plan_seconds", "action_seconds")
+def _makes_claims(track: Track, records: list[Record]) -> bool:
+    """An offline method that found no solution at all has not proven anything safe either."""
+    has_claims = any("collision_bound" in one.figures or "withheld" in one.figures for one in records)
+    statuses = {record.status for record in records}
+    return has_claims or (track.name == "offline" and "solved" not in statuses)
+
+
+def _job_row(method: str, track: Track, case: Case, record: Record, claims: Claims) -> dict[str, Any]:
+    figures = {name: claims.get(name, math.nan) for name in CLAIMS} | {
+        "optimal": claims.get("optimal") is True
     }
-    figures["optimal"] = record.figures.get("optimal") is True
-    notes = {"message": record.message, "track": track.name or record.figures.get("track", "")}
+    figures |= {name: record.figures.get(name, math.nan) for name in ("plan_seconds", "action_seconds")}
+    message = f"{WITHHELD}: {claims['withheld']}." if "withheld" in claims else record.message
+    notes = {"message": message, "track": track.name or record.figures.get("track", "")}
     notes |= {"track_check": track.standing, "stopped_by": record.figures.get("stopped_by") or ""}
     return {"method": method, **case.labels, "status": record.status, **figures, **notes}
 
@@ -89,14 +95,16 @@ def episodes_and_jobs(
     tracks: Mapping[str, Track], cases: list[Case], records: Mapping[Key, Record]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`tracks` has each method's, in the order of their numbers."""
-    bounds = [
-        _bound(case, [records[Key(number, at)] for number in range(len(tracks))])
-        for at, case in enumerate(cases)
-    ]
+    rows = [[records[Key(number, at)] for at in range(len(cases))] for number in range(len(tracks))]
+    claims = [without_contradictions([(one.figures, one.outcomes) for one in own]) for own in zip(*rows)]
+    bounds = list(map(_bound, cases, claims))
     jobs = []
     parts = []
     for number, (method, track) in enumerate(tracks.items()):
-        for at, case in enumerate(cases):
-            jobs.append(_job_row(method, track, case, records[Key(number, at)]))
-            parts.append(_episode_columns(method, case, records[Key(number, at)], bounds[at]))
-    return _joined(parts, [len(case.seeds) for case in cases] * len(tracks)), pd.DataFrame(jobs)
+        makes_claims = _makes_claims(track, rows[number])
+        for at, (case, record) in enumerate(zip(cases, rows[number])):
+            job = _job_row(method, track, case, record, claims[at][number])
+            jobs.append(job | {"safe": job["collision_bound"] == 0 if makes_claims else None})
+            parts.append(_episode_columns(method, case, record, bounds[at]))
+    episodes = _joined(parts, [len(case.seeds) for case in cases] * len(tracks))
+    return episodes, pd.DataFrame(jobs).astype({"safe": "boolean"})

@@ -58,7 +58,9 @@ def _episode_figures(own: pd.DataFrame, common: pd.DataFrame, estimator: Estimat
 
 def _job_figures(jobs: pd.DataFrame, estimator: Estimator) -> dict[str, float]:
     row = _columns("solved", rate(jobs["status"] == "solved", jobs["scenario"]))
-    row |= {"safe": (jobs["collision_bound"] == 0).mean(), "optimal": jobs["optimal"].mean()}
+    # For a method that makes no claims, both are missing.
+    row["safe"] = jobs["safe"].astype(float).mean()
+    row["optimal"] = jobs["optimal"].astype(float).where(jobs["safe"].notna()).mean()
     for name in ("plan_seconds", "action_seconds"):
         found = estimate(
             jobs[name], jobs["scenario"], strict=estimator.strict, reach=0.0, legacy=estimator.legacy

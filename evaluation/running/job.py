@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.running.cases import Case
+from evaluation.running.claims import proven_claims
 from evaluation.running.files import Hashes, MethodFiles, noting
-from evaluation.running.libraries import is_ours
 from evaluation.running.methods import Method
 from evaluation.running.play import OUTCOME, STEPS, borrowed_generators, play, seed_globals
 from evaluation.running.tracks import Track, found_track, innermost, is_only_presumed_local, verdict, widest
@@ -23,7 +23,6 @@ from ndmapf_env.sim.options import Options
 from planners import PlanningFailed, PogemaAgent
 from planners.solution import Guarantees
 
-FIGURES = ("expected_cost", "lower_bound", "collision_bound", "optimal")
 _WHAT_AGENTS_FACE = ("view_radius", "mask", "stop_at_goals")  # of the env's options
 
 
@@ -104,11 +103,9 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
     except Unsupported as refusal:
         return Record("unsupported", str(refusal), figures)
     figures["plan_seconds"] = clock() - began
-    if isinstance(found, Guarantees):
-        figures |= {name: np.asarray(getattr(found, name)).item() for name in FIGURES}
-        figures["stopped_by"] = found.stopped_by
-        figures["bound_is_ours"] = is_ours(type(agent))  # Only ours may change the others' regret.
     outcomes, actions, seconds = play(agent, case)
+    if isinstance(found, Guarantees):
+        figures |= proven_claims(found, agent, case, outcomes) | {"stopped_by": found.stopped_by}
     claimed = widest([track_of(agent), job.declared_track])
     if job.checks_track and claimed in ("offline", "local"):
         figures["found_track"] = found_track(agent, claimed, case, is_the_users=agent is job.method)

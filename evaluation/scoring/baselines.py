@@ -11,7 +11,8 @@ from evaluation.outputs import locked
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import Case
-from evaluation.running.job import FIGURES, Key, Record
+from evaluation.running.claims import CLAIMS
+from evaluation.running.job import Key, Record
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.play import OUTCOME, STEPS, with_all_columns
 from evaluation.scoring.suites import GRAPH, LIFELONG, Suite, Task, suite_named
@@ -21,7 +22,7 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 
 KIND = "baselines"
-_KEPT_FIGURES = (*FIGURES, "track", "found_track", "stopped_by")  # Timings belong to one machine.
+_KEPT_FIGURES = (*CLAIMS, "track", "found_track", "stopped_by")  # Timings belong to one machine.
 _COLLISIONS = OUTCOME.index("collisions")
 _LARGE_TEAM = 50  # With lifelong goals, the actions of all its episodes would make the file too large.
 _IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blocking makes a difference
