@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from evaluation.outputs import locked
-from evaluation.reporting.tables import step_limit_notes
+from evaluation.reporting.notes import step_limit_notes
 from evaluation.results import Results
 from evaluation.runner import Runner, Where
 from evaluation.running.cases import check_options, make_cases
 from evaluation.running.methods import Method, parse_method
+from evaluation.running.trainings import split_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import flag, whole
@@ -50,18 +51,17 @@ def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Re
         raise InputError("Give at least one method, and a list of at least one Instance.")
     episodes = whole(experiment.episodes, "episodes", 1, _MOST_EPISODES)
     seed = whole(experiment.seed, "seed", 0)
-    whole(
-        len(experiment.methods) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS
-    )
+    labelled, trainings = split_trainings(experiment.methods)
+    whole(len(labelled) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS)
     check_options(instances, options)
-    methods = {label: checked_method(label, method) for label, method in experiment.methods.items()}
+    methods = {label: checked_method(label, method) for label, method in labelled.items()}
     cases = make_cases(instances, episodes, seed, options, experiment.maps)
     runner = Runner(methods, cases, instances, where)
     if out is None:
-        return Results(list(methods), cases, runner.run(seed, None))
+        return Results(list(methods), cases, runner.run(seed, None), trainings=trainings)
     store = Store(out)
     with locked(store.folder):
-        results = Results(list(methods), cases, runner.run(seed, store))
+        results = Results(list(methods), cases, runner.run(seed, store, trainings), trainings=trainings)
         store.require_still_ours()
         results.export(store.folder)
     return results
@@ -70,7 +70,7 @@ def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Re
 def _safe_solutions_cut_off(results: Results) -> list[str]:
     """Only the step limit can fail a solution that is proven safe, and nobody expects it to."""
     safe = results.jobs.loc[results.jobs["collision_bound"] == 0, ["method", "instance"]]
-    notes = step_limit_notes(results.episodes.merge(safe))
+    notes = step_limit_notes(results.episodes.merge(safe.drop_duplicates()))
     return [f"{note} Its solution is safe, so raise max_cycles." for note in notes]
 
 
@@ -91,7 +91,8 @@ def compare(
 
     Args:
         methods: By name: any object with `act(obs)`, an SB3 model, or a text as the command line takes it.
-            Its `plan(instance)` and `reset()` are called if it has them.
+            Its `plan(instance)` and `reset()` are called if it has them. A list holds the training seeds
+            of one method, whose intervals then cover the training too.
         instances: What they play. One method on one instance is a job.
         episodes: How many of each instance.
         seed: With an instance's content, it decides the episodes' seeds.

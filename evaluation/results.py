@@ -2,33 +2,43 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from evaluation.outputs import PICTURE_MARK, write_beside, write_files
-from evaluation.reporting import paths, statistics, tables
-from evaluation.reporting.episodes import WITHHELD, episodes_and_jobs
-from evaluation.running.cases import Case
+from evaluation.outputs import PICTURE_MARK, write_beside
+from evaluation.reporting import notes, overview, paths, statistics
+from evaluation.reporting.episodes import episodes_and_jobs
+from evaluation.reporting.exports import Exports, write_exports
+from evaluation.reporting.overview import Overview
+from evaluation.reporting.parameters import parameter_table, swept_columns
+from evaluation.running.cases import Case, matching_order
 from evaluation.running.job import Key, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
+from evaluation.running.trainings import Trainings, merge_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError
 from ndmapf_env.checks import choice, flag, whole
 from ndmapf_env.files.storage import FilePath, encoded
 from ndmapf_env.render.frame import Frame, replayed
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Columns = str | Sequence[str]
+
 
 class Results:
-    """What `compare` returns, and `load` reads from a run's folder.
+    """The results that `compare` returns, and that `load` reads from a run's folder.
 
     Attributes:
-        episodes (pd.DataFrame): A row for each method and episode, played or not.
+        episodes (pd.DataFrame): A row for each method and episode, whether it was played or not.
         jobs (pd.DataFrame): A row for each method and instance.
-        methods (list[str]): Their names.
-        instances (dict): By name.
+        methods (list[str]): The names of the methods.
+        instances (dict): The instances, by name.
+        swept (list[str]): The columns that the run varies, such as "agents" and "delay". Pass them as `by`.
     """
 
     def __init__(
@@ -37,117 +47,225 @@ class Results:
         cases: list[Case],
         records: Mapping[Key, Record],
         tracks: Mapping[str, Track] | None = None,
+        trainings: Trainings | None = None,
     ) -> None:
-        self.methods = methods
+        self._labels = methods
+        self._trainings = trainings or {}
         self._cases = cases
         self._records = records
-        self._tracks = {
-            name: tracks[name] if tracks else track_in(self._records_of(name)) for name in methods
-        }
+        names = {label: name for name, labels in self._trainings.items() for label in labels}
+        self.methods = list(dict.fromkeys(names.get(label, label) for label in methods))
+        self._tracks = {name: tracks[name] if tracks else self._widest_track(name) for name in self.methods}
         self.instances = {case.labels["instance"]: case.instance for case in cases}
-        self.episodes, self.jobs = episodes_and_jobs(self._tracks, cases, records)
+        self._parameters = parameter_table(cases)
+        by_label = {label: self._tracks[names.get(label, label)] for label in methods}
+        self.episodes, self.jobs = episodes_and_jobs(by_label, cases, records, self._parameters)
+        if self._trainings:
+            self.episodes = merge_trainings(self.episodes, self._trainings)
+            self.jobs = merge_trainings(self.jobs, self._trainings)
 
     @classmethod
     def load(cls, folder: FilePath) -> "Results":
-        """Read a run's folder. Jobs that have not run yet have the status "pending"."""
+        """Read the run in `folder`. Jobs that have not run yet have the status "pending"."""
         store = Store.opened(folder)
         cases = store.cases()
-        return cls(store.methods, cases, store.records(cases))
+        return cls(store.methods, cases, store.records(cases), trainings=store.trainings)
 
     @classmethod
     def join(cls, runs: "Iterable[Results | FilePath]") -> "Results":
-        """The methods of several runs, or of their folders, side by side. All must have the same episodes."""
+        """Put the methods of several `runs`, given as results or as folders, into one table.
+
+        Raises:
+            InputError: If the runs have different episodes, or share the name of a method.
+        """
         parts = [run if isinstance(run, Results) else cls.load(run) for run in runs]
         if not parts:
             raise InputError("Give a list of the runs to join.")
         cases = parts[0]._cases
         rows: dict[str, list[Record]] = {}
+        trainings: dict[str, list[str]] = {}
         for number, part in enumerate(parts, 1):
-            order = _order_of(part._cases, cases, f"Run {number}")
-            for method in part.methods:
-                if method in rows:
-                    raise InputError(f"Two runs have a method named {method!r}, so they cannot be joined.")
-                own = part._records_of(method)
-                rows[method] = [own[at] for at in order]
-        return cls.of_rows(cases, rows)
+            order = matching_order(part._cases, cases, f"Run {number}")
+            if taken := [name for name in (*part.methods, *part._labels) if name in rows | trainings]:
+                raise InputError(f"Two runs have a method named {taken[0]!r}, so they cannot be joined.")
+            trainings |= part._trainings
+            for label in part._labels:
+                own = part._records_of(label)
+                rows[label] = [own[at] for at in order]
+        return cls.of_rows(cases, rows, trainings=trainings)
 
     @classmethod
     def of_rows(
-        cls, cases: list[Case], rows: Mapping[str, list[Record]], tracks: Mapping[str, Track] | None = None
+        cls,
+        cases: list[Case],
+        rows: Mapping[str, list[Record]],
+        tracks: Mapping[str, Track] | None = None,
+        trainings: Trainings | None = None,
     ) -> "Results":
-        """`rows` has each method's record for each case."""
+        """Build results from `rows`, which has each method's record for each case."""
         records = {
             Key(number, at): one for number, row in enumerate(rows.values()) for at, one in enumerate(row)
         }
-        return cls(list(rows), cases, records, tracks)
+        return cls(list(rows), cases, records, tracks, trainings)
 
-    def _records_of(self, method: str) -> list[Record]:
-        number = self.methods.index(choice(method, "method", self.methods))
+    def _records_of(self, label: str) -> list[Record]:
+        """The name of a method with several trainings stands for its first training."""
+        label = choice(label, "method", dict.fromkeys([*self.methods, *self._labels]))
+        number = self._labels.index(self._trainings.get(label, [label])[0])
         return [self._records[Key(number, at)] for at in range(len(self._cases))]
 
-    def summary(self, by: str | Sequence[str] = (), *, strict: bool = False) -> pd.DataFrame:
-        """A row for each method, with 95% intervals. `by` splits it by columns such as "agents".
+    def _widest_track(self, method: str) -> Track:
+        labels = self._trainings.get(method, [method])
+        return max((track_in(self._records_of(label)) for label in labels), key=Track.rank)
+
+    @cached_property
+    def swept(self) -> list[str]:
+        return swept_columns(self._parameters)
+
+    def _keys(self, by: Columns) -> list[str]:
+        names = [by] if isinstance(by, str) or not isinstance(by, Iterable) else by
+        return list(dict.fromkeys(choice(name, "column", self._parameters.columns) for name in names))
+
+    @property
+    def _measured(self) -> pd.DataFrame:
+        return statistics.with_one_shot_costs(self.episodes)
+
+    @property
+    def _has_one_shot(self) -> bool:
+        return not all(case.lifelong for case in self._cases)
+
+    def summary(self, by: Columns = (), *, strict: bool = False) -> pd.DataFrame:
+        """Return a row for each method, with every measure and its 95% interval.
 
         `success`, `home`, `efficiency` and `score` depend on that method alone, and cover all its episodes.
-        `cost` and `makespan` cover the `common` episodes, won by every method that won any. It warns if few
-        are. With `strict` the intervals hold in the worst case, and are several times wider.
+        `cost` and `makespan` cover the `common` episodes, which were won by every method that won any. It
+        warns if few episodes are common.
+
+        Args:
+            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows.
+            strict: Whether to compute intervals that hold in the worst case. They are wider.
         """
-        summary = self._summary(by, flag(strict, "strict"))
-        for line in tables.cautions(summary):
+        summary = self._summary(self._keys(by), flag(strict, "strict"))
+        for line in notes.cautions(summary, self._has_one_shot):
             warnings.warn(line, stacklevel=2)
         return summary
 
-    def _summary(self, by: str | Sequence[str] = (), strict: bool = False) -> pd.DataFrame:
-        keys = [choice(key, "column", self._cases[0].labels) for key in ([by] if isinstance(by, str) else by)]
-        if not keys:
-            return statistics.summary(self.episodes, self.jobs, strict)
-        jobs = dict(list(self.jobs.groupby(keys)))
-        groups = self.episodes.groupby(keys)
-        parts = {key: statistics.summary(group, jobs[key], strict) for key, group in groups}
-        return pd.concat(parts, names=keys)
+    def _summary(self, keys: list[str], strict: bool = False) -> pd.DataFrame:
+        return statistics.grouped(keys, partial(statistics.summary, strict=strict), self._measured, self.jobs)
 
-    def paired(self, method: str, baseline: str, *, strict: bool = False) -> pd.DataFrame:
-        """`method` minus `baseline`, episode by episode. Cost and makespan cover those that both won."""
+    def paired(self, method: str, baseline: str, *, by: Columns = (), strict: bool = False) -> pd.DataFrame:
+        """Compare two methods on the same episodes.
+
+        Args:
+            method: The name of one method.
+            baseline: The name of the method to subtract from it.
+            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows.
+            strict: Whether to compute intervals that hold in the worst case. They are wider.
+
+        Returns:
+            A row for each measure. `difference`, `low` and `high` give the mean difference and its 95%
+            interval. `wins` and `losses` count the scenarios in which `method` is better and worse, and
+            `p_value` is from an exact two-sided sign test on them. Cost and makespan cover the episodes that
+            both methods won.
+        """
         one, other = (choice(name, "method", self.methods) for name in (method, baseline))
-        return statistics.paired(self.episodes, one, other, flag(strict, "strict"))
+        compare = partial(statistics.paired, method=one, baseline=other, strict=flag(strict, "strict"))
+        return statistics.grouped(self._keys(by), compare, self._measured)
 
     def errors(self) -> list[str]:
-        """A line for each job that was lost, or whose method raised, overran or killed its worker."""
+        """Return a line for each job that was lost, or whose method raised, overran or killed its worker."""
         words = {"error": "failed", "lost": "was lost"}
         jobs = self.jobs[self.jobs["status"].isin(list(words))].itertuples()
         return [f"{job.method} {words[job.status]} on {job.instance}: {_gist(job.message)}" for job in jobs]
 
     @cached_property
-    def overview(self) -> tables.Overview:
+    def _setting(self) -> str:
         modes = sorted({case.options["on_collision"] for case in self._cases})
         unusual = unusual_settings(self._cases, self._records.values())
-        setting = f"Collision mode: {', '.join(modes)}." + (f" With {', '.join(unusual)}." if unusual else "")
-        summary = self._summary().assign(track=pd.Series({name: str(t) for name, t in self._tracks.items()}))
-        notes = [*tables.cautions(summary), *tables.step_limit_notes(self.episodes)]
-        withheld = self.jobs[self.jobs["message"].str.startswith(WITHHELD)].groupby(["method", "message"])
-        notes += [f"{name}, on {count} instance(s): {why}" for (name, why), count in withheld.size().items()]
-        notes += [track.objection(method) for method, track in self._tracks.items() if track.is_refuted]
-        return tables.Overview(summary, setting, notes)
+        return f"Collision mode: {', '.join(modes)}." + (f" With {', '.join(unusual)}." if unusual else "")
 
-    def to_text(self) -> str:
-        """The summary, for a terminal."""
-        return tables.as_text(self.overview)
+    @property
+    def overview(self) -> Overview:
+        return self._overview([])
 
-    def to_markdown(self) -> str:
-        """The summary as a Markdown table."""
-        return tables.as_markdown(self.overview)
+    def _overview(self, keys: list[str]) -> Overview:
+        episodes = self._measured
+        summary = self._summary(keys)
+        summary["track"] = [str(self._tracks[name]) for name in summary.index.get_level_values("method")]
+        pairs = statistics.grouped(keys, partial(overview.ranked_pairs, all_pairs=not keys), episodes)
+        lines = notes.cautions(summary, self._has_one_shot) + notes.step_limit_notes(episodes)
+        lines += [track.objection(name) for name, track in self._tracks.items() if track.is_refuted]
+        lines += notes.withheld_claims(self.jobs) + notes.sample_size_notes(episodes, summary, keys)
+        lines += [
+            f"{name} has {len(labels)} trainings, and its intervals cover their spread too."
+            for name, labels in self._trainings.items()
+        ]
+        if pooled := self._pooled(keys):
+            lines.append(f"The rows pool all values of {', '.join(pooled)}. Use by= to split them.")
+        return Overview(summary, pairs, self._setting, lines, self._has_one_shot, "throughput" in episodes)
 
-    def to_latex(self) -> str:
-        """The summary as a LaTeX table."""
-        return tables.as_latex(self.overview)
+    def _pooled(self, keys: list[str]) -> list[str]:
+        """Return the swept columns that still vary within a group."""
+        if not keys:
+            return self.swept
+        return [name for name in self.swept if self._parameters.groupby(keys)[name].nunique().max() > 1]
+
+    def to_text(self, by: Columns = (), *, all_columns: bool = False) -> str:
+        """Return the main figures and who beat whom, for a terminal.
+
+        Args:
+            by: Columns to group the rows by, as for `summary`.
+            all_columns: Whether to add the other measures, such as regret and planning time.
+        """
+        return overview.as_text(self._overview(self._keys(by)), flag(all_columns, "all_columns"))
+
+    def to_markdown(self, by: Columns = ()) -> str:
+        """Return all tables in Markdown, with the rows grouped `by` columns as for `summary`."""
+        return overview.as_markdown(self._overview(self._keys(by)))
+
+    def to_latex(self, by: Columns = ()) -> str:
+        """Return all tables in LaTeX, with the rows grouped `by` columns as for `summary`."""
+        return overview.as_latex(self._overview(self._keys(by)))
+
+    def plot_curves(
+        self, x: str | None = None, by: Columns | None = None, measures: Columns = ()
+    ) -> "Figure":
+        """Draw each method's score against a parameter of a sweep, with 95% intervals.
+
+        Args:
+            x: The column on the x-axis. By default a swept parameter of the dynamics, or else "agents".
+            by: The columns whose values get a panel each. By default the other swept columns.
+            measures: What to draw. By default score and success, and with lifelong goals throughput too.
+
+        Returns:
+            A Matplotlib figure. Save it with its `savefig`.
+        """
+        from evaluation.reporting import curves  # Matplotlib takes a while to import.
+
+        episodes = self._measured
+        if x is None:
+            x = next((name for name in curves.AXES if name in self.swept and name != "agents"), "agents")
+        [x] = self._keys([x])
+        others = [name for name in self.swept if name != x]
+        keys = curves.fitting_panels(episodes, others) if by is None else self._keys(by)
+        known = [name for name in curves.MEASURES if name in episodes]
+        usual = [name for name in ("score", "success", "throughput") if name in known]
+        names = [measures] if isinstance(measures, str) else measures or usual
+        pooled = self._pooled([x, *keys])
+        caveat = self._setting + (f" Pooled over {', '.join(pooled)}." if pooled else "")
+        return curves.curves(episodes, x, keys, [choice(name, "measure", known) for name in names], caveat)
+
+    def _case_index(self, instance: str | None) -> int:
+        names = list(self.instances)
+        return 0 if instance is None else names.index(choice(instance, "instance", names))
 
     def can_replay(self, method: str, instance: str, episode: int) -> bool:
-        key = Key(self.methods.index(method), list(self.instances).index(instance))
-        return self._records[key].actions_in(episode) is not None
+        """Return whether the actions of `method` in an `episode` of an `instance` were kept."""
+        return self._records_of(method)[self._case_index(instance)].actions_in(episode) is not None
 
     def frames(self, method: str, instance: str, episode: int) -> list[Frame]:
-        """A recorded episode, played again from its seed and its actions."""
-        at = list(self.instances).index(choice(instance, "instance", self.instances))
+        """Return a frame for each step of a recorded episode, played again from its seed and actions."""
+        at = self._case_index(instance)
         case = self._cases[at]
         record = self._records_of(method)[at]
         whole(episode, "episode", 0, len(case.seeds) - 1)
@@ -158,70 +276,67 @@ class Results:
         return replayed(case.instance, case.seeds[episode], actions, case.options)
 
     def paths(self, method: str, instance: str | None = None, episode: int = 0) -> pd.DataFrame:
-        """Where each agent is at each time of an episode. By default it is of the first instance."""
-        instance = next(iter(self.instances)) if instance is None else instance
-        frames = self.frames(method, instance, episode)
-        return paths.table(self.instances[instance], frames)
+        """Return where each agent is at each time of an episode. The arguments are as for `replay`."""
+        name = list(self.instances)[self._case_index(instance)]
+        return paths.table(self.instances[name], self.frames(method, name, episode))
 
     def replay(
         self, path: FilePath, methods: Sequence[str] = (), instance: str | None = None, episode: int = 0
     ) -> None:
-        """Write an episode, by default of the first method and instance.
+        """Write a recorded episode to a file.
 
-        A .gif or .png is an animation, with the methods side by side. A .csv has one method's `paths`, and
-        a .txt or .paths has them as MAPF visualisers read them.
+        Args:
+            path: A .gif or .png file gets an animation, and a .csv file the table of `paths`. A .txt or
+                .paths file gets the paths for MAPF visualisers, and a .map file the map that they need.
+            methods: The methods to show, by default the first. Only an animation can show several.
+            instance: The name of the instance, by default the first.
+            episode: The number of the episode.
         """
         from ndmapf_env.render.animation import write_gif
 
-        instance = next(iter(self.instances)) if instance is None else instance
+        name = list(self.instances)[self._case_index(instance)]
+        played = self.instances[name]
         chosen = [methods] if isinstance(methods, str) else methods or self.methods[:1]
         suffix = Path(path).suffix.lower()
         if suffix not in paths.SUFFIXES:
-            films = {method: self.frames(method, instance, episode) for method in chosen}
-            write_gif(path, self.instances[instance], films, comment=PICTURE_MARK)
+            films = {method: self.frames(method, name, episode) for method in chosen}
+            write_gif(path, played, films, comment=PICTURE_MARK)
+        elif suffix == ".map":
+            write_beside(Path(path), encoded(paths.map_text(played)))
         elif len(chosen) == 1:
-            write_beside(Path(path), encoded(paths.as_text(self.paths(chosen[0], instance, episode), suffix)))
+            text = paths.as_text(played, self.frames(chosen[0], name, episode), suffix)
+            write_beside(Path(path), encoded(text))
         else:
             raise InputError(f"{path}: a {suffix} file holds the paths of one method, not of {len(chosen)}.")
 
+    def exports(self) -> Exports:
+        shown = self._overview(self.swept)
+        summary = shown.summary.assign(setting=shown.setting).reset_index()
+        texts = {"summary.md": overview.as_markdown(shown), "summary.tex": overview.as_latex(shown)}
+
+        def drawn() -> dict[str, bytes | str]:
+            from evaluation.reporting import curves, report  # Matplotlib takes a while to import.
+
+            figures = {x: self.plot_curves(x) for x in curves.AXES if x in self.swept}
+            files = {
+                f"curves-{x}.{kind}": curves.as_file(figure, kind)
+                for x, figure in figures.items()
+                for kind in ("pdf", "png")
+            }
+            run = report.Run(self._measured, self.jobs, shown, self.instances, self.frames)
+            return {**files, "report.html": report.page(run, figures)}
+
+        return Exports({"episodes": self.episodes, "jobs": self.jobs, "summary": summary}, texts, drawn)
+
     def export(self, folder: FilePath) -> None:
-        """Write episodes.csv, jobs.csv, the summary as CSV, Markdown and LaTeX, and report.html.
+        """Write episodes.csv, jobs.csv, the summary as CSV, Markdown and LaTeX, and report.html to `folder`.
 
-        A file of such a name that was not written so, or has been changed, is kept under another.
+        For a sweep, the summary is grouped by the `swept` columns, and the curves are saved as PDF and PNG.
+        A file of the same name that ndmapf did not write, or that has been changed, is kept under another.
         """
-        from evaluation.reporting.report import Run, page  # Matplotlib takes a while to import.
-
-        overview = self.overview
-        summary = overview.summary.assign(setting=overview.setting).reset_index()
-        listings = {"episodes": self.episodes, "jobs": self.jobs, "summary": summary}
-        files = {f"{name}.csv": tables.csv(table) for name, table in listings.items()}
-        write_files(Path(folder), files | {"summary.md": self.to_markdown(), "summary.tex": self.to_latex()})
-        run = Run(self.episodes, self.jobs, overview, self.instances, self.frames)
-        write_files(Path(folder), {"report.html": page(run)})
+        write_exports(Path(folder), self.exports())
 
 
 def _gist(message: str) -> str:
     died = "TerminatedWorkerError" in message or "KilledWorker" in message
     return "its worker died" if died else "".join(message.strip().splitlines()[-1:])
-
-
-def _order_of(cases: list[Case], wanted: list[Case], name: str) -> list[int]:
-    """Where each of the `wanted` cases is among those of another run."""
-
-    def differs(what: str) -> InputError:
-        return InputError(f"{name} is not on the episodes of the first run: {what}.")
-
-    def rules(case: Case) -> dict[str, Any]:
-        return {"on_goal": "stay", "mask": "walls"} | case.options  # Not every release stored these.
-
-    if sorted(case.instance.fingerprint for case in cases) != sorted(c.instance.fingerprint for c in wanted):
-        raise differs("its instances differ")
-    places = {(case.instance.fingerprint, *case.seeds): at for at, case in enumerate(cases)}
-    order = []
-    for case in wanted:
-        if (at := places.get((case.instance.fingerprint, *case.seeds))) is None:
-            raise differs("its seed or its number of episodes differs")
-        if changed := [option for option, value in rules(case).items() if rules(cases[at])[option] != value]:
-            raise differs(f"it has another {' and '.join(changed)}")
-        order.append(at)
-    return order

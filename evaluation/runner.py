@@ -14,6 +14,7 @@ from evaluation.running.files import CHANGING, Hashes, content_hash
 from evaluation.running.job import Job, Key, Record, run_job
 from evaluation.running.lending import lent
 from evaluation.running.methods import Method
+from evaluation.running.trainings import Trainings
 from evaluation.running.watching import Silence
 from evaluation.running.workers import Lost, in_processes
 from evaluation.store.folder import Store
@@ -97,7 +98,7 @@ class Runner:
         self._where = where
         self._identities = {label: identity_of(method) for label, method in methods.items()}
 
-    def run(self, seed: int, store: Store | None) -> dict[Key, Record]:
+    def run(self, seed: int, store: Store | None, trainings: Trainings | None = None) -> dict[Key, Record]:
         """The store must be locked."""
         if store is None:
             return self._play({}, None)
@@ -105,7 +106,7 @@ class Runner:
         for label, identity in self._identities.items():
             self._identities[label] = _before_their_runs.get((folder, label, identity.digest), identity)
         resumption = Resumption(store, self._methods, self._identities, self._cases)
-        records = resumption.records(seed, self._plays_alike)
+        records = resumption.records(seed, trainings or {}, self._plays_alike)
         try:
             return self._play(records, store)
         finally:

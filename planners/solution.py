@@ -11,7 +11,7 @@ import numpy as np
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import whole
-from ndmapf_env.files.archive import read_archive, write_archive
+from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.graph import Vertex
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.episodes import Episodes
@@ -153,23 +153,26 @@ class Solution(Guarantees):
     @classmethod
     def load(cls, path: FilePath, instance: Instance) -> "Solution":
         """Read a solution of `instance`. Its figures are the file's word; `validate` checks them."""
-        header, arrays = read_archive(path, "solution")
-        if header.get("instance") != instance.fingerprint and not _is_by_first_release(header, instance):
-            raise InputError(
-                f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
-            )
-        try:
-            figures = {name: kind(header[name]) for name, kind in _FIGURES.items()}
-            ends = np.cumsum(arrays["counts"])[:-1]
-            columns = arrays["stationary"], np.split(arrays["keys"], ends), np.split(arrays["actions"], ends)
-            policies = [Policy(*parts) for parts in zip(*columns, strict=True)]
-            if len(policies) != instance.num_agents or not all(
-                _fits(policy, instance) for policy in policies
-            ):
-                raise ValueError("its policies do not fit the graph")
-            return cls(instance=instance, policies=policies, stopped_by=header.get("stopped_by"), **figures)
-        except (LookupError, TypeError, ValueError) as error:
-            raise InputError(f"{path}: the file is damaged ({error}).") from None
+        fields = stored_fields(path, instance)
+        with unless_damaged(path):
+            return cls(**fields)
+
+
+def stored_fields(path: FilePath, instance: Instance) -> dict[str, Any]:
+    """Read the fields of a `Solution` from its file, without checking its claims against each other."""
+    header, arrays = read_archive(path, "solution")
+    if header.get("instance") != instance.fingerprint and not _is_by_first_release(header, instance):
+        raise InputError(
+            f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
+        )
+    with unless_damaged(path):
+        figures = {name: kind(header[name]) for name, kind in _FIGURES.items()}
+        ends = np.cumsum(arrays["counts"])[:-1]
+        columns = arrays["stationary"], np.split(arrays["keys"], ends), np.split(arrays["actions"], ends)
+        policies = [Policy(*parts) for parts in zip(*columns, strict=True)]
+        if len(policies) != instance.num_agents or not all(_fits(policy, instance) for policy in policies):
+            raise ValueError("its policies do not fit the graph")
+    return {"instance": instance, "policies": policies, "stopped_by": header.get("stopped_by"), **figures}
 
 
 def _is_by_first_release(header: dict[str, Any], instance: Instance) -> bool:

@@ -16,12 +16,15 @@ if TYPE_CHECKING:
 _MOST_ERRORS = 10  # lines
 
 Out = Annotated[Path | None, Option(help="Keep the results and the report here. The same command resumes.")]
+AllColumns = Annotated[
+    bool, Option("--all-columns", help="Also print the other measures, such as regret and planning time.")
+]
 EpisodeCount = Annotated[int, Option(help="Episodes for each instance.")]
 
 
-def show(results: "Results", out: Path | None) -> None:
+def show(results: "Results", out: Path | None, all_columns: bool) -> None:
     """Print the tables, and then exit with 1 if a job has failed."""
-    print(results.to_text())
+    print(results.to_text(results.swept, all_columns=all_columns))
     for (method, status), jobs in results.jobs.groupby(["method", "status"], sort=False):
         if status not in ("solved", "error"):
             print(f"{method}: {len(jobs)} unsolved ({status}): {jobs['message'].iloc[0]}")
@@ -81,7 +84,7 @@ def compare(
             help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, careful, "
             "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, "
             "generalist:shield=true, model.zip:right_of_way=true or agents.py:Mine:pogema=POMAPF, "
-            "and NAME= in front names a method."
+            "and NAME= in front names a method. Model files that share a NAME are its training seeds."
         ),
     ] = "dpcbs,independent",
     time_limit: Annotated[
@@ -104,18 +107,21 @@ def compare(
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     out: Out = None,
+    all_columns: AllColumns = False,
 ) -> None:
     """Play several methods on the same episodes."""
     instances = problem.instances(count)
     from evaluation import comparison
     from evaluation.runner import Where
     from evaluation.running.method_text import split_methods
-    from evaluation.running.methods import parse_method
+    from evaluation.running.methods import Method, are_model_files, parse_method
     from ndmapf_env import InputError
 
-    chosen = [parse_method(text).limited(time_limit) for text in split_methods(methods)]
-    named = {method.label: method for method in chosen}
-    if len(named) < len(chosen):
+    named: dict[str, list[Method]] = {}
+    for text in split_methods(methods):
+        method = parse_method(text).limited(time_limit)
+        named.setdefault(method.label, []).append(method)
+    if not all(len(group) == 1 or are_model_files(group) for group in named.values()):
         raise InputError(f"--methods {methods} names a method twice; tell them apart with NAME= in front.")
     given = {
         "on_collision": on_collision,
@@ -125,7 +131,7 @@ def compare(
     }
     env = {name: value for name, value in given.items() if value is not None}
     experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
-    show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out)
+    show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out, all_columns)
 
 
 def run(
@@ -134,6 +140,7 @@ def run(
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
+    all_columns: AllColumns = False,
 ) -> None:
     """Run a sweep over maps, scenarios, agent counts, dynamics and methods."""
     from evaluation import comparison
@@ -142,12 +149,13 @@ def run(
 
     where = Where(workers, scheduler, job_time_limit)
     out = out or Path("runs") / experiment.stem
-    show(comparison.run(read_experiment(experiment), where, out), out)
+    show(comparison.run(read_experiment(experiment), where, out), out, all_columns)
 
 
 def join(
     folders: Annotated[list[Path], Argument(help="The output folders of runs on the same episodes.")],
     out: Annotated[Path | None, Option(help="Write the tables and the report here.")] = None,
+    all_columns: AllColumns = False,
 ) -> None:
     """Set the methods of several runs side by side."""
     from evaluation.results import Results
@@ -158,7 +166,7 @@ def join(
     results = Results.join(folders)
     if out:
         results.export(out)
-    show(results, out)
+    show(results, out, all_columns)
 
 
 def replay(
@@ -169,7 +177,11 @@ def replay(
     instance: Annotated[str | None, Option(help="Its name in episodes.csv. Default: the first.")] = None,
     episode: Annotated[int, Option(help="Its number in episodes.csv.")] = 0,
     out: Annotated[
-        Path, Option(help="A .gif or .png animation, a .csv table, or .txt or .paths for MAPF visualisers.")
+        Path,
+        Option(
+            help="A .gif or .png animation, or a .csv table. For MAPF visualisers, .txt or .paths gets the "
+            "paths and .map the map."
+        ),
     ] = Path("replay.gif"),
 ) -> None:
     """Write a recorded episode as an animation, or its paths."""
@@ -181,3 +193,5 @@ def replay(
         require_room_for_picture(out)
     Results.load(folder).replay(out, methods or (), instance, episode)
     print(f"Wrote {out}.")
+    if out.suffix.lower() in (".txt", ".paths"):
+        print(f"Visualisers also need the map. To write it, use --out {out.with_suffix('.map')}.")

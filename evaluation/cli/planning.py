@@ -76,8 +76,10 @@ def verify(
         return _verify_run(solution)
     instance = problem.one_instance()
     from planners import Solution, validate
+    from planners.solution import stored_fields
 
-    loaded = Solution.load(solution, instance)
+    # Without the lower bound a false cost still loads, so that the true one can be named.
+    loaded = Solution(**stored_fields(solution, instance) | {"lower_bound": 0.0})
     check = validate(instance, loaded)
     risk = (
         "safe"
@@ -88,7 +90,9 @@ def verify(
     faults = check.disputes(loaded)
     if faults:
         print(f"The file is wrong: {'; '.join(faults)}.")
-    elif check.confirms(loaded):
+        raise Exit(1)
+    Solution.load(solution, instance)  # This refuses a lower bound above the cost of a safe solution.
+    if check.confirms(loaded):
         print("The file's cost and collision bound hold.")
     else:
         low, high = check.collision_range()
@@ -96,7 +100,6 @@ def verify(
             f"The file's cost holds. Its collision bound of {loaded.collision_bound:.3g} could not be "
             f"checked: this check proves only that the probability is between {low:.3g} and {high:.3g}."
         )
-    raise Exit(bool(faults))
 
 
 def fetch(

@@ -47,7 +47,7 @@ class _Dynamics(Section):
 
 class _Method(Section):
     model_config = ConfigDict(extra="allow")  # The other keys are the method's options.
-    use: str
+    use: Many[str]  # Several are the training seeds of one method.
     name: str | None = None
 
 
@@ -160,22 +160,30 @@ def _instances(file: _File, folder: Path) -> list[tuple[str, Instance]]:
     return found
 
 
-def _methods(file: _File, folder: Path) -> dict[str, Method]:
-    methods: dict[str, Method] = {}
+def _method(name: str, target: str, options: dict[str, Any], folder: Path) -> Method:
+    if ":" not in target:  # Our own methods' options are numbers and flags.
+        tidy = {key.lower().replace("-", "_"): value for key, value in options.items()}
+        options = {
+            key: spoken_number(value) if isinstance(value, str) and key != "normalize" else value
+            for key, value in tidy.items()
+        }
+    method = Method(name, target, options, folder)
+    method.check()
+    return method
+
+
+def _methods(file: _File, folder: Path) -> dict[str, Method | list[Method]]:
+    methods: dict[str, Method | list[Method]] = {}
     for section in file.methods:
-        method = Method(
-            section.name or section.use, section.use.strip(), dict(section.model_extra or {}), folder
-        )
-        if ":" not in method.target:  # Our own methods' options are numbers and flags.
-            tidy = {key.lower().replace("-", "_"): value for key, value in method.options.items()}
-            options = {
-                key: spoken_number(value) if isinstance(value, str) and key != "normalize" else value
-                for key, value in tidy.items()
-            }
-            method = Method(method.label, method.target, options, folder)
-        if methods.setdefault(method.label, method) is not method:
-            raise InputError(f"two methods are called {method.label!r}; give each its own name.")
-        method.check()
+        if len(section.use) > 1 and not section.name:
+            raise InputError(f"the training seeds {', '.join(section.use)} need a name for their method.")
+        name = section.name or section.use[0]
+        if name in methods:
+            raise InputError(f"two methods are called {name!r}; give each its own name.")
+        own = [
+            _method(name, target.strip(), dict(section.model_extra or {}), folder) for target in section.use
+        ]
+        methods[name] = own if len(own) > 1 else own[0]
     return methods
 
 

@@ -8,26 +8,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evaluation.reporting.estimator import Estimator
 from evaluation.reporting.intervals import Estimate
 from ndmapf_env.render.picture import caption
 
-AXES = {
-    "agents": "number of agents",
-    "delay": "delay probability p",
-    "wrong_turn": "wrong-turn probability p",
-}
 _MEASURES = {
     "success": "success",
-    "home": "share of agents home",
-    "efficiency": "efficiency",
+    "score": "score",
     "throughput": "throughput",
     "cost": "cost, where both won",
 }
-_MARKERS = "osD^vP*X"
 _DASHES = ("-", "--", "-.", ":")
 _NAME_LENGTH = 28
-_MOST_TICKS = 10
 _PROFILE_POINTS = 300
 
 
@@ -48,33 +39,9 @@ def errors_of(estimates: Sequence[Estimate]) -> tuple[Any, Any]:
     return mean, np.nan_to_num([mean - low, high - mean]).clip(0)
 
 
-def trend(episodes: pd.DataFrame, against: str) -> Figure:
-    """The figures that depend on one method alone, against a column that is swept."""
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    measures = ("success", "throughput" if "throughput" in episodes else "home", "efficiency")
-    values = np.sort(episodes[against].unique())
-    methods = list(episodes["method"].unique())
-    nudge = np.ptp(values) / 120  # It keeps equal points apart.
-    for axes, measure in zip(figure.subplots(1, len(measures)), measures):
-        for at, (_, own) in enumerate(episodes.groupby("method", sort=False)):
-            found = [Estimator.of(rows).mean(rows, measure) for _, rows in own.groupby(against)]
-            positions = values + (at - (len(methods) - 1) / 2) * nudge
-            style = {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 4, "elinewidth": 0.6}
-            axes.errorbar(positions, *errors_of(found), **style)
-        axes.set(xlabel=AXES[against], ylabel=_MEASURES[measure])
-        axes.set_ylim(bottom=-0.03)
-        if len(values) <= _MOST_TICKS:
-            axes.set_xticks(values)
-        bare(axes)
-    add_legend(figure, figure.axes[0].containers, methods)
-    return figure
-
-
-def differences(pairs: Mapping[tuple[str, str], pd.DataFrame]) -> Figure:
+def differences(pairs: Mapping[tuple[str, str], pd.DataFrame], measures: Sequence[str]) -> Figure:
     """Each method minus its baseline, with the interval."""
     figure = Figure(figsize=(11, 0.9 + 0.3 * len(pairs)), layout="constrained")
-    is_lifelong = "throughput" in next(iter(pairs.values())).index
-    measures = ("success", "efficiency", "throughput" if is_lifelong else "cost")
     rows = np.arange(len(pairs))
     for axes, measure in zip(figure.subplots(1, len(measures), sharey=True), measures):
         mean, errors = errors_of(

@@ -92,9 +92,9 @@ def _joined(parts: list[dict[str, Any]], sizes: list[int]) -> pd.DataFrame:
 
 
 def episodes_and_jobs(
-    tracks: Mapping[str, Track], cases: list[Case], records: Mapping[Key, Record]
+    tracks: Mapping[str, Track], cases: list[Case], records: Mapping[Key, Record], parameters: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`tracks` has each method's, in the order of their numbers."""
+    """`tracks` has each method's track, in the methods' order. `parameters` has a row for each case."""
     rows = [[records[Key(number, at)] for at in range(len(cases))] for number in range(len(tracks))]
     claims = [without_contradictions([(one.figures, one.outcomes) for one in own]) for own in zip(*rows)]
     bounds = list(map(_bound, cases, claims))
@@ -107,4 +107,6 @@ def episodes_and_jobs(
             jobs.append(job | {"safe": job["collision_bound"] == 0 if makes_claims else None})
             parts.append(_episode_columns(method, case, record, bounds[at]))
     episodes = _joined(parts, [len(case.seeds) for case in cases] * len(tracks))
-    return episodes, pd.DataFrame(jobs).astype({"safe": "boolean"})
+    added = parameters.drop(columns=list(cases[0].labels)).set_index(parameters["instance"])
+    job_table = pd.DataFrame(jobs).astype({"safe": "boolean"})
+    return episodes.join(added, on="instance"), job_table.join(added, on="instance")

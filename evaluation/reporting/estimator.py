@@ -72,7 +72,8 @@ class Estimator(NamedTuple):
 
     def _unbounded(self, values: pd.Series, rows: pd.DataFrame, extremes: Sequence[float] = ()) -> Estimate:
         options = {"strict": self.strict, "legacy": self.legacy}
-        return self._interval(estimate, values, rows, extremes=() if self.legacy else extremes, **options)
+        extremes = () if self.legacy else (values.min() - 1, values.max() + 1, *extremes)
+        return self._interval(estimate, values, rows, extremes=extremes, **options)
 
     def mean(self, rows: pd.DataFrame, measure: str) -> Estimate:
         values = episode_values(rows, measure)

@@ -5,10 +5,12 @@ import pandas as pd
 
 from evaluation.reporting import tables
 from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import IntArray
+from ndmapf_env.files.map_text import as_rows
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.render.frame import Frame
 
-SUFFIXES = (".csv", ".txt", ".paths")
+SUFFIXES = (".csv", ".txt", ".paths", ".map")
 
 
 def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
@@ -35,18 +37,39 @@ def _by_time(paths: pd.DataFrame) -> list[str]:
     ]
 
 
-def _by_agent(paths: pd.DataFrame) -> list[str]:
-    """As EECBS and MAPF-LNS write it: the row comes first."""
+def _by_agent(paths: pd.DataFrame, arrivals: IntArray) -> list[str]:
+    """As EECBS and MAPF-LNS write it: the row comes first, and a path ends when its agent arrives."""
+    paths = paths[paths["time"] <= arrivals[paths["agent"]]]
     return [
         f"Agent {agent}: " + "".join(f"({row},{col})->" for row, col in zip(rows["row"], rows["col"]))
         for agent, rows in paths.groupby("agent")
     ]
 
 
-def as_text(paths: pd.DataFrame, suffix: str) -> str:
-    """The content of a file with one of the `SUFFIXES`."""
+def _arrivals(frames: list[Frame]) -> IntArray:
+    """Return the time from which each agent stays at its goal, or the episode's end if there is none."""
+    goals = frames[-1].goal
+    is_away = [(one.origin != goals) | (one.goal != goals) | (one.progress > 0) for one in frames]
+    return (np.array(is_away) * np.arange(1, len(frames) + 1)[:, None]).max(axis=0)
+
+
+def _grid_of(instance: Instance, suffix: str) -> Grid:
+    if not isinstance(instance.graph, Grid):
+        raise InputError(f"Visualisers read {suffix} files of grids alone. For a graph, write a .csv file.")
+    return instance.graph
+
+
+def map_text(instance: Instance) -> str:
+    """Return the instance's map as a MovingAI .map file."""
+    rows = as_rows(_grid_of(instance, ".map").obstacles)
+    return "\n".join(["type octile", f"height {len(rows)}", f"width {len(rows[0])}", "map", *rows, ""])
+
+
+def as_text(instance: Instance, frames: list[Frame], suffix: str) -> str:
+    """Return the content of a .csv, .txt or .paths file."""
+    paths = table(instance, frames)
     if suffix == ".csv":
         return tables.csv(paths.astype({"vertex": str}) if "vertex" in paths else paths)
-    if "row" not in paths:
-        raise InputError(f"Visualisers read {suffix} files of grids alone. For a graph, write a .csv file.")
-    return "".join(f"{line}\n" for line in (_by_time if suffix == ".txt" else _by_agent)(paths))
+    _grid_of(instance, suffix)
+    lines = _by_time(paths) if suffix == ".txt" else _by_agent(paths, _arrivals(frames))
+    return "".join(f"{line}\n" for line in lines)

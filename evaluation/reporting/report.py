@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
 
-from evaluation.reporting import charts, statistics, tables
+from evaluation.reporting import charts, overview, statistics, tables
+from evaluation.reporting.curves import AXES
+from evaluation.reporting.notes import is_unsupported
+from evaluation.reporting.overview import Overview
 from ndmapf_env import InputError, Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.picture import Painter, colour
@@ -35,13 +39,9 @@ Frames = Callable[[str, str, int], list[Frame]]
 class Run(NamedTuple):
     episodes: pd.DataFrame
     jobs: pd.DataFrame
-    overview: tables.Overview
+    overview: Overview
     instances: Mapping[str, Instance]
     frames: Frames
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        return self.overview.summary
 
 
 def data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
@@ -52,24 +52,34 @@ def data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
     return f"data:{mime};base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _pairs(run: Run) -> dict[tuple[str, str], pd.DataFrame]:
+def _pairs(episodes: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame]:
     """By (method, baseline). With many methods, the first is the only baseline."""
-    pairs = list(combinations(run.summary.index, 2))
-    shown = pairs if len(pairs) <= _MOST_PAIRS else pairs[: len(run.summary) - 1]
-    return {
-        (method, baseline): statistics.paired(run.episodes, method, baseline) for baseline, method in shown
-    }
+    methods = episodes["method"].unique()
+    pairs = list(combinations(methods, 2))
+    shown = pairs if len(pairs) <= _MOST_PAIRS else pairs[: len(methods) - 1]
+    return {(method, baseline): statistics.paired(episodes, method, baseline) for baseline, method in shown}
 
 
-def _plots(run: Run, pairs: dict[tuple[str, str], pd.DataFrame]) -> list[dict[str, str]]:
+def _paired_measures(shown: Overview) -> list[str]:
+    return ["success", "score", *["cost"] * shown.has_one_shot, *["throughput"] * shown.has_lifelong]
+
+
+def _paired_cells(pairs: Mapping[tuple[str, str], pd.DataFrame], shown: Overview) -> tables.Cells:
+    measures = _paired_measures(shown)
+    rows = [["method", "minus", *measures, "both won"]]
+    for pair, table in pairs.items():
+        figures = [tables.figure(*table.loc[name, ["difference", "low", "high"]]) for name in measures]
+        rows.append([*pair, *figures, str(table.loc["cost", "episodes"])])
+    return rows if shown.has_one_shot else [row[:-1] for row in rows]
+
+
+def _plots(
+    run: Run, curves: Mapping[str, Figure], pairs: Mapping[tuple[str, str], pd.DataFrame]
+) -> list[dict[str, str]]:
     """Curves over whatever is swept, or else the differences between the methods."""
-    figures = {
-        f"Each method against the {label}": charts.trend(run.episodes, column)
-        for column, label in charts.AXES.items()
-        if run.episodes[column].nunique() > 1
-    }
+    figures = {f"Each method against the {AXES[x]}": figure for x, figure in curves.items()}
     if not figures and pairs:
-        figures["Paired differences"] = charts.differences(pairs)
+        figures["Paired differences"] = charts.differences(pairs, _paired_measures(run.overview))
     figures["Each method's profile of efficiency"] = charts.profiles(run.episodes)
     return [
         {"text": text, "uri": data_uri(one.savefig, "svg", "image/svg+xml")} for text, one in figures.items()
@@ -91,7 +101,7 @@ def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[
 def _note(row: Any) -> str:
     if not row.solved:
         return f"not solved: {row.status}"
-    figure = f"throughput {row.throughput:.2f}" if hasattr(row, "throughput") else f"cost {row.cost:.0f}"
+    figure = f"throughput {row.throughput:.2f}" if row.on_goal == "next" else f"cost {row.cost:.0f}"
     verdict = "success" if row.success else "failure" if row.collisions else "cut off at the step limit"
     return f"{verdict}, {figure}, collisions {row.collisions:.0f}"
 
@@ -104,7 +114,7 @@ def _panel(frames_of: Frames, painter: Painter, row: Any) -> dict[str, Any]:
         "episode": int(row.episode),
         "method": row.method,
         "note": _note(row),
-        "film": _film(painter, frames, hasattr(row, "throughput")),
+        "film": _film(painter, frames, row.on_goal == "next"),
     }
 
 
@@ -117,7 +127,7 @@ def _scenes(run: Run) -> list[dict[str, Any]]:
     shown = dict[str, list[pd.DataFrame]]()
     room = _MOST_POSITIONS
     for episode in range(_EPISODES_EACH):
-        candidates = run.episodes[run.episodes["episode"] == episode]
+        candidates = run.episodes[run.episodes["episode"] == episode].drop_duplicates(["method", "instance"])
         for name in reversed(chosen):  # A sweep's largest instances come last.
             rows = candidates[candidates["instance"] == name]
             size = rows["steps"].sum() * run.instances[name].num_agents
@@ -130,7 +140,7 @@ def _scenes(run: Run) -> list[dict[str, Any]]:
 def scene(name: str, instance: Instance, episodes: list[pd.DataFrame], frames_of: Frames) -> dict[str, Any]:
     """What the player needs. Each of the `episodes` has a row for each method."""
     painter = Painter(instance)
-    picture = painter.floor if "throughput" in episodes[0] else painter.background
+    picture = painter.floor if episodes[0]["on_goal"].iloc[0] == "next" else painter.background
     return {
         "name": name,
         "size": painter.size,
@@ -147,28 +157,32 @@ def render(template: str, **values: Any) -> str:
 
 
 def _without_the_unsupported(run: Run) -> Run:
-    summary = run.summary[~tables.is_unsupported(run.summary)]
-    episodes = run.episodes[run.episodes["method"].isin(summary.index)]
-    return run._replace(overview=run.overview._replace(summary=summary), episodes=episodes)
+    summary = run.overview.summary
+    methods = summary.index.get_level_values("method")[~is_unsupported(summary)]
+    return run._replace(episodes=run.episodes[run.episodes["method"].isin(methods)])
 
 
-def page(run: Run) -> str:
+def page(run: Run, curves: Mapping[str, Figure]) -> str:
+    """`curves` has a figure for each swept column."""
     drawn = _without_the_unsupported(run)
-    pairs = _pairs(drawn)
+    pairs = _pairs(drawn.episodes)
     unsolved = run.jobs[run.jobs["status"] != "solved"]
     maps = [name for name in run.jobs["map"].unique() if name]
     return render(
         "report.html",
-        lead=tables.lead_cells(run.summary),
-        details=tables.detail_cells(run.summary),
+        main=overview.main_cells(run.overview),
+        ranking=overview.pair_cells(run.overview),
+        details=overview.detail_cells(run.overview),
         setting=run.overview.setting,
-        legend=tables.legend(run.overview),
+        legend=overview.main_legend(run.overview),
+        detail_legend=overview.detail_legend(run.overview),
         cautions=run.overview.notes,
+        methods=run.jobs["method"].nunique(),
         scenarios=run.jobs["scenario"].nunique(),
         instances=len(run.instances),
         maps=maps if len(maps) <= _MOST_MAPS else [f"{len(maps)} maps"],
-        plots=_plots(drawn, pairs) if len(drawn.summary) else [],
-        pairs=tables.paired_cells(pairs),
+        plots=_plots(drawn, curves, pairs) if len(drawn.episodes) else [],
+        pairs=_paired_cells(pairs, run.overview),
         unsolved=unsolved[:_MOST_UNSOLVED].to_dict("records"),
         more_unsolved=max(len(unsolved) - _MOST_UNSOLVED, 0),
         scenes=_scenes(run),

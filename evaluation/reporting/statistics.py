@@ -1,5 +1,7 @@
 """The summary of each method's episodes, and paired differences."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -15,6 +17,7 @@ NOT_RUN = ("pending", "lost")
 EPISODE_KEY = ["instance", "episode"]
 PAIRED_COLUMNS = ["difference", "low", "high", "episodes", "wins", "losses", "p_value"]
 _HIGHER_IS_BETTER = (*SHARES, *RATIOS, "throughput")
+_COSTS = ("cost", "makespan", "penalised_cost")
 _TIE = 1e-9
 
 
@@ -36,6 +39,14 @@ def _common(episodes: pd.DataFrame) -> pd.Series:
     won = episodes["success"].fillna(False).astype(bool)
     has_won = won.groupby(episodes["method"]).transform("any")
     return has_won & (won | ~has_won).groupby([episodes[key] for key in EPISODE_KEY]).transform("all")
+
+
+def with_one_shot_costs(episodes: pd.DataFrame) -> pd.DataFrame:
+    """If one-shot and lifelong episodes are mixed, blank the meaningless costs of the lifelong ones."""
+    if episodes["on_goal"].nunique() < 2:
+        return episodes
+    has_cost = episodes["on_goal"] == "stay"
+    return episodes.assign(has_cost=has_cost, **{name: episodes[name].where(has_cost) for name in _COSTS})
 
 
 def _columns(name: str, found: Estimate, floor: float = 0.0) -> dict[str, float]:
@@ -73,7 +84,9 @@ def summary(
     episodes: pd.DataFrame, jobs: pd.DataFrame, strict: bool = False, legacy: bool = False
 ) -> pd.DataFrame:
     estimator = Estimator.of(episodes, strict, legacy)
-    is_common = _common(episodes)
+    is_mixed = "has_cost" in episodes
+    is_common = _common(episodes[episodes["has_cost"]] if is_mixed else episodes)
+    is_common = is_common.reindex(episodes.index, fill_value=False)
     rows = {}
     for method, every in episodes.groupby("method", sort=False):
         own = ran(every)
@@ -83,7 +96,17 @@ def summary(
         figures |= _job_figures(ran(jobs[jobs["method"] == method]), estimator)
         unplayed = {"pending": len(every) - len(own), "unsupported": (own["status"] == "unsupported").sum()}
         rows[method] = figures | counts | unplayed
+        if is_mixed:
+            rows[method]["one_shot_episodes"] = int(own["has_cost"].sum())
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="method"))
+
+
+def grouped(keys: Sequence[str], make: Callable[..., pd.DataFrame], *tables: pd.DataFrame) -> pd.DataFrame:
+    """Call `make` on each group's rows of the tables, and stack the results under the groups' keys."""
+    if not keys:
+        return make(*tables)
+    groups = [dict(list(table.groupby(list(keys)))) for table in tables]
+    return pd.concat({key: make(*(own[key] for own in groups)) for key in groups[0]}, names=list(keys))
 
 
 def aligned(one: pd.DataFrame, other: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -119,7 +142,7 @@ def paired(
     played = aligned(*(episodes[episodes["method"] == name] for name in (method, baseline)))
     won = won_by_both(*played)
     rows = {}
-    for name in [only] if only else (*_HIGHER_IS_BETTER, "collisions", "cost", "makespan", "penalised_cost"):
+    for name in [only] if only else (*_HIGHER_IS_BETTER, "collisions", *_COSTS):
         if name in episodes:
             one, other = won if name in ("cost", "makespan") else played
             count = len(one.loc[one[name].notna() & other[name].notna(), EPISODE_KEY].drop_duplicates())

@@ -102,3 +102,25 @@ def make_cases(
             Case(instance, _labels(instance, name, maps[at] if maps else ""), seeds, rules, sum(trips))
         )
     return cases
+
+
+def matching_order(cases: list[Case], wanted: list[Case], name: str) -> list[int]:
+    """Return the index in `cases` of each of the `wanted` cases, or raise if the episodes differ."""
+
+    def differs(what: str) -> InputError:
+        return InputError(f"{name} is not on the episodes of the first run: {what}.")
+
+    def rules(case: Case) -> dict[str, Any]:
+        return {"on_goal": "stay", "mask": "walls"} | case.options  # Not every release stored these.
+
+    if sorted(case.instance.fingerprint for case in cases) != sorted(c.instance.fingerprint for c in wanted):
+        raise differs("its instances differ")
+    places = {(case.instance.fingerprint, *case.seeds): at for at, case in enumerate(cases)}
+    order = []
+    for case in wanted:
+        if (at := places.get((case.instance.fingerprint, *case.seeds))) is None:
+            raise differs("its seed or its number of episodes differs")
+        if changed := [option for option, value in rules(case).items() if rules(cases[at])[option] != value]:
+            raise differs(f"it has another {' and '.join(changed)}")
+        order.append(at)
+    return order

@@ -7,6 +7,7 @@ import inspect
 import os
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
@@ -188,3 +189,8 @@ def parse_method(text: str) -> Method:
     """`[label=]target[:option=value...]`, such as `bold=lns:risk=0.001:time_limit=2`."""
     label, target, options = parts_of(text.strip())
     return Method(label or text.strip(), target, options)
+
+
+def are_model_files(methods: Sequence[Method]) -> bool:
+    """Return whether each method is a different model file, as the training seeds of one method are."""
+    return len({file.resolve() for method in methods for file in method.maker()[1]}) == len(methods)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from evaluation.outputs import write_files
 from evaluation.reporting import statistics, tables
+from evaluation.reporting.exports import Exports, write_exports
 from evaluation.reporting.intervals import Estimate
+from evaluation.reporting.notes import step_limit_notes
 from evaluation.reporting.tables import Cells, figure
 from evaluation.results import Results
 from evaluation.running.tracks import Track
+from evaluation.running.trainings import merge_trainings, training_labels
 from evaluation.scoring.standings import Standings
 from evaluation.scoring.suites import GRAPH, LIFELONG, ONE_SHOT, Suite, Task
 from ndmapf_env.files.storage import FilePath
@@ -51,9 +53,7 @@ class Entry(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """One for each training."""
-        return (
-            [self.name] if self.trainings == 1 else [f"{self.name} #{n + 1}" for n in range(self.trainings)]
-        )
+        return training_labels(self.name, self.trainings)
 
 
 class ScoreSection(NamedTuple):
@@ -98,9 +98,7 @@ class Scorecard:
     def _of_all_tasks(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
         """In these the trainings are one method."""
         table = pd.concat(parts, ignore_index=True).rename(columns={"map": "task"})
-        training = table["method"].map({label: n + 1 for n, label in enumerate(self._entry.labels)})
-        method = table["method"].where(training.isna(), self.name)
-        return table.assign(method=method, training=training.fillna(1).astype(int), setting=self.setting)
+        return merge_trainings(table, {self.name: self._entry.labels}).assign(setting=self.setting)
 
     @cached_property
     def overall(self) -> pd.DataFrame:
@@ -222,14 +220,15 @@ class Scorecard:
         kind = "strict " if self._standings.estimator.strict else ""
         trainings = ", which cover the trainings too" if self._entry.trainings > 1 else ""
         measure = _FIRST_MEASURE if self._suite.is_first_version else _MEASURE
-        return f"Brackets hold {kind}95% intervals{trainings}. {measure} {_LEGEND}"
+        narrower = " The standard suite has more scenarios, and so narrower ones." * (
+            self._suite.kind == "quick"
+        )
+        return f"Brackets hold {kind}95% intervals{trainings}.{narrower} {measure} {_LEGEND}"
 
     @cached_property
     def cautions(self) -> list[str]:
         statuses = self.jobs.loc[self.jobs["method"] == self.name, "status"]
-        notes = self.objections() + tables.step_limit_notes(
-            self.episodes[self.episodes["method"] == self.name]
-        )
+        notes = self.objections() + step_limit_notes(self.episodes[self.episodes["method"] == self.name])
         if errors := (statuses == "error").sum():
             notes.append(f"The scored method failed with an error on {errors} instances, which count 0.")
         if lost := statuses.isin(statistics.NOT_RUN).sum():
@@ -257,12 +256,21 @@ class Scorecard:
         first = tables.latex(cells, self.setting, [title, self.legend, *self.cautions])
         return "\n".join([first, *(tables.latex(cells, self.setting, [title]) for title, cells in others)])
 
-    def export(self, folder: FilePath) -> None:
-        """Write the files that `Results.export` does. The summary is `overall`, with each task's table."""
-        from evaluation.scoring.page import page  # Matplotlib takes a while to import.
+    def exports(self) -> Exports:
+        def drawn() -> dict[str, str]:
+            from evaluation.scoring.page import page  # Matplotlib takes a while to import.
+
+            return {"report.html": page(self, self._entry.labels)}
 
         summary = self.overall.assign(setting=self.setting).reset_index()
-        listings = {"episodes": self.episodes, "jobs": self.jobs, "summary": summary}
-        files = {f"{name}.csv": tables.csv(table) for name, table in listings.items()}
-        write_files(Path(folder), files | {"summary.md": self.to_markdown(), "summary.tex": self.to_latex()})
-        write_files(Path(folder), {"report.html": page(self, self._entry.labels)})
+        described = {key: getattr(self._entry, key) for key in ("name", "track", "strict", "limits")}
+        return Exports(
+            {"episodes": self.episodes, "jobs": self.jobs, "summary": summary},
+            {"summary.md": self.to_markdown(), "summary.tex": self.to_latex()},
+            drawn,
+            described,
+        )
+
+    def export(self, folder: FilePath) -> None:
+        """Write the same files to `folder` as `Results.export`. The CSV summary is `overall`."""
+        write_exports(Path(folder), self.exports())

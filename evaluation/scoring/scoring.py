@@ -14,15 +14,14 @@ from evaluation.runner import Runner, Where
 from evaluation.running.cases import Case
 from evaluation.running.job import Key, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
+from evaluation.running.trainings import training_labels
 from evaluation.scoring.baselines import Stored, as_scored
 from evaluation.scoring.scorecard import Entry, Scorecard
 from evaluation.scoring.suites import VIEW_RADIUS, Suite, suite_named
 from evaluation.store.folder import Store
-from ndmapf_env.checks import choice, flag, whole
+from ndmapf_env.checks import choice, flag
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.protocol import TRACKS
-
-_MOST_TRAININGS = 100
 
 
 def scorecard_of(suite: Suite, entry: Entry, cases: list[Case], records: Mapping[Key, Record]) -> Scorecard:
@@ -51,9 +50,9 @@ def play_suite(
     agents: Sequence[Any], suite: Suite, entry: Entry, view_radius: int, where: Where, out: FilePath | None
 ) -> Scorecard:
     """`score` for the command. There is one of the `agents` for each of the entry's trainings."""
-    whole(len(agents), "The number of trainings", 1, _MOST_TRAININGS)
     if entry.track:
         choice(entry.track, "track", TRACKS)
+    training_labels(entry.name, len(agents))  # This checks their number.
     methods = [checked_method(entry.name, agent) for agent in agents]
     if any(entry.name in task["jobs"] for task in Stored.load(suite.version).tasks.values()):
         entry = entry._replace(name=f"{entry.name} (yours)")

@@ -58,7 +58,7 @@ def _job_faults(store: Store, key: Key, case: Case, record: Record) -> Iterator[
         yield f"{name}: its actions have been changed."
     played = outcomes_of(case, steps, actions)
     differs = ~np.isclose(played, record.outcomes, rtol=_TOLERANCE)
-    if store.is_of_an_earlier_format:
+    if store.manifest["version"] < 3:
         differs[:, [OUTCOME.index(name) for name in _LATER_OUTCOMES]] = False
     for episode in np.flatnonzero(differs.any(axis=1)):
         column = differs[episode].argmax()
@@ -117,7 +117,7 @@ def _entry_of(labels: list[str], strict: bool) -> Entry:
 
 def _export_faults(store: Store, episodes: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
     left_out: tuple[str, ...] = _THE_CALLERS_WORD
-    if store.is_of_an_earlier_format:  # Its intervals were worked out in another way.
+    if store.manifest["version"] < 4:  # Its intervals were worked out in another way.
         left_out += ("_low", "_high")
     if store.is_first_format:  # And its regret left the failures out.
         left_out += ("regret",)

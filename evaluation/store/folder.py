@@ -13,6 +13,7 @@ from evaluation.outputs import checksum, holds, set_aside, write_beside
 from evaluation.running.cases import Case
 from evaluation.running.job import Key, Record
 from evaluation.running.play import OUTCOME, with_all_columns
+from evaluation.running.trainings import Trainings
 from evaluation.store import first_format
 from ndmapf_env import InputError, Instance
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
@@ -20,7 +21,7 @@ from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atom
 
 EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
 _FORMAT = "ndmapf-run"
-_VERSION = 3
+_VERSION = 4
 _PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
 _MAX_BYTES = 2 << 30
 
@@ -36,7 +37,7 @@ def _hash(value: Any) -> str:
     return checksum(json.dumps(value).encode())
 
 
-def manifest_for(methods: dict[str, str], cases: list[Case], seed: int) -> Manifest:
+def manifest_for(methods: dict[str, str], cases: list[Case], seed: int, trainings: Trainings) -> Manifest:
     """`methods` has each one's identity."""
     configuration = {
         "methods": list(methods.items()),
@@ -50,6 +51,7 @@ def manifest_for(methods: dict[str, str], cases: list[Case], seed: int) -> Manif
         "version": _VERSION,
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         "configuration": json.loads(json.dumps(configuration)),
+        "trainings": dict(trainings),
         "seeds": [case.seeds for case in cases],
         "least": [case.least for case in cases],
         "files": [checksum(case.instance.to_json()) for case in cases],
@@ -74,12 +76,12 @@ class Store:
         return [label for label, _ in self.manifest["configuration"]["methods"]]
 
     @property
-    def is_first_format(self) -> bool:
-        return self.manifest["version"] == 1
+    def trainings(self) -> Trainings:
+        return self.manifest.get("trainings", {})
 
     @property
-    def is_of_an_earlier_format(self) -> bool:
-        return self.manifest["version"] < _VERSION
+    def is_first_format(self) -> bool:
+        return self.manifest["version"] == 1
 
     def _instance_file(self, at: int) -> Path:
         return self.folder / "instances" / f"{at}.json"

@@ -9,6 +9,7 @@ from typing import Any
 from evaluation.running.cases import Case
 from evaluation.running.files import CHANGING, MISSING, content_hash
 from evaluation.running.job import Key, Record
+from evaluation.running.trainings import Trainings
 from evaluation.store.earlier_methods import fits_first_format, fits_second_format
 from evaluation.store.folder import Manifest, Store, manifest_for
 from evaluation.store.identity import Identity
@@ -60,11 +61,11 @@ class Resumption:
         self._identities = identities
         self._cases = cases
 
-    def records(self, seed: int, plays_alike: PlaysAlike) -> dict[Key, Record]:
+    def records(self, seed: int, trainings: Trainings, plays_alike: PlaysAlike) -> dict[Key, Record]:
         """Begin the run, or go on with it. Returns the records that need no playing."""
         store = self._store
         names = {label: _name(identity) for label, identity in self._identities.items()}
-        wanted = manifest_for(names, self._cases, seed)
+        wanted = manifest_for(names, self._cases, seed, trainings)
         store.manifest = store.stored_manifest(wanted, self._cases) or wanted
         self._require_same_configuration(wanted)
         names = dict(store.manifest["configuration"]["methods"])
@@ -79,7 +80,7 @@ class Resumption:
             warnings.warn(f"{label} {doubt}", stacklevel=2)
             # A new edition parts the old results from the run at once, even if it is then cut short.
             names[label] = f"{_name(self._identities[label])}+{secrets.token_hex(8)}"
-        store.begin(manifest_for(names, self._cases, seed), self._cases)
+        store.begin(manifest_for(names, self._cases, seed, trainings), self._cases)
         labels = list(self._methods)
         return {key: record for key, record in records.items() if labels[key.method] not in doubts}
 

@@ -37,9 +37,12 @@ def test_the_page_works_in_a_browser(run):
         def pictures():
             return page.eval_on_selector_all("canvas", "all => all.map(canvas => canvas.toDataURL())")
 
-        assert page.locator("#summary td:first-child").all_inner_texts() == [SCRIPT, FORMULA]
+        assert page.locator("#summary td:nth-child(3)").all_inner_texts()[:2] == [SCRIPT, FORMULA]
         assert page.locator("figcaption b").all_inner_texts() == [SCRIPT, FORMULA]
         assert page.locator("#paired tbody tr").count() == 1
+        assert not page.locator("#details").is_visible()
+        page.click("#more summary")
+        assert page.locator("#details").is_visible()
         plots = page.eval_on_selector_all(
             "img.plot", "all => all.map(image => image.naturalWidth && image.alt)"
         )
@@ -79,6 +82,8 @@ def test_with_nothing_swept_it_draws_the_differences(tmp_path):
 def test_a_method_that_can_play_nothing_shows_no_zeros(tmp_path, methods):
     options = {"on_goal": "next", "max_cycles": 20, "out": tmp_path}
     results = compare({name: name for name in methods}, [preset("tiny")(0)], 2, **options)
-    rows = [line.split() for line in results.to_text().splitlines() if line.startswith("lns ")]
-    assert [set(row) for row in rows] == [{"lns", "unsupported", "-"}] * 2
-    assert (tmp_path / "report.html").read_text().count("<td>lns</td>") == 2  # So it is in no pair.
+    rows = [
+        line.split() for line in results.to_text(all_columns=True).splitlines() if line.startswith("lns ")
+    ]
+    assert [set(row) for row in rows] == [{"lns", "unsupported", "-"}] * 3
+    assert (tmp_path / "report.html").read_text().count("<td>lns</td>") == 3  # So it is in no pair.

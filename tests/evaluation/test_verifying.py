@@ -142,7 +142,7 @@ def test_paths_as_a_table_and_as_text(tmp_path):
         results.replay(tmp_path / f"a.{suffix}")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "a.csv"), paths, check_dtype=False)
     assert (tmp_path / "a.txt").read_text() == "0:(0,0),(2,1),\n1:(1,0),(1,1),\n2:(2,0),(1,1),\n"
-    assert (tmp_path / "a.paths").read_text().splitlines()[1] == "Agent 1: (1,2)->(1,1)->(1,1)->"
+    assert (tmp_path / "a.paths").read_text().splitlines()[1] == "Agent 1: (1,2)->(1,1)->"
     assert (tmp_path / "a.old1.txt").read_text() == "mine"
 
 
