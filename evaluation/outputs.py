@@ -91,11 +91,16 @@ def write_beside(path: Path, data: bytes) -> None:
         write_atomically(path, data)
 
 
+def written_checksums(folder: Path) -> dict[str, str]:
+    """Return the checksum that each file had when `write_files` wrote it."""
+    with suppress(ValueError, TypeError):
+        return dict(json.loads(read_text(folder / _LEDGER)))
+    return {}
+
+
 def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
     """A file in the way is replaced if it is as this function left it, and otherwise set aside."""
-    ledger: dict[str, str] = {}
-    with suppress(ValueError, TypeError):
-        ledger = dict(json.loads(read_text(folder / _LEDGER)))
+    ledger = written_checksums(folder)
     for name, content in files.items():
         path = folder / name
         data = encoded(content) if isinstance(content, str) else content

@@ -40,6 +40,7 @@ MOVED = {
     "evaluation.running.resuming": "evaluation.store.resuming",
     "evaluation.running.runner": "evaluation.runner",
     "evaluation.running.store": "evaluation.store.folder",
+    "evaluation.scoring.verifying": "evaluation.verification.run",
 }
 """A package takes its modules along, unless they are listed themselves."""
 

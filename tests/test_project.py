@@ -30,6 +30,7 @@ LAYERS = {  # From the bottom up.
         "results",
         "comparison",
         "scoring",
+        "verification",
         "reproduce",
         "cli",
     ],

@@ -47,16 +47,16 @@ def plan(
 
 
 def _verify_run(folder: Path) -> None:
-    from evaluation.scoring.verifying import verify
+    from evaluation.results import Results
+    from evaluation.verification.run import verify
 
-    faults, episodes, found = verify(folder)
+    faults, episodes, found, unchecked = verify(folder)
     if faults or found is None:
         print(f"{folder} does not hold:", *at_most_a_screen(faults, "faults"), sep="\n")
         raise Exit(1)
-    print(found.to_text(), end="\n\n")
-    print(
-        f"The stored actions give all {episodes} episodes, and the figures in episodes.csv and summary.csv."
-    )
+    print(found.to_text(found.swept) if isinstance(found, Results) else found.to_text(), end="\n\n")
+    print("Not checked:", *(f"- {line}" for line in unchecked), sep="\n")
+    print(f"The stored actions give all {episodes} episodes that were played again, and the tables.")
 
 
 @takes_problem
@@ -79,7 +79,9 @@ def verify(
     from planners.solution import stored_fields
 
     # Without the lower bound a false cost still loads, so that the true one can be named.
-    loaded = Solution(**stored_fields(solution, instance) | {"lower_bound": 0.0})
+    fields = stored_fields(solution, instance)
+    fields["lower_bound"] = 0.0
+    loaded = Solution(**fields)
     check = validate(instance, loaded)
     risk = (
         "safe"

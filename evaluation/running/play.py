@@ -33,7 +33,7 @@ OUTCOME = (
 STEPS = OUTCOME.index("steps")
 _WHERE_NOT_RECORDED = {"moves": np.nan, "under_way": 0.0}  # the last of OUTCOME
 _AGENTS_SIDE_BY_SIDE = 2048  # With more, their observations no longer fit in the processor's cache.
-_MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
+MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
 _SEEDING = threading.RLock()  # The global generators are shared by a Dask worker's threads.
 
 
@@ -138,6 +138,6 @@ def play(agent: Any, case: Case) -> Played:
         count += part.actions.size
         seconds += part.seconds
         outcomes.append(part.outcomes)
-        if count <= _MOST_KEPT_ACTIONS:
+        if count <= MOST_KEPT_ACTIONS:
             kept.append(part.actions)
     return Played(np.concatenate(outcomes), np.concatenate(kept), seconds / count)

@@ -92,6 +92,11 @@ class Store:
     def all_jobs(self) -> list[Key]:
         return list(starmap(Key, product(range(len(self.methods)), range(len(self.manifest["seeds"])))))
 
+    def other_job_files(self) -> list[str]:
+        """Return the names of the files that look like jobs, but belong to no job of this run."""
+        found = {path.name for path in (self.folder / "jobs").glob("[0-9]*-[0-9]*.npz")}
+        return sorted(found - {self._job_file(key).name for key in self.all_jobs()})
+
     def _token(self, key: Key) -> str:
         """It ties a job's file to all that its result depends on."""
         method, case = key

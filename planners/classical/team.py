@@ -14,7 +14,7 @@ from planners.classical.roadmap import roadmap
 
 NOBODY = -1
 
-_MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are worked out again, which saves gigabytes.
+MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are worked out again, which saves gigabytes.
 
 
 class Team(NamedTuple):
@@ -37,7 +37,7 @@ class Problem:
         self.graph = instance.graph
         self.starts = instance.start_indices
         shape = instance.num_agents, self.graph.num_vertices
-        keeps_actions = shape[0] * shape[1] <= _MOST_KEPT_ACTIONS
+        keeps_actions = shape[0] * shape[1] <= MOST_KEPT_ACTIONS
         budget.reserve(6 * shape[0] * shape[1])
         cost_to_go = np.empty(shape, np.float32)
         self._best_actions: list[IntArray] = []

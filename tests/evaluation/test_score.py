@@ -17,7 +17,7 @@ from evaluation.scoring.scorecard import Entry
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.standings import Standings
 from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDARD
-from evaluation.scoring.verifying import verify
+from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
 from planners.classical.clumps import Holdings, find_clumps, hold, is_doomed

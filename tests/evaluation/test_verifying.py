@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,10 +11,11 @@ from typer.testing import CliRunner
 from evaluation import Results, compare
 from evaluation.cli import app
 from evaluation.outputs import checksum
-from evaluation.scoring.verifying import verify
+from evaluation.verification.run import verify
 from ndmapf_env import InputError, Instance, preset
 from ndmapf_env.files.archive import read_archive, write_archive
 from planners import Independent
+from tests.released.folders import released_folder
 
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 
@@ -47,10 +47,70 @@ def test_an_untouched_run_holds(folder):
     assert done.exit_code == 0 and "all 24 episodes" in done.output
 
 
-@pytest.mark.parametrize("release", ["v1", "v2"])
-def test_the_runs_of_earlier_releases_hold(release):
-    found = verify(Path(__file__).parents[1] / "released" / release / "run")
-    assert found.faults == [] and found.episodes > 0
+@pytest.mark.parametrize("name", ["v1/run", "v2/run", "v2/score", "v3/run", "v3/mixed", "v3/score"])
+def test_the_runs_of_earlier_releases_hold_until_a_figure_is_changed(name, tmp_path):
+    folder = released_folder(name, tmp_path)
+    found = verify(folder)
+    assert found.faults == []
+    assert any("summary.tex" in line for line in found.unchecked)
+    column = {"v1/run": "success", "v2/run": "efficiency_low"}.get(name, "score_low")
+    change_table(folder, "summary.csv", 0, column)
+    [fault] = verify(folder).faults
+    assert f"{column} is" in fault
+
+
+def test_an_earlier_release_s_table_for_a_paper_is_held_to_its_checksum(tmp_path):
+    folder = released_folder("v3/run", tmp_path)
+    change_text(folder, "summary.tex", "\n", "\r\n")
+    assert verify(folder).faults == []
+    change_text(folder, "summary.tex", "1.00", "0.99")
+    assert verify(folder).faults == ["summary.tex has changed since the run wrote it."]
+
+
+def test_an_earlier_run_holds_with_today_s_tables(tmp_path):
+    folder = released_folder("v2/run", tmp_path)
+    Results.load(folder).export(folder)
+    assert verify(folder).faults == []
+
+
+class Broken:
+    def act(self, obs):
+        raise KeyError('a,\r\n"b"')
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_untouched_run_holds_whatever_its_names_and_statuses(tmp_path):
+    names = ["NA", "007", " a\r\nb ", "=1+1", "caf\udce9\0", "x #1"]
+    methods = dict.fromkeys(names, "independent") | {"1": Broken(), "1.0": ["pibt"] * 2, "nan": "dpcbs"}
+    swap = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], name="")
+    instances = [swap, *(Instance.on_grid([".."], [(0, 0)], [(0, 1)], name=name) for name in names)]
+    compare(methods, instances, 1, out=tmp_path, max_cycles=5)
+    found = verify(tmp_path)
+    assert found.faults == []
+    assert "7 job(s) of 1 have the status error" in " ".join(found.unchecked)
+
+
+def test_a_table_that_was_saved_again_with_the_same_figures_holds(folder):
+    for name in ("episodes.csv", "summary.csv"):
+        pd.read_csv(folder / name).to_csv(
+            folder / name, index=False, float_format="%.12g", encoding="utf-8-sig"
+        )
+    assert verify(folder).faults == []
+
+
+def change_text(folder, name, old, new):
+    content = (folder / name).read_bytes()
+    assert old.encode() in content
+    (folder / name).write_bytes(content.replace(old.encode(), new.encode()))
+
+
+def change_status(folder, status, keeps_episodes=False):
+    """Make a job drop out of the figures, and write tables to match."""
+    path = folder / "jobs" / "1-1.npz"
+    header, arrays = read_archive(path, "job")
+    arrays = arrays if keeps_episodes else {name: array[:0] for name, array in arrays.items()}
+    write_archive(path, "job", header | {"status": status}, arrays)
+    Results.load(folder).export(folder)
 
 
 def change_job(folder, array, at, value, hidden=False):
@@ -63,8 +123,8 @@ def change_job(folder, array, at, value, hidden=False):
 
 
 def change_table(folder, name, row, column):
-    table = pd.read_csv(folder / name)
-    table.loc[row, column] -= 0.5
+    table = pd.read_csv(folder / name, keep_default_na=False, na_values=[""])
+    table.loc[row, column] -= 1
     table.to_csv(folder / name, index=False)
 
 
@@ -100,6 +160,22 @@ def change_manifest(folder, key):
         (lambda at: change_manifest(at, "least"), "costs when alone"),
         (lambda at: change_manifest(at, "seeds"), "belongs to another run"),
         (lambda at: (at / "jobs" / "1-0.npz").unlink(), "1 jobs are missing"),
+        (lambda at: change_table(at, "episodes.csv", 5, "seed"), "episode 1: seed is"),
+        (lambda at: change_table(at, "jobs.csv", 4, "expected_cost"), "expected_cost is"),
+        (lambda at: change_text(at, "summary.csv", ",score,", ",Score,"), "lacks the columns score"),
+        (lambda at: change_text(at, "summary.csv", "mode: count", "mode: block"), "setting is"),
+        (lambda at: change_text(at, "episodes.csv", ",count,", ",block,"), "on_collision is block"),
+        (lambda at: change_text(at, "summary.tex", "1.00 {[}", "0.99 {[}"), "summary.tex, line"),
+        (lambda at: change_text(at, "summary.md", "1.00 [", "0.99 ["), "summary.md, line 3"),
+        (lambda at: change_text(at, "report.html", ">1.00 <", ">0.99 <"), "report.html, line"),
+        (lambda at: (at / "summary.csv").unlink(), "summary.csv is missing"),
+        (lambda at: (at / "tables.json").unlink(), "tables.json is missing"),
+        (lambda at: (at / "tables.json").write_text("[]"), "tables.json: the file is damaged"),
+        (lambda at: shutil.copy(at / "jobs/1-0.npz", at / "jobs/2-0.npz"), "2-0.npz belongs to no job"),
+        (lambda at: change_status(at, "lost"), "unfinished status 'lost'"),
+        (lambda at: change_status(at, "pending"), "unfinished status 'pending'"),
+        (lambda at: change_status(at, "skipped"), "unknown status 'skipped'"),
+        (lambda at: change_status(at, "unsupported", True), "but holds episodes"),
     ],
 )
 def test_a_change_is_found_and_named(folder, change, named):

@@ -1,0 +1,186 @@
+"""Checking a whole folder: its jobs first, and then every file that presents them."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import product
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from evaluation.outputs import written_checksums
+from evaluation.reporting.exports import RECIPE
+from evaluation.results import Results
+from evaluation.running.cases import Case
+from evaluation.running.job import Key, Record
+from evaluation.scoring.scorecard import Entry, Scorecard
+from evaluation.scoring.scoring import scorecard_of
+from evaluation.scoring.suites import SUITES, Suite
+from evaluation.store.folder import Store
+from evaluation.verification.earlier_tables import LAST_FORMAT_WITHOUT_RECIPE, earlier_tables
+from evaluation.verification.files import is_as_written, table_faults, text_faults
+from evaluation.verification.jobs import Findings, case_faults, checked_records
+from ndmapf_env import InputError
+from ndmapf_env.files.archive import unless_damaged
+from ndmapf_env.files.storage import FilePath, read_text
+from ndmapf_env.protocol import TRACKS
+
+_TEXTS = ("summary.md", "summary.tex", "report.html")
+_NEVER_CHECKED = (
+    "Which method chose the actions, what it could see (its track), its timings, and a planner's proofs."
+)
+
+
+class Verification(NamedTuple):
+    faults: list[str]
+    episodes: int  # that were played again
+    found: Results | Scorecard | None  # what the folder's jobs give
+    unchecked: list[str]  # what had to be taken on trust
+
+
+def _suite_of(cases: list[Case]) -> Suite | None:
+    tasks = [case.labels["map"] for case in cases]
+    for suite in SUITES.values():
+        if tasks == [task.name for task in suite.tasks for _ in range(suite.instances)]:
+            return suite.with_collisions(cases[0].options["on_collision"])
+    return None
+
+
+def _suite_faults(suite: Suite, cases: list[Case]) -> Iterator[str]:
+    radius = cases[0].options["view_radius"]
+    for case, frozen in zip(cases, (own for task in suite.tasks for own in suite.cases(task, radius))):
+        if case.instance.fingerprint != frozen.instance.fingerprint:
+            yield f"The instance {case.labels['instance']} is not that of {suite.name}."
+        elif (case.seeds, case.options) != (frozen.seeds, frozen.options):
+            yield f"The episodes or the rules of {case.labels['instance']} are not those of {suite.name}."
+
+
+def _earlier_entries(store: Store) -> Iterator[Entry]:
+    """Earlier releases did not record how the scored method was described, so yield what it can have been."""
+    labels = store.methods
+    name = labels[0] if len(labels) == 1 else labels[0].removesuffix(" #1")
+    limits: list[str] = []
+    tracks = []
+    with suppress(ValueError, LookupError, OSError):
+        summary = pd.read_csv(store.folder / "summary.csv", dtype=str, keep_default_na=False)
+        tracks = [track for track in summary["track"][summary["difference"] == "0.0"] if track in TRACKS]
+        limits = re.findall(r"job_time_limit=[\d.e+-]*\d", summary["setting"][0])
+    for strict, track in product((False, True), dict.fromkeys(["", *tracks])):
+        yield Entry(name, len(labels), track, strict, tuple(limits), legacy=True)
+
+
+class _Presentation:
+    """Checks the files that present jobs which have passed their own check."""
+
+    def __init__(
+        self, store: Store, cases: list[Case], records: Mapping[Key, Record], found: Findings
+    ) -> None:
+        self._store = store
+        self._folder = store.folder
+        self._cases = cases
+        self._records = records
+        self._found = found
+
+    def _results(self) -> Results:
+        return Results(self._store.methods, self._cases, self._records, trainings=self._store.trainings)
+
+    def _scorecard(self, suite: Suite | None, entry: Entry) -> Scorecard:
+        if suite is None or entry.labels != self._store.methods:
+            raise InputError(f"{RECIPE} describes a score of {entry.name}, but the jobs are not of one.")
+        if fault := next(_suite_faults(suite, self._cases), None):
+            raise InputError(fault)
+        return scorecard_of(suite, entry, self._cases, self._records)
+
+    def _check_against_checksums(self, names: Iterable[str], why: str) -> None:
+        written = written_checksums(self._folder)
+        present = [name for name in names if (self._folder / name).is_file()]
+        listed = [name for name in present if name in written]
+        changed = [name for name in listed if not is_as_written(self._folder / name, written[name])]
+        self._found.faults += [f"{name} has changed since the run wrote it." for name in changed]
+        if listed:
+            self._found.unchecked.append(f"{', '.join(listed)}: {why}, so only the checksums were compared.")
+        if unlisted := [name for name in present if name not in written]:
+            self._found.unchecked.append(f"{', '.join(unlisted)}: {why}, and no checksums are stored.")
+
+    def _check_with_recipe(self, recipe: Any) -> Results | Scorecard:
+        with unless_damaged(self._folder / RECIPE):
+            release, score = recipe["ndmapf"], recipe["score"]
+            entry = score and Entry(trainings=len(self._store.methods), **score)
+        made = self._scorecard(_suite_of(self._cases), entry) if entry else self._results()
+        exports = made.exports()
+        for name, table in exports.tables.items():
+            self._found.faults += table_faults(self._folder / f"{name}.csv", table)
+        if release != version("ndmapf"):
+            self._check_against_checksums(_TEXTS, f"ndmapf {release} laid them out")
+        else:
+            texts = {**exports.texts, **(exports.drawn() if (self._folder / "report.html").exists() else {})}
+            for name in (name for name in _TEXTS if (self._folder / name).exists()):
+                self._found.faults += text_faults(self._folder / name, str(texts[name]))
+            self._found.unchecked.append("The pictures inside report.html.")
+        pictures = sorted(path.name for path in self._folder.glob("curves-*"))
+        self._check_against_checksums(pictures, "pictures differ between machines")
+        return made
+
+    def _earlier_attempts(self) -> Iterator[tuple[list[str], Results | Scorecard, list[str]]]:
+        """A release that found an older run finished has written its own tables there, so try each."""
+        suite = _suite_of(self._cases)
+        candidates: Iterable[Results | Scorecard] = (
+            (self._scorecard(suite, entry) for entry in _earlier_entries(self._store))
+            if suite
+            else [self._results()]
+        )
+        for made in candidates:
+            for edition in range(self._store.manifest["version"], LAST_FORMAT_WITHOUT_RECIPE + 1):
+                tables = list(earlier_tables(made, edition))
+                faults = [
+                    fault
+                    for one in tables
+                    for fault in table_faults(self._folder / one.name, one.table, one.skipped)
+                ]
+                yield faults, made, [column for table in tables for column in table.skipped]
+
+    def _check_without_recipe(self) -> Results | Scorecard:
+        attempts = []
+        for attempt in self._earlier_attempts():
+            attempts.append(attempt)
+            if not attempt[0]:
+                break
+        # Where the columns differ it is most likely another release's table, and says little.
+        faults, made, skipped = min(
+            attempts, key=lambda one: (" the columns " in "".join(one[0]), len(one[0]))
+        )
+        self._found.faults += faults
+        if skipped:
+            self._found.unchecked.append("The intervals and the regret, which ndmapf 0.1 defined otherwise.")
+        self._check_against_checksums(_TEXTS, "an earlier release laid them out")
+        return made
+
+    def check(self) -> Results | Scorecard:
+        recipe = self._folder / RECIPE
+        if recipe.exists():
+            with unless_damaged(recipe):
+                described = json.loads(read_text(recipe))
+            return self._check_with_recipe(described)
+        if self._store.manifest["version"] > LAST_FORMAT_WITHOUT_RECIPE:
+            raise InputError(f"{RECIPE} is missing, so the tables were never written or have been replaced.")
+        return self._check_without_recipe()
+
+
+def verify(folder: FilePath) -> Verification:
+    """Play a run's stored actions again, make its tables again, and compare them with those in `folder`."""
+    store = Store.opened(folder)
+    found = Findings(unchecked=[_NEVER_CHECKED])
+    made = None
+    try:
+        cases = store.cases()
+        found.faults += case_faults(store, cases)
+        records = checked_records(store, cases, found)
+        if not found.faults:
+            made = _Presentation(store, cases, records, found).check()
+    except InputError as error:
+        found.faults.append(str(error))
+    if store.is_first_format:
+        found.unchecked.append("Whether the episodes' seeds follow from the run's seed.")
+    return Verification(found.faults, found.episodes, made, found.unchecked)
