@@ -19,6 +19,7 @@ from evaluation.running.watching import Silence
 from evaluation.running.workers import Lost, in_processes
 from evaluation.store.folder import Store
 from evaluation.store.identity import Identity, identity_of
+from evaluation.store.inputs import Inputs
 from evaluation.store.resuming import Resumption
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import number, whole
@@ -27,10 +28,10 @@ _MOST_WORKERS = 1024
 _REMEMBERED_METHODS = 256
 _MOST_TRACK_CHECKS = 20  # of a method
 
-_before_their_runs: dict[tuple[str, str, str], Identity] = {}
+_before_their_runs: dict[tuple[str, str, tuple[str, ...]], Identity] = {}
 """A run may change an object, as when `plan` stores things in it, and the same call must still resume.
 
-So this has each one's identity before its latest run, by the folder, the label and its digest after that run.
+So this has each one's identity before its latest run, by the folder, the label and its state after that run.
 """
 
 
@@ -101,21 +102,24 @@ class Runner:
     def run(self, seed: int, store: Store | None, trainings: Trainings | None = None) -> dict[Key, Record]:
         """The store must be locked."""
         if store is None:
-            return self._play({}, None)
+            return self._play({}, None, None)
         folder = str(store.folder.resolve())
         for label, identity in self._identities.items():
-            self._identities[label] = _before_their_runs.get((folder, label, identity.digest), identity)
+            self._identities[label] = _before_their_runs.get((folder, label, identity.state), identity)
         resumption = Resumption(store, self._methods, self._identities, self._cases)
         records = resumption.records(seed, trainings or {}, self._plays_alike)
+        resumption.inputs.begin()
         try:
-            return self._play(records, store)
+            return self._play(records, store, resumption.inputs)
         finally:
             self._remember_changes(folder)
+            if store.is_still_ours():
+                resumption.inputs.end()
 
     def _remember_changes(self, folder: str) -> None:
         for label, method in self._methods.items():
             if not isinstance(method, Method):
-                _before_their_runs[folder, label, identity_of(method).digest] = self._identities[label]
+                _before_their_runs[folder, label, identity_of(method).state] = self._identities[label]
         for key in list(_before_their_runs)[:-_REMEMBERED_METHODS]:
             del _before_their_runs[key]
 
@@ -154,10 +158,14 @@ class Runner:
         job.checks_track = False
         with Silence(self._where.progress) as silence:
             [(_, again)] = self._finishing([job], silence)
+        if stored.status != "solved":
+            return isinstance(again, Record) and again.status == stored.status
         then = stored.actions_in(0)
         return isinstance(again, Record) and then is not None and np.array_equal(again.actions, then)
 
-    def _play(self, records: dict[Key, Record], store: Store | None) -> dict[Key, Record]:
+    def _play(
+        self, records: dict[Key, Record], store: Store | None, inputs: Inputs | None
+    ) -> dict[Key, Record]:
         checks = [_FileCheck(label, identity) for label, identity in self._identities.items()]
         keys = [Key(method, case) for case in range(len(self._cases)) for method in range(len(self._methods))]
         jobs = [self._job(key) for key in keys if key not in records]
@@ -178,5 +186,7 @@ class Runner:
                 records[job.key] = record
                 if store and record.status != "lost":
                     store.write(job.key, record)
+                if inputs:
+                    inputs.after_a_job(list(self._methods)[job.key.method])
                 advance(1)
         return records

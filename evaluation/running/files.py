@@ -4,7 +4,7 @@ import ast
 import hashlib
 import importlib.util
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -56,6 +56,21 @@ def imports_in(path: str) -> Iterator[tuple[str, str]]:
                 yield from ((alias.name, "") for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 yield from (("." * node.level + (node.module or ""), alias.name) for alias in node.names)
+
+
+def texts_in(sources: Iterable[str]) -> Iterator[str]:
+    """Yield each string literal in these source files that may be a path."""
+    for source in sources:
+        with suppress(OSError, SyntaxError, ValueError):
+            nodes = ast.walk(ast.parse(Path(source).read_bytes()))
+            values = (node.value for node in nodes if isinstance(node, ast.Constant))
+            yield from (value for value in values if isinstance(value, str) and value.strip("./"))
+
+
+def also_beside(texts: Collection[str], sources: Iterable[str]) -> tuple[str, ...]:
+    """Return the texts, and the paths that they name from the sources' folders, as with `__file__`."""
+    folders = dict.fromkeys(map(os.path.dirname, sources))
+    return (*texts, *(os.path.join(folder, text) for folder in folders for text in texts if text))
 
 
 def _top_level_file(name: str) -> str | None:

@@ -21,7 +21,7 @@ from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atom
 
 EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
 _FORMAT = "ndmapf-run"
-_VERSION = 4
+_VERSION = 3
 _PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
 _MAX_BYTES = 2 << 30
 
@@ -52,6 +52,7 @@ def manifest_for(methods: dict[str, str], cases: list[Case], seed: int, training
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         "configuration": json.loads(json.dumps(configuration)),
         "trainings": dict(trainings),
+        "has_table_recipe": True,  # Before version 0.4, a run did not record how its tables were made.
         "seeds": [case.seeds for case in cases],
         "least": [case.least for case in cases],
         "files": [checksum(case.instance.to_json()) for case in cases],
@@ -224,8 +225,11 @@ class Store:
             return status.st_ino, status.st_mtime_ns
         return None
 
+    def is_still_ours(self) -> bool:
+        return self._stamp() == self._written
+
     def require_still_ours(self) -> None:
-        if self._stamp() != self._written:
+        if not self.is_still_ours():
             raise InputError(f"{self.folder} was deleted or taken over while this run was writing to it.")
 
     def write(self, key: Key, record: Record) -> None:

@@ -1,17 +1,21 @@
 """Telling whether a method is the same as in an earlier run. docs/evaluation.md has the rule."""
 
+import functools
 import hashlib
+import inspect
 import io
 import os
 import sys
 import threading
 import types
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
+from numba.core.dispatcher import Dispatcher
 
-from evaluation.running.files import MethodFiles, content_hash, with_their_imports
+from evaluation.running.files import MethodFiles, also_beside, content_hash, texts_in, with_their_imports
 from evaluation.running.libraries import file_of, is_our_file, is_ours, is_users_file
 from evaluation.running.methods import Method
 from ndmapf_env import Instance
@@ -20,7 +24,9 @@ _LONGEST_PATH = 4096
 _PROTOCOL = 4
 _TRUSTED = {*sys.stdlib_module_names, "numpy"}  # Our own agents are made of these.
 _WITHOUT_STATE = (io.IOBase, type(threading.Lock()), type(threading.RLock()))
-_CHANGED_BY_ACTING = ("optimizer", "action_dist", "training")  # in a network of Torch or SB3
+_CHANGED_BY_ACTING = ("optimizer", "action_dist", "training")  # in an SB3 policy and its layers
+_CUSTOM_PICKLING = ("__getstate__", "__reduce__", "__reduce_ex__")
+_PURE_WRAPPERS = (type(functools.cache(int)), Dispatcher)  # They do not change what the function returns.
 
 
 class Identity(NamedTuple):
@@ -28,6 +34,12 @@ class Identity(NamedTuple):
     is_whole: bool  # If not, the method holds something that cannot be pickled, and the digest leaves it out.
     is_built_in: bool  # whether all its code is ours
     files: MethodFiles
+    paths: tuple[str, ...]  # every text in the method that may name a file or a folder, now or later
+
+    @property
+    def state(self) -> tuple[str, ...]:
+        """What tells two objects apart. The digest leaves out where a Python file is."""
+        return self.digest, *(path for path in self.files.named if path.endswith(".py"))
 
 
 def settings_of(agent: Any) -> dict[str, Any]:
@@ -49,10 +61,27 @@ class _Hasher(cloudpickle.Pickler):
         self.is_whole = True
         self.is_built_in = True
         self.sources: list[str] = []
+        self.scripts: set[str] = set()  # the main script, if the method is defined there
         self.named: list[str] = []
+        self.paths: dict[str, None] = {}
         self.modules_by_value: list[types.ModuleType] = []
+        self._identifiers: dict[int, tuple[str, ...]] = {}  # the tuples of names in code, by their ids
+        self._sb3_layers: set[int] = set()
+
+    def _note_paths(self, value: Any) -> None:
+        """Collect the texts that are data. The names of attributes and variables are not."""
+        texts: Iterable[Any] = ()
+        if isinstance(value, os.PathLike):
+            texts = [os.fsdecode(value)]
+        elif isinstance(value, dict):
+            texts = [part for key, part in value.items() if not (type(key) is str and key.startswith("__"))]
+            texts += [key for key in value if type(key) is str and not key.isidentifier()]
+        elif isinstance(value, list | tuple | set | frozenset) and id(value) not in self._identifiers:
+            texts = [text for text in value if type(text) is str and text.strip("./")]  # Not a separator.
+        self.paths |= dict.fromkeys(text for text in texts if type(text) is str and len(text) < _LONGEST_PATH)
 
     def persistent_id(self, value: Any) -> Any:
+        self._note_paths(value)
         if type(value) is str or isinstance(value, os.PathLike):
             return _number(self._text_or_file(os.fsdecode(value)).encode(errors="backslashreplace"))
         if type(value) in (set, frozenset):
@@ -72,13 +101,18 @@ class _Hasher(cloudpickle.Pickler):
         if isinstance(value, type | types.FunctionType | types.ModuleType):
             return self._code(value)
         if isinstance(value, types.CodeType):  # without its file and its line numbers
-            return tuple, ((value.co_code, value.co_consts, value.co_names, value.co_varnames),)
+            names = value.co_names, value.co_varnames
+            self._identifiers |= {id(own): own for own in names}
+            return tuple, ((value.co_code, value.co_consts, *names),)
         if (state := self._stand_in(value)) is not None:
             return tuple, (), (type(value).__qualname__, state)
         if type(value) in self.dispatch_table:
             return NotImplemented
         try:
-            return value.__reduce_ex__(_PROTOCOL)
+            recipe = value.__reduce_ex__(_PROTOCOL)
+            if isinstance(recipe, str) and "__wrapped__" in getattr(value, "__dict__", ()):
+                return tuple, (), vars(value)  # It would be pickled by its name alone.
+            return recipe
         except Exception:  # What cannot be pickled raises any kind of error.
             self.is_whole = False
             return tuple, ()
@@ -94,6 +128,8 @@ class _Hasher(cloudpickle.Pickler):
             return self._recipe(value)
         elif file and name != "__main__":
             self.hash.update(content_hash(file).encode())
+        elif file:
+            self.scripts.add(file)
         self.is_built_in = False
         return self._recipe(value)
 
@@ -114,23 +150,54 @@ class _Hasher(cloudpickle.Pickler):
     def _stand_in(self, value: Any) -> Any:
         """What stands for an object whose own pickle would say too much, or None."""
         kind = type(value)
+        if isinstance(value, io.StringIO | io.BytesIO):
+            return [value.closed or value.getvalue()]
         if isinstance(value, _WITHOUT_STATE):
+            self._note_paths([getattr(value, "name", None)])
             return ()
         if isinstance(value, Instance):
             return value.fingerprint
         if hasattr(kind, "act") and is_ours(kind):
-            return settings_of(value)
-        if hasattr(kind, "act") and hasattr(value, "fingerprint") and not any(map(is_ours, kind.__mro__)):
+            # Inside a user's object, a planner may play the solution that it has, without planning again.
+            solution = None if self.is_built_in else getattr(value, "solution", None)
+            return settings_of(value) | ({} if solution is None else {"solution": solution})
+        if hasattr(kind, "act") and _has_own_fingerprint(value):
             self.is_built_in = False
             return [value.fingerprint() if callable(value.fingerprint) else value.fingerprint]
-        if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):  # by a cache, or a compiler
-            return value.__wrapped__
+        if isinstance(value, _PURE_WRAPPERS):
+            return vars(value)["__wrapped__"]
         torch = sys.modules.get("torch")
         if torch and isinstance(value, torch.Tensor):
             return str(value.dtype), value.detach().cpu().to_dense().double().numpy()
         if torch and isinstance(value, torch.nn.Module):
-            return kind, {name: part for name, part in vars(value).items() if name not in _CHANGED_BY_ACTING}
+            if hasattr(value, "set_training_mode"):
+                self._sb3_layers |= set(map(id, value.modules()))
+            left_out = _CHANGED_BY_ACTING if id(value) in self._sb3_layers else ()
+            return kind, {name: part for name, part in vars(value).items() if name not in left_out}
+        if _pickles_in_its_own_way(kind):
+            return kind, object.__getstate__(value), _own_recipe(value)
         return None
+
+
+def _own_recipe(value: Any) -> Any:
+    """Return what an object's own pickle holds, with its items as lists."""
+    recipe = value.__reduce_ex__(_PROTOCOL)
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
+
+
+def _has_own_fingerprint(agent: Any) -> bool:
+    """A wrapper may forward the attribute to what it wraps, and that says nothing about the wrapper."""
+    is_own = inspect.getattr_static(agent, "fingerprint", None) is not None
+    return is_own and not any(map(is_ours, type(agent).__mro__))
+
+
+def _pickles_in_its_own_way(kind: type) -> bool:
+    """Return whether the user's code decides what is pickled, and so may leave out a parameter."""
+    for name in _CUSTOM_PICKLING:
+        module = getattr(getattr(kind, name, None), "__module__", None)
+        if module == "__main__" or ((file := file_of(module)) and is_users_file(file)):
+            return True
+    return False
 
 
 def _of_object(thing: Any) -> Identity:
@@ -143,8 +210,12 @@ def _of_object(thing: Any) -> Identity:
         for module in hasher.modules_by_value:
             with suppress(ValueError):
                 cloudpickle.unregister_pickle_by_value(module)
-    files = MethodFiles(with_their_imports(hasher.sources), tuple(dict.fromkeys(hasher.named)))
-    return Identity(hasher.hash.hexdigest()[:24], hasher.is_whole, hasher.is_built_in, files)
+    sources = with_their_imports(hasher.sources)
+    code = [os.path.abspath(path) for path in hasher.paths if path.endswith(".py") and os.path.isfile(path)]
+    named = dict.fromkeys([*hasher.named, *(path for path in code if path not in sources)])
+    paths = also_beside(hasher.paths, [*sources, *hasher.scripts])
+    digest = hasher.hash.hexdigest()[:24]
+    return Identity(digest, hasher.is_whole, hasher.is_built_in, MethodFiles(sources, tuple(named)), paths)
 
 
 def identity_of(method: Any) -> Identity:
@@ -152,8 +223,10 @@ def identity_of(method: Any) -> Identity:
         return _of_object(method)
     maker, models = method.maker()
     source = method.source_file()
-    sources = (*with_their_imports([source] if source else []), *map(os.path.abspath, models))
+    code = with_their_imports([source] if source else [])
+    sources = (*code, *map(os.path.abspath, models))
     own = [content_hash(path) for path in ([source] if source else sources)]
     found = _of_object((method.target, method.options, own))
     named = tuple(path for path in found.files.named if path not in sources)
-    return found._replace(is_built_in=is_ours(maker), files=MethodFiles(sources, named))
+    paths = also_beside([*(path for path in found.paths if path != method.target), *texts_in(code)], code)
+    return found._replace(is_built_in=is_ours(maker), files=MethodFiles(sources, named), paths=paths)

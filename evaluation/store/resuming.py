@@ -1,6 +1,7 @@
 """Which of a folder's results belong to the run that is asked for."""
 
 import secrets
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -13,6 +14,7 @@ from evaluation.running.trainings import Trainings
 from evaluation.store.earlier_methods import fits_first_format, fits_second_format
 from evaluation.store.folder import Manifest, Store, manifest_for
 from evaluation.store.identity import Identity
+from evaluation.store.inputs import Inputs
 from ndmapf_env import InputError
 
 PlaysAlike = Callable[[Key, Record], bool]
@@ -23,6 +25,10 @@ _MARK = "pickled-"
 _NOT_WHOLE = (
     "cannot be identified, for something in it cannot be pickled. Its stored results are played again. To "
     "resume it, give it an attribute `fingerprint`, or name it by text, as in agents.py:Mine."
+)
+_PLAYED_AGAIN = (
+    ", so all its jobs are played again. If its results do not depend on that, give it an attribute "
+    "`fingerprint`, which then identifies it."
 )
 _PLAYS_OTHERWISE = (
     "did not repeat a stored episode, so all its jobs are played again. Something that it reads has changed, "
@@ -60,6 +66,7 @@ class Resumption:
         self._methods = methods
         self._identities = identities
         self._cases = cases
+        self.inputs = Inputs(store.folder, identities)
 
     def records(self, seed: int, trainings: Trainings, plays_alike: PlaysAlike) -> dict[Key, Record]:
         """Begin the run, or go on with it. Returns the records that need no playing."""
@@ -75,14 +82,25 @@ class Resumption:
         if store.manifest["versions"]["ndmapf"] != wanted["versions"]["ndmapf"] or not is_named_as_now:
             self._require_finished(records, doubts)
             store.keep()
-            return records
+            return self._announced(records)
         for label, doubt in doubts.items():
             warnings.warn(f"{label} {doubt}", stacklevel=2)
             # A new edition parts the old results from the run at once, even if it is then cut short.
             names[label] = f"{_name(self._identities[label])}+{secrets.token_hex(8)}"
         store.begin(manifest_for(names, self._cases, seed, trainings), self._cases)
         labels = list(self._methods)
-        return {key: record for key, record in records.items() if labels[key.method] not in doubts}
+        return self._announced({key: one for key, one in records.items() if labels[key.method] not in doubts})
+
+    def _announced(self, records: dict[Key, Record]) -> dict[Key, Record]:
+        if records:
+            labels = list(self._methods)
+            reused = ", ".join(labels[method] for method in sorted({key.method for key in records}))
+            line = (
+                f"ndmapf: reusing {len(records)} stored job(s) of {reused} from {self._store.folder}. "
+                "To force a new run, delete that folder or choose another."
+            )
+            print(" ".join(line.splitlines()), file=sys.stderr)
+        return records
 
     def _require_same_configuration(self, wanted: Manifest) -> None:
         stored = self._store.manifest["configuration"]
@@ -126,11 +144,16 @@ class Resumption:
         doubts = {}
         for method, (label, identity) in enumerate(self._identities.items()):
             own = {key: record for key, record in records.items() if key.method == method}
-            played = [key for key, record in own.items() if record.status == "solved"]
-            if own and not identity.is_whole:
+            if not own:
+                continue
+            first = next((key for key, record in own.items() if record.status == "solved"), next(iter(own)))
+            recorded = {content for record in own.values() for content in record.files.values()}
+            if not identity.is_whole:
                 doubts[label] = _NOT_WHOLE
-            elif played and not identity.is_built_in and not plays_alike(played[0], own[played[0]]):
+            elif not identity.is_built_in and not plays_alike(first, own[first]):
                 doubts[label] = _PLAYS_OTHERWISE
+            elif doubt := self.inputs.doubt(label, recorded):
+                doubts[label] = doubt + _PLAYED_AGAIN
         return doubts
 
     def _require_finished(self, records: dict[Key, Record], doubts: dict[str, str]) -> None:

@@ -14,7 +14,7 @@ from evaluation.scoring.scorecard import Scorecard
 LAST_FORMAT_WITHOUT_RECIPE = 3
 
 _PARAMETERS = r"on_goal|extra|rule|\w+_cells|\w+_\d+"
-_ADDED_COLUMNS = {  # by the format of the folder that first had them
+_ADDED_COLUMNS = {  # by the release that added them: 2 for version 0.2, and so on
     4: {"episodes": _PARAMETERS, "jobs": f"{_PARAMETERS}|safe"},
     3: {
         "episodes": "score|on_collision|moves|training|setting",
@@ -53,7 +53,7 @@ def _scores(card: Scorecard, version: int) -> pd.DataFrame:
 
 
 def earlier_tables(found: Results | Scorecard, version: int) -> Iterator[EarlierTable]:
-    """Yield the tables of the release that wrote folders of this format `version`."""
+    """Yield the tables as ndmapf 0.`version` wrote them. That is also the format of its folders."""
     tables = {"episodes": found.episodes, "jobs": found.jobs}
     if isinstance(found, Results):
         tables["summary"] = _summary(found, version)

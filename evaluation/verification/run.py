@@ -163,7 +163,7 @@ class _Presentation:
             with unless_damaged(recipe):
                 described = json.loads(read_text(recipe))
             return self._check_with_recipe(described)
-        if self._store.manifest["version"] > LAST_FORMAT_WITHOUT_RECIPE:
+        if self._store.manifest.get("has_table_recipe"):
             raise InputError(f"{RECIPE} is missing, so the tables were never written or have been replaced.")
         return self._check_without_recipe()
 
