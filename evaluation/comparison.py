@@ -8,13 +8,13 @@ from typing import Any
 from evaluation.outputs import locked
 from evaluation.reporting.notes import step_limit_notes
 from evaluation.results import Results
-from evaluation.runner import Runner, Where
+from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import check_options, make_cases
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.trainings import split_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import flag, whole
+from ndmapf_env.checks import check_bool, check_int
 from ndmapf_env.files.storage import FilePath
 from planners.local.sb3 import as_policy
 
@@ -44,19 +44,19 @@ def checked_method(label: str, method: Any) -> Any:
     return as_policy(method, f"Method {label!r} must be")
 
 
-def run(experiment: Experiment, where: Where, out: FilePath | None = None) -> Results:
+def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | None = None) -> Results:
     """`compare` for the commands. All that can be checked is checked before any work."""
     instances, options = experiment.instances, experiment.env_options
     if not experiment.methods or not instances or not all(isinstance(one, Instance) for one in instances):
         raise InputError("Give at least one method, and a list of at least one Instance.")
-    episodes = whole(experiment.episodes, "episodes", 1, _MOST_EPISODES)
-    seed = whole(experiment.seed, "seed", 0)
+    episodes = check_int(experiment.episodes, "episodes", 1, _MOST_EPISODES)
+    seed = check_int(experiment.seed, "seed", 0)
     labelled, trainings = split_trainings(experiment.methods)
-    whole(len(labelled) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS)
+    check_int(len(labelled) * len(instances) * episodes, "Methods × instances × episodes", 1, _MOST_ROWS)
     check_options(instances, options)
     methods = {label: checked_method(label, method) for label, method in labelled.items()}
     cases = make_cases(instances, episodes, seed, options, experiment.maps)
-    runner = Runner(methods, cases, instances, where)
+    runner = Runner(methods, cases, instances, execution)
     if out is None:
         return Results(list(methods), cases, runner.run(seed, None), trainings=trainings)
     store = Store(out)
@@ -108,8 +108,10 @@ def compare(
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")
     listed: list[Any] = list(instances) if isinstance(instances, Iterable) else [instances]
-    where = Where(workers, scheduler, job_time_limit, isolate=False, progress=flag(progress, "progress"))
-    results = run(Experiment(methods, listed, episodes, seed, env_options), where, out)
+    execution = ExecutionOptions(
+        workers, scheduler, job_time_limit, isolate=False, progress=check_bool(progress, "progress")
+    )
+    results = run(Experiment(methods, listed, episodes, seed, env_options), execution, out)
     for line in results.errors():
         warnings.warn(f"{line} (the traceback is in results.jobs)", stacklevel=2)
     for line in _safe_solutions_cut_off(results):

@@ -15,12 +15,12 @@ from evaluation.reporting.exports import Exports, write_exports
 from evaluation.reporting.overview import Overview
 from evaluation.reporting.parameters import parameter_table, swept_columns
 from evaluation.running.cases import Case, matching_order
-from evaluation.running.job import Key, Record, track_in, unusual_settings
+from evaluation.running.job import JobKey, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import Trainings, merge_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError
-from ndmapf_env.checks import choice, flag, whole
+from ndmapf_env.checks import check_bool, check_choice, check_int
 from ndmapf_env.files.storage import FilePath, encoded
 from ndmapf_env.render.frame import Frame, replayed
 
@@ -45,7 +45,7 @@ class Results:
         self,
         methods: list[str],
         cases: list[Case],
-        records: Mapping[Key, Record],
+        records: Mapping[JobKey, Record],
         tracks: Mapping[str, Track] | None = None,
         trainings: Trainings | None = None,
     ) -> None:
@@ -104,15 +104,15 @@ class Results:
     ) -> "Results":
         """Build results from `rows`, which has each method's record for each case."""
         records = {
-            Key(number, at): one for number, row in enumerate(rows.values()) for at, one in enumerate(row)
+            JobKey(number, at): one for number, row in enumerate(rows.values()) for at, one in enumerate(row)
         }
         return cls(list(rows), cases, records, tracks, trainings)
 
     def _records_of(self, label: str) -> list[Record]:
         """The name of a method with several trainings stands for its first training."""
-        label = choice(label, "method", dict.fromkeys([*self.methods, *self._labels]))
+        label = check_choice(label, "method", dict.fromkeys([*self.methods, *self._labels]))
         number = self._labels.index(self._trainings.get(label, [label])[0])
-        return [self._records[Key(number, at)] for at in range(len(self._cases))]
+        return [self._records[JobKey(number, at)] for at in range(len(self._cases))]
 
     def _widest_track(self, method: str) -> Track:
         labels = self._trainings.get(method, [method])
@@ -124,7 +124,7 @@ class Results:
 
     def _keys(self, by: Columns) -> list[str]:
         names = [by] if isinstance(by, str) or not isinstance(by, Iterable) else by
-        return list(dict.fromkeys(choice(name, "column", self._parameters.columns) for name in names))
+        return list(dict.fromkeys(check_choice(name, "column", self._parameters.columns) for name in names))
 
     @property
     def _measured(self) -> pd.DataFrame:
@@ -145,7 +145,7 @@ class Results:
             by: Columns such as "agents" and "delay". Each combination of their values gets its own rows.
             strict: Whether to compute intervals that hold in the worst case. They are wider.
         """
-        summary = self._summary(self._keys(by), flag(strict, "strict"))
+        summary = self._summary(self._keys(by), check_bool(strict, "strict"))
         for line in notes.cautions(summary, self._has_one_shot):
             warnings.warn(line, stacklevel=2)
         return summary
@@ -168,8 +168,8 @@ class Results:
             `p_value` is from an exact two-sided sign test on them. Cost and makespan cover the episodes that
             both methods won.
         """
-        one, other = (choice(name, "method", self.methods) for name in (method, baseline))
-        compare = partial(statistics.paired, method=one, baseline=other, strict=flag(strict, "strict"))
+        one, other = (check_choice(name, "method", self.methods) for name in (method, baseline))
+        compare = partial(statistics.paired, method=one, baseline=other, strict=check_bool(strict, "strict"))
         return statistics.grouped(self._keys(by), compare, self._measured)
 
     def errors(self) -> list[str]:
@@ -217,7 +217,7 @@ class Results:
             by: Columns to group the rows by, as for `summary`.
             all_columns: Whether to add the other measures, such as regret and planning time.
         """
-        return overview.as_text(self._overview(self._keys(by)), flag(all_columns, "all_columns"))
+        return overview.as_text(self._overview(self._keys(by)), check_bool(all_columns, "all_columns"))
 
     def to_markdown(self, by: Columns = ()) -> str:
         """Return all tables in Markdown, with the rows grouped `by` columns as for `summary`."""
@@ -253,11 +253,13 @@ class Results:
         names = [measures] if isinstance(measures, str) else measures or usual
         pooled = self._pooled([x, *keys])
         caveat = self._setting + (f" Pooled over {', '.join(pooled)}." if pooled else "")
-        return curves.curves(episodes, x, keys, [choice(name, "measure", known) for name in names], caveat)
+        return curves.curves(
+            episodes, x, keys, [check_choice(name, "measure", known) for name in names], caveat
+        )
 
     def _case_index(self, instance: str | None) -> int:
         names = list(self.instances)
-        return 0 if instance is None else names.index(choice(instance, "instance", names))
+        return 0 if instance is None else names.index(check_choice(instance, "instance", names))
 
     def can_replay(self, method: str, instance: str, episode: int) -> bool:
         """Return whether the actions of `method` in an `episode` of an `instance` were kept."""
@@ -268,7 +270,7 @@ class Results:
         at = self._case_index(instance)
         case = self._cases[at]
         record = self._records_of(method)[at]
-        whole(episode, "episode", 0, len(case.seeds) - 1)
+        check_int(episode, "episode", 0, len(case.seeds) - 1)
         if record.status != "solved":
             raise InputError(f"{method} played no episode of {instance}: its status is {record.status}.")
         if (actions := record.actions_in(episode)) is None:

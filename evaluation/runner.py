@@ -11,18 +11,18 @@ from evaluation.progress import progress_bar
 from evaluation.running.cases import Case
 from evaluation.running.cluster import on_cluster
 from evaluation.running.files import CHANGING, Hashes, content_hash
-from evaluation.running.job import Job, Key, Record, run_job
-from evaluation.running.lending import lent
+from evaluation.running.job import Job, JobKey, Record, run_job
 from evaluation.running.methods import Method
+from evaluation.running.restoring import restoring
 from evaluation.running.trainings import Trainings
-from evaluation.running.watching import Silence
+from evaluation.running.watchdog import Watchdog
 from evaluation.running.workers import Lost, in_processes
 from evaluation.store.folder import Store
 from evaluation.store.identity import Identity, identity_of
-from evaluation.store.inputs import Inputs
+from evaluation.store.inputs import NamedInputs
 from evaluation.store.resuming import Resumption
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import number, whole
+from ndmapf_env.checks import check_float, check_int
 
 _MOST_WORKERS = 1024
 _REMEMBERED_METHODS = 256
@@ -36,7 +36,7 @@ So this has each one's identity before its latest run, by the folder, the label 
 
 
 @dataclass(frozen=True)
-class Where:
+class ExecutionOptions:
     """Where jobs run. With `isolate` even one worker is a process of its own, so it may die."""
 
     workers: int = 1
@@ -46,9 +46,9 @@ class Where:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        whole(self.workers, "workers", 1, _MOST_WORKERS)
+        check_int(self.workers, "workers", 1, _MOST_WORKERS)
         if self.job_time_limit is not None:
-            number(self.job_time_limit, "job_time_limit", 1e-3, 1e9)
+            check_float(self.job_time_limit, "job_time_limit", 1e-3, 1e9)
 
     @property
     def is_here(self) -> bool:
@@ -88,7 +88,7 @@ class Runner:
         methods: Mapping[str, Any],
         cases: list[Case],
         originals: Sequence[Instance],
-        where: Where,
+        execution: ExecutionOptions,
         track: str = "",
     ) -> None:
         self._track = track
@@ -96,10 +96,10 @@ class Runner:
         self._methods = methods
         self._cases = cases
         self._originals = originals
-        self._where = where
+        self._execution = execution
         self._identities = {label: identity_of(method) for label, method in methods.items()}
 
-    def run(self, seed: int, store: Store | None, trainings: Trainings | None = None) -> dict[Key, Record]:
+    def run(self, seed: int, store: Store | None, trainings: Trainings | None = None) -> dict[JobKey, Record]:
         """The store must be locked."""
         if store is None:
             return self._play({}, None, None)
@@ -123,59 +123,61 @@ class Runner:
         for key in list(_before_their_runs)[:-_REMEMBERED_METHODS]:
             del _before_their_runs[key]
 
-    def _job(self, key: Key) -> Job:
+    def _job(self, key: JobKey) -> Job:
         label, method = list(self._methods.items())[key.method]
         case = self._cases[key.case]
         files = self._identities[label].files
-        if self._where.is_here and not isinstance(method, Method):
+        if self._execution.is_here and not isinstance(method, Method):
             files = files._replace(sources=())  # Its code is loaded already, whatever becomes of the files.
         name = f"{label} on {case.labels['instance']}"
         return Job(key, name, method, case, files, key.case in self._track_checks, self._track)
 
-    def _here(self, jobs: list[Job], silence: Silence) -> Generator[tuple[Job, Any], None, None]:
+    def _here(self, jobs: list[Job], watchdog: Watchdog) -> Generator[tuple[Job, Any], None, None]:
         for job in jobs:
-            silence.began(job.name)
-            with lent(self._originals[job.key.case]) as instance:
+            watchdog.began(job.name)
+            with restoring(self._originals[job.key.case]) as instance:
                 record = run_job(job, instance)
             yield job, record
 
-    def _finishing(self, jobs: list[Job], silence: Silence) -> Generator[tuple[Job, Any], None, None]:
+    def _finishing(self, jobs: list[Job], watchdog: Watchdog) -> Generator[tuple[Job, Any], None, None]:
         """Each job with its `Record`, or with `Lost`."""
-        where = self._where
+        execution = self._execution
 
         def began(job: Job) -> None:
-            silence.began(job.name)
+            watchdog.began(job.name)
 
-        if where.scheduler:
-            return on_cluster(run_job, jobs, where.scheduler, where.job_time_limit, began)
-        if where.is_here:
-            return self._here(jobs, silence)
-        return in_processes(run_job, jobs, where.workers, where.job_time_limit, began)
+        if execution.scheduler:
+            return on_cluster(run_job, jobs, execution.scheduler, execution.job_time_limit, began)
+        if execution.is_here:
+            return self._here(jobs, watchdog)
+        return in_processes(run_job, jobs, execution.workers, execution.job_time_limit, began)
 
-    def _plays_alike(self, key: Key, stored: Record) -> bool:
+    def _plays_alike(self, key: JobKey, stored: Record) -> bool:
         job = self._job(key)
         job.case = replace(job.case, seeds=job.case.seeds[:1])
         job.checks_track = False
-        with Silence(self._where.progress) as silence:
-            [(_, again)] = self._finishing([job], silence)
+        with Watchdog(self._execution.progress) as watchdog:
+            [(_, again)] = self._finishing([job], watchdog)
         if stored.status != "solved":
             return isinstance(again, Record) and again.status == stored.status
         then = stored.actions_in(0)
         return isinstance(again, Record) and then is not None and np.array_equal(again.actions, then)
 
     def _play(
-        self, records: dict[Key, Record], store: Store | None, inputs: Inputs | None
-    ) -> dict[Key, Record]:
+        self, records: dict[JobKey, Record], store: Store | None, inputs: NamedInputs | None
+    ) -> dict[JobKey, Record]:
         checks = [_FileCheck(label, identity) for label, identity in self._identities.items()]
-        keys = [Key(method, case) for case in range(len(self._cases)) for method in range(len(self._methods))]
+        keys = [
+            JobKey(method, case) for case in range(len(self._cases)) for method in range(len(self._methods))
+        ]
         jobs = [self._job(key) for key in keys if key not in records]
         with (
-            Silence(self._where.progress) as silence,
-            closing(self._finishing(jobs, silence)) as finished,
-            progress_bar("jobs", len(jobs), self._where.progress) as advance,
+            Watchdog(self._execution.progress) as watchdog,
+            closing(self._finishing(jobs, watchdog)) as finished,
+            progress_bar("jobs", len(jobs), self._execution.progress) as advance,
         ):
             for job, record in finished:
-                silence.ended(job.name)
+                watchdog.ended(job.name)
                 if isinstance(record, Lost):
                     record = Record("error" if record.is_own_fault else "lost", record.traceback)
                 if store:

@@ -41,14 +41,14 @@ class MissingExtra(ImportError):
         )
 
 
-def flag(value: Any, name: str) -> bool:
+def check_bool(value: Any, name: str) -> bool:
     """Return `value` as a bool if it is one, or 0 or 1. Text such as "false" would count as true."""
     if isinstance(value, str) or getattr(value, "shape", ()) != () or value not in (True, False):
         raise InputTypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
+def check_int(value: Any, name: str, low: int, high: float = math.inf) -> int:
     """Return `value` as an int if it is a whole number from `low` to `high`."""
     if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
         raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
@@ -59,7 +59,7 @@ def whole(value: Any, name: str, low: int, high: float = math.inf) -> int:
     return int(value)
 
 
-def number(value: Any, name: str, low: float, high: float = math.inf) -> float:
+def check_float(value: Any, name: str, low: float, high: float = math.inf) -> float:
     """Return `value` as a float if it lies from `low` to `high`. NaN never does."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
@@ -79,7 +79,7 @@ def suggest(word: Any, known: Iterable[str]) -> str:
     return f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(known)}."
 
 
-def choice(value: Any, name: str, known: Iterable[str]) -> str:
+def check_choice(value: Any, name: str, known: Iterable[str]) -> str:
     """Return `value` if it is one of `known`."""
     known = list(known)
     if not isinstance(value, str) or value not in known:

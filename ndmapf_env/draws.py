@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import MAX_SEED, whole
+from ndmapf_env.checks import MAX_SEED, check_int
 from ndmapf_env.compiled.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
@@ -38,20 +38,20 @@ def _fill(seed: Any, stream: int, out: FloatArray) -> None:
         out[index] = uniform(seed, stream, index)
 
 
-def new_dice(seed: int) -> IntArray:
-    """The state of a generator for the searches' own choices, which kernels `roll`."""
+def new_rng_state(seed: int) -> IntArray:
+    """The state of a generator for the searches' own choices, which kernels `next_uniform`."""
     return np.array([seed % (MAX_SEED + 1)], np.uint64)
 
 
 @subkernel
-def roll(dice: IntArray) -> float:
+def next_uniform(rng_state: IntArray) -> float:
     """The next draw, in [0, 1)."""
-    dice[0] = _mix(dice[0])
-    return (dice[0] >> np.uint64(11)) * 2.0**-53
+    rng_state[0] = _mix(rng_state[0])
+    return (rng_state[0] >> np.uint64(11)) * 2.0**-53
 
 
 def checked_seed(seed: Any) -> int:
-    return whole(seed, "seed", 0, MAX_SEED)
+    return check_int(seed, "seed", 0, MAX_SEED)
 
 
 def uniforms(seed: int, stream: int, count: int) -> FloatArray:

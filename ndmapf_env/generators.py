@@ -7,7 +7,7 @@ import numpy as np
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, number, whole
+from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, check_float, check_int
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.map_text import as_rows, check_size
 from ndmapf_env.model.dynamics import Dynamics, kinds_of
@@ -28,7 +28,7 @@ def random_map(height: int, width: int, density: float = 0.2, *, seed: int = 0) 
     """A map of `height` × `width` cells, of which the share `density` are obstacles, placed by `seed`."""
     check_size(height, width)
     rank = draws.uniforms(seed, draws.MAP, height * width).argsort().reshape(height, width)
-    return as_rows(rank < round(number(density, "density", 0, 1) * height * width))
+    return as_rows(rank < round(check_float(density, "density", 0, 1) * height * width))
 
 
 class _Doors(NamedTuple):
@@ -89,7 +89,7 @@ def _chambers(height: int, width: int, size: int, door: int, loops: float, seed:
 
 def room_map(height: int, width: int, room: int = 3, *, seed: int = 0) -> list[str]:
     """Connected square rooms, `room` cells a side, on `height` × `width` cells. `seed` places the doors."""
-    return as_rows(_chambers(height, width, whole(room, "room", 1), 1, 0.6, seed))
+    return as_rows(_chambers(height, width, check_int(room, "room", 1), 1, 0.6, seed))
 
 
 def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops: float = 0.0) -> list[str]:
@@ -97,8 +97,8 @@ def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops
 
     Its passages are `corridor` cells wide, and the share `loops` of its inner walls are opened.
     """
-    loops = number(loops, "loops", 0, 1)
-    return as_rows(_chambers(height, width, whole(corridor, "corridor", 1), corridor, loops, seed))
+    loops = check_float(loops, "loops", 0, 1)
+    return as_rows(_chambers(height, width, check_int(corridor, "corridor", 1), corridor, loops, seed))
 
 
 def warehouse_map(
@@ -108,9 +108,9 @@ def warehouse_map(
 
     Left and right of them is an open `margin` of so many cells.
     """
-    height = 3 * whole(shelf_rows, "shelf_rows", 1) + 3
-    inner = whole(shelf_columns, "shelf_columns", 1) * (whole(shelf, "shelf", 1) + 1) - 1
-    check_size(height, inner + 2 * whole(margin, "margin", 1) + 2)
+    height = 3 * check_int(shelf_rows, "shelf_rows", 1) + 3
+    inner = check_int(shelf_columns, "shelf_columns", 1) * (check_int(shelf, "shelf", 1) + 1) - 1
+    check_size(height, inner + 2 * check_int(margin, "margin", 1) + 2)
     aisle, shelves = (
         f"@{'.' * margin}{middle}{'.' * margin}@"
         for middle in ("." * inner, ".".join(["@" * shelf] * shelf_columns))
@@ -136,8 +136,8 @@ class InstanceSampler:
         if isinstance(world, Graph) and dynamics is not None:
             raise InputError("A graph has its outcomes already; dynamics applies to maps.")
         least, most = agents if isinstance(agents, tuple | list) and len(agents) == 2 else (agents, agents)
-        self._least = whole(least, "agents", 1, MAX_AGENTS)
-        self.agents = whole(most, "agents", self._least, MAX_AGENTS)
+        self._least = check_int(least, "agents", 1, MAX_AGENTS)
+        self.agents = check_int(most, "agents", self._least, MAX_AGENTS)
         self.max_agents = self.agents if self._least < self.agents else None
         """The envs read this."""
         self._dynamics = kinds_of(dynamics)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from ndmapf_env import draws
-from ndmapf_env.checks import choice, whole
+from ndmapf_env.checks import check_choice, check_int
 from ndmapf_env.files.data import find
 from ndmapf_env.files.movingai import read_map, read_scenario
 from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_map, room_map, warehouse_map
@@ -66,9 +66,9 @@ def paper_instances(
             fills.
         scenarios: How many of the map's random scenarios.
     """
-    chosen = FAMILIES[choice(family, "family", FAMILIES)]
+    chosen = FAMILIES[check_choice(family, "family", FAMILIES)]
     return random_scenarios(
-        chosen.map, agents, chosen.dynamics(p), whole(scenarios, "scenarios", 1, 25), data
+        chosen.map, agents, chosen.dynamics(p), check_int(scenarios, "scenarios", 1, 25), data
     )
 
 
@@ -135,8 +135,8 @@ class Preset:
     split: str
 
     def __post_init__(self) -> None:
-        choice(self.name, "preset", PRESETS)
-        choice(self.split, "split", SPLITS)
+        check_choice(self.name, "preset", PRESETS)
+        check_choice(self.split, "split", SPLITS)
 
     @property
     def max_cycles(self) -> int:

@@ -62,15 +62,15 @@ def begin_episode(agent: Agent, seed: int) -> None:
         reset(**_accepted(reset, seed=seed))
 
 
-def player_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Array] | None:
-    """For an agent with `side_by_side(seeds)`: a function from `Episodes` to the actions in all of them.
+def batched_actor_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Array] | None:
+    """For an agent with `batched_actor(seeds)`: a function from `Episodes` to the actions in all of them.
 
     It is None if the agent cannot play so, or if a subclass has changed how it plays one episode.
     """
-    owner = next((kind for kind in type(agent).__mro__ if "side_by_side" in vars(kind)), None)
+    owner = next((kind for kind in type(agent).__mro__ if "batched_actor" in vars(kind)), None)
     if owner is None or not plays_as(agent, owner):
         return None
-    return agent.side_by_side(seeds)  # type: ignore[attr-defined]
+    return agent.batched_actor(seeds)  # type: ignore[attr-defined]
 
 
 def plays_as(agent: Any, kind: type) -> bool:

@@ -10,7 +10,7 @@ from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.observation import OBSTACLES
-from planners.transit import Whereabouts, in_transit
+from planners.transit import Locations, in_transit
 
 Observations = Mapping[str, Mapping[str, Array]]
 
@@ -96,7 +96,7 @@ def read(
     if not _masks_fit(obs, masks, exists, time):
         raise _from_another_instance("the map differs")
     only_waits = np.asarray(~masks[:, 1:].any(axis=1) & exists[:, 1:].any(axis=1) & (time > 0))
-    whereabouts = None
+    locations = None
     if before is not None and np.array_equal(before.agents, agents):
-        whereabouts = Whereabouts(before.vertices, before.in_transit)
-    return Reading(agents, vertices, time, in_transit(list(obs.values()), vertices, only_waits, whereabouts))
+        locations = Locations(before.vertices, before.in_transit)
+    return Reading(agents, vertices, time, in_transit(list(obs.values()), vertices, only_waits, locations))

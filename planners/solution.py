@@ -10,7 +10,7 @@ import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.graph import Vertex
 from ndmapf_env.model.instance import FilePath
@@ -19,8 +19,8 @@ from planners.bounds import cost_tolerance
 from planners.budget import Budget
 from planners.lowlevel.presence import Presence, Route, Tracer
 from planners.observations import Observations, Reading, check_episodes, read
-from planners.own_time import OwnTime, may_be_at
 from planners.policy import PLACE_MASK, Policy, TeamPolicy
+from planners.policy_clock import PolicyClock, may_be_at
 
 _FIGURES = {
     "expected_cost": float,
@@ -68,8 +68,8 @@ class Guarantees(ABC):
         return self.collision_bound == 0
 
     @cached_property
-    def _own_time(self) -> OwnTime:
-        return OwnTime(self.instance)
+    def _clock(self) -> PolicyClock:
+        return PolicyClock(self.instance)
 
     @abstractmethod
     def act(self, obs: Observations) -> dict[str, int]: ...
@@ -101,13 +101,13 @@ class Solution(Guarantees):
 
     def action(self, agent: int, vertex: Vertex, time: int) -> int:
         """What the agent of this number does if it stands on `vertex` at `time`."""
-        policy = self.policies[whole(agent, "agent", 0, len(self.policies) - 1)]
-        return policy.action(self.instance.graph.index(vertex), whole(time, "time", 0, 2**31 - 1))
+        policy = self.policies[check_int(agent, "agent", 0, len(self.policies) - 1)]
+        return policy.action(self.instance.graph.index(vertex), check_int(time, "time", 0, 2**31 - 1))
 
     def act(self, obs: Observations) -> dict[str, int]:
         """If it is first asked in mid-episode, with the agents on its starts, its time begins there."""
         seen = read(obs, self.instance)
-        time = self._own_time.of(seen, self._covers)
+        time = self._clock.of(seen, self._covers)
         rows = zip(obs, seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
         return {
             name: 0 if in_transit else self.policies[agent].action(vertex, time)
@@ -128,14 +128,14 @@ class Solution(Guarantees):
             for agent, vertex, in_transit in rows
         )
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
         team = TeamPolicy(self.policies)
 
-        def player(episodes: Episodes) -> IntArray:
+        def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
             return team.actions(episodes.vertices, episodes.time) * ~episodes.in_transit
 
-        return player
+        return actor
 
     def save(self, path: FilePath) -> None:
         """Write the solution atomically. The file names its instance by a hash, and does not hold it."""

@@ -13,7 +13,7 @@ from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.sim.observation import AGENTS
 
 
-class Whereabouts(NamedTuple):
+class Locations(NamedTuple):
     vertices: IntArray
     in_transit: BoolArray
 
@@ -26,7 +26,7 @@ def _shows_one_standing(own: Mapping[str, Array]) -> bool:
     return bool(view[AGENTS][centre][centre] > 0)
 
 
-def _standing(suspects: list[int], vertices: IntArray, before: Whereabouts | None) -> list[int]:
+def _standing(suspects: list[int], vertices: IntArray, before: Locations | None) -> list[int]:
     """One of these stands on a vertex that the others have left. It is the last that came."""
     if len(suspects) == 1 or before is None:
         return suspects
@@ -38,7 +38,7 @@ def in_transit(
     observations: Sequence[Mapping[str, Array]],
     vertices: IntArray,
     only_waits: BoolArray,
-    before: Whereabouts | None = None,
+    before: Locations | None = None,
 ) -> BoolArray:
     """All arguments have a row for each agent. `before` is from the last step; it settles the rare doubt."""
     suspects = [row for row in np.flatnonzero(only_waits).tolist() if _shows_one_standing(observations[row])]

@@ -12,7 +12,7 @@ from scipy.sparse import dok_matrix, identity
 from scipy.sparse.linalg import spsolve
 
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.model.graph import Vertex
 from planners.validation import Conflict, Validation
 
@@ -161,7 +161,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
         raise InputError(
             "validate takes a policy solution, or a function (agent, vertex, time) and a horizon."
         )
-    time = whole(horizon, "horizon", 0)
+    time = check_int(horizon, "horizon", 0)
     chains = [_Chain(instance, agent, action, time) for agent in range(instance.num_agents)]
     conflicts = [conflict for now in range(time) for conflict in _conflicts(instance, chains, now)]
     costs = [chain.cost() for chain in chains]

@@ -60,8 +60,8 @@ def shares_of_steps(instance, method, episodes=2000):
         while env.agents:
             obs, *_, infos = env.step(method.act(obs))
             for agent, (name, start) in enumerate(zip(env.possible_agents, instance.starts)):
-                was_home = last[agent][1] == TRIP
-                if not infos[name]["in_transit"] and not was_home:
+                was_at_goal = last[agent][1] == TRIP
+                if not infos[name]["in_transit"] and not was_at_goal:
                     now = (int(obs[name]["time"][0]), sum(infos[name]["vertex"]) - sum(start))
                     shares[agent, last[agent], now] += 1 / episodes
                     last[agent] = now

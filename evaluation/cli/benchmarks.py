@@ -27,14 +27,14 @@ def paper(
     from evaluation.outputs import write_files
     from evaluation.reproduce.paper import TABLES, Protocol, reproduce
     from evaluation.reproduce.paper_picture import picture
-    from evaluation.runner import Where
-    from ndmapf_env.checks import whole
+    from evaluation.runner import ExecutionOptions
+    from ndmapf_env.checks import check_int
 
     protocol = Protocol(data, scenarios, episodes, seed, time_limit)
-    where = Where(workers, scheduler)
+    execution = ExecutionOptions(workers, scheduler)
     done = []
-    for number in [whole(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
-        done.append(reproduce(number, protocol, where, out and out / f"table-{number}"))
+    for number in [check_int(number, "--table", 1, len(TABLES)) for number in table or TABLES]:
+        done.append(reproduce(number, protocol, execution, out and out / f"table-{number}"))
         print(done[-1].text, *done[-1].errors, sep="\n", flush=True)
     if out:
         write_files(out, {"paper.png": picture([one.figures for one in done])})
@@ -70,9 +70,9 @@ def bench(
 
     from evaluation.reproduce.bench.rows import Settings
     from evaluation.reproduce.bench.suites import SUITES
-    from ndmapf_env.checks import InputError, choice, whole
+    from ndmapf_env.checks import InputError, check_choice, check_int
 
-    if choice(suite, "suite", ["env", *SUITES]) == "env":
+    if check_choice(suite, "suite", ["env", *SUITES]) == "env":
         from evaluation.reproduce.bench import env
 
         print(f"{'agent-steps a second':>56}")
@@ -81,7 +81,7 @@ def bench(
         return
     from evaluation.reproduce.bench import measuring
 
-    every = SUITES[suite](Settings(data, pogema, whole(scenarios, "--scenarios", 1, 25), time_limit))
+    every = SUITES[suite](Settings(data, pogema, check_int(scenarios, "--scenarios", 1, 25), time_limit))
     try:
         rows = [row for row in every if re.search(only, row.label)]
     except re.error as error:
@@ -89,5 +89,5 @@ def bench(
     if not rows:
         raise InputError(f"--only {only!r} matches no row; labels look like {every[0].label}.")
     print(measuring.HEADER)
-    for lines in measuring.run(rows, whole(workers, "--workers", 1), out):
+    for lines in measuring.run(rows, check_int(workers, "--workers", 1), out):
         print(measuring.summary(lines), flush=True)

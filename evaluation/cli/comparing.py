@@ -55,10 +55,10 @@ def demo(
     """Compare planners, learned policies and online baselines on two built-in tasks."""
     from evaluation import comparison
     from evaluation.reproduce.demo import LEGEND, SHOWCASES, table
-    from evaluation.runner import Where
+    from evaluation.runner import ExecutionOptions
 
     for showcase, folder in zip(SHOWCASES, (out, out and out / "obstacles")):
-        results = comparison.run(showcase.experiment(episodes, seed), Where(isolate=False), folder)
+        results = comparison.run(showcase.experiment(episodes, seed), ExecutionOptions(isolate=False), folder)
         report_errors(results, folder)
         print(table(showcase, results), flush=True)
     print(LEGEND)
@@ -112,7 +112,7 @@ def compare(
     """Play several methods on the same episodes."""
     instances = problem.instances(count)
     from evaluation import comparison
-    from evaluation.runner import Where
+    from evaluation.runner import ExecutionOptions
     from evaluation.running.method_text import split_methods
     from evaluation.running.methods import Method, are_model_files, parse_method
     from ndmapf_env import InputError
@@ -131,7 +131,11 @@ def compare(
     }
     env = {name: value for name, value in given.items() if value is not None}
     experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
-    show(comparison.run(experiment, Where(workers, scheduler, job_time_limit), out), out, all_columns)
+    show(
+        comparison.run(experiment, ExecutionOptions(workers, scheduler, job_time_limit), out),
+        out,
+        all_columns,
+    )
 
 
 def run(
@@ -145,11 +149,11 @@ def run(
     """Run a sweep over maps, scenarios, agent counts, dynamics and methods."""
     from evaluation import comparison
     from evaluation.cli.sweep import read_experiment
-    from evaluation.runner import Where
+    from evaluation.runner import ExecutionOptions
 
-    where = Where(workers, scheduler, job_time_limit)
+    execution = ExecutionOptions(workers, scheduler, job_time_limit)
     out = out or Path("runs") / experiment.stem
-    show(comparison.run(read_experiment(experiment), where, out), out, all_columns)
+    show(comparison.run(read_experiment(experiment), execution, out), out, all_columns)
 
 
 def join(

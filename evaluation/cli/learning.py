@@ -47,7 +47,7 @@ def train(
     """Train one network for all agents (needs the rl extra)."""
     import evaluation
     from evaluation.running.methods import parse_method
-    from ndmapf_env.checks import InputError, choice
+    from ndmapf_env.checks import InputError, check_choice
 
     given: dict[str, Any] = {
         "seed": seed,
@@ -55,7 +55,7 @@ def train(
         "command": shlex.join(["ndmapf", *sys.argv[1:]]),
     }
     given |= {} if steps is None else {"steps": steps}
-    if choice(recipe, "recipe", ["ppo", "generalist", "careful"]) != "ppo":
+    if check_choice(recipe, "recipe", ["ppo", "generalist", "careful"]) != "ppo":
         if imitate or copies != _COPIES:
             raise InputError("--imitate and --copies go with --recipe ppo.")
         run = evaluation.train_careful if recipe == "careful" else evaluation.train_generalist

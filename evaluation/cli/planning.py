@@ -25,10 +25,10 @@ def plan(
     instance = problem.one_instance()
     from evaluation.outputs import require_room_for_archive, require_room_for_picture, save_figure
     from evaluation.running.methods import parse_method
-    from ndmapf_env.checks import choice
+    from ndmapf_env.checks import check_choice
 
     recipe = parse_method(method).limited(time_limit)
-    choice(recipe.target.lower(), "policy planner", ["dpcbs", "lns", "independent"])
+    check_choice(recipe.target.lower(), "policy planner", ["dpcbs", "lns", "independent"])
     recipe.check()
     require_room_for_archive(out, "solution")
     if plot:

@@ -40,7 +40,7 @@ def score(
     ] = None,
 ) -> None:
     """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
-    from evaluation.runner import Where
+    from evaluation.runner import ExecutionOptions
     from evaluation.running.methods import parse_method
     from evaluation.scoring.scorecard import Entry
     from evaluation.scoring.scoring import play_suite
@@ -50,10 +50,10 @@ def score(
     share_a_label = len({method.label for method in chosen}) == 1
     name = chosen[0].label if share_a_label else f"{chosen[0].label} and {len(chosen) - 1} more"
     entry = Entry(name, len(chosen), track or "", strict)
-    where = Where(workers, scheduler, job_time_limit)
+    execution = ExecutionOptions(workers, scheduler, job_time_limit)
     out = out or _new_folder()
     card = play_suite(
-        chosen, suite_named(suite).with_collisions(on_collision), entry, view_radius, where, out
+        chosen, suite_named(suite).with_collisions(on_collision), entry, view_radius, execution, out
     )
     print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
     report_errors(card, out)
@@ -69,10 +69,10 @@ def baselines(
 ) -> None:
     """Play the baselines on the standard suite, and write the file that `score` compares with."""
     from evaluation.outputs import require_room_for_archive
-    from evaluation.runner import Where
+    from evaluation.runner import ExecutionOptions
     from evaluation.scoring.baselines import KIND, make_baselines
     from evaluation.scoring.suites import STANDARD
 
     require_room_for_archive(out, KIND)
-    make_baselines(STANDARD, out, work, Where(workers, scheduler))
+    make_baselines(STANDARD, out, work, ExecutionOptions(workers, scheduler))
     print(f"Wrote {out}.")

@@ -13,7 +13,7 @@ from evaluation.cli.dynamics import dynamics_for, marked_cells
 from evaluation.comparison import Experiment
 from evaluation.running.methods import Method
 from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse, spoken_number
@@ -30,13 +30,13 @@ Many = Annotated[
 _MOST_INSTANCES = 100_000
 
 
-class _Map(Section):
+class _MapSection(Section):
     map: str
     scenarios: Many[Any] | None = None  # files, or the numbers of the benchmark's random scenarios
     random: Whole | None = None  # or this many generated sets of starts and goals
 
 
-class _Dynamics(Section):
+class _DynamicsSection(Section):
     delay: Many[Number] = Field([0.0])
     wrong_turn: Many[Number] = Field([0.0])
     extra: Extra | str = 1
@@ -45,13 +45,13 @@ class _Dynamics(Section):
     cells: list[tuple[Whole, Whole]] | None = None
 
 
-class _Method(Section):
+class _MethodSection(Section):
     model_config = ConfigDict(extra="allow")  # The other keys are the method's options.
     use: Many[str]  # Several are the training seeds of one method.
     name: str | None = None
 
 
-class _Env(Section):
+class _EnvSection(Section):
     on_collision: Word | None = None
     on_goal: Word | None = None
     max_cycles: Whole | None = None
@@ -59,17 +59,17 @@ class _Env(Section):
     view_radius: Whole | None = None
 
 
-class _File(Section):
+class _ExperimentFile(Section):
     version: Whole = 1
     episodes: Whole = 50
     seed: int = 0
     agents: Many[Whole] | None = None
     instances: Many[str] | None = None
     pogema: Many[str] | None = None
-    maps: Many[_Map] | None = None
-    dynamics: Many[_Dynamics] = Field([_Dynamics.model_validate({})])
-    methods: Many[_Method]
-    env: _Env = _Env()
+    maps: Many[_MapSection] | None = None
+    dynamics: Many[_DynamicsSection] = Field([_DynamicsSection.model_validate({})])
+    methods: Many[_MethodSection]
+    env: _EnvSection = _EnvSection()
 
 
 def _toml(path: Path) -> dict[str, Any]:
@@ -93,13 +93,13 @@ def _near(folder: Path, name: str) -> FilePath:
     return folder / name if (folder / name).is_file() or Path(name).name != name else name
 
 
-def _on(grid: Grid, section: _Map, agents: int, folder: Path) -> list[Instance]:
+def _on(grid: Grid, section: _MapSection, agents: int, folder: Path) -> list[Instance]:
     if (section.scenarios is None) == (section.random is None):
         raise InputError(f"map {section.map!r} needs either scenarios or random.")
     if section.random is not None:
         return [
             InstanceSampler(grid, agents)(seed)
-            for seed in range(whole(section.random, "random", 1, _MOST_INSTANCES))
+            for seed in range(check_int(section.random, "random", 1, _MOST_INSTANCES))
         ]
     stem = re.sub(r"\.map$", "", Path(section.map).name, flags=re.IGNORECASE)
     files = [name if isinstance(name, str) else f"{stem}-random-{name}" for name in section.scenarios or ()]
@@ -107,13 +107,15 @@ def _on(grid: Grid, section: _Map, agents: int, folder: Path) -> list[Instance]:
     return [Instance.from_scenario(grid, scenario) for scenario in scenarios]
 
 
-def _settings(file: _File) -> Iterator[tuple[_Dynamics, float, float]]:
+def _settings(file: _ExperimentFile) -> Iterator[tuple[_DynamicsSection, float, float]]:
     for section in file.dynamics:
         for delay, turn in product(section.delay, section.wrong_turn):
             yield section, delay, turn
 
 
-def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, turn: float) -> Instance:
+def _renamed(
+    instance: Instance, prefix: str, section: _DynamicsSection, delay: float, turn: float
+) -> Instance:
     parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={delay:g}"]
     if section.extra != 1:
         parts.append(f"extra={section.extra}")
@@ -123,7 +125,7 @@ def _renamed(instance: Instance, prefix: str, section: _Dynamics, delay: float, 
     return instance
 
 
-def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+def _on_maps(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instance]]:
     for chosen in file.maps or ():
         obstacles = read_any_map(_near(folder, chosen.map))
         map_name = Path(chosen.map).stem
@@ -136,7 +138,7 @@ def _on_maps(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
                     yield map_name, _renamed(instance, prefix, section, delay, turn)
 
 
-def _from_pogema(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
+def _from_pogema(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instance]]:
     for name in file.pogema or ():
         for section, delay, turn in _settings(file):
             if section.rows is not None:
@@ -147,7 +149,7 @@ def _from_pogema(file: _File, folder: Path) -> Iterator[tuple[str, Instance]]:
                     yield Path(name).stem, _renamed(instance, "", section, delay, turn)
 
 
-def _instances(file: _File, folder: Path) -> list[tuple[str, Instance]]:
+def _instances(file: _ExperimentFile, folder: Path) -> list[tuple[str, Instance]]:
     found = [(Path(name).stem, Instance.load(folder / name)) for name in file.instances or ()]
     has_maps = bool(file.maps or file.pogema)
     if has_maps != bool(file.agents) or not (has_maps or found):
@@ -156,7 +158,7 @@ def _instances(file: _File, folder: Path) -> list[tuple[str, Instance]]:
         raise InputError("dynamics applies to maps; an instance file has its own.")
     for pair in chain(_on_maps(file, folder), _from_pogema(file, folder)):
         found.append(pair)
-        whole(len(found), "The number of instances", 1, _MOST_INSTANCES)
+        check_int(len(found), "The number of instances", 1, _MOST_INSTANCES)
     return found
 
 
@@ -172,7 +174,7 @@ def _method(name: str, target: str, options: dict[str, Any], folder: Path) -> Me
     return method
 
 
-def _methods(file: _File, folder: Path) -> dict[str, Method | list[Method]]:
+def _methods(file: _ExperimentFile, folder: Path) -> dict[str, Method | list[Method]]:
     methods: dict[str, Method | list[Method]] = {}
     for section in file.methods:
         if len(section.use) > 1 and not section.name:
@@ -190,10 +192,10 @@ def _methods(file: _File, folder: Path) -> dict[str, Method | list[Method]]:
 def read_experiment(path: FilePath) -> Experiment:
     """Everything is read and checked here, before any work starts."""
     path = Path(path)
-    file = parse(_File, _toml(path), path)
+    file = parse(_ExperimentFile, _toml(path), path)
     folder = path.resolve().parent
     try:
-        whole(file.version, "version", 1, 1)
+        check_int(file.version, "version", 1, 1)
         methods = _methods(file, folder)
         maps, instances = zip(*_instances(file, folder))
     except ValueError as error:

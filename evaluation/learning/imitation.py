@@ -7,7 +7,7 @@ import numpy as np
 from evaluation.progress import progress_bar
 from ndmapf_env import InputError, parallel_env
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.simulator import Source
@@ -29,7 +29,7 @@ def demonstrations(
     env = parallel_env(task, **options)
     planned = None
     steps: list[dict[str, Array]] = []
-    with progress_bar("demonstrating", whole(episodes, "episodes", 1)) as advance:
+    with progress_bar("demonstrating", check_int(episodes, "episodes", 1)) as advance:
         for episode in range(episodes):
             advance(1)
             obs, _ = env.reset(seed=seed + episode)

@@ -15,7 +15,7 @@ from evaluation.learning.network import POLICY_KWARGS, exported, restore, snapsh
 from evaluation.learning.vec_env import AgentVecEnv
 from evaluation.progress import progress_bar
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
@@ -103,10 +103,10 @@ def train(
         progress: Whether to show it.
         command: A note for the policy's `about`.
     """
-    steps = whole(steps, "steps", 0)
-    torch.set_num_threads(whole(threads, "threads", 1))
-    env = AgentVecEnv(task, whole(copies, "copies", 1), shaping=1.0, charge_leaving=False)
-    settings = {"task": describe(task), "seed": whole(seed, "seed", 0), "copies": copies}
+    steps = check_int(steps, "steps", 0)
+    torch.set_num_threads(check_int(threads, "threads", 1))
+    env = AgentVecEnv(task, check_int(copies, "copies", 1), shaping=1.0, charge_leaving=False)
+    settings = {"task": describe(task), "seed": check_int(seed, "seed", 0), "copies": copies}
     folder = TrainingFolder(out, settings)
     with folder.opened() as stored:
         about, weights = stored or ({**settings, "steps": 0, "seconds": 0.0, "threads": threads}, None)

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from ndmapf_env import BatchedEnv, InputError, draws
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import MAX_SEED, choice, flag
+from ndmapf_env.checks import MAX_SEED, check_bool, check_choice
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import PathFindingEnv
 from ndmapf_env.render.screen import RENDER_MODES
@@ -46,8 +46,10 @@ class AgentVecEnv(VecEnv):
         infos: str = "full",
         **options: Any,
     ) -> None:
-        self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
-        self._has_flat_infos = choice(infos, "form of infos", ["full", "flat"]) == "flat"
+        self.render_mode = (
+            None if render_mode is None else check_choice(render_mode, "render_mode", RENDER_MODES)
+        )
+        self._has_flat_infos = check_choice(infos, "form of infos", ["full", "flat"]) == "flat"
         if not options.get("copy", True):
             raise InputError(
                 "SB3 stores an observation only after the next step, so copy=False would spoil it."
@@ -56,7 +58,7 @@ class AgentVecEnv(VecEnv):
         self._slots = copies * batch.num_agents
         space = batch.observation_space
         has_indices = options.get("observation", "dict") == "dict"
-        if flag(indices, "indices") and not has_indices:
+        if check_bool(indices, "indices") and not has_indices:
             raise InputError('indices=True goes with observation="dict".')
         self._keys = LEARNER_KEYS if has_indices and not indices else None
         space = spaces.Dict(self._chosen(space)) if self._keys else space

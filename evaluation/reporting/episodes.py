@@ -10,7 +10,7 @@ import pandas as pd
 from evaluation.reporting.statistics import NOT_RUN
 from evaluation.running.cases import Case
 from evaluation.running.claims import CLAIMS, Claims, without_contradictions
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.running.play import OUTCOME
 from evaluation.running.tracks import Track
 from ndmapf_env.arrays import Array, BoolArray, FloatArray
@@ -92,10 +92,10 @@ def _joined(parts: list[dict[str, Any]], sizes: list[int]) -> pd.DataFrame:
 
 
 def episodes_and_jobs(
-    tracks: Mapping[str, Track], cases: list[Case], records: Mapping[Key, Record], parameters: pd.DataFrame
+    tracks: Mapping[str, Track], cases: list[Case], records: Mapping[JobKey, Record], parameters: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`tracks` has each method's track, in the methods' order. `parameters` has a row for each case."""
-    rows = [[records[Key(number, at)] for at in range(len(cases))] for number in range(len(tracks))]
+    rows = [[records[JobKey(number, at)] for at in range(len(cases))] for number in range(len(tracks))]
     claims = [without_contradictions([(one.figures, one.outcomes) for one in own]) for own in zip(*rows)]
     bounds = list(map(_bound, cases, claims))
     jobs = []

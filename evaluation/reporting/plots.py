@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.render.picture import Painter
 from planners import Solution
 from planners.budget import Budget
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
@@ -22,10 +22,11 @@ def plot_presence(solution: Solution, times: Sequence[int] | None = None) -> Fig
         times: Those to draw. By default up to six, spread over the episode.
     """
     instance = solution.instance
-    router = Router(instance, Budget.unlimited())
+    low_level = LowLevelSolver(instance, Budget.unlimited())
     painter = Painter(instance)
     presences = [
-        router.trace(agent, policy, policy.horizon).presence for agent, policy in enumerate(solution.policies)
+        low_level.trace(agent, policy, policy.horizon).presence
+        for agent, policy in enumerate(solution.policies)
     ]
     if times is None:
         last = max(
@@ -42,7 +43,7 @@ def plot_presence(solution: Solution, times: Sequence[int] | None = None) -> Fig
     rows = math.ceil(len(times) / columns)
     figure = Figure(figsize=(12, 12 / columns * rows * (height / width + 0.08)), layout="constrained")
     for at, time in enumerate(times):
-        whole(time, "time", 0)
+        check_int(time, "time", 0)
         now = [presence.keys >> TIME_SHIFT == time for presence in presences]
         clouds = [
             (presence.keys[mask] & PLACE_MASK, presence.mass[mask])

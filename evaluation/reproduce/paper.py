@@ -9,7 +9,7 @@ import pandas as pd
 from evaluation.comparison import Experiment, run
 from evaluation.reporting.tables import figure, plain
 from evaluation.results import Results
-from evaluation.runner import Where
+from evaluation.runner import ExecutionOptions
 from evaluation.running.methods import Method
 from ndmapf_env import paper_instances
 from ndmapf_env.model.instance import FilePath
@@ -105,7 +105,7 @@ class Protocol(NamedTuple):
     time_limit: float
 
 
-def reproduce(number: int, protocol: Protocol, where: Where, out: Path | None) -> Reproduction:
+def reproduce(number: int, protocol: Protocol, where: ExecutionOptions, out: Path | None) -> Reproduction:
     table = TABLES[number]
     parts = []
     errors = []

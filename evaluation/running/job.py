@@ -26,7 +26,7 @@ from planners.solution import Guarantees
 _WHAT_AGENTS_FACE = ("view_radius", "mask", "stop_at_goals")  # of the env's options
 
 
-class Key(NamedTuple):
+class JobKey(NamedTuple):
     """A job, by the numbers of its method and its case."""
 
     method: int
@@ -35,7 +35,7 @@ class Key(NamedTuple):
 
 @dataclass
 class Job:
-    key: Key
+    key: JobKey
     name: str  # for messages
     method: Any
     case: Case

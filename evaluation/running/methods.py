@@ -17,7 +17,7 @@ from evaluation.running.files import imports_in
 from evaluation.running.libraries import OUR_PACKAGES, file_of
 from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
-from ndmapf_env.checks import choice, flag, suggest
+from ndmapf_env.checks import check_bool, check_choice, suggest
 from ndmapf_env.files.storage import read_text
 from planners import (
     PIBT,
@@ -149,7 +149,7 @@ class Method:
             agent = PogemaAgent(agent, around["pogema"], **radius)
         elif "pogema_radius" in around:
             raise InputError("pogema_radius goes with pogema=default, POMAPF or MAPF.")
-        guards = [guard for name, guard in _GUARDS.items() if flag(around.get(name, False), name)]
+        guards = [guard for name, guard in _GUARDS.items() if check_bool(around.get(name, False), name)]
         if len(guards) > 1:
             raise InputError(
                 f"Give {self.target} shield or right_of_way, not both: each prevents collisions."
@@ -178,11 +178,11 @@ class Method:
             parameters = inspect.signature(maker).parameters
             if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
                 for option in self.options:
-                    choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_AROUND]))
+                    check_choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_AROUND]))
         if arguments or maker in BUILT_IN.values():
             self.build()
         elif "pogema" in (around := self._split_options(maker)[0]):
-            choice(around["pogema"], "observation type", OBSERVATION_TYPES)
+            check_choice(around["pogema"], "observation type", OBSERVATION_TYPES)
 
 
 def parse_method(text: str) -> Method:

@@ -14,7 +14,7 @@ from evaluation.running.libraries import is_ours
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.protocol import begin_episode, method_seed, player_of
+from ndmapf_env.protocol import batched_actor_of, begin_episode, method_seed
 from ndmapf_env.sim.episodes import Episodes
 
 OUTCOME = (
@@ -32,7 +32,7 @@ OUTCOME = (
 )
 STEPS = OUTCOME.index("steps")
 _WHERE_NOT_RECORDED = {"moves": np.nan, "under_way": 0.0}  # the last of OUTCOME
-_AGENTS_SIDE_BY_SIDE = 2048  # With more, their observations no longer fit in the processor's cache.
+_AGENTS_IN_A_BATCH = 2048  # With more, their observations no longer fit in the processor's cache.
 MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
 _SEEDING = threading.RLock()  # The global generators are shared by a Dask worker's threads.
 
@@ -67,8 +67,8 @@ def borrowed_generators() -> Iterator[None]:
                 torch.set_rng_state(tensors)
 
 
-def as_outcomes(tally: dict[str, Array]) -> FloatArray:
-    return np.column_stack([tally[name] for name in OUTCOME]).astype(float)
+def as_outcomes(statistics: dict[str, Array]) -> FloatArray:
+    return np.column_stack([statistics[name] for name in OUTCOME]).astype(float)
 
 
 def with_all_columns(outcomes: FloatArray) -> FloatArray:
@@ -92,40 +92,42 @@ def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
             seconds += clock() - began
             obs = env.step(actions)[0]
             steps.append([actions.get(name, 0) for name in obs])
-        yield Played(as_outcomes(env.tally()), np.array(steps, np.int16), seconds)
+        yield Played(as_outcomes(env.episode_statistics()), np.array(steps, np.int16), seconds)
 
 
-def _together(player: Callable[[Episodes], IntArray], episodes: Episodes) -> Played:
+def _together(actor: Callable[[Episodes], IntArray], episodes: Episodes) -> Played:
     owners = []
     steps = []
     seconds = episodes.observing_seconds
     while len(episodes.live):
         began = clock()
-        actions = player(episodes)
+        actions = actor(episodes)
         seconds += clock() - began
         owners.append(episodes.live)
         steps.append(actions.astype(np.int16))
         episodes.step(actions)
     by_episode = np.concatenate(steps)[np.concatenate(owners).argsort(kind="stable")]
-    return Played(as_outcomes(episodes.tally()), by_episode, seconds - episodes.observing_seconds)
+    return Played(
+        as_outcomes(episodes.episode_statistics()), by_episode, seconds - episodes.observing_seconds
+    )
 
 
-def _our_player(agent: Any, seeds: list[int]) -> Callable[[Episodes], IntArray] | None:
+def _our_actor(agent: Any, seeds: list[int]) -> Callable[[Episodes], IntArray] | None:
     """A player is handed the whole simulator, so no other code may be one."""
-    return player_of(agent, seeds) if is_ours(getattr(agent, "side_by_side", None)) else None
+    return batched_actor_of(agent, seeds) if is_ours(getattr(agent, "batched_actor", None)) else None
 
 
 def _parts(agent: Any, case: Case) -> Iterator[Played]:
-    size = min(_AGENTS_SIDE_BY_SIDE // case.instance.num_agents + 1, len(case.seeds))
+    size = min(_AGENTS_IN_A_BATCH // case.instance.num_agents + 1, len(case.seeds))
     episodes = None
     for first in range(0, len(case.seeds), size):
         seeds = case.seeds[first : first + size]
-        if (player := _our_player(agent, seeds)) is None:
+        if (actor := _our_actor(agent, seeds)) is None:
             yield from _one_by_one(agent, case)
             return
         episodes = episodes or Episodes(case.instance, size, case.options)
         episodes.reset(seeds)
-        yield _together(player, episodes)
+        yield _together(actor, episodes)
 
 
 def play(agent: Any, case: Case) -> Played:

@@ -8,21 +8,21 @@ from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.sim.episodes import Episodes
 
-_SIDE_BY_SIDE = 256
+_BATCH_SIZE = 256
 
 
 def outcomes_of(case: Case, steps: IntArray, actions: IntArray) -> FloatArray:
     """Of the first episodes, which have so many `steps` of the actions each. After those, all agents wait."""
     begins = steps.cumsum() - steps
     parts = []
-    episodes = Episodes(case.instance, min(len(steps), _SIDE_BY_SIDE), case.options)
-    for first in range(0, len(steps), _SIDE_BY_SIDE):
-        episodes.reset(case.seeds[: len(steps)][first : first + _SIDE_BY_SIDE])
+    episodes = Episodes(case.instance, min(len(steps), _BATCH_SIZE), case.options)
+    for first in range(0, len(steps), _BATCH_SIZE):
+        episodes.reset(case.seeds[: len(steps)][first : first + _BATCH_SIZE])
         while len(episodes.live):
             live = first + episodes.live
             is_recorded = episodes.time < steps[live]
             chosen = np.full((len(live), case.instance.num_agents), WAIT)
             chosen[is_recorded] = actions[begins[live[is_recorded]] + episodes.time]
             episodes.step(chosen)
-        parts.append(as_outcomes(episodes.tally()))
+        parts.append(as_outcomes(episodes.episode_statistics()))
     return np.concatenate(parts)

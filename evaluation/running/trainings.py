@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ndmapf_env import InputError
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 
 _MOST_TRAININGS = 100
 
@@ -15,7 +15,7 @@ Trainings = Mapping[str, list[str]]
 
 
 def training_labels(name: str, count: int) -> list[str]:
-    whole(count, f"The number of trainings of {name}", 1, _MOST_TRAININGS)
+    check_int(count, f"The number of trainings of {name}", 1, _MOST_TRAININGS)
     return [name] if count == 1 else [f"{name} #{number}" for number in range(1, count + 1)]
 
 

@@ -16,7 +16,7 @@ import cloudpickle
 import psutil
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from evaluation.running.watching import ending_the_process_after
+from evaluation.running.watchdog import ending_the_process_after
 from ndmapf_env import InputError
 
 Item = TypeVar("Item")

@@ -9,10 +9,10 @@ import numpy as np
 
 from evaluation.outputs import locked
 from evaluation.results import Results
-from evaluation.runner import Runner, Where
+from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import Case
 from evaluation.running.claims import CLAIMS
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.play import OUTCOME, STEPS, with_all_columns
 from evaluation.scoring.suites import GRAPH, LIFELONG, Suite, Task, suite_named
@@ -83,15 +83,17 @@ def as_scored(suite: Suite, task: Task, record: Record) -> Record:
 
 
 def _played(
-    suite: Suite, task: Task, methods: dict[str, Method], work: Path, where: Where
+    suite: Suite, task: Task, methods: dict[str, Method], work: Path, execution: ExecutionOptions
 ) -> dict[str, list[Record]]:
     cases = suite.cases(task)
     played = {}
     for number, (label, method) in enumerate(methods.items()):
         store = Store(work / task.name / f"{suite.on_collision}-{number}")
         with locked(store.folder):
-            records = Runner({label: method}, cases, [case.instance for case in cases], where).run(0, store)
-        played[label] = [as_scored(suite, task, records[Key(0, at)]) for at in range(len(cases))]
+            records = Runner({label: method}, cases, [case.instance for case in cases], execution).run(
+                0, store
+            )
+        played[label] = [as_scored(suite, task, records[JobKey(0, at)]) for at in range(len(cases))]
         if broken := next((record for record in played[label] if record.status in ("error", "lost")), None):
             raise RuntimeError(f"{label} failed on {task.name}: {broken.message}")
     return played
@@ -111,7 +113,7 @@ def _first_actions(record: Record, episodes: int) -> Array:
     return record.actions[: int(record.outcomes[:episodes, STEPS].sum())]
 
 
-def make_baselines(suite: Suite, out: Path, work: Path, where: Where) -> None:
+def make_baselines(suite: Suite, out: Path, work: Path, execution: ExecutionOptions) -> None:
     """Play them all. The jobs are kept in `work`, so the same call resumes.
 
     Blocking changes nothing for a method that never collides, so only the others play twice. The file has
@@ -122,12 +124,16 @@ def make_baselines(suite: Suite, out: Path, work: Path, where: Where) -> None:
     for task in suite.tasks:
         methods = baselines_of(task)
         cases = suite.cases(task)
-        counted = _played(suite, task, methods, work, where)
+        counted = _played(suite, task, methods, work, execution)
         colliding = [
             label for label in methods if any(r.outcomes[:, _COLLISIONS].any() for r in counted[label])
         ]
         blocked = _played(
-            suite.with_collisions("block"), task, {label: methods[label] for label in colliding}, work, where
+            suite.with_collisions("block"),
+            task,
+            {label: methods[label] for label in colliding},
+            work,
+            execution,
         )
         best_if_blocked = _best(cases, counted | blocked)
         shown = {_best(cases, counted), best_if_blocked + (_IF_BLOCKED if best_if_blocked in blocked else "")}

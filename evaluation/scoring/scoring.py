@@ -10,21 +10,23 @@ from typing import Any
 from evaluation.comparison import checked_method
 from evaluation.outputs import locked
 from evaluation.results import Results
-from evaluation.runner import Runner, Where
+from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import Case
-from evaluation.running.job import Key, Record, track_in, unusual_settings
+from evaluation.running.job import JobKey, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import training_labels
 from evaluation.scoring.baselines import Stored, as_scored
 from evaluation.scoring.scorecard import Entry, Scorecard
 from evaluation.scoring.suites import VIEW_RADIUS, Suite, suite_named
 from evaluation.store.folder import Store
-from ndmapf_env.checks import choice, flag
+from ndmapf_env.checks import check_bool, check_choice
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.protocol import TRACKS
 
 
-def scorecard_of(suite: Suite, entry: Entry, cases: list[Case], records: Mapping[Key, Record]) -> Scorecard:
+def scorecard_of(
+    suite: Suite, entry: Entry, cases: list[Case], records: Mapping[JobKey, Record]
+) -> Scorecard:
     """`cases` are those of all tasks, in their order, and `records` the entry's."""
     stored = Stored.load(suite.version)
     own_cases = {task: [case for case in cases if case.labels["map"] == task.name] for task in suite.tasks}
@@ -32,7 +34,7 @@ def scorecard_of(suite: Suite, entry: Entry, cases: list[Case], records: Mapping
     for number, (task, own) in enumerate(own_cases.items()):
         places = range(number * suite.instances, (number + 1) * suite.instances)
         rows[task] = {
-            label: [as_scored(suite, task, records[Key(training, at)]) for at in places]
+            label: [as_scored(suite, task, records[JobKey(training, at)]) for at in places]
             for training, label in enumerate(entry.labels)
         }
         rows[task] |= stored.records(task, own)
@@ -47,20 +49,25 @@ def scorecard_of(suite: Suite, entry: Entry, cases: list[Case], records: Mapping
 
 
 def play_suite(
-    agents: Sequence[Any], suite: Suite, entry: Entry, view_radius: int, where: Where, out: FilePath | None
+    agents: Sequence[Any],
+    suite: Suite,
+    entry: Entry,
+    view_radius: int,
+    execution: ExecutionOptions,
+    out: FilePath | None,
 ) -> Scorecard:
     """`score` for the command. There is one of the `agents` for each of the entry's trainings."""
     if entry.track:
-        choice(entry.track, "track", TRACKS)
+        check_choice(entry.track, "track", TRACKS)
     training_labels(entry.name, len(agents))  # This checks their number.
     methods = [checked_method(entry.name, agent) for agent in agents]
     if any(entry.name in task["jobs"] for task in Stored.load(suite.version).tasks.values()):
         entry = entry._replace(name=f"{entry.name} (yours)")
-    if where.job_time_limit is not None:
-        entry = entry._replace(limits=(f"job_time_limit={where.job_time_limit:g}",))
+    if execution.job_time_limit is not None:
+        entry = entry._replace(limits=(f"job_time_limit={execution.job_time_limit:g}",))
     cases = [case for task in suite.tasks for case in suite.cases(task, view_radius)]
     originals = copy.deepcopy([case.instance for case in cases])
-    runner = Runner(dict(zip(entry.labels, methods)), cases, originals, where, entry.track)
+    runner = Runner(dict(zip(entry.labels, methods)), cases, originals, execution, entry.track)
     with nullcontext() if out is None else locked(Path(out)):
         card = scorecard_of(suite, entry, cases, runner.run(0, None if out is None else Store(out)))
         if out is not None:
@@ -99,10 +106,12 @@ def score(
         job_time_limit: The method fails on an instance that takes it more seconds.
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
-    where = Where(workers, None, job_time_limit, isolate=False, progress=flag(progress, "progress"))
-    entry = Entry(name, len(agents), track or "", flag(strict, "strict"))
+    execution = ExecutionOptions(
+        workers, None, job_time_limit, isolate=False, progress=check_bool(progress, "progress")
+    )
+    entry = Entry(name, len(agents), track or "", check_bool(strict, "strict"))
     card = play_suite(
-        agents, suite_named(suite).with_collisions(on_collision), entry, view_radius, where, out
+        agents, suite_named(suite).with_collisions(on_collision), entry, view_radius, execution, out
     )
     if errors := card.errors():
         warnings.warn(f"{errors[0]} (the tracebacks of all {len(errors)} are in its jobs)", stacklevel=2)

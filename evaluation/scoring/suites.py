@@ -9,7 +9,7 @@ from typing import Any
 
 from evaluation.running.cases import Case, make_cases
 from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn
-from ndmapf_env.checks import MAX_SEED, choice
+from ndmapf_env.checks import MAX_SEED, check_choice
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map, warehouse_map
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.graph import Graph
@@ -147,7 +147,10 @@ class Suite:
     def with_collisions(self, on_collision: str | None) -> "Suite":
         if on_collision is None:
             return self
-        if choice(on_collision, "on_collision mode", ["count", "block"]) == "count" and self.is_first_version:
+        if (
+            check_choice(on_collision, "on_collision mode", ["count", "block"]) == "count"
+            and self.is_first_version
+        ):
             raise InputError(f"{self.name} always blocks collisions. To count them, use {self.kind}-v2.")
         return replace(self, on_collision=on_collision)
 
@@ -174,4 +177,4 @@ SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, FIRST_QUICK, FIRST_S
 
 
 def suite_named(name: str) -> Suite:
-    return SUITES[choice(name, "suite", SUITES)]
+    return SUITES[check_choice(name, "suite", SUITES)]

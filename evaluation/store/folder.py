@@ -11,7 +11,7 @@ from typing import Any
 
 from evaluation.outputs import checksum, holds, set_aside, write_beside
 from evaluation.running.cases import Case
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.running.play import OUTCOME, with_all_columns
 from evaluation.running.trainings import Trainings
 from evaluation.store import first_format
@@ -87,18 +87,18 @@ class Store:
     def _instance_file(self, at: int) -> Path:
         return self.folder / "instances" / f"{at}.json"
 
-    def _job_file(self, key: Key) -> Path:
+    def _job_file(self, key: JobKey) -> Path:
         return self.folder / "jobs" / f"{key.method}-{key.case}.npz"
 
-    def all_jobs(self) -> list[Key]:
-        return list(starmap(Key, product(range(len(self.methods)), range(len(self.manifest["seeds"])))))
+    def all_jobs(self) -> list[JobKey]:
+        return list(starmap(JobKey, product(range(len(self.methods)), range(len(self.manifest["seeds"])))))
 
     def other_job_files(self) -> list[str]:
         """Return the names of the files that look like jobs, but belong to no job of this run."""
         found = {path.name for path in (self.folder / "jobs").glob("[0-9]*-[0-9]*.npz")}
         return sorted(found - {self._job_file(key).name for key in self.all_jobs()})
 
-    def _token(self, key: Key) -> str:
+    def _token(self, key: JobKey) -> str:
         """It ties a job's file to all that its result depends on."""
         method, case = key
         manifest = self.manifest
@@ -147,7 +147,7 @@ class Store:
             )
         return cases
 
-    def read(self, key: Key, case: Case) -> Record | None:
+    def read(self, key: JobKey, case: Case) -> Record | None:
         """None if the job has not run."""
         path = self._job_file(key)
         if not path.exists():
@@ -167,10 +167,10 @@ class Store:
             files = dict(header.get("files", {}))
             return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions, files)
 
-    def records(self, cases: list[Case]) -> dict[Key, Record]:
+    def records(self, cases: list[Case]) -> dict[JobKey, Record]:
         return {key: self.read(key, cases[key.case]) or Record("pending") for key in self.all_jobs()}
 
-    def has_its_own_actions(self, key: Key) -> bool:
+    def has_its_own_actions(self, key: JobKey) -> bool:
         """Whether a job's actions are as they were written, as far as its format tells."""
         header, arrays = read_archive(self._job_file(key), "job")
         found = checksum(arrays["actions"].tobytes())
@@ -232,7 +232,7 @@ class Store:
         if not self.is_still_ours():
             raise InputError(f"{self.folder} was deleted or taken over while this run was writing to it.")
 
-    def write(self, key: Key, record: Record) -> None:
+    def write(self, key: JobKey, record: Record) -> None:
         header: dict[str, Any] = {
             "token": self._token(key),
             "status": record.status,

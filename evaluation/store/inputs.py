@@ -88,7 +88,7 @@ def _has_moved(name: str, then: Hashes, now: Hashes) -> bool:
     )
 
 
-class Inputs:
+class NamedInputs:
     def __init__(self, folder: Path, identities: Mapping[str, Identity]) -> None:
         self._folder = folder.resolve()
         self._identities = identities

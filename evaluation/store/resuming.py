@@ -9,15 +9,15 @@ from typing import Any
 
 from evaluation.running.cases import Case
 from evaluation.running.files import CHANGING, MISSING, content_hash
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.running.trainings import Trainings
 from evaluation.store.earlier_methods import fits_first_format, fits_second_format
 from evaluation.store.folder import Manifest, Store, manifest_for
 from evaluation.store.identity import Identity
-from evaluation.store.inputs import Inputs
+from evaluation.store.inputs import NamedInputs
 from ndmapf_env import InputError
 
-PlaysAlike = Callable[[Key, Record], bool]
+PlaysAlike = Callable[[JobKey, Record], bool]
 """Whether a job's first episode, played again, gives the stored actions."""
 
 # A method's name in the manifest is this mark, its digest, and after a "+" the edition of its results.
@@ -66,9 +66,9 @@ class Resumption:
         self._methods = methods
         self._identities = identities
         self._cases = cases
-        self.inputs = Inputs(store.folder, identities)
+        self.inputs = NamedInputs(store.folder, identities)
 
-    def records(self, seed: int, trainings: Trainings, plays_alike: PlaysAlike) -> dict[Key, Record]:
+    def records(self, seed: int, trainings: Trainings, plays_alike: PlaysAlike) -> dict[JobKey, Record]:
         """Begin the run, or go on with it. Returns the records that need no playing."""
         store = self._store
         names = {label: _name(identity) for label, identity in self._identities.items()}
@@ -91,7 +91,7 @@ class Resumption:
         labels = list(self._methods)
         return self._announced({key: one for key, one in records.items() if labels[key.method] not in doubts})
 
-    def _announced(self, records: dict[Key, Record]) -> dict[Key, Record]:
+    def _announced(self, records: dict[JobKey, Record]) -> dict[JobKey, Record]:
         if records:
             labels = list(self._methods)
             reused = ", ".join(labels[method] for method in sorted({key.method for key in records}))
@@ -118,15 +118,15 @@ class Resumption:
             ):
                 raise _refusal(self._store, ["methods, or they cannot be told from an earlier release's"])
 
-    def _stored_records(self) -> dict[Key, Record]:
+    def _stored_records(self) -> dict[JobKey, Record]:
         """A damaged file is made again, and so is a job that ended in an error."""
         records = {}
         for method, label in enumerate(self._methods):
             files: set[tuple[str, str]] = set()
             for at, case in enumerate(self._cases):
                 with suppress(InputError):
-                    if (record := self._store.read(Key(method, at), case)) and record.status != "error":
-                        records[Key(method, at)] = record
+                    if (record := self._store.read(JobKey(method, at), case)) and record.status != "error":
+                        records[JobKey(method, at)] = record
                         files |= record.files.items()
             for path, content in sorted(files):
                 self._require_same_file(label, path, content)
@@ -139,7 +139,7 @@ class Resumption:
         if then == CHANGING or (now != then and not has_moved):
             raise _refusal(self._store, [f"methods, for {label} used {path} as it was then"])
 
-    def _doubts(self, records: dict[Key, Record], plays_alike: PlaysAlike) -> dict[str, str]:
+    def _doubts(self, records: dict[JobKey, Record], plays_alike: PlaysAlike) -> dict[str, str]:
         """By label: why a method's stored results cannot be trusted."""
         doubts = {}
         for method, (label, identity) in enumerate(self._identities.items()):
@@ -156,7 +156,7 @@ class Resumption:
                 doubts[label] = doubt + _PLAYED_AGAIN
         return doubts
 
-    def _require_finished(self, records: dict[Key, Record], doubts: dict[str, str]) -> None:
+    def _require_finished(self, records: dict[JobKey, Record], doubts: dict[str, str]) -> None:
         """Another release's planners may give other results, so nothing is added to its run."""
         if doubts or len(records) < len(self._methods) * len(self._cases):
             release = self._store.manifest["versions"]["ndmapf"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from evaluation.reporting.statistics import NOT_RUN
 from evaluation.running.cases import Case, make_cases
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.running.play import MOST_KEPT_ACTIONS, OUTCOME, STEPS
 from evaluation.running.replaying import outcomes_of
 from evaluation.store.folder import Store
@@ -44,11 +44,11 @@ def case_faults(store: Store, cases: list[Case]) -> Iterator[str]:
                 yield f"The {label} of {name} is {anew.labels[label]}, not {case.labels.get(label)}."
 
 
-def _name(store: Store, key: Key, case: Case) -> str:
+def _name(store: Store, key: JobKey, case: Case) -> str:
     return f"{store.methods[key.method]} on {case.labels['instance']} (jobs/{key.method}-{key.case}.npz)"
 
 
-def _replay(store: Store, key: Key, case: Case, record: Record, found: Findings) -> None:
+def _replay(store: Store, key: JobKey, case: Case, record: Record, found: Findings) -> None:
     name = _name(store, key, case)
     steps = np.nan_to_num(record.outcomes[:, STEPS]).clip(0, case.options["max_cycles"]).astype(int)
     actions = record.actions
@@ -81,7 +81,7 @@ def _atol(played: FloatArray) -> FloatArray:
     return np.minimum(_TOLERANCE * np.maximum(np.abs(played), 1), 0.5)
 
 
-def _check_job(store: Store, key: Key, case: Case, record: Record, found: Findings) -> None:
+def _check_job(store: Store, key: JobKey, case: Case, record: Record, found: Findings) -> None:
     if record.status == "solved":
         _replay(store, key, case, record, found)
     elif record.status not in _FAILED:
@@ -91,7 +91,7 @@ def _check_job(store: Store, key: Key, case: Case, record: Record, found: Findin
         found.faults.append(f"{_name(store, key, case)} has the status {record.status}, but holds episodes.")
 
 
-def checked_records(store: Store, cases: list[Case], found: Findings) -> Mapping[Key, Record]:
+def checked_records(store: Store, cases: list[Case], found: Findings) -> Mapping[JobKey, Record]:
     """Read and check every job, and account for every file among the jobs."""
     records = {}
     missing = []

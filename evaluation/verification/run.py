@@ -14,7 +14,7 @@ from evaluation.outputs import written_checksums
 from evaluation.reporting.exports import RECIPE
 from evaluation.results import Results
 from evaluation.running.cases import Case
-from evaluation.running.job import Key, Record
+from evaluation.running.job import JobKey, Record
 from evaluation.scoring.scorecard import Entry, Scorecard
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.suites import SUITES, Suite
@@ -75,7 +75,7 @@ class _Presentation:
     """Checks the files that present jobs which have passed their own check."""
 
     def __init__(
-        self, store: Store, cases: list[Case], records: Mapping[Key, Record], found: Findings
+        self, store: Store, cases: list[Case], records: Mapping[JobKey, Record], found: Findings
     ) -> None:
         self._store = store
         self._folder = store.folder

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import InputError, choice, flag, whole
+from ndmapf_env.checks import InputError, check_bool, check_choice, check_int
 from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.infos import flag_arrays
 from ndmapf_env.envs.parallel import EpisodeError, given_instance
@@ -42,7 +42,7 @@ class BatchedEnv:
     def __init__(
         self, instance: Source, num_envs: int, *, threads: int = 1, copy: bool = True, **options: Any
     ) -> None:
-        self._copies = flag(copy, "copy")
+        self._copies = check_bool(copy, "copy")
         self._sim = Simulator(instance, num_envs, options, threads)
         self.num_envs = num_envs
         self.num_agents = self._sim.num_agents
@@ -169,12 +169,12 @@ class BatchedEnv:
     def render(self, copy: int = 0, mode: str = "rgb_array") -> Array | str | None:
         """A picture of one copy, in one of the parallel env's render modes."""
         self._require_reset()
-        copy = whole(copy, "copy", 0, self.num_envs - 1)
+        copy = check_int(copy, "copy", 0, self.num_envs - 1)
         state = self._sim.state
         instance = self._sim.instances[copy]
         screen = self._screens.setdefault(copy, Screen(FRAMES_A_SECOND))
         frame = frame_of(instance, state.agents[copy], int(state.episodes["time"][copy]))
-        return screen.show(instance, frame, choice(mode, "render mode", RENDER_MODES))
+        return screen.show(instance, frame, check_choice(mode, "render mode", RENDER_MODES))
 
     def close(self) -> None:
         self._sim.close()

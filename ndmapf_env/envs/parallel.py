@@ -13,14 +13,14 @@ from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
 from ndmapf_env.arrays import Array, IntArray
-from ndmapf_env.checks import InputError, InputTypeError, choice
+from ndmapf_env.checks import InputError, InputTypeError, check_choice
 from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
 from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 from ndmapf_env.sim.critic import AgentsState, WorldState
 from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, TIME, VERTEX, Observations
-from ndmapf_env.sim.scoring import at_home, blank_result
+from ndmapf_env.sim.scoring import at_goals, blank_result
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.transition import RUNNING, TERMINATED, TRUNCATED, Rules
 
@@ -54,7 +54,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def __init__(
         self, instance: Source, *, render_mode: str | None = None, state: str | None = None, **options: Any
     ) -> None:
-        self.render_mode = None if render_mode is None else choice(render_mode, "render_mode", RENDER_MODES)
+        self.render_mode = (
+            None if render_mode is None else check_choice(render_mode, "render_mode", RENDER_MODES)
+        )
         self._sim = sim = Simulator(instance, 1, options)
         self.possible_agents = [f"agent_{index}" for index in range(sim.num_agents)]
         self.agents: list[str] = []
@@ -62,7 +64,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.action_spaces = {name: sim.action_space() for name in self.possible_agents}
         usual_state = "agents" if sim.options.observation == "dict" else "world"
         states = {"agents": AgentsState, "world": WorldState}
-        kind: Any = states[choice(usual_state if state is None else state, "form of state", states)]
+        kind: Any = states[check_choice(usual_state if state is None else state, "form of state", states)]
         self._state = kind(self.instance.graph, sim.num_agents)
         self.state_space = self._state.space
         self._screen = Screen(FRAMES_A_SECOND)
@@ -266,14 +268,16 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 own["goal"] = goal
         return observations
 
-    def tally(self) -> dict[str, Array]:
+    def episode_statistics(self) -> dict[str, Array]:
         """The episode's result so far, with what else the evaluation records, as arrays of one."""
-        return self._sim.tally(np.zeros(1, np.int64))
+        return self._sim.episode_statistics(np.zeros(1, np.int64))
+
+    tally = episode_statistics  # This is its released name.
 
     def succeeded(self, agent: int) -> bool:
         """Whether this agent is home, and has not collided in this episode."""
         agents = self._sim.state.agents[0]
-        return bool(at_home(agents, self.rules)[agent] and not agents["ever_collided"][agent])
+        return bool(at_goals(agents, self.rules)[agent] and not agents["ever_collided"][agent])
 
     def _require_reset(self) -> None:
         if not self._sim.started:

@@ -6,7 +6,7 @@ import gymnasium
 import pettingzoo
 from gymnasium.envs.registration import WrapperSpec
 
-from ndmapf_env.checks import choice
+from ndmapf_env.checks import check_choice
 from ndmapf_env.envs.parallel import aec_env, parallel_env
 from ndmapf_env.envs.single import SoloEnv, TeamEnv
 from ndmapf_env.presets import PRESETS, SPLITS, preset
@@ -17,7 +17,7 @@ _VERSIONS = {"v0": {}, "v1": {"observation": "flat", "infos": "flat"}}
 
 def make(form: str, task: str, split: str = "train", instance: Any = None, **options: Any) -> Any:
     """`instance` takes the preset's place: an Instance, its file, or a sampler."""
-    choice(split, "split", SPLITS)
+    check_choice(split, "split", SPLITS)
     return _FORMS[form](preset(task, split) if instance is None else instance, **options)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import InputError, InputTypeError, flag, whole
+from ndmapf_env.checks import InputError, InputTypeError, check_bool, check_int
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.envs.teammates import ShortestPaths
@@ -30,7 +30,7 @@ class _View(gymnasium.Env[Any, Any]):
         asked = Options.of(None, {name: value for name, value in options.items() if name != "render_mode"})
         self._form = asked.observation
         self._flat_infos = asked.infos == "flat"
-        self._indices = flag(indices, "indices")
+        self._indices = check_bool(indices, "indices")
         if indices and self._form != "dict":
             raise InputError(f'indices=True goes with observation="dict", not {self._form!r}.')
         self._env = PathFindingEnv(instance, **options | {"observation": "dict", "infos": "full"})
@@ -163,7 +163,7 @@ class SoloEnv(_View):
             raise InputTypeError(f"teammates must be an object with act(obs), not {teammates!r}.")
         super().__init__(instance, indices, options)
         names = self._env.possible_agents
-        self._learner = whole(learner, "learner", 0, len(names) - 1)
+        self._learner = check_int(learner, "learner", 0, len(names) - 1)
         self._control([names[self._learner]])
         self.action_space = self._env.action_space(self._names[0])
         self._teammates = ShortestPaths() if teammates is None else teammates

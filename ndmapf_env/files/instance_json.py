@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ndmapf_env.checks import MAX_FILE_BYTES, InputError, choice
+from ndmapf_env.checks import MAX_FILE_BYTES, InputError, check_choice
 from ndmapf_env.files.archive import VERSION, check_version
 from ndmapf_env.files.formats import INSTANCE, expecting
 from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse
@@ -95,7 +95,7 @@ def read(path: FilePath) -> InstanceFile:
             check_version(path, data["version"])  # Before the keys, which a later version may have more of.
         file = parse(InstanceFile, data, path)
     check_version(path, file.version)
-    choice(file.format, f"format in {path}:", [_FORMAT])
+    check_choice(file.format, f"format in {path}:", [_FORMAT])
     is_grid = file.grid is not None and file.edges is None and file.vertices is None
     is_graph = file.edges is not None and file.grid is None and not file.dynamics
     if not (is_grid or is_graph):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray
-from ndmapf_env.checks import MAX_SIDE, InputError, whole
+from ndmapf_env.checks import MAX_SIDE, InputError, check_int
 
 PASSABLE = ".GSE"  # E is a station in the League of Robot Runners' maps.
 BLOCKED = "@OTW#"
@@ -12,8 +12,8 @@ _IS_BLOCKED = np.isin(np.arange(128), list((BLOCKED + BLOCKED.lower()).encode())
 
 
 def check_size(height: int, width: int) -> None:
-    whole(height, "The map's height", 1, MAX_SIDE)
-    whole(width, "The map's width", 1, MAX_SIDE)
+    check_int(height, "The map's height", 1, MAX_SIDE)
+    check_int(width, "The map's width", 1, MAX_SIDE)
 
 
 def check_row(row: str, width: int, where: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ndmapf_env.arrays import BoolArray
-from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, whole
+from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, check_int
 from ndmapf_env.files.data import find
 from ndmapf_env.files.formats import MAP, SCENARIO, expecting
 from ndmapf_env.files.map_text import as_obstacles, check_row
@@ -37,7 +37,7 @@ def _size(path: FilePath, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
         if key in size:
             raise InputError(f"{where}: the header gives the {key} twice.")
         if key in ("height", "width") and len(values) == 1 and _WHOLE.fullmatch(values[0]):
-            size[key] = whole(int(values[0]), f"{where}: the {key}", 1, MAX_SIDE)
+            size[key] = check_int(int(values[0]), f"{where}: the {key}", 1, MAX_SIDE)
         elif key != "type":
             raise InputError(f"{where}: expected 'type', 'height N', 'width N' or 'map', not {line[:40]!r}.")
     raise InputError(f"{path}: the line 'map' is missing, so this is empty or not a MovingAI map.")
@@ -118,7 +118,7 @@ def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cel
 def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: int | None) -> Scenario:
     """Every row is checked, and the first `agents` are used."""
     if agents is not None:
-        whole(agents, "agents", 1, MAX_AGENTS)
+        check_int(agents, "agents", 1, MAX_AGENTS)
     path = find(file, ".scen")
     with expecting(SCENARIO, path):
         return _scenario(path, obstacles, Path(map_file).name, agents)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from ndmapf_env.arrays import Array, BoolArray
-from ndmapf_env.checks import MAX_AGENTS, InputError, suggest, whole
+from ndmapf_env.checks import MAX_AGENTS, InputError, check_int, suggest
 from ndmapf_env.files.formats import POGEMA, expecting
 from ndmapf_env.files.map_text import check_size
 from ndmapf_env.files.pogema_draws import FREE, OBSTACLE, Draws, random_marks
@@ -143,7 +143,7 @@ def _maps_to_draw_on(
 
 
 def _require_few_draws(path: Path, count: int) -> None:
-    whole(count, f"{path}: seeds × (cells + agents × lifelong steps)", 0, _MOST_DRAWS)
+    check_int(count, f"{path}: seeds × (cells + agents × lifelong steps)", 0, _MOST_DRAWS)
 
 
 def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[BoolArray, list[Scenario]]]:
@@ -173,7 +173,7 @@ def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[Boo
 
 def read_configuration(file: FilePath, agents: int | None) -> Configuration:
     if agents is not None:
-        whole(agents, "agents", 1, MAX_AGENTS)
+        check_int(agents, "agents", 1, MAX_AGENTS)
     path = Path(file).expanduser()
     with expecting(POGEMA, path):
         given = parse(_File, read_yaml(path), path)

@@ -5,8 +5,8 @@ from typing import Any
 import yaml
 
 from ndmapf_env.checks import InputError
-from ndmapf_env.collector import collector_paused
 from ndmapf_env.files.storage import FilePath, read_text
+from ndmapf_env.garbage_collection import collector_paused
 
 MAX_BYTES = 8 << 20
 MAX_VALUES = 2_000_000  # An alias counts as all that it stands for.

@@ -21,9 +21,9 @@ class CostToGo(NamedTuple):
 
 @kernel
 def _dijkstra(
-    arrivals: Arrivals, usable: BoolArray, toll: FloatArray, goal: int, heap: Heap, out: CostToGo
+    arrivals: Arrivals, usable: BoolArray, entry_cost: FloatArray, goal: int, heap: Heap, out: CostToGo
 ) -> None:
-    actions = len(usable) // len(toll)
+    actions = len(usable) // len(entry_cost)
     out.value[goal] = 0.0
     heap.key[0] = 0.0
     heap.item[0] = goal
@@ -36,7 +36,7 @@ def _dijkstra(
             continue
         for at in range(arrivals.first[vertex], arrivals.first[vertex + 1]):
             source, move = arrivals.source[at], arrivals.move[at]
-            value = key + toll[vertex] + arrivals.mean_duration[at]
+            value = key + entry_cost[vertex] + arrivals.mean_duration[at]
             if value < out.value[source] and usable[move]:
                 out.value[source] = value
                 out.action[source] = move - source * actions
@@ -44,23 +44,27 @@ def _dijkstra(
                 size += 1
 
 
-def _shortest(graph: Graph, arrivals: Arrivals, goal: int, toll: FloatArray, usable: BoolArray) -> CostToGo:
+def _shortest(
+    graph: Graph, arrivals: Arrivals, goal: int, entry_cost: FloatArray, usable: BoolArray
+) -> CostToGo:
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
     heap = Heap.empty(len(arrivals.move))
-    _dijkstra(arrivals, usable, toll, goal, heap, out)
+    _dijkstra(arrivals, usable, entry_cost, goal, heap, out)
     return out
 
 
-def aimed_cost_to_go(graph: Graph, goal: int, toll: FloatArray | None = None) -> CostToGo:
+def aimed_cost_to_go(graph: Graph, goal: int, entry_cost: FloatArray | None = None) -> CostToGo:
     """The cost-to-go if every move ended where it aims: delays count, wrong turns do not."""
-    toll = np.zeros(graph.num_vertices) if toll is None else toll
-    return _shortest(graph, graph.aimed_arrivals, goal, toll, np.ones(graph.outcomes.intended.size, bool))
+    entry_cost = np.zeros(graph.num_vertices) if entry_cost is None else entry_cost
+    return _shortest(
+        graph, graph.aimed_arrivals, goal, entry_cost, np.ones(graph.outcomes.intended.size, bool)
+    )
 
 
-def priced_cost_to_go(graph: Graph, goal: int, prices: FloatArray) -> CostToGo:
-    """The same with `prices`, (vertex × action,), in place of the durations."""
-    arrivals = graph.aimed_arrivals._replace(mean_duration=prices[graph.aimed_arrivals.move])
-    return _shortest(graph, arrivals, goal, np.zeros(graph.num_vertices), np.ones(len(prices), bool))
+def weighted_cost_to_go(graph: Graph, goal: int, edge_costs: FloatArray) -> CostToGo:
+    """The same with `edge_costs`, (vertex × action,), in place of the durations."""
+    arrivals = graph.aimed_arrivals._replace(mean_duration=edge_costs[graph.aimed_arrivals.move])
+    return _shortest(graph, arrivals, goal, np.zeros(graph.num_vertices), np.ones(len(edge_costs), bool))
 
 
 @kernel
@@ -70,13 +74,13 @@ def _keep_sure_moves(outcomes: Outcomes, alive: BoolArray, usable: BoolArray) ->
             usable[move] &= alive[outcomes.target[at]]
 
 
-def proper_policy(graph: Graph, goal: int, toll: FloatArray) -> CostToGo:
+def proper_policy(graph: Graph, goal: int, entry_cost: FloatArray) -> CostToGo:
     """A policy that reaches the goal with probability 1 wherever one can, with optimistic values."""
     usable = np.ones(graph.outcomes.intended.size, bool)
-    alive = np.isfinite(toll)
+    alive = np.isfinite(entry_cost)
     while True:
         _keep_sure_moves(graph.outcomes, alive, usable)
-        found = _shortest(graph, graph.arrivals, goal, toll, usable)
+        found = _shortest(graph, graph.arrivals, goal, entry_cost, usable)
         reached = alive & np.isfinite(found.value)
         if (reached == alive).all():
             found.value[~alive] = np.inf
@@ -85,7 +89,9 @@ def proper_policy(graph: Graph, goal: int, toll: FloatArray) -> CostToGo:
 
 
 @kernel
-def _best_move(outcomes: Outcomes, toll: FloatArray, value: FloatArray, vertex: int) -> tuple[float, int]:
+def _best_move(
+    outcomes: Outcomes, entry_cost: FloatArray, value: FloatArray, vertex: int
+) -> tuple[float, int]:
     best = np.inf
     choice = 0
     for action in range(1, outcomes.intended.shape[1]):
@@ -93,7 +99,7 @@ def _best_move(outcomes: Outcomes, toll: FloatArray, value: FloatArray, vertex: 
         total, leaves = 0.0, 0.0
         for at in range(begin, end):
             target, share = outcomes.target[at], outcomes.probability[at]
-            total += share * (outcomes.duration[at] + toll[target])
+            total += share * (outcomes.duration[at] + entry_cost[target])
             if target != vertex:  # Staying put means trying again, which the division accounts for.
                 total += share * value[target]
                 leaves += share
@@ -104,12 +110,12 @@ def _best_move(outcomes: Outcomes, toll: FloatArray, value: FloatArray, vertex: 
 
 
 @kernel
-def _sweep(outcomes: Outcomes, toll: FloatArray, order: IntArray, sweeps: int, out: CostToGo) -> bool:
+def _sweep(outcomes: Outcomes, entry_cost: FloatArray, order: IntArray, sweeps: int, out: CostToGo) -> bool:
     """Gauss-Seidel value iteration. Returns whether the values have stopped changing."""
     for _ in range(sweeps):
         settled = True
         for vertex in order:
-            best, out.action[vertex] = _best_move(outcomes, toll, out.value, vertex)
+            best, out.action[vertex] = _best_move(outcomes, entry_cost, out.value, vertex)
             settled &= abs(best - out.value[vertex]) <= _TOLERANCE * best
             out.value[vertex] = best
         if settled:
@@ -118,7 +124,7 @@ def _sweep(outcomes: Outcomes, toll: FloatArray, order: IntArray, sweeps: int, o
 
 
 def expected_times(
-    graph: Graph, action: IntArray, away: IntArray, toll: FloatArray | None = None
+    graph: Graph, action: IntArray, away: IntArray, entry_cost: FloatArray | None = None
 ) -> FloatArray:
     """(vertex,): how long a stationary policy takes to leave the vertices `away`, plus its tolls."""
     table = graph.outcomes
@@ -129,7 +135,7 @@ def expected_times(
         moves = away.astype(np.int64) * graph.num_actions + action[away]
         source, outcome = spans(table.first[moves], table.first[moves + 1])
         target, share = table.target[outcome], table.probability[outcome]
-        cost = table.duration[outcome] + (0.0 if toll is None else toll[target])
+        cost = table.duration[outcome] + (0.0 if entry_cost is None else entry_cost[target])
         times[away] = expected_totals(
             Transitions(source, state[target], share), np.bincount(source, share * cost)
         )
@@ -137,31 +143,33 @@ def expected_times(
 
 
 def cost_to_go(
-    graph: Graph, goal: int, toll: FloatArray | None = None, check: Callable[[], None] = lambda: None
+    graph: Graph, goal: int, entry_cost: FloatArray | None = None, check: Callable[[], None] = lambda: None
 ) -> CostToGo:
-    """The optimal stationary policy. Entering a vertex costs its `toll`, and an infinite toll closes it.
+    """The optimal stationary policy.
+
+    Entering a vertex costs its `entry_cost`, and an infinite toll closes it.
 
     `check` is called between pieces of long work, so that it can raise.
     """
-    if graph.steered:
-        return aimed_cost_to_go(graph, goal, toll)
-    toll = np.zeros(graph.num_vertices) if toll is None else toll
-    proper = proper_policy(graph, goal, toll)
+    if graph.moves_always_succeed:
+        return aimed_cost_to_go(graph, goal, entry_cost)
+    entry_cost = np.zeros(graph.num_vertices) if entry_cost is None else entry_cost
+    proper = proper_policy(graph, goal, entry_cost)
     order = np.argsort(proper.value, kind="stable")[1 : np.isfinite(proper.value).sum()]
     # From above, values fall as fast as the policy arrives. From below they can creep up a step a sweep.
-    found = CostToGo(proper.value * (10 + toll[order].max(initial=0)), proper.action.copy())
+    found = CostToGo(proper.value * (10 + entry_cost[order].max(initial=0)), proper.action.copy())
     for _ in range(20):
-        if _sweep(graph.outcomes, toll, order, 20, found):
+        if _sweep(graph.outcomes, entry_cost, order, 20, found):
             return found
         check()
     # Value iteration is slow where the agent drifts at random; policy iteration is not.
     found = proper
     while True:
-        found.value[order] = before = expected_times(graph, found.action, order, toll)[order]
-        _sweep(graph.outcomes, toll, order, 1, found)
+        found.value[order] = before = expected_times(graph, found.action, order, entry_cost)[order]
+        _sweep(graph.outcomes, entry_cost, order, 1, found)
         if (before - found.value[order] <= 100 * _TOLERANCE * before).all():
             return found
-        _sweep(graph.outcomes, toll, order, 20, found)
+        _sweep(graph.outcomes, entry_cost, order, 20, found)
         check()
 
 
@@ -189,7 +197,7 @@ def _breadth_first(arrivals: Arrivals, actions: int, goal: int, queue: IntArray,
 
 def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
     """The values of `cost_to_go`. Among equally good actions it may choose others."""
-    if not (graph.steered and graph.evenly_paced):
+    if not (graph.moves_always_succeed and graph.has_uniform_duration):
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
     _breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), out)

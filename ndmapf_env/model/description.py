@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ndmapf_env.checks import InputError, choice
+from ndmapf_env.checks import InputError, check_choice
 from ndmapf_env.files.instance_json import DynamicsEntry, EdgeEntry, InstanceFile
 from ndmapf_env.files.map_text import as_rows
 from ndmapf_env.model.dynamics import Delay, WrongTurn
@@ -16,7 +16,7 @@ _KINDS: dict[str, Any] = {"delay": Delay, "wrong_turn": WrongTurn}
 
 
 def _dynamics(given: DynamicsEntry) -> Delay | WrongTurn:
-    kind = _KINDS[choice(given.kind.replace("-", "_"), "kind of dynamics", _KINDS)]
+    kind = _KINDS[check_choice(given.kind.replace("-", "_"), "kind of dynamics", _KINDS)]
     options = {
         name: getattr(given, name) for name in ("rule", "extra") if getattr(given, name) not in (None, "")
     }

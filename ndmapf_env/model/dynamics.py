@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env.checks import MAX_DURATION, InputError, choice, number, whole
+from ndmapf_env.checks import MAX_DURATION, InputError, check_choice, check_float, check_int
 
 Cell = tuple[int, int]
 MAX_EXTRA = MAX_DURATION - 1
@@ -42,7 +42,9 @@ class Stalls(Mapping[int, float]):
 
     def __init__(self, given: Mapping[Any, Any]) -> None:
         shares = {
-            whole(steps, "Delay extra", 1, MAX_EXTRA): number(share, "A probability in Delay extra", 0, 1)
+            check_int(steps, "Delay extra", 1, MAX_EXTRA): check_float(
+                share, "A probability in Delay extra", 0, 1
+            )
             for steps, share in given.items()
         }
         if abs((total := math.fsum(shares.values())) - 1) > 1e-9:
@@ -71,7 +73,9 @@ def _extra(extra: Any) -> int | tuple[int, int] | Stalls:
     is_range = isinstance(extra, Sequence) and not isinstance(extra, str)
     if is_range and len(extra) != 2:
         raise InputError(f"Delay extra is a number, (least, most) or {{steps: probability}}, not {extra!r}.")
-    least, most = (whole(end, "Delay extra", 1, MAX_EXTRA) for end in (extra if is_range else (extra, extra)))
+    least, most = (
+        check_int(end, "Delay extra", 1, MAX_EXTRA) for end in (extra if is_range else (extra, extra))
+    )
     if least > most:
         raise InputError(f"Delay extra is (least, most), so {extra!r} is the wrong way round.")
     return least if least == most else (least, most)
@@ -95,9 +99,9 @@ class Delay:
     extra: int | tuple[int, int] | Mapping[int, float] = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "p", number(self.p, "Delay probability p", 0, 1))
+        object.__setattr__(self, "p", check_float(self.p, "Delay probability p", 0, 1))
         object.__setattr__(self, "cells", _cells(self.cells))
-        choice(self.rule, "Delay rule", ["from", "touching"])
+        check_choice(self.rule, "Delay rule", ["from", "touching"])
         object.__setattr__(self, "extra", _extra(self.extra))
 
     def durations(self) -> dict[int, float]:
@@ -125,7 +129,7 @@ class WrongTurn:
     cells: Iterable[Cell] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "p", number(self.p, "WrongTurn probability p (for each side)", 0, 0.5))
+        object.__setattr__(self, "p", check_float(self.p, "WrongTurn probability p (for each side)", 0, 0.5))
         object.__setattr__(self, "cells", _cells(self.cells))
 
 

@@ -113,7 +113,7 @@ class Graph:
         self.num_places = self.num_vertices + len(edges)
 
     @cached_property
-    def steered(self) -> bool:
+    def moves_always_succeed(self) -> bool:
         """Whether every move ends where it aims, so that only durations are uncertain."""
         return bool((self.outcomes.intended.ravel()[self.moves()] == self.outcomes.target).all())
 
@@ -164,7 +164,11 @@ class Graph:
     @cached_property
     def arrivals(self) -> Arrivals:
         """The moves that can end on each vertex."""
-        return self.aimed_arrivals if self.steered else self._arrivals(self.moves(), self.outcomes.target)
+        return (
+            self.aimed_arrivals
+            if self.moves_always_succeed
+            else self._arrivals(self.moves(), self.outcomes.target)
+        )
 
     @cached_property
     def mean_duration(self) -> FloatArray:
@@ -174,7 +178,7 @@ class Graph:
         return total.reshape(table.intended.shape)
 
     @cached_property
-    def evenly_paced(self) -> bool:
+    def has_uniform_duration(self) -> bool:
         """Whether all moves have the same mean duration."""
         durations = self.aimed_arrivals.mean_duration
         return bool((durations == durations[:1]).all())

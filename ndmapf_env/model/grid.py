@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.checks import MAX_VERTICES, InputError, whole
+from ndmapf_env.checks import MAX_VERTICES, InputError, check_int
 from ndmapf_env.files.maps import obstacles_of
 from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, kinds_of
 from ndmapf_env.model.graph import Graph, Vertex
@@ -25,7 +25,7 @@ class Grid(Graph):
         self.obstacles = np.ascontiguousarray(obstacles_of(grid))
         self.dynamics = kinds_of(dynamics)
         free = self.obstacles.size - np.count_nonzero(self.obstacles)
-        count = whole(free, "The number of free cells", 1, MAX_VERTICES)
+        count = check_int(free, "The number of free cells", 1, MAX_VERTICES)
         self.vertex_at, self.cells, intended = lay_out(self.obstacles, count)
         self.positions = self.cells.astype(float)
         self.marked: BoolArray = np.zeros(count, bool)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_OUTCOMES, whole
+from ndmapf_env.checks import MAX_OUTCOMES, check_int
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.dynamics import Delay, WrongTurn
 from ndmapf_env.model.graph import WAIT, Outcomes
@@ -153,8 +153,8 @@ def outcomes_of(
 
     if 4 * len(intended) * max(map(len, paces)) > MAX_OUTCOMES:  # Merely counting them could take long.
         counts = np.diff(bounds)[delay_marks][intended[:, 1:] >= 0]
-        whole(counts.sum(), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
-    count = whole(
+        check_int(counts.sum(), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
+    count = check_int(
         _list_outcomes(chances, with_room(0)), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES
     )
     _list_outcomes(chances, outcomes := with_room(count))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import MAX_AGENTS, InputError, whole
+from ndmapf_env.checks import MAX_AGENTS, InputError, check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
@@ -44,7 +44,7 @@ def _index(graph: Graph, vertex: Vertex, role: str, agent: int) -> int:
 
 def _numbered(graph: Graph, given: Any, keys: list[Any] | None, role: str, distinct: bool = True) -> IntArray:
     vertices = by_agent(given, keys, f"{role}s", "one vertex for each agent")
-    whole(len(vertices), f"The number of agents ({role}s)", 1, MAX_AGENTS)
+    check_int(len(vertices), f"The number of agents ({role}s)", 1, MAX_AGENTS)
     numbers = [_index(graph, vertex, role, agent) for agent, vertex in enumerate(vertices)]
     owners: dict[int, int] = {}
     for agent, at in enumerate(numbers):

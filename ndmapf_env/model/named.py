@@ -13,8 +13,8 @@ from ndmapf_env.checks import (
     MAX_DURATION,
     MAX_VERTICES,
     InputError,
-    number,
-    whole,
+    check_float,
+    check_int,
 )
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.names import plain
@@ -37,10 +37,10 @@ def _outcomes(edge: Edge, numbers: Mapping[Vertex, int]) -> dict[tuple[int, int]
         if not isinstance(outcome, list | tuple) or len(outcome) != 3:
             raise InputError(f"{where}: an outcome is (probability, vertex, duration), not {outcome!r}.")
         probability, target, duration = outcome
-        probability = number(probability, f"{where}: a probability", 0, 1)
+        probability = check_float(probability, f"{where}: a probability", 0, 1)
         if isinstance(duration, float) and duration.is_integer():
             duration = int(duration)
-        duration = whole(duration, f"{where}: a duration", 1, MAX_DURATION)
+        duration = check_int(duration, f"{where}: a duration", 1, MAX_DURATION)
         if plain(target) not in numbers:
             raise InputError(f"{where}: the outcome's vertex {target!r} is not in the graph.")
         if probability > 0:
@@ -76,15 +76,15 @@ def named_graph(
             raise InputError(f"An edge is (from, to) or (from, to, outcomes), not {edge!r}.")
     ends = [plain(end) for edge in edges for end in edge[:2]]
     names = list(dict.fromkeys(ends)) if vertices is None else [plain(name) for name in vertices]
-    whole(len(names), "The number of vertices", 1, MAX_VERTICES)
+    check_int(len(names), "The number of vertices", 1, MAX_VERTICES)
     numbers = {name: at for at, name in enumerate(names)}
     if twice := [name for at, name in enumerate(names) if numbers[name] != at]:
         raise InputError(f"Vertex {twice[0]!r} is listed twice.")
     if unknown := [end for end in ends if end not in numbers]:
         raise InputError(f"An edge ends at {unknown[0]!r}, which is not among the vertices.")
     sources = [numbers[end] for end in ends[::2]]
-    actions = 1 + whole(np.bincount(sources or [0]).max(), "The largest out-degree", 0, MAX_DEGREE)
-    whole(len(names) * actions, "Vertices × actions", 1, MAX_ACTION_TABLE)
+    actions = 1 + check_int(np.bincount(sources or [0]).max(), "The largest out-degree", 0, MAX_DEGREE)
+    check_int(len(names) * actions, "Vertices × actions", 1, MAX_ACTION_TABLE)
     intended = np.full((len(names), actions), -1, np.int32)
     intended[:, 0] = np.arange(len(names))
     degree = [0] * len(names)

@@ -63,9 +63,9 @@ class WorldState:
             graph.cells[at] / self._shape[1:] if isinstance(graph, Grid) else at / self._shape[0]
             for at in (vertices, goals, aims)
         ]
-        is_home = (vertices == goals) & ~in_transit
+        is_at_goal = (vertices == goals) & ~in_transit
         waited = np.minimum(playing["elapsed"] / graph.longest, 1)
-        table = np.column_stack([np.ones(len(playing)), is_home, in_transit, waited, *ends])
+        table = np.column_stack([np.ones(len(playing)), is_at_goal, in_transit, waited, *ends])
         parts = (
             np.pad(table, ((0, len(agents) - len(playing)), (0, 0))),
             np.minimum(episode["time"] / max_cycles, 1),

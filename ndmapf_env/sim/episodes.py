@@ -55,5 +55,5 @@ class Episodes:
         self.live = self.live[self._sim.state.episodes["status"][self.live] == RUNNING]
         self.time += 1
 
-    def tally(self) -> dict[str, Array]:
-        return self._sim.tally(np.arange(self._count))
+    def episode_statistics(self) -> dict[str, Array]:
+        return self._sim.episode_statistics(np.arange(self._count))

@@ -8,11 +8,11 @@ from ndmapf_env.checks import (
     MAX_CYCLES,
     MAX_VIEW_RADIUS,
     InputTypeError,
-    choice,
-    flag,
-    number,
+    check_bool,
+    check_choice,
+    check_float,
+    check_int,
     suggest,
-    whole,
 )
 from ndmapf_env.sim.forms import FORMS
 from ndmapf_env.sim.right_of_way import MASKS, require_radius
@@ -40,14 +40,14 @@ class Options:
     mask: str = "walls"
 
     def __post_init__(self) -> None:
-        whole(self.view_radius, "view_radius", 0, MAX_VIEW_RADIUS)
-        choice(self.observation, "observation form", FORMS)
-        choice(self.infos, "form of infos", ["full", "flat"])
-        choice(self.mask, "mask", MASKS)
+        check_int(self.view_radius, "view_radius", 0, MAX_VIEW_RADIUS)
+        check_choice(self.observation, "observation form", FORMS)
+        check_choice(self.infos, "form of infos", ["full", "flat"])
+        check_choice(self.mask, "mask", MASKS)
         if self.has_right_of_way:
             require_radius(self.view_radius)
         if self.max_agents is not None:
-            whole(self.max_agents, "max_agents", 1, MAX_AGENTS)
+            check_int(self.max_agents, "max_agents", 1, MAX_AGENTS)
         self.rules()
 
     @classmethod
@@ -72,11 +72,11 @@ class Options:
 
     def rules(self) -> Rules:
         return Rules(
-            COLLISION_MODES.index(choice(self.on_collision, "on_collision mode", COLLISION_MODES)),
-            whole(self.max_cycles, "max_cycles", 1, MAX_CYCLES),
-            flag(self.stop_at_goals, "stop_at_goals"),
-            number(self.collision_penalty, "collision_penalty", 0, 1e9),
-            flag(self.charge_leaving, "charge_leaving"),
-            number(self.shaping, "shaping", 0, 1e9),
-            choice(self.on_goal, "on_goal mode", GOAL_MODES) == "next",
+            COLLISION_MODES.index(check_choice(self.on_collision, "on_collision mode", COLLISION_MODES)),
+            check_int(self.max_cycles, "max_cycles", 1, MAX_CYCLES),
+            check_bool(self.stop_at_goals, "stop_at_goals"),
+            check_float(self.collision_penalty, "collision_penalty", 0, 1e9),
+            check_bool(self.charge_leaving, "charge_leaving"),
+            check_float(self.shaping, "shaping", 0, 1e9),
+            check_choice(self.on_goal, "on_goal mode", GOAL_MODES) == "next",
         )

@@ -35,15 +35,15 @@ BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), 
 _PROGRESS = BEARINGS @ STEPS.T  # (eighths, action): 1 towards the goal, -1 away from it, or else 0
 
 # The needs, from the least. They guess, from what all can see, how likely an agent is to want a cell.
-_NO_RIVAL, _HOME, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_WAYS, _ONLY_WAY, _ITS_TURN = range(7)
+_NO_RIVAL, _AT_GOAL, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_MOVES, _ONLY_MOVE, _ITS_TURN = range(7)
 
 _COLOURS = 4
-_GREEN = _COLOURS - 1
+_HIGHEST = _COLOURS - 1
 _PHASES = np.array([0, 3, 1, 2])  # In this order, two rivals change places at least every second step.
 _STEPS_TO_A_TURN = 4
 
 
-class Roads(NamedTuple):
+class GridTables(NamedTuple):
     """What the rule needs to know of a grid."""
 
     neighbours: IntArray  # (vertex, direction), or -1 at a wall
@@ -51,10 +51,10 @@ class Roads(NamedTuple):
     colours: IntArray  # (vertex,), uint8: the four neighbours of any cell have four different ones
 
 
-class Scene(NamedTuple):
+class LocalView(NamedTuple):
     """One agent's view, on the map. A *cell* is an index into its channels."""
 
-    roads: Roads
+    grid_tables: GridTables
     agents: FloatArray
     transit: FloatArray
     bearing: FloatArray
@@ -104,22 +104,22 @@ def mask_of(space: spaces.Space[Any]) -> str:
     return vars(space).get(_LABEL, MASKS[0])
 
 
-def roads_of(graph: Graph) -> Roads:
+def grid_tables_of(graph: Graph) -> GridTables:
     rows, columns = require_grid(graph).cells.T
     landings = np.zeros(graph.outcomes.intended.shape, np.uint8)
     _list_landings(graph.outcomes, landings)
     colours = rows % 2 + 2 * ((rows + columns) // 2 % 2)
-    return Roads(graph.outcomes.intended, landings, colours.astype(np.uint8))
+    return GridTables(graph.outcomes.intended, landings, colours.astype(np.uint8))
 
 
 @subkernel
-def scene_of(roads: Roads, view: FloatArray, side: int, time: int) -> Scene:
+def local_view_of(grid_tables: GridTables, view: FloatArray, side: int, time: int) -> LocalView:
     """`view` is (channel, row, column), flattened."""
     area = side * side
     agents = view[AGENTS * area :]
     transit = view[TRANSIT * area :]
     bearing = view[BEARING * area :]
-    return Scene(roads, agents, transit, bearing, side, area // 2, time)
+    return LocalView(grid_tables, agents, transit, bearing, side, area // 2, time)
 
 
 @subkernel
@@ -128,40 +128,42 @@ def has(directions: int, direction: int) -> bool:
 
 
 @subkernel
-def beside(scene: Scene, cell: int, direction: int) -> int:
-    return cell + STEPS[direction, 0] * scene.side + STEPS[direction, 1]
+def beside(local_view: LocalView, cell: int, direction: int) -> int:
+    return cell + STEPS[direction, 0] * local_view.side + STEPS[direction, 1]
 
 
 @subkernel
-def is_occupied(scene: Scene, cell: int) -> bool:
+def is_occupied(local_view: LocalView, cell: int) -> bool:
     """Whether an agent stands there, or is in transit and aims there."""
-    return scene.agents[cell] > 0 or scene.transit[cell] == as_stored(scene.transit, 1.0)
+    return local_view.agents[cell] > 0 or local_view.transit[cell] == as_stored(local_view.transit, 1.0)
 
 
 @subkernel
-def _may_stray(scene: Scene, origin: int, cell: int, direction: int) -> bool:
+def _may_land_there(local_view: LocalView, origin: int, cell: int, direction: int) -> bool:
     """Whether an agent in transit from `origin` may land in this direction.
 
     A view does not say which aim belongs to which origin, so every aim beside the origin counts.
     """
     for action in range(1, DIRECTIONS):
-        landings = scene.roads.landings[origin, action]
-        is_aimed_at = scene.transit[beside(scene, cell, action)] == as_stored(scene.transit, 1.0)
+        landings = local_view.grid_tables.landings[origin, action]
+        is_aimed_at = local_view.transit[beside(local_view, cell, action)] == as_stored(
+            local_view.transit, 1.0
+        )
         if landings & _SLOW and has(landings, direction) and is_aimed_at:
             return True
     return False
 
 
 @subkernel
-def is_taken(scene: Scene, vertex: int, cell: int) -> bool:
+def is_taken(local_view: LocalView, vertex: int, cell: int) -> bool:
     """Whether an agent stands there, or one in transit can land there."""
-    if is_occupied(scene, cell):
+    if is_occupied(local_view, cell):
         return True
     for direction in range(DIRECTIONS):
-        origin_cell = beside(scene, cell, direction)
-        if scene.transit[origin_cell] > 0:  # An aim can hide an origin, so it counts as one.
-            origin = scene.roads.neighbours[vertex, direction]
-            if origin >= 0 and _may_stray(scene, origin, origin_cell, OPPOSITE[direction]):
+        origin_cell = beside(local_view, cell, direction)
+        if local_view.transit[origin_cell] > 0:  # An aim can hide an origin, so it counts as one.
+            origin = local_view.grid_tables.neighbours[vertex, direction]
+            if origin >= 0 and _may_land_there(local_view, origin, origin_cell, OPPOSITE[direction]):
                 return True
     return False
 
@@ -170,111 +172,121 @@ NONE_UNSEEN = -1
 
 
 @subkernel
-def looks_open(scene: Scene, vertex: int, cell: int, action: int, unseen: int) -> bool:
+def looks_open(local_view: LocalView, vertex: int, cell: int, action: int, unseen: int) -> bool:
     """Whether the move exists and none of its landings is occupied, but for the one in direction `unseen`."""
-    landings = scene.roads.landings[vertex, action]
+    landings = local_view.grid_tables.landings[vertex, action]
     for direction in range(1, DIRECTIONS):
         counts = has(landings, direction) and direction != unseen
-        if counts and is_occupied(scene, beside(scene, cell, direction)):
+        if counts and is_occupied(local_view, beside(local_view, cell, direction)):
             return False
     return landings != 0
 
 
 @subkernel
-def _need(scene: Scene, vertex: int, cell: int, direction: int) -> int:
+def _priority(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
     """How much the agent that stands here needs its neighbour in this direction."""
-    eighths = int(8 * scene.bearing[cell] / as_stored(scene.bearing, 1.0) + 0.5)
+    eighths = int(8 * local_view.bearing[cell] / as_stored(local_view.bearing, 1.0) + 0.5)
     progress = _PROGRESS[min(max(eighths, 0), 8)]
     behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
-    ways_forward = 0
+    moves_forward = 0
     can_land = False
     best_progress = -1
     for action in range(1, DIRECTIONS):
-        if looks_open(scene, vertex, cell, action, behind):
+        if looks_open(local_view, vertex, cell, action, behind):
             if progress[action] > 0:
-                ways_forward += 1
-            if has(scene.roads.landings[vertex, action], direction):
+                moves_forward += 1
+            if has(local_view.grid_tables.landings[vertex, action], direction):
                 can_land = True
                 best_progress = max(best_progress, progress[action])
     if not can_land:
         return _NO_RIVAL
-    if scene.agents[cell] < as_stored(scene.agents, 1.0):
-        return _HOME
-    if ways_forward == 0:  # It has to go round or back, and nobody knows which way.
-        return _ONE_OF_SEVERAL_WAYS
+    if local_view.agents[cell] < as_stored(local_view.agents, 1.0):
+        return _AT_GOAL
+    if moves_forward == 0:  # It has to go round or back, and nobody knows which way.
+        return _ONE_OF_SEVERAL_MOVES
     if best_progress > 0:
-        return _ONLY_WAY if ways_forward == 1 else _ONE_OF_SEVERAL_WAYS
+        return _ONLY_MOVE if moves_forward == 1 else _ONE_OF_SEVERAL_MOVES
     return _SIDEWAYS if best_progress == 0 else _BACKWARDS
 
 
 @subkernel
-def light(roads: Roads, vertex: int, phase: int) -> int:
-    """From 0 to _GREEN. Rivals never have the same one, and each vertex is green in every fourth phase."""
-    return roads.colours[vertex] ^ _PHASES[phase % _COLOURS]
+def tie_breaker(grid_tables: GridTables, vertex: int, phase: int) -> int:
+    """From 0 to _HIGHEST. Rivals never have the same one, and each vertex is green in every fourth phase."""
+    return grid_tables.colours[vertex] ^ _PHASES[phase % _COLOURS]
 
 
 @subkernel
-def _rank(scene: Scene, vertex: int, cell: int, direction: int) -> int:
+def _rank(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
     """By need, and then by light. So that nobody is shut out, each colour in turn goes before all needs."""
-    need = _need(scene, vertex, cell, direction)
-    turn, step = divmod(scene.time, _STEPS_TO_A_TURN)
-    is_its_turn = step == _STEPS_TO_A_TURN - 1 and light(scene.roads, vertex, turn) == _GREEN
-    if is_its_turn and need != _NO_RIVAL:
-        need = _ITS_TURN
-    return need * _COLOURS + light(scene.roads, vertex, scene.time)
+    priority = _priority(local_view, vertex, cell, direction)
+    turn, step = divmod(local_view.time, _STEPS_TO_A_TURN)
+    is_its_turn = (
+        step == _STEPS_TO_A_TURN - 1 and tie_breaker(local_view.grid_tables, vertex, turn) == _HIGHEST
+    )
+    if is_its_turn and priority != _NO_RIVAL:
+        priority = _ITS_TURN
+    return priority * _COLOURS + tie_breaker(local_view.grid_tables, vertex, local_view.time)
 
 
 @subkernel
-def _is_outranked(scene: Scene, vertex: int, cell: int, direction: int) -> bool:
-    wanted = scene.roads.neighbours[vertex, direction]
-    wanted_cell = beside(scene, cell, direction)
+def _is_outranked(local_view: LocalView, vertex: int, cell: int, direction: int) -> bool:
+    wanted = local_view.grid_tables.neighbours[vertex, direction]
+    wanted_cell = beside(local_view, cell, direction)
     for onward in range(1, DIRECTIONS):
-        rival_cell = beside(scene, wanted_cell, onward)
-        if scene.agents[rival_cell] > 0 and rival_cell != cell:
-            rival = scene.roads.neighbours[wanted, onward]
-            if _rank(scene, rival, rival_cell, OPPOSITE[onward]) > _rank(scene, vertex, cell, direction):
+        rival_cell = beside(local_view, wanted_cell, onward)
+        if local_view.agents[rival_cell] > 0 and rival_cell != cell:
+            rival = local_view.grid_tables.neighbours[wanted, onward]
+            if _rank(local_view, rival, rival_cell, OPPOSITE[onward]) > _rank(
+                local_view, vertex, cell, direction
+            ):
                 return True
     return False
 
 
 @subkernel
-def _is_deserted(scene: Scene, cell: int) -> bool:
+def _is_uncontested(local_view: LocalView, cell: int) -> bool:
     """Whether the view's own agent is the only one on or beside a cell next to it. Most cells are."""
     at = unsigned(cell)
-    side = unsigned(scene.side)
+    side = unsigned(local_view.side)
     one = unsigned(1)
     agents = (
-        scene.agents[at - side] + scene.agents[at + side] + scene.agents[at - one] + scene.agents[at + one]
+        local_view.agents[at - side]
+        + local_view.agents[at + side]
+        + local_view.agents[at - one]
+        + local_view.agents[at + one]
     )
     transit = (
-        scene.transit[at - side]
-        + scene.transit[at + side]
-        + scene.transit[at - one]
-        + scene.transit[at + one]
+        local_view.transit[at - side]
+        + local_view.transit[at + side]
+        + local_view.transit[at - one]
+        + local_view.transit[at + one]
     )
-    return agents + transit + scene.agents[at] + scene.transit[at] == scene.agents[unsigned(scene.centre)]
+    return (
+        agents + transit + local_view.agents[at] + local_view.transit[at]
+        == local_view.agents[unsigned(local_view.centre)]
+    )
 
 
 @subkernel
-def closed_directions(scene: Scene, vertex: int) -> tuple[int, int]:
+def closed_directions(local_view: LocalView, vertex: int) -> tuple[int, int]:
     """For the agent whose view it is: the neighbours that are taken, and those for which it is outranked."""
-    centre = scene.centre
+    centre = local_view.centre
     taken, outranked = 0, 0
     for direction in range(1, DIRECTIONS):
-        neighbour = scene.roads.neighbours[vertex, direction]
-        if _is_deserted(scene, beside(scene, centre, direction)) or neighbour < 0:
+        neighbour = local_view.grid_tables.neighbours[vertex, direction]
+        if _is_uncontested(local_view, beside(local_view, centre, direction)) or neighbour < 0:
             continue
-        if is_taken(scene, neighbour, beside(scene, centre, direction)):
+        if is_taken(local_view, neighbour, beside(local_view, centre, direction)):
             taken |= 1 << direction
-        elif _is_outranked(scene, vertex, centre, direction):
+        elif _is_outranked(local_view, vertex, centre, direction):
             outranked |= 1 << direction
     return taken, outranked
 
 
 @subkernel
-def restrict(scene: Scene, vertex: int, mask: Array) -> None:
+def restrict(local_view: LocalView, vertex: int, mask: Array) -> None:
     """Take the moves that the rule forbids out of an agent's action mask."""
-    taken, outranked = closed_directions(scene, vertex)
+    taken, outranked = closed_directions(local_view, vertex)
     if taken | outranked:
         for action in range(1, DIRECTIONS):
-            mask[action] &= scene.roads.landings[vertex, action] & (taken | outranked) == 0
+            mask[action] &= local_view.grid_tables.landings[vertex, action] & (taken | outranked) == 0

@@ -11,7 +11,7 @@ def in_play(agents: Records, episodes: Records) -> BoolArray:
     return np.arange(agents.shape[1]) < episodes["agents"][:, None]
 
 
-def at_home(agents: Records, rules: Rules) -> BoolArray:
+def at_goals(agents: Records, rules: Rules) -> BoolArray:
     """With lifelong goals, an agent counts as home once it has reached any."""
     if rules.lifelong:
         return agents["reached"] > 0
@@ -22,7 +22,7 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
     """An agent that is not done is charged `max_cycles`, so that ending early is never cheap."""
     playing = in_play(agents, episodes)
     collisions = episodes["collisions"]
-    is_done = np.zeros_like(playing) if rules.lifelong else at_home(agents, rules)
+    is_done = np.zeros_like(playing) if rules.lifelong else at_goals(agents, rules)
     costs = np.where(is_done, agents["cost"], rules.max_cycles) * playing
     finished = episodes["time"] >= rules.max_cycles if rules.lifelong else (is_done | ~playing).all(axis=1)
     results = {
@@ -37,11 +37,11 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
     return results
 
 
-def tally_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
+def episode_statistics(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
     """The results, and what else the evaluation records."""
     return results_of(agents, episodes, rules) | {
         "steps": episodes["time"],
-        "agents_home": (at_home(agents, rules) & in_play(agents, episodes)).sum(axis=1),
+        "agents_home": (at_goals(agents, rules) & in_play(agents, episodes)).sum(axis=1),
         "goals": agents["reached"].sum(axis=1),
         "covered": agents["covered"].sum(axis=1, dtype=float),
         "moves": episodes["moves"],

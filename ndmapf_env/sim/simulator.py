@@ -15,7 +15,7 @@ from numpy.lib.recfunctions import require_fields
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.checks import MAX_ENV_BYTES, InputError, InputTypeError, whole
+from ndmapf_env.checks import MAX_ENV_BYTES, InputError, InputTypeError, check_int
 from ndmapf_env.compiled.handles import HANDLE_SIZE
 from ndmapf_env.compiled.jit import Pinned
 from ndmapf_env.model.grid import Grid
@@ -26,7 +26,7 @@ from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.right_of_way import labelled, require_grid
-from ndmapf_env.sim.scoring import results_of, tally_of
+from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
 from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, RUNNING, State, Turn
 from ndmapf_env.sim.world import World, table_rows
@@ -51,9 +51,9 @@ class Simulator:
             require_grid(first.graph)
         self.full_space = observation_space(first.graph, self.options.view_radius, self.options.lifelong)
         self.space = space_of(self.options.observation, self.full_space)
-        self._lay_out(whole(batch, "num_envs", 1))
+        self._lay_out(check_int(batch, "num_envs", 1))
         table_rows(first.graph, batch * self.num_agents)
-        self._threads = min(whole(threads, "threads", 1), batch)
+        self._threads = min(check_int(threads, "threads", 1), batch)
         self.instances = [first] * batch
         self.state = State(np.zeros((batch, self.num_agents), AGENT), np.zeros(batch, EPISODE))
         self.started = False
@@ -67,7 +67,7 @@ class Simulator:
         if self.options.observation in _WITH_A_TAIL:
             self._row_size += self._offsets + self.num_actions
         size = self._row_type.itemsize * batch * self.num_agents * self._row_size
-        whole(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
+        check_int(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
 
     @cached_property
     def _row_type(self) -> np.dtype[Any]:
@@ -270,9 +270,9 @@ class Simulator:
         """Each figure of these episodes' results, as an array."""
         return results_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
 
-    def tally(self, rows: IntArray) -> dict[str, Array]:
-        tally = tally_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
-        return tally | {"under_way": np.array([self._under_way(row) for row in rows.tolist()])}
+    def episode_statistics(self, rows: IntArray) -> dict[str, Array]:
+        statistics = episode_statistics(self.state.agents[rows], self.state.episodes[rows], self.rules)
+        return statistics | {"under_way": np.array([self._under_way(row) for row in rows.tolist()])}
 
     def _under_way(self, row: int) -> float:
         """With lifelong goals, the steps that have been covered of the unfinished trips."""

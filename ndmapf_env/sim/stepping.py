@@ -14,7 +14,7 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Outcomes
 from ndmapf_env.sim.goals import GoalSource
 from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, observe_graph, observe_grid
-from ndmapf_env.sim.right_of_way import Roads, restrict, scene_of
+from ndmapf_env.sim.right_of_way import GridTables, local_view_of, restrict
 from ndmapf_env.sim.transition import Board, State, Turn, advance
 
 # An episode's handles, in their order: those of the board,
@@ -105,15 +105,15 @@ def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None
 def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: int) -> None:
     handles = batch.handles[row]
     episode = batch.state.episodes[row]
-    roads = Roads(
+    grid_tables = GridTables(
         matrix_at(handles[_NEIGHBOURS], np.int32),
         matrix_at(handles[_LANDINGS], np.uint8),
         vector_at(handles[_COLOURS], np.uint8),
     )
     for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
         if agent.elapsed == 0:
-            scene = scene_of(roads, out.rows[slot, index], side, episode.time)
-            restrict(scene, agent.vertex, out.action_mask[slot, index])
+            local_view = local_view_of(grid_tables, out.rows[slot, index], side, episode.time)
+            restrict(local_view, agent.vertex, out.action_mask[slot, index])
 
 
 @kernel

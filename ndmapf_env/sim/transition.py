@@ -230,15 +230,15 @@ def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
     pairs = _collide(agents, board.claims)
     episode.collisions += pairs
     episode.time += 1
-    all_home = True
+    all_at_goals = True
     complete = True
     for index, agent in enumerate(agents):
         turn.rewards[row, index] = _move(board, rules, agent, episode.time)
-        all_home &= _is_home(agent)
+        all_at_goals &= _is_home(agent)
         if rules.lifelong and _is_home(agent):
             _send_on(board, agent, episode.seed, index)
             complete &= agent.costs != NO_ROW
-    is_done = all_home and rules.stop_at_goals and not rules.lifelong
+    is_done = all_at_goals and rules.stop_at_goals and not rules.lifelong
     if is_done or (pairs > 0 and rules.on_collision == TERMINATE):
         episode.status = TERMINATED
     elif episode.time >= rules.max_cycles:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
-from ndmapf_env.checks import MAX_ENV_BYTES, whole
+from ndmapf_env.checks import MAX_ENV_BYTES, check_int
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.compiled.vectors import BLOCK
 from ndmapf_env.model.costs import aimed_cost_to_go
 from ndmapf_env.model.graph import Arrivals, Graph
 from ndmapf_env.sim.observation import FAR, canvas_arrays
 from ndmapf_env.sim.options import Options
-from ndmapf_env.sim.right_of_way import roads_of
+from ndmapf_env.sim.right_of_way import grid_tables_of
 from ndmapf_env.sim.stepping import world_handles
 from ndmapf_env.sim.transition import NO_ROW
 
@@ -21,7 +21,7 @@ def table_rows(graph: Graph, agents: int) -> int:
     """How many goals' costs-to-go are kept for this many agents on a graph. It checks the limit."""
     row_bytes = 4 * (graph.num_vertices + 1)
     rows = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
-    whole(rows * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
+    check_int(rows * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
     return rows
 
 
@@ -58,7 +58,7 @@ class World:
         self.graph = graph
         self._radius = options.view_radius
         self._in_bytes = options.observation == "bytes"
-        self._roads = roads_of(graph) if options.has_right_of_way else ()
+        self._grid_tables = grid_tables_of(graph) if options.has_right_of_way else ()
         self.users = 0
         """How many episodes are played on it."""
         self._outcomes = graph.outcomes
@@ -72,7 +72,7 @@ class World:
     def handles(self, thread: int) -> IntArray:
         if thread not in self._scratch:
             claims = np.zeros(self.graph.num_places, np.int32)
-            others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._roads]
+            others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._grid_tables]
             handles = world_handles(self._outcomes, self._table, self._row_of, claims, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
@@ -99,7 +99,7 @@ class World:
 
     def _fill(self, goals: IntArray) -> None:
         graph = self.graph
-        if graph.evenly_paced:
+        if graph.has_uniform_duration:
             queue = np.empty(graph.num_vertices + 1, np.int32)
             _fill_evenly(graph.aimed_arrivals, goals.astype(np.int32), self._row_of, self._table, queue)
             return

@@ -13,18 +13,18 @@ from ndmapf_env.arrays import FloatArray, IntArray, unsigned
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Arrivals
 from planners.budget import Budget
-from planners.classical.team import Problem, Team
+from planners.classical.instance import ClassicalInstance, MoveTables
 
 _TICKS = 8  # to a step. Prices are whole ticks, so that Dijkstra's queue can be a ring of buckets.
 _BUCKETS = 256
 _RING = _BUCKETS - 1  # as a mask
 _MARGIN = 12 * _TICKS  # how far past the start an agent's costs are worked out
 _ROUTED = 300  # trips that are routed on paper; a small team is routed more than once
-_REPRICINGS = 20
+_UPDATES = 20
 _END = -1
 
 
-class Prices(NamedTuple):
+class GuidanceWeights(NamedTuple):
     """In steps, for each move."""
 
     against: float  # if all of the flow on its edge goes the other way
@@ -38,7 +38,7 @@ class _Buckets(NamedTuple):
     vertex: IntArray  # (entry,)
 
 
-class _Tree(NamedTuple):
+class _ShortestPathTree(NamedTuple):
     """The cheapest ways to one goal."""
 
     ticks: IntArray  # (vertex,)
@@ -46,7 +46,9 @@ class _Tree(NamedTuple):
 
 
 @kernel
-def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _Buckets, tree: _Tree) -> int:
+def _grow(
+    arrivals: Arrivals, edge_cost: IntArray, ends: tuple[int, int], buckets: _Buckets, tree: _ShortestPathTree
+) -> int:
     """Dial's algorithm from the goal, until it is well past the start. Returns how many ticks it got."""
     start, goal = ends
     tree.ticks[goal] = 0
@@ -69,7 +71,7 @@ def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _
             continue
         for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + unsigned(1)])):
             source = unsigned(arrivals.source[at])
-            ticks = now + price[at]
+            ticks = now + edge_cost[at]
             if ticks < tree.ticks[source]:
                 tree.ticks[source] = ticks
                 tree.arrival[source] = at
@@ -84,7 +86,7 @@ def _grow(arrivals: Arrivals, price: IntArray, ends: tuple[int, int], buckets: _
 
 
 @kernel
-def _add_flow(aim: IntArray, tree: _Tree, ends: tuple[int, int], flow: FloatArray) -> None:
+def _add_flow(aim: IntArray, tree: _ShortestPathTree, ends: tuple[int, int], flow: FloatArray) -> None:
     vertex, goal = ends
     while vertex != goal:
         flow[tree.arrival[vertex]] += 1
@@ -92,19 +94,19 @@ def _add_flow(aim: IntArray, tree: _Tree, ends: tuple[int, int], flow: FloatArra
 
 
 @kernel
-def _write_costs(tree: _Tree, reach: int, plain: FloatArray, costs: FloatArray) -> None:
+def _write_costs(tree: _ShortestPathTree, radius: int, plain: FloatArray, costs: FloatArray) -> None:
     """Beyond the tree's reach, the plain costs lead back into it."""
     for vertex in range(len(costs)):
-        is_settled = tree.ticks[vertex] < reach
-        costs[vertex] = tree.ticks[vertex] / _TICKS if is_settled else reach / _TICKS + plain[vertex]
+        is_settled = tree.ticks[vertex] < radius
+        costs[vertex] = tree.ticks[vertex] / _TICKS if is_settled else radius / _TICKS + plain[vertex]
 
 
-class _Traffic:
+class _FlowModel:
     """Its arrays run over the graph's arrivals, which are all its moves."""
 
-    def __init__(self, problem: Problem, prices: Prices) -> None:
+    def __init__(self, problem: ClassicalInstance, weights: GuidanceWeights) -> None:
         self._problem = problem
-        self._prices = prices
+        self._weights = weights
         graph = problem.graph
         self.arrivals = arrivals = graph.arrivals
         self._aim = np.repeat(np.arange(graph.num_vertices), np.diff(arrivals.first))
@@ -113,28 +115,33 @@ class _Traffic:
         self._routed = 0
         shortest_first = problem.alone.argsort(kind="stable")
         earliness = 1 - shortest_first.argsort(kind="stable") / len(problem.alone)
-        self._goal_price = np.bincount(problem.team.goals, prices.goal * earliness, graph.num_vertices)
+        self._goal_cost = np.bincount(problem.tables.goals, weights.goal * earliness, graph.num_vertices)
         entries = np.empty((2, len(self._aim) + 1), np.int32)
         self._buckets = _Buckets(np.empty(_BUCKETS, np.int32), entries[0], entries[1])
-        self.tree = _Tree(np.empty(graph.num_vertices, np.int32), np.empty(graph.num_vertices, np.int32))
-        self.reprice()
+        self.tree = _ShortestPathTree(
+            np.empty(graph.num_vertices, np.int32), np.empty(graph.num_vertices, np.int32)
+        )
+        self.update_edge_costs()
 
-    def reprice(self) -> None:
+    def update_edge_costs(self) -> None:
         both_ways = np.bincount(self._edge, self._flow)[self._edge]
         opposed = (both_ways - self._flow) / (both_ways + 1)
         crowded = np.bincount(self._aim, self._flow)[self._aim] / max(self._routed, 1)
         steps = (
-            1 + self._prices.against * opposed + self._prices.crowding * crowded + self._goal_price[self._aim]
+            1
+            + self._weights.against * opposed
+            + self._weights.crowding * crowded
+            + self._goal_cost[self._aim]
         )
-        self.price = np.minimum(np.rint(_TICKS * steps), _BUCKETS - 1).astype(np.int32)
+        self.edge_cost = np.minimum(np.rint(_TICKS * steps), _BUCKETS - 1).astype(np.int32)
 
     def _ends(self, agent: int) -> tuple[int, int]:
-        return int(self._problem.starts[agent]), int(self._problem.team.goals[agent])
+        return int(self._problem.starts[agent]), int(self._problem.tables.goals[agent])
 
     def grow(self, agent: int) -> int:
         self.tree.ticks[:] = np.iinfo(np.int32).max
         self._buckets.head[:] = _END
-        return _grow(self.arrivals, self.price, self._ends(agent), self._buckets, self.tree)
+        return _grow(self.arrivals, self.edge_cost, self._ends(agent), self._buckets, self.tree)
 
     def route(self, agent: int) -> None:
         self.grow(agent)
@@ -142,21 +149,21 @@ class _Traffic:
         self._routed += 1
 
 
-def guide(problem: Problem, prices: Prices, budget: Budget) -> Team:
+def guide(problem: ClassicalInstance, weights: GuidanceWeights, budget: Budget) -> MoveTables:
     """The team with prices in place of its durations. All moves must end where they aim."""
-    team = problem.team
-    traffic = _Traffic(problem, prices)
-    trips = min(_ROUTED, 2 * len(team.goals))
+    tables = problem.tables
+    flows = _FlowModel(problem, weights)
+    trips = min(_ROUTED, 2 * len(tables.goals))
     for trip in range(trips):
         budget.check()
-        traffic.route(trip % len(team.goals))
-        if (trips - 1 - trip) % (trips // _REPRICINGS + 1) == 0:
-            traffic.reprice()
-    moves = team.moves.copy()
-    moves.ravel()["mean"][traffic.arrivals.move] = traffic.price / _TICKS
-    budget.reserve(team.cost_to_go.nbytes)
-    cost_to_go = np.empty_like(team.cost_to_go)
+        flows.route(trip % len(tables.goals))
+        if (trips - 1 - trip) % (trips // _UPDATES + 1) == 0:
+            flows.update_edge_costs()
+    moves = tables.moves.copy()
+    moves.ravel()["mean"][flows.arrivals.move] = flows.edge_cost / _TICKS
+    budget.reserve(tables.cost_to_go.nbytes)
+    cost_to_go = np.empty_like(tables.cost_to_go)
     for agent, costs in enumerate(cost_to_go):
         budget.check()
-        _write_costs(traffic.tree, traffic.grow(agent), team.cost_to_go[agent], costs)
-    return team._replace(moves=moves, cost_to_go=cost_to_go)
+        _write_costs(flows.tree, flows.grow(agent), tables.cost_to_go[agent], costs)
+    return tables._replace(moves=moves, cost_to_go=cost_to_go)

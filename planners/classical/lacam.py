@@ -10,12 +10,12 @@ import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records, doubled
 from ndmapf_env.compiled.jit import kernel, subkernel
-from ndmapf_env.draws import roll
+from ndmapf_env.draws import next_uniform
 from planners.budget import Budget
-from planners.classical.pibt import UNDECIDED, Step, claim, decide, release, reorder, stand
+from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, cost_after
+from planners.classical.move_tables import NOWHERE
+from planners.classical.pibt import UNDECIDED, PIBTStep, decide, release, reorder, reserve, stand
 from planners.classical.plan import Plan
-from planners.classical.roadmap import NOWHERE
-from planners.classical.team import NOBODY, Problem, Team, cost_after
 from planners.classical.visited import Visited, enter_rows, look_up
 
 _PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
@@ -27,7 +27,7 @@ _NODE = np.dtype([("counter", "i8"), ("fixed", "i4"), ("parent", "i4")])
 _CURSOR = np.dtype([("count", "i4"), ("open", "i4"), ("current", "i4")])
 
 
-class _Tree(NamedTuple):
+class _ConfigurationTree(NamedTuple):
     visited: Visited  # each node's configuration: a vertex for each agent
     nodes: Records  # (node,) of _NODE
     order: IntArray  # (node, agent): the agents by priority
@@ -37,7 +37,7 @@ class _Tree(NamedTuple):
 
 
 @subkernel
-def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
+def _fix_actions(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, number: int) -> bool:
     """Impose the node's next constraint, and count on. Returns whether the fixed actions fit together."""
     node = tree.nodes[number]
     digits = node.counter
@@ -45,19 +45,19 @@ def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
     is_last = True
     for agent in tree.order[number, : node.fixed]:
         vertex = step.agents[agent].vertex
-        ways = 0
-        for action in range(team.moves.shape[1]):
-            if team.moves[vertex, action].aim != NOWHERE:
-                ways += 1
-        digit = digits % ways
-        digits //= ways
-        is_last &= digit == ways - 1
-        skip = (digit + number + agent) % ways  # so that not every node tries waiting first
-        for action in range(team.moves.shape[1]):
-            if team.moves[vertex, action].aim != NOWHERE:
+        degree = 0
+        for action in range(tables.moves.shape[1]):
+            if tables.moves[vertex, action].aim != NOWHERE:
+                degree += 1
+        digit = digits % degree
+        digits //= degree
+        is_last &= digit == degree - 1
+        skip = (digit + number + agent) % degree  # so that not every node tries waiting first
+        for action in range(tables.moves.shape[1]):
+            if tables.moves[vertex, action].aim != NOWHERE:
                 if skip == 0:
-                    is_a_trap = cost_after(team, agent, team.moves[vertex, action]) == np.inf
-                    fits = fits and not is_a_trap and claim(team, step, agent, action)
+                    is_a_trap = cost_after(tables, agent, tables.moves[vertex, action]) == np.inf
+                    fits = fits and not is_a_trap and reserve(tables, step, agent, action)
                 skip -= 1
     if is_last:
         node.counter = 0
@@ -68,72 +68,72 @@ def _fix_actions(team: Team, step: Step, tree: _Tree, number: int) -> bool:
 
 
 @subkernel
-def _propose(team: Team, step: Step, tree: _Tree, number: int) -> bool:
+def _propose(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, number: int) -> bool:
     """Write a successor of the node into the first unused row, if the next constraint allows one."""
-    agents = len(team.goals)
+    agents = len(tables.goals)
     spare = tree.cursor[0].count
     for agent in range(agents):
         stand(step, agent, tree.visited.rows[number, agent])
-    found = _fix_actions(team, step, tree, number)
+    found = _fix_actions(tables, step, tree, number)
     for agent in tree.order[number]:
         if found and step.agents[agent].action == UNDECIDED:
-            found = decide(team, step, agent)
+            found = decide(tables, step, agent)
     for agent in range(agents):
         own = step.agents[agent]
         if found:
-            tree.visited.rows[spare, agent] = team.moves[own.vertex, own.action].aim
+            tree.visited.rows[spare, agent] = tables.moves[own.vertex, own.action].aim
             tree.actions[spare, agent] = own.action
-        release(team, step, agent)
+        release(tables, step, agent)
         step.standing[own.vertex] = NOBODY
     return found
 
 
 @subkernel
-def _all_home(team: Team, vertices: IntArray) -> bool:
+def _all_at_goals(tables: MoveTables, vertices: IntArray) -> bool:
     home = True
     for agent in range(len(vertices)):
-        home &= vertices[agent] == team.goals[agent]
+        home &= vertices[agent] == tables.goals[agent]
     return home
 
 
 @kernel
-def _search(team: Team, step: Step, tree: _Tree, proposals: int) -> int:
+def _search(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, proposals: int) -> int:
     cursor = tree.cursor[0]
     for _ in range(proposals):
         number, spare = cursor.current, cursor.count
-        if _all_home(team, tree.visited.rows[number]):
+        if _all_at_goals(tables, tree.visited.rows[number]):
             return _FOUND
         if spare == len(tree.nodes):
             return _FULL
-        if tree.nodes[number].fixed > len(team.goals):  # Every joint action has been tried.
+        if tree.nodes[number].fixed > len(tables.goals):  # Every joint action has been tried.
             if tree.open[cursor.open - 1] == number:
                 cursor.open -= 1
             if cursor.open == 0:
                 return _EXHAUSTED
             cursor.current = tree.open[cursor.open - 1]
-        elif _propose(team, step, tree, number):
+        elif _propose(tables, step, tree, number):
             cursor.current = look_up(tree.visited, spare)
             if cursor.current == spare:
                 node = tree.nodes[spare]
                 node.counter = 0
                 node.fixed = 0
                 node.parent = number
-                reorder(team.goals, tree.visited.rows[spare], tree.order[number], tree.order[spare])
+                reorder(tables.goals, tree.visited.rows[spare], tree.order[number], tree.order[spare])
                 tree.open[cursor.open] = spare
                 cursor.open += 1
                 cursor.count += 1
-            elif roll(step.dice) < _RESTART_CHANCE:
+            elif next_uniform(step.rng_state) < _RESTART_CHANCE:
                 cursor.current = 0
     return _PAUSED
 
 
 class _GroupSearch:
-    def __init__(self, team: Team, starts: IntArray, dice: IntArray) -> None:
-        self._team = team
-        self._step = Step.empty(team, dice)
+    def __init__(self, tables: MoveTables, starts: IntArray, rng_state: IntArray) -> None:
+        self._tables = tables
+        self._step = PIBTStep.empty(tables, rng_state)
         capacity = 64
         agents = len(starts)
-        self._tree = tree = _Tree(
+        self._tree = tree = _ConfigurationTree(
             Visited.empty(capacity, agents),
             np.zeros(capacity, _NODE),
             np.empty((capacity, agents), np.int16),
@@ -142,16 +142,16 @@ class _GroupSearch:
             np.array([(1, 1, 0)], _CURSOR),
         )
         tree.visited.rows[0] = starts
-        tree.order[0] = np.argsort(-team.cost_to_go[np.arange(agents), starts], kind="stable")
+        tree.order[0] = np.argsort(-tables.cost_to_go[np.arange(agents), starts], kind="stable")
         enter_rows(tree.visited, 1)
         self.exhausted = False
         self.plan: Plan | None = None
 
-    def run(self, budget: Budget, proposals: int, guide: Team | None) -> None:
-        between_checks = _AGENT_STEPS_BETWEEN_CHECKS // len(self._team.goals) + 1
+    def run(self, budget: Budget, proposals: int, guide: MoveTables | None) -> None:
+        between_checks = _AGENT_STEPS_BETWEEN_CHECKS // len(self._tables.goals) + 1
         while proposals > 0 and not self.exhausted and self.plan is None:
             budget.check()
-            status = _search(guide or self._team, self._step, self._tree, min(between_checks, proposals))
+            status = _search(guide or self._tables, self._step, self._tree, min(between_checks, proposals))
             if status == _FOUND:
                 self.plan = self._trace_back()
             elif status == _FULL:
@@ -164,7 +164,9 @@ class _GroupSearch:
         visited, *columns, cursor = self._tree
         budget.reserve(2 * sum(array.nbytes for array in (*visited, *columns)))
         nodes, order, actions, stack = map(doubled, columns)
-        self._tree = _Tree(visited.doubled(len(visited.rows)), nodes, order, actions, stack, cursor)
+        self._tree = _ConfigurationTree(
+            visited.doubled(len(visited.rows)), nodes, order, actions, stack, cursor
+        )
 
     def _trace_back(self) -> Plan:
         parents = self._tree.nodes["parent"]
@@ -178,16 +180,16 @@ class _GroupSearch:
 class ConfigurationSearch:
     """A search from `starts`, which can be paused. Each connected part of the graph is searched by itself."""
 
-    def __init__(self, problem: Problem, starts: IntArray, dice: IntArray) -> None:
+    def __init__(self, problem: ClassicalInstance, starts: IntArray, rng_state: IntArray) -> None:
         self._problem = problem
         self._starts = starts
-        self._dice = dice
+        self._rng_state = rng_state
         self._unsolved: dict[int, _GroupSearch] = {}
         self._plans: dict[int, Plan] = {}
         self.exhausted = False
         """Whether it is proven that there is no plan."""
 
-    def run(self, budget: Budget, proposals: int, guide: Team | None = None) -> Plan | None:
+    def run(self, budget: Budget, proposals: int, guide: MoveTables | None = None) -> Plan | None:
         """A plan on unit steps; or None if there is none, or none after this many more proposals.
 
         With a `guide`, the agents go by its costs meanwhile.
@@ -197,8 +199,8 @@ class ConfigurationSearch:
             if number in self._plans or self.exhausted:
                 continue
             if number not in self._unsolved:
-                team = self._problem.team.part(group)
-                self._unsolved[number] = _GroupSearch(team, self._starts[group], self._dice)
+                tables = self._problem.tables.part(group)
+                self._unsolved[number] = _GroupSearch(tables, self._starts[group], self._rng_state)
             search = self._unsolved[number]
             search.run(budget, proposals, guide and guide.part(group))
             self.exhausted = search.exhausted

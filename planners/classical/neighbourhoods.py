@@ -4,35 +4,35 @@ import numpy as np
 
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.draws import roll
-from planners.classical.roadmap import NOWHERE
-from planners.classical.team import NOBODY, Team
-from planners.classical.timetable import Timetable, first_claim_from, free_since
+from ndmapf_env.draws import next_uniform
+from planners.classical.instance import NOBODY, MoveTables
+from planners.classical.move_tables import NOWHERE
+from planners.classical.safe_intervals import SafeIntervalTable, first_reservation_from, free_since
 
-IN_THE_WAY, NEARBY, AT_RANDOM = range(3)
+BLOCKING, NEARBY, RANDOM = range(3)
 _WALKS = 6  # for each group
 
 
 @subkernel
-def below(dice: IntArray, count: int) -> int:
-    return int(roll(dice) * count)
+def random_below(rng_state: IntArray, count: int) -> int:
+    return int(next_uniform(rng_state) * count)
 
 
 @subkernel
-def shuffle(agents: IntArray, dice: IntArray) -> None:
+def shuffle(agents: IntArray, rng_state: IntArray) -> None:
     for at in range(len(agents) - 1, 0, -1):
-        other = below(dice, at + 1)
+        other = random_below(rng_state, at + 1)
         agents[at], agents[other] = agents[other], agents[at]
 
 
 @subkernel
-def delayed_agent(team: Team, table: Timetable, dice: IntArray) -> int:
+def delayed_agent(tables: MoveTables, table: SafeIntervalTable, rng_state: IntArray) -> int:
     """The most delayed of a few random agents."""
     chosen = 0
     most = -np.inf
     for _ in range(3):
-        agent = below(dice, len(table.agents))
-        delay = table.agents[agent].cost - team.cost_to_go[agent, table.agents[agent].start]
+        agent = random_below(rng_state, len(table.agents))
+        delay = table.agents[agent].cost - tables.cost_to_go[agent, table.agents[agent].start]
         if delay > most:
             chosen = agent
             most = delay
@@ -52,14 +52,14 @@ def join(group: IntArray, size: int, agent: int) -> int:
 
 
 @subkernel
-def _step_ahead(team: Team, agent: int, vertex: int, noise: float, dice: IntArray) -> int:
+def _step_ahead(tables: MoveTables, agent: int, vertex: int, noise: float, rng_state: IntArray) -> int:
     """An action towards the agent's goal; with much noise, any action. 0 if there is none."""
     chosen = 0
     least = np.inf
-    for action in range(1, team.moves.shape[1]):
-        move = team.moves[vertex, action]
+    for action in range(1, tables.moves.shape[1]):
+        move = tables.moves[vertex, action]
         if move.aim != NOWHERE:
-            cost = team.cost_to_go[agent, move.aim] + move.mean * (1 + noise * roll(dice))
+            cost = tables.cost_to_go[agent, move.aim] + move.mean * (1 + noise * next_uniform(rng_state))
             if cost < least:
                 chosen = action
                 least = cost
@@ -67,76 +67,82 @@ def _step_ahead(team: Team, agent: int, vertex: int, noise: float, dice: IntArra
 
 
 @subkernel
-def _in_the_way(team: Team, table: Timetable, group: IntArray, size: int, dice: IntArray) -> int:
+def _add_blocking(
+    tables: MoveTables, table: SafeIntervalTable, group: IntArray, size: int, rng_state: IntArray
+) -> int:
     """Walk straight on from some point of a member's way, and add those who would hold it up."""
-    agent = group[0] if roll(dice) < 0.5 else group[below(dice, size)]
+    agent = group[0] if next_uniform(rng_state) < 0.5 else group[random_below(rng_state, size)]
     own = table.agents[agent]
-    goal = team.goals[agent]
+    goal = tables.goals[agent]
     vertex = own.start
     time = 0.0
     expected = 0.0
-    if own.legs and roll(dice) < 0.7:
-        leg = table.legs[agent, below(dice, own.legs)]
-        vertex = leg.origin
-        time = leg.begin
-        expected = table.legs[agent, 0].remaining - leg.remaining
-    for _ in range(table.legs.shape[1]):
+    if own.path_moves and next_uniform(rng_state) < 0.7:
+        path_move = table.path_moves[agent, random_below(rng_state, own.path_moves)]
+        vertex = path_move.origin
+        time = path_move.begin
+        expected = table.path_moves[agent, 0].remaining - path_move.remaining
+    for _ in range(table.path_moves.shape[1]):
         if vertex == goal or size == len(group):
             break
-        action = _step_ahead(team, agent, vertex, 0.5, dice)
-        move = team.moves[vertex, action]
+        action = _step_ahead(tables, agent, vertex, 0.5, rng_state)
+        move = tables.moves[vertex, action]
         time += table.durations[vertex, action]
-        interval = first_claim_from(table, move.aim, time)
-        if free_since(table, move.aim, interval) > expected and roll(dice) < 0.5:
-            size = join(group, size, table.claims[interval - 1].agent)
+        interval = first_reservation_from(table, move.aim, time)
+        if free_since(table, move.aim, interval) > expected and next_uniform(rng_state) < 0.5:
+            size = join(group, size, table.reservations[interval - 1].agent)
         vertex = move.aim
         expected += move.mean
     return size
 
 
 @subkernel
-def _over_the_goal(team: Team, table: Timetable, group: IntArray, size: int) -> int:
+def _add_goal_visitors(tables: MoveTables, table: SafeIntervalTable, group: IntArray, size: int) -> int:
     """Add the last agents to pass the first member's goal, if it could be there before them."""
     agent = group[0]
-    shelf = table.shelves[team.goals[agent]]
-    alone = team.cost_to_go[agent, table.agents[agent].start]
-    for at in range(shelf.last - 1, shelf.first - 1, -1):
-        if table.claims[at].end > alone and 2 * size <= len(group):
-            size = join(group, size, table.claims[at].agent)
+    bucket = table.buckets[tables.goals[agent]]
+    alone = tables.cost_to_go[agent, table.agents[agent].start]
+    for at in range(bucket.last - 1, bucket.first - 1, -1):
+        if table.reservations[at].end > alone and 2 * size <= len(group):
+            size = join(group, size, table.reservations[at].agent)
     return size
 
 
 @subkernel
-def _nearby(team: Team, table: Timetable, group: IntArray, size: int, dice: IntArray) -> int:
+def _add_nearby(
+    tables: MoveTables, table: SafeIntervalTable, group: IntArray, size: int, rng_state: IntArray
+) -> int:
     """Wander from some point of the first member's way, and add those who pass at about that time."""
     agent = group[0]
     own = table.agents[agent]
     vertex = own.start
     time = 0.0
-    if own.legs:
-        leg = table.legs[agent, below(dice, own.legs)]
-        vertex, time = leg.origin, leg.begin
+    if own.path_moves:
+        path_move = table.path_moves[agent, random_below(rng_state, own.path_moves)]
+        vertex, time = path_move.origin, path_move.begin
     for _ in range(4 * len(group)):
-        at = first_claim_from(table, vertex, time) - below(dice, 2)
-        size = join(group, size, table.claims[max(at, table.shelves[vertex].first)].agent)
-        vertex = team.moves[vertex, _step_ahead(team, agent, vertex, 100.0, dice)].aim
+        at = first_reservation_from(table, vertex, time) - random_below(rng_state, 2)
+        size = join(group, size, table.reservations[max(at, table.buckets[vertex].first)].agent)
+        vertex = tables.moves[vertex, _step_ahead(tables, agent, vertex, 100.0, rng_state)].aim
     return size
 
 
 @subkernel
-def fill_group(team: Team, table: Timetable, rule: int, group: IntArray, dice: IntArray) -> int:
+def fill_group(
+    tables: MoveTables, table: SafeIntervalTable, rule: int, group: IntArray, rng_state: IntArray
+) -> int:
     """Add to `group[0]` as far as the rule finds agents, in the order to plan them. Returns their number."""
     size = 1
-    if rule == IN_THE_WAY and roll(dice) < 0.5:
-        size = _over_the_goal(team, table, group, size)
+    if rule == BLOCKING and next_uniform(rng_state) < 0.5:
+        size = _add_goal_visitors(tables, table, group, size)
     for _ in range(_WALKS):
-        if size < len(group) and rule == IN_THE_WAY:
-            size = _in_the_way(team, table, group, size, dice)
+        if size < len(group) and rule == BLOCKING:
+            size = _add_blocking(tables, table, group, size, rng_state)
         elif size < len(group) and rule == NEARBY:
-            size = _nearby(team, table, group, size, dice)
-    if rule == AT_RANDOM:
+            size = _add_nearby(tables, table, group, size, rng_state)
+    if rule == RANDOM:
         for _ in range(2 * len(group)):
-            size = join(group, size, below(dice, len(table.agents)))
-    leads = rule == IN_THE_WAY and roll(dice) < 0.7
-    shuffle(group[1:size] if leads else group[:size], dice)
+            size = join(group, size, random_below(rng_state, len(table.agents)))
+    leads = rule == BLOCKING and next_uniform(rng_state) < 0.7
+    shuffle(group[1:size] if leads else group[:size], rng_state)
     return size

@@ -10,22 +10,22 @@ import numpy as np
 
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.draws import roll
+from ndmapf_env.draws import next_uniform
 from ndmapf_env.model.graph import WAIT
-from planners.classical.roadmap import NOWHERE
+from planners.classical.instance import NOBODY, MoveTables, cost_after
+from planners.classical.move_tables import NOWHERE
 from planners.classical.swap import swap_partner
-from planners.classical.team import NOBODY, Team, cost_after
 
 UNDECIDED = _UNRANKED = -1
 
 # Together these stay under the 1 that a wait costs, so they only settle near ties.
-_COURTESY = 0.15  # for each of up to three agents that a move pushes, or stays in the way of
+_HINDRANCE_COST = 0.15  # for each of up to three agents that a move pushes, or stays in the way of
 _NOISE = 0.5  # If it could not outweigh courtesy, agents could push each other off their goals for ever.
 
 # A move that can go astray needs room, so a push often fails where stepping apart first would do. Then both
 # agents wander for a few steps.
-RESTLESS_STEPS = 2
-_RESTLESS_NOISE = 4.0
+NOISY_STEPS = 2
+_HIGH_NOISE = 4.0
 
 _AGENT = np.dtype(
     [
@@ -35,7 +35,7 @@ _AGENT = np.dtype(
         ("tried", "i4"),
         ("pusher", "i4"),
         ("partner", "i4"),  # whom it pulls along, in a swap
-        ("restless", "i4"),  # for this many more steps
+        ("noisy_steps", "i4"),  # for this many more steps
         ("mark", "i4"),  # the length of the trail when its turn came
         ("keeps_order", "i4"),  # if not 0, the swap rule does not turn its choices round
     ]
@@ -43,27 +43,29 @@ _AGENT = np.dtype(
 _CHOICE = np.dtype([("cost", "f4"), ("action", "i4")])
 
 
-class Step(NamedTuple):
+class PIBTStep(NamedTuple):
     """The decisions of one timestep."""
 
     agents: Records  # (agent,) of _AGENT
     choices: Records  # (agent, rank) of _CHOICE, best first
     standing: IntArray  # (vertex,): who is there, not counting those in transit
-    claimant: IntArray  # (vertex,): who may land there
-    trail: IntArray  # those who have given way so far, so that it can be undone
-    dice: IntArray
+    reserved_by: IntArray  # (vertex,): who may land there
+    undo_log: IntArray  # those who have given way so far, so that it can be undone
+    rng_state: IntArray
 
     @classmethod
-    def empty(cls, team: Team, dice: IntArray) -> "Step":
-        agents = len(team.goals)
-        vertices, actions = team.moves.shape
-        standing, claimant = (np.full(vertices, NOBODY, np.int32) for _ in range(2))
+    def empty(cls, tables: MoveTables, rng_state: IntArray) -> "PIBTStep":
+        agents = len(tables.goals)
+        vertices, actions = tables.moves.shape
+        standing, reserved_by = (np.full(vertices, NOBODY, np.int32) for _ in range(2))
         choices = np.zeros((agents, actions), _CHOICE)
-        return cls(np.zeros(agents, _AGENT), choices, standing, claimant, np.zeros(agents, np.int32), dice)
+        return cls(
+            np.zeros(agents, _AGENT), choices, standing, reserved_by, np.zeros(agents, np.int32), rng_state
+        )
 
 
 @subkernel
-def stand(step: Step, agent: int, vertex: int) -> None:
+def stand(step: PIBTStep, agent: int, vertex: int) -> None:
     own = step.agents[agent]
     own.vertex = vertex
     own.action = UNDECIDED
@@ -72,7 +74,7 @@ def stand(step: Step, agent: int, vertex: int) -> None:
 
 
 @subkernel
-def offer(step: Step, agent: int, action: int, cost: float) -> None:
+def offer(step: PIBTStep, agent: int, action: int, cost: float) -> None:
     """Put an action among an agent's choices."""
     rank = step.agents[agent].count
     step.agents[agent].count += 1
@@ -84,168 +86,173 @@ def offer(step: Step, agent: int, action: int, cost: float) -> None:
 
 
 @subkernel
-def _hindered(team: Team, step: Step, vertex: int, aim: int) -> int:
+def _hindered(tables: MoveTables, step: PIBTStep, vertex: int, aim: int) -> int:
     """How many neighbours would get nearer to their goals by following from `vertex` to `aim`."""
     count = 0
-    for action in range(1, team.moves.shape[1]):
-        beside = team.moves[vertex, action].aim
+    for action in range(1, tables.moves.shape[1]):
+        beside = tables.moves[vertex, action].aim
         if beside != NOWHERE and beside != aim and step.standing[beside] != NOBODY:
             neighbour = step.standing[beside]
-            if team.cost_to_go[neighbour, aim] < team.cost_to_go[neighbour, vertex]:
+            if tables.cost_to_go[neighbour, aim] < tables.cost_to_go[neighbour, vertex]:
                 count += 1
     return count
 
 
 @subkernel
-def rank_by_cost(team: Team, step: Step, agent: int) -> None:
+def rank_by_cost(tables: MoveTables, step: PIBTStep, agent: int) -> None:
     """Give an agent its choices in the order of their expected costs. All agents must be in place."""
     own = step.agents[agent]
     vertex = own.vertex
-    noise = _RESTLESS_NOISE if own.restless else _NOISE
+    noise = _HIGH_NOISE if own.noisy_steps else _NOISE
     own.count = 0
-    own.restless = max(own.restless - 1, 0)
-    for action in range(team.moves.shape[1]):
-        move = team.moves[vertex, action]
+    own.noisy_steps = max(own.noisy_steps - 1, 0)
+    for action in range(tables.moves.shape[1]):
+        move = tables.moves[vertex, action]
         if move.aim != NOWHERE:
-            cost = move.mean + cost_after(team, agent, move)
+            cost = move.mean + cost_after(tables, agent, move)
             if cost < np.inf:
                 pushes = move.aim != vertex and step.standing[move.aim] != NOBODY
-                disturbed = pushes + min(_hindered(team, step, vertex, move.aim), 2)
-                offer(step, agent, action, cost + _COURTESY * disturbed + noise * roll(step.dice))
+                disturbed = pushes + min(_hindered(tables, step, vertex, move.aim), 2)
+                offer(
+                    step,
+                    agent,
+                    action,
+                    cost + _HINDRANCE_COST * disturbed + noise * next_uniform(step.rng_state),
+                )
 
 
 @subkernel
-def claim(team: Team, step: Step, agent: int, action: int) -> bool:
+def reserve(tables: MoveTables, step: PIBTStep, agent: int, action: int) -> bool:
     """Give the agent this action, unless that could collide with one that is decided."""
     vertex = step.agents[agent].vertex
-    move = team.moves[vertex, action]
+    move = tables.moves[vertex, action]
     for at in range(move.first, move.last):
-        landing = team.landings[at].vertex
-        head_on = step.standing[landing] != NOBODY and step.standing[landing] == step.claimant[vertex]
-        if step.claimant[landing] != NOBODY or head_on:
+        landing = tables.landings[at].vertex
+        head_on = step.standing[landing] != NOBODY and step.standing[landing] == step.reserved_by[vertex]
+        if step.reserved_by[landing] != NOBODY or head_on:
             return False
     for at in range(move.first, move.last):
-        step.claimant[team.landings[at].vertex] = agent
+        step.reserved_by[tables.landings[at].vertex] = agent
     step.agents[agent].action = action
     return True
 
 
 @subkernel
-def release(team: Team, step: Step, agent: int) -> None:
+def release(tables: MoveTables, step: PIBTStep, agent: int) -> None:
     own = step.agents[agent]
     if own.action != UNDECIDED:
-        move = team.moves[own.vertex, own.action]
+        move = tables.moves[own.vertex, own.action]
         for at in range(move.first, move.last):
-            if step.claimant[team.landings[at].vertex] == agent:
-                step.claimant[team.landings[at].vertex] = NOBODY
+            if step.reserved_by[tables.landings[at].vertex] == agent:
+                step.reserved_by[tables.landings[at].vertex] = NOBODY
         own.action = UNDECIDED
 
 
 @subkernel
-def _in_the_way(team: Team, step: Step, agent: int) -> int:
+def _blocker(tables: MoveTables, step: PIBTStep, agent: int) -> int:
     """An undecided agent that stands where this one may land."""
-    move = team.moves[step.agents[agent].vertex, step.agents[agent].action]
+    move = tables.moves[step.agents[agent].vertex, step.agents[agent].action]
     for at in range(move.first, move.last):
-        other = step.standing[team.landings[at].vertex]
+        other = step.standing[tables.landings[at].vertex]
         if other != NOBODY and step.agents[other].action == UNDECIDED:
             return other
     return NOBODY
 
 
 @subkernel
-def _claim_next_choice(team: Team, step: Step, agent: int) -> bool:
+def _reserve_next_choice(tables: MoveTables, step: PIBTStep, agent: int) -> bool:
     own = step.agents[agent]
     while own.tried < own.count:
         # In a swap it backs away from its goal, and so takes its choices from the worst.
         rank = own.tried if own.partner == NOBODY else own.count - 1 - own.tried
         own.tried += 1
-        if claim(team, step, agent, step.choices[agent, rank].action):
+        if reserve(tables, step, agent, step.choices[agent, rank].action):
             return True
     return False
 
 
 @subkernel
-def _pull(team: Team, step: Step, agent: int) -> bool:
+def _pull(tables: MoveTables, step: PIBTStep, agent: int) -> bool:
     """Bring the agent's partner onto the vertex that it leaves, if nothing is in the way."""
     own = step.agents[agent]
     if own.partner == NOBODY or own.tried > 1 or step.agents[own.partner].action != UNDECIDED:
         return False
-    for action in range(1, team.moves.shape[1]):
-        move = team.moves[step.agents[own.partner].vertex, action]
-        follows = move.aim == own.vertex and cost_after(team, own.partner, move) < np.inf
-        if follows and claim(team, step, own.partner, action):
-            if _in_the_way(team, step, own.partner) == NOBODY:
+    for action in range(1, tables.moves.shape[1]):
+        move = tables.moves[step.agents[own.partner].vertex, action]
+        follows = move.aim == own.vertex and cost_after(tables, own.partner, move) < np.inf
+        if follows and reserve(tables, step, own.partner, action):
+            if _blocker(tables, step, own.partner) == NOBODY:
                 return True
-            release(team, step, own.partner)
+            release(tables, step, own.partner)
     return False
 
 
 @subkernel
-def _can_stray(team: Team, vertex: int) -> bool:
+def _can_turn_wrong(tables: MoveTables, vertex: int) -> bool:
     found = False
-    for action in range(1, team.moves.shape[1]):
-        found |= team.moves[vertex, action].last - team.moves[vertex, action].first > 1
+    for action in range(1, tables.moves.shape[1]):
+        found |= tables.moves[vertex, action].last - tables.moves[vertex, action].first > 1
     return found
 
 
 @subkernel
-def _take_turn(team: Team, step: Step, agent: int, pusher: int, mark: int) -> None:
+def _take_turn(tables: MoveTables, step: PIBTStep, agent: int, pusher: int, mark: int) -> None:
     own = step.agents[agent]
     own.tried = 0
     own.pusher = pusher
     own.mark = mark
     own.partner = NOBODY
     if own.count == _UNRANKED:
-        rank_by_cost(team, step, agent)
+        rank_by_cost(tables, step, agent)
     if own.count > 1 and not own.keeps_order:
-        wanted = team.moves[own.vertex, step.choices[agent, 0].action].aim
+        wanted = tables.moves[own.vertex, step.choices[agent, 0].action].aim
         ahead = step.standing[wanted]
         can_be_pulled = ahead != NOBODY and step.agents[ahead].action == UNDECIDED
-        own.partner = swap_partner(team, step.standing, own.vertex, wanted, can_be_pulled)
+        own.partner = swap_partner(tables, step.standing, own.vertex, wanted, can_be_pulled)
 
 
 @subkernel
-def decide(team: Team, step: Step, first: int) -> bool:
+def decide(tables: MoveTables, step: PIBTStep, first: int) -> bool:
     """Decide for an agent and for all whom it pushes. Those who have no choices yet rank them by cost.
 
     It fails only if the agent cannot leave a vertex that was claimed beforehand.
     """
     own = step.agents[first]
-    is_content = own.vertex == team.goals[first] and own.count == _UNRANKED and not own.restless
-    if is_content and claim(team, step, first, WAIT):
+    is_content = own.vertex == tables.goals[first] and own.count == _UNRANKED and not own.noisy_steps
+    if is_content and reserve(tables, step, first, WAIT):
         return True
     agent = NOBODY
     newcomer = first
-    trail = 0
+    undo_log = 0
     while agent != NOBODY or newcomer != NOBODY:
         if newcomer != NOBODY:
-            _take_turn(team, step, newcomer, agent, trail)
+            _take_turn(tables, step, newcomer, agent, undo_log)
             agent = newcomer
             newcomer = NOBODY
         own = step.agents[agent]
-        if own.action != UNDECIDED or _claim_next_choice(team, step, agent):
-            newcomer = _in_the_way(team, step, agent)
+        if own.action != UNDECIDED or _reserve_next_choice(tables, step, agent):
+            newcomer = _blocker(tables, step, agent)
             if newcomer == NOBODY:
-                step.trail[trail] = agent
-                trail += 1
-                if _pull(team, step, agent):
-                    step.trail[trail] = own.partner
-                    trail += 1
+                step.undo_log[undo_log] = agent
+                undo_log += 1
+                if _pull(tables, step, agent):
+                    step.undo_log[undo_log] = own.partner
+                    undo_log += 1
                 agent = own.pusher
-        elif own.pusher == NOBODY and step.claimant[own.vertex] != NOBODY:
+        elif own.pusher == NOBODY and step.reserved_by[own.vertex] != NOBODY:
             return False
         else:
             # It stays, so its pusher must think again, and those who gave way to that one need not.
             own.action = WAIT
-            step.claimant[own.vertex] = agent
+            step.reserved_by[own.vertex] = agent
             agent = own.pusher
             if agent != NOBODY:
-                if _can_stray(team, own.vertex) or _can_stray(team, step.agents[agent].vertex):
-                    own.restless = step.agents[agent].restless = RESTLESS_STEPS
-                release(team, step, agent)
-                while trail > step.agents[agent].mark:
-                    trail -= 1
-                    release(team, step, step.trail[trail])
+                if _can_turn_wrong(tables, own.vertex) or _can_turn_wrong(tables, step.agents[agent].vertex):
+                    own.noisy_steps = step.agents[agent].noisy_steps = NOISY_STEPS
+                release(tables, step, agent)
+                while undo_log > step.agents[agent].mark:
+                    undo_log -= 1
+                    release(tables, step, step.undo_log[undo_log])
     return True
 
 

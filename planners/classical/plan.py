@@ -8,7 +8,7 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.team import Team
+from planners.classical.instance import MoveTables
 
 NO_EVENT = -1
 
@@ -50,10 +50,10 @@ class Plan(NamedTuple):
         """(move,)"""
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
-    def claims(self, team: Team) -> tuple[IntArray, IntArray]:
+    def reservations(self, tables: MoveTables) -> tuple[IntArray, IntArray]:
         """The move and the vertex of each claim, but for those on the starts."""
-        move, landing = spans(*(team.moves[end][self.origin, self.action] for end in ("first", "last")))
-        vertex = team.landings["vertex"][landing]
+        move, landing = spans(*(tables.moves[end][self.origin, self.action] for end in ("first", "last")))
+        vertex = tables.landings["vertex"][landing]
         elsewhere = vertex != self.origin[move]
         return move[elsewhere], vertex[elsewhere]
 
@@ -63,7 +63,7 @@ class Plan(NamedTuple):
         return Plan(first, self.origin[kept], self.action[kept], self.begin[kept])
 
 
-class PassingOrder(NamedTuple):
+class TemporalPlanGraph(NamedTuple):
     """What each move must wait for: the temporal plan graph.
 
     *Event* 2m is the beginning of move m, and 2m + 1 its landing. Move m waits for the events
@@ -74,12 +74,12 @@ class PassingOrder(NamedTuple):
     awaited: IntArray
 
     @classmethod
-    def of(cls, team: Team, plan: Plan) -> "PassingOrder":
-        aim, may_stay = (team.moves[field][plan.origin, plan.action] for field in ("aim", "may_stay"))
+    def of(cls, tables: MoveTables, plan: Plan) -> "TemporalPlanGraph":
+        aim, may_stay = (tables.moves[field][plan.origin, plan.action] for field in ("aim", "may_stay"))
         vacates = 2 * np.arange(len(aim)) + np.where(
             may_stay, 1, 0
         )  # the event that frees each move's origin
-        move, vertex = plan.claims(team)
+        move, vertex = plan.reservations(tables)
         # An agent's last claim never ends, so no other follows it and its entry is never read.
         ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)
 
@@ -94,7 +94,7 @@ class PassingOrder(NamedTuple):
         return cls(move[waiting].searchsorted(np.arange(len(aim) + 1)), awaited[waiting])
 
 
-class Paper(NamedTuple):
+class NominalTiming(NamedTuple):
     """What it takes to follow a plan on paper."""
 
     sequence: IntArray  # the moves, in the order of their old times
@@ -103,54 +103,54 @@ class Paper(NamedTuple):
     event_time: FloatArray  # (event,), to be filled
 
     @classmethod
-    def of(cls, plan: Plan) -> "Paper":
+    def of(cls, plan: Plan) -> "NominalTiming":
         opens = np.zeros(len(plan.begin) + 1, bool)
         opens[plan.first] = True
         return cls(plan.begin.argsort(kind="stable"), plan.begin, opens, np.zeros(2 * len(plan.begin)))
 
 
 @subkernel
-def begin_together(order: PassingOrder, paper: Paper, done: int) -> int:
+def begin_together(order: TemporalPlanGraph, timing: NominalTiming, done: int) -> int:
     """Time the beginnings of the next moves that began together. Returns where they end in the sequence.
 
     They may wait for each other, even in a cycle, so they are raised until all agree.
     """
-    time = paper.old_begin[paper.sequence[done]]
+    time = timing.old_begin[timing.sequence[done]]
     end = done
-    while end < len(paper.sequence) and paper.old_begin[paper.sequence[end]] == time:
+    while end < len(timing.sequence) and timing.old_begin[timing.sequence[end]] == time:
         end += 1
     raised = True
     while raised:
         raised = False
-        for move in paper.sequence[done:end]:
-            begin = 0.0 if paper.opens[move] else paper.event_time[2 * move - 1]
+        for move in timing.sequence[done:end]:
+            begin = 0.0 if timing.opens[move] else timing.event_time[2 * move - 1]
             for at in range(order.first[move], order.first[move + 1]):
-                begin = max(begin, paper.event_time[order.awaited[at]])
-            raised |= begin > paper.event_time[2 * move]
-            paper.event_time[2 * move] = begin
+                begin = max(begin, timing.event_time[order.awaited[at]])
+            raised |= begin > timing.event_time[2 * move]
+            timing.event_time[2 * move] = begin
     return end
 
 
 @kernel
-def _follow_on_paper(order: PassingOrder, paper: Paper, durations: FloatArray) -> None:
+def _compute_event_times(order: TemporalPlanGraph, timing: NominalTiming, durations: FloatArray) -> None:
     done = 0
-    while done < len(paper.sequence):
-        end = begin_together(order, paper, done)
-        for move in paper.sequence[done:end]:
-            paper.event_time[2 * move + 1] = paper.event_time[2 * move] + durations[move]
+    while done < len(timing.sequence):
+        end = begin_together(order, timing, done)
+        for move in timing.sequence[done:end]:
+            timing.event_time[2 * move + 1] = timing.event_time[2 * move] + durations[move]
         done = end
 
 
-def event_times(plan: Plan, order: PassingOrder, durations: FloatArray) -> FloatArray:
+def event_times(plan: Plan, order: TemporalPlanGraph, durations: FloatArray) -> FloatArray:
     """(event,): when all happens if every move begins as soon as the order allows.
 
     `durations` is (vertex, action).
     """
-    paper = Paper.of(plan)
-    _follow_on_paper(order, paper, durations[plan.origin, plan.action].astype(float))
-    return paper.event_time
+    timing = NominalTiming.of(plan)
+    _compute_event_times(order, timing, durations[plan.origin, plan.action].astype(float))
+    return timing.event_time
 
 
-def retimed(team: Team, plan: Plan, durations: FloatArray) -> Plan:
+def retimed(tables: MoveTables, plan: Plan, durations: FloatArray) -> Plan:
     """The same passing order with these durations, and no needless wait."""
-    return plan._replace(begin=event_times(plan, PassingOrder.of(team, plan), durations)[::2].copy())
+    return plan._replace(begin=event_times(plan, TemporalPlanGraph.of(tables, plan), durations)[::2].copy())

@@ -16,38 +16,38 @@ from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.bounds import LEAST_POSITIVE, padded
 from planners.budget import Budget
-from planners.classical.plan import PassingOrder, Plan, event_times
-from planners.classical.playthrough import NEVER, NO_STOP, STOP, play_through
+from planners.classical.instance import ClassicalInstance
+from planners.classical.plan import Plan, TemporalPlanGraph, event_times
 from planners.classical.quantiles import quantile_times
-from planners.classical.team import Problem
+from planners.classical.schedule_evaluation import NEVER, NO_STOP, STOP, evaluate_schedule
 from planners.policy import TIME_SHIFT, Policy
 
 _NEGLIGIBLE = 1e-25  # Times fit in 32 bits, so dropping a mass this small changes no digit of a cost.
 
 
-class _Trip(NamedTuple):
+class _TimedPath(NamedTuple):
     """One agent's moves."""
 
     origin: IntArray
     action: IntArray
-    gate: IntArray
+    release_time: IntArray
     soonest: IntArray  # the first time at which it can stand on the origin
     latest: IntArray  # the last time at which it can begin
 
 
 @kernel
-def _expected_arrival(outcomes: Outcomes, trip: _Trip, mass: FloatArray) -> float:
+def _expected_arrival(outcomes: Outcomes, path: _TimedPath, mass: FloatArray) -> float:
     """Carry the distribution of the time along the trip. `mass` is scratch, and zero between uses."""
     low = 0
     high = 0
     mass[0] = 1.0
-    for move in range(len(trip.origin)):
-        gate = trip.gate[move]
-        for time in range(low, min(gate, high + 1)):
-            mass[gate] += mass[time]
+    for move in range(len(path.origin)):
+        release_time = path.release_time[move]
+        for time in range(low, min(release_time, high + 1)):
+            mass[release_time] += mass[time]
             mass[time] = 0.0
-        low, high = max(low, gate), max(high, gate)
-        begin, end = outcome_range(outcomes, trip.origin[move], trip.action[move])
+        low, high = max(low, release_time), max(high, release_time)
+        begin, end = outcome_range(outcomes, path.origin[move], path.action[move])
         for time in range(high, low - 1, -1):  # Downwards, so that no mass moves twice.
             leaving = mass[time]
             mass[time] = 0.0
@@ -65,19 +65,19 @@ def _expected_arrival(outcomes: Outcomes, trip: _Trip, mass: FloatArray) -> floa
     return total
 
 
-def _policy(problem: Problem, agent: int, trip: _Trip) -> Policy:
+def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
     """It usually leaves a vertex as on its last visit. Waits and earlier visits are exceptions."""
     stationary = problem.best_actions(agent)
-    visited, from_end = np.unique(trip.origin[::-1], return_index=True)
-    stationary[visited] = trip.action[::-1][from_end]
-    stationary[problem.team.goals[agent]] = WAIT
-    usual = stationary[trip.origin]
-    waits, wait_times = spans(trip.soonest, np.where(usual != WAIT, trip.gate, 0))
+    visited, from_end = np.unique(path.origin[::-1], return_index=True)
+    stationary[visited] = path.action[::-1][from_end]
+    stationary[problem.tables.goals[agent]] = WAIT
+    usual = stationary[path.origin]
+    waits, wait_times = spans(path.soonest, np.where(usual != WAIT, path.release_time, 0))
     moves, move_times = spans(
-        np.maximum(trip.soonest, trip.gate), np.where(usual != trip.action, trip.latest + 1, 0)
+        np.maximum(path.soonest, path.release_time), np.where(usual != path.action, path.latest + 1, 0)
     )
-    keys = np.append(wait_times, move_times) << TIME_SHIFT | trip.origin[np.append(waits, moves)]
-    actions = np.append(np.full(len(waits), WAIT), trip.action[moves]).astype(np.int16)
+    keys = np.append(wait_times, move_times) << TIME_SHIFT | path.origin[np.append(waits, moves)]
+    actions = np.append(np.full(len(waits), WAIT), path.action[moves]).astype(np.int16)
     order = keys.argsort()
     return Policy(stationary, keys[order], actions[order])
 
@@ -91,94 +91,98 @@ def _next_visits(vertices: IntArray) -> IntArray:
     return following
 
 
-def _trip(origin: IntArray, action: IntArray, gate: IntArray, latest: IntArray, shortest: IntArray) -> _Trip:
+def _timed_path(
+    origin: IntArray, action: IntArray, release_time: IntArray, latest: IntArray, shortest: IntArray
+) -> _TimedPath:
     travelled = shortest.cumsum(dtype=np.int64) - shortest
-    waited = np.maximum.accumulate(np.append(0, gate - travelled))[:-1]
-    return _Trip(origin, action, gate, travelled + waited, latest)
+    waited = np.maximum.accumulate(np.append(0, release_time - travelled))[:-1]
+    return _TimedPath(origin, action, release_time, travelled + waited, latest)
 
 
-def _trips(plan: Plan, order: PassingOrder, times: IntArray, shortest: IntArray) -> list[_Trip]:
-    gate = np.zeros(len(plan.begin), np.int64)
-    gate[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
-    columns = plan.origin, plan.action, gate, times[::2].copy(), shortest
+def _timed_paths(
+    plan: Plan, order: TemporalPlanGraph, times: IntArray, shortest: IntArray
+) -> list[_TimedPath]:
+    release_time = np.zeros(len(plan.begin), np.int64)
+    release_time[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
+    columns = plan.origin, plan.action, release_time, times[::2].copy(), shortest
     spans_of_agents = map(slice, plan.first[:-1], plan.first[1:])
-    return [_trip(*(column[own] for column in columns)) for own in spans_of_agents]
+    return [_timed_path(*(column[own] for column in columns)) for own in spans_of_agents]
 
 
-def _with_late_runs(trip: _Trip) -> _Trip:
+def _with_late_runs(path: _TimedPath) -> _TimedPath:
     """A policy cannot tell two visits of a vertex apart. So a run too late for one counts as at the next."""
-    following = _next_visits(trip.origin)
+    following = _next_visits(path.origin)
     is_visited_again = following != NO_STOP
-    soonest = trip.soonest.copy()
-    soonest[following[is_visited_again]] = trip.latest[is_visited_again] + 1
-    return trip._replace(gate=np.maximum(trip.gate, trip.soonest), soonest=soonest)
+    soonest = path.soonest.copy()
+    soonest[following[is_visited_again]] = path.latest[is_visited_again] + 1
+    return path._replace(release_time=np.maximum(path.release_time, path.soonest), soonest=soonest)
 
 
-def _stops(trip: _Trip, goal: int) -> Records:
+def _stops(path: _TimedPath, goal: int) -> Records:
     """Their `revisit` counts from the stop itself."""
-    stops = np.empty(len(trip.origin) + 1, STOP)
-    stops["vertex"] = np.append(trip.origin, goal)
-    stops["action"] = np.append(trip.action, WAIT)
-    stops["gate"] = np.append(trip.gate, NEVER)
-    stops["latest"] = np.append(trip.latest, NEVER)
+    stops = np.empty(len(path.origin) + 1, STOP)
+    stops["vertex"] = np.append(path.origin, goal)
+    stops["action"] = np.append(path.action, WAIT)
+    stops["release_time"] = np.append(path.release_time, NEVER)
+    stops["latest"] = np.append(path.latest, NEVER)
     following = _next_visits(stops["vertex"])
     stops["revisit"] = np.where(following == NO_STOP, NO_STOP, following - np.arange(len(stops)))
     return stops
 
 
-def timed_policies(problem: Problem, plan: Plan) -> list[Policy]:
+def timed_policies(problem: ClassicalInstance, plan: Plan) -> list[Policy]:
     """Policies that begin each move at its time in the plan. All moves must be certain."""
     begin = plan.begin.astype(np.int64)
-    lands = begin + problem.team.moves["longest"][plan.origin, plan.action]
-    trips = [
-        _Trip(plan.origin[own], plan.action[own], begin[own], np.append(0, lands[own])[:-1], begin[own])
+    lands = begin + problem.tables.moves["longest"][plan.origin, plan.action]
+    paths = [
+        _TimedPath(plan.origin[own], plan.action[own], begin[own], np.append(0, lands[own])[:-1], begin[own])
         for own in map(slice, plan.first[:-1], plan.first[1:])
     ]
-    return [_policy(problem, agent, trip) for agent, trip in enumerate(trips)]
+    return [_policy(problem, agent, path) for agent, path in enumerate(paths)]
 
 
 class Schedule:
     """With a `chance`, a gate opens once the agent before is no likelier than that not to have left."""
 
     def __init__(
-        self, problem: Problem, plan: Plan, chance: float = 0.0, budget: Budget | None = None
+        self, problem: ClassicalInstance, plan: Plan, chance: float = 0.0, budget: Budget | None = None
     ) -> None:
         self._problem = problem
-        moves = problem.team.moves
+        moves = problem.tables.moves
         shortest = moves["shortest"][plan.origin, plan.action]
         spreads = moves["longest"][plan.origin, plan.action] - shortest
         self.spread = int(np.bincount(plan.agent, spreads, 1).max())
         """The most that any agent can be delayed in all."""
-        order = PassingOrder.of(problem.team, plan)
+        order = TemporalPlanGraph.of(problem.tables, plan)
         if chance:
             times = quantile_times(problem.graph.outcomes, plan, order, chance, self.spread).astype(np.int64)
         else:
             times = event_times(plan, order, moves["longest"]).astype(np.int64)
         self.end = int(times.max(initial=0))
         """When all runs that matter are home."""
-        self._trips = _trips(plan, order, times, shortest)
+        self._paths = _timed_paths(plan, order, times, shortest)
         if chance:
-            self._play_through(budget or Budget.unlimited())
+            self._evaluate(budget or Budget.unlimited())
         else:
             mass = np.zeros(self.end + 1)
-            self.expected_cost = sum(self._cost(trip, mass) for trip in self._trips)
+            self.expected_cost = sum(self._cost(path, mass) for path in self._paths)
             self.collision_bound = 0.0
 
-    def _play_through(self, budget: Budget) -> None:
-        self._trips = list(map(_with_late_runs, self._trips))
-        stops = np.concatenate(list(map(_stops, self._trips, self._problem.team.goals)))
+    def _evaluate(self, budget: Budget) -> None:
+        self._paths = list(map(_with_late_runs, self._paths))
+        stops = np.concatenate(list(map(_stops, self._paths, self._problem.tables.goals)))
         stops["revisit"] += np.where(stops["revisit"] == NO_STOP, 0, np.arange(len(stops)))
-        outlook = play_through(self._problem.graph, stops, budget)
-        self.end = max(self.end, outlook.end)
-        self.expected_cost = outlook.cost
-        self.collision_bound = padded(max(outlook.conflicts, LEAST_POSITIVE))
+        value = evaluate_schedule(self._problem.graph, stops, budget)
+        self.end = max(self.end, value.end)
+        self.expected_cost = value.cost
+        self.collision_bound = padded(max(value.conflicts, LEAST_POSITIVE))
 
-    def _cost(self, trip: _Trip, mass: FloatArray) -> float:
+    def _cost(self, path: _TimedPath, mass: FloatArray) -> float:
         """After the last gate that can hold the agent up, the mean durations simply add."""
-        gated = 1 + np.flatnonzero(trip.gate > trip.soonest).max(initial=-1)
-        head = _Trip(*(column[:gated] for column in trip))
-        rest = self._problem.graph.mean_duration[trip.origin[gated:], trip.action[gated:]].sum()
+        delayable = 1 + np.flatnonzero(path.release_time > path.soonest).max(initial=-1)
+        head = _TimedPath(*(column[:delayable] for column in path))
+        rest = self._problem.graph.mean_duration[path.origin[delayable:], path.action[delayable:]].sum()
         return _expected_arrival(self._problem.graph.outcomes, head, mass) + float(rest)
 
     def policies(self) -> list[Policy]:
-        return [_policy(self._problem, agent, trip) for agent, trip in enumerate(self._trips)]
+        return [_policy(self._problem, agent, path) for agent, path in enumerate(self._paths)]

@@ -11,10 +11,10 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.heap import Heap, drop_least, push
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.draws import roll
-from planners.classical.roadmap import NOWHERE
-from planners.classical.team import NOBODY, Team, cost_after
-from planners.classical.timetable import Timetable, first_claim_from, free_since
+from ndmapf_env.draws import next_uniform
+from planners.classical.instance import NOBODY, MoveTables, cost_after
+from planners.classical.move_tables import NOWHERE
+from planners.classical.safe_intervals import SafeIntervalTable, first_reservation_from, free_since
 
 _NONE = -1
 
@@ -22,10 +22,10 @@ _LABEL = np.dtype(
     [
         ("time", "f8"),  # of the arrival, on paper
         ("expected", "f8"),  # the estimate of the real one
-        ("toll", "f8"),
+        ("extra_cost", "f8"),
         ("begin", "f8"),  # of the leg that led here
-        ("harm", "f4"),  # the most that has been charged for `victim`
-        ("victim", "i4"),
+        ("follower_delay", "f4"),  # the most that has been charged for `follower`
+        ("follower", "i4"),
         ("vertex", "i4"),
         ("interval", "i4"),
         ("parent", "i4"),
@@ -38,7 +38,7 @@ _QUERY = np.dtype(
     [
         ("cutoff", "f8"),  # a way that adds more to the team's cost is not wanted
         ("settle", "f8"),  # no way ends sooner, as others pass the goal until then
-        ("greed", "f8"),  # the weight of the cost-to-go
+        ("inflation", "f8"),  # the weight of the cost-to-go
         ("search", "i8"),  # counts the searches
         ("work", "i8"),  # counts the labels of all searches
         ("agent", "i4"),
@@ -50,35 +50,35 @@ _QUERY = np.dtype(
 )
 
 
-class Search(NamedTuple):
+class SIPPSearch(NamedTuple):
     labels: Records  # of _LABEL
     heap: Heap
     marks: Records  # (safe interval,) of _MARK
     query: Records  # (1,) of _QUERY
-    dice: IntArray
+    rng_state: IntArray
 
     @classmethod
-    def empty(cls, labels: int, dice: IntArray) -> "Search":
+    def empty(cls, labels: int, rng_state: IntArray) -> "SIPPSearch":
         return cls(
-            np.empty(labels, _LABEL), Heap.empty(labels), np.zeros(0, _MARK), np.zeros(1, _QUERY), dice
+            np.empty(labels, _LABEL), Heap.empty(labels), np.zeros(0, _MARK), np.zeros(1, _QUERY), rng_state
         )
 
-    def fitting(self, table: Timetable) -> "Search":
+    def fitting(self, table: SafeIntervalTable) -> "SIPPSearch":
         """With a mark for each of the table's safe intervals."""
-        fits = len(self.marks) >= len(table.claims)
-        return self if fits else self._replace(marks=np.zeros(len(table.claims), _MARK))
+        fits = len(self.marks) >= len(table.reservations)
+        return self if fits else self._replace(marks=np.zeros(len(table.reservations), _MARK))
 
 
 @subkernel
-def _keep(team: Team, search: Search) -> None:
+def _keep(tables: MoveTables, search: SIPPSearch) -> None:
     """Queue the label in the first unused row, unless it is too dear or another is as good."""
     query = search.query[0]
     label = search.labels[query.labels]
-    to_go = team.cost_to_go[query.agent, label.vertex]
-    if max(label.expected + to_go, query.settle) + label.toll > query.cutoff:
+    to_go = tables.cost_to_go[query.agent, label.vertex]
+    if max(label.expected + to_go, query.settle) + label.extra_cost > query.cutoff:
         return
     mark = search.marks[label.interval]
-    cost = label.expected + label.toll
+    cost = label.expected + label.extra_cost
     if mark.search != query.search:
         mark.search = query.search
         mark.cost = np.inf
@@ -88,77 +88,83 @@ def _keep(team: Team, search: Search) -> None:
     if cost < mark.cost:
         mark.cost = cost
         mark.time = label.time
-    key = max(label.expected + to_go, query.settle) + label.toll + query.greed * to_go
-    push(search.heap, query.open, key + 1e-3 * roll(search.dice), query.labels)
+    key = max(label.expected + to_go, query.settle) + label.extra_cost + query.inflation * to_go
+    push(search.heap, query.open, key + 1e-3 * next_uniform(search.rng_state), query.labels)
     query.open += 1
     query.labels += 1
 
 
 @subkernel
 def _clear_sides(
-    team: Team, table: Timetable, label: Records, action: int, begin: float
+    tables: MoveTables, table: SafeIntervalTable, label: Records, action: int, begin: float
 ) -> tuple[float, float]:
     """The first time from `begin` on at which the move's other landings are free, and their gate."""
-    move, duration = team.moves[label.vertex, action], table.durations[label.vertex, action]
-    gate = -np.inf
+    move, duration = tables.moves[label.vertex, action], table.durations[label.vertex, action]
+    release_time = -np.inf
     at = move.first
     while at < move.last and begin < np.inf:
-        vertex = team.landings[at].vertex
+        vertex = tables.landings[at].vertex
         at += 1
         if vertex != move.aim and vertex != label.vertex:
-            since = free_since(table, vertex, first_claim_from(table, vertex, begin + duration))
-            gate = max(gate, since)
+            since = free_since(table, vertex, first_reservation_from(table, vertex, begin + duration))
+            release_time = max(release_time, since)
             if since > begin:
                 begin = since
                 at = move.first
-    return begin, gate
+    return begin, release_time
 
 
 @subkernel
-def _trades_places(team: Team, move: Records, begin: float, behind: Records) -> bool:
+def _trades_places(tables: MoveTables, move: Records, begin: float, behind: Records) -> bool:
     """Whether the agent that takes the vertex over at once comes from where this move may land."""
     trades = False
     if behind.begin == begin:
         for at in range(move.first, move.last):
-            trades |= team.landings[at].vertex == behind.origin
+            trades |= tables.landings[at].vertex == behind.origin
     return trades
 
 
 @subkernel
-def _charge(table: Timetable, label: Records, behind: Records) -> None:
+def _charge(table: SafeIntervalTable, label: Records, behind: Records) -> None:
     """Add the harm to the next agent on the vertex. Of a run of gates for one agent, the worst counts."""
     if behind.agent != NOBODY:
-        victim = table.agents[behind.agent]
-        harm = label.begin + table.totals[0].slack + behind.remaining + victim.detour - victim.cost
-        charged = label.harm if behind.agent == label.victim else 0.0
-        if harm > charged:
-            label.toll += harm - charged
-            label.victim = behind.agent
-            label.harm = harm
+        follower = table.agents[behind.agent]
+        follower_delay = (
+            label.begin + table.totals[0].slack + behind.remaining + follower.detour - follower.cost
+        )
+        charged = label.follower_delay if behind.agent == label.follower else 0.0
+        if follower_delay > charged:
+            label.extra_cost += follower_delay - charged
+            label.follower = behind.agent
+            label.follower_delay = follower_delay
 
 
 @subkernel
-def _extend(team: Team, table: Timetable, search: Search, parent: int, action: int) -> None:
+def _extend(
+    tables: MoveTables, table: SafeIntervalTable, search: SIPPSearch, parent: int, action: int
+) -> None:
     """Take an action as early as possible into each safe interval of its aim."""
     query = search.query[0]
     label = search.labels[parent]
-    move, duration = team.moves[label.vertex, action], table.durations[label.vertex, action]
-    behind = table.claims[label.interval]
+    move, duration = tables.moves[label.vertex, action], table.durations[label.vertex, action]
+    behind = table.reservations[label.interval]
     latest = behind.begin - duration if move.may_stay else behind.begin
     has_sides = move.last - move.first > 1
     detour = 0.0
     if has_sides:
-        detour = cost_after(team, query.agent, move) - team.cost_to_go[query.agent, move.aim]
-    first = first_claim_from(table, move.aim, label.time + duration)
-    for interval in range(first, table.shelves[move.aim].last + 1):
-        gate = free_since(table, move.aim, interval)
-        begin = max(label.time, gate)
+        detour = cost_after(tables, query.agent, move) - tables.cost_to_go[query.agent, move.aim]
+    first = first_reservation_from(table, move.aim, label.time + duration)
+    for interval in range(first, table.buckets[move.aim].last + 1):
+        release_time = free_since(table, move.aim, interval)
+        begin = max(label.time, release_time)
         if has_sides:
-            begin, side_gate = _clear_sides(team, table, label, action, begin)
-            gate = max(gate, side_gate)
+            begin, side_release_time = _clear_sides(tables, table, label, action, begin)
+            release_time = max(release_time, side_release_time)
         if begin > latest or begin == np.inf or query.labels == query.most_labels:
             return
-        if begin + duration <= table.claims[interval].begin and not _trades_places(team, move, begin, behind):
+        if begin + duration <= table.reservations[interval].begin and not _trades_places(
+            tables, move, begin, behind
+        ):
             child = search.labels[query.labels]
             child.vertex = move.aim
             child.interval = interval
@@ -166,71 +172,73 @@ def _extend(team: Team, table: Timetable, search: Search, parent: int, action: i
             child.action = action
             child.time = begin + duration
             child.begin = begin
-            child.expected = max(label.expected, gate + table.totals[0].slack) + move.mean
-            child.toll = label.toll + detour
-            child.victim = label.victim
-            child.harm = label.harm
+            child.expected = max(label.expected, release_time + table.totals[0].slack) + move.mean
+            child.extra_cost = label.extra_cost + detour
+            child.follower = label.follower
+            child.follower_delay = label.follower_delay
             _charge(table, child, behind)
-            _keep(team, search)
+            _keep(tables, search)
 
 
 @subkernel
-def _write_legs(table: Timetable, search: Search, last: int) -> bool:
+def _write_path(table: SafeIntervalTable, search: SIPPSearch, last: int) -> bool:
     agent = search.query[0].agent
     count = 0
     at = last
     while search.labels[at].parent != _NONE:
         count += 1
         at = search.labels[at].parent
-    if count > table.legs.shape[1]:
+    if count > table.path_moves.shape[1]:
         return False
-    table.agents[agent].legs = count
+    table.agents[agent].path_moves = count
     label = search.labels[last]
     for number in range(count - 1, -1, -1):
-        leg = table.legs[agent, number]
-        leg.begin = label.begin
-        leg.action = label.action
+        path_move = table.path_moves[agent, number]
+        path_move.begin = label.begin
+        path_move.action = label.action
         label = search.labels[label.parent]
-        leg.origin = label.vertex
+        path_move.origin = label.vertex
     return True
 
 
 @subkernel
-def find_way(team: Team, table: Timetable, search: Search, agent: int, cutoff: float) -> bool:
+def find_path(
+    tables: MoveTables, table: SafeIntervalTable, search: SIPPSearch, agent: int, cutoff: float
+) -> bool:
     """Give new legs to an agent that is not entered. Returns whether it found any."""
     query = search.query[0]
-    goal = team.goals[agent]
+    goal = tables.goals[agent]
     start = table.agents[agent].start
-    for_good = table.shelves[goal].last  # the goal's last safe interval
+    final_interval = table.buckets[goal].last  # the goal's last safe interval
     query.agent = agent
     query.cutoff = cutoff
     query.labels = 0
     query.open = 0
-    query.settle = free_since(table, goal, for_good) + table.totals[0].slack + 1
+    query.settle = free_since(table, goal, final_interval) + table.totals[0].slack + 1
     query.search += 1
     root = search.labels[0]
     root.vertex = start
-    root.interval = table.shelves[start].first
+    root.interval = table.buckets[start].first
     root.parent = _NONE
     root.time = 0.0
     root.expected = 0.0
-    root.toll = 0.0
-    root.victim = NOBODY
-    root.harm = 0.0
-    _keep(team, search)
+    root.extra_cost = 0.0
+    root.follower = NOBODY
+    root.follower_delay = 0.0
+    _keep(tables, search)
     found = _NONE
     while query.open and found == _NONE and query.labels < query.most_labels:
         number = search.heap.item[0]
         query.open -= 1
         drop_least(search.heap, query.open)
         label = search.labels[number]
-        if label.interval == for_good:
+        if label.interval == final_interval:
             found = number
         elif label.time < search.marks[label.interval].expanded:
             search.marks[label.interval].expanded = label.time
-            for action in range(1, team.moves.shape[1]):
-                aim = team.moves[label.vertex, action].aim
-                if aim != NOWHERE and cost_after(team, agent, team.moves[label.vertex, action]) < np.inf:
-                    _extend(team, table, search, number, action)
+            for action in range(1, tables.moves.shape[1]):
+                aim = tables.moves[label.vertex, action].aim
+                if aim != NOWHERE and cost_after(tables, agent, tables.moves[label.vertex, action]) < np.inf:
+                    _extend(tables, table, search, number, action)
     query.work += query.labels
-    return found != _NONE and _write_legs(table, search, found)
+    return found != _NONE and _write_path(table, search, found)

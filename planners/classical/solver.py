@@ -3,16 +3,17 @@
 import math
 from contextlib import suppress
 
-from ndmapf_env.draws import new_dice
+from ndmapf_env.draws import new_rng_state
 from planners.budget import Budget, OutOfBudget
-from planners.classical.guidance import Prices, guide
-from planners.classical.joint import JointSearch
+from planners.classical.guidance import GuidanceWeights, guide
+from planners.classical.instance import ClassicalInstance
+from planners.classical.joint_astar import JointSearch
 from planners.classical.lacam import ConfigurationSearch
+from planners.classical.path_lns import NominalDurations, PathLNS
 from planners.classical.plan import Plan
-from planners.classical.refiner import Pace, Refiner
-from planners.classical.team import Problem
 
-_PRICES = (Prices(1, 4, 4), Prices(2, 12, 2), Prices(1, 2, 2))  # None is best on every map.
+# None is best on every map.
+_GUIDANCE_WEIGHTS = (GuidanceWeights(1, 4, 4), GuidanceWeights(2, 12, 2), GuidanceWeights(1, 2, 2))
 _GUIDANCE_PAYS_FROM = 60  # agents
 _GUIDANCE_SHARE = 0.3  # of the time; after that no further prices are tried
 _GUIDED_STEPS = 1.2  # times the longest trip. Plain costs then bring the last agents home more surely.
@@ -22,11 +23,11 @@ _UNGUIDED_STEPS = 4.0
 class ClassicalSolver:
     """`plan` is the best plan so far."""
 
-    def __init__(self, problem: Problem, pace: Pace, seed: int) -> None:
+    def __init__(self, problem: ClassicalInstance, nominal: NominalDurations, seed: int) -> None:
         self._problem = problem
-        self._dice = new_dice(seed)
-        self._search = ConfigurationSearch(problem, problem.starts, self._dice)
-        self._refiner = Refiner(problem.team, pace, seed)
+        self._rng_state = new_rng_state(seed)
+        self._search = ConfigurationSearch(problem, problem.starts, self._rng_state)
+        self._lns = PathLNS(problem.tables, nominal, seed)
         self.plan: Plan | None = None
         self._optimal = False
 
@@ -37,7 +38,7 @@ class ClassicalSolver:
 
     @property
     def iterations(self) -> int:
-        return self._refiner.iterations
+        return self._lns.iterations
 
     def search(self, budget: Budget, proposals: int) -> None:
         """Go on looking for a first plan."""
@@ -57,28 +58,28 @@ class ClassicalSolver:
         assert self.plan is not None
         if self._optimal or iterations == 0 or budget.left <= 0:
             return
-        refiner = self._refiner
+        lns = self._lns
         starts = self._problem.starts
-        if self._problem.graph.steered and len(starts) >= _GUIDANCE_PAYS_FROM:
+        if self._problem.graph.moves_always_succeed and len(starts) >= _GUIDANCE_PAYS_FROM:
             with suppress(OutOfBudget):
                 self._try_guidance(budget)
         if budget.left <= 0:
             return
-        refiner.load(self.plan, starts)
-        before = refiner.cost
+        lns.load(self.plan, starts)
+        before = lns.cost
         with suppress(OutOfBudget):
-            refiner.improve(budget, iterations)
-        if refiner.cost <= before:
-            self.plan = refiner.plan
+            lns.improve(budget, iterations)
+        if lns.cost <= before:
+            self.plan = lns.plan
 
     def _try_guidance(self, budget: Budget) -> None:
         problem = self._problem
         seconds = budget.left
         steps = problem.longest_trip
         least = self._estimate(self.plan)
-        for prices in _PRICES:
-            search = ConfigurationSearch(problem, problem.starts, self._dice)
-            plan = search.run(budget, math.ceil(_GUIDED_STEPS * steps), guide(problem, prices, budget))
+        for weights in _GUIDANCE_WEIGHTS:
+            search = ConfigurationSearch(problem, problem.starts, self._rng_state)
+            plan = search.run(budget, math.ceil(_GUIDED_STEPS * steps), guide(problem, weights, budget))
             plan = plan or search.run(budget, math.ceil(_UNGUIDED_STEPS * steps))
             if (cost := self._estimate(plan)) < least:
                 self.plan = plan

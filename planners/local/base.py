@@ -17,7 +17,7 @@ from planners.observations import is_lifelong
 Seen = Mapping[str, Array]
 """Observations in the form "dict", with the axes (episode, agent) in front."""
 
-Intake = Callable[[Seen, IntArray], Any]
+Preprocessor = Callable[[Seen, IntArray], Any]
 """From what the live episodes show to a policy's input, with the same first axis. It may remember."""
 
 _NOISE_STEPS = 16
@@ -39,12 +39,12 @@ class LocalPolicy(ABC):
     def scores(self, given: Any) -> FloatArray:
         """(episode, agent, action), from what its intake gave."""
 
-    def intake(self) -> Intake:
+    def preprocessor(self) -> Preprocessor:
         return lambda seen, live: seen
 
     def reset(self, seed: int | None = None) -> None:
         """Begin an episode."""
-        self._preferences = Preferences(self, [seed])
+        self._preferences = GumbelSampler(self, [seed])
 
     def under_a_shield(self) -> "LocalPolicy":
         """The policy to ask for scores if a shield resolves them."""
@@ -65,10 +65,10 @@ class LocalPolicy(ABC):
         """The actions, by agent. Each follows from that agent's own observation."""
         return dict(zip(obs, self.preferences(obs).argmax(axis=-1).tolist()))
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         if not self.takes_batches:
             return None
-        preferences = Preferences(self, seeds)
+        preferences = GumbelSampler(self, seeds)
         return lambda episodes: preferences(episodes.observations(), episodes.live).argmax(axis=-1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,7 +79,7 @@ class LocalPolicy(ABC):
         self.reset(0)
 
 
-class Preferences:
+class GumbelSampler:
     """A policy's scores in some episodes, with its noise and mask.
 
     Batching does not change which action is best, and with `whole_order` nor the order of the others.
@@ -88,7 +88,7 @@ class Preferences:
     def __init__(self, policy: LocalPolicy, seeds: Sequence[int | None], whole_order: bool = False) -> None:
         self._near_ties = _near_ties_anywhere if whole_order else _near_ties_for_best
         self._policy = policy
-        self._intake = policy.intake()
+        self._preprocess = policy.preprocessor()
         self._seeds = [None if seed is None else noise_seed(seed) for seed in seeds]
         self._generators: dict[int, np.random.Generator] = {}
         self._noise = np.zeros((0, 0, 0, 0))
@@ -110,7 +110,7 @@ class Preferences:
 
     def __call__(self, seen: Seen, live: IntArray) -> FloatArray:
         policy = self._policy
-        given = self._intake(seen, live)
+        given = self._preprocess(seen, live)
         scores = policy.scores(given)
         offsets = np.zeros(scores.shape) if policy.deterministic else self._gumbel(live, scores.shape[1:])
         if policy.masks_actions:

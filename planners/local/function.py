@@ -11,10 +11,10 @@ import numpy as np
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray
-from ndmapf_env.checks import InputTypeError, choice
+from ndmapf_env.checks import InputTypeError, check_choice
 from ndmapf_env.sim.forms import FORMS, in_form
 from ndmapf_env.sim.observation import KEYS
-from planners.local.base import Intake, LocalPolicy, Seen
+from planners.local.base import LocalPolicy, Preprocessor, Seen
 
 
 def preferring(actions: Any, count: int) -> FloatArray:
@@ -52,10 +52,10 @@ class BatchPolicy(LocalPolicy):
                 f"BatchPolicy takes a function of a batch of observations, not {function!r}."
             )
         self.function = function
-        self.observation = choice(observation, "observation form", FORMS)
+        self.observation = check_choice(observation, "observation form", FORMS)
         self.reset()
 
-    def intake(self) -> Intake:
+    def preprocessor(self) -> Preprocessor:
         """An episode begins."""
         function = getattr(self.function, "func", self.function)  # of a partial
         reset = getattr(getattr(function, "__self__", function), "reset", None)
@@ -65,7 +65,7 @@ class BatchPolicy(LocalPolicy):
             )
         elif callable(reset):
             reset()
-        return super().intake()
+        return super().preprocessor()
 
     def scores(self, given: Seen) -> FloatArray:
         seen = {key: rows[0] for key, rows in given.items()}

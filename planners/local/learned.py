@@ -9,18 +9,18 @@ import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, FloatArray
-from ndmapf_env.checks import flag
+from ndmapf_env.checks import check_bool
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
 from planners.local.careful.observing import CAREFUL_KEYS, Observer
-from planners.local.leanings import leaning
+from planners.local.egocentric import ACTIONS, VIEW_SHAPE, egocentric_features
+from planners.local.logit_bias import biased_logits
 from planners.local.network import features, forward
-from planners.local.surroundings import ACTIONS, VIEW_SHAPE, surroundings
 
-SURROUNDINGS = "surroundings"
+GENERALIST_INPUT = "surroundings"
 CAREFUL = "careful"
 """The "input" in the `about` of a generalist, and of a network that was trained under right of way."""
 
@@ -45,7 +45,7 @@ class LearnedPolicy(LocalPolicy):
     ) -> None:
         self.layers = layers
         self.about = about
-        self.deterministic = flag(deterministic, "deterministic")
+        self.deterministic = check_bool(deterministic, "deterministic")
         if self.is_careful:
             self.keys = CAREFUL_KEYS
         if self.is_generalist or self.is_careful:  # Its file has 16 bits for each weight.
@@ -79,7 +79,7 @@ class LearnedPolicy(LocalPolicy):
 
     @property
     def is_generalist(self) -> bool:
-        return self.about.get("input") == SURROUNDINGS
+        return self.about.get("input") == GENERALIST_INPUT
 
     @property
     def fingerprint(self) -> str:
@@ -135,10 +135,10 @@ class LearnedPolicy(LocalPolicy):
         return forward(self.layers, features(rows)).reshape(episodes, agents, -1)
 
     def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
-        seen = surroundings(rows)
-        seen.tell_of_shields(self.is_shielded)
+        seen = egocentric_features(rows)
+        seen.set_shield_flags(self.is_shielded)
         logits = forward(self.layers, seen.features)[:, :ACTIONS]
-        logits = leaning(logits, seen, rows["view"]) if self.is_shielded else logits
+        logits = biased_logits(logits, seen, rows["view"]) if self.is_shielded else logits
         return seen.for_everyone(seen.log_probabilities(logits))
 
     def _careful_scores(self, rows: Seen) -> FloatArray:

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, IntArray
-from ndmapf_env.checks import InputTypeError, Unsupported, choice, whole
+from ndmapf_env.checks import InputTypeError, Unsupported, check_choice, check_int
 from ndmapf_env.model.grid import STEPS, Grid
 from planners.errors import NotPlanned, require_instance
 from planners.observations import Observations, goals_in, read
@@ -36,8 +36,8 @@ class PogemaAgent:
         if isinstance(agent, type) or not callable(getattr(agent, "act", None)):
             raise InputTypeError(f"PogemaAgent takes an object with act(list), not {agent!r}.")
         self.agent = agent
-        self.observation_type = choice(observation_type, "observation type", OBSERVATION_TYPES)
-        self.radius = whole(radius, "radius", 1, _MOST_RADIUS)
+        self.observation_type = check_choice(observation_type, "observation type", OBSERVATION_TYPES)
+        self.radius = check_int(radius, "radius", 1, _MOST_RADIUS)
         self._instance: Instance | None = None
         self._is_fresh = False
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import Array, IntArray
-from ndmapf_env.checks import InputError, flag
+from ndmapf_env.checks import InputError, check_bool
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.protocol import begin_episode, make_plan, plays_as, stacked, track_of
 from ndmapf_env.sim.episodes import Episodes
 from planners.errors import NotPlanned, require_instance
-from planners.local.base import LocalPolicy, Preferences
-from planners.local.rule import RULE_KEYS, Rule
+from planners.local.base import GumbelSampler, LocalPolicy
+from planners.local.rule import RULE_KEYS, RightOfWayRule
 from planners.local.sb3 import as_policy
 from planners.observations import Observations
 
@@ -33,8 +33,8 @@ class RightOfWay:
     def __init__(self, policy: Any, trained: bool | None = None) -> None:
         self.policy = as_policy(policy, "RightOfWay takes")
         says_so = getattr(self.policy, "training_mask", None) == "right_of_way"
-        self.trained = says_so if trained is None else flag(trained, "trained")
-        self._rule: Rule | None = None
+        self.trained = says_so if trained is None else check_bool(trained, "trained")
+        self._rule: RightOfWayRule | None = None
 
     @property
     def track(self) -> str:
@@ -44,14 +44,14 @@ class RightOfWay:
 
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
         self._rule = None
-        rule = Rule(require_instance(instance).graph)
+        rule = RightOfWayRule(require_instance(instance).graph)
         make_plan(self.policy, instance, on_goal or instance.usual_on_goal)
         self._rule = rule
 
     def reset(self, seed: int = 0) -> None:
         begin_episode(self.policy, seed)
 
-    def _planned_rule(self) -> Rule:
+    def _planned_rule(self) -> RightOfWayRule:
         if self._rule is None:
             raise NotPlanned(self)
         return self._rule
@@ -63,29 +63,29 @@ class RightOfWay:
         masks = dict(zip(obs, rule.masks(stacked(obs, RULE_KEYS))))
         if self.trained:
             obs = {name: {**own, "action_mask": masks[name]} for name, own in obs.items()}
-        wishes = self.policy.act(obs)
-        return {name: _granted(name, wishes.get(name, WAIT), mask) for name, mask in masks.items()}
+        choices = self.policy.act(obs)
+        return {name: _granted(name, choices.get(name, WAIT), mask) for name, mask in masks.items()}
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         policy = self.policy
         rule = self._planned_rule()
         if not (isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy) and policy.takes_batches):
             return None
-        preferences = Preferences(policy, seeds)
+        preferences = GumbelSampler(policy, seeds)
 
-        def player(episodes: Episodes) -> IntArray:
+        def actor(episodes: Episodes) -> IntArray:
             seen = episodes.observations()
             masks = rule.masks(seen)
             shown = {**seen, "action_mask": masks} if self.trained else seen
-            wishes = preferences(shown, episodes.live).argmax(axis=-1)
-            is_allowed = np.take_along_axis(masks, wishes[..., None], axis=-1)[..., 0]
-            return np.where(is_allowed, wishes, WAIT)
+            choices = preferences(shown, episodes.live).argmax(axis=-1)
+            is_allowed = np.take_along_axis(masks, choices[..., None], axis=-1)[..., 0]
+            return np.where(is_allowed, choices, WAIT)
 
-        return player
+        return actor
 
 
-def _granted(name: str, wish: Any, mask: Array) -> int:
-    action = np.asarray(wish)
+def _granted(name: str, chosen: Any, mask: Array) -> int:
+    action = np.asarray(chosen)
     if action.size != 1 or action.dtype.kind not in "iu" or not 0 <= action.item() < len(mask):
-        raise InputError(f"The action {wish!r} of {name} is not a whole number from 0 to {len(mask) - 1}.")
+        raise InputError(f"The action {chosen!r} of {name} is not a whole number from 0 to {len(mask) - 1}.")
     return action.item() if mask[action.item()] else WAIT

@@ -9,26 +9,33 @@ from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.sim.observation import OBSTACLES, RISKY
-from ndmapf_env.sim.right_of_way import Roads, require_grid, require_radius, restrict, roads_of, scene_of
-from planners.local.surroundings import MOVES
+from ndmapf_env.sim.right_of_way import (
+    GridTables,
+    grid_tables_of,
+    local_view_of,
+    require_grid,
+    require_radius,
+    restrict,
+)
+from planners.local.egocentric import MOVES
 
 RULE_KEYS = ("action_mask", "time", "vertex", "view")
 
 
 @kernel
 def _restrict_all(
-    roads: Roads, views: FloatArray, side: int, vertices: IntArray, times: IntArray, masks: Array
+    grid_tables: GridTables, views: FloatArray, side: int, vertices: IntArray, times: IntArray, masks: Array
 ) -> None:
     for agent in range(len(views)):
-        restrict(scene_of(roads, views[agent], side, times[agent]), vertices[agent], masks[agent])
+        restrict(local_view_of(grid_tables, views[agent], side, times[agent]), vertices[agent], masks[agent])
 
 
-class Rule:
+class RightOfWayRule:
     """For one map. Each agent's mask follows from its own observation alone."""
 
     def __init__(self, graph: Graph) -> None:
         self.grid = require_grid(graph)
-        self.roads = roads_of(graph)
+        self.grid_tables = grid_tables_of(graph)
 
     def check(self, views: FloatArray, vertices: IntArray) -> None:
         """Raise unless the views, (agent, channel, row, column), fit these vertices of the map."""
@@ -37,7 +44,7 @@ class Rule:
         centre = views.shape[-1] // 2
         require_radius(centre)
         rows, columns = (centre + MOVES).T
-        walls_fit = (views[:, OBSTACLES, rows, columns] > 0) == (self.roads.neighbours[vertices] < 0)
+        walls_fit = (views[:, OBSTACLES, rows, columns] > 0) == (self.grid_tables.neighbours[vertices] < 0)
         marks_fit = (views[:, RISKY, centre, centre] > 0) == self.grid.marked[vertices]
         if not (walls_fit.all() and marks_fit.all()):
             raise other_map()
@@ -50,7 +57,7 @@ class Rule:
         views = views.reshape(len(vertices), *views.shape[masks.ndim - 1 :])
         self.check(views, vertices)
         flat_views, flat_masks = views.reshape(len(views), -1), masks.reshape(len(views), -1)
-        _restrict_all(self.roads, flat_views, views.shape[-1], vertices, times, flat_masks)
+        _restrict_all(self.grid_tables, flat_views, views.shape[-1], vertices, times, flat_masks)
         return masks
 
 

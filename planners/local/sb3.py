@@ -11,12 +11,12 @@ from gymnasium import spaces
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import InputTypeError, MissingExtra, flag, whole
+from ndmapf_env.checks import InputTypeError, MissingExtra, check_bool, check_int
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.right_of_way import mask_of
-from planners.local.base import Intake, LocalPolicy, Seen
+from planners.local.base import LocalPolicy, Preprocessor, Seen
 from planners.local.function import preferring
 from planners.local.sb3_inputs import (
     ADVICE,
@@ -67,9 +67,9 @@ class SB3Agent(LocalPolicy):
         self.policy = getattr(model, "policy", model)
         if not isinstance(self.policy.action_space, spaces.Discrete | spaces.MultiDiscrete):
             raise InputError(f"The model's actions must be discrete, not {self.policy.action_space}.")
-        self.deterministic = flag(deterministic, "deterministic")
+        self.deterministic = check_bool(deterministic, "deterministic")
         env = getattr(model, "env", None)
-        frames = whole(frames, "frames", 1, _MOST_FRAMES)
+        frames = check_int(frames, "frames", 1, _MOST_FRAMES)
         if env is not None and hasattr(env, "num_envs") and normalize is None and frames == 1:
             self.training = from_env(env)
         else:
@@ -134,7 +134,7 @@ class SB3Agent(LocalPolicy):
             ) from None
         return cls(model, deterministic, normalize=normalize, frames=frames)
 
-    def intake(self) -> Intake:
+    def preprocessor(self) -> Preprocessor:
         self._state = None
         steps = [
             History(step, self.training.space) if isinstance(step, Stack) else step

@@ -48,7 +48,7 @@ def _intersect(one: Presence, other: Presence, out: Conflicts) -> tuple[int, flo
         elif key & PLACE_MASK == other.goal:
             count = _note(out, count, key, one.mass[index])
             total += one.mass[index]
-        elif other.leak > 0 and is_among(key & PLACE_MASK, other.tail):
+        elif other.tail_mass > 0 and is_among(key & PLACE_MASK, other.tail):
             count = _note(out, count, key, -1.0)
     for place in one.tail:
         if is_among(place, other.tail):
@@ -84,4 +84,4 @@ def collision_bound(presences: Sequence[Presence]) -> float:
     take each agent to be home after its end, which fails with the probability of its leak.
     """
     total = sum(expected_conflicts(*pair) for pair in combinations(presences, 2))
-    return padded(total + sum(presence.leak for presence in presences)) if total else 0.0
+    return padded(total + sum(presence.tail_mass for presence in presences)) if total else 0.0

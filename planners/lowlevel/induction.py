@@ -10,8 +10,8 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.costs import CostToGo
 from ndmapf_env.model.graph import WAIT, Arrivals, Graph, Outcomes, outcome_range
 from planners.budget import Budget
-from planners.lowlevel.query import Query, cannot_start, price_staying
-from planners.lowlevel.traffic import Table, weight_along
+from planners.lowlevel.query import Query, cannot_start, cost_of_staying
+from planners.lowlevel.reservations import WeightTable, weight_along
 from planners.policy import TIME_SHIFT, Policy
 
 _OUTCOME_STEPS_BETWEEN_CHECKS = 1 << 23
@@ -27,7 +27,9 @@ class Values(NamedTuple):
 
 
 @subkernel
-def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, vertex: int, time: int) -> bool:
+def backup(
+    outcomes: Outcomes, table: WeightTable, query: Query, values: Values, vertex: int, time: int
+) -> bool:
     """Apply the Bellman equation to one state. Returns whether its value changed."""
     best = values.stay[time] if vertex == query.goal else np.inf
     usual = choice = values.action[query.horizon, vertex]
@@ -39,7 +41,7 @@ def backup(outcomes: Outcomes, table: Table, query: Query, values: Values, verte
             weight = weight_along(table, outcomes.place[at], target, time, duration)
             onward = values.value[min(time + duration, query.horizon), target]
             total += outcomes.probability[at] * (
-                duration + onward + (query.price * weight if weight > 0 else 0.0)
+                duration + onward + (query.penalty * weight if weight > 0 else 0.0)
             )
         # Ties go to the stationary action, which keeps the exceptions few.
         if total < best or (total == best and action == usual and vertex != query.goal):
@@ -62,7 +64,7 @@ def _touch(arrivals: Arrivals, values: Values, vertex: int, time: int, longest: 
 
 @kernel
 def _induce(
-    outcomes: Outcomes, table: Table, query: Query, values: Values, latest: int, earliest: int
+    outcomes: Outcomes, table: WeightTable, query: Query, values: Values, latest: int, earliest: int
 ) -> None:
     for time in range(latest, earliest - 1, -1):
         for vertex in range(values.value.shape[1]):
@@ -73,7 +75,7 @@ def _induce(
 def _repair(
     outcomes: Outcomes,
     arrivals: Arrivals,
-    table: Table,
+    table: WeightTable,
     query: Query,
     values: Values,
     span: tuple[int, int, int],
@@ -116,21 +118,21 @@ class Induction:
             self._budget.check()
             yield latest, max(latest - rows + 1, 0)
 
-    def solve(self, table: Table, query: Query) -> float:
+    def solve(self, table: WeightTable, query: Query) -> float:
         """Algorithm 1. Returns the value of the start."""
         query = self._extend(query)
-        price_staying(table, query, self.values.stay)
+        cost_of_staying(table, query, self.values.stay)
         for latest, earliest in self._spans(query):
             _induce(self._graph.outcomes, table, query, self.values, latest, earliest)
         return self._start_value(table, query)
 
-    def repair(self, table: Table, query: Query, changes: Iterable[tuple[int, int]]) -> float:
+    def repair(self, table: WeightTable, query: Query, changes: Iterable[tuple[int, int]]) -> float:
         """Algorithm 2: the same result, after the table has changed at these (place, time) alone."""
         query = self._extend(query)
         graph = self._graph
         values = self.values
         before = values.stay.copy()
-        price_staying(table, query, values.stay)
+        cost_of_staying(table, query, values.stay)
         values.stale[np.ix_(before != values.stay, [query.goal, -1])] = True
         for place, time in changes:
             self._budget.check()
@@ -140,9 +142,9 @@ class Induction:
             _repair(graph.outcomes, graph.arrivals, table, query, values, (*span, graph.longest))
         return self._start_value(table, query)
 
-    def _start_value(self, table: Table, query: Query) -> float:
-        barred = cannot_start(table, query)
-        return np.inf if barred else float(self.values.value[0, query.start])
+    def _start_value(self, table: WeightTable, query: Query) -> float:
+        forbidden = cannot_start(table, query)
+        return np.inf if forbidden else float(self.values.value[0, query.start])
 
     def policy(self) -> Policy:
         time, vertex = np.nonzero(self.values.action != self._tail.action)

@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-13
 
 _MOST_ENTRIES = 1 << 24
 _SLOW_POLICY_ENTRIES = 1 << 21  # An endless policy is cut off here, whatever is still under way.
-_FLIGHTS_BETWEEN_CHECKS = 1 << 20
+_TRANSITS_BETWEEN_CHECKS = 1 << 20
 _DONE, _PAUSED, _FULL = range(3)
 _PASSING = -1.0
 
@@ -30,10 +30,10 @@ _ENTRY = np.dtype(
         ("standing", "f8"),  # the part of the mass that must choose an action; _PASSING if none can
     ]
 )
-_FLIGHT = np.dtype(
+_TRANSIT = np.dtype(
     [
         ("mass", "f8"),
-        ("home_time", "f8"),  # if it began on the goal: mass × the time of arrival there
+        ("arrival_sum", "f8"),  # if it began on the goal: mass × the time of arrival there
         ("outcome", "i4"),
         ("origin", "i4"),
         ("lands", "i8"),
@@ -44,12 +44,12 @@ _CURSOR = np.dtype(
         ("time", "i8"),
         ("layer", "i8"),  # the entries of this time are layer : entries
         ("entries", "i8"),
-        ("flights", "i8"),
+        ("transits", "i8"),
         ("exception", "i8"),  # the policy's first at this time or later
         ("rests", "i8"),  # from this time on, what stands on the goal stays
         ("tail", "i8"),  # its size, once done
-        ("home_time", "f8"),  # over what stands on the goal: mass × the time of arrival there
-        ("leak", "f8"),  # the probability of being anywhere else; 0 only if that is impossible
+        ("arrival_sum", "f8"),  # over what stands on the goal: mass × the time of arrival there
+        ("tail_mass", "f8"),  # the probability of being anywhere else; 0 only if that is impossible
     ]
 )
 
@@ -62,7 +62,7 @@ class Presence(NamedTuple):
     tail: IntArray  # ascending: all places that it can hold after `end`. Without loops, the goal alone.
     goal: int
     end: int
-    leak: float  # the probability of not having settled by `end`
+    tail_mass: float  # the probability of not having settled by `end`
 
 
 class Unsettled(NamedTuple):
@@ -83,11 +83,11 @@ class Route:
     presence: Presence
     cost: float
     unsettled: Unsettled | None = None
-    footprint: IntArray = field(init=False, repr=False)  # the dense low level sets it, and alone reads it
+    occupied_keys: IntArray = field(init=False, repr=False)  # the dense low level sets it, and alone reads it
 
     @property
     def endless(self) -> bool:
-        return len(self.presence.tail) > 1 or self.presence.leak > 0
+        return len(self.presence.tail) > 1 or self.presence.tail_mass > 0
 
     def exact_cost(self, graph: Graph) -> float:
         """With the rest of those runs: however improbable one is, it may be long enough to matter."""
@@ -101,13 +101,13 @@ class Route:
 
 class _Buffers(NamedTuple):
     entries: Records
-    flights: Records  # the outcomes under way
+    transits: Records  # the outcomes under way
     entry_of: IntArray  # (place,): its entry at the current time, if that entry points back
     tail: IntArray  # (place,)
     cursor: Records  # (1,) of _CURSOR
 
 
-class _Trip(NamedTuple):
+class _TraceTask(NamedTuple):
     start: int
     goal: int
     until: int  # an endless policy is followed at least this long
@@ -130,32 +130,32 @@ def _enter(buffers: _Buffers, place: int, mass: float) -> None:
 
 
 @subkernel
-def _begin(policy: Policy, trip: _Trip, buffers: _Buffers) -> None:
+def _begin(policy: Policy, task: _TraceTask, buffers: _Buffers) -> None:
     cursor = buffers.cursor[0]
-    cursor.time = cursor.layer = cursor.entries = cursor.flights = cursor.exception = cursor.rests = 0
-    cursor.home_time = 0.0
+    cursor.time = cursor.layer = cursor.entries = cursor.transits = cursor.exception = cursor.rests = 0
+    cursor.arrival_sum = 0.0
     for key in policy.keys:
-        if key & PLACE_MASK == trip.goal:
+        if key & PLACE_MASK == task.goal:
             cursor.rests = (key >> TIME_SHIFT) + 1
-    _enter(buffers, trip.start, 1.0)
+    _enter(buffers, task.start, 1.0)
     buffers.entries[0].standing = 1.0
 
 
 @subkernel
-def _is_over(trip: _Trip, buffers: _Buffers) -> bool:
+def _is_over(task: _TraceTask, buffers: _Buffers) -> bool:
     """Whether all has settled, or what has not may be cut off. It also brings the leak up to date."""
     cursor = buffers.cursor[0]
-    leak = 0.0
-    some_away = cursor.flights > 0
-    for flight in buffers.flights[: cursor.flights]:
-        leak += flight.mass
+    tail_mass = 0.0
+    some_away = cursor.transits > 0
+    for transit in buffers.transits[: cursor.transits]:
+        tail_mass += transit.mass
     for entry in buffers.entries[cursor.layer : cursor.entries]:
-        if entry.standing != _PASSING and entry.key & PLACE_MASK != trip.goal:
-            leak += entry.standing
+        if entry.standing != _PASSING and entry.key & PLACE_MASK != task.goal:
+            tail_mass += entry.standing
             some_away = True
-    cursor.leak = max(leak, LEAST_POSITIVE) if some_away else 0.0
-    too_slow = trip.negligible > 0 and cursor.entries > _SLOW_POLICY_ENTRIES
-    may_cut = cursor.time >= trip.until and (leak < trip.negligible or too_slow)
+    cursor.tail_mass = max(tail_mass, LEAST_POSITIVE) if some_away else 0.0
+    too_slow = task.negligible > 0 and cursor.entries > _SLOW_POLICY_ENTRIES
+    may_cut = cursor.time >= task.until and (tail_mass < task.negligible or too_slow)
     return cursor.time >= cursor.rests and (may_cut or not some_away)
 
 
@@ -170,7 +170,7 @@ def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray)
 
 
 @subkernel
-def _take_off(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: BoolArray) -> None:
+def _begin_moves(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: BoolArray) -> None:
     """All that stands takes its action, and each outcome becomes a flight."""
     cursor = buffers.cursor[0]
     first = cursor.exception
@@ -183,14 +183,14 @@ def _take_off(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: Bo
                 outcomes, vertex, _action(policy, first, cursor.exception, entry.key, reached)
             )
             for at in range(begin, end):
-                flight = buffers.flights[cursor.flights]
+                transit = buffers.transits[cursor.transits]
                 share = outcomes.probability[at]
-                flight.mass = entry.standing * share
-                flight.home_time = cursor.home_time * share
-                flight.outcome = at
-                flight.origin = vertex
-                flight.lands = cursor.time + outcomes.duration[at]
-                cursor.flights += 1
+                transit.mass = entry.standing * share
+                transit.arrival_sum = cursor.arrival_sum * share
+                transit.outcome = at
+                transit.origin = vertex
+                transit.lands = cursor.time + outcomes.duration[at]
+                cursor.transits += 1
 
 
 @subkernel
@@ -200,21 +200,23 @@ def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
     kept = 0
     cursor.time += 1
     cursor.layer = cursor.entries
-    cursor.home_time = 0.0
-    for flight in buffers.flights[: cursor.flights]:
-        target = outcomes.target[flight.outcome]
-        _enter(buffers, outcomes.place[flight.outcome], flight.mass)
-        if flight.lands > cursor.time:
-            buffers.flights[kept] = flight
+    cursor.arrival_sum = 0.0
+    for transit in buffers.transits[: cursor.transits]:
+        target = outcomes.target[transit.outcome]
+        _enter(buffers, outcomes.place[transit.outcome], transit.mass)
+        if transit.lands > cursor.time:
+            buffers.transits[kept] = transit
             kept += 1
             continue
-        if target != flight.origin:
-            _enter(buffers, target, flight.mass)
+        if target != transit.origin:
+            _enter(buffers, target, transit.mass)
         entry = buffers.entries[buffers.entry_of[target]]
-        entry.standing = max(entry.standing, 0.0) + flight.mass
+        entry.standing = max(entry.standing, 0.0) + transit.mass
         if target == goal:
-            cursor.home_time += flight.home_time if flight.origin == goal else flight.mass * cursor.time
-    cursor.flights = kept
+            cursor.arrival_sum += (
+                transit.arrival_sum if transit.origin == goal else transit.mass * cursor.time
+            )
+    cursor.transits = kept
 
 
 @subkernel
@@ -235,8 +237,8 @@ def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> 
     for entry in buffers.entries[cursor.layer : cursor.entries]:
         if entry.standing != _PASSING:
             _include(buffers, entry.key & PLACE_MASK)
-    for flight in buffers.flights[: cursor.flights]:
-        for place in (flight.origin, outcomes.place[flight.outcome], outcomes.target[flight.outcome]):
+    for transit in buffers.transits[: cursor.transits]:
+        for place in (transit.origin, outcomes.place[transit.outcome], outcomes.target[transit.outcome]):
             _include(buffers, place)
     while done < cursor.tail:
         vertex = buffers.tail[done]
@@ -250,22 +252,22 @@ def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> 
 
 @kernel
 def _propagate(
-    outcomes: Outcomes, policy: Policy, trip: _Trip, buffers: _Buffers, reached: BoolArray, fresh: bool
+    outcomes: Outcomes, policy: Policy, task: _TraceTask, buffers: _Buffers, reached: BoolArray, fresh: bool
 ) -> int:
     """Unless it is `fresh`, it carries on from where it paused or ran out of room."""
     if fresh:
-        _begin(policy, trip, buffers)
+        _begin(policy, task, buffers)
     cursor = buffers.cursor[0]
     work = 0
-    while not _is_over(trip, buffers):
-        flights = cursor.flights + (cursor.entries - cursor.layer) * trip.most_outcomes
-        if flights > len(buffers.flights) or cursor.entries + 2 * flights > len(buffers.entries):
+    while not _is_over(task, buffers):
+        transits = cursor.transits + (cursor.entries - cursor.layer) * task.most_outcomes
+        if transits > len(buffers.transits) or cursor.entries + 2 * transits > len(buffers.entries):
             return _FULL
-        if work > _FLIGHTS_BETWEEN_CHECKS:
+        if work > _TRANSITS_BETWEEN_CHECKS:
             return _PAUSED
-        work += flights
-        _take_off(outcomes, policy, buffers, reached)
-        _land(outcomes, trip.goal, buffers)
+        work += transits
+        _begin_moves(outcomes, policy, buffers, reached)
+        _land(outcomes, task.goal, buffers)
     _close_tail(outcomes, policy.stationary, buffers)
     return _DONE
 
@@ -281,45 +283,45 @@ class Tracer:
     ) -> None:
         self._graph = graph
         self._most = most_entries
-        self._negligible = 0.0 if graph.steered else negligible
+        self._negligible = 0.0 if graph.moves_always_succeed else negligible
         self._most_outcomes = int(np.diff(graph.outcomes.first).max())
         places = np.zeros((2, graph.num_places), np.int32)
-        entries, flights = np.empty(1 << 12, _ENTRY), np.empty(1 << 9, _FLIGHT)
-        self._buffers = _Buffers(entries, flights, places[0], places[1], np.zeros(1, _CURSOR))
+        entries, transits = np.empty(1 << 12, _ENTRY), np.empty(1 << 9, _TRANSIT)
+        self._buffers = _Buffers(entries, transits, places[0], places[1], np.zeros(1, _CURSOR))
 
     def _grow(self, budget: Budget) -> None:
-        entries, flights, *others = self._buffers
+        entries, transits, *others = self._buffers
         if len(entries) >= self._most:
             raise budget.stop(MEMORY)
-        budget.reserve(4 * (entries.nbytes + flights.nbytes))  # Half of it is for the sorted copy.
-        self._buffers = _Buffers(doubled(entries), doubled(flights), *others)
+        budget.reserve(4 * (entries.nbytes + transits.nbytes))  # Half of it is for the sorted copy.
+        self._buffers = _Buffers(doubled(entries), doubled(transits), *others)
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
         """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
-        trip = _Trip(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
+        task = _TraceTask(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
         policy = Policy(*map(np.ascontiguousarray, policy, (np.int16, np.int64, np.int16)))
         reached = np.zeros(len(policy.keys), bool)
         fresh = True
         while (
-            status := _pinned_propagate(self._graph.outcomes, policy, trip, self._buffers, reached, fresh)
+            status := _pinned_propagate(self._graph.outcomes, policy, task, self._buffers, reached, fresh)
         ) != _DONE:
             budget.check()
             if status == _FULL:
                 self._grow(budget)
             fresh = False
         cursor = self._buffers.cursor[0]
-        leak = float(cursor["leak"])
+        tail_mass = float(cursor["tail_mass"])
         entries = self._buffers.entries[: cursor["entries"]]
         tail = self._buffers.tail[: cursor["tail"]].copy()
-        cost = float(cursor["home_time"])
+        cost = float(cursor["arrival_sum"])
         unsettled = None
-        if leak:
+        if tail_mass:
             tail = np.union1d(tail, np.int32(goal))
             unsettled, cost_so_far = self._cut_off(goal)
             cost += cost_so_far
         order = entries["key"].argsort(kind="stable")
         presence = Presence(
-            entries["key"][order], entries["mass"][order], tail, goal, int(cursor["time"]), leak
+            entries["key"][order], entries["mass"][order], tail, goal, int(cursor["time"]), tail_mass
         )
         kept = Policy(policy.stationary, policy.keys[reached], policy.actions[reached])
         return Route(kept, presence, cost, unsettled)
@@ -329,11 +331,11 @@ class Tracer:
         cursor = self._buffers.cursor[0]
         layer = self._buffers.entries[cursor["layer"] : cursor["entries"]]
         away = layer[(layer["standing"] != _PASSING) & (layer["key"] & PLACE_MASK != goal)]
-        flights = self._buffers.flights[: cursor["flights"]]
-        targets = self._graph.outcomes.target[flights["outcome"]]
-        stay_home = (flights["origin"] == goal) & (targets == goal)
-        landed = np.where(stay_home, flights["home_time"], flights["mass"] * flights["lands"]).sum()
+        transits = self._buffers.transits[: cursor["transits"]]
+        targets = self._graph.outcomes.target[transits["outcome"]]
+        stay_at_goal = (transits["origin"] == goal) & (targets == goal)
+        landed = np.where(stay_at_goal, transits["arrival_sum"], transits["mass"] * transits["lands"]).sum()
         unsettled = Unsettled(
-            np.append(away["key"] & PLACE_MASK, targets), np.append(away["standing"], flights["mass"])
+            np.append(away["key"] & PLACE_MASK, targets), np.append(away["standing"], transits["mass"])
         )
         return unsettled, float(landed + away["standing"].sum() * cursor["time"])

@@ -6,31 +6,31 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.compiled.jit import kernel
-from planners.lowlevel.traffic import Table, weight_at
+from planners.lowlevel.reservations import WeightTable, weight_at
 
 
 class Query(NamedTuple):
-    """Minimise the expected time of settling on `goal`, plus `price` × the weight that is met on the way.
+    """Minimise the expected time of settling on `goal`, plus `penalty` × the weight that is met on the way.
 
     An infinite price forbids every action that could meet any weight, however improbably.
     """
 
     start: int
     goal: int
-    price: float
+    penalty: float
     settle: int  # waiting on the goal is charged until this time at least
     horizon: int  # the tables are constant from here on
 
 
 @kernel
-def price_staying(table: Table, query: Query, stay: FloatArray) -> None:
+def cost_of_staying(table: WeightTable, query: Query, stay: FloatArray) -> None:
     """`stay[t]` is the cost of staying on the goal for good from time t; infinite where that is barred."""
     weight = 0.0
     for time in range(query.horizon, -1, -1):
-        stay[time] = np.inf if time < query.settle else query.price * weight if weight > 0 else 0.0
+        stay[time] = np.inf if time < query.settle else query.penalty * weight if weight > 0 else 0.0
         weight += weight_at(table, query.goal, time)
 
 
 @kernel
-def cannot_start(table: Table, query: Query) -> bool:
-    return query.price == np.inf and weight_at(table, query.start, 0) > 0
+def cannot_start(table: WeightTable, query: Query) -> bool:
+    return query.penalty == np.inf and weight_at(table, query.start, 0) > 0

@@ -10,12 +10,12 @@ import scipy.sparse.linalg  # noqa: F401
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import IntArray
-from ndmapf_env.checks import number
-from ndmapf_env.collector import collector_paused
-from ndmapf_env.protocol import player_of
+from ndmapf_env.checks import check_float
+from ndmapf_env.garbage_collection import collector_paused
+from ndmapf_env.protocol import batched_actor_of
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.errors import NotPlanned, require_instance, shared_goals, timeout
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.observations import Observations
 from planners.solution import Guarantees
 
@@ -29,11 +29,11 @@ class Planner(ABC, Generic[Found]):
     solution: Found | None = None
 
     def __init__(self, time_limit: float = math.inf, memory_limit: float = 1.5) -> None:
-        self.time_limit = number(time_limit, "time_limit", 0)
-        self.memory_limit = number(memory_limit, "memory_limit", 0)
+        self.time_limit = check_float(time_limit, "time_limit", 0)
+        self.memory_limit = check_float(memory_limit, "memory_limit", 0)
 
     @abstractmethod
-    def _solve(self, instance: Instance, router: Router) -> Found: ...
+    def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Found: ...
 
     def plan(self, instance: Instance) -> Found:
         """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
@@ -44,7 +44,7 @@ class Planner(ABC, Generic[Found]):
         with collector_paused():
             try:
                 budget = Budget(self.time_limit, self.memory_limit)
-                self.solution = self._solve(instance, Router(instance, budget))
+                self.solution = self._solve(instance, LowLevelSolver(instance, budget))
                 return self.solution
             # The failure is made anew, for the old one's traceback would keep the whole search alive.
             except OutOfBudget as stop:
@@ -59,5 +59,5 @@ class Planner(ABC, Generic[Found]):
             raise NotPlanned(self)
         return self.solution.act(obs)
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
-        return None if self.solution is None else player_of(self.solution, seeds)
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
+        return None if self.solution is None else batched_actor_of(self.solution, seeds)

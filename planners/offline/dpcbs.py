@@ -3,14 +3,14 @@
 import math
 
 from ndmapf_env import Instance
-from ndmapf_env.checks import flag, number, whole
+from ndmapf_env.checks import check_bool, check_float, check_int
 from planners.budget import ITERATIONS, PROOF, OutOfBudget
 from planners.errors import infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline import phases
 from planners.offline.base import Planner
-from planners.offline.cbs.solver import Solver
+from planners.offline.cbs.solver import CBSSolver
 from planners.offline.portfolio import Portfolio
 from planners.solution import Solution
 
@@ -48,19 +48,23 @@ class DeltaPolicyCBS(Planner[Solution]):
         super().__init__(default if time_limit is None else time_limit, memory_limit)
         # Unset limits stay the class's, so that runs which were stored without them still resume.
         if iterations is not None:
-            self.iterations = whole(iterations, "iterations", 0)
+            self.iterations = check_int(iterations, "iterations", 0)
         if nodes is not None:
-            self.nodes = whole(nodes, "nodes", 0)
-        self.prune = number(prune, "prune", 0, 1)
-        self.plain = flag(plain, "plain")
+            self.nodes = check_int(nodes, "nodes", 0)
+        self.prune = check_float(prune, "prune", 0, 1)
+        self.plain = check_bool(plain, "plain")
 
-    def _solve(self, instance: Instance, router: Router) -> Solution:
+    def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Solution:
         iterations = math.inf if self.iterations is None else self.iterations
-        portfolio = Portfolio(router, proves=True, prune=self.prune, iterations=iterations, nodes=self.nodes)
-        return self._search_as_published(router, portfolio.nodes) if self.plain else phases.solve(portfolio)
+        portfolio = Portfolio(
+            low_level, proves=True, prune=self.prune, iterations=iterations, nodes=self.nodes
+        )
+        return (
+            self._search_as_published(low_level, portfolio.nodes) if self.plain else phases.solve(portfolio)
+        )
 
-    def _search_as_published(self, router: Router, nodes: float) -> Solution:
-        tree = Solver(router, plain=True, prune=self.prune)
+    def _search_as_published(self, low_level: LowLevelSolver, nodes: float) -> Solution:
+        tree = CBSSolver(low_level, plain=True, prune=self.prune)
         try:
             routes = tree.solve(nodes)
         except OutOfBudget as stop:
@@ -70,7 +74,7 @@ class DeltaPolicyCBS(Planner[Solution]):
         if routes is None:
             raise timeout(ITERATIONS, "a solution", tree.bound, tree.expanded)
         risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
-        bound = max(tree.bound, router.least())
-        solution = Solution.from_routes(router.instance, routes, bound, risk, tree.expanded)
+        bound = max(tree.bound, low_level.lower_bound())
+        solution = Solution.from_routes(low_level.instance, routes, bound, risk, tree.expanded)
         solution.stopped_by = PROOF
         return solution

@@ -7,7 +7,7 @@ from ndmapf_env import Instance
 from planners.budget import PROOF, OutOfBudget
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.presence import Tracer
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.base import Planner
 from planners.policy import Policy
 from planners.solution import Solution
@@ -28,15 +28,17 @@ class Independent(Planner[Solution]):
     def __init__(self, *, memory_limit: float = 4.0) -> None:
         super().__init__(math.inf, memory_limit)
 
-    def _solve(self, instance: Instance, router: Router) -> Solution:
-        policies = [Policy.always(router.free(agent).action) for agent in range(instance.num_agents)]
+    def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Solution:
+        policies = [
+            Policy.always(low_level.unconstrained(agent).action) for agent in range(instance.num_agents)
+        ]
         risk = 1.0
         tracer = Tracer(instance.graph, _MOST_ENTRIES)
         with suppress(OutOfBudget):
             if instance.num_agents <= _MOST_AGENTS:
-                trips = zip(policies, router.starts, router.goals)
-                risk = collision_bound([tracer.trace(*trip, 0, router.budget).presence for trip in trips])
-        cost = router.least()
+                trips = zip(policies, low_level.starts, low_level.goals)
+                risk = collision_bound([tracer.trace(*trip, 0, low_level.budget).presence for trip in trips])
+        cost = low_level.lower_bound()
         return Solution(
             instance=instance,
             policies=policies,

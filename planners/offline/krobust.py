@@ -8,30 +8,30 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import Unsupported, whole
+from ndmapf_env.checks import Unsupported, check_int
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import PROOF, OutOfBudget
-from planners.classical.joint import MOST_SUCCESSORS, JointSearch
+from planners.classical.joint_astar import MOST_SUCCESSORS, JointSearch
 from planners.classical.plan import Plan as ClassicalPlan
 from planners.errors import infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
-from planners.lowlevel.joint import hopeless
 from planners.lowlevel.presence import Presence, Route
-from planners.lowlevel.router import Router
+from planners.lowlevel.reachability import is_provably_infeasible
+from planners.lowlevel.solver import LowLevelSolver
 from planners.observations import Observations, Reading, check_episodes, read
 from planners.offline.base import Planner
-from planners.offline.cbs.solver import Solver
-from planners.own_time import is_on_the_starts
+from planners.offline.cbs.solver import CBSSolver
 from planners.policy import TIME_SHIFT
+from planners.policy_clock import is_on_the_starts
 from planners.solution import Guarantees
 
 # Each takes about as long:
 _TURN_NODES = 1000
 _TURN_SUCCESSORS = 2_000_000
 
-_HOPELESS_SHARE = 0.05
-_HOPELESS_SECONDS = 3
+_INFEASIBILITY_SHARE = 0.05
+_INFEASIBILITY_SECONDS = 3
 
 
 @dataclass(kw_only=True, eq=False)
@@ -46,7 +46,7 @@ class RobustPlan(Guarantees):
 
     def act(self, obs: Observations) -> dict[str, int]:
         seen = self._seen = read(obs, self.instance, before=self._seen)
-        time = self._own_time.of(seen, self._is_under_way)
+        time = self._clock.of(seen, self._is_under_way)
         chosen = dict.fromkeys(obs, WAIT)
         for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
             if not in_transit:
@@ -61,19 +61,19 @@ class RobustPlan(Guarantees):
         """It counts its own steps, so it can only go on with an episode in which it has taken some."""
         return bool(self._taken) and not is_on_the_starts(seen, self.instance)
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
         longest = max(map(len, self.actions))
         table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in self.actions])
         taken = np.zeros((len(seeds), len(table)), int)
 
-        def player(episodes: Episodes) -> IntArray:
+        def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
             steps = taken[episodes.live]
             stands = ~episodes.in_transit
             taken[episodes.live] = np.minimum(steps + stands, longest)
             return table[np.arange(len(table)), steps] * stands
 
-        return player
+        return actor
 
 
 Plan = RobustPlan
@@ -119,17 +119,17 @@ def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
     return cost
 
 
-def _execute(router: Router, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
+def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
     """The presence and the expected cost of following `actions` whatever the delays."""
-    graph = router.graph
-    vertex = router.starts[agent]
+    graph = low_level.graph
+    vertex = low_level.starts[agent]
     cost = 0.0
     times: IntArray = np.zeros(1, np.int64)
     mass: FloatArray = np.ones(1)
     keys = [times + vertex]
     masses = [mass]
     for action in actions:
-        router.budget.check()
+        low_level.budget.check()
         outcomes = graph.outcomes_of(vertex, action)
         place = graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]]
         cost += graph.mean_duration[vertex, action]
@@ -163,34 +163,36 @@ class KRobustCBS(Planner[RobustPlan]):
 
     def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:
         super().__init__(time_limit, memory_limit)
-        self.k = whole(k, "k", 0, 1000)
+        self.k = check_int(k, "k", 0, 1000)
 
-    def _solve(self, instance: Instance, router: Router) -> RobustPlan:
-        if not instance.graph.steered:
+    def _solve(self, instance: Instance, low_level: LowLevelSolver) -> RobustPlan:
+        if not instance.graph.moves_always_succeed:
             raise Unsupported(
                 "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
                 "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
             )
-        nominal = Router(_nominal(instance), router.budget)
-        solver = Solver(nominal, reach=self.k)
+        nominal = LowLevelSolver(_nominal(instance), low_level.budget)
+        solver = CBSSolver(nominal, k=self.k)
         try:
             actions = self._search(nominal, solver)
         except OutOfBudget as stop:
             raise timeout(stop.limit, "a plan", nodes=solver.expanded) from None
-        presences, costs = zip(*(_execute(router, *pair) for pair in enumerate(actions)))
-        nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(router.starts, actions))
+        presences, costs = zip(*(_execute(low_level, *pair) for pair in enumerate(actions)))
+        nominal_cost = sum(_nominal_cost(nominal.graph, *trip) for trip in zip(low_level.starts, actions))
         return RobustPlan(
             instance=instance,
             actions=actions,
             nominal_cost=nominal_cost,
             expected_cost=sum(costs),
-            lower_bound=nominal_cost if self.k == 0 and instance.graph.deterministic else router.least(),
+            lower_bound=nominal_cost
+            if self.k == 0 and instance.graph.deterministic
+            else low_level.lower_bound(),
             collision_bound=collision_bound(presences),
             nodes=solver.expanded,
             stopped_by=PROOF,
         )
 
-    def _search(self, nominal: Router, solver: Solver) -> list[list[int]]:
+    def _search(self, nominal: LowLevelSolver, solver: CBSSolver) -> list[list[int]]:
         """The constraint tree and, for a few agents, the joint search take turns. Either is exact."""
         joint = None
         for turn in count():
@@ -202,13 +204,15 @@ class KRobustCBS(Planner[RobustPlan]):
                 return _sequences(nominal.graph, plan)
             if solver.bound == np.inf or (joint and joint.bound == np.inf):
                 break
-            if turn == 0 and self._hopeless(nominal):
+            if turn == 0 and self._is_provably_infeasible(nominal):
                 break
             if joint and joint.work >= MOST_SUCCESSORS // (1 + self.k):
                 joint = None
         raise infeasible()
 
-    def _hopeless(self, router: Router) -> bool:
-        with router.within(min(_HOPELESS_SHARE * self.time_limit, _HOPELESS_SECONDS)):
-            return hopeless(router.graph, router.starts, router.goals, router.budget)
+    def _is_provably_infeasible(self, low_level: LowLevelSolver) -> bool:
+        with low_level.within(min(_INFEASIBILITY_SHARE * self.time_limit, _INFEASIBILITY_SECONDS)):
+            return is_provably_infeasible(
+                low_level.graph, low_level.starts, low_level.goals, low_level.budget
+            )
         return False

@@ -27,7 +27,7 @@ class Phase(NamedTuple):
 
 def _may_have_no_solution(portfolio: Portfolio) -> bool:
     """With wrong turns there often is none, and then the tree should have the time."""
-    return portfolio.has_few_agents() and not portfolio.router.graph.steered
+    return portfolio.has_few_agents() and not portfolio.low_level.graph.moves_always_succeed
 
 
 def _should_have_a_solution(portfolio: Portfolio) -> bool:
@@ -71,23 +71,23 @@ def _what_stopped(portfolio: Portfolio, limits_met: list[str]) -> str:
         return PROOF
     if MEMORY in (limits_met[-1:] if portfolio.is_solved() else limits_met):
         return MEMORY
-    has_a_clock = portfolio.router.budget.left < math.inf
+    has_a_clock = portfolio.low_level.budget.left < math.inf
     return TIME if TIME in limits_met or (has_a_clock and portfolio.nodes == math.inf) else ITERATIONS
 
 
 def solve(portfolio: Portfolio) -> Solution:
-    router = portfolio.router
+    low_level = portfolio.low_level
     for phase in PHASES:
         share = phase.share(portfolio)
         if share and not portfolio.is_finished() and phase.applies(portfolio):
-            with router.within(share * router.budget.left):
+            with low_level.within(share * low_level.budget.left):
                 phase.run(portfolio)
-    stopped_by = _what_stopped(portfolio, router.budget.limits_met)
+    stopped_by = _what_stopped(portfolio, low_level.budget.limits_met)
     if not portfolio.is_solved():
         raise timeout(stopped_by, "a solution", portfolio.tree.bound, portfolio.work_done)
     best = portfolio.best()
     return Solution(
-        instance=router.instance,
+        instance=low_level.instance,
         policies=best.policies,
         expected_cost=best.cost,
         lower_bound=portfolio.bound,

@@ -5,15 +5,15 @@
 
 import math
 
-from planners.classical.joint import JointSearch
+from planners.classical.joint_astar import JointSearch
 from planners.classical.schedule import Schedule, timed_policies
 from planners.errors import infeasible
 from planners.lowlevel.conflicts import collision_bound
-from planners.lowlevel.joint import hopeless
-from planners.lowlevel.router import Router
+from planners.lowlevel.reachability import is_provably_infeasible
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.candidate import NO_CANDIDATE, Candidate
-from planners.offline.cbs.solver import Solver
-from planners.offline.lns.pricing import PricedSearch
+from planners.offline.cbs.solver import CBSSolver
+from planners.offline.lns.penalty_method import PenaltySearch
 from planners.offline.lns.risky import RiskySearch
 from planners.offline.lns.safe import SafeSearch
 from planners.offline.scheduling import Scheduler
@@ -31,7 +31,7 @@ _EASY_PAUSE = 0.2  # of its phase. The rest is for a slow node to end in, for el
 _TURN_NODES = 20
 _TURN_ITERATIONS = 200  # of the search with a risk
 _JOINT_SHARE = 0.5  # of the time, if there is no classical plan
-_HOPELESS_TURN = 3
+_INFEASIBILITY_TURN = 3
 _TURNS_BEFORE_THE_TREE = 20
 _TURNS_WITHOUT_A_CLOCK = 30
 
@@ -50,7 +50,7 @@ class Portfolio:
 
     def __init__(
         self,
-        router: Router,
+        low_level: LowLevelSolver,
         *,
         proves: bool,
         seed: int = 0,
@@ -59,20 +59,20 @@ class Portfolio:
         iterations: float = math.inf,
         nodes: float | None = None,
     ) -> None:
-        self.router = router
+        self.low_level = low_level
         self.proves = proves
         self.iterations = iterations
         self.nodes = _NODES_FOR_AN_ITERATION * iterations if nodes is None else nodes
-        is_certain = router.graph.deterministic  # Any risk is then a sure collision.
+        is_certain = low_level.graph.deterministic  # Any risk is then a sure collision.
         self._risk = 0.0 if is_certain and risk < 1 else risk
         self._prune = prune
         self._must_be_safe = not self._risk and (not prune or is_certain)
         self._seed = seed
-        self.tree = Solver(router, prune=prune)
+        self.tree = CBSSolver(low_level, prune=prune)
         self._scheduler: Scheduler | None = None
-        self._one_by_one = SafeSearch(router, seed)
+        self._prioritised = SafeSearch(low_level, seed)
         self._risky: RiskySearch | None = None
-        self._priced: PricedSearch | None = None
+        self._penalty_search: PenaltySearch | None = None
         self._found = NO_CANDIDATE  # by the tree or the joint search
         self._joint_bound = 0.0
 
@@ -84,7 +84,7 @@ class Portfolio:
 
     @property
     def cost(self) -> float:
-        searches = [self._one_by_one, self._risky, self._priced]
+        searches = [self._prioritised, self._risky, self._penalty_search]
         costs = [search.best_cost for search in searches if search]
         return min(self._found.cost, self._schedule.expected_cost if self._schedule else math.inf, *costs)
 
@@ -92,7 +92,7 @@ class Portfolio:
         """The tree's answer comes first, for its course does not depend on the clock."""
         if self._found.cost <= self.cost + _SAME_COST:
             return self._found
-        for search in (self._priced, self._one_by_one, self._risky):
+        for search in (self._penalty_search, self._prioritised, self._risky):
             if search and search.best_cost == self.cost:
                 return search.best()
         assert self._schedule is not None
@@ -101,14 +101,14 @@ class Portfolio:
     @property
     def bound(self) -> float:
         """No safe solution costs less."""
-        return max(self.router.least(), self._joint_bound, self.tree.bound)
+        return max(self.low_level.lower_bound(), self._joint_bound, self.tree.bound)
 
     @property
     def work_done(self) -> int:
         """Nodes of the tree if it `proves`, and else iterations."""
         if self.proves:
             return self.tree.expanded
-        searches = [self._scheduler, self._one_by_one, self._risky, self._priced]
+        searches = [self._scheduler, self._prioritised, self._risky, self._penalty_search]
         return sum(search.iterations for search in searches if search)
 
     # Conditions for the phases.
@@ -123,50 +123,56 @@ class Portfolio:
         if not self.is_solved():
             return False
         if self._risk:
-            return self.cost <= self.router.least() + _ROUNDING
+            return self.cost <= self.low_level.lower_bound() + _ROUNDING
         # The tree would repeat the proof, but then always gives the same one of several optima.
         waits_for_the_tree = self.proves and self.has_few_agents() and not self._joint_bound
         return not waits_for_the_tree and self.cost <= self.bound + _ROUNDING
 
     def has_few_agents(self) -> bool:
-        return len(self.router.starts) <= _FEW_AGENTS
+        return len(self.low_level.starts) <= _FEW_AGENTS
 
     def is_small(self) -> bool:
         """Whether the general low level is quick here."""
         is_narrow = self._schedule is None or self._schedule.spread <= _NARROW
-        return len(self.router.starts) <= _SMALL_TEAM and is_narrow
+        return len(self.low_level.starts) <= _SMALL_TEAM and is_narrow
 
     def policies_can_improve(self) -> bool:
-        return self._schedule is None or self.is_small() or PricedSearch.suits(self.router, self._schedule)
+        return (
+            self._schedule is None or self.is_small() or PenaltySearch.suits(self.low_level, self._schedule)
+        )
 
     # The phases.
 
     def try_an_easy_proof(self) -> None:
-        self._grow_tree(_EASY_NODES, seconds=_EASY_PAUSE * self.router.budget.left)
+        self._grow_tree(_EASY_NODES, seconds=_EASY_PAUSE * self.low_level.budget.left)
 
     def find_a_first_solution(self) -> None:
         """The searches take turns. In tight spots no order of the agents works, and only the tree may."""
-        turns = math.inf if self.router.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
-        if self.proves and (self.has_few_agents() or not self.router.graph.steered):
+        turns = math.inf if self.low_level.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
+        if self.proves and (self.has_few_agents() or not self.low_level.graph.moves_always_succeed):
             turns = _TURNS_BEFORE_THE_TREE
-        if self.proves and not self.router.graph.steered:  # There a turn can take seconds.
+        if self.proves and not self.low_level.graph.moves_always_succeed:  # There a turn can take seconds.
             turns = min(turns, self.iterations)
         turn = 0
         while turn < turns and not self.is_solved() and not self.is_finished():
             turn += 1
             self._take_turn()
-            if turn == _HOPELESS_TURN and not self.is_solved() and self._is_hopeless():
+            if turn == _INFEASIBILITY_TURN and not self.is_solved() and self._is_provably_infeasible():
                 raise infeasible()
 
     def search_joint_states(self) -> None:
         """Where all is certain, a few agents or a tight spot have few enough of them."""
-        router = self.router
-        if self._joint_bound or not router.graph.steered or not JointSearch.suits(router.problem()):
+        low_level = self.low_level
+        if (
+            self._joint_bound
+            or not low_level.graph.moves_always_succeed
+            or not JointSearch.suits(low_level.problem())
+        ):
             return
-        search = JointSearch(router.problem())
+        search = JointSearch(low_level.problem())
         try:
-            if plan := search.solve(router.budget):
-                self._found = Candidate(timed_policies(router.problem(), plan), search.bound)
+            if plan := search.solve(low_level.budget):
+                self._found = Candidate(timed_policies(low_level.problem(), plan), search.bound)
         finally:
             self._joint_bound = search.bound
         if search.bound == math.inf:
@@ -176,22 +182,22 @@ class Portfolio:
         """That is quick, but each agent keeps to one path."""
         if self._scheduler is None or self._schedule is None:
             return
-        agents = len(self.router.starts)
+        agents = len(self.low_level.starts)
         iterations = self.iterations * min(agents, _MOST_PLAN_ITERATIONS)
         if self.proves or self.policies_can_improve():
             iterations = min(iterations, _PLAN_ITERATIONS * agents)
-        self._scheduler.improve(self.router.budget, iterations)
+        self._scheduler.improve(self.low_level.budget, iterations)
 
     def improve_the_policies(self, patience: float = math.inf) -> None:
         """Then a late run can take another way than an early one."""
-        search = self._priced or self._new_priced_search() or self._general_search()
+        search = self._penalty_search or self._new_penalty_search() or self._general_search()
         if isinstance(search, RiskySearch):  # It restarts by itself, and no tree waits for it.
             search.improve(self.iterations)
         else:
             search.improve(self.iterations, patience)
 
     def improve_until_stuck(self) -> None:
-        self.improve_the_policies(_PATIENCE * len(self.router.starts))
+        self.improve_the_policies(_PATIENCE * len(self.low_level.starts))
 
     def search_the_tree(self) -> None:
         if not self._risk:
@@ -200,20 +206,20 @@ class Portfolio:
     # Their parts.
 
     def _take_turn(self) -> None:
-        router = self.router
-        if router.graph.steered:
-            self._scheduler = self._scheduler or Scheduler(router.problem(), self._risk, self._seed)
-            self._scheduler.search(router.budget)
-            if self._scheduler.exhausted and router.problem().needs_a_plan:
+        low_level = self.low_level
+        if low_level.graph.moves_always_succeed:
+            self._scheduler = self._scheduler or Scheduler(low_level.problem(), self._risk, self._seed)
+            self._scheduler.search(low_level.budget)
+            if self._scheduler.exhausted and low_level.problem().needs_a_plan:
                 self._none_is_safe()
         has_no_plan = self._scheduler is None or self._scheduler.exhausted
         if has_no_plan and self._risk:
             search = self._general_search()
             search.improve(min(search.iterations + _TURN_ITERATIONS, self.iterations))
         if not self.is_solved() and (has_no_plan or self.is_small()):
-            self._one_by_one.construct()
+            self._prioritised.construct()
         if not self.is_solved() and has_no_plan:
-            with router.within(_JOINT_SHARE * router.budget.left):
+            with low_level.within(_JOINT_SHARE * low_level.budget.left):
                 self.search_joint_states()
         if not self.is_solved() and self.is_small() and not self.tree.has_ended:
             self._grow_tree(_TURN_NODES)
@@ -222,11 +228,13 @@ class Portfolio:
         if self._must_be_safe:
             raise infeasible()
 
-    def _is_hopeless(self) -> bool:
+    def _is_provably_infeasible(self) -> bool:
         """Whether it is proven that every run of any policies that get home collides, and that matters."""
-        router = self.router
+        low_level = self.low_level
         may_surely_collide = self._risk == 1 or (self._prune and not self._must_be_safe)
-        return not may_surely_collide and hopeless(router.graph, router.starts, router.goals, router.budget)
+        return not may_surely_collide and is_provably_infeasible(
+            low_level.graph, low_level.starts, low_level.goals, low_level.budget
+        )
 
     def _grow_tree(self, nodes: float, seconds: float = math.inf) -> None:
         if self.proves:
@@ -236,26 +244,26 @@ class Portfolio:
         routes = self.tree.solve(nodes, seconds=seconds, incumbent=self.cost)
         if routes is not None:
             risk = collision_bound([route.presence for route in routes]) if self._prune else 0.0
-            self._found = Candidate.of_routes(self.router.graph, routes, risk)
+            self._found = Candidate.of_routes(self.low_level.graph, routes, risk)
         elif self.tree.bound == math.inf and not self._risk:
             raise infeasible()
 
-    def _new_priced_search(self) -> PricedSearch | None:
+    def _new_penalty_search(self) -> PenaltySearch | None:
         schedule = self._schedule
-        if schedule is not None and PricedSearch.suits(self.router, schedule):
-            self._priced = PricedSearch(self.router, schedule, self._risk, self._seed)
-        return self._priced
+        if schedule is not None and PenaltySearch.suits(self.low_level, schedule):
+            self._penalty_search = PenaltySearch(self.low_level, schedule, self._risk, self._seed)
+        return self._penalty_search
 
     def _general_search(self) -> SafeSearch | RiskySearch:
         """For any graph. It goes on from the best safe solution, unless it has a better one."""
-        search: SafeSearch | RiskySearch = self._one_by_one
+        search: SafeSearch | RiskySearch = self._prioritised
         if self._risk:
-            search = self._risky = self._risky or RiskySearch(self.router, self._risk, self._seed)
-        rivals = [self._found, self._one_by_one.best()]
+            search = self._risky = self._risky or RiskySearch(self.low_level, self._risk, self._seed)
+        rivals = [self._found, self._prioritised.best()]
         schedule = self._scheduler.safe if self._scheduler else None
         if schedule and schedule.expected_cost < search.best_cost:
             rivals.append(Candidate.of_schedule(schedule))
         safe = min(rivals, key=lambda rival: rival.cost)
         if safe.cost < search.best_cost:
-            search.adopt([self.router.trace(agent, policy) for agent, policy in enumerate(safe.policies)])
+            search.adopt([self.low_level.trace(agent, policy) for agent, policy in enumerate(safe.policies)])
         return search

@@ -5,11 +5,11 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.model.graph import WAIT, Graph
 from planners.budget import Budget
+from planners.classical.instance import ClassicalInstance
+from planners.classical.path_lns import NominalDurations
 from planners.classical.plan import Plan
-from planners.classical.refiner import Pace
 from planners.classical.schedule import Schedule
 from planners.classical.solver import ClassicalSolver
-from planners.classical.team import Problem
 
 _FIRST_AGENT_STEPS = 400_000  # of LaCAM before the other searches get a turn; they double with each turn
 _MOST_DOUBLINGS = 4
@@ -26,9 +26,9 @@ _LEAST_CHANCE = 1e-18
 _MOST_CHANCE = 0.5
 
 
-def _pace(graph: Graph, longest: FloatArray, risk: float) -> Pace:
+def _nominal_durations(graph: Graph, longest: FloatArray, risk: float) -> NominalDurations:
     if not risk:
-        return Pace(longest, slack=0.0)
+        return NominalDurations(longest, slack=0.0)
     table = graph.outcomes
     squares = np.bincount(graph.moves(), table.probability * table.duration**2.0, longest.size)
     deviation = np.sqrt((squares.reshape(longest.shape) - graph.mean_duration**2).clip(0))
@@ -37,17 +37,17 @@ def _pace(graph: Graph, longest: FloatArray, risk: float) -> Pace:
     is_move = table.intended >= 0
     is_move[:, WAIT] = False
     shortfall = (longest - durations)[is_move].mean() if is_move.any() else 0.0
-    return Pace(durations, float(_SLACK * shortfall))
+    return NominalDurations(durations, float(_SLACK * shortfall))
 
 
 class Scheduler:
     """`safe` is the best safe schedule so far, and `best` the best within the `risk`."""
 
-    def __init__(self, problem: Problem, risk: float, seed: int) -> None:
+    def __init__(self, problem: ClassicalInstance, risk: float, seed: int) -> None:
         self._problem = problem
         self._risk = risk
-        pace = _pace(problem.graph, problem.team.moves["longest"].astype(float), risk)
-        self._solver = ClassicalSolver(problem, pace, seed)
+        nominal = _nominal_durations(problem.graph, problem.tables.moves["longest"].astype(float), risk)
+        self._solver = ClassicalSolver(problem, nominal, seed)
         self._turns = 0
         self._seconds = 0.0  # that are kept back for scheduling a better plan
         self._chance = 0.0
@@ -84,10 +84,10 @@ class Scheduler:
         self.best = _cheaper(self.best, safe)
         self._seconds = _MARGIN * (budget.elapsed - began)
         if self._risk and len(plan.begin):
-            self._open_gates_sooner(plan, budget)
+            self._release_sooner(plan, budget)
             self._seconds += budget.elapsed - began
 
-    def _open_gates_sooner(self, plan: Plan, budget: Budget) -> None:
+    def _release_sooner(self, plan: Plan, budget: Budget) -> None:
         """The bound is about proportional to the chance that each gate takes."""
         self._chance = self._chance or self._risk / len(plan.begin)
         for _ in range(_TRIES):

@@ -8,14 +8,14 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.checks import MAX_SEED, choice, whole
+from ndmapf_env.checks import MAX_SEED, check_choice, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.protocol import noise_seed
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
 from planners.observations import Observations, check_episodes, goals_in
-from planners.team.lifelong.known_graph import KnownGraph
+from planners.team.lifelong.tables import LifelongTables
 from planners.team.team_state import TeamState, checked_state, quick_state
 
 
@@ -34,11 +34,11 @@ class OnlineAgent(ABC):
     """`act` must see every step of an episode, for it remembers the moves of the agents in transit."""
 
     track = "team"
-    _lane_toll = 0.0
+    _highway_strength = 0.0
     _seen: TeamState | None = None  # in the latest step
 
     def __init__(self, seed: int) -> None:
-        self.seed = whole(seed, "seed", 0)
+        self.seed = check_int(seed, "seed", 0)
         self._instance: Instance | None = None
         self._playing: Any = None  # a controller
         self.reset()
@@ -51,7 +51,7 @@ class OnlineAgent(ABC):
     def _controller(self, seed: int) -> Controller: ...
 
     @abstractmethod
-    def _lifelong_controller(self, known: KnownGraph, seed: int) -> LifelongController: ...
+    def _lifelong_controller(self, known: LifelongTables, seed: int) -> LifelongController: ...
 
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
         """Get ready for an env with this `on_goal`: by default "next" if the instance lists next goals.
@@ -62,7 +62,7 @@ class OnlineAgent(ABC):
         self._playing = None
         self._seen = None
         default = require_instance(instance).usual_on_goal
-        self._plan(instance, choice(on_goal or default, "on_goal mode", GOAL_MODES))
+        self._plan(instance, check_choice(on_goal or default, "on_goal mode", GOAL_MODES))
         self._instance = instance
 
     def _plan(self, instance: Instance, on_goal: str) -> None:
@@ -71,7 +71,7 @@ class OnlineAgent(ABC):
 
     def _get_ready(self, instance: Instance, on_goal: str) -> None:
         if on_goal == "next":
-            self._known = KnownGraph(instance, self._lane_toll)
+            self._known = LifelongTables(instance, self._highway_strength)
         else:
             self._prepare(instance)
         self._ready_for.add(on_goal)
@@ -114,14 +114,14 @@ class OnlineAgent(ABC):
     def _decide(self, controller: Controller, obs: Observations, seen: TeamState) -> IntArray:
         return controller.step(seen.vertices, seen.in_transit)
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         live_controllers = self._controllers(seeds)
 
-        def player(episodes: Episodes) -> IntArray:
+        def actor(episodes: Episodes) -> IntArray:
             rows = zip(live_controllers(episodes), episodes.vertices, episodes.in_transit)
             return np.array([controller.step(*sight) for controller, *sight in rows])
 
-        return player
+        return actor
 
     def _controllers(self, seeds: Sequence[int]) -> Callable[[Episodes], list[Any]]:
         """A function that gives the controllers of the live episodes, ready for their next step."""

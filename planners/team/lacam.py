@@ -9,22 +9,22 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.checks import number, whole
+from ndmapf_env.checks import check_float, check_int
 from planners.budget import ITERATIONS, Budget, OutOfBudget, PlanningFailed
+from planners.classical.instance import ClassicalInstance
+from planners.classical.path_lns import NominalDurations
 from planners.classical.plan import Plan
-from planners.classical.refiner import Pace
 from planners.classical.solver import ClassicalSolver
-from planners.classical.team import Problem
 from planners.errors import infeasible, shared_goals, timeout
-from planners.lowlevel.joint import hopeless
+from planners.lowlevel.reachability import is_provably_infeasible
 from planners.team.base import OnlineAgent
-from planners.team.clump_watch import ClumpWatch
-from planners.team.following import Course, Follower
-from planners.team.lifelong.known_graph import KnownGraph
+from planners.team.deadlock_avoidance import DeadlockCheck
+from planners.team.deadlock_breaker import DeadlockBreaker
 from planners.team.lifelong.planner import WindowPlanner
-from planners.team.mending import Mender
-from planners.team.pibt import Reaction, farthest_first
-from planners.team.unlocking import Unlocker
+from planners.team.lifelong.tables import LifelongTables
+from planners.team.pibt import PIBTController, farthest_first
+from planners.team.replanning import Replanner
+from planners.team.tpg_executor import TPGExecutor, TPGPlan
 
 _DEFAULT_SECONDS = 1.0
 _DEFAULT_OVERTIME = 59.0  # for a first plan
@@ -33,62 +33,71 @@ _TICKS = 64  # to a step. Paper times are whole ticks, so that their sums are ex
 _SLACK_IN_DEVIATIONS = 3
 
 
-def _mean_pace(problem: Problem) -> Pace:
+def _mean_durations(problem: ClassicalInstance) -> NominalDurations:
     """Moves take their mean time on paper. Slack makes a plan keep apart those who would delay each other."""
     graph = problem.graph
-    means = problem.team.moves["mean"]
+    means = problem.tables.moves["mean"]
     outcomes = graph.outcomes
     squares = np.bincount(graph.moves(), outcomes.probability * outcomes.duration**2.0, means.size)
     moves = graph.arrivals.move
     deviations = np.sqrt(np.maximum(squares[moves] - means.ravel()[moves] ** 2, 0))
     slack = np.minimum(_SLACK_IN_DEVIATIONS * deviations, means.ravel()[moves]).sum() / max(len(moves), 1)
-    return Pace(np.rint(means * _TICKS) / _TICKS, float(slack))
+    return NominalDurations(np.rint(means * _TICKS) / _TICKS, float(slack))
 
 
 class _Episode:
     def __init__(
-        self, problem: Problem, pace: Pace, course: Course, unlocker: Unlocker | None, seed: int
+        self,
+        problem: ClassicalInstance,
+        nominal: NominalDurations,
+        tpg_plan: TPGPlan,
+        deadlock_breaker: DeadlockBreaker | None,
+        seed: int,
     ) -> None:
         self._problem = problem
-        self._pace = pace
-        self._unlocker = unlocker
+        self._nominal = nominal
+        self._deadlock_breaker = deadlock_breaker
         self._seed = seed
-        watch = ClumpWatch.off(problem.graph)
-        self._reaction = Reaction(problem.team, farthest_first(problem), seed, watch)
-        self._follower: Follower | None = Follower(problem.team, course, self._reaction.begun)
+        deadlock_check = DeadlockCheck.off(problem.graph)
+        self._pibt = PIBTController(problem.tables, farthest_first(problem), seed, deadlock_check)
+        self._executor: TPGExecutor | None = TPGExecutor(problem.tables, tpg_plan, self._pibt.begun)
 
     @cached_property
-    def _mender(self) -> Mender:
-        return Mender(self._problem, self._pace, self._seed)
+    def _replanner(self) -> Replanner:
+        return Replanner(self._problem, self._nominal, self._seed)
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
         """Where no plan gets anyone further, PIBT stirs the agents for a step."""
-        actions = self._unlocker.step(vertices, in_transit, self._reaction.begun) if self._unlocker else None
+        actions = (
+            self._deadlock_breaker.step(vertices, in_transit, self._pibt.begun)
+            if self._deadlock_breaker
+            else None
+        )
         if actions is None:
             actions = self._follow(vertices, in_transit)
         if actions is None:
-            self._follower = self._plan_again(vertices, in_transit)
+            self._executor = self._plan_again(vertices, in_transit)
             actions = self._follow(vertices, in_transit)
         if actions is None:
-            self._follower = None
-            actions = self._reaction.step(vertices, in_transit)
+            self._executor = None
+            actions = self._pibt.step(vertices, in_transit)
         return actions
 
     def _follow(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
-        return self._follower.step(vertices, in_transit) if self._follower else None
+        return self._executor.step(vertices, in_transit) if self._executor else None
 
-    def _plan_again(self, vertices: IntArray, in_transit: BoolArray) -> Follower | None:
-        team = self._problem.team
-        begun = self._reaction.begun
-        positions = np.where(in_transit, team.moves["aim"][vertices, begun], vertices)
+    def _plan_again(self, vertices: IntArray, in_transit: BoolArray) -> TPGExecutor | None:
+        tables = self._problem.tables
+        begun = self._pibt.begun
+        positions = np.where(in_transit, tables.moves["aim"][vertices, begun], vertices)
         if len(np.unique(positions)) < len(positions) or positions.min() < 0:
             return None  # Someone else has chosen an agent's actions.
-        if self._follower is None:
-            plan = self._mender.anew(positions, Budget.unlimited())
+        if self._executor is None:
+            plan = self._replanner.from_scratch(positions, Budget.unlimited())
         else:
-            rest, astray = self._follower.rest(positions)
-            plan = self._mender.mended(rest, positions, astray.tolist())
-        return Follower(team, Course.of(team, plan, positions), begun)
+            rest, off_path = self._executor.rest(positions)
+            plan = self._replanner.repaired(rest, positions, off_path.tolist())
+        return TPGExecutor(tables, TPGPlan.of(tables, plan, positions), begun)
 
 
 class LaCAM(OnlineAgent):
@@ -108,7 +117,7 @@ class LaCAM(OnlineAgent):
         memory_limit: In GB, on top of what the process holds.
     """
 
-    _lane_toll = 2.0  # It sees others coming, so it needs lanes less than PIBT does.
+    _highway_strength = 2.0  # It sees others coming, so it needs lanes less than PIBT does.
     patience = 30_000_000
     """How many agent-steps it proposes for a first plan, if there is no time limit."""
 
@@ -123,11 +132,11 @@ class LaCAM(OnlineAgent):
     ) -> None:
         super().__init__(seed)
         default = _DEFAULT_SECONDS if iterations is None else math.inf
-        self.time_limit = number(default if time_limit is None else time_limit, "time_limit", 0)
+        self.time_limit = check_float(default if time_limit is None else time_limit, "time_limit", 0)
         self._overtime = _DEFAULT_OVERTIME if time_limit is None else 0.0
-        self.iterations = None if iterations is None else whole(iterations, "iterations", 0)
-        self.risk = number(risk, "risk", 0, 1)
-        self.memory_limit = number(memory_limit, "memory_limit", 0)
+        self.iterations = None if iterations is None else check_int(iterations, "iterations", 0)
+        self.risk = check_float(risk, "risk", 0, 1)
+        self.memory_limit = check_float(memory_limit, "memory_limit", 0)
 
     def _prepare(self, instance: Instance) -> None:
         if instance.shares_goals:
@@ -135,9 +144,9 @@ class LaCAM(OnlineAgent):
         try:
             budget = Budget(self.time_limit, self.memory_limit)
             patient = budget.extended(self._overtime)
-            self._problem = problem = Problem(instance, patient)
-            self._pace = _mean_pace(problem)
-            solver = ClassicalSolver(problem, self._pace, self.seed)
+            self._problem = problem = ClassicalInstance(instance, patient)
+            self._nominal = _mean_durations(problem)
+            solver = ClassicalSolver(problem, self._nominal, self.seed)
             self._find_first_plan(solver, patient)
         except OutOfBudget as stop:
             raise timeout(stop.limit, "a plan") from None
@@ -145,15 +154,22 @@ class LaCAM(OnlineAgent):
             solver.solve_exactly(budget.part(_EXACT_SHARE * budget.left))
         solver.improve(budget, math.inf if self.iterations is None else self.iterations)
         assert solver.plan is not None
-        self._course = Course.of(problem.team, solver.plan, problem.starts)
-        self._unlocker = Unlocker(problem, self.risk) if self.risk and not problem.graph.steered else None
+        self._tpg_plan = TPGPlan.of(problem.tables, solver.plan, problem.starts)
+        self._deadlock_breaker = (
+            DeadlockBreaker(problem, self.risk)
+            if self.risk and not problem.graph.moves_always_succeed
+            else None
+        )
 
     def _find_first_plan(self, solver: ClassicalSolver, budget: Budget) -> None:
         problem = self._problem
-        if not problem.graph.steered:  # What is missing from the plan is made up for during the episode.
+        # What is missing from the plan is made up for during the episode.
+        if not problem.graph.moves_always_succeed:
             solver.plan = Plan.idle(len(problem.starts))
             with suppress(OutOfBudget):
-                solver.plan = Mender(problem, self._pace, self.seed).anew(problem.starts, budget)
+                solver.plan = Replanner(problem, self._nominal, self.seed).from_scratch(
+                    problem.starts, budget
+                )
             return
         solver.search(budget, sys.maxsize if budget.left < math.inf else self.patience // len(problem.starts))
         if solver.plan is not None:
@@ -161,15 +177,15 @@ class LaCAM(OnlineAgent):
         if not solver.exhausted:
             raise OutOfBudget(ITERATIONS)
         starts = problem.starts.tolist()
-        goals = problem.team.goals.tolist()
-        if problem.needs_a_plan or hopeless(problem.graph, starts, goals, budget):
+        goals = problem.tables.goals.tolist()
+        if problem.needs_a_plan or is_provably_infeasible(problem.graph, starts, goals, budget):
             raise infeasible()
         raise PlanningFailed(
             "timeout", "there is no classical plan, though long moves may allow another solution."
         )
 
     def _controller(self, seed: int) -> _Episode:
-        return _Episode(self._problem, self._pace, self._course, self._unlocker, seed)
+        return _Episode(self._problem, self._nominal, self._tpg_plan, self._deadlock_breaker, seed)
 
-    def _lifelong_controller(self, known: KnownGraph, seed: int) -> WindowPlanner:
+    def _lifelong_controller(self, known: LifelongTables, seed: int) -> WindowPlanner:
         return WindowPlanner(known, seed)

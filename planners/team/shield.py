@@ -10,26 +10,28 @@ from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.protocol import begin_episode, make_plan, plays_as
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import Budget
-from planners.classical.team import Problem
-from planners.local.base import LocalPolicy, Preferences
+from planners.classical.instance import ClassicalInstance
+from planners.local.base import GumbelSampler, LocalPolicy
 from planners.local.function import preferring
 from planners.local.sb3 import as_policy
 from planners.observations import Observations
 from planners.team.base import OnlineAgent
-from planners.team.clump_watch import ClumpWatch
-from planners.team.lifelong.known_graph import KnownGraph
-from planners.team.pibt import LifelongReaction, Reaction, farthest_first
+from planners.team.deadlock_avoidance import DeadlockCheck
+from planners.team.lifelong.tables import LifelongTables
+from planners.team.pibt import LifelongPIBTController, PIBTController, farthest_first
 from planners.team.team_state import TeamState
 
 
-class Shield(Reaction):
+class Shield(PIBTController):
     """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
 
     def __init__(
-        self, problem: Problem, seed: int, swaps_by_cost: bool = True, avoids_clumps: bool = True
+        self, problem: ClassicalInstance, seed: int, swaps_by_cost: bool = True, avoids_deadlocks: bool = True
     ) -> None:
-        watch = ClumpWatch.on(problem.graph) if avoids_clumps else ClumpWatch.off(problem.graph)
-        super().__init__(problem.team, farthest_first(problem), seed, watch, swaps_by_cost)
+        deadlock_check = (
+            DeadlockCheck.on(problem.graph) if avoids_deadlocks else DeadlockCheck.off(problem.graph)
+        )
+        super().__init__(problem.tables, farthest_first(problem), seed, deadlock_check, swaps_by_cost)
         self._step.agents["keeps_order"] = True
 
 
@@ -56,13 +58,13 @@ class Shielded(OnlineAgent):
         super()._plan(instance, on_goal)
 
     def _prepare(self, instance: Instance) -> None:
-        self._problem = Problem(instance, Budget.unlimited())
+        self._problem = ClassicalInstance(instance, Budget.unlimited())
 
     def _controller(self, seed: int) -> Shield:
         return Shield(self._problem, seed)
 
-    def _lifelong_controller(self, known: KnownGraph, seed: int) -> LifelongReaction:
-        return LifelongReaction(known, seed, ClumpWatch.on(known.graph))
+    def _lifelong_controller(self, known: LifelongTables, seed: int) -> LifelongPIBTController:
+        return LifelongPIBTController(known, seed, DeadlockCheck.on(known.graph))
 
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
@@ -79,16 +81,16 @@ class Shielded(OnlineAgent):
     def _decide(self, controller: Any, obs: Observations, seen: TeamState) -> IntArray:
         return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
 
-    def side_by_side(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+    def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         if not (self._has_scores and self.policy.takes_batches):
             return None
         live_shields = self._controllers(seeds)
-        preferences = Preferences(self.policy, seeds, whole_order=True)
+        preferences = GumbelSampler(self.policy, seeds, whole_order=True)
 
-        def player(episodes: Episodes) -> IntArray:
+        def actor(episodes: Episodes) -> IntArray:
             shields = live_shields(episodes)
             scores = preferences(episodes.observations(), episodes.live)
             rows = zip(shields, episodes.vertices, episodes.in_transit, scores)
             return np.array([shield.step(*sight) for shield, *sight in rows])
 
-        return player
+        return actor

@@ -8,7 +8,7 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from planners.observations import Observations, Reading, read
-from planners.transit import Whereabouts, in_transit
+from planners.transit import Locations, in_transit
 
 
 class TeamState(NamedTuple):
@@ -59,8 +59,8 @@ def quick_state(obs: Observations, instance: Instance, before: TeamState | None)
     if not _find_who_only_waits(graph.outcomes.intended, indices, masks, only_waits):
         return None
     vertices = indices[count:].copy()
-    whereabouts = None if before is None else Whereabouts(before.vertices, before.in_transit)
-    return TeamState(indices[:count], time, vertices, in_transit(rows, vertices, only_waits, whereabouts))
+    locations = None if before is None else Locations(before.vertices, before.in_transit)
+    return TeamState(indices[:count], time, vertices, in_transit(rows, vertices, only_waits, locations))
 
 
 def checked_state(obs: Observations, instance: Instance, before: TeamState | None, reader: str) -> TeamState:

@@ -10,7 +10,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import Records
 from ndmapf_env.model.graph import WAIT
 from planners.validation.tables import PolicyTables
-from planners.validation.tails import Position, Step, steps_from
+from planners.validation.tails import Position, Transition, steps_from
 
 _MOST_WORK = 2_000_000  # joint transitions, over all pairs: a few seconds
 _NEGLIGIBLE = 1e-30
@@ -29,7 +29,7 @@ class _Chain:
         start = int(instance.start_indices[agent])
         self.start: Position = (start, start, 0)
 
-    def steps(self, state: Position, time: int) -> list[Step]:
+    def steps(self, state: Position, time: int) -> list[Transition]:
         vertex = state[0]
         action = self._exceptions.get((time, vertex), int(self._usual[vertex]))
         return steps_from(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, IntArray
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.model.graph import WAIT, Vertex
 from planners.solution import Solution
 
@@ -42,7 +42,7 @@ def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[P
             )
         usual = np.full((instance.num_agents, graph.num_vertices), WAIT)
         exceptions = [
-            _ask(instance, agent, action, whole(horizon, "horizon", 0), usual[agent])
+            _ask(instance, agent, action, check_int(horizon, "horizon", 0), usual[agent])
             for agent in range(instance.num_agents)
         ]
     first = np.cumsum([0, *(len(own[0]) for own in exceptions)])

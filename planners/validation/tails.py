@@ -21,7 +21,7 @@ Place = frozenset[int]
 """A vertex, or an edge's two ends."""
 
 
-class Step(NamedTuple):
+class Transition(NamedTuple):
     """One timestep of an agent: the state that it leads to, and the places that are held on the way."""
 
     probability: float
@@ -29,16 +29,16 @@ class Step(NamedTuple):
     places: set[Place]
 
 
-def steps_from(state: Position, outcomes: list[tuple[float, int, int]]) -> list[Step]:
+def steps_from(state: Position, outcomes: list[tuple[float, int, int]]) -> list[Transition]:
     """Return the possible steps. `outcomes` are those of the agent's action, and are unused in transit."""
     vertex, target, left = state
     steps = []
     for probability, end, duration in [(1.0, target, left)] if left else outcomes:
         edge = frozenset((vertex, end))
         if duration == 1:
-            steps.append(Step(probability, (end, end, 0), {edge, frozenset([end])}))
+            steps.append(Transition(probability, (end, end, 0), {edge, frozenset([end])}))
         else:
-            steps.append(Step(probability, (vertex, end, duration - 1), {edge}))
+            steps.append(Transition(probability, (vertex, end, duration - 1), {edge}))
     return steps
 
 
@@ -90,11 +90,11 @@ class Tail:
             means = [sum(share * duration for share, _, duration in self._outcomes[at]) for at in away]
             to_go[:-1] = expected_totals(Transitions(*map(np.array, zip(*rows))), np.array(means))
         runs = self._runs
-        is_home = (runs["origin"] == self._goal) & (runs["target"] == self._goal)
+        is_at_goal = (runs["origin"] == self._goal) & (runs["target"] == self._goal)
         arrives = runs["lands"] + to_go[[number[target] for target in runs["target"].tolist()]]
-        return float(np.where(is_home, runs["arrived"], runs["mass"] * arrives).sum())
+        return float(np.where(is_at_goal, runs["arrived"], runs["mass"] * arrives).sum())
 
-    def steps(self, state: Position) -> list[Step]:
+    def steps(self, state: Position) -> list[Transition]:
         return steps_from(state, self._outcomes.get(state[0], []))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.model.graph import Graph, Vertex
+from planners.validation.forward_pass import ForwardPass
 from planners.validation.pairs import PairAnalysis
-from planners.validation.runs import Runs
 from planners.validation.tables import PolicyTables, tables_of
 from planners.validation.tails import Tail, can_meet
 
@@ -83,7 +83,7 @@ class Validation:
         return not self.disputes(solution) and self.confirms_bound(solution.collision_bound)
 
 
-def _tails(instance: Instance, tables: PolicyTables, runs: Runs) -> dict[int, Tail]:
+def _tails(instance: Instance, tables: PolicyTables, runs: ForwardPass) -> dict[int, Tail]:
     agents, first = np.unique(runs.current["agent"], return_index=True)
     return {
         agent: Tail(instance.graph, tables.usual[agent], int(instance.goal_indices[agent]), own, runs.time)
@@ -100,7 +100,7 @@ def _sharing(tails: dict[int, Tail]) -> set[tuple[int, ...]]:
     return {tuple(agents) for agents in holders.values() if len(agents) > 1}
 
 
-def _follow_tails(runs: Runs, can_loop: bool) -> None:
+def _follow_tails(runs: ForwardPass, can_loop: bool) -> None:
     """Until all are home, or what is still under way hardly matters, or it has taken too long."""
     enough = runs.work + _MOST_WORK
     while len(runs.under_way) and runs.work < enough:
@@ -109,7 +109,7 @@ def _follow_tails(runs: Runs, can_loop: bool) -> None:
         runs.advance(runs.time + runs.time // 8 + 8)
 
 
-def _conflicts(graph: Graph, runs: Runs) -> list[Conflict]:
+def _conflicts(graph: Graph, runs: ForwardPass) -> list[Conflict]:
     def named(place: int) -> tuple[Vertex, ...]:
         ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
         return tuple(graph.names[end] for end in ends)
@@ -129,7 +129,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
         horizon: For a function: the time from which its answers no longer change.
     """
     tables, horizon = tables_of(instance, policies, horizon)
-    runs = Runs(instance, tables)
+    runs = ForwardPass(instance, tables)
     while runs.time < horizon:
         runs.advance(horizon)
     tails = _tails(instance, tables, runs)
@@ -138,7 +138,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
 
     runs.keep_only([agent for group in _sharing(tails) for agent in group])
     if settles:
-        _follow_tails(runs, can_loop=not instance.graph.steered)
+        _follow_tails(runs, can_loop=not instance.graph.moves_always_succeed)
     safe = len(runs.conflicts) == 0
     if safe:
         tails = _tails(instance, tables, runs)

@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 from evaluation import Results, compare
-from evaluation.running import cases, watching
+from evaluation.running import cases, watchdog
 from evaluation.running import play as play_module
 from evaluation.running.method_text import split_methods
 from evaluation.running.methods import parse_method
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, preset
-from ndmapf_env.protocol import player_of
+from ndmapf_env.protocol import batched_actor_of
 from ndmapf_env.sim import world
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, PlanningFailed
 from tests.support import play
@@ -211,14 +211,14 @@ class OneByOne:
 @pytest.mark.parametrize("task", ["grid-mixed", "grid-turns"])
 @pytest.mark.parametrize("method", ["dpcbs:prune=0.1", "krobust", "pibt", "lacam:iterations=5", "ppo"])
 def test_episodes_played_side_by_side_are_those_played_one_by_one(method, task, monkeypatch):
-    monkeypatch.setattr(play_module, "_AGENTS_SIDE_BY_SIDE", 70)
+    monkeypatch.setattr(play_module, "_AGENTS_IN_A_BATCH", 70)
     agent = parse_method(method).build()
     results = compare(
         {"many": agent, "one": OneByOne(agent)}, [preset(task, "test")(1)], 20, on_collision="block"
     )
     many, one = results._records[0, 0], results._records[1, 0]
     assert np.array_equal(many.outcomes, one.outcomes) and np.array_equal(many.actions, one.actions)
-    assert many.status == "unsupported" or player_of(agent, [0]) is not None
+    assert many.status == "unsupported" or batched_actor_of(agent, [0]) is not None
 
 
 def test_a_job_that_overruns_is_stopped_and_the_rest_go_on():
@@ -236,7 +236,7 @@ def test_a_long_silence_names_the_job(monkeypatch, capsys):
         def plan(self, instance):
             time.sleep(0.5)
 
-    monkeypatch.setattr(watching, "_FIRST_SILENCE", 0.05)
+    monkeypatch.setattr(watchdog, "_FIRST_SILENCE", 0.05)
     compare({"slow": Slow()}, TINY[:1], 1, max_cycles=1)
     assert "still waiting for slow on tiny-test-0" in capsys.readouterr().err
 

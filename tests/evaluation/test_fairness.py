@@ -52,7 +52,7 @@ def test_a_method_is_told_neither_the_later_goals_nor_the_simulator():
         def plan(self, instance):
             self.known = instance
 
-        def side_by_side(self, seeds):
+        def batched_actor(self, seeds):
             raise AssertionError("It was given the episodes' seeds.")
 
     instance = Instance.on_grid(["...."], [(0, 0)], [(0, 1)], next_goals=[[(0, 2), (0, 3)]])

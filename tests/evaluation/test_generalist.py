@@ -12,7 +12,7 @@ from ndmapf_env.generators import random_map, room_map
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners import Shielded
-from planners.local.surroundings import surroundings
+from planners.local.egocentric import egocentric_features
 from tests.support import random_graph
 
 SMALL_TASK = InstanceSampler(room_map(7, 7), 12, Delay(0.2))
@@ -28,7 +28,7 @@ def some_observations(source, steps=12, **options):
 
 def seen_by_first(rows, starts, goals):
     obs, _ = parallel_env(Instance.on_grid(rows, starts, goals)).reset(seed=0)
-    return surroundings(stacked({"agent_0": obs["agent_0"]}, LEARNER_KEYS))
+    return egocentric_features(stacked({"agent_0": obs["agent_0"]}, LEARNER_KEYS))
 
 
 def test_it_is_small_and_plays_without_torch():
@@ -73,9 +73,9 @@ def test_a_turned_or_mirrored_world_looks_the_same():
 
 def test_agents_rest_at_home_and_head_for_the_goal_unless_someone_is_near():
     corridor, behind_a_wall = ["." * 9], [".........", "@@@@@@@@.", "........."]
-    assert len(seen_by_first(corridor, [(0, 4), (0, 0)], [(0, 4), (0, 8)]).awake) == 0
-    assert len(seen_by_first(corridor, [(0, 4), (0, 1)], [(0, 4), (0, 8)]).awake) == 1
-    assert len(seen_by_first(behind_a_wall, [(0, 1), (2, 1)], [(0, 1), (0, 0)]).awake) == 0
+    assert len(seen_by_first(corridor, [(0, 4), (0, 0)], [(0, 4), (0, 8)]).active) == 0
+    assert len(seen_by_first(corridor, [(0, 4), (0, 1)], [(0, 4), (0, 8)]).active) == 1
+    assert len(seen_by_first(behind_a_wall, [(0, 1), (2, 1)], [(0, 1), (0, 0)]).active) == 0
     for other, allowed in (((0, 7), [4]), ((0, 6), [0, 3, 4])):
         seen = seen_by_first(corridor, [(0, 3), other], [(0, 8), other])
         assert sorted(seen.actions[seen.allowed]) == allowed
@@ -158,7 +158,7 @@ def test_the_recipe_fine_tunes_on_generated_maps_and_refuses_graphs(recipe, tmp_
 
 
 def test_making_way_is_credited_to_the_agent_that_does_it(contrib):
-    from evaluation.learning.rounds.practice import _share
+    from evaluation.learning.rounds.ppo import _share
 
     # The first loses 2 by leaving its goal. Its neighbour, who weighs four times as much, gains 3.
     own, weights, shared = np.array([[-2.0, 3.0, 9.0]]), np.array([[0.5, 2.0, 1.0]]), np.zeros((1, 3))

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from evaluation import BatchPolicy, Results, score
-from evaluation.runner import Runner, Where
-from evaluation.running.job import Key, Record
+from evaluation.runner import ExecutionOptions, Runner
+from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
@@ -20,10 +20,10 @@ from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDA
 from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
-from planners.classical.clumps import Holdings, find_clumps, hold, is_doomed
+from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy
 from tests.support import browser_page
 
-HERE = Where(isolate=False, progress=False)
+HERE = ExecutionOptions(isolate=False, progress=False)
 
 
 class Still:
@@ -196,11 +196,11 @@ def test_the_first_version_keeps_its_figures():
 
 
 def is_locked(instance):
-    holdings, count = Holdings.empty(instance.graph.num_vertices), 0
+    occupancy, count = Occupancy.empty(instance.graph.num_vertices), 0
     for agent, (start, goal) in enumerate(zip(instance.start_indices, instance.goal_indices)):
-        count = hold(holdings, count, start, agent, start == goal)
-    find_clumps(instance.graph.outcomes, holdings, count)
-    return any(is_doomed(holdings, start) for start in instance.start_indices)
+        count = occupy(occupancy, count, start, agent, start == goal)
+    find_deadlocks(instance.graph.outcomes, occupancy, count)
+    return any(is_deadlocked(occupancy, start) for start in instance.start_indices)
 
 
 def test_just_the_draws_with_locked_starts_are_left_out():
@@ -303,7 +303,7 @@ def test_the_report_says_why_a_method_lost(second, tmp_path):
 
 def test_the_intervals_of_the_one_shot_scores_are_at_most_twice_as_wide_as_in_the_third_release():
     cases = [case for task in STANDARD.tasks for case in STANDARD.cases(task)]
-    records = {Key(0, at): Record("timeout") for at in range(len(cases))}
+    records = {JobKey(0, at): Record("timeout") for at in range(len(cases))}
     card = scorecard_of(STANDARD, Entry("none"), cases, records)
     released = Standings(STANDARD, "none", card.episodes, strict=False, legacy=True)
     for method, now in card.overall.drop("none").iterrows():

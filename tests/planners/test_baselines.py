@@ -7,8 +7,8 @@ import pytest
 from ndmapf_env import Delay, Instance, WrongTurn, parallel_env, preset
 from planners import PIBT, Independent, KRobustCBS, PlanningFailed, validate
 from planners.budget import Budget
-from planners.classical.joint import JointSearch
-from planners.classical.team import Problem
+from planners.classical.instance import ClassicalInstance
+from planners.classical.joint_astar import JointSearch
 from tests.support import certain, play, random_graph, random_grid
 
 
@@ -44,7 +44,7 @@ def test_k_robust_plans_are_optimal(k):
     for instance in (random_grid(seed, 3, 4) for seed in range(40)):
         cost, joint = (
             k_robust_cost(instance, k),
-            JointSearch(Problem(certain(instance), Budget.unlimited()), k),
+            JointSearch(ClassicalInstance(certain(instance), Budget.unlimited()), k),
         )
         joint.solve(Budget.unlimited(), 10**7)
         assert joint.bound == (np.inf if cost is None else cost)

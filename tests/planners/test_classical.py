@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
-from ndmapf_env.draws import new_dice
+from ndmapf_env.draws import new_rng_state
 from ndmapf_env.generators import maze_map, random_map
 from planners import Solution, validate
 from planners.budget import Budget
-from planners.classical.guidance import Prices, guide
-from planners.classical.joint import JointSearch
+from planners.classical.guidance import GuidanceWeights, guide
+from planners.classical.instance import ClassicalInstance
+from planners.classical.joint_astar import JointSearch
 from planners.classical.lacam import ConfigurationSearch
+from planners.classical.path_lns import NominalDurations, PathLNS
 from planners.classical.plan import retimed
-from planners.classical.refiner import Pace, Refiner
 from planners.classical.schedule import Schedule
-from planners.classical.team import Problem
 from tests.support import brute_force_cost, certain, random_graph, random_grid
 
 FOREVER = Budget.unlimited()
@@ -37,12 +37,12 @@ def has_a_plan(instance):
 
 
 def first_plan(problem, proposals=10**7):
-    return ConfigurationSearch(problem, problem.starts, new_dice(0)).run(FOREVER, proposals)
+    return ConfigurationSearch(problem, problem.starts, new_rng_state(0)).run(FOREVER, proposals)
 
 
 def check_claims(instance, problem, plan):
     """On unit steps: it leads home, and no outcome of one agent's move can meet another's."""
-    plan, graph = retimed(problem.team, plan, np.ones(problem.team.moves.shape)), instance.graph
+    plan, graph = retimed(problem.tables, plan, np.ones(problem.tables.moves.shape)), instance.graph
     moves = {(agent, time): action for agent, time, action in zip(plan.agent, plan.begin, plan.action)}
     vertices = instance.start_indices.tolist()
     for time in range(int(plan.begin.max(initial=0)) + 1):
@@ -51,7 +51,7 @@ def check_claims(instance, problem, plan):
             action = moves.get((agent, time), 0)
             targets = {target for _, target, _ in graph.outcomes_of(vertex, action)}
             held += {frozenset(place) for target in targets for place in ([target], [vertex, target])}
-            vertices[agent] = int(problem.team.moves["aim"][vertex, action])
+            vertices[agent] = int(problem.tables.moves["aim"][vertex, action])
         assert len(held) == len(set(held))
     assert vertices == instance.goal_indices.tolist()
 
@@ -72,8 +72,8 @@ def check_schedule(instance, problem, plan):
 def test_lacam_finds_a_plan_exactly_where_there_is_one_and_its_schedule_is_safe(make):
     solvable = 0
     for instance in map(make, range(60)):
-        problem = Problem(instance, FOREVER)
-        search = ConfigurationSearch(problem, problem.starts, new_dice(0))
+        problem = ClassicalInstance(instance, FOREVER)
+        search = ConfigurationSearch(problem, problem.starts, new_rng_state(0))
         plan = search.run(FOREVER, 10**7)
         assert (plan is not None) == has_a_plan(instance) == (not search.exhausted)
         if plan is not None:
@@ -85,7 +85,7 @@ def test_lacam_finds_a_plan_exactly_where_there_is_one_and_its_schedule_is_safe(
 
 def test_a_follower_is_scheduled_behind_the_latest_run_of_its_leader():
     instance = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 3), (0, 2)], Delay(0.5))
-    problem = Problem(instance, FOREVER)
+    problem = ClassicalInstance(instance, FOREVER)
     # The leader leaves (0, 2) at time 2 at the latest. The follower sets off for it then: 3 + (2 + 1.5).
     assert check_schedule(instance, problem, first_plan(problem)) == pytest.approx(6.5)
 
@@ -93,7 +93,7 @@ def test_a_follower_is_scheduled_behind_the_latest_run_of_its_leader():
 def test_agents_on_a_full_cycle_go_together():
     ring = [(0, 0), (0, 1), (1, 1), (1, 0)]
     instance = Instance.on_grid(["..", ".."], ring, ring[2:] + ring[:2], Delay(0.5))
-    problem = Problem(instance, FOREVER)
+    problem = ClassicalInstance(instance, FOREVER)
     # All wait out the first move's delay, and then take the second: 2 + 1.5 each.
     assert check_schedule(instance, problem, first_plan(problem)) == pytest.approx(4 * 3.5)
 
@@ -102,8 +102,8 @@ def test_a_hopeless_corner_is_proven_so_beside_a_large_team():
     rows = ["..@" + "." * 12] + ["@@@" + "." * 12] * 11
     crowd = [(row, col) for row in range(4) for col in range(3, 15)]
     instance = Instance.on_grid(rows, [*crowd, (0, 0), (0, 1)], [*crowd[::-1], (0, 1), (0, 0)])
-    problem = Problem(instance, FOREVER)
-    search = ConfigurationSearch(problem, problem.starts, new_dice(0))
+    problem = ClassicalInstance(instance, FOREVER)
+    search = ConfigurationSearch(problem, problem.starts, new_rng_state(0))
     assert search.run(FOREVER, 1000) is None and search.exhausted
 
 
@@ -119,34 +119,36 @@ def test_a_hopeless_corner_is_proven_so_beside_a_large_team():
 def test_refined_plans_stay_safe_and_cost_about_what_the_timetable_says(make):
     gains = []
     for instance in map(make, range(6)):
-        problem = Problem(instance, FOREVER)
-        refiner = Refiner(problem.team, Pace(problem.team.moves["longest"].astype(float), 0.0), seed=0)
-        refiner.load(plan := first_plan(problem), problem.starts)
-        refiner.improve(FOREVER, 300)
-        cost = check_schedule(instance, problem, refiner.plan)
-        refiner.load(refiner.plan, problem.starts)
-        assert (
-            0.9 * cost <= refiner.cost <= cost + 1e-3
-        )  # The mean of a maximum is at least that of the means.
+        problem = ClassicalInstance(instance, FOREVER)
+        lns = PathLNS(
+            problem.tables, NominalDurations(problem.tables.moves["longest"].astype(float), 0.0), seed=0
+        )
+        lns.load(plan := first_plan(problem), problem.starts)
+        lns.improve(FOREVER, 300)
+        cost = check_schedule(instance, problem, lns.plan)
+        lns.load(lns.plan, problem.starts)
+        assert 0.9 * cost <= lns.cost <= cost + 1e-3  # The mean of a maximum is at least that of the means.
         gains.append(check_schedule(instance, problem, plan) - cost)
     assert np.median(gains) > 0
 
 
 def test_plans_leave_room_for_every_wrong_turn():
     for instance in map(InstanceSampler(["." * 7] * 7, 6, WrongTurn(0.1)), range(10)):
-        problem = Problem(instance, FOREVER)
+        problem = ClassicalInstance(instance, FOREVER)
         check_claims(instance, problem, plan := first_plan(problem))
-        refiner = Refiner(problem.team, Pace(np.ones(problem.team.moves.shape), 0.0), seed=0)
-        refiner.load(plan, problem.starts)
-        refiner.improve(FOREVER, 100)
-        check_claims(instance, problem, refiner.plan)
+        lns = PathLNS(problem.tables, NominalDurations(np.ones(problem.tables.moves.shape), 0.0), seed=0)
+        lns.load(plan, problem.starts)
+        lns.improve(FOREVER, 100)
+        check_claims(instance, problem, lns.plan)
 
 
 def test_guidance_untangles_a_crowd():
     instance = InstanceSampler(random_map(32, 32), 200, Delay(0.2))(0)
-    problem = Problem(instance, FOREVER)
-    search = ConfigurationSearch(problem, problem.starts, new_dice(0))
-    guided = search.run(FOREVER, 80, guide(problem, Prices(1, 4, 4), FOREVER)) or search.run(FOREVER, 10**5)
+    problem = ClassicalInstance(instance, FOREVER)
+    search = ConfigurationSearch(problem, problem.starts, new_rng_state(0))
+    guided = search.run(FOREVER, 80, guide(problem, GuidanceWeights(1, 4, 4), FOREVER)) or search.run(
+        FOREVER, 10**5
+    )
     assert (
         check_schedule(instance, problem, guided)
         < 0.95 * Schedule(problem, first_plan(problem)).expected_cost
@@ -161,7 +163,7 @@ def test_guidance_untangles_a_crowd():
 def test_the_joint_search_equals_brute_force(make):
     costs = []
     for instance in (certain(make(seed)) for seed in range(40)):
-        search = JointSearch(Problem(instance, FOREVER))
+        search = JointSearch(ClassicalInstance(instance, FOREVER))
         search.solve(FOREVER, 10**7)
         assert brute_force_cost(instance, min(search.bound, 30)) == search.bound
         costs.append(search.bound)

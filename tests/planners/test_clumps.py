@@ -7,24 +7,24 @@ from evaluation import BatchPolicy
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env
 from ndmapf_env.generators import random_map
 from planners import Shielded
-from planners.classical.clumps import Holdings, find_clumps, hold, is_doomed
+from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy
 from tests.support import stuck_for_good
 
 
-def doomed(instance):
-    holdings, starts = Holdings.empty(instance.graph.num_vertices), instance.start_indices.tolist()
+def deadlocked(instance):
+    occupancy, starts = Occupancy.empty(instance.graph.num_vertices), instance.start_indices.tolist()
     for agent, (start, goal) in enumerate(zip(starts, instance.goal_indices)):
-        hold(holdings, agent, start, agent, start == goal)
-    find_clumps(instance.graph.outcomes, holdings, len(starts))
-    return {start for start in starts if is_doomed(holdings, start)}
+        occupy(occupancy, agent, start, agent, start == goal)
+    find_deadlocks(instance.graph.outcomes, occupancy, len(starts))
+    return {start for start in starts if is_deadlocked(occupancy, start)}
 
 
 def test_three_in_a_bend_are_doomed_unless_all_are_home():
     # The middle one has a neighbour beside each of its moves, and the two ends have a wall behind them.
     rows, bend = ["@@..", "....", "..@."], [(1, 0), (1, 1), (2, 1)]
-    assert len(doomed(Instance.on_grid(rows, bend, [(1, 3), *bend[1:]], WrongTurn(0.1)))) == 3
-    assert not doomed(Instance.on_grid(rows, bend, bend, WrongTurn(0.1)))
-    assert not doomed(Instance.on_grid([*rows, "...."], bend, [(1, 3), *bend[1:]], WrongTurn(0.1)))
+    assert len(deadlocked(Instance.on_grid(rows, bend, [(1, 3), *bend[1:]], WrongTurn(0.1)))) == 3
+    assert not deadlocked(Instance.on_grid(rows, bend, bend, WrongTurn(0.1)))
+    assert not deadlocked(Instance.on_grid([*rows, "...."], bend, [(1, 3), *bend[1:]], WrongTurn(0.1)))
 
 
 def test_it_agrees_with_taking_agents_away_one_by_one():
@@ -33,7 +33,7 @@ def test_it_agrees_with_taking_agents_away_one_by_one():
         instance = InstanceSampler(random_map(5, 5, 0.2, seed=seed), 6, WrongTurn(0.1))(seed)
         starts, goals = instance.start_indices.tolist(), instance.goal_indices.tolist()
         stuck, away = stuck_for_good(instance.graph, starts), {s for s, g in zip(starts, goals) if s != g}
-        assert stuck & away <= doomed(instance) <= stuck
+        assert stuck & away <= deadlocked(instance) <= stuck
         found += bool(stuck)
     assert 20 < found < 130
 

@@ -13,15 +13,15 @@ from ndmapf_env.generators import empty_map, maze_map
 from ndmapf_env.presets import FAMILIES
 from planners import DeltaPolicyCBS, PlanningFailed, validate
 from planners.budget import Budget
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.cbs import branching
-from planners.offline.cbs.solver import Solver
+from planners.offline.cbs.solver import CBSSolver
 from tests.support import brute_force_cost, play, random_graph, random_grid
 
 
 def solved(instance, most, plain=False):
     """The search's cost, or None, and its bound, after a fixed number of nodes."""
-    solver = Solver(Router(instance, Budget(math.inf, 8)), plain=plain)
+    solver = CBSSolver(LowLevelSolver(instance, Budget(math.inf, 8)), plain=plain)
     routes = solver.solve(most)
     return routes and sum(route.cost for route in routes), solver.bound
 
@@ -87,7 +87,7 @@ def test_cost_equals_brute_force(make):
     ids=["grid", "walls", "open", "turns", "long", "corridors", "astray"],
 )
 def test_speed_ups_keep_the_plain_search_s_optimum(make, monkeypatch):
-    monkeypatch.setattr(branching, "_BARRIER_PRICE", 0)
+    monkeypatch.setattr(branching, "_BARRIER_THRESHOLD", 0)
     agreed = 0
     for instance in map(make, range(int(os.environ.get("NDMAPF_CASES", 40)))):
         (plain, plain_bound), (tuned, tuned_bound) = solved(instance, 150, plain=True), solved(instance, 60)

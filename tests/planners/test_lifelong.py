@@ -5,7 +5,7 @@ from evaluation import LearnedPolicy, compare
 from ndmapf_env import Delay, Instance, InstanceSampler, SoloEnv, WrongTurn, parallel_env, preset
 from ndmapf_env.generators import maze_map, random_map, warehouse_map
 from planners import PIBT, Independent, LaCAM, Shielded
-from planners.team.lifelong.known_graph import KnownGraph
+from planners.team.lifelong.tables import LifelongTables
 from tests.support import play, random_graph, random_grid
 
 both = pytest.mark.parametrize("kind", [PIBT, LaCAM])
@@ -51,7 +51,7 @@ def test_dead_ends_do_not_stop_the_traffic_for_good(kind):
 
 def test_the_window_beats_lanes_and_lanes_beat_shortest_paths():
     class Unguided(PIBT):
-        _lane_toll = 0.0
+        _highway_strength = 0.0
 
     instance = InstanceSampler(warehouse_map(6, 3, 6, 2), 50)(0)
     plain, guided, planned = (throughput(kind(), instance) for kind in (Unguided, PIBT, LaCAM))
@@ -61,7 +61,7 @@ def test_the_window_beats_lanes_and_lanes_beat_shortest_paths():
 def test_a_dead_end_has_no_tolls():
     rows = ["......", ".@@@@.", "......", "@@.@@@", "@@.@@@"]
     instance = InstanceSampler(rows, 6)(0)
-    known = KnownGraph(instance, toll=8)
+    known = LifelongTables(instance, strength=8)
     assert instance.graph.names_of(np.flatnonzero(known.dead_ends)) == [(2, 2), (3, 2), (4, 2)]
     costs = known.costs_to(instance.graph.index((4, 2)))
     assert costs[instance.graph.index((2, 2))] == 2 and costs[instance.graph.index((2, 0))] > 4

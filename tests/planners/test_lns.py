@@ -8,7 +8,7 @@ from ndmapf_env.compiled.clock import clock
 from ndmapf_env.generators import empty_map, random_map, warehouse_map
 from planners import DeltaPolicyCBS, Independent, PlanningFailed, PolicyLNS, validate
 from planners.budget import Budget, OutOfBudget
-from planners.lowlevel.router import Router
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.lns.risky import RiskySearch
 from planners.offline.lns.safe import SafeSearch
 from tests.support import figure_of_eight, play, random_graph, random_grid
@@ -136,18 +136,18 @@ def test_long_moves_keep_to_the_time_limit(failure):
 @pytest.mark.parametrize("risk", [0.0, 0.01])
 def test_a_search_goes_on_after_its_phase_has_ended_in_mid_iteration(risk, monkeypatch):
     instance = InstanceSampler(empty_map(4, 4), 6, Delay(0.2))(0)
-    router = Router(instance, Budget.unlimited())
-    search = RiskySearch(router, risk, 0) if risk else SafeSearch(router, 0)
+    low_level = LowLevelSolver(instance, Budget.unlimited())
+    search = RiskySearch(low_level, risk, 0) if risk else SafeSearch(low_level, 0)
     search.improve(1) if risk else search.construct()
-    route = router.route
+    route = low_level.route
 
     def out_of_time(*_):
         raise OutOfBudget("time")
 
-    monkeypatch.setattr(router, "route", out_of_time)
+    monkeypatch.setattr(low_level, "route", out_of_time)
     with pytest.raises(OutOfBudget):
         search.improve(100)
-    monkeypatch.setattr(router, "route", route)
+    monkeypatch.setattr(low_level, "route", route)
     search.improve(20)
     best = search.best()
     assert search.iterations == 20 and len(best.policies) == 6 and best.collision_bound <= risk

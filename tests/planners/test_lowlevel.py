@@ -9,8 +9,8 @@ from planners.budget import Budget
 from planners.lowlevel.conflicts import collision_bound, expected_conflicts
 from planners.lowlevel.induction import Induction
 from planners.lowlevel.presence import Presence
-from planners.lowlevel.router import Router
-from planners.lowlevel.traffic import Traffic
+from planners.lowlevel.reservations import ReservationTable
+from planners.lowlevel.solver import LowLevelSolver
 from planners.policy import TIME_SHIFT, Policy
 from tests.support import random_graph, random_grid
 
@@ -23,12 +23,12 @@ MAKERS = [
 
 
 @pytest.mark.parametrize("make", MAKERS)
-@pytest.mark.parametrize("price", [math.inf, 3.0])
-def test_repair_and_search_equal_recomputation(make, price):
+@pytest.mark.parametrize("penalty", [math.inf, 3.0])
+def test_repair_and_search_equal_recomputation(make, penalty):
     for seed in range(25):
-        rng, router = random.Random(seed), Router(make(seed), Budget(math.inf, 8))
-        graph, traffic, present = router.graph, Traffic(router.graph.num_places), []
-        kept = Induction(graph, router.free(0), router.budget)
+        rng, low_level = random.Random(seed), LowLevelSolver(make(seed), Budget(math.inf, 8))
+        graph, traffic, present = low_level.graph, ReservationTable(low_level.graph.num_places), []
+        kept = Induction(graph, low_level.unconstrained(0), low_level.budget)
         for _ in range(20):
             if present and rng.random() < 0.25:
                 (place, time), sign = present.pop(rng.randrange(len(present))), -1.0
@@ -38,15 +38,15 @@ def test_repair_and_search_equal_recomputation(make, price):
             traffic.add(np.array([time << TIME_SHIFT | place]), sign)
             traffic.horizon = max(traffic.horizon, time)
             query, fresh = (
-                router.query(0, traffic.horizon, price),
-                Induction(graph, router.free(0), router.budget),
+                low_level.query(0, traffic.horizon, penalty),
+                Induction(graph, low_level.unconstrained(0), low_level.budget),
             )
             value = fresh.solve(traffic.table, query)
             assert kept.repair(traffic.table, query, [(place, time)]) == pytest.approx(value)
             np.testing.assert_allclose(kept.values.value, fresh.values.value)
-            assert router.solve(0, traffic, query)[0] == pytest.approx(value)
-            if price == math.inf and value < math.inf:
-                route = router.route(0, traffic, query)
+            assert low_level.solve(0, traffic, query)[0] == pytest.approx(value)
+            if penalty == math.inf and value < math.inf:
+                route = low_level.route(0, traffic, query)
                 assert route.cost == pytest.approx(value)
                 assert not {time << TIME_SHIFT | place for place, time in present} & set(
                     route.presence.keys.tolist()
@@ -57,8 +57,8 @@ def test_repair_and_search_equal_recomputation(make, price):
 def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
     for seed in range(25):
         instance, rng = make(seed), np.random.default_rng(seed)
-        router, graph, routes = Router(instance, Budget(math.inf, 8)), instance.graph, []
-        if any(np.isinf(router.free(agent).value).any() for agent in range(2)):
+        low_level, graph, routes = LowLevelSolver(instance, Budget(math.inf, 8)), instance.graph, []
+        if any(np.isinf(low_level.unconstrained(agent).value).any() for agent in range(2)):
             continue  # An arbitrary policy could walk into a trap.
         for agent in range(2):
             keys = (np.arange(5)[:, None] << TIME_SHIFT | np.arange(graph.num_vertices)).ravel()
@@ -66,7 +66,11 @@ def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
                 rng.random((5, *graph.outcomes.intended.shape)) * (graph.outcomes.intended >= 0)
             ).argmax(2)
             routes.append(
-                router.trace(agent, Policy(router.free(agent).action, keys, actions.ravel().astype("i2")), 5)
+                low_level.trace(
+                    agent,
+                    Policy(low_level.unconstrained(agent).action, keys, actions.ravel().astype("i2")),
+                    5,
+                )
             )
         check = validate(
             instance, lambda a, v, t, r=routes, g=graph: r[a].policy.action(g.index(v), t), horizon=5
@@ -78,7 +82,7 @@ def test_presence_of_arbitrary_policies_agrees_with_the_validator(make):
 
 
 def test_the_bound_on_collisions_counts_the_runs_that_were_cut_off():
-    def on_vertex_5(goal, leak):
-        return Presence(np.array([5]), np.array([0.1]), np.array([goal], np.int32), goal, 0, leak)
+    def on_vertex_5(goal, tail_mass):
+        return Presence(np.array([5]), np.array([0.1]), np.array([goal], np.int32), goal, 0, tail_mass)
 
     assert collision_bound([on_vertex_5(1, 0.2), on_vertex_5(2, 0.0)]) == pytest.approx(0.1 * 0.1 + 0.2)

@@ -10,11 +10,11 @@ from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
 from planners import DeltaPolicyCBS, PolicyLNS, Solution, validate
 from planners.budget import Budget
 from planners.classical.schedule import Schedule
-from planners.lowlevel.band.responder import Responder
+from planners.lowlevel.band.best_response import BestResponseSolver
+from planners.lowlevel.conflict_avoidance import ConflictAvoidanceTable
 from planners.lowlevel.conflicts import expected_conflicts
-from planners.lowlevel.crowd import Crowd
-from planners.lowlevel.router import Router
-from planners.offline.lns.pricing import PricedSearch
+from planners.lowlevel.solver import LowLevelSolver
+from planners.offline.lns.penalty_method import PenaltySearch
 from planners.offline.scheduling import Scheduler
 from planners.policy import Policy
 from tests import slow_validator
@@ -32,32 +32,32 @@ def as_solution(instance, policies, cost, bound):
 
 
 def scheduled(instance, risk=0.0):
-    router = Router(instance, Budget.unlimited())
-    scheduler = Scheduler(router.problem(), risk, seed=0)
-    scheduler.search(router.budget)
-    return router, scheduler.best
+    low_level = LowLevelSolver(instance, Budget.unlimited())
+    scheduler = Scheduler(low_level.problem(), risk, seed=0)
+    scheduler.search(low_level.budget)
+    return low_level, scheduler.best
 
 
 @pytest.mark.parametrize("make", SMALL, ids=["grid", "graph"])
 def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
     hindered = 0
     for instance in map(make, range(40)):
-        router = Router(instance, Budget.unlimited())
-        responder = Responder(router, times=101, counts=0)
-        blind = [Policy.always(router.free(agent).action) for agent in range(2)]
-        routes = [router.trace(agent, policy) for agent, policy in enumerate(blind)]
-        mine, theirs = (responder.footprint(agent, policy) for agent, policy in enumerate(blind))
-        responder.add(theirs)
-        assert responder.conflicts(mine) == pytest.approx(expected_conflicts(*(r.presence for r in routes)))
-        crowd = Crowd(instance.graph.num_places)
+        low_level = LowLevelSolver(instance, Budget.unlimited())
+        responses = BestResponseSolver(low_level, times=101, min_mass=0)
+        blind = [Policy.always(low_level.unconstrained(agent).action) for agent in range(2)]
+        routes = [low_level.trace(agent, policy) for agent, policy in enumerate(blind)]
+        mine, theirs = (responses.dense_route(agent, policy) for agent, policy in enumerate(blind))
+        responses.add(theirs)
+        assert responses.conflicts(mine) == pytest.approx(expected_conflicts(*(r.presence for r in routes)))
+        crowd = ConflictAvoidanceTable(instance.graph.num_places)
         crowd.enter(1, routes[1])
-        best = router.route(0, crowd, router.query(0, crowd.horizon))
-        choices = responder.choices(0, mine, detour=99, deadline=80, yields=True)
-        assert (best is None) == (len(choices.states) == 0)
+        best = low_level.route(0, crowd, low_level.query(0, crowd.horizon))
+        state_space = responses.state_space(0, mine, detour=99, deadline=80, yields=True)
+        assert (best is None) == (len(state_space.states) == 0)
         if best is not None:
-            response = responder.respond(choices, price=1.0)
-            assert responder.conflicts(response) == 0 and response.cost == pytest.approx(best.cost, abs=1e-7)
-            hindered += best.cost > router.alone(0) + 1e-6
+            response = responses.respond(state_space, penalty=1.0)
+            assert responses.conflicts(response) == 0 and response.cost == pytest.approx(best.cost, abs=1e-7)
+            hindered += best.cost > low_level.alone(0) + 1e-6
     assert hindered >= 5
 
 
@@ -65,14 +65,16 @@ def test_an_agent_crosses_an_unlikely_run_only_while_the_price_is_low():
     # The other is still on the crossing at time 2 if it was delayed. To be sure, ours must wait a step.
     crossing = ["@@.@", "....", "@@.@"]
     instance = Instance.on_grid(crossing, [(1, 0), (0, 2)], [(1, 3), (2, 2)], Delay(0.1, [(0, 2)]))
-    router = Router(instance, Budget.unlimited())
-    responder = Responder(router, times=21, counts=1e-9)
-    mine, theirs = (responder.footprint(at, Policy.always(router.free(at).action)) for at in range(2))
-    responder.add(theirs)
-    choices = responder.choices(0, mine, detour=4, deadline=10, yields=False)
-    cheap, dear = (responder.respond(choices, price) for price in (9, 11))
-    assert (cheap.cost, responder.conflicts(cheap)) == pytest.approx((3, 0.1))
-    assert (dear.cost, responder.conflicts(dear)) == (4, 0)
+    low_level = LowLevelSolver(instance, Budget.unlimited())
+    responses = BestResponseSolver(low_level, times=21, min_mass=1e-9)
+    mine, theirs = (
+        responses.dense_route(at, Policy.always(low_level.unconstrained(at).action)) for at in range(2)
+    )
+    responses.add(theirs)
+    state_space = responses.state_space(0, mine, detour=4, deadline=10, yields=False)
+    cheap, dear = (responses.respond(state_space, penalty) for penalty in (9, 11))
+    assert (cheap.cost, responses.conflicts(cheap)) == pytest.approx((3, 0.1))
+    assert (dear.cost, responses.conflicts(dear)) == (4, 0)
 
 
 @pytest.mark.parametrize("chance", [0.3, 0.1])
@@ -80,7 +82,7 @@ def test_an_agent_crosses_an_unlikely_run_only_while_the_price_is_low():
 def test_gates_at_a_quantile_have_the_cost_and_conflicts_of_a_slow_count(make, chance):
     risky = 0
     for instance in map(make, range(40)):
-        problem = Router(instance, Budget.unlimited()).problem()
+        problem = LowLevelSolver(instance, Budget.unlimited()).problem()
         if (plan := first_plan(problem)) is None:
             continue
         schedule = Schedule(problem, plan, chance)
@@ -94,7 +96,7 @@ def test_gates_at_a_quantile_have_the_cost_and_conflicts_of_a_slow_count(make, c
 
 def test_a_late_run_that_is_taken_for_a_later_visit_is_counted_as_such():
     instance = InstanceSampler(maze_map(9, 9, 1, loops=0.3), 8, Delay(0.3, extra=(1, 4)))(0)
-    problem = Router(instance, Budget.unlimited()).problem()
+    problem = LowLevelSolver(instance, Budget.unlimited()).problem()
     plan = first_plan(problem)
     assert len(set(zip(plan.agent, plan.origin))) < len(plan.origin)
     schedule = Schedule(problem, plan, chance=0.05)
@@ -106,8 +108,8 @@ def test_a_late_run_that_is_taken_for_a_later_visit_is_counted_as_such():
 def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
     for seed in range(4):
         instance = InstanceSampler(room_map(11, 11, seed=seed), 8, STALLS if risk else Delay(0.2))(seed)
-        router, schedule = scheduled(instance, risk)
-        search = PricedSearch(router, schedule, risk, seed)
+        low_level, schedule = scheduled(instance, risk)
+        search = PenaltySearch(low_level, schedule, risk, seed)
         search.improve(40)
         solution = as_solution(instance, *search.best())
         check = validate(instance, solution)
@@ -119,8 +121,8 @@ def test_the_price_comes_close_to_proven_optima():
     excess = []
     for seed in range(8):
         instance = InstanceSampler(empty_map(6, 6), 5, Delay(0.2))(seed)
-        router, schedule = scheduled(instance)
-        search = PricedSearch(router, schedule, 0.0, seed)
+        low_level, schedule = scheduled(instance)
+        search = PenaltySearch(low_level, schedule, 0.0, seed)
         search.improve(150)
         optimum = DeltaPolicyCBS(math.inf).plan(instance).expected_cost
         excess.append(search.best_cost - optimum)

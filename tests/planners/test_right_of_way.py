@@ -37,7 +37,9 @@ def test_it_grants_what_the_env_s_mask_allows_also_to_each_agent_alone(uncertain
             actions = agent.act(obs)
             wishes = policy.wishes.items()
             assert (
-                actions == singly == {name: wish * narrow[name]["action_mask"][wish] for name, wish in wishes}
+                actions
+                == singly
+                == {name: preferred * narrow[name]["action_mask"][preferred] for name, preferred in wishes}
             )
             shown = narrow if trained else obs
             assert policy.masks == {name: own["action_mask"].tolist() for name, own in shown.items()}

@@ -77,8 +77,8 @@ def test_a_policy_that_would_rather_turn_back_than_wait_gets_past_too():
     def restless(seen):
         towards_the_goal = np.sign(seen["goal_offset"][:, 1:]) * (np.arange(5) == RIGHT)
         towards_the_goal -= np.sign(seen["goal_offset"][:, 1:]) * (np.arange(5) == LEFT)
-        is_home = ~seen["goal_offset"].any(axis=1, keepdims=True)
-        return towards_the_goal + np.where(is_home, 5, -5) * (np.arange(5) == WAIT)
+        is_at_goal = ~seen["goal_offset"].any(axis=1, keepdims=True)
+        return towards_the_goal + np.where(is_at_goal, 5, -5) * (np.arange(5) == WAIT)
 
     instance = Instance.on_grid([".......", "@.@@@@@"], [(0, 4), (0, 6)], [(0, 6), (0, 4)])
     shielded = planned(Shielded(BatchPolicy(restless, observation="dict")), instance)
@@ -86,7 +86,7 @@ def test_a_policy_that_would_rather_turn_back_than_wait_gets_past_too():
 
 
 class OneByOne:
-    """Hides `side_by_side`."""
+    """Hides `batched_actor`."""
 
     def __init__(self, agent):
         self.plan, self.reset, self.act = agent.plan, agent.reset, agent.act

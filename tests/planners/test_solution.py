@@ -8,8 +8,8 @@ from ndmapf_env import Delay, Instance, WrongTurn, preset
 from ndmapf_env.files.archive import read_archive, write_archive
 from planners import DeltaPolicyCBS, Solution, validate
 from planners.budget import Budget
-from planners.lowlevel.router import Router
-from planners.offline.cbs.solver import Solver
+from planners.lowlevel.solver import LowLevelSolver
+from planners.offline.cbs.solver import CBSSolver
 from tests.support import play
 
 RIGHT, LEFT = 4, 3
@@ -92,6 +92,6 @@ def test_a_millionth_over_the_bound_is_not_optimal(saved):
 
 def test_a_tree_that_finds_nothing_cheaper_proves_no_more_than_the_cost_that_it_was_given(saved):
     instance, solution, _ = saved
-    tree = Solver(Router(instance, Budget.unlimited()))
+    tree = CBSSolver(LowLevelSolver(instance, Budget.unlimited()))
     assert tree.solve(incumbent=solution.expected_cost - 0.01) is None
     assert tree.bound == pytest.approx(solution.expected_cost - 0.01)

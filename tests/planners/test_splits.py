@@ -8,46 +8,52 @@ import pytest
 from ndmapf_env import Delay, Instance, InstanceSampler
 from ndmapf_env.generators import empty_map
 from planners.budget import Budget
-from planners.lowlevel.bans import NO_ROW, SETTLING, Ban, as_probes
-from planners.lowlevel.router import Router
-from planners.lowlevel.traffic import FOREVER
+from planners.lowlevel.constraints import NO_ROW, SETTLING, Constraint, as_lookaheads
+from planners.lowlevel.reservations import FOREVER
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.cbs.barriers import Barriers
-from planners.offline.cbs.choices import PAIRWISE, Choice
 from planners.offline.cbs.corridors import Corridors
-from planners.offline.cbs.levels import DenseLowLevel, SearchingLowLevel
+from planners.offline.cbs.low_level import AOStarSolver, DenseSolver
 from planners.offline.cbs.node import NodeMaker
+from planners.offline.cbs.splits import PAIRWISE, Split
 from planners.policy import PLACE_MASK, TIME_SHIFT
 from tests.support import random_graph, random_grid
 
 
-def random_ban(rng, router, agent):
-    first, place = rng.randint(1, 8), rng.randrange(router.graph.num_places)
+def random_ban(rng, low_level, agent):
+    first, place = rng.randint(1, 8), rng.randrange(low_level.graph.num_places)
     if rng.random() < 0.1:
-        return Ban(SETTLING, 0, first)
-    may_close = place < router.graph.num_vertices and place != router.goals[agent] and rng.random() < 0.15
-    return Ban(place, first, FOREVER if may_close else first + rng.choice([0, 0, 1, 70]))
+        return Constraint(SETTLING, 0, first)
+    may_close = (
+        place < low_level.graph.num_vertices and place != low_level.goals[agent] and rng.random() < 0.15
+    )
+    return Constraint(place, first, FOREVER if may_close else first + rng.choice([0, 0, 1, 70]))
 
 
 @pytest.mark.parametrize("make", [lambda s: random_grid(s, 4, 4), lambda s: random_graph(s, 8, longest=6)])
 def test_the_dense_low_level_equals_the_search_and_keeps_its_bans(make):
     finite = 0
     for seed in range(30):
-        rng, router = random.Random(seed), Router(make(seed), Budget.unlimited())
-        levels, last = (DenseLowLevel(router), SearchingLowLevel(router)), NO_ROW
+        rng, low_level = random.Random(seed), LowLevelSolver(make(seed), Budget.unlimited())
+        levels, last = (DenseSolver(low_level), AOStarSolver(low_level)), NO_ROW
         for _ in range(6):
-            bans, by_the_other = (random_ban(rng, router, 0),), rng.random() < 0.3
-            [last] = {low.constraints.extended(last, int(by_the_other), bans, by_the_other) for low in levels}
-            probes = as_probes((at % 2, (random_ban(rng, router, at % 2),)) for at in range(20))
-            assert levels[0].values(last, probes) == pytest.approx(levels[1].values(last, probes))
-            dense, searched = (low.answer(0, last, []) for low in levels)
+            constraints, by_the_other = (random_ban(rng, low_level, 0),), rng.random() < 0.3
+            [last] = {
+                constrained.constraint_table.extended(last, int(by_the_other), constraints, by_the_other)
+                for constrained in levels
+            }
+            lookaheads = as_lookaheads((at % 2, (random_ban(rng, low_level, at % 2),)) for at in range(20))
+            assert levels[0].values(last, lookaheads) == pytest.approx(levels[1].values(last, lookaheads))
+            dense, searched = (constrained.agent_solution(0, last, []) for constrained in levels)
             assert (dense is None) == (searched is None)
             if dense:
                 finite += 1
                 assert dense.value == pytest.approx(searched.value) and dense.route.cost <= dense.value + 1e-9
                 held = [(key & PLACE_MASK, key >> TIME_SHIFT) for key in dense.route.presence.keys.tolist()]
-                for ban in levels[0].constraints.bans_of(0, last):
+                for constraint in levels[0].constraint_table.constraints_of(0, last):
                     assert not any(
-                        place == ban.place and ban.first <= time <= ban.last for place, time in held
+                        place == constraint.place and constraint.first <= time <= constraint.last
+                        for place, time in held
                     )
     assert finite > 100
 
@@ -67,16 +73,18 @@ def steps_from(graph, position):
         )
 
 
-def both_can_break(instance, choice):
+def both_can_break(instance, candidate):
     """Whether some pair of runs without a collision breaks a ban of each agent."""
 
-    def breaks(bans, position, time):
-        return any(position == (place, place, 0) and first <= time <= last for place, first, last in bans)
+    def breaks(constraints, position, time):
+        return any(
+            position == (place, place, 0) and first <= time <= last for place, first, last in constraints
+        )
 
-    sides = (choice.first, choice.second)
+    sides = (candidate.first, candidate.second)
     starts = [(start, start, 0) for start in instance.start_indices.tolist()]
-    layer = {tuple((start, breaks(bans, start, 0)) for start, bans in zip(starts, sides))}
-    for time in range(1, max(ban.last for bans in sides for ban in bans) + 1):
+    layer = {tuple((start, breaks(constraints, start, 0)) for start, constraints in zip(starts, sides))}
+    for time in range(1, max(constraint.last for constraints in sides for constraint in constraints) + 1):
         layer = {
             (
                 (mine, i_broke or breaks(sides[0], mine, time)),
@@ -112,8 +120,8 @@ def in_a_slow_corridor(seed):
 @pytest.mark.parametrize(
     ("splitter", "make"),
     [
-        (lambda low: Corridors(low.router), in_a_corridor),
-        (lambda low: Corridors(low.router), in_a_slow_corridor),
+        (lambda constrained: Corridors(constrained.low_level), in_a_corridor),
+        (lambda constrained: Corridors(constrained.low_level), in_a_slow_corridor),
         (Barriers, lambda s: InstanceSampler(empty_map(4, 4), 2, Delay(0.2 * (s % 2)))(s)),
         (Barriers, lambda s: random_graph(s, 8)),
     ],
@@ -122,15 +130,17 @@ def in_a_slow_corridor(seed):
 def test_no_two_runs_break_both_sides_of_a_split_without_colliding(splitter, make):
     checked = 0
     for instance in map(make, range(250)):
-        low = SearchingLowLevel(Router(instance, Budget(math.inf, 8)))
-        root = NodeMaker(low, 0.0).root()
-        for choice in splitter(low).choices(root, root.clashes[0].encounter) if root.clashes else ():
-            assert not both_can_break(instance, choice)
+        constrained = AOStarSolver(LowLevelSolver(instance, Budget(math.inf, 8)))
+        root = NodeMaker(constrained, 0.0).root()
+        for candidate in (
+            splitter(constrained).splits(root, root.node_conflicts[0].pair) if root.node_conflicts else ()
+        ):
+            assert not both_can_break(instance, candidate)
             checked += 1
     assert checked >= 8
 
 
 def test_the_reference_finds_runs_that_pass_each_other():
     instance = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])
-    choices = [Choice(PAIRWISE, (Ban(2, 0, 2),), (Ban(0, 0, last),)) for last in (3, 4)]
-    assert [both_can_break(instance, choice) for choice in choices] == [False, True]
+    splits = [Split(PAIRWISE, (Constraint(2, 0, 2),), (Constraint(0, 0, last),)) for last in (3, 4)]
+    assert [both_can_break(instance, candidate) for candidate in splits] == [False, True]

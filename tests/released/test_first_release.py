@@ -13,7 +13,7 @@ import evaluation
 from evaluation import Results, compare
 from evaluation.cli.sweep import read_experiment
 from evaluation.comparison import run
-from evaluation.runner import Where
+from evaluation.runner import ExecutionOptions
 from ndmapf_env import Instance, preset
 from ndmapf_env.files.archive import read_archive
 from planners import Solution, validate
@@ -82,11 +82,11 @@ def test_a_run_folder_opens_whole(files):
 
 def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
     experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
-    again, resumed = (run(experiment, Where(isolate=False), out) for out in (None, files / "run"))
+    again, resumed = (run(experiment, ExecutionOptions(isolate=False), out) for out in (None, files / "run"))
     assert again.episodes["seed"].equals(then["seed"]) and resumed.episodes["cost"].equals(then["cost"])
     # DeltaPolicyCBS may choose another of two equally good solutions.
     others = then["method"] != "dpcbs"
     assert again.episodes["cost"][others].equals(then["cost"][others])
     pd.testing.assert_series_equal(again.jobs["expected_cost"], resumed.jobs["expected_cost"])
     with pytest.raises(ValueError, match="changed: seed"):
-        run(replace(experiment, seed=2), Where(isolate=False), files / "run")
+        run(replace(experiment, seed=2), ExecutionOptions(isolate=False), files / "run")

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.random import Generator
 
-from evaluation.learning.careful.arena import CarefulArena, KnownMaps
 from evaluation.learning.careful.maps import MapPool
+from evaluation.learning.careful.rollout_env import CarefulRolloutEnv, KnownMaps
 from evaluation.learning.generalist.model import GeneralistPolicy
-from evaluation.learning.rounds.practice import practise
+from evaluation.learning.rounds.ppo import ppo_update
 from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for
 from ndmapf_env import Instance
 from ndmapf_env.files.storage import FilePath
@@ -36,7 +36,7 @@ class CarefulPolicy(GeneralistPolicy):
 class CarefulRecipe(Recipe):
     name = "careful"
     policy_class = CarefulPolicy
-    practice_rate = 1.5e-3
+    learning_rate = 1.5e-3
     first_entropy = 0.025
     last_entropy = 0.008
 
@@ -56,32 +56,39 @@ class CarefulRecipe(Recipe):
             self._one_shot_maps = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False)
             self._lifelong_maps = MapPool(rng, _LIFELONG_MAPS, lifelong=True)
 
-    def _arena(self, instances: list[Instance], steps: int, rng: Generator, on_goal: str) -> CarefulArena:
-        shares = [_SHIELDED_SHARE if one.graph.steered else _SHIELDED_SHARE_WITH_TURNS for one in instances]
+    def _rollout_env(
+        self, instances: list[Instance], steps: int, rng: Generator, on_goal: str
+    ) -> CarefulRolloutEnv:
+        shares = [
+            _SHIELDED_SHARE if one.graph.moves_always_succeed else _SHIELDED_SHARE_WITH_TURNS
+            for one in instances
+        ]
         shielded = (rng.random(len(instances)) < shares) & (on_goal == "stay")
-        return CarefulArena(instances, self._known, steps + 1, rng, shielded, on_goal)
+        return CarefulRolloutEnv(instances, self._known, steps + 1, rng, shielded, on_goal)
 
-    def _generated_arenas(self, rng: Generator) -> list[CarefulArena]:
+    def _generated_rollout_envs(self, rng: Generator) -> list[CarefulRolloutEnv]:
         one_shot = drawn(self._one_shot_maps, rng, _ONE_SHOT_SHARE)
         small = [instance for instance in one_shot if instance.num_agents <= _SMALL_TEAM]
         large = [instance for instance in one_shot if instance.num_agents > _SMALL_TEAM]
-        arenas = [self._arena(teams, self._horizon, rng, "stay") for teams in (small, large) if teams]
+        rollout_envs = [
+            self._rollout_env(teams, self._horizon, rng, "stay") for teams in (small, large) if teams
+        ]
         lifelong = drawn(self._lifelong_maps, rng, _LIFELONG_SHARE)
-        return [*arenas, self._arena(lifelong, _LIFELONG_HORIZON, rng, "next")]
+        return [*rollout_envs, self._rollout_env(lifelong, _LIFELONG_HORIZON, rng, "next")]
 
     def play_round(self, number: int, done: int, rng: Generator) -> int:
         self._renew_maps(number // _ROUNDS_TO_A_POOL)
-        self.cool(done)
+        self.anneal(done)
         if self._task is None:
-            arenas = self._generated_arenas(rng)
+            rollout_envs = self._generated_rollout_envs(rng)
         else:
-            arenas = [self._arena(drawn(self._task, rng), self._horizon, rng, self._on_goal)]
-        return practise(self.model, self.policy.network, arenas)
+            rollout_envs = [self._rollout_env(drawn(self._task, rng), self._horizon, rng, self._on_goal)]
+        return ppo_update(self.model, self.policy.network, rollout_envs)
 
     def test_round(self, rng: Generator, shielded: bool) -> float:
         task = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False) if self._task is None else self._task
-        arena = CarefulArena(drawn(task, rng), KnownMaps(), self._horizon * 4 // 3, rng, shielded)
-        return float(arena.play_out(self.policy.network)["success"].mean())
+        rollout_env = CarefulRolloutEnv(drawn(task, rng), KnownMaps(), self._horizon * 4 // 3, rng, shielded)
+        return float(rollout_env.play_out(self.policy.network)["success"].mean())
 
 
 def train_careful(

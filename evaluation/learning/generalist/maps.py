@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from evaluation.learning.rounds import walls as kinds
+from evaluation.learning.rounds import training_maps as kinds
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.model.grid import Grid

@@ -13,8 +13,8 @@ from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.sim.forms import from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
-from planners.local.learned import SURROUNDINGS, LearnedPolicy
-from planners.local.surroundings import ACTIONS, NEVER, SIZE, surroundings
+from planners.local.egocentric import ACTIONS, NEVER, SIZE, egocentric_features
+from planners.local.learned import GENERALIST_INPUT, LearnedPolicy
 
 _WIDTHS = (256, 256, 256, ACTIONS + 1)
 _FIRST_OUTPUTS = 0.1  # of their usual size, so that it begins by trying all actions alike
@@ -51,22 +51,22 @@ class _Outputs(BaseFeaturesExtractor):
 
     def forward(self, observations: Any) -> torch.Tensor:
         if self._takes_bytes:
-            seen = surroundings(from_flat(observations.cpu().numpy().astype(np.int8)))
+            seen = egocentric_features(from_flat(observations.cpu().numpy().astype(np.int8)))
         elif isinstance(observations, dict):
-            seen = surroundings({key: observations[key].cpu().numpy() for key in LEARNER_KEYS})
+            seen = egocentric_features({key: observations[key].cpu().numpy() for key in LEARNER_KEYS})
         else:
             return self.network(observations)
         device = self.network.linear[0].weight.device
-        awake, actions, allowed, features = (
+        active, actions, allowed, features = (
             torch.as_tensor(part, device=device)
-            for part in (seen.awake, seen.actions, seen.allowed, seen.features)
+            for part in (seen.active, seen.actions, seen.allowed, seen.features)
         )
         outputs = self.network(features)
         scores = outputs[:, :ACTIONS].masked_fill(~allowed, -torch.inf).log_softmax(dim=1).clamp(min=NEVER)
         everyone = torch.zeros(seen.agents, ACTIONS + 1, device=device)
         everyone[:, 1:ACTIONS] = NEVER
-        everyone[awake[:, None], actions] = scores
-        everyone[awake, ACTIONS] = outputs[:, ACTIONS]
+        everyone[active[:, None], actions] = scores
+        everyone[active, ACTIONS] = outputs[:, ACTIONS]
         return everyone
 
 
@@ -89,7 +89,7 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
     """
 
     inputs = SIZE
-    input_name = SURROUNDINGS
+    input_name = GENERALIST_INPUT
 
     def __init__(self, *arguments: Any, shipped: bool = True, **options: Any) -> None:
         options.update(net_arch=[], features_extractor_class=_Outputs)
@@ -111,7 +111,7 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
     def start_from(self, policy: LearnedPolicy) -> None:
         """Take the weights of a generalist, or of a network like this one. Further inputs begin unused."""
         is_akin = isinstance(policy, LearnedPolicy) and policy.about.get("input") in (
-            SURROUNDINGS,
+            GENERALIST_INPUT,
             self.input_name,
         )
         if not is_akin or tuple(len(weight) for weight, _ in policy.layers) != _WIDTHS:

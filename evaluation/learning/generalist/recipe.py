@@ -2,20 +2,20 @@
 
 from numpy.random import Generator
 
-from evaluation.learning.generalist.arena import BlockedArena
-from evaluation.learning.generalist.lessons import demonstrated, imitate, stuck_states
+from evaluation.learning.generalist.dagger import demonstrated, imitate, stuck_states
 from evaluation.learning.generalist.maps import generated, with_more_aisles
 from evaluation.learning.generalist.model import GeneralistPolicy
-from evaluation.learning.rounds.practice import practise
+from evaluation.learning.generalist.rollout_env import BlockingRolloutEnv
+from evaluation.learning.rounds.ppo import ppo_update
 from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, resolved
 from planners.local.learned import LearnedPolicy
 
 DEFAULT_STEPS = 110_000_000
-_LESSON_SHARE = 0.2  # of the steps, for imitation and again for DAgger
-_MOST_LESSONS = 700_000
-_LESSON_RATE = 3e-3
+_IMITATION_SHARE = 0.2  # of the steps, for imitation and again for DAgger
+_MOST_IMITATION_STEPS = 700_000
+_IMITATION_RATE = 3e-3
 _RESCUE_STEPS = 12  # that the teacher shows from a stuck state
 _SHIELDED_SHARE = 0.3  # of PPO's episodes
 _AISLES_FROM = 0.43  # of the steps; from then on the generated maps have more long aisles
@@ -24,7 +24,7 @@ _AISLES_FROM = 0.43  # of the steps; from then on the generated maps have more l
 class GeneralistRecipe(Recipe):
     name = "generalist"
     policy_class = GeneralistPolicy
-    practice_rate = 1.5e-3
+    learning_rate = 1.5e-3
     first_entropy = 0.035
     last_entropy = 0.015
 
@@ -32,34 +32,36 @@ class GeneralistRecipe(Recipe):
         super().__init__(task, steps, seed, start)
         self._task = generated if task is None else resolved(task)
         self._late_task = with_more_aisles if task is None else self._task
-        self._lessons = 0 if start else min(_LESSON_SHARE * self.steps, _MOST_LESSONS)
+        self._imitation_steps = 0 if start else min(_IMITATION_SHARE * self.steps, _MOST_IMITATION_STEPS)
         self._horizon = horizon_for(self._task, self.seed)
 
     def stage(self, done: int) -> str:
-        if done < self._lessons:
+        if done < self._imitation_steps:
             return "imitation"
-        return "DAgger" if done < 2 * self._lessons else "PPO"
+        return "DAgger" if done < 2 * self._imitation_steps else "PPO"
 
     def play_round(self, number: int, done: int, rng: Generator) -> int:
         instances = drawn(self._late_task if done >= _AISLES_FROM * self.steps else self._task, rng)
         network = self.policy.network
         stage = self.stage(done)
         if stage == "PPO":
-            self.cool(done)
+            self.anneal(done)
             shielded = rng.random(len(instances)) < _SHIELDED_SHARE
-            return practise(self.model, network, [BlockedArena(instances, self._horizon + 1, rng, shielded)])
+            return ppo_update(
+                self.model, network, [BlockingRolloutEnv(instances, self._horizon + 1, rng, shielded)]
+            )
         if stage == "imitation":
-            lessons = demonstrated(instances, self._horizon, rng)
+            demonstrations = demonstrated(instances, self._horizon, rng)
         else:
             stuck = stuck_states(network, instances, self._horizon, rng)
-            lessons = demonstrated(stuck, _RESCUE_STEPS, rng)
-            lessons += demonstrated(instances[::4], self._horizon, rng)
-        self.policy.optimizer.param_groups[0]["lr"] = _LESSON_RATE
-        return imitate(network, self.policy.optimizer, lessons)
+            demonstrations = demonstrated(stuck, _RESCUE_STEPS, rng)
+            demonstrations += demonstrated(instances[::4], self._horizon, rng)
+        self.policy.optimizer.param_groups[0]["lr"] = _IMITATION_RATE
+        return imitate(network, self.policy.optimizer, demonstrations)
 
     def test_round(self, rng: Generator, shielded: bool) -> float:
-        arena = BlockedArena(drawn(self._task, rng), self._horizon * 4 // 3, rng, shielded)
-        return float(arena.play_out(self.policy.network)["success"].mean())
+        rollout_env = BlockingRolloutEnv(drawn(self._task, rng), self._horizon * 4 // 3, rng, shielded)
+        return float(rollout_env.play_out(self.policy.network)["success"].mean())
 
 
 def train_generalist(

@@ -19,14 +19,14 @@ from evaluation.learning.rounds.curve import write_curve
 from evaluation.learning.rounds.muon import Muon
 from evaluation.progress import progress_bar
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import whole
+from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.sources import Source, draw, resolved
+from planners.local.egocentric import ACTIONS
 from planners.local.learned import LearnedPolicy
-from planners.local.surroundings import ACTIONS
 
 TRAINING, TESTING = range(2)  # streams of random numbers
 AGENTS_IN_A_ROUND = 1000
@@ -34,7 +34,7 @@ LEAST_HORIZON = 96
 _MOST_EPISODES = 256
 _TRIPS_IN_A_HORIZON = 3
 _MOST_AGENT_STEPS = 500_000  # in a round
-_COOLING_SHARE = 0.8  # of the steps, at the end, over which PPO's rate falls to 0
+_ANNEALING_SHARE = 0.8  # of the steps, at the end, over which PPO's rate falls to 0
 _MOST_TESTS = 24  # for the learning curve, besides those at a stage's end
 _LEAST_STEPS_TO_A_TEST = 1_000_000
 _MOST_TEST_ROUNDS = 6
@@ -73,13 +73,13 @@ class Recipe(ABC):
 
     name: str
     policy_class: type[GeneralistPolicy]
-    practice_rate: float
+    learning_rate: float
     first_entropy: float
     last_entropy: float  # Without chance, agents go round in circles.
 
     def __init__(self, task: Source | None, steps: int, seed: int, start: LearnedPolicy | None) -> None:
-        self.steps = whole(steps, "steps", 1)
-        self.seed = whole(seed, "seed", 0)
+        self.steps = check_int(steps, "steps", 1)
+        self.seed = check_int(seed, "seed", 0)
         self.model = MaskablePPO(
             self.policy_class,
             _Spaces(self.policy_class.inputs),
@@ -111,10 +111,10 @@ class Recipe(ABC):
     def stage(self, done: int) -> str:
         return "PPO"
 
-    def cool(self, done: int) -> None:
+    def anneal(self, done: int) -> None:
         """Set PPO's learning rate and its reward for entropy."""
         left = 1 - done / self.steps
-        self.model.lr_schedule = lambda _: self.practice_rate * min(left / _COOLING_SHARE, 1)
+        self.model.lr_schedule = lambda _: self.learning_rate * min(left / _ANNEALING_SHARE, 1)
         self.model.ent_coef = self.last_entropy + (self.first_entropy - self.last_entropy) * left
 
     def _test(self, shielded: bool) -> float:
@@ -139,7 +139,7 @@ class Recipe(ABC):
 
     def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
         """`out` gets `policy.npz`, a checkpoint and the learning curve."""
-        torch.set_num_threads(whole(threads, "threads", 1))
+        torch.set_num_threads(check_int(threads, "threads", 1))
         folder = TrainingFolder(out, self._settings)
         with folder.opened() as stored:
             about = {**self._settings, "steps": 0, "seconds": 0.0, "rounds": 0, "curve": []}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, doubled
-from ndmapf_env.model.costs import priced_cost_to_go
+from ndmapf_env.model.costs import weighted_cost_to_go
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.sim.observation import FAR
 
@@ -12,11 +12,11 @@ _NO_ROW = -1
 
 
 class CostTable:
-    """`prices` is (vertex, action). `costs` is (row, vertex), and changes with each call of `rows_of`."""
+    """`edge_costs` is (vertex, action). `costs` is (row, vertex), and changes with each call of `rows_of`."""
 
-    def __init__(self, graph: Graph, prices: FloatArray) -> None:
+    def __init__(self, graph: Graph, edge_costs: FloatArray) -> None:
         self._graph = graph
-        self._prices = prices.ravel()
+        self._edge_costs = edge_costs.ravel()
         self.costs = np.zeros((1, graph.num_vertices), np.float32)
         self._row_of = np.full(graph.num_vertices, _NO_ROW)
         self._rows_in_use = 0
@@ -35,7 +35,7 @@ class CostTable:
         for goal in np.unique(goals[self._row_of[goals] == _NO_ROW]).tolist():
             if self._rows_in_use == len(self.costs):
                 self.costs = doubled(self.costs)
-            costs = priced_cost_to_go(self._graph, goal, self._prices).value
+            costs = weighted_cost_to_go(self._graph, goal, self._edge_costs).value
             self.costs[self._rows_in_use] = np.minimum(costs, FAR)
             self._row_of[goal] = self._rows_in_use
             self._rows_in_use += 1

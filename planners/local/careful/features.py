@@ -17,17 +17,25 @@ from ndmapf_env.sim.right_of_way import (
     DIRECTIONS,
     NONE_UNSEEN,
     OPPOSITE,
-    Scene,
+    LocalView,
     closed_directions,
     has,
     looks_open,
 )
-from planners.local import surroundings as generalist
-from planners.local.careful import ways as paths
-from planners.local.careful.dooms import doomed_directions
-from planners.local.careful.known_map import Chart, KnownMap
-from planners.local.careful.ways import STEP_BACK, Ways
-from planners.local.surroundings import CELLS, CENTRE, NEIGHBOURS, SIDE, STRONG, Surroundings, has_company
+from planners.local import egocentric as generalist
+from planners.local.careful import local_paths as paths
+from planners.local.careful.deadlock_mask import deadlock_directions
+from planners.local.careful.known_map import KnownMap, MapTables
+from planners.local.careful.local_paths import STEP_BACK, LocalPaths
+from planners.local.egocentric import (
+    CELLS,
+    CENTRE,
+    NEIGHBOURS,
+    SIDE,
+    STRONG,
+    EgocentricFeatures,
+    has_active_neighbour,
+)
 
 _MOVE = np.dtype(
     [
@@ -36,12 +44,12 @@ _MOVE = np.dtype(
             "is_taken",
             "is_outranked",
             "is_allowed",
-            "is_doomed",
-            "may_be_doomed",
-            "may_stray",
+            "is_deadlocked",
+            "may_be_deadlocked",
+            "may_turn_wrong",
             "plain_regret",
-            "lane_regret",
-            "against_the_lane",
+            "highway_regret",
+            "against_the_highway",
             "detour",
             "is_best_detour",
             "corridor_length",
@@ -58,7 +66,14 @@ _MOVE = np.dtype(
 _OWN = np.dtype(
     [
         (name, np.float32)
-        for name in ("keeps_to_lanes", "away_nearby", "home_nearby", "detour", "is_doomed", "wrong_turns")
+        for name in (
+            "follows_highways",
+            "away_nearby",
+            "at_goal_nearby",
+            "detour",
+            "is_deadlocked",
+            "wrong_turns",
+        )
     ]
 )
 _MOVE_SIZE = _MOVE.itemsize // 4
@@ -70,7 +85,7 @@ _CROWD = 4  # agents under way in the view, itself included, from which an agent
 _LONGEST_CORRIDOR = 16
 
 
-class Sight(NamedTuple):
+class LocalObservations(NamedTuple):
     """What some agents know. Each array has a row for each of them."""
 
     views: FloatArray  # (agent, channel, cell). Describing rewrites their costs-to-go and their risky cells.
@@ -79,10 +94,10 @@ class Sight(NamedTuple):
     in_transit: BoolArray
     times: IntArray
     is_shielded: bool
-    lanes_until: int = MAX_CYCLES  # the time
+    highways_until: int = MAX_CYCLES  # the time
 
 
-class Description(NamedTuple):
+class MoveFeatures(NamedTuple):
     allowed: BoolArray  # (agent, action)
     regrets: FloatArray  # (agent, action), at most STEP_BACK
     moves: Records  # (agent, action) of _MOVE
@@ -90,24 +105,24 @@ class Description(NamedTuple):
     may_push: BoolArray  # (agent,): whether it may ask for a cell that is taken
 
     @classmethod
-    def blank(cls, agents: int) -> "Description":
+    def blank(cls, agents: int) -> "MoveFeatures":
         shape = agents, DIRECTIONS
         allowed = np.zeros(shape, bool)
         allowed[:, WAIT] = True
         moves, own = np.zeros(shape, _MOVE), np.zeros(agents, _OWN)
         return cls(allowed, np.zeros(shape), moves, own, np.zeros(agents, bool))
 
-    def rows(self, chosen: slice) -> "Description":
-        return Description(*[array[chosen] for array in self])
+    def rows(self, chosen: slice) -> "MoveFeatures":
+        return MoveFeatures(*[array[chosen] for array in self])
 
 
-class _Verdicts(NamedTuple):
+class _Restrictions(NamedTuple):
     """Sets of directions."""
 
     taken: int
     outranked: int
-    doomed: int
-    maybe_doomed: int
+    deadlocked: int
+    maybe_deadlocked: int
 
 
 @subkernel
@@ -119,194 +134,235 @@ def _count_under_way(view: FloatArray) -> int:
 
 
 @subkernel
-def _describe_corridor(chart: Chart, vertex: int, action: int, goal: int, move: Records) -> None:
+def _describe_corridor(map_tables: MapTables, vertex: int, action: int, goal: int, move: Records) -> None:
     """Follow the move on to the next junction. It may lie beyond the view."""
     length = 0
     steps_to_goal = 0
-    ways_on = 1
-    while ways_on == 1 and length < _LONGEST_CORRIDOR:
-        vertex = chart.roads.neighbours[vertex, action]
+    exits = 1
+    while exits == 1 and length < _LONGEST_CORRIDOR:
+        vertex = map_tables.grid_tables.neighbours[vertex, action]
         back = OPPOSITE[action]
         length += 1
         if vertex == goal:
             steps_to_goal = length
-        ways_on = 0
+        exits = 0
         for onward in range(1, DIRECTIONS):
-            if onward != back and chart.roads.neighbours[vertex, onward] >= 0:
-                ways_on += 1
+            if onward != back and map_tables.grid_tables.neighbours[vertex, onward] >= 0:
+                exits += 1
                 action = onward
     move.corridor_length = (length - 1) / 6
     move.is_a_corridor = min(length - 1, 3) / 3
-    move.is_a_dead_end = STRONG * (ways_on == 0)
+    move.is_a_dead_end = STRONG * (exits == 0)
     if steps_to_goal:
         move.holds_the_goal = STRONG * (length > 1)
         move.corridor_past_the_goal = (length - steps_to_goal) / 4
 
 
 @subkernel
-def _describe_company(scene: Scene, aim: int, action: int, move: Records) -> None:
+def _describe_neighbours(local_view: LocalView, aim: int, action: int, move: Records) -> None:
     cell = NEIGHBOURS[CENTRE, action]
     can_leave = False
     for onward in range(1, DIRECTIONS):
-        can_leave |= looks_open(scene, aim, cell, onward, NONE_UNSEEN)
-        if onward != OPPOSITE[action] and scene.agents[NEIGHBOURS[cell, onward]] == 1:
+        can_leave |= looks_open(local_view, aim, cell, onward, NONE_UNSEEN)
+        if onward != OPPOSITE[action] and local_view.agents[NEIGHBOURS[cell, onward]] == 1:
             move.has_a_rival = 1
-    move.meets_one_who_is_stuck = STRONG * (scene.agents[cell] > 0 and not can_leave)
+    move.meets_one_who_is_stuck = STRONG * (local_view.agents[cell] > 0 and not can_leave)
 
 
 @subkernel
-def _describe_verdicts(landings: int, verdicts: _Verdicts, move: Records) -> None:
-    is_taken = landings & verdicts.taken != 0
+def _describe_restrictions(landings: int, restrictions: _Restrictions, move: Records) -> None:
+    is_taken = landings & restrictions.taken != 0
     move.is_taken = STRONG * is_taken
-    move.is_outranked = STRONG * (not is_taken and landings & verdicts.outranked != 0)
-    move.is_doomed = STRONG * (landings & verdicts.doomed != 0)
-    move.may_be_doomed = STRONG * (landings & verdicts.maybe_doomed != 0)
+    move.is_outranked = STRONG * (not is_taken and landings & restrictions.outranked != 0)
+    move.is_deadlocked = STRONG * (landings & restrictions.deadlocked != 0)
+    move.may_be_deadlocked = STRONG * (landings & restrictions.maybe_deadlocked != 0)
 
 
 @subkernel
-def _describe_prices(
-    chart: Chart, view: FloatArray, lane_costs: FloatArray, vertex: int, action: int, move: Records
+def _describe_costs(
+    map_tables: MapTables,
+    view: FloatArray,
+    highway_cost_to_go: FloatArray,
+    vertex: int,
+    action: int,
+    move: Records,
 ) -> None:
-    aim = chart.roads.neighbours[vertex, action]
+    aim = map_tables.grid_tables.neighbours[vertex, action]
     back = OPPOSITE[action]
-    price, duration = chart.prices[vertex, action], chart.durations[vertex, action]
+    edge_cost, duration = map_tables.edge_costs[vertex, action], map_tables.durations[vertex, action]
     plain = paths.regret_of(duration, duration, 0.0, paths.plain_cost(view, NEIGHBOURS[CENTRE, action]))
-    by_lanes = (
-        paths.regret_of(price, duration, lane_costs[vertex], lane_costs[aim]) if chart.has_lanes else plain
+    by_highways = (
+        paths.regret_of(edge_cost, duration, highway_cost_to_go[vertex], highway_cost_to_go[aim])
+        if map_tables.has_highways
+        else plain
     )
     move.plain_regret = min(plain, STEP_BACK) - 1
-    move.lane_regret = min(by_lanes, 2 * STEP_BACK) / 2 - 1
-    toll_difference = price / duration - chart.prices[aim, back] / chart.durations[aim, back]
-    move.against_the_lane = min(max(toll_difference, -1.5), 1.5)
+    move.highway_regret = min(by_highways, 2 * STEP_BACK) / 2 - 1
+    cost_difference = (
+        edge_cost / duration - map_tables.edge_costs[aim, back] / map_tables.durations[aim, back]
+    )
+    move.against_the_highway = min(max(cost_difference, -1.5), 1.5)
     move.delay = 3 * min(duration - 1, 2)
 
 
 @subkernel
-def _describe_detours(ways: Ways, moves: Records, own: Records) -> None:
+def _describe_detours(local_paths: LocalPaths, moves: Records, own: Records) -> None:
     least = np.inf
     for action in range(1, DIRECTIONS):
-        least = min(least, paths.detour_by(ways, CENTRE, action))
+        least = min(least, paths.detour_by(local_paths, CENTRE, action))
     own.detour = min(least, 12) / 4
     for action in range(1, DIRECTIONS):
-        if ways.steps[NEIGHBOURS[CENTRE, action]] != paths.UNREACHED:
-            excess = paths.detour_by(ways, CENTRE, action) - least
+        if local_paths.steps[NEIGHBOURS[CENTRE, action]] != paths.UNREACHED:
+            excess = paths.detour_by(local_paths, CENTRE, action) - least
             moves[action].detour = min(excess, 8) / 4
             moves[action].is_best_detour = excess < 0.01
 
 
 @subkernel
-def _describe_crowd(view: FloatArray, ways: Ways, reached: int, own: Records) -> None:
+def _describe_crowd(view: FloatArray, local_paths: LocalPaths, reached: int, own: Records) -> None:
     away, home = 0, 0
-    for cell in ways.reached[1:reached]:
+    for cell in local_paths.reached[1:reached]:
         away += int(view[AGENTS, cell] == 1 or view[TRANSIT, cell] == 1)
         home += int(view[AGENTS, cell] == 0.5)
     own.away_nearby = min(5 * away / max(reached, 8), 2)
-    own.home_nearby = min(5 * home / max(reached, 8), 2)
+    own.at_goal_nearby = min(5 * home / max(reached, 8), 2)
 
 
 @subkernel
-def _may_stray(chart: Chart, vertex: int, action: int) -> bool:
+def _may_turn_wrong(map_tables: MapTables, vertex: int, action: int) -> bool:
     found = False
     for direction in range(DIRECTIONS):
-        found |= direction != action and has(chart.roads.landings[vertex, action], direction)
+        found |= direction != action and has(map_tables.grid_tables.landings[vertex, action], direction)
     return found
 
 
 @subkernel
-def _show_wrong_turns(chart: Chart, ways: Ways, reached: int, view: FloatArray) -> None:
+def _show_wrong_turns(map_tables: MapTables, local_paths: LocalPaths, reached: int, view: FloatArray) -> None:
     """Keep only those risky cells from which a move can stray. Under the rule, delays matter little."""
-    for cell in ways.reached[:reached]:
+    for cell in local_paths.reached[:reached]:
         view[RISKY, cell] = 0
-        if chart.has_wrong_turns:
+        if map_tables.has_wrong_turns:
             for action in range(1, DIRECTIONS):
-                if _may_stray(chart, ways.vertex[cell], action):
+                if _may_turn_wrong(map_tables, local_paths.vertex[cell], action):
                     view[RISKY, cell] = 1
 
 
 @subkernel
-def _verdicts(
-    chart: Chart, scene: Scene, ways: Ways, reached: int, goal: int, is_shielded: bool
-) -> _Verdicts:
-    taken, outranked = closed_directions(scene, ways.vertex[CENTRE])
-    doomed, maybe_doomed = 0, 0
-    if chart.has_wrong_turns:
-        doomed, maybe_doomed = doomed_directions(chart, scene, ways, reached, goal)
+def _restrictions(
+    map_tables: MapTables,
+    local_view: LocalView,
+    local_paths: LocalPaths,
+    reached: int,
+    goal: int,
+    is_shielded: bool,
+) -> _Restrictions:
+    taken, outranked = closed_directions(local_view, local_paths.vertex[CENTRE])
+    deadlocked, maybe_deadlocked = 0, 0
+    if map_tables.has_wrong_turns:
+        deadlocked, maybe_deadlocked = deadlock_directions(map_tables, local_view, local_paths, reached, goal)
     if is_shielded:
-        return _Verdicts(taken, 0, doomed, doomed)
-    return _Verdicts(taken, outranked, doomed, maybe_doomed)
+        return _Restrictions(taken, 0, deadlocked, deadlocked)
+    return _Restrictions(taken, outranked, deadlocked, maybe_deadlocked)
 
 
 @subkernel
 def _describe_one(
-    chart: Chart, sight: Sight, agent: int, lane_costs: FloatArray, ways: Ways, out: Description
+    map_tables: MapTables,
+    observed: LocalObservations,
+    agent: int,
+    highway_cost_to_go: FloatArray,
+    local_paths: LocalPaths,
+    out: MoveFeatures,
 ) -> None:
-    view = sight.views[agent]
-    vertex = sight.vertices[agent]
-    goal = sight.goals[agent]
-    scene = Scene(chart.roads, view[AGENTS], view[TRANSIT], view[BEARING], SIDE, CENTRE, sight.times[agent])
+    view = observed.views[agent]
+    vertex = observed.vertices[agent]
+    goal = observed.goals[agent]
+    local_view = LocalView(
+        map_tables.grid_tables,
+        view[AGENTS],
+        view[TRANSIT],
+        view[BEARING],
+        SIDE,
+        CENTRE,
+        observed.times[agent],
+    )
     moves, own = out.moves[agent], out.own[agent]
-    reached = paths.explore(chart, vertex, ways)
-    has_lanes = chart.has_lanes and scene.time < sight.lanes_until
-    keeps_to_lanes = has_lanes and _count_under_way(view) >= _CROWD
-    for cell in ways.reached[:reached]:
-        ways.cost[cell] = lane_costs[ways.vertex[cell]] if keeps_to_lanes else paths.plain_cost(view, cell)
-    paths.find_regrets(chart, chart.prices if keeps_to_lanes else chart.durations, ways, reached)
-    paths.find_detours(chart, view, goal, ways, reached)
-    verdicts = _verdicts(chart, scene, ways, reached, goal, sight.is_shielded)
-    own.keeps_to_lanes = keeps_to_lanes
-    own.wrong_turns = chart.has_wrong_turns
-    own.is_doomed = STRONG * has(verdicts.doomed, WAIT)
-    _describe_crowd(view, ways, reached, own)
-    _describe_detours(ways, moves, own)
+    reached = paths.explore(map_tables, vertex, local_paths)
+    has_highways = map_tables.has_highways and local_view.time < observed.highways_until
+    follows_highways = has_highways and _count_under_way(view) >= _CROWD
+    for cell in local_paths.reached[:reached]:
+        local_paths.cost[cell] = (
+            highway_cost_to_go[local_paths.vertex[cell]] if follows_highways else paths.plain_cost(view, cell)
+        )
+    paths.find_regrets(
+        map_tables, map_tables.edge_costs if follows_highways else map_tables.durations, local_paths, reached
+    )
+    paths.find_detours(map_tables, view, goal, local_paths, reached)
+    restrictions = _restrictions(map_tables, local_view, local_paths, reached, goal, observed.is_shielded)
+    own.follows_highways = follows_highways
+    own.wrong_turns = map_tables.has_wrong_turns
+    own.is_deadlocked = STRONG * has(restrictions.deadlocked, WAIT)
+    _describe_crowd(view, local_paths, reached, own)
+    _describe_detours(local_paths, moves, own)
     # A shield can push others aside. With wrong turns that fails more often than it helps.
-    out.may_push[agent] = sight.is_shielded and not chart.has_wrong_turns
-    closed = (verdicts.taken | verdicts.outranked | verdicts.maybe_doomed) & ~(1 << WAIT)
+    out.may_push[agent] = observed.is_shielded and not map_tables.has_wrong_turns
+    closed = (restrictions.taken | restrictions.outranked | restrictions.maybe_deadlocked) & ~(1 << WAIT)
     for action in range(1, DIRECTIONS):
-        aim, landings = chart.roads.neighbours[vertex, action], chart.roads.landings[vertex, action]
+        aim, landings = (
+            map_tables.grid_tables.neighbours[vertex, action],
+            map_tables.grid_tables.landings[vertex, action],
+        )
         if aim < 0:
             continue
         is_open = out.may_push[agent] or landings & closed == 0
-        out.allowed[agent, action] = is_open and not sight.in_transit[agent]
-        out.regrets[agent, action] = min(ways.regret[CENTRE, action], STEP_BACK)
+        out.allowed[agent, action] = is_open and not observed.in_transit[agent]
+        out.regrets[agent, action] = min(local_paths.regret[CENTRE, action], STEP_BACK)
         move = moves[action]
         move.is_allowed = out.allowed[agent, action]
-        move.may_stray = _may_stray(chart, vertex, action)
-        _describe_verdicts(landings, verdicts, move)
-        _describe_prices(chart, view, lane_costs, vertex, action, move)
-        _describe_corridor(chart, vertex, action, goal, move)
-        _describe_company(scene, aim, action, move)
-    paths.show_regrets(ways, reached, view)
-    _show_wrong_turns(chart, ways, reached, view)
+        move.may_turn_wrong = _may_turn_wrong(map_tables, vertex, action)
+        _describe_restrictions(landings, restrictions, move)
+        _describe_costs(map_tables, view, highway_cost_to_go, vertex, action, move)
+        _describe_corridor(map_tables, vertex, action, goal, move)
+        _describe_neighbours(local_view, aim, action, move)
+    paths.show_regrets(local_paths, reached, view)
+    _show_wrong_turns(map_tables, local_paths, reached, view)
 
 
 @kernel
 def _describe(
-    chart: Chart, sight: Sight, lane_costs: FloatArray, rows: IntArray, ways: Ways, out: Description
+    map_tables: MapTables,
+    observed: LocalObservations,
+    highway_cost_to_go: FloatArray,
+    rows: IntArray,
+    local_paths: LocalPaths,
+    out: MoveFeatures,
 ) -> None:
-    for agent in range(len(sight.views)):
-        is_home = sight.vertices[agent] == sight.goals[agent] and not sight.in_transit[agent]
-        if not is_home or has_company(sight.views[agent]):
-            _describe_one(chart, sight, agent, lane_costs[rows[agent]], ways, out)
+    for agent in range(len(observed.views)):
+        is_at_goal = observed.vertices[agent] == observed.goals[agent] and not observed.in_transit[agent]
+        if not is_at_goal or has_active_neighbour(observed.views[agent]):
+            _describe_one(map_tables, observed, agent, highway_cost_to_go[rows[agent]], local_paths, out)
 
 
 _pinned_describe = Pinned(_describe)
 
 
-def describe(known: KnownMap, sight: Sight, ways: Ways, out: Description) -> None:
+def describe(
+    known: KnownMap, observed: LocalObservations, local_paths: LocalPaths, out: MoveFeatures
+) -> None:
     """The arrays are contiguous, and the vertices, the goals and the times are int32."""
-    lane_costs, rows = known.lane_costs(sight.goals)
-    _pinned_describe(known.chart, sight, lane_costs, rows, ways, out)
+    highway_cost_to_go, rows = known.highway_cost_to_go(observed.goals)
+    _pinned_describe(known.map_tables, observed, highway_cost_to_go, rows, local_paths, out)
 
 
-def careful_surroundings(obs: Mapping[str, Array], description: Description) -> Surroundings:
+def careful_features(obs: Mapping[str, Array], move_features: MoveFeatures) -> EgocentricFeatures:
     """`obs` has the views as `describe` left them, and masks that know walls and transit alone."""
-    seen = generalist.surroundings(obs, spare_features=_EXTRA_SIZE)
-    seen.tell_of_shields(description.may_push)
-    awake = seen.awake[:, None]
-    moves = description.moves.view(np.float32).reshape(-1, DIRECTIONS, _MOVE_SIZE)
-    in_its_frame = moves[awake, seen.actions[:, 1:]].reshape(len(awake), 4 * _MOVE_SIZE)
+    seen = generalist.egocentric_features(obs, spare_features=_EXTRA_SIZE)
+    seen.set_shield_flags(move_features.may_push)
+    active = seen.active[:, None]
+    moves = move_features.moves.view(np.float32).reshape(-1, DIRECTIONS, _MOVE_SIZE)
+    in_its_frame = moves[active, seen.actions[:, 1:]].reshape(len(active), 4 * _MOVE_SIZE)
     seen.features[:, generalist.SIZE : -_OWN_SIZE] = in_its_frame
-    seen.features[:, -_OWN_SIZE:] = description.own.view(np.float32).reshape(-1, _OWN_SIZE)[seen.awake]
-    allowed = seen.allowed & description.allowed[awake, seen.actions]
+    seen.features[:, -_OWN_SIZE:] = move_features.own.view(np.float32).reshape(-1, _OWN_SIZE)[seen.active]
+    allowed = seen.allowed & move_features.allowed[active, seen.actions]
     allowed[:, WAIT] |= ~allowed.any(axis=1)
     return seen._replace(allowed=allowed)

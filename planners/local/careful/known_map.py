@@ -9,31 +9,31 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.model.graph import Graph, Outcomes
-from ndmapf_env.sim.right_of_way import Roads
-from planners.classical.clumps import Holdings
-from planners.classical.lanes import dead_ends_of, lane_prices
+from ndmapf_env.sim.right_of_way import GridTables
+from planners.classical.deadlocks import Occupancy
+from planners.classical.highways import dead_ends_of, highway_costs
 from planners.local.careful.cost_table import CostTable
-from planners.local.rule import Rule
+from planners.local.rule import RightOfWayRule
 
 _DENSITY = 0.15  # agents for a vertex, in the traffic that the lanes are laid out for
-_NARROW_TOLL = 24.0  # Two that meet in a corridor cannot pass, and one must back out.
-_OPEN_TOLL = 4.0
-_REPRICINGS = 40
-_MOST_VERTICES_WITH_LANES = 1 << 16  # On larger maps it would take many seconds to find them.
+_NARROW_STRENGTH = 24.0  # Two that meet in a corridor cannot pass, and one must back out.
+_OPEN_STRENGTH = 4.0
+_UPDATES = 40
+_MOST_VERTICES_WITH_HIGHWAYS = 1 << 16  # On larger maps it would take many seconds to find them.
 _SIDEWAYS = {1: (3, 4), 2: (3, 4), 3: (1, 2), 4: (1, 2)}  # for each move, the two that cross it
 
 
-class Chart(NamedTuple):
+class MapTables(NamedTuple):
     """The map as the kernels read it."""
 
-    roads: Roads
+    grid_tables: GridTables
     outcomes: Outcomes
     durations: FloatArray  # (vertex, action): the mean
-    prices: FloatArray  # (vertex, action): the same with the lanes' tolls
+    edge_costs: FloatArray  # (vertex, action): the same with the lanes' tolls
     chessboard: IntArray  # (vertex,): 0 or 1
-    has_lanes: bool
+    has_highways: bool
     has_wrong_turns: bool
-    holdings: Holdings  # scratch
+    occupancy: Occupancy  # scratch
 
 
 def _is_narrow(neighbours: IntArray) -> BoolArray:
@@ -46,32 +46,36 @@ def _is_narrow(neighbours: IntArray) -> BoolArray:
     return is_narrow
 
 
-def _prices(graph: Graph) -> FloatArray:
+def _edge_costs(graph: Graph) -> FloatArray:
     region = graph.largest_region
     team = region[: max(int(_DENSITY * len(region)), 1)]
     is_narrow = _is_narrow(graph.outcomes.intended).ravel()[graph.arrivals.move]
-    tolls = np.where(is_narrow, _NARROW_TOLL, _OPEN_TOLL)
-    prices = lane_prices(graph, team, dead_ends_of(graph), tolls, _REPRICINGS)
-    return prices.reshape(graph.mean_duration.shape)
+    strengths = np.where(is_narrow, _NARROW_STRENGTH, _OPEN_STRENGTH)
+    edge_costs = highway_costs(graph, team, dead_ends_of(graph), strengths, _UPDATES)
+    return edge_costs.reshape(graph.mean_duration.shape)
 
 
-class KnownMap(Rule):
+class KnownMap(RightOfWayRule):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        has_lanes = graph.steered and graph.num_vertices <= _MOST_VERTICES_WITH_LANES
-        self.chart = Chart(
-            self.roads,
+        has_highways = graph.moves_always_succeed and graph.num_vertices <= _MOST_VERTICES_WITH_HIGHWAYS
+        self.map_tables = MapTables(
+            self.grid_tables,
             graph.outcomes,
             graph.mean_duration,
-            _prices(graph) if has_lanes else graph.mean_duration,
+            _edge_costs(graph) if has_highways else graph.mean_duration,
             self.grid.cells.sum(axis=1) % 2,
-            has_lanes,
-            not graph.steered,
-            Holdings.empty(graph.num_vertices),
+            has_highways,
+            not graph.moves_always_succeed,
+            Occupancy.empty(graph.num_vertices),
         )
-        self._lane_costs = CostTable(graph, self.chart.prices)
+        self._highway_cost_to_go = CostTable(graph, self.map_tables.edge_costs)
 
-    def lane_costs(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
+    def highway_cost_to_go(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
         """A table of costs-to-go at the lanes' prices, (row, vertex), and the row of each goal."""
-        rows = self._lane_costs.rows_of(goals) if self.chart.has_lanes else np.zeros(len(goals), int)
-        return self._lane_costs.costs, rows
+        rows = (
+            self._highway_cost_to_go.rows_of(goals)
+            if self.map_tables.has_highways
+            else np.zeros(len(goals), int)
+        )
+        return self._highway_cost_to_go.costs, rows

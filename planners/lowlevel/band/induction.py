@@ -13,14 +13,14 @@ from planners.lowlevel.band.tables import USUAL, CellTables
 _TIE = 1e-9  # Rounding must not scatter the runs over ways of equal cost, where they would block others.
 
 
-class Terms(NamedTuple):
-    price: float
+class Objective(NamedTuple):
+    penalty: float
     to_go: FloatArray  # (vertex,): the cost when alone
     usual: IntArray  # (vertex,): the action that wins a tie
 
 
 @subkernel
-def _move_value(tables: CellTables, move: Records, time: int, price: float) -> float:
+def _move_value(tables: CellTables, move: Records, time: int, penalty: float) -> float:
     edge = unsigned(move.edge * tables.times + time + 1)
     target = unsigned(move.target * tables.times + time + 1)
     onward = move.mean
@@ -29,55 +29,55 @@ def _move_value(tables: CellTables, move: Records, time: int, price: float) -> f
         step = tables.steps[move.first + at]
         onward += step.lands * tables.value[target + at]
         met += step.holds * tables.weight[edge + at]
-    return onward + price * met
+    return onward + penalty * met
 
 
 @subkernel
-def _price_being_late(tables: CellTables, band: Band, terms: Terms) -> None:
+def _penalise_lateness(tables: CellTables, band: Band, objective: Objective) -> None:
     """A run that falls behind the band goes on blindly, so it is charged with a conflict."""
     for vertex in band.vertices:
         first = vertex * tables.times + band.latest[vertex] + 1
         for cell in range(first, first + tables.longest):
-            tables.value[cell] = terms.to_go[vertex] + terms.price
+            tables.value[cell] = objective.to_go[vertex] + objective.penalty
 
 
 @kernel
-def induce(tables: CellTables, band: Band, states: Records, terms: Terms) -> int:
+def induce(tables: CellTables, band: Band, states: Records, objective: Objective) -> int:
     """Write the best action of each state. Returns the time from which the agent stays on its goal.
 
     A cell's value includes the price of standing there.
     """
-    price = terms.price
+    penalty = objective.penalty
     if not band.yields:
-        _price_being_late(tables, band, terms)
+        _penalise_lateness(tables, band, objective)
     settles = band.latest[band.goal] + 1
     staying = 0.0
     for cell in range(band.goal * tables.times + settles, (band.goal + 1) * tables.times):
-        staying += price * tables.weight[cell]
+        staying += penalty * tables.weight[cell]
     for at in range(len(states) - 1, -1, -1):
         state = states[at]
         cell = unsigned(state.vertex * tables.times + state.time)
-        usual = terms.usual[unsigned(state.vertex)]
+        usual = objective.usual[unsigned(state.vertex)]
         best = 1 + tables.value[cell + unsigned(1)] if state.allowed >> WAIT & 1 else np.inf
         choice = WAIT
         for action in range(1, tables.moves.shape[1]):
             if state.allowed >> action & 1:
                 move = tables.moves[unsigned(state.vertex), action]
-                value = _move_value(tables, move, state.time, price)
+                value = _move_value(tables, move, state.time, penalty)
                 if value < best + (_TIE if action == usual else -_TIE):
                     best = value
                     choice = action
         is_at_the_bands_end = state.allowed == 0 and state.vertex != band.goal
         if is_at_the_bands_end:
-            best = terms.to_go[state.vertex] + price
+            best = objective.to_go[state.vertex] + penalty
             choice = USUAL
         may_settle = state.vertex == band.goal and state.time == settles - 1  # It stays at all later times.
         if may_settle and staying <= best:
             best = staying
             choice = WAIT
             settles = state.time
-            staying += price * tables.weight[cell]
-        tables.value[cell] = best + price * tables.weight[cell]
+            staying += penalty * tables.weight[cell]
+        tables.value[cell] = best + penalty * tables.weight[cell]
         tables.action[cell] = choice
     return settles
 

@@ -47,7 +47,12 @@ class CellTables(NamedTuple):
     def suit(graph: Graph, times: int) -> bool:
         is_small = graph.num_places * (times + graph.longest) <= _MOST_CELLS
         waits_alone_stay = np.count_nonzero(graph.outcomes.place < graph.num_vertices) == graph.num_vertices
-        return graph.steered and waits_alone_stay and is_small and graph.num_actions <= _MOST_ACTIONS
+        return (
+            graph.moves_always_succeed
+            and waits_alone_stay
+            and is_small
+            and graph.num_actions <= _MOST_ACTIONS
+        )
 
     @classmethod
     def of(cls, graph: Graph, times: int) -> "CellTables":

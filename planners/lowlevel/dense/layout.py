@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     @staticmethod
     def suits(graph: Graph) -> bool:
         is_small = len(graph.outcomes.target) <= _MOST_OUTCOMES and graph.num_actions <= _MOST_ACTIONS
-        return graph.steered and is_small and graph.longest <= _LONGEST
+        return graph.moves_always_succeed and is_small and graph.longest <= _LONGEST
 
     @classmethod
     def of(cls, graph: Graph) -> "Layout":

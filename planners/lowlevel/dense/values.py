@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.compiled.vectors import LANES, add_scaled, differ, filled, least, load, store
-from planners.lowlevel.bans import (
+from planners.lowlevel.constraints import (
     AGENT,
     BINDS_THE_OTHERS,
     FIRST,
@@ -19,7 +19,7 @@ from planners.lowlevel.bans import (
     SETTLING,
 )
 from planners.lowlevel.dense.layout import Layout
-from planners.lowlevel.traffic import FOREVER
+from planners.lowlevel.reservations import FOREVER
 
 TOO_SHORT = -1
 
@@ -39,7 +39,7 @@ class LaneTables(NamedTuple):
     """The rows at the horizon and after it hold the stationary optimum."""
 
     values: FloatArray  # (time × vertex, LANES)
-    barred: IntArray  # (time, move), with a bit for each lane
+    forbidden: IntArray  # (time, move), with a bit for each lane
     lanes: Records  # (LANES,) of _LANE
     trips: IntArray  # (agent, 2): its start and its goal
 
@@ -52,21 +52,21 @@ class LaneTables(NamedTuple):
         return cls(values, np.empty((times, len(layout.moves)), np.uint16), np.zeros(LANES, _LANE), trips)
 
 
-class Probes(NamedTuple):
-    constraints: IntArray  # the rows of a ConstraintTable
+class Lookaheads(NamedTuple):
+    rows: IntArray  # the rows of a ConstraintTable
     last: int  # the row that names the node's set
-    probes: IntArray
+    lookaheads: IntArray
 
 
 @subkernel
-def _take_probes(tables: LaneTables, probes: IntArray, begin: int) -> tuple[int, int]:
+def _assign_lanes(tables: LaneTables, lookaheads: IntArray, begin: int) -> tuple[int, int]:
     """Give a lane to as many probes as fit. Returns their number, and where their rows end."""
     count = 0
     end = begin
-    while end < len(probes) and not (count == LANES and probes[end, OPENS]):
-        if probes[end, OPENS]:
+    while end < len(lookaheads) and not (count == LANES and lookaheads[end, OPENS]):
+        if lookaheads[end, OPENS]:
             lane = tables.lanes[count]
-            agent = probes[end, AGENT]
+            agent = lookaheads[end, AGENT]
             lane.goal = tables.trips[agent, 1]
             lane.start = tables.trips[agent, 0]
             lane.agent = agent
@@ -88,65 +88,67 @@ def _bound_lanes(tables: LaneTables, count: int, constraint: IntArray) -> int:
 
 
 @subkernel
-def _constant_from(ban: IntArray) -> int:
-    return ban[FIRST] if ban[LAST] == FOREVER else ban[LAST] + 1
+def _constant_from(constraint: IntArray) -> int:
+    return constraint[FIRST] if constraint[LAST] == FOREVER else constraint[LAST] + 1
 
 
 @subkernel
-def _horizon(tables: LaneTables, count: int, batch: Probes) -> int:
+def _horizon(tables: LaneTables, count: int, batch: Lookaheads) -> int:
     horizon = 0
     row = batch.last
-    for ban in batch.probes:
-        horizon = max(horizon, _constant_from(ban))
+    for constraint in batch.lookaheads:
+        horizon = max(horizon, _constant_from(constraint))
     while row != NO_ROW:
-        if _bound_lanes(tables, count, batch.constraints[row]):
-            horizon = max(horizon, _constant_from(batch.constraints[row]))
-        row = batch.constraints[row, PREVIOUS]
+        if _bound_lanes(tables, count, batch.rows[row]):
+            horizon = max(horizon, _constant_from(batch.rows[row]))
+        row = batch.rows[row, PREVIOUS]
     return horizon
 
 
 @subkernel
-def _impose(layout: Layout, tables: LaneTables, ban: IntArray, bits: int, horizon: int) -> None:
+def _impose(layout: Layout, tables: LaneTables, constraint: IntArray, bits: int, horizon: int) -> None:
     """In the lanes with these bits, bar each move that could break the ban."""
-    place = ban[PLACE]
+    place = constraint[PLACE]
     for number in range(LANES):
         lane = tables.lanes[number]
         if bits >> number & 1:
-            lane.cannot_start |= place == lane.start and ban[FIRST] == 0
+            lane.cannot_start |= place == lane.start and constraint[FIRST] == 0
             if place == lane.goal or place == SETTLING:
-                lane.settle = max(lane.settle, ban[LAST] + 1)
+                lane.settle = max(lane.settle, constraint[LAST] + 1)
     if place != SETTLING and bits:
         for touch in layout.touches[layout.first_touch[place] : layout.first_touch[place + 1]]:
-            for time in range(max(ban[FIRST] - touch.lead, 0), min(ban[LAST] - touch.lead, horizon) + 1):
-                tables.barred[time, touch.move] |= bits
+            for time in range(
+                max(constraint[FIRST] - touch.lead, 0), min(constraint[LAST] - touch.lead, horizon) + 1
+            ):
+                tables.forbidden[time, touch.move] |= bits
 
 
 @subkernel
-def _impose_all(layout: Layout, tables: LaneTables, count: int, batch: Probes, horizon: int) -> None:
+def _impose_all(layout: Layout, tables: LaneTables, count: int, batch: Lookaheads, horizon: int) -> None:
     for time in range(horizon + 1):
         for move in range(len(layout.moves)):
-            tables.barred[time, move] = 0
+            tables.forbidden[time, move] = 0
     row = batch.last
     at = 0
     number = -1
-    while row != NO_ROW or at < len(batch.probes):
+    while row != NO_ROW or at < len(batch.lookaheads):
         if row != NO_ROW:
-            ban = batch.constraints[row]
-            bits = _bound_lanes(tables, count, ban)
-            row = ban[PREVIOUS]
+            constraint = batch.rows[row]
+            bits = _bound_lanes(tables, count, constraint)
+            row = constraint[PREVIOUS]
         else:
-            ban = batch.probes[at]
-            number += ban[OPENS]
+            constraint = batch.lookaheads[at]
+            number += constraint[OPENS]
             at += 1
             bits = 1 << number
-        _impose(layout, tables, ban, bits, horizon)
+        _impose(layout, tables, constraint, bits, horizon)
 
 
 @subkernel
 def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: int) -> None:
     """Shortest paths by mean durations, in sweeps that run to and fro until nothing changes."""
     base = horizon * layout.vertices
-    barred = tables.barred[horizon]
+    forbidden = tables.forbidden[horizon]
     for vertex in range(layout.vertices):
         store(tables.values, base + vertex, filled(np.inf))
     for number in range(count):
@@ -162,7 +164,7 @@ def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: i
                 move = layout.moves[at]
                 if move.first < move.last:
                     onward = load(tables.values, base + layout.outcomes[move.first].target)
-                    best = least(best, add_scaled(filled(move.mean), 1.0, onward), barred[at])
+                    best = least(best, add_scaled(filled(move.mean), 1.0, onward), forbidden[at])
             has_changed |= differ(best, before)
             store(tables.values, base + vertex, best)
     for row in range(base + layout.vertices, base + layout.longest * layout.vertices):
@@ -173,7 +175,7 @@ def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: i
 def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
     """The Bellman equation, for all vertices at one time."""
     base = time * layout.vertices
-    barred = tables.barred[time]
+    forbidden = tables.forbidden[time]
     for vertex in range(layout.vertices):
         best = filled(np.inf)
         for at in range(unsigned(vertex * layout.actions), unsigned((vertex + 1) * layout.actions)):
@@ -183,7 +185,7 @@ def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
                 for number in range(move.first, move.last):
                     outcome = layout.outcomes[number]
                     total = add_scaled(total, outcome.probability, load(tables.values, base + outcome.onward))
-                best = least(best, total, barred[at])
+                best = least(best, total, forbidden[at])
         store(tables.values, base + vertex, best)
     for number in range(count):
         if time >= tables.lanes[number].settle:
@@ -191,17 +193,17 @@ def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
 
 
 @kernel
-def solve(layout: Layout, tables: LaneTables, batch: Probes, out: FloatArray) -> int:
+def solve(layout: Layout, tables: LaneTables, batch: Lookaheads, out: FloatArray) -> int:
     """Write each probe's optimal value. Returns their number, or TOO_SHORT if the tables need more times.
 
     The tables then hold the last LANES probes.
     """
     done = begin = 0
-    while begin < len(batch.probes):
-        count, end = _take_probes(tables, batch.probes, begin)
-        part = Probes(batch.constraints, batch.last, batch.probes[begin:end])
+    while begin < len(batch.lookaheads):
+        count, end = _assign_lanes(tables, batch.lookaheads, begin)
+        part = Lookaheads(batch.rows, batch.last, batch.lookaheads[begin:end])
         horizon = tables.lanes[0].horizon = _horizon(tables, count, part)
-        if horizon >= len(tables.barred):
+        if horizon >= len(tables.forbidden):
             return TOO_SHORT
         _impose_all(layout, tables, count, part, horizon)
         _solve_stationary(layout, tables, count, horizon)

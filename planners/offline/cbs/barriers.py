@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import dijkstra
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records, spans
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Graph
-from planners.lowlevel.bans import Ban
-from planners.offline.cbs.choices import PAIRWISE, Choice
-from planners.offline.cbs.levels import LowLevel
-from planners.offline.cbs.node import Encounter, Node
+from planners.lowlevel.constraints import Constraint
+from planners.offline.cbs.low_level import ConstrainedSolver
+from planners.offline.cbs.node import Node, PairConflicts
+from planners.offline.cbs.splits import PAIRWISE, Split
 from planners.policy import PLACE_MASK, TIME_SHIFT, is_among
 
 _WIDEST = 100  # positions in a layer
@@ -64,7 +64,7 @@ class _Side(NamedTuple):
 
     deadline: float
     to_go: FloatArray  # (vertex,): the least time to the goal
-    banned: IntArray  # keys, ascending
+    forbidden: IntArray  # keys, ascending
     visited: IntArray  # the keys of its route
     positions: IntArray
     steps: Records  # into the layer. Here `origin` and `to` are places in the layers.
@@ -85,7 +85,7 @@ def _advance(motion: _Motion, side: _Side, time: int) -> bool:
             is_in_time = time + motion.left[step.to] + side.to_go[motion.target[step.to]] <= side.deadline
             now = time << TIME_SHIFT
             if is_in_time and not (
-                is_among(now | step.place, side.banned) or is_among(now | step.vertex, side.banned)
+                is_among(now | step.place, side.forbidden) or is_among(now | step.vertex, side.forbidden)
             ):
                 if steps == len(side.steps):
                     return False
@@ -190,46 +190,49 @@ def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: Bool
 
 
 class Barriers:
-    def __init__(self, low: LowLevel) -> None:
-        self._low = low
-        self._router = low.router
+    def __init__(self, constrained: ConstrainedSolver) -> None:
+        self._constrained = constrained
+        self._low_level = constrained.low_level
         self._to_go: dict[int, FloatArray] = {}
 
     @cached_property
     def _motion(self) -> _Motion | None:
-        graph = self._router.graph
+        graph = self._low_level.graph
         return _Motion.of(graph) if graph.outcomes.duration.sum(dtype=np.int64) <= _MOST_POSITIONS else None
 
     def _side(self, node: Node, agent: int, key: int) -> _Side:
         """The deadline is as early as the agent can be home from the conflict at `key`."""
-        router = self._router
-        graph = self._router.graph
+        low_level = self._low_level
+        graph = self._low_level.graph
         place = key & PLACE_MASK
         if agent not in self._to_go:
-            self._to_go[agent] = dijkstra(graph.fastest.T, indices=router.goals[agent])
+            self._to_go[agent] = dijkstra(graph.fastest.T, indices=low_level.goals[agent])
         ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
         return _Side(
             float((key >> TIME_SHIFT) + self._to_go[agent][ends].min()),
             self._to_go[agent],
-            np.array(sorted(self._low.bans_of(agent, node.constraints).keys), np.int64),
-            node.answers[agent].route.presence.keys,
-            np.full(_WIDEST, router.starts[agent]),
+            np.array(sorted(self._constrained.constraints_of(agent, node.constraint_set).keys), np.int64),
+            node.solutions[agent].route.presence.keys,
+            np.full(_WIDEST, low_level.starts[agent]),
             np.empty(_MOST_STEPS, _STEP),
             np.empty(_WIDEST, bool),
             np.empty(_WIDEST, np.int64),
             np.array([(1, 0, 0)], _COUNTS),
         )
 
-    def choices(self, node: Node, encounter: Encounter) -> list[Choice]:
+    def splits(self, node: Node, pair: PairConflicts) -> list[Split]:
         if self._motion is None:
             return []
-        key = encounter.keys[0]
-        one, other = (self._side(node, agent, key) for agent in encounter.agents)
+        key = pair.keys[0]
+        one, other = (self._side(node, agent, key) for agent in pair.agents)
         time = _widest_barriers(
             self._motion, one, other, np.empty((2, _WIDEST, _WIDEST), bool), key >> TIME_SHIFT
         )
         first, second = (
-            tuple(Ban(vertex, time, time) for vertex in side.barrier[: side.counts["barrier"][0]].tolist())
+            tuple(
+                Constraint(vertex, time, time)
+                for vertex in side.barrier[: side.counts["barrier"][0]].tolist()
+            )
             for side in (one, other)
         )
-        return [Choice(PAIRWISE, first, second)] if time else []
+        return [Split(PAIRWISE, first, second)] if time else []

@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from planners.lowlevel.bans import Ban
-from planners.lowlevel.router import Router
-from planners.offline.cbs.choices import PAIRWISE, Choice
-from planners.offline.cbs.node import Encounter, Node
+from planners.lowlevel.constraints import Constraint
+from planners.lowlevel.solver import LowLevelSolver
+from planners.offline.cbs.node import Node, PairConflicts
+from planners.offline.cbs.splits import PAIRWISE, Split
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
@@ -22,14 +22,14 @@ class Corridors:
     chain, unless both do and have passed each other already.
     """
 
-    def __init__(self, router: Router) -> None:
-        self._router = router
+    def __init__(self, low_level: LowLevelSolver) -> None:
+        self._low_level = low_level
         self._neighbours: list[list[int]] = []
-        self._known: dict[tuple[tuple[int, int], int], list[tuple[Ban, Ban]]] = {}
+        self._known: dict[tuple[tuple[int, int], int], list[tuple[Constraint, Constraint]]] = {}
 
     def _chain(self, place: int) -> list[int]:
         """The corridor through a place, with its two ends; or nothing."""
-        graph = self._router.graph
+        graph = self._low_level.graph
         if not self._neighbours:
             self._neighbours = [[] for _ in range(graph.num_vertices)]
             for one, other in graph.edges.tolist():
@@ -50,12 +50,12 @@ class Corridors:
             chain.reverse()
         return chain if len(chain) > 2 else []
 
-    def _bans(self, agents: tuple[int, int], chain: list[int]) -> tuple[Ban, Ban] | None:
+    def _constraints(self, agents: tuple[int, int], chain: list[int]) -> tuple[Constraint, Constraint] | None:
         """The first agent travels along the chain, and the second against it."""
-        router = self._router
-        bans = []
-        fastest = router.graph.fastest
-        one, other = (router.starts[agent] for agent in agents)
+        low_level = self._low_level
+        constraints = []
+        fastest = low_level.graph.fastest
+        one, other = (low_level.starts[agent] for agent in agents)
         if one in chain and other in chain and chain.index(one) > chain.index(other):
             return None
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):
@@ -64,24 +64,24 @@ class Corridors:
                 return None
             around = fastest.copy()
             around[path[-2], path[-1]] = np.inf
-            detour = dijkstra(around, indices=router.starts[agent])[path[-1]]
-            last = min(detour - 1, router.earliest(other)[path[0]] + sum(durations))
+            detour = dijkstra(around, indices=low_level.starts[agent])[path[-1]]
+            last = min(detour - 1, low_level.earliest(other)[path[0]] + sum(durations))
             if not 0 <= last < np.inf:
                 return None
-            bans.append(Ban(path[-1], 0, int(last)))
-        return bans[0], bans[1]
+            constraints.append(Constraint(path[-1], 0, int(last)))
+        return constraints[0], constraints[1]
 
-    def choices(self, node: Node, encounter: Encounter) -> list[Choice]:
-        place = encounter.keys[0] & PLACE_MASK
-        if (encounter.agents, place) not in self._known:
+    def splits(self, node: Node, pair: PairConflicts) -> list[Split]:
+        place = pair.keys[0] & PLACE_MASK
+        if (pair.agents, place) not in self._known:
             chain = self._chain(place)
-            found = [self._bans(encounter.agents, way) for way in (chain, chain[::-1]) if way]
-            self._known[encounter.agents, place] = [bans for bans in found if bans]
-        for bans in self._known[encounter.agents, place]:
-            keys = [node.answers[agent].route.presence.keys for agent in encounter.agents]
+            found = [self._constraints(pair.agents, way) for way in (chain, chain[::-1]) if way]
+            self._known[pair.agents, place] = [constraints for constraints in found if constraints]
+        for constraints in self._known[pair.agents, place]:
+            keys = [node.solutions[agent].route.presence.keys for agent in pair.agents]
             if all(
-                ((at & PLACE_MASK == ban.place) & (at >> TIME_SHIFT <= ban.last)).any()
-                for at, ban in zip(keys, bans)
+                ((at & PLACE_MASK == constraint.place) & (at >> TIME_SHIFT <= constraint.last)).any()
+                for at, constraint in zip(keys, constraints)
             ):
-                return [Choice(PAIRWISE, (bans[0],), (bans[1],))]
+                return [Split(PAIRWISE, (constraints[0],), (constraints[1],))]
         return []

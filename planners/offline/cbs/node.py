@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners.lowlevel.bans import NO_ROW, Bans
 from planners.lowlevel.conflicts import Conflicts, find_conflicts
-from planners.lowlevel.joint import first_meeting
+from planners.lowlevel.constraints import NO_ROW, Constraints
 from planners.lowlevel.presence import Route
-from planners.offline.cbs.levels import Answer, LowLevel
+from planners.lowlevel.reachability import first_conflict
+from planners.offline.cbs.low_level import AgentSolution, ConstrainedSolver
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 _MOST_KEPT_PAIRS = 400_000
@@ -21,38 +21,38 @@ class Branch(NamedTuple):
     """Bans for `agent`, and if `all_but` is given for everyone else but that one too."""
 
     agent: int
-    bans: Bans
+    constraints: Constraints
     gain: float = 0.0  # the agent's cost rises by this much at least
     all_but: int | None = None
 
 
 @dataclass(slots=True, eq=False)
-class Encounter:
+class PairConflicts:
     """The conflicts of two routes. It is the same in all nodes that have both."""
 
     agents: tuple[int, int]
     keys: list[int]  # ascending
     probabilities: list[float]
-    choices: Any = None  # what the branching has worked out about it
+    splits: Any = None  # what the branching has worked out about it
 
     def other_than(self, agent: int) -> int:
         first, second = self.agents
         return second if agent == first else first
 
-    def breaks(self, bans: Bans) -> bool:
+    def breaks(self, constraints: Constraints) -> bool:
         """Whether some conflict is on a place, and at a time, that is banned."""
         return any(
             key & PLACE_MASK == place and first <= key >> TIME_SHIFT <= last
-            for place, first, last in bans
+            for place, first, last in constraints
             for key in self.keys
         )
 
 
 @dataclass(slots=True)
-class Clash:
+class NodeConflict:
     """An encounter under a node's constraints. Its descendants share it until either agent changes."""
 
-    encounter: Encounter
+    pair: PairConflicts
     split: Any = None  # the best one, once the branching has looked
 
 
@@ -60,96 +60,117 @@ class Clash:
 class Node:
     """Most nodes are never expanded. So until its turn comes, a node is its parent and a `pending` branch."""
 
-    constraints: int
-    answers: list[Answer]
-    clashes: list[Clash]
+    constraint_set: int
+    solutions: list[AgentSolution]
+    node_conflicts: list[NodeConflict]
     cost: float  # a lower bound while a branch is pending
     size: tuple[int, int]  # its clashes and its conflicts: how far it looks from being conflict-free
     pending: Branch | None = None
 
     def child(self, branch: Branch) -> "Node":
-        return Node(self.constraints, self.answers, self.clashes, self.cost + branch.gain, self.size, branch)
+        return Node(
+            self.constraint_set,
+            self.solutions,
+            self.node_conflicts,
+            self.cost + branch.gain,
+            self.size,
+            branch,
+        )
 
     def routes(self) -> list[Route]:
-        return [answer.route for answer in self.answers]
+        return [agent_solution.route for agent_solution in self.solutions]
 
 
 class NodeMaker:
     """Conflicts less probable than `prune` are ignored."""
 
-    def __init__(self, low: LowLevel, prune: float) -> None:
-        self._low = low
+    def __init__(self, constrained: ConstrainedSolver, prune: float) -> None:
+        self._constrained = constrained
         self._prune = prune
-        self._encounters: dict[tuple[Route, Route], Encounter | None] = {}
+        self._known_pairs: dict[tuple[Route, Route], PairConflicts | None] = {}
 
     def root(self) -> Node | None:
         """Short trips go first, as they have the fewest ways to keep clear of the others."""
-        router = self._low.router
-        agents = sorted(range(len(router.starts)), key=router.alone)
+        low_level = self._constrained.low_level
+        agents = sorted(range(len(low_level.starts)), key=low_level.alone)
         return self._replanned(NO_ROW, [None] * len(agents), [], agents)
 
     def completed(self, node: Node) -> Node | None:
         """With its branch applied, or None if that leaves some agent without a policy."""
         assert node.pending is not None
-        agent, bans, _, all_but = node.pending
+        agent, constraints, _, all_but = node.pending
         stale = [agent]
         if all_but is None:
-            constraints = self._low.constraints.extended(
-                node.constraints, agent, bans, binds_the_others=False
+            constraint_set = self._constrained.constraint_table.extended(
+                node.constraint_set, agent, constraints, binds_the_others=False
             )
         else:
-            constraints = self._low.constraints.extended(
-                node.constraints, all_but, bans, binds_the_others=True
+            constraint_set = self._constrained.constraint_table.extended(
+                node.constraint_set, all_but, constraints, binds_the_others=True
             )
-            stale += self._in_breach(node.clashes, bans, all_but, agent)
-        return self._replanned(constraints, list(node.answers), node.clashes, stale)
+            stale += self._in_breach(node.node_conflicts, constraints, all_but, agent)
+        return self._replanned(constraint_set, list(node.solutions), node.node_conflicts, stale)
 
     @staticmethod
-    def _in_breach(clashes: list[Clash], bans: Bans, spared: int, known: int) -> list[int]:
+    def _in_breach(
+        node_conflicts: list[NodeConflict], constraints: Constraints, spared: int, known: int
+    ) -> list[int]:
         """Who else meets the spared agent where it is banned. Others keep routes that cost no more."""
         found = []
-        for clash in clashes:
-            agents = clash.encounter.agents
-            if spared in agents and known not in agents and clash.encounter.breaks(bans):
-                found.append(clash.encounter.other_than(spared))
+        for node_conflict in node_conflicts:
+            agents = node_conflict.pair.agents
+            if spared in agents and known not in agents and node_conflict.pair.breaks(constraints):
+                found.append(node_conflict.pair.other_than(spared))
         return found
 
     def _replanned(
-        self, constraints: int, answers: list[Any], clashes: list[Clash], stale: Iterable[int]
+        self,
+        constraint_set: int,
+        solutions: list[Any],
+        node_conflicts: list[NodeConflict],
+        stale: Iterable[int],
     ) -> Node | None:
         for agent in stale:
-            self._low.router.budget.check()
-            answers[agent] = None
-            answers[agent] = self._low.answer(agent, constraints, answers)
-            if answers[agent] is None:
+            self._constrained.low_level.budget.check()
+            solutions[agent] = None
+            solutions[agent] = self._constrained.agent_solution(agent, constraint_set, solutions)
+            if solutions[agent] is None:
                 return None
-            clashes = [clash for clash in clashes if agent not in clash.encounter.agents]
-            clashes += self._clashes_of(agent, answers)
-        size = len(clashes), sum([len(clash.encounter.keys) for clash in clashes])
-        return Node(constraints, answers, clashes, math.fsum([answer.value for answer in answers]), size)
+            node_conflicts = [
+                node_conflict for node_conflict in node_conflicts if agent not in node_conflict.pair.agents
+            ]
+            node_conflicts += self._conflicts_of(agent, solutions)
+        size = len(node_conflicts), sum([len(node_conflict.pair.keys) for node_conflict in node_conflicts])
+        return Node(
+            constraint_set,
+            solutions,
+            node_conflicts,
+            math.fsum([agent_solution.value for agent_solution in solutions]),
+            size,
+        )
 
-    def _clashes_of(self, agent: int, answers: Sequence[Answer | None]) -> list[Clash]:
-        own = answers[agent]
-        known = self._encounters
-        clashes = []
+    def _conflicts_of(self, agent: int, solutions: Sequence[AgentSolution | None]) -> list[NodeConflict]:
+        own = solutions[agent]
+        known = self._known_pairs
+        node_conflicts = []
         assert own is not None
-        if not self._low.repeats_routes or len(known) > _MOST_KEPT_PAIRS:
+        if not self._constrained.repeats_routes or len(known) > _MOST_KEPT_PAIRS:
             known.clear()
-        for other, answer in enumerate(answers):
-            if answer is None or other == agent:
+        for other, agent_solution in enumerate(solutions):
+            if agent_solution is None or other == agent:
                 continue
-            routes = (own.route, answer.route) if agent < other else (answer.route, own.route)
+            routes = (own.route, agent_solution.route) if agent < other else (agent_solution.route, own.route)
             if routes not in known:
-                known[routes] = self._encounter((min(agent, other), max(agent, other)), routes)
-            if encounter := known[routes]:
-                clashes.append(Clash(encounter))
-        return clashes
+                known[routes] = self._pair_conflicts((min(agent, other), max(agent, other)), routes)
+            if pair := known[routes]:
+                node_conflicts.append(NodeConflict(pair))
+        return node_conflicts
 
-    def _encounter(self, agents: tuple[int, int], routes: tuple[Route, Route]) -> Encounter | None:
+    def _pair_conflicts(self, agents: tuple[int, int], routes: tuple[Route, Route]) -> PairConflicts | None:
         conflicts = find_conflicts(routes[0].presence, routes[1].presence)
         if conflicts is not None and (self._prune or routes[0].endless or routes[1].endless):
             conflicts = self._real(conflicts, agents, routes)
-        return conflicts and Encounter(agents, conflicts.keys.tolist(), conflicts.probability.tolist())
+        return conflicts and PairConflicts(agents, conflicts.keys.tolist(), conflicts.probability.tolist())
 
     def _real(
         self, conflicts: Conflicts, agents: tuple[int, int], routes: tuple[Route, Route]
@@ -160,8 +181,8 @@ class NodeMaker:
             return Conflicts(conflicts.keys[keep], conflicts.probability[keep])
         if self._prune:
             return None
-        router = self._low.router
-        starts = [router.starts[at] for at in agents]
+        low_level = self._constrained.low_level
+        starts = [low_level.starts[at] for at in agents]
         policies = [route.policy for route in routes]
-        key = first_meeting(router.graph, starts, policies, router.budget)
+        key = first_conflict(low_level.graph, starts, policies, low_level.budget)
         return None if key is None else Conflicts(np.array([key]), np.zeros(1))

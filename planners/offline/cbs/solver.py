@@ -7,9 +7,9 @@ from itertools import count
 from ndmapf_env.compiled.clock import clock
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.presence import Route
-from planners.lowlevel.router import Router
-from planners.offline.cbs.branching import EarliestConflict, Probing
-from planners.offline.cbs.levels import DenseLowLevel, LowLevel, PlainLowLevel, SearchingLowLevel
+from planners.lowlevel.solver import LowLevelSolver
+from planners.offline.cbs.branching import EarliestConflict, StrongBranching
+from planners.offline.cbs.low_level import AOStarSolver, ConstrainedSolver, DenseSolver, PlainSolver
 from planners.offline.cbs.node import Node, NodeMaker
 
 _TEARDOWN = 0.04  # Freeing a tree takes up to this share of the time that building it took.
@@ -17,7 +17,7 @@ _TICKS = 1e10  # to a step. Costs that differ by less are noise, and nodes are t
 _ROUNDING = 1e-8
 
 
-class Frontier:
+class OpenList:
     """The open nodes, cheapest first. Those that cost more than the `ceiling` are dropped."""
 
     def __init__(self, maker: NodeMaker) -> None:
@@ -40,32 +40,34 @@ class Frontier:
         return None
 
 
-class Solver:
-    """`plain` is the paper's search, with no speed-up. `reach` keeps agents that many steps apart."""
+class CBSSolver:
+    """`plain` is the paper's search, with no speed-up. `k` keeps agents that many steps apart."""
 
-    def __init__(self, router: Router, *, plain: bool = False, prune: float = 0.0, reach: int = 0) -> None:
-        self._router = router
+    def __init__(
+        self, low_level: LowLevelSolver, *, plain: bool = False, prune: float = 0.0, k: int = 0
+    ) -> None:
+        self._low_level = low_level
         self._plain = plain
         self._prune = prune
-        self._reach = reach
-        self._frontier: Frontier | None = None
+        self._k = k
+        self._open_list: OpenList | None = None
         self._seconds = 0.0  # that the tree has taken to build
         self.expanded = 0
         self.has_ended = False
         self.bound = 0.0
         """What is proven so far: no safe solution costs less. Infinite if there is none."""
 
-    def _low_level(self) -> LowLevel:
+    def _constrained_solver(self) -> ConstrainedSolver:
         if self._plain:
-            return PlainLowLevel(self._router)
-        if Layout.suits(self._router.graph):
-            return DenseLowLevel(self._router, self._reach)
-        return SearchingLowLevel(self._router, self._reach)
+            return PlainSolver(self._low_level)
+        if Layout.suits(self._low_level.graph):
+            return DenseSolver(self._low_level, self._k)
+        return AOStarSolver(self._low_level, self._k)
 
-    def _begin(self) -> Frontier:
-        low = self._low_level()
-        self._branching = EarliestConflict() if self._plain else Probing(low)
-        return Frontier(NodeMaker(low, self._prune))
+    def _begin(self) -> OpenList:
+        constrained = self._constrained_solver()
+        self._branching = EarliestConflict() if self._plain else StrongBranching(constrained)
+        return OpenList(NodeMaker(constrained, self._prune))
 
     def solve(
         self, most: float = math.inf, *, seconds: float = math.inf, incumbent: float = math.inf
@@ -77,23 +79,23 @@ class Solver:
         """
         pause = clock() + seconds
         limit = self.expanded + most
-        began = clock() - (self._seconds if self._frontier else 0.0)
-        frontier = self._frontier or self._begin()
-        self._frontier = None
-        frontier.ceiling = min(frontier.ceiling, incumbent + _ROUNDING)
+        began = clock() - (self._seconds if self._open_list else 0.0)
+        open_list = self._open_list or self._begin()
+        self._open_list = None
+        open_list.ceiling = min(open_list.ceiling, incumbent + _ROUNDING)
         while self.expanded < limit and (now := clock()) < pause:
-            self._router.budget.check(_TEARDOWN * (now - began))
-            node = frontier.pop()
-            self.has_ended = node is None or not node.clashes
+            self._low_level.budget.check(_TEARDOWN * (now - began))
+            node = open_list.pop()
+            self.has_ended = node is None or not node.node_conflicts
             if node is None:
-                self.bound = max(self.bound, frontier.ceiling - _ROUNDING)
+                self.bound = max(self.bound, open_list.ceiling - _ROUNDING)
                 return None
             self.bound = max(self.bound, node.cost)
-            if not node.clashes:
+            if not node.node_conflicts:
                 return node.routes()
             for branch in self._branching.split(node):
-                frontier.push(node.child(branch))
+                open_list.push(node.child(branch))
             self.expanded += 1
-        self._frontier = frontier
+        self._open_list = open_list
         self._seconds = clock() - began
         return None

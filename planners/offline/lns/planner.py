@@ -3,8 +3,8 @@
 import math
 
 from ndmapf_env import Instance
-from ndmapf_env.checks import number, whole
-from planners.lowlevel.router import Router
+from ndmapf_env.checks import check_float, check_int
+from planners.lowlevel.solver import LowLevelSolver
 from planners.offline import phases
 from planners.offline.base import Planner
 from planners.offline.portfolio import Portfolio
@@ -36,11 +36,11 @@ class PolicyLNS(Planner[Solution]):
     ) -> None:
         default = _DEFAULT_SECONDS if iterations is None else math.inf
         super().__init__(default if time_limit is None else time_limit, memory_limit)
-        self.risk = number(risk, "risk", 0, 1)
-        self.seed = whole(seed, "seed", 0)
-        self.iterations = None if iterations is None else whole(iterations, "iterations", 0)
+        self.risk = check_float(risk, "risk", 0, 1)
+        self.seed = check_int(seed, "seed", 0)
+        self.iterations = None if iterations is None else check_int(iterations, "iterations", 0)
 
-    def _solve(self, instance: Instance, router: Router) -> Solution:
+    def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Solution:
         iterations = math.inf if self.iterations is None else self.iterations
-        portfolio = Portfolio(router, proves=False, seed=self.seed, risk=self.risk, iterations=iterations)
+        portfolio = Portfolio(low_level, proves=False, seed=self.seed, risk=self.risk, iterations=iterations)
         return phases.solve(portfolio)

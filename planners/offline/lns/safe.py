@@ -5,10 +5,10 @@ import random
 from collections import deque
 from collections.abc import Iterable
 
+from planners.lowlevel.conflict_avoidance import ConflictAvoidanceTable
 from planners.lowlevel.conflicts import find_conflicts
-from planners.lowlevel.crowd import Crowd
 from planners.lowlevel.presence import Route
-from planners.lowlevel.router import Effort, Router
+from planners.lowlevel.solver import LowLevelSolver, SearchOptions
 from planners.offline.candidate import NO_CANDIDATE, Candidate
 from planners.policy import Policy
 
@@ -20,52 +20,57 @@ _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the
 # Before an attempt at a first solution is given up:
 _PUSHES_FOR_AN_AGENT = 2
 _SPARE_PUSHES = 5
-_PUSH_PRICES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
+_PUSH_PENALTIES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
 _IDLE_ITERATIONS = 10  # for each agent. After so many without a gain, it takes slightly worse solutions too,
 _MEAN_ALLOWANCE = 0.5  # by this many steps.
 
 # The chances of what keeps neighbourhoods varied.
-_NEW_WISH_CHANCE = 0.5  # that a member looks for another way of the same cost
-_STRANGERS_CHANCE = 0.5  # that a group which is too small is filled up at random
+_NEW_PREFERENCE_CHANCE = 0.5  # that a member looks for another way of the same cost
+_RANDOM_FILL_CHANCE = 0.5  # that a group which is too small is filled up at random
 _SHUFFLE_CHANCE = 0.3
 
 
 class SafeSearch:
     """`best` is a complete safe solution from the moment there is one, whenever the budget runs out."""
 
-    def __init__(self, router: Router, seed: int) -> None:
-        self._router = router
+    def __init__(self, low_level: LowLevelSolver, seed: int) -> None:
+        self._low_level = low_level
         self._random = random.Random(seed)
-        self._agents = range(len(router.starts))
-        self._planned = Crowd(router.graph.num_places, tails=True)
-        self._wishes: dict[int, Route] = {}  # what each agent would do alone
-        self._waiting = Crowd(router.graph.num_places)  # the wishes of those not planned yet
+        self._agents = range(len(low_level.starts))
+        self._planned = ConflictAvoidanceTable(low_level.graph.num_places, tails=True)
+        self._preferred: dict[int, Route] = {}  # what each agent would do alone
+        # the wishes of those not planned yet
+        self._waiting = ConflictAvoidanceTable(low_level.graph.num_places)
         self._improved_at = self.iterations = 0
         self._best: list[Route] | None = None
         self.best_cost = math.inf
 
     def best(self) -> Candidate:
-        return NO_CANDIDATE if self._best is None else Candidate.of_routes(self._router.graph, self._best)
+        return NO_CANDIDATE if self._best is None else Candidate.of_routes(self._low_level.graph, self._best)
 
-    def _wish(self, agent: int, avoid: Crowd) -> Route:
-        router = self._router
-        route = router.route(agent, router.nothing, router.query(agent, avoid.horizon), Effort(avoid))
-        return route or router.trace(agent, Policy.always(router.free(agent).action))
+    def _preferred_route(self, agent: int, avoid: ConflictAvoidanceTable) -> Route:
+        low_level = self._low_level
+        route = low_level.route(
+            agent, low_level.empty_table, low_level.query(agent, avoid.horizon), SearchOptions(avoid)
+        )
+        return route or low_level.trace(agent, Policy.always(low_level.unconstrained(agent).action))
 
-    def _make_wishes(self) -> None:
+    def _find_preferred_routes(self) -> None:
         for agent in self._agents:
-            if agent not in self._wishes:
-                self._wishes[agent] = self._wish(agent, self._waiting)
-                self._waiting.enter(agent, self._wishes[agent])
+            if agent not in self._preferred:
+                self._preferred[agent] = self._preferred_route(agent, self._waiting)
+                self._waiting.enter(agent, self._preferred[agent])
 
-    def _route(self, agent: int, price: float = math.inf, cutoff: float = math.inf) -> Route | None:
+    def _route(self, agent: int, penalty: float = math.inf, cutoff: float = math.inf) -> Route | None:
         """A route around those who are planned, which keeps away from the others' wishes where it can."""
-        query = self._router.query(agent, max(self._planned.horizon, self._waiting.horizon), price)
-        effort = Effort(self._waiting, cutoff, _TOLERANCE, patience=_PATIENCE if cutoff < math.inf else 0)
-        return self._router.route(agent, self._planned, query, effort)
+        query = self._low_level.query(agent, max(self._planned.horizon, self._waiting.horizon), penalty)
+        options = SearchOptions(
+            self._waiting, cutoff, _TOLERANCE, patience=_PATIENCE if cutoff < math.inf else 0
+        )
+        return self._low_level.route(agent, self._planned, query, options)
 
     def _unplan(self, agent: int) -> Route:
-        self._waiting.enter(agent, self._wishes[agent])
+        self._waiting.enter(agent, self._preferred[agent])
         return self._planned.leave(agent)
 
     def _blockers(self, route: Route, among: Iterable[int]) -> list[int]:
@@ -87,19 +92,19 @@ class SafeSearch:
 
     def adopt(self, safe: list[Route]) -> None:
         """Go on from this safe solution."""
-        self._make_wishes()
+        self._find_preferred_routes()
         self._waiting.show({})
         self._planned.show(dict(enumerate(safe)))
         self._keep_if_best()
 
     def construct(self) -> None:
         """Short trips go first, as they are the soonest out of the way. Later attempts shuffle the order."""
-        self._make_wishes()
-        order = sorted(self._agents, key=self._router.alone)
+        self._find_preferred_routes()
+        order = sorted(self._agents, key=self._low_level.alone)
         if self._planned.routes:
             self._random.shuffle(order)
         self._planned.show({})
-        self._waiting.show(self._wishes)
+        self._waiting.show(self._preferred)
         if self._plan_all(deque(order)):
             self._keep_if_best()
 
@@ -112,8 +117,8 @@ class SafeSearch:
             if (route := self._route(agent)) is None or self._touches(route):
                 if (pushes := pushes - 1) < 0:
                     return False
-                price = self._random.choice(_PUSH_PRICES)
-                route = route or self._route(agent, price) or self._wishes[agent]
+                penalty = self._random.choice(_PUSH_PENALTIES)
+                route = route or self._route(agent, penalty) or self._preferred[agent]
                 victims = self._blockers(route, self._planned.routes)
                 self._random.shuffle(victims)
                 for victim in victims:
@@ -127,7 +132,7 @@ class SafeSearch:
         was_cut_short = len(self._planned.routes) < len(self._agents)  # by the end of an earlier phase
         if was_cut_short and self._best is not None:
             self.adopt(self._best)
-        alone = [self._router.alone(agent) for agent in self._agents]
+        alone = [self._low_level.alone(agent) for agent in self._agents]
         while self.iterations < min(iterations, self._improved_at + patience):
             if self.best_cost <= sum(alone) + _ROUNDING:
                 return
@@ -147,15 +152,15 @@ class SafeSearch:
         for member in group:
             if len(group) >= size:
                 break
-            if self._random.random() < _NEW_WISH_CHANCE:
+            if self._random.random() < _NEW_PREFERENCE_CHANCE:
                 route = self._planned.leave(member)
-                self._wishes[member] = self._wish(member, self._planned)
+                self._preferred[member] = self._preferred_route(member, self._planned)
                 self._planned.enter(member, route)
             others = self._blockers(
-                self._wishes[member], (agent for agent in self._agents if agent not in group)
+                self._preferred[member], (agent for agent in self._agents if agent not in group)
             )
             group += self._random.sample(others, min(len(others), size - len(group)))
-        if len(group) < size and self._random.random() < _STRANGERS_CHANCE:
+        if len(group) < size and self._random.random() < _RANDOM_FILL_CHANCE:
             group = sorted(
                 {*group, *self._random.sample(self._agents, min(size - len(group), len(self._agents)))}
             )
@@ -166,16 +171,16 @@ class SafeSearch:
 
     def _replan(self, group: list[int], allowance: float) -> bool:
         """Plan the group again in this order. Keep the result unless it is worse by more than `allowance`."""
-        router = self._router
+        low_level = self._low_level
         old = {agent: self._unplan(agent) for agent in group}
-        slack = sum(route.cost - router.alone(agent) for agent, route in old.items()) + allowance
+        slack = sum(route.cost - low_level.alone(agent) for agent, route in old.items()) + allowance
         for agent in group:
             self._waiting.leave(agent)
-            route = self._route(agent, cutoff=router.alone(agent) + slack)
+            route = self._route(agent, cutoff=low_level.alone(agent) + slack)
             if route is None or self._touches(route):
                 self._waiting.show({})
                 self._planned.show(self._planned.routes | old)
                 return False
-            slack -= route.cost - router.alone(agent)
+            slack -= route.cost - low_level.alone(agent)
             self._planned.enter(agent, route)
         return True

@@ -7,9 +7,9 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.team import NOBODY, Team
+from planners.classical.instance import NOBODY, MoveTables
 
-STAGE = np.dtype([("vertex", "i4"), ("action", "i4")])
+WAYPOINT = np.dtype([("vertex", "i4"), ("action", "i4")])
 _AGENT = np.dtype(
     [
         ("cost", "f8"),  # of its way up to its goal; if that lies beyond the window, with the cost-to-go
@@ -22,21 +22,21 @@ _AGENT = np.dtype(
 class Window(NamedTuple):
     """Times run from now to the horizon. An agent in transit is taken to land on its aim at time 1."""
 
-    ways: Records  # (agent, time) of STAGE
+    paths: Records  # (agent, time) of WAYPOINT
     agents: Records  # (agent,) of _AGENT
     standing: IntArray  # (time, vertex): who is there
-    claimant: IntArray  # (time, vertex): who may land there with the move that it begins at that time
+    reserved_by: IntArray  # (time, vertex): who may land there with the move that it begins at that time
 
     @classmethod
-    def empty(cls, team: Team, horizon: int) -> "Window":
-        agents = len(team.goals)
-        tables = np.full((2, horizon + 1, len(team.moves)), NOBODY, np.int32)
-        return cls(np.zeros((agents, horizon + 1), STAGE), np.zeros(agents, _AGENT), tables[0], tables[1])
+    def empty(cls, tables: MoveTables, horizon: int) -> "Window":
+        agents = len(tables.goals)
+        empty = np.full((2, horizon + 1, len(tables.moves)), NOBODY, np.int32)
+        return cls(np.zeros((agents, horizon + 1), WAYPOINT), np.zeros(agents, _AGENT), empty[0], empty[1])
 
 
 @subkernel
 def horizon_of(window: Window) -> int:
-    return window.ways.shape[1] - 1
+    return window.paths.shape[1] - 1
 
 
 @subkernel
@@ -45,33 +45,33 @@ def is_standing(window: Window, agent: int, time: int) -> bool:
 
 
 @subkernel
-def mark(team: Team, window: Window, agent: int, first: int, name: int) -> None:
+def mark(tables: MoveTables, window: Window, agent: int, first: int, name: int) -> None:
     """Write `name` wherever the agent's way goes from time `first` on. NOBODY takes it out."""
     for time in range(first, horizon_of(window)):
-        stage = window.ways[agent, time]
+        waypoint = window.paths[agent, time]
         if is_standing(window, agent, time):
-            window.standing[time, stage.vertex] = name
-        move = team.moves[stage.vertex, stage.action]
+            window.standing[time, waypoint.vertex] = name
+        move = tables.moves[waypoint.vertex, waypoint.action]
         for at in range(move.first, move.last):
-            window.claimant[time, team.landings[at].vertex] = name
+            window.reserved_by[time, tables.landings[at].vertex] = name
 
 
 @subkernel
-def blocker(team: Team, window: Window, time: int, vertex: int, move: Records) -> int:
+def blocker(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> int:
     """Someone with whom this move could collide, or NOBODY."""
     for at in range(move.first, move.last):
-        landing = team.landings[at].vertex
-        if window.claimant[time, landing] != NOBODY:
-            return window.claimant[time, landing]
+        landing = tables.landings[at].vertex
+        if window.reserved_by[time, landing] != NOBODY:
+            return window.reserved_by[time, landing]
         ahead = window.standing[time, landing]
-        if ahead != NOBODY and ahead == window.claimant[time, vertex]:
+        if ahead != NOBODY and ahead == window.reserved_by[time, vertex]:
             return ahead
     return NOBODY
 
 
 @subkernel
-def price_of(team: Team, vertex: int, action: int) -> float:
-    return 1.0 if action == WAIT else team.moves[vertex, action].mean
+def edge_cost_of(tables: MoveTables, vertex: int, action: int) -> float:
+    return 1.0 if action == WAIT else tables.moves[vertex, action].mean
 
 
 @subkernel
@@ -80,13 +80,13 @@ def loss_of(window: Window, agent: int) -> float:
 
 
 @subkernel
-def appraise(team: Team, window: Window, agent: int) -> None:
+def update_cost(tables: MoveTables, window: Window, agent: int) -> None:
     """Work out the agent's cost. What it does after its goal is free, for its next one is not known yet."""
-    own, way = window.agents[agent], window.ways[agent]
+    own, path = window.agents[agent], window.paths[agent]
     time = own.first
     own.cost = 0.0
-    own.least = team.cost_to_go[agent, way[time].vertex]
-    while time < horizon_of(window) and way[time].vertex != team.goals[agent]:
-        own.cost += price_of(team, way[time].vertex, way[time].action)
+    own.least = tables.cost_to_go[agent, path[time].vertex]
+    while time < horizon_of(window) and path[time].vertex != tables.goals[agent]:
+        own.cost += edge_cost_of(tables, path[time].vertex, path[time].action)
         time += 1
-    own.cost += team.cost_to_go[agent, way[time].vertex]
+    own.cost += tables.cost_to_go[agent, path[time].vertex]

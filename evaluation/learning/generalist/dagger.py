@@ -1,0 +1,96 @@
+"""Learning from LaCAM: from the start of episodes, and from the states in which the network gets stuck."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+
+from evaluation.learning.generalist.model import Network
+from evaluation.learning.generalist.rollout_env import BlockingRolloutEnv
+from ndmapf_env import Instance
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from planners import LaCAM, PlanningFailed
+from planners.local.egocentric import ACTIONS, SHIELDED
+
+_ITERATIONS = 4  # for each agent. A more polished plan makes room for agents that are still out of sight.
+_STUCK = 6.0  # the lateness from which an agent counts as stuck
+_STEPS_BETWEEN_LOOKS = 12
+_BATCH = 2048
+
+
+class _Expert(LaCAM):
+    patience = 100_000  # It skips the few instances that would take seconds.
+
+
+class Demonstrations(NamedTuple):
+    features: FloatArray  # (decision, feature)
+    allowed: BoolArray  # (decision, action)
+    actions: IntArray  # (decision,)
+
+
+def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> list[Demonstrations]:
+    """What the teacher does in the first steps of each instance that it can plan."""
+    planned = []
+    for instance in instances:
+        expert = _Expert(iterations=_ITERATIONS * instance.num_agents)
+        with suppress(PlanningFailed):
+            expert.plan(instance)
+            planned.append((instance, expert))
+    if not planned:
+        return []
+    rollout_env = BlockingRolloutEnv([instance for instance, _ in planned], steps, rng)
+    demonstrations = []
+    controllers = [expert.controller(rollout_env.new_seed()) for _, expert in planned]
+    while len(rollout_env.live):
+        active = rollout_env.observe()
+        actions = np.zeros(rollout_env.lateness.shape, np.int64)
+        for episode in rollout_env.live.tolist():
+            own = controllers[episode].step(*rollout_env.state_of(episode))
+            actions[episode, : len(own)] = own
+        seen = active.seen
+        labels = active.turned(actions)
+        is_kept = (seen.allowed.sum(axis=1) > 1) & seen.allowed[np.arange(len(labels)), labels]
+        # The same lessons serve with a shield and without.
+        seen.features[:, SHIELDED.feature] = SHIELDED.value * rng.integers(2, size=len(labels))
+        demonstrations.append(Demonstrations(seen.features[is_kept], seen.allowed[is_kept], labels[is_kept]))
+        rollout_env.step(actions)
+    return demonstrations
+
+
+def stuck_states(
+    network: Network, instances: Sequence[Instance], steps: int, rng: Generator
+) -> list[Instance]:
+    """Instances that begin where the network has let some agent fall far behind."""
+    rollout_env = BlockingRolloutEnv(instances, steps, rng)
+    found = []
+    for time in range(1, steps):
+        if len(rollout_env.live):
+            rollout_env.step(rollout_env.choose(network, rollout_env.observe()).actions)
+        if time % _STEPS_BETWEEN_LOOKS:
+            continue
+        for episode in rollout_env.live.tolist():
+            vertices, _ = rollout_env.state_of(episode)
+            instance = instances[episode]
+            are_apart = len(np.unique(vertices)) == len(vertices)  # One in transit counts as on its origin.
+            if are_apart and rollout_env.lateness[episode].max() >= _STUCK:
+                found.append(Instance.unchecked(instance.graph, vertices, instance.goal_indices, "stuck", ""))
+    return found
+
+
+def imitate(
+    network: Network, optimizer: torch.optim.Optimizer, demonstrations: Sequence[Demonstrations]
+) -> int:
+    """Raise the likelihood of the teacher's actions, in two passes. Returns the number of decisions."""
+    if not sum(len(part.actions) for part in demonstrations):
+        return 0
+    features, allowed, actions = (torch.from_numpy(np.concatenate(column)) for column in zip(*demonstrations))
+    for _ in range(2):
+        for batch in torch.randperm(len(actions)).chunk(len(actions) // _BATCH + 1):
+            logits = network(features[batch])[:, :ACTIONS].masked_fill(~allowed[batch], -torch.inf)
+            optimizer.zero_grad()
+            torch.nn.functional.cross_entropy(logits, actions[batch]).backward()
+            optimizer.step()
+    return len(actions)

@@ -1,0 +1,93 @@
+"""A team's problem, in the form that the classical kernels read."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.compiled.jit import subkernel
+from ndmapf_env.model.costs import quick_cost_to_go
+from ndmapf_env.model.instance import Instance
+from planners.budget import Budget
+from planners.classical.move_tables import move_tables
+
+NOBODY = -1
+
+MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are worked out again, which saves gigabytes.
+
+
+class MoveTables(NamedTuple):
+    moves: Records  # (vertex, action) of roadmap.MOVE
+    landings: Records  # of roadmap.LANDING
+    goals: IntArray  # (agent,)
+    cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
+
+    def part(self, agents: IntArray) -> "MoveTables":
+        """The team of these agents alone. They are in ascending order."""
+        if len(agents) == len(self.goals):
+            return self
+        return self._replace(goals=self.goals[agents], cost_to_go=self.cost_to_go[agents])
+
+
+class ClassicalInstance:
+    """An instance with its `tables`, and each agent's optimum when it is `alone`."""
+
+    def __init__(self, instance: Instance, budget: Budget) -> None:
+        self.graph = instance.graph
+        self.starts = instance.start_indices
+        shape = instance.num_agents, self.graph.num_vertices
+        keeps_actions = shape[0] * shape[1] <= MOST_KEPT_ACTIONS
+        budget.reserve(6 * shape[0] * shape[1])
+        cost_to_go = np.empty(shape, np.float32)
+        self._best_actions: list[IntArray] = []
+        self.alone: FloatArray = np.empty(instance.num_agents)
+        for agent, goal in enumerate(instance.goal_indices.tolist()):
+            budget.check()
+            found = quick_cost_to_go(self.graph, goal, budget.check)
+            cost_to_go[agent] = found.value
+            if keeps_actions:
+                self._best_actions.append(found.action)
+            self.alone[agent] = found.value[self.starts[agent]]
+        self.tables = MoveTables(
+            *move_tables(self.graph, instance.goal_indices), instance.goal_indices.copy(), cost_to_go
+        )
+        island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
+        self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
+        """The agents on each connected part of the graph."""
+
+    def best_actions(self, agent: int) -> IntArray:
+        """(vertex,): the agent's policy when alone. The caller may change it."""
+        if self._best_actions:
+            return self._best_actions[agent].copy()
+        return quick_cost_to_go(self.graph, int(self.tables.goals[agent])).action
+
+    @property
+    def longest_trip(self) -> float:
+        """In moves, roughly."""
+        durations = self.graph.arrivals.mean_duration
+        longest = self.alone.max() / durations.mean() if len(durations) else 0.0
+        return float(np.clip(longest, 1, self.graph.num_vertices))
+
+    @property
+    def needs_a_plan(self) -> bool:
+        """Whether there is no safe solution without a classical plan.
+
+        That is so if every move ends where it aims and may take one step: the agents' fastest runs are then
+        such a plan. A move that is always long may let an agent wait on its edge, out of the others' way.
+        """
+        return self.graph.moves_always_succeed and bool(self.tables.moves["shortest"].max() == 1)
+
+
+@subkernel
+def cost_after(tables: MoveTables, agent: int, move: Records) -> float:
+    """The expected cost-to-go once the move has landed. It is infinite if the move may end in a trap."""
+    if move.last - move.first == 1:
+        return tables.cost_to_go[agent, move.aim]
+    total = 0.0
+    for at in range(move.first, move.last):
+        onward = tables.cost_to_go[agent, tables.landings[at].vertex]
+        if onward == np.inf:
+            return np.inf
+        total += tables.landings[at].share * onward
+    return total

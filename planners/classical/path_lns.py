@@ -1,0 +1,127 @@
+"""Large neighbourhood search over a classical plan (Li et al., 2021 and 2022), for its real cost."""
+
+import math
+import random
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.draws import new_rng_state
+from planners.bandit import Bandit
+from planners.budget import Budget
+from planners.classical.destroy_repair import LNSBatch, Neighbourhood, replan
+from planners.classical.instance import NOBODY, MoveTables
+from planners.classical.neighbourhoods import BLOCKING, NEARBY, RANDOM
+from planners.classical.plan import Plan, retimed
+from planners.classical.safe_intervals import plan_of, safe_interval_table
+from planners.classical.sipp import SIPPSearch
+
+
+class NominalDurations(NamedTuple):
+    """How paper time relates to real time."""
+
+    durations: FloatArray  # (vertex, action), on paper
+    slack: float  # how long after its gate an agent is expected to get through
+
+
+class _SearchLimits(NamedTuple):
+    inflation: float  # by this share the cost-to-go is overrated, which trades the best way for a quick one
+    most_labels: int
+
+
+_TEMPERATURE = 1.0  # at first; it falls to 0. A loss of about this many steps is accepted.
+_THOROUGH = _SearchLimits(0.003, 1 << 16)
+_SEARCH_LIMITS = (_THOROUGH, _SearchLimits(0.2, 6000), _SearchLimits(0.8, 3000))
+_LARGEST_GROUP = 16
+_NEIGHBOURHOODS = (
+    (RANDOM, 1),
+    *((rule, size) for rule in (BLOCKING, NEARBY, RANDOM) for size in (2, 4, 8, _LARGEST_GROUP)),
+)
+_BATCH_WORK = 1000  # labels: about a millisecond
+_WORK_FOR_A_RETIMING = 20  # labels for each move and vertex, so that retiming takes a small share of the time
+_CROWDED = 0.7  # of the room for claims
+_REPAIRS = ((RANDOM, 1), *((rule, size) for size in (2, 3, 4, 6, 8) for rule in (NEARBY, BLOCKING)))
+
+
+class PathLNS:
+    """It holds a valid plan at every moment, even when the budget runs out."""
+
+    def __init__(self, tables: MoveTables, nominal: NominalDurations, seed: int) -> None:
+        self._tables = tables
+        self._nominal = nominal
+        rng = random.Random(seed)
+        self._neighbourhoods = Bandit(_NEIGHBOURHOODS, rng)
+        self._limits = Bandit(_SEARCH_LIMITS, rng)
+        self._search = SIPPSearch.empty(_THOROUGH.most_labels, new_rng_state(rng.getrandbits(64)))
+        self.iterations = 0
+
+    def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
+        """Begin from a plan's passing order. The `absent` agents have no moves in it, and need `repair`."""
+        tables = self._tables
+        durations, slack = self._nominal
+        self._starts = starts
+        self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(tables.moves) + 1000)
+        self._table = safe_interval_table(
+            tables, retimed(tables, plan, durations), starts, absent, durations, slack
+        )
+        self._search = self._search.fitting(self._table)
+        self._group = Neighbourhood.empty(_LARGEST_GROUP, self._table)
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self._table)
+
+    @property
+    def cost(self) -> float:
+        """The timetable's estimate."""
+        return float(self._table.totals["cost"][0])
+
+    def _play(self, batch: LNSBatch, limits: _SearchLimits) -> int:
+        query = self._search.query
+        query["inflation"], query["most_labels"] = limits
+        self.iterations += replan(self._tables, self._table, self._search, self._group, batch)
+        return int(query["work"][0])
+
+    @property
+    def unplanned(self) -> list[int]:
+        """The agents that have no way home yet."""
+        agents = self._table.agents
+        is_away = (agents["path_moves"] == 0) & (self._starts != self._tables.goals)
+        return np.flatnonzero(is_away | ~agents["entered"]).tolist()
+
+    def repair(self, agent: int) -> bool:
+        """Find a way for a stranded agent, if need be together with some around it."""
+        if self._table.totals["allocated"][0] > _CROWDED * len(self._table.reservations):
+            self._reload()
+        for rule, size in _REPAIRS:
+            if agent not in self.unplanned:
+                return True
+            self._play(LNSBatch(rule, size, agent, math.inf, 1, 1), _THOROUGH)
+        return agent not in self.unplanned
+
+    def _reload(self) -> None:
+        """It drops the waits that are no longer needed, and makes room for claims."""
+        self.load(self.plan, self._starts, np.flatnonzero(~self._table.agents["entered"]).tolist())
+
+    def improve(self, budget: Budget, iterations: float) -> None:
+        """Use up the budget's time or this many iterations, unless every agent has its own optimum sooner."""
+        least = self._tables.cost_to_go[np.arange(len(self._starts)), self._starts].sum(dtype=float)
+        seconds = budget.left
+        end = self.iterations + iterations
+        while self.iterations < end and self.cost > least * (1 + 1e-6):
+            budget.check()
+            time_left = budget.left / seconds if seconds < math.inf else 1.0
+            tries_left = (end - self.iterations) / iterations if iterations < math.inf else 1.0
+            temperature = _TEMPERATURE * min(time_left, tries_left)
+            rule, size = self._neighbourhoods.choose()
+            limits = self._limits.choose()
+            before = self.cost
+            most_tries = int(min(end - self.iterations, _BATCH_WORK))
+            work = self._play(LNSBatch(rule, size, NOBODY, temperature, most_tries, _BATCH_WORK), limits)
+            self._neighbourhoods.reward(before - self.cost, work)
+            self._limits.reward(before - self.cost, work)
+            self._work_left -= work
+            if self._work_left < 0:
+                self._reload()

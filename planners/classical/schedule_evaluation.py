@@ -1,0 +1,163 @@
+"""The expected cost and conflicts of a schedule whose gates may open too soon.
+
+All runs of all agents are carried forward together, so it needs no table over places and times.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.compiled.jit import kernel, subkernel
+from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
+from planners.budget import Budget
+
+NEVER = 2**62
+NO_STOP = -1
+
+STOP = np.dtype(
+    [
+        ("vertex", "i8"),
+        ("action", "i8"),
+        ("release_time", "i8"),  # NEVER for an agent's last stop
+        ("latest", "i8"),
+        ("revisit", "i8"),  # the agent's next stop on this vertex, which takes over after the latest time
+    ]
+)
+"""An agent's stay on a vertex, and the move that ends it."""
+
+_NEGLIGIBLE = 1e-20
+_WORK_BETWEEN_CHECKS = 1 << 21
+
+_SPAN = np.dtype([("first", "i8"), ("last", "i8")])  # the stops that its runs may be at
+_TOTALS = np.dtype([("time", "i8"), ("turn", "i8"), ("cost", "f8"), ("conflicts", "f8"), ("tail_mass", "f8")])
+_PLACE = np.dtype([("turn", "i8"), ("time", "i8"), ("own", "f8"), ("others", "f8")])
+
+
+class _Distributions(NamedTuple):
+    """The next few timesteps take turns in the columns."""
+
+    landing: FloatArray  # (stop, timestep)
+    travelling: FloatArray  # (stop, timestep): on the edge of its move
+    standing: FloatArray  # (stop,)
+    busy_until: IntArray  # (stop,)
+    agent_spans: Records  # (agent,) of _SPAN
+    places: Records  # (place,) of _PLACE: its presence in the last turn of an agent that held it
+    totals: Records  # (1,) of _TOTALS
+
+
+class ScheduleValue(NamedTuple):
+    cost: float
+    conflicts: float  # with the mass that was too small to follow
+    end: int  # when the rest is home
+
+
+@subkernel
+def _hold(runs: _Distributions, place: int, mass: float) -> None:
+    totals = runs.totals[0]
+    held = runs.places[place]
+    if held.turn != totals.turn:
+        held.others = held.others + held.own if held.time == totals.time else 0.0
+        held.own = 0.0
+        held.turn = totals.turn
+        held.time = totals.time
+    totals.conflicts += held.others * mass
+    held.own += mass
+
+
+@subkernel
+def _leave(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int) -> int:
+    """Returns the work that it took."""
+    time = runs.totals[0].time
+    columns = runs.landing.shape[1]
+    mass = runs.standing[number]
+    runs.standing[number] = 0.0
+    if mass < _NEGLIGIBLE:
+        runs.totals[0].tail_mass += mass
+        return 0
+    work = 0
+    for at in range(*outcome_range(outcomes, stop.vertex, stop.action)):
+        duration = outcomes.duration[at]
+        share = mass * outcomes.probability[at]
+        runs.landing[number + 1, (time + duration) & (columns - 1)] += share
+        for step in range(1, duration + 1):
+            runs.travelling[number, (time + step) & (columns - 1)] += share
+        runs.busy_until[number] = max(runs.busy_until[number], time + duration)
+        work += duration
+    return work
+
+
+@subkernel
+def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, span: Records) -> int:
+    """Take one agent through the present timestep. Returns the work that it took."""
+    totals = runs.totals[0]
+    now = totals.time & (runs.landing.shape[1] - 1)
+    totals.turn += 1
+    work = 0
+    number = span.first
+    while number <= span.last:
+        stop = stops[number]
+        landed = runs.landing[number, now]
+        runs.landing[number, now] = 0.0
+        if landed > 0 and stop.revisit != NO_STOP and totals.time > stop.latest:
+            runs.landing[stop.revisit, now] += landed
+            span.last = max(span.last, stop.revisit)
+        else:
+            runs.standing[number] += landed
+            if stop.release_time == NEVER:
+                totals.cost += landed * totals.time
+        if runs.travelling[number, now] > 0:
+            edge = outcomes.place[outcome_range(outcomes, stop.vertex, stop.action)[0]]
+            _hold(runs, edge, runs.travelling[number, now])
+            runs.travelling[number, now] = 0.0
+        if runs.standing[number] > 0:
+            _hold(runs, stop.vertex, runs.standing[number])
+            runs.busy_until[number] = max(runs.busy_until[number], totals.time + 1)
+            if totals.time >= stop.release_time:
+                work += _leave(outcomes, stop, runs, number)
+                span.last = max(span.last, number + 1)
+        number += 1
+    while stops[span.first].release_time != NEVER and runs.busy_until[span.first] <= totals.time:
+        span.first += 1
+    return work + span.last - span.first + 1
+
+
+@kernel
+def _advance(outcomes: Outcomes, stops: Records, runs: _Distributions) -> bool:
+    """Go on for a while. Returns whether all are home."""
+    work = 0
+    while work < _WORK_BETWEEN_CHECKS:
+        all_at_goals = True
+        for span in runs.agent_spans:
+            work += _step(outcomes, stops, runs, span)
+            all_at_goals &= stops[span.first].release_time == NEVER
+        runs.totals[0].time += 1
+        if all_at_goals:
+            return True
+    return False
+
+
+def evaluate_schedule(graph: Graph, stops: Records, budget: Budget) -> ScheduleValue:
+    """`stops` are those of all agents, one agent after the other."""
+    columns = 1 << graph.longest.bit_length()
+    budget.reserve(16 * len(stops) * columns)
+    agent_spans = np.zeros(np.count_nonzero(stops["release_time"] == NEVER), _SPAN)
+    agent_spans["first"][1:] = agent_spans["last"][1:] = (
+        np.flatnonzero(stops["release_time"] == NEVER)[:-1] + 1
+    )
+    runs = _Distributions(
+        landing=np.zeros((len(stops), columns)),
+        travelling=np.zeros((len(stops), columns)),
+        standing=np.zeros(len(stops)),
+        busy_until=np.zeros(len(stops), np.int64),
+        agent_spans=agent_spans,
+        places=np.zeros(graph.num_places, _PLACE),
+        totals=np.zeros(1, _TOTALS),
+    )
+    runs.landing[agent_spans["first"], 0] = 1.0
+    while not _advance(graph.outcomes, stops, runs):
+        budget.check()
+    totals = runs.totals[0]
+    return ScheduleValue(
+        float(totals["cost"]), float(totals["conflicts"] + totals["tail_mass"]), int(totals["time"])
+    )

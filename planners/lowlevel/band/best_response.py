@@ -1,0 +1,217 @@
+"""The front of the band: an agent's best response to the others' presence, at a price."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
+from ndmapf_env.compiled.jit import Pinned, kernel
+from ndmapf_env.model.costs import weighted_cost_to_go
+from ndmapf_env.model.graph import WAIT
+from planners.lowlevel.band.induction import Objective, forget_actions, induce
+from planners.lowlevel.band.propagation import PropagationTask, Trace, propagate
+from planners.lowlevel.band.states import OUTSIDE, STATE, Band, list_states
+from planners.lowlevel.band.tables import USUAL, CellTables
+from planners.lowlevel.solver import LowLevelSolver
+from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
+
+_NEGLIGIBLE = 1e-20  # With a risk, less mass than this changes no digit of a cost.
+_LISTING_WORK = 4  # Listing a state takes as long as backing up this many.
+_CALL_WORK = 1500  # The Python around a response takes as long as this many.
+
+
+@dataclass(eq=False, slots=True)
+class DenseRoute:
+    """A policy with its presence, by cells. Once home, the agent is present until the tables end."""
+
+    cells: IntArray
+    mass: FloatArray
+    usual: IntArray  # (vertex,): the stationary policy
+    exception_cells: IntArray
+    exception_actions: IntArray
+    cost: float
+    tail_mass: float  # the mass that was not followed to the end
+    end: int  # the last time at which a run that counts is under way
+
+
+class StateSpace(NamedTuple):
+    """What one agent may do."""
+
+    agent: int
+    band: Band
+    states: Records
+
+
+class _Distances(NamedTuple):
+    """For one agent, by vertex."""
+
+    detour: FloatArray  # the steps that going by there adds to its shortest way
+    time_to_goal: IntArray  # that a run from there must be given
+
+
+@kernel
+def _add(weight: FloatArray, cells: IntArray, mass: FloatArray, sign: float) -> None:
+    for at, cell in enumerate(cells):
+        weight[unsigned(cell)] = max(weight[unsigned(cell)] + sign * mass[at], 0.0)
+
+
+@kernel
+def _clear(weight: FloatArray, cells: IntArray) -> None:
+    for cell in cells:
+        weight[unsigned(cell)] = 0.0
+
+
+@kernel
+def _met(weight: FloatArray, cells: IntArray, mass: FloatArray) -> float:
+    total = 0.0
+    for at, cell in enumerate(cells):
+        total += weight[unsigned(cell)] * mass[at]
+    return total
+
+
+class BestResponseSolver:
+    """It holds a table of some agents' presence, and answers for another agent.
+
+    With a risk, runs that are less probable than `min_mass` need no plan. With `min_mass=0`, every run does.
+    """
+
+    _list_states = Pinned(list_states)
+    _induce = Pinned(induce)
+    _propagate = Pinned(propagate)
+    _forget_actions = Pinned(forget_actions)
+
+    def __init__(self, low_level: LowLevelSolver, times: int, min_mass: float) -> None:
+        self._low_level = low_level
+        self._min_mass = float(min_mass)
+        self._is_safe = min_mass == 0
+        self._tables = CellTables.of(low_level.graph, times)
+        self._trace = Trace.empty(self._tables)
+        self._states = np.empty(len(self._tables.value), STATE)
+        self._distances: dict[int, _Distances] = {}
+        self.work = 0
+        """In backups of a state, roughly."""
+
+    def add(self, dense_route: DenseRoute) -> None:
+        _add(self._tables.weight, dense_route.cells, dense_route.mass, 1.0)
+
+    def remove(self, dense_route: DenseRoute) -> None:
+        """Where all must be safe, it also removes whatever shares a cell with the footprint.
+
+        Subtracting would leave rounding errors, and at the prices of a safe search those would be walls.
+        """
+        if self._is_safe:
+            _clear(self._tables.weight, dense_route.cells)
+        else:
+            _add(self._tables.weight, dense_route.cells, dense_route.mass, -1.0)
+
+    def conflicts(self, dense_route: DenseRoute) -> float:
+        """The expected number, with those in the table. It is 0 only if none is possible."""
+        return _met(self._tables.weight, dense_route.cells, dense_route.mass)
+
+    def soft_conflicts(self, dense_route: DenseRoute, others: Sequence[DenseRoute]) -> FloatArray:
+        """The expected conflicts with each of the others."""
+        scratch = self._tables.mass
+        _add(scratch, dense_route.cells, dense_route.mass, 1.0)
+        found = np.array([_met(scratch, other.cells, other.mass) for other in others])
+        _clear(scratch, dense_route.cells)
+        return found
+
+    def all_conflicts(self, dense_routes: Sequence[DenseRoute]) -> float:
+        """Those among these, with their leaks. It is worked out afresh, by additions alone."""
+        scratch = self._tables.mass
+        total = 0.0
+        for dense_route in dense_routes:
+            total += _met(scratch, dense_route.cells, dense_route.mass) + dense_route.tail_mass
+            _add(scratch, dense_route.cells, dense_route.mass, 1.0)
+        for dense_route in dense_routes:
+            _clear(scratch, dense_route.cells)
+        return total
+
+    def _distances_of(self, agent: int) -> _Distances:
+        if agent not in self._distances:
+            graph = self._low_level.graph
+            start = self._low_level.starts[agent]
+            goal = self._low_level.goals[agent]
+            steps_there = dijkstra(graph.fastest, indices=start, unweighted=True)
+            steps_on = weighted_cost_to_go(graph, goal, np.ones(graph.outcomes.intended.size)).value
+            durations = self._tables.moves["longest" if self._is_safe else "mean"].ravel().astype(float)
+            time_to_goal = np.minimum(weighted_cost_to_go(graph, goal, durations).value, self._tables.times)
+            self._distances[agent] = _Distances(
+                steps_there + steps_on - steps_on[start], time_to_goal.astype(np.int32)
+            )
+        return self._distances[agent]
+
+    def state_space(
+        self, agent: int, now: DenseRoute, detour: int, deadline: int, yields: bool
+    ) -> StateSpace:
+        """The states within a `detour`, or on its way as it is `now`, from which it is home by the deadline.
+
+        If it `yields`, it may not meet those who are in the table at present, whatever the price.
+        """
+        tables = self._tables
+        distances = self._distances_of(agent)
+        start = self._low_level.starts[agent]
+        deadline = min(
+            max(deadline, int(distances.time_to_goal[start])), tables.times - 2 * tables.longest - 1
+        )
+        is_inside = distances.detour <= detour
+        places = now.cells // tables.times
+        is_inside[places[places < len(is_inside)]] = True
+        is_inside &= distances.time_to_goal <= deadline
+        latest = np.where(is_inside, deadline - distances.time_to_goal, OUTSIDE).astype(np.int32)
+        band = Band(start, self._low_level.goals[agent], np.flatnonzero(is_inside), latest, yields)
+        count = self._list_states(tables, band, self._states)
+        self.work += _LISTING_WORK * count + _CALL_WORK
+        return StateSpace(agent, band, self._states[:count].copy())
+
+    def respond(self, state_space: StateSpace, penalty: float) -> DenseRoute:
+        """The policy of the least cost + `penalty` × expected conflicts."""
+        agent, band, states = state_space
+        alone = self._low_level.unconstrained(agent)
+        objective = Objective(float(penalty), alone.value, alone.action)
+        settles = self._induce(self._tables, band, states, objective)
+        dense_route = self._propagated(agent, settles, alone.action)
+        self._forget_actions(self._tables, states)
+        self.work += len(states) + len(dense_route.cells) + _CALL_WORK
+        return dense_route
+
+    def _propagated(self, agent: int, settles: int, usual: IntArray) -> DenseRoute:
+        start = self._low_level.starts[agent]
+        negligible = 0.0 if self._is_safe else _NEGLIGIBLE
+        task = PropagationTask(
+            start, self._low_level.goals[agent], settles, usual, negligible, self._min_mass
+        )
+        trace = self._trace
+        self._propagate(self._tables, task, trace)
+        totals = trace.totals[0]
+        return DenseRoute(
+            cells=trace.cells[: totals["cells"]].copy(),
+            mass=trace.mass[: totals["cells"]].copy(),
+            usual=usual,
+            exception_cells=trace.exception_cells[: totals["exceptions"]].copy(),
+            exception_actions=trace.exception_actions[: totals["exceptions"]].copy(),
+            cost=float(totals["cost"]),
+            tail_mass=float(totals["tail_mass"]),
+            end=int(totals["end"]),
+        )
+
+    def dense_route(self, agent: int, policy: Policy) -> DenseRoute:
+        """The policy's exceptions must end before the tables do."""
+        times = policy.keys >> TIME_SHIFT
+        vertices = policy.keys & PLACE_MASK
+        cells = vertices * self._tables.times + times
+        leaves_goal = (vertices == self._low_level.goals[agent]) & (policy.actions != WAIT)
+        settles = int(times[leaves_goal].max(initial=-1)) + 1
+        self._tables.action[cells] = policy.actions
+        dense_route = self._propagated(agent, settles, np.ascontiguousarray(policy.stationary, np.int16))
+        self._tables.action[cells] = USUAL
+        return dense_route
+
+    def policy(self, dense_route: DenseRoute) -> Policy:
+        vertices, times = np.divmod(dense_route.exception_cells.astype(np.int64), self._tables.times)
+        keys = times << TIME_SHIFT | vertices
+        order = keys.argsort(kind="stable")
+        return Policy(dense_route.usual, keys[order], dense_route.exception_actions[order].astype(np.int16))

@@ -1,0 +1,122 @@
+"""Algorithm 3 on the dense tables: where the policy in them can be, and how probably."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
+from ndmapf_env.compiled.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.lowlevel.band.tables import USUAL, CellTables
+
+_LEAST_MASS = 1e-150  # What is possible keeps this much, so that even a product of two is not 0.
+
+_TOTALS = np.dtype(
+    [
+        ("cells", "i8"),
+        ("exceptions", "i8"),
+        ("cost", "f8"),
+        ("tail_mass", "f8"),  # the mass that was not followed to the end
+        ("end", "i8"),  # the last time at which a run that counts is under way
+    ]
+)
+
+
+class PropagationTask(NamedTuple):
+    start: int
+    goal: int
+    settles: int  # from this time on, what stands on the goal stays
+    usual: IntArray  # (vertex,): the stationary policy
+    negligible: float  # a state with less mass is not followed
+    min_mass: float  # the least mass of a run that sets the `end`
+
+
+class Trace(NamedTuple):
+    cells: IntArray
+    mass: FloatArray
+    exception_cells: IntArray
+    exception_actions: IntArray
+    standing: IntArray  # (time, vertex): the vertices on which runs stand at that time come first
+    standing_count: IntArray  # (time,)
+    totals: Records  # (1,) of _TOTALS
+
+    @classmethod
+    def empty(cls, tables: CellTables) -> "Trace":
+        """Only the parts that are written take memory."""
+        cells = len(tables.weight)
+        states = len(tables.value)
+        return cls(
+            np.empty(cells, np.int32),
+            np.empty(cells),
+            np.empty(states, np.int32),
+            np.empty(states, np.int8),
+            np.empty((tables.times, len(tables.moves)), np.int32),
+            np.zeros(tables.times, np.int32),
+            np.zeros(1, _TOTALS),
+        )
+
+
+@subkernel
+def _hold(tables: CellTables, out: Trace, cell: int, mass: float) -> bool:
+    """Returns whether the cell is new."""
+    is_new = tables.mass[cell] == 0
+    if is_new:
+        out.cells[out.totals[0].cells] = cell
+        out.totals[0].cells += 1
+    tables.mass[cell] += max(mass, _LEAST_MASS)
+    return is_new
+
+
+@subkernel
+def _stand(tables: CellTables, out: Trace, vertex: int, time: int, mass: float) -> None:
+    if _hold(tables, out, vertex * tables.times + time, mass):
+        out.standing[time, out.standing_count[time]] = vertex
+        out.standing_count[time] += 1
+
+
+@subkernel
+def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, time: int) -> None:
+    totals = out.totals[0]
+    cell = vertex * tables.times + time
+    mass = tables.mass[cell]
+    if vertex == task.goal and time >= task.settles:
+        if time + 1 < tables.times:
+            _stand(tables, out, vertex, time + 1, mass)
+        return
+    if mass < task.negligible or time + tables.longest >= tables.times:
+        totals.tail_mass += mass
+        return
+    action = tables.action[cell]
+    if action == USUAL or action == task.usual[vertex]:
+        action = task.usual[vertex]
+    else:
+        out.exception_cells[totals.exceptions] = cell
+        out.exception_actions[totals.exceptions] = action
+        totals.exceptions += 1
+    move = tables.moves[vertex, action]
+    totals.cost += mass * move.mean
+    if mass >= task.min_mass:
+        totals.end = max(totals.end, time + max(move.longest, 1))
+    if action == WAIT:
+        _stand(tables, out, vertex, time + 1, mass)
+    for at in range(move.longest):
+        step = tables.steps[move.first + at]
+        _hold(tables, out, move.edge * tables.times + time + at + 1, mass * step.holds)
+        if step.lands > 0:
+            _stand(tables, out, move.target, time + at + 1, mass * step.lands)
+
+
+@kernel
+def propagate(tables: CellTables, task: PropagationTask, out: Trace) -> None:
+    totals = out.totals[0]
+    totals.cells = totals.exceptions = totals.end = 0
+    totals.cost = totals.tail_mass = 0.0
+    _stand(tables, out, task.start, 0, 1.0)
+    for time in range(tables.times):
+        for vertex in out.standing[time, : out.standing_count[time]]:
+            _act(tables, task, out, vertex, time)
+        out.standing_count[time] = 0
+    for at in range(totals.cells):
+        cell = unsigned(out.cells[at])
+        out.mass[at] = tables.mass[cell]
+        tables.mass[cell] = 0.0

@@ -1,0 +1,53 @@
+"""Planning again during an episode. Work is counted here, not timed, so that the episode repeats."""
+
+import math
+import random
+
+from ndmapf_env.arrays import IntArray
+from ndmapf_env.draws import new_rng_state
+from planners.budget import Budget
+from planners.classical.instance import ClassicalInstance
+from planners.classical.lacam import ConfigurationSearch
+from planners.classical.path_lns import NominalDurations, PathLNS
+from planners.classical.plan import Plan
+
+_ITERATIONS_AFTER_A_REPAIR = 10
+_ITERATIONS_AFTER_A_NEW_PLAN = 3  # for each agent
+_PASSES = 3
+_SEARCH_STEPS = 4  # times the longest trip
+
+
+class Replanner:
+    """Its plans may be partial: an agent for which no way is found stays, and the others go round it."""
+
+    def __init__(self, problem: ClassicalInstance, nominal: NominalDurations, seed: int) -> None:
+        self._problem = problem
+        self._lns = PathLNS(problem.tables, nominal, seed)
+        self._random = random.Random(seed)
+        self._rng_state = new_rng_state(seed)
+
+    def repaired(self, rest: Plan, positions: IntArray, off_path: list[int]) -> Plan:
+        """`rest` has no moves for the agents that have gone astray."""
+        lns = self._lns
+        lns.load(rest, positions, off_path)
+        if not all(map(lns.repair, off_path)):
+            return self.from_scratch(positions, Budget.unlimited())
+        for agent in lns.unplanned:
+            lns.repair(agent)
+        lns.improve(Budget.unlimited(), _ITERATIONS_AFTER_A_REPAIR)
+        return lns.plan
+
+    def from_scratch(self, positions: IntArray, budget: Budget) -> Plan:
+        """Agents are planned one by one first. With wrong turns that succeeds more often than LaCAM."""
+        lns = self._lns
+        lns.load(Plan.idle(len(positions)), positions)
+        for _ in range(_PASSES):
+            for agent in self._random.sample(lns.unplanned, len(lns.unplanned)):
+                budget.check()
+                lns.repair(agent)
+        if lns.unplanned:
+            search = ConfigurationSearch(self._problem, positions, self._rng_state)
+            if plan := search.run(budget, math.ceil(_SEARCH_STEPS * self._problem.longest_trip)):
+                lns.load(plan, positions)
+        lns.improve(budget, _ITERATIONS_AFTER_A_NEW_PLAN * len(positions))
+        return lns.plan

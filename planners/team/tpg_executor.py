@@ -1,0 +1,150 @@
+"""Following a plan in its passing order, whatever the delays. It never collides, and always gets on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.classical.instance import MoveTables
+from planners.classical.plan import Plan, TemporalPlanGraph
+
+
+class TPGPlan(NamedTuple):
+    """A plan as it is followed. It stays the same for all episodes."""
+
+    plan: Plan
+    order: TemporalPlanGraph
+    owner: IntArray  # (move,): its agent
+    starts: IntArray  # (agent,)
+
+    @classmethod
+    def of(cls, tables: MoveTables, plan: Plan, starts: IntArray) -> "TPGPlan":
+        return cls(plan, TemporalPlanGraph.of(tables, plan), plan.agent, starts.astype(np.int32))
+
+
+class _ExecutionState(NamedTuple):
+    next_move: IntArray  # (agent,)
+    due: IntArray  # (agent,): where the plan has it stand, or land
+    begun: IntArray  # (agent,): its latest action
+    goes: BoolArray  # (agent,): whether it begins its next move in this step
+    taken: BoolArray  # (vertex,): whether an agent in transit may land there; false between uses
+
+
+class _Positions(NamedTuple):
+    vertices: IntArray
+    in_transit: BoolArray
+
+
+@subkernel
+def _all_on_path(tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions) -> bool:
+    """A move that has ended where it began still has its claims, so it is simply due again."""
+    on_path = True
+    for agent in range(len(now.vertices)):
+        vertex = now.vertices[agent]
+        move = progress.next_move[agent] - 1
+        if not now.in_transit[agent] and vertex != progress.due[agent]:
+            fell_back = move >= tpg_plan.plan.first[agent] and vertex == tpg_plan.plan.origin[move]
+            if fell_back and tables.moves[vertex, tpg_plan.plan.action[move]].may_stay:
+                progress.next_move[agent] = move
+                progress.due[agent] = vertex
+            else:
+                on_path = False
+    return on_path
+
+
+@subkernel
+def _mark_landings(tables: MoveTables, progress: _ExecutionState, now: _Positions, taken: bool) -> None:
+    """A plan that was made while these moves were under way knows only their aims."""
+    for agent in range(len(now.vertices)):
+        if now.in_transit[agent]:
+            move = tables.moves[now.vertices[agent], progress.begun[agent]]
+            for at in range(move.first, move.last):
+                progress.taken[tables.landings[at].vertex] = taken
+
+
+@subkernel
+def _may_go(
+    tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions, agent: int
+) -> bool:
+    """Whether all that its next move awaits has happened, or happens in this step."""
+    number = progress.next_move[agent]
+    clear = True
+    for at in range(tpg_plan.order.first[number], tpg_plan.order.first[number + 1]):
+        event = tpg_plan.order.awaited[at]
+        other = tpg_plan.owner[event // 2]
+        events_past = 2 * progress.next_move[other] - now.in_transit[other] + progress.goes[other]
+        clear &= event < events_past
+    move = tables.moves[tpg_plan.plan.origin[number], tpg_plan.plan.action[number]]
+    for at in range(move.first, move.last):
+        clear &= not progress.taken[tables.landings[at].vertex]
+    return clear
+
+
+@kernel
+def _follow(
+    tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions, actions: IntArray
+) -> bool:
+    """Choose the actions, unless some agent is off its course, or the plan has ended with some agent away."""
+    if not _all_on_path(tables, tpg_plan, progress, now):
+        return False
+    agents = len(actions)
+    is_over = True
+    all_at_goals = True
+    for agent in range(agents):
+        has_a_move = progress.next_move[agent] < tpg_plan.plan.first[agent + 1]
+        progress.goes[agent] = has_a_move and not now.in_transit[agent]
+        is_over &= not (has_a_move or now.in_transit[agent])
+        all_at_goals &= now.vertices[agent] == tables.goals[agent]
+    if is_over and not all_at_goals:
+        return False
+    # All go but those who cannot, so that agents on a cycle go together.
+    _mark_landings(tables, progress, now, True)
+    changed = True
+    while changed:
+        changed = False
+        for agent in range(agents):
+            if progress.goes[agent] and not _may_go(tables, tpg_plan, progress, now, agent):
+                progress.goes[agent] = False
+                changed = True
+    _mark_landings(tables, progress, now, False)
+    for agent in range(agents):
+        if progress.goes[agent]:
+            actions[agent] = tpg_plan.plan.action[progress.next_move[agent]]
+            progress.due[agent] = tables.moves[now.vertices[agent], actions[agent]].aim
+            progress.next_move[agent] += 1
+        if not now.in_transit[agent]:
+            progress.begun[agent] = actions[agent]
+    return True
+
+
+_pinned_follow = Pinned(_follow)
+
+
+class TPGExecutor:
+    """It keeps `begun`, each agent's latest action, up to date."""
+
+    def __init__(self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray) -> None:
+        self._tables = tables
+        self._tpg_plan = tpg_plan
+        goes = np.zeros(len(begun), bool)
+        taken = np.zeros(len(tables.moves), bool)
+        self._progress = _ExecutionState(
+            tpg_plan.plan.first[:-1].copy(), tpg_plan.starts.copy(), begun, goes, taken
+        )
+
+    def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
+        """The actions, or None if a new plan is needed."""
+        actions = np.full(len(vertices), WAIT)
+        holds = _pinned_follow(
+            self._tables, self._tpg_plan, self._progress, _Positions(vertices, in_transit), actions
+        )
+        return actions if holds else None
+
+    def rest(self, positions: IntArray) -> tuple[Plan, IntArray]:
+        """What is left of the plan for the agents who are where it has them, and who the others are."""
+        owner = self._tpg_plan.owner
+        off_path = positions != self._progress.due
+        to_come = np.arange(len(owner)) >= self._progress.next_move[owner]
+        return self._tpg_plan.plan.only(to_come & ~off_path[owner]), np.flatnonzero(off_path)

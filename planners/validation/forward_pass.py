@@ -1,0 +1,237 @@
+"""All runs of all agents, carried forward one timestep at a time, and the conflicts between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env import Instance
+from ndmapf_env.arrays import IntArray, Records, doubled
+from ndmapf_env.compiled.jit import kernel, subkernel
+from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+from planners.validation.tables import PolicyTables
+
+MOST_CONFLICTS = 1_000_000
+_WORK_BETWEEN_RETURNS = 1 << 20  # Python must get its turn, or Ctrl-C would not work.
+_NONE = -1
+
+# The runs of one agent that share an action's outcome. One is listed if it is possible, even at mass 0.
+_RUN = np.dtype(
+    [
+        ("mass", "f8"),
+        ("arrived", "f8"),  # if it is home: mass × the time of its last arrival
+        ("lands", "i8"),
+        ("agent", "i4"),
+        ("origin", "i4"),
+        ("target", "i4"),
+        ("place", "i4"),  # that it holds until it lands
+    ]
+)
+# An agent's presence on a place in the current timestep.
+_HOLDING = np.dtype(
+    [
+        ("mass", "f8"),
+        ("others", "f8"),  # the mass of the earlier agents there
+        ("agent", "i4"),
+        ("place", "i4"),
+        ("earlier", "i8"),  # the holding of the agent before it there
+    ]
+)
+_CONFLICT = np.dtype([("one", "i4"), ("other", "i4"), ("time", "i8"), ("place", "i8"), ("probability", "f8")])
+_CLOCK = np.dtype([("time", "i8"), ("runs", "i8"), ("work", "i8"), ("conflicts", "i8"), ("expected", "f8")])
+
+
+class _ForwardState(NamedTuple):
+    runs: Records  # by agent
+    following: Records  # the runs one timestep on
+    holdings: Records
+    conflicts: Records
+    goals: IntArray  # (agent,)
+    next_exception: IntArray  # (agent,)
+    marks: IntArray  # (place,): scratch, _NONE between uses
+    clock: Records  # (1,) of _CLOCK
+
+
+@subkernel
+def _merge_landed(state: _ForwardState, first: int, last: int) -> None:
+    """Of one agent's runs that have landed on the same vertex, the first takes over from the others."""
+    time = state.clock[0].time
+    for at in range(first, last):
+        run = state.runs[at]
+        if run.lands == time:
+            if run.origin != run.target:
+                run.arrived = run.mass * time
+            if state.marks[run.target] == _NONE:
+                state.marks[run.target] = at
+            else:
+                state.runs[state.marks[run.target]].mass += run.mass
+                state.runs[state.marks[run.target]].arrived += run.arrived
+                run.lands = _NONE
+    for run in state.runs[first:last]:
+        state.marks[run.target] = _NONE
+
+
+@subkernel
+def _act(
+    outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, span: tuple[int, int], count: int
+) -> int:
+    """Write one agent's runs of the next timestep after the first `count`, and return the new count."""
+    time = state.clock[0].time
+    agent = state.runs[span[0]].agent
+    begin = end = state.next_exception[agent]
+    while end < tables.first[agent + 1] and tables.time[end] == time:
+        state.marks[tables.vertex[end]] = tables.action[end]
+        end += 1
+    state.next_exception[agent] = end
+    for run in state.runs[span[0] : span[1]]:
+        if run.lands > time:
+            state.following[count] = run
+            count += 1
+        elif run.lands == time:
+            vertex = run.target
+            action = tables.usual[agent, vertex] if state.marks[vertex] == _NONE else state.marks[vertex]
+            first, last = outcome_range(
+                outcomes, vertex, action if outcomes.intended[vertex, action] >= 0 else WAIT
+            )
+            for at in range(first, last):
+                new = state.following[count]
+                share = outcomes.probability[at]
+                new.mass = run.mass * share
+                new.arrived = run.arrived * share
+                new.lands = time + outcomes.duration[at]
+                new.agent = agent
+                new.origin = vertex
+                new.target = outcomes.target[at]
+                new.place = outcomes.place[at]
+                count += 1
+    for vertex in tables.vertex[begin:end]:
+        state.marks[vertex] = _NONE
+    return count
+
+
+@subkernel
+def _hold(state: _ForwardState, count: int, run: Records, place: int) -> int:
+    latest = state.marks[place]
+    if latest != _NONE and state.holdings[latest].agent == run.agent:
+        state.holdings[latest].mass += run.mass
+        return count
+    holding = state.holdings[count]
+    holding.mass = run.mass
+    holding.agent = run.agent
+    holding.place = place
+    holding.earlier = latest
+    holding.others = 0.0 if latest == _NONE else state.holdings[latest].others + state.holdings[latest].mass
+    state.marks[place] = count
+    return count + 1
+
+
+@subkernel
+def _note_conflicts(state: _ForwardState) -> None:
+    clock = state.clock[0]
+    count = 0
+    for run in state.runs[: clock.runs]:
+        count = _hold(state, count, run, run.place)
+        if run.lands == clock.time and run.target != run.origin:
+            count = _hold(state, count, run, run.target)
+    for holding in state.holdings[:count]:
+        state.marks[holding.place] = _NONE
+        clock.expected += holding.mass * holding.others
+        earlier = holding.earlier
+        while earlier != _NONE and clock.conflicts < len(state.conflicts):
+            rival = state.holdings[earlier]
+            conflict = state.conflicts[clock.conflicts]
+            conflict.one = rival.agent
+            conflict.other = holding.agent
+            conflict.time = clock.time
+            conflict.place = holding.place
+            conflict.probability = rival.mass * holding.mass
+            clock.conflicts += 1
+            earlier = rival.earlier
+
+
+@kernel
+def _advance(
+    outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, until: int, most_runs: int
+) -> None:
+    """It stops early after some work, or when there are more than `most_runs` runs."""
+    clock = state.clock[0]
+    enough = clock.work + _WORK_BETWEEN_RETURNS
+    while clock.time < until and clock.work < enough and clock.runs <= most_runs:
+        first = count = 0
+        while first < clock.runs:
+            last = first
+            while last < clock.runs and state.runs[last].agent == state.runs[first].agent:
+                last += 1
+            _merge_landed(state, first, last)
+            count = _act(outcomes, tables, state, (first, last), count)
+            first = last
+        for at in range(count):
+            state.runs[at] = state.following[at]
+        clock.time += 1
+        clock.runs = count
+        clock.work += count + 1
+        _note_conflicts(state)
+
+
+class ForwardPass:
+    def __init__(self, instance: Instance, tables: PolicyTables) -> None:
+        self._outcomes = instance.graph.outcomes
+        self._tables = tables
+        self._most_outcomes = int(np.diff(self._outcomes.first).max())
+        runs = np.zeros(instance.num_agents, _RUN)
+        runs["mass"] = 1.0
+        runs["agent"] = np.arange(len(runs))
+        runs["origin"] = runs["target"] = runs["place"] = instance.start_indices
+        self._state = _ForwardState(
+            runs,
+            np.empty_like(runs),
+            np.empty(2 * len(runs), _HOLDING),
+            np.empty(MOST_CONFLICTS, _CONFLICT),
+            instance.goal_indices.copy(),
+            tables.first[:-1].copy(),
+            np.full(instance.graph.num_places, _NONE),
+            np.array([(0, len(runs), 0, 0, 0.0)], _CLOCK),
+        )
+        self._clock = self._state.clock[0]
+
+    @property
+    def time(self) -> int:
+        return int(self._clock["time"])
+
+    @property
+    def work(self) -> int:
+        """How many steps of runs have been taken."""
+        return int(self._clock["work"])
+
+    @property
+    def current(self) -> Records:
+        return self._state.runs[: self._clock["runs"]]
+
+    @property
+    def under_way(self) -> Records:
+        """The runs that are not on their goals."""
+        runs = self.current
+        goals = self._state.goals[runs["agent"]]
+        return runs[(runs["origin"] != goals) | (runs["target"] != goals)]
+
+    @property
+    def conflicts(self) -> Records:
+        """The first MOST_CONFLICTS."""
+        return self._state.conflicts[: self._clock["conflicts"]]
+
+    @property
+    def expected_conflicts(self) -> float:
+        return float(self._clock["expected"])
+
+    def keep_only(self, agents: list[int]) -> None:
+        kept = self.current[np.isin(self.current["agent"], agents)]
+        self._state.runs[: len(kept)] = kept
+        self._clock["runs"] = len(kept)
+
+    def advance(self, until: int) -> None:
+        """Go some way towards this time."""
+        while self._clock["runs"] * self._most_outcomes > len(self._state.runs):
+            runs, following, holdings, *others = self._state
+            self._state = _ForwardState(doubled(runs), doubled(following), doubled(holdings), *others)
+        _advance(
+            self._outcomes, self._tables, self._state, until, len(self._state.runs) // self._most_outcomes
+        )
