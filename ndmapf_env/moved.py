@@ -11,7 +11,7 @@ from types import ModuleType
 MOVED = {
     "ndmapf_env.heap": "ndmapf_env.compiled.heap",
     "ndmapf_env.jit": "ndmapf_env.compiled.jit",
-    "ndmapf_env.kernel_cache": "ndmapf_env.compiled.cache",
+    "ndmapf_env.kernel_cache": "ndmapf_env.compiled.internals",
     "ndmapf_env.sim.handles": "ndmapf_env.compiled.handles",
     "planners.base": "planners.offline.base",
     "planners.cbs": "planners.offline.cbs",

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("NDMAPF_CHECK_SIGNATURES", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "NDMAPF_DATA" in os.environ:  # Tests change folders.
     os.environ["NDMAPF_DATA"] = str(Path(os.environ["NDMAPF_DATA"]).resolve())

@@ -6,6 +6,8 @@ import math
 import os
 import random
 import shutil
+import subprocess
+import sys
 from collections import defaultdict
 from contextlib import contextmanager
 
@@ -200,3 +202,14 @@ def browser_page(file):
         page.goto(file.as_uri())
         yield page
         assert trouble == []
+
+
+def run_python(code, folder, **variables):
+    env = {
+        name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=env | variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done

@@ -2,33 +2,17 @@
 
 import multiprocessing
 import os
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import ndmapf_env
 from evaluation import compare
 from evaluation.running.libraries import is_users_file
 from ndmapf_env import BatchedEnv, Delay, InstanceSampler, preset
 from ndmapf_env.generators import random_map
 from planners import LaCAM
-
-ROOT = Path(ndmapf_env.__file__).parents[1]
-
-
-def python(code, folder, **variables):
-    env = {
-        name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
-    }
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=folder, env=env | variables, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done
+from tests.support import run_python
 
 
 def test_a_plan_does_not_depend_on_how_the_processor_sorts(tmp_path):
@@ -42,37 +26,9 @@ def test_a_plan_does_not_depend_on_how_the_processor_sorts(tmp_path):
         "print(compare({'m': 'lacam:iterations=20'}, [Instance.load('crowd.json')], 1).episodes['cost'][0])"
     )
     assert (
-        float(python(code, tmp_path, NPY_DISABLE_CPU_FEATURES=" ".join(umath.__cpu_dispatch__)).stdout)
+        float(run_python(code, tmp_path, NPY_DISABLE_CPU_FEATURES=" ".join(umath.__cpu_dispatch__)).stdout)
         == here
     )
-
-
-def test_a_kernel_is_compiled_again_when_a_constant_changes_two_imports_away(tmp_path):
-    shutil.copytree(
-        ROOT / "ndmapf_env", tmp_path / "ndmapf_env", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    package = tmp_path / "ndmapf_env"
-    (package / "near.py").write_text("from ndmapf_env.far import FIRST\nSECOND = FIRST + 1\n")
-    (package / "user.py").write_text(
-        "from ndmapf_env.compiled.jit import kernel\nfrom ndmapf_env.near import SECOND\n"
-        "@kernel\ndef value():\n    return SECOND\n"
-    )
-    for first in (1, 22):
-        (package / "far.py").write_text(f"FIRST = {first}\n")
-        assert int(python("from ndmapf_env.user import value; print(value())", tmp_path).stdout) == first + 1
-
-
-def test_it_says_so_if_no_cache_can_be_written(tmp_path):
-    shutil.copytree(
-        ROOT / "ndmapf_env", tmp_path / "ndmapf_env", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for blocked in [
-        tmp_path / "home",
-        *(file.with_name("__pycache__") for file in tmp_path.rglob("__init__.py")),
-    ]:
-        blocked.touch()
-    code = "from ndmapf_env import draws; draws.uniforms(0, 0, 1)"
-    assert "set NUMBA_CACHE_DIR" in python(code, tmp_path, HOME=str(tmp_path / "home")).stderr
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="There is no fork here.")

@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 from evaluation.running.files import MethodFiles, also_beside, content_hash, texts_in, with_their_imports
 from evaluation.running.libraries import file_of, is_our_file, is_ours, is_users_file
@@ -26,7 +26,7 @@ _TRUSTED = {*sys.stdlib_module_names, "numpy"}  # Our own agents are made of the
 _WITHOUT_STATE = (io.IOBase, type(threading.Lock()), type(threading.RLock()))
 _CHANGED_BY_ACTING = ("optimizer", "action_dist", "training")  # in an SB3 policy and its layers
 _CUSTOM_PICKLING = ("__getstate__", "__reduce__", "__reduce_ex__")
-_PURE_WRAPPERS = (type(functools.cache(int)), Dispatcher)  # They do not change what the function returns.
+_CACHED_FUNCTION = type(functools.cache(int))
 
 
 class Identity(NamedTuple):
@@ -164,7 +164,7 @@ class _Hasher(cloudpickle.Pickler):
         if hasattr(kind, "act") and _has_own_fingerprint(value):
             self.is_built_in = False
             return [value.fingerprint() if callable(value.fingerprint) else value.fingerprint]
-        if isinstance(value, _PURE_WRAPPERS):
+        if isinstance(value, _CACHED_FUNCTION) or is_jitted(value):  # These do not change what it returns.
             return vars(value)["__wrapped__"]
         torch = sys.modules.get("torch")
         if torch and isinstance(value, torch.Tensor):

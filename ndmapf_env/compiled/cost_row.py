@@ -8,9 +8,10 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
+from ndmapf_env.compiled.internals import has_cpu_feature
+from ndmapf_env.compiled.pointers import element_address, load_from, store_to
 from ndmapf_env.compiled.vectors import BLOCK, spread
 
 BYTE_ONE = 127
@@ -19,6 +20,7 @@ BYTE_ONE = 127
 _FLOATS = ir.VectorType(ir.FloatType(), BLOCK)
 _WORDS = ir.VectorType(ir.IntType(32), BLOCK)
 _BYTES = ir.VectorType(ir.IntType(8), BLOCK)
+_SHUFFLE = "llvm.x86.ssse3.pshuf.b.128"
 _ROUNDER = 1.5 * 2**23  # In a float32 sum with this, the last bits are the nearest whole number.
 
 
@@ -35,10 +37,9 @@ def _as_bytes(builder: Any, values: Any) -> Any:
 
 def _permuted(context: Any, builder: Any, values: Any, lanes: Any) -> Any:
     """`values[lanes]`. Most processors have an instruction for it, which the compiler does not find."""
-    features = context.codegen().magic_tuple()[-1]
-    if "+ssse3" in features.split(","):
+    if has_cpu_feature(context, "ssse3"):
         kind = ir.FunctionType(_BYTES, [_BYTES, _BYTES])
-        shuffle = get_or_insert_function(builder.module, kind, "llvm.x86.ssse3.pshuf.b.128")
+        shuffle = builder.module.globals.get(_SHUFFLE) or ir.Function(builder.module, kind, _SHUFFLE)
         return builder.call(shuffle, [values, lanes])
     found = _BYTES(None)
     for lane in map(ir.IntType(32), range(BLOCK)):
@@ -53,20 +54,21 @@ def _write_cost_row(
     """`view[to : to + BLOCK]` for the cells from `cell` on. It may read past the last vertex's cost."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(array: int, at: Any, vector: Any) -> Any:
-            data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
-            return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
+        def address(array: int, at: Any) -> Any:
+            return element_address(context, builder, signature.args[array], arguments[array], at)
 
         cell, to, here, scale = arguments[4:]
-        vertices = builder.load(address(1, cell, _WORDS), align=1)
+        vertices = load_from(builder, address(1, cell), _WORDS, align=1)
         first = builder.extract_element(vertices, ir.IntType(32)(0))
         lanes = builder.trunc(builder.sub(vertices, spread(builder, first, _WORDS)), _BYTES)
-        values = builder.load(address(0, first, _FLOATS), align=1)
+        values = load_from(builder, address(0, first), _FLOATS, align=1)
         values = builder.fsub(values, spread(builder, here, _FLOATS))
         values = builder.fmul(values, spread(builder, scale, _FLOATS))
         row = _permuted(context, builder, _as_bytes(builder, values), lanes)
-        is_wall = builder.icmp_signed(">", builder.load(address(2, cell, _BYTES), align=1), _all(_BYTES, 0))
-        builder.store(builder.select(is_wall, _all(_BYTES, BYTE_ONE), row), address(3, to, _BYTES), align=1)
+        is_wall = builder.icmp_signed(
+            ">", load_from(builder, address(2, cell), _BYTES, align=1), _all(_BYTES, 0)
+        )
+        store_to(builder, address(3, to), builder.select(is_wall, _all(_BYTES, BYTE_ONE), row), align=1)
 
     numbers = numba.intp, numba.intp, numba.float32, numba.float32
     return numba.void(costs, vertices_before, walls, view, *numbers), generate

@@ -8,10 +8,14 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 
 from ndmapf_env.arrays import Array, IntArray
+from ndmapf_env.compiled.internals import value_of
+from ndmapf_env.compiled.pointers import element_address, load_from
 
+_WORD = ir.IntType(64)
 HANDLE_SIZE = 3  # the address, and the first and the last entry of the shape
 
 
@@ -30,18 +34,19 @@ def _array_maker(dimensions: int) -> Any:
         kind = numba.types.Array(dtype.dtype, dimensions, "C")
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            data = context.make_array(handle)(context, builder, arguments[0]).data
-            address, *shape = (
-                builder.load(builder.gep(data, [data.type.pointee(at)])) for at in range(1 + dimensions)
+            entries = (
+                element_address(context, builder, handle, arguments[0], _WORD(at))
+                for at in range(1 + dimensions)
             )
-            size = data.type.pointee(kind.dtype.bitwidth // 8)
+            address, *shape = (load_from(builder, entry, _WORD, align=8) for entry in entries)
+            size = _WORD(kind.dtype.bitwidth // 8)
             array = context.make_array(kind)(context, builder)
             strides = [size] if dimensions == 1 else [builder.mul(shape[1], size), size]
             contents = builder.inttoptr(address, array.data.type)
             context.populate_array(
                 array, data=contents, shape=shape, strides=strides, itemsize=size, meminfo=None
             )
-            return array._getvalue()
+            return value_of(array)
 
         return kind(handle, dtype), generate
 

@@ -1,25 +1,23 @@
 """How kernels are compiled and cached."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
-from ndmapf_env.compiled.cache import ForgivingCache
+from ndmapf_env.compiled import internals
 from ndmapf_env.compiled.clock import clock as clock  # It must be running before any kernel is compiled.
+from ndmapf_env.compiled.interpreted import interpreted
 from ndmapf_env.compiled.sources import digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Passing a bundle would otherwise cost more than a small kernel's work, in reference counts and copies.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "forceinline": True,
-    "no_cfunc_wrapper": True,
-}
+_IS_INTERPRETED = bool(vars(numba.config).get("DISABLE_JIT"))
+_CHECKS_SIGNATURES = bool(os.environ.get("NDMAPF_CHECK_SIGNATURES"))
 
 _COMPILING = "ndmapf: compiling kernels. Each is compiled once, and then cached."
 _CANNOT_CACHE = (
@@ -33,37 +31,35 @@ _uncached: list[str] = []
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. A kernel allocates nothing: its caller passes the buffers."""
+    if _IS_INTERPRETED:
+        return cast(Function, interpreted(function))
     _modules_with_kernels.add(function.__module__)
-    function.__qualname__ += "_" + digest(function.__module__)  # The cache goes by the name.
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    function.__qualname__ += "_" + digest(function.__module__)  # The name is the key of the cache.
     try:
-        compiled._cache = ForgivingCache(function)  # This is what `cache=True` does, with Numba's own class.
+        return cast(Function, internals.compile_kernel(function, cached=True))
     except (RuntimeError, OSError):
         _uncached.append(function.__name__)
-    return cast(Function, compiled)
-
-
-def _widened(kind: Any) -> Any:
-    kind = numba.types.unliteral(kind)
-    return numba.int64 if kind in numba.types.signed_domain else kind
+        return cast(Function, internals.compile_kernel(function, cached=False))
 
 
 def subkernel(function: Function) -> Function:
-    """A part of other kernels. It compiles faster than one, and if Python calls it, it runs uncompiled."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    compiled: Any = numba.njit(**options)(function)
-    # Numba would compile it again for each width of integer, and each constant, that it is called with.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda kinds, named: template(tuple(map(_widened, kinds)), named)
-    function._numba_type_ = numba.typeof(compiled)  # type: ignore[attr-defined]
-    function._compiled = compiled  # type: ignore[attr-defined]  # The type holds it only weakly.
-    return function
+    """Mark a function that only kernels call. It compiles faster, and runs uncompiled if Python calls it."""
+    return function if _IS_INTERPRETED else cast(Function, internals.compile_subkernel(function))
+
+
+def _layout(value: Any) -> Any:
+    """Return a key that is equal only for values of the same Numba type. It is faster than `numba.typeof`."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_layout, value)) if isinstance(value, tuple) else type(value)
 
 
 class Pinned:
-    """A kernel for a caller whose arguments always have the same types, which it must make sure of.
+    """Calls a kernel with the signature of its first call, and so skips Numba's dispatch on types.
 
-    Numba works out the types at every call, and with bundles that takes longer than a small kernel's work.
+    With bundles, that dispatch takes longer than a small kernel's work. The caller must always pass the same
+    types, because a strided or differently typed array would be misread. With the environment variable
+    NDMAPF_CHECK_SIGNATURES, as in the tests, such a call raises a TypeError.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -76,9 +72,26 @@ class Pinned:
         return self._entry(*arguments)
 
     def _resolve(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        if not hasattr(self._kernel, "compile"):  # NUMBA_DISABLE_JIT is set.
+        if _IS_INTERPRETED:
             return self._kernel
-        return self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        signature = tuple(map(numba.typeof, arguments))
+        entry = internals.entry_point(self._kernel, signature)
+        return self._checking(entry, signature) if _CHECKS_SIGNATURES else entry
+
+    def _checking(self, entry: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+        accepted = set()
+
+        def checked(*arguments: Any) -> Any:
+            if (layout := _layout(arguments)) not in accepted:
+                for at, (pinned, given) in enumerate(
+                    zip(signature, map(numba.typeof, arguments), strict=True)
+                ):
+                    if pinned != given:
+                        raise TypeError(f"Argument {at} of {self._kernel.__name__} is {given}, not {pinned}.")
+                accepted.add(layout)
+            return entry(*arguments)
+
+        return checked
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pinned, (self._kernel,)

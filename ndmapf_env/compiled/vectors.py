@@ -10,6 +10,8 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
+from ndmapf_env.compiled.pointers import data_of, element_address, load_from, offset, store_to
+
 LANES = 16
 BLOCK = 16
 
@@ -32,8 +34,7 @@ _lanes: Any = _LanesType()
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+    return offset(builder, data_of(context, builder, kind, array), _VECTOR, row)
 
 
 def spread(builder: Any, number: Any, vector: Any = _VECTOR) -> Any:
@@ -45,7 +46,7 @@ def _load(_: Any, array: Any, row: Any) -> Any:
     """`array[row]`"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
+        return load_from(builder, _address(context, builder, array, *arguments), _VECTOR, align=8)
 
     return _lanes(array, numba.intp), generate
 
@@ -54,7 +55,7 @@ def _store(_: Any, array: Any, row: Any, lanes: Any) -> Any:
     """`array[row] = lanes`"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
+        store_to(builder, _address(context, builder, array, *arguments[:2]), arguments[2], align=8)
 
     return numba.void(array, numba.intp, _lanes), generate
 
@@ -113,12 +114,9 @@ def _copy_block(_: Any, source: Any, start: Any, destination: Any, to: Any) -> A
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(at: int) -> Any:
-            data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
-            vector = ir.VectorType(data.type.pointee, BLOCK).as_pointer()
-            return builder.bitcast(builder.gep(data, [arguments[at + 1]]), vector)
-
-        builder.store(builder.load(address(0), align=1), address(2), align=1)
+        origin = element_address(context, builder, source, *arguments[:2])
+        block = load_from(builder, origin, ir.VectorType(context.get_data_type(source.dtype), BLOCK), align=1)
+        store_to(builder, element_address(context, builder, destination, *arguments[2:]), block, align=1)
 
     return numba.void(source, numba.intp, destination, numba.intp), generate
 
