@@ -174,25 +174,34 @@ def cost_to_go(
 
 
 @kernel
-def _breadth_first(arrivals: Arrivals, actions: int, goal: int, queue: IntArray, out: CostToGo) -> None:
-    """The inner loop has no branch, and unsigned indices that need no check for being negative."""
-    out.value[goal] = 0.0
+def breadth_first(
+    arrivals: Arrivals, num_actions: int, goal: int, queue: IntArray, value: FloatArray, action: IntArray
+) -> None:
+    """Compute the costs-to-go on a graph whose moves all have the same mean duration.
+
+    `value` must hold the cost of an unreachable vertex everywhere. `action` must hold zeros, or be empty to
+    skip the policy. The inner loop avoids branches that would be mispredicted, and checks of negative
+    indices.
+    """
+    unreached = value[goal]
+    value[goal] = 0.0
     queue[0] = goal
-    done = unsigned(0)
-    size = unsigned(1)
-    one = unsigned(1)
-    while done < size:
-        vertex = unsigned(queue[done])
-        done += one
-        value = out.value[vertex] + arrivals.mean_duration[0] if len(arrivals.move) else np.inf
-        for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + one])):
-            source = unsigned(arrivals.source[at])
-            before = out.value[source]
-            queue[size] = source
-            is_new = value < before
-            out.value[source] = min(value, before)
-            out.action[source] += is_new * (arrivals.move[at] - arrivals.source[at] * actions)
-            size += unsigned(is_new)
+    done = 0
+    size = 1
+    cost = 0.0
+    while done < size and len(arrivals.move):
+        cost += arrivals.mean_duration[0]
+        layer = queue[done:size]
+        done = size
+        for vertex in layer:
+            for at in range(unsigned(arrivals.first[vertex]), unsigned(arrivals.first[vertex + 1])):
+                source = unsigned(arrivals.source[at])
+                is_new = value[source] == unreached
+                queue[unsigned(size)] = source
+                size += int(is_new)
+                value[source] = min(value[source], value.dtype.type(cost))
+                if len(action):
+                    action[source] += is_new * (arrivals.move[at] - arrivals.source[at] * num_actions)
 
 
 def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
@@ -200,7 +209,7 @@ def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda
     if not (graph.moves_always_succeed and graph.has_uniform_duration):
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
-    _breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), out)
+    breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), *out)
     return out
 
 

@@ -18,6 +18,7 @@ from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.checks import MAX_ENV_BYTES, InputError, InputTypeError, check_int
 from ndmapf_env.compiled.handles import HANDLE_SIZE
 from ndmapf_env.compiled.jit import Pinned
+from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
@@ -28,7 +29,7 @@ from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
-from ndmapf_env.sim.transition import AGENT, EPISODE, NO_ROW, RUNNING, State, Turn
+from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, Turn
 from ndmapf_env.sim.world import World, table_rows
 
 __all__ = ["Simulator", "Source"]
@@ -154,7 +155,7 @@ class Simulator:
             self.state.episodes[row] = (seed, 0, 0, RUNNING, count, 0)
         self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
-        self.state.agents["costs"][rows, :count] = world.cost_rows(
+        self.state.agents["costs"][rows, :count] = world.costs.rows_of(
             instance.goal_indices, self.state.agents["goal"]
         )
 
@@ -187,7 +188,7 @@ class Simulator:
             world = self._world_of[row]
             count = self.instances[row].num_agents
             assert world is not None
-            agents["costs"][row, :count] = world.cost_rows(agents["goal"][row, :count], agents["goal"])
+            agents["costs"][row, :count] = world.costs.rows_of(agents["goal"][row, :count], agents["goal"])
 
     def _complete(self) -> IntArray:
         """Work out the costs-to-go of new goals. Returns the episodes that had some."""

@@ -7,13 +7,14 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import TIES, uniform
+from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from ndmapf_env.sim.goals import GoalSource, next_goal
 
 COLLISION_MODES = ("count", "terminate", "block")
 COUNT, TERMINATE, BLOCK = range(3)
 RUNNING, TERMINATED, TRUNCATED = range(3)
-NOWHERE = NO_ROW = -1
+NOWHERE = -1
 
 AGENT = np.dtype(
     [

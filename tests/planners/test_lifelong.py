@@ -63,7 +63,7 @@ def test_a_dead_end_has_no_tolls():
     instance = InstanceSampler(rows, 6)(0)
     known = LifelongTables(instance, strength=8)
     assert instance.graph.names_of(np.flatnonzero(known.dead_ends)) == [(2, 2), (3, 2), (4, 2)]
-    costs = known.costs_to(instance.graph.index((4, 2)))
+    costs = known.costs_to(np.array([instance.graph.index((4, 2))]))[0]
     assert costs[instance.graph.index((2, 2))] == 2 and costs[instance.graph.index((2, 0))] > 4
 
 

@@ -16,7 +16,8 @@ from scipy.ndimage import binary_opening
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from planners.local.careful.cost_table import CostTable
+from ndmapf_env.model.cost_cache import CostToGoCache
+from ndmapf_env.sim.observation import FAR
 from planners.local.egocentric import CELLS, SIDE
 from planners.local.rule import RightOfWayRule
 
@@ -77,7 +78,7 @@ class AisleStaging:
     def __init__(self, rule: RightOfWayRule, clearance: FloatArray) -> None:
         self._cells = rule.grid.cells
         self._clearance = clearance
-        self._costs = CostTable(rule.grid, rule.grid.mean_duration)
+        self._costs = CostToGoCache(rule.grid, unreachable=FAR)
         padded = np.pad(rule.grid.vertex_at, SIDE // 2, constant_values=-1)
         self._windows = sliding_window_view(padded, (SIDE, SIDE))
         door = _nearest(rule, clearance > _DOORWAY)
@@ -125,5 +126,5 @@ class AisleStaging:
         """(agent, cell): the view's cost-to-go, if these were the agents' goals."""
         rows = self._costs.rows_of(goals)
         seen = self._windows[tuple(self._cells[vertices].T)].reshape(len(vertices), CELLS)
-        relative = self._costs.costs[rows[:, None], seen] - self._costs.costs[rows, vertices][:, None]
+        relative = self._costs.table[rows[:, None], seen] - self._costs.table[rows, vertices][:, None]
         return np.where(seen >= 0, relative / (SIDE - 1), 1).clip(-1, 1)

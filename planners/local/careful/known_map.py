@@ -3,16 +3,19 @@
 All of it follows from the map alone. Nothing here depends on the other agents, or on how many there are.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.model.cost_cache import CostToGoCache
+from ndmapf_env.model.costs import weighted_cost_to_go
 from ndmapf_env.model.graph import Graph, Outcomes
+from ndmapf_env.sim.observation import FAR
 from ndmapf_env.sim.right_of_way import GridTables
 from planners.classical.deadlocks import Occupancy
 from planners.classical.highways import dead_ends_of, highway_costs
-from planners.local.careful.cost_table import CostTable
 from planners.local.rule import RightOfWayRule
 
 _DENSITY = 0.15  # agents for a vertex, in the traffic that the lanes are laid out for
@@ -69,13 +72,14 @@ class KnownMap(RightOfWayRule):
             not graph.moves_always_succeed,
             Occupancy.empty(graph.num_vertices),
         )
-        self._highway_cost_to_go = CostTable(graph, self.map_tables.edge_costs)
+        compute = partial(weighted_cost_to_go, graph, edge_costs=self.map_tables.edge_costs.ravel())
+        self._highway_cost_to_go = CostToGoCache(graph, compute, FAR)
 
     def highway_cost_to_go(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
         """A table of costs-to-go at the lanes' prices, (row, vertex), and the row of each goal."""
         rows = (
             self._highway_cost_to_go.rows_of(goals)
             if self.map_tables.has_highways
-            else np.zeros(len(goals), int)
+            else np.zeros(len(goals), np.int32)
         )
-        return self._highway_cost_to_go.costs, rows
+        return self._highway_cost_to_go.table, rows

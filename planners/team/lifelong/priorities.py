@@ -21,9 +21,9 @@ class GoalPriorities:
 
     def head_for(self, goals: IntArray) -> None:
         has_arrived = goals != self.tables.goals
-        for agent in np.flatnonzero(has_arrived).tolist():
-            self.tables.goals[agent] = goals[agent]
-            self.tables.cost_to_go[agent] = self._known.costs_to(int(goals[agent]))
+        if has_arrived.any():
+            self.tables.goals[:] = goals
+            self.tables.cost_to_go[has_arrived] = self._known.costs_to(goals[has_arrived])
         self._begin_anew(has_arrived)
 
     def demote_stalled(self, vertices: IntArray) -> BoolArray:
