@@ -178,6 +178,13 @@ class Graph:
         return total.reshape(table.intended.shape)
 
     @cached_property
+    def duration_deviation(self) -> FloatArray:
+        """The standard deviation of each move's duration, as (vertex, action)."""
+        table = self.outcomes
+        squares = np.bincount(self.moves(), table.probability * table.duration**2.0, table.intended.size)
+        return np.sqrt((squares.reshape(table.intended.shape) - self.mean_duration**2).clip(0))
+
+    @cached_property
     def has_uniform_duration(self) -> bool:
         """Whether all moves have the same mean duration."""
         durations = self.aimed_arrivals.mean_duration

@@ -29,12 +29,9 @@ _MOST_CHANCE = 0.5
 def _nominal_durations(graph: Graph, longest: FloatArray, risk: float) -> NominalDurations:
     if not risk:
         return NominalDurations(longest, slack=0.0)
-    table = graph.outcomes
-    squares = np.bincount(graph.moves(), table.probability * table.duration**2.0, longest.size)
-    deviation = np.sqrt((squares.reshape(longest.shape) - graph.mean_duration**2).clip(0))
-    ticks = np.ceil((graph.mean_duration + _DEVIATIONS * deviation) * _TICKS)
+    ticks = np.ceil((graph.mean_duration + _DEVIATIONS * graph.duration_deviation) * _TICKS)
     durations = np.minimum(ticks / _TICKS, longest)
-    is_move = table.intended >= 0
+    is_move = graph.outcomes.intended >= 0
     is_move[:, WAIT] = False
     shortfall = (longest - durations)[is_move].mean() if is_move.any() else 0.0
     return NominalDurations(durations, float(_SLACK * shortfall))

@@ -37,10 +37,8 @@ def _mean_durations(problem: ClassicalInstance) -> NominalDurations:
     """Moves take their mean time on paper. Slack makes a plan keep apart those who would delay each other."""
     graph = problem.graph
     means = problem.tables.moves["mean"]
-    outcomes = graph.outcomes
-    squares = np.bincount(graph.moves(), outcomes.probability * outcomes.duration**2.0, means.size)
     moves = graph.arrivals.move
-    deviations = np.sqrt(np.maximum(squares[moves] - means.ravel()[moves] ** 2, 0))
+    deviations = graph.duration_deviation.ravel()[moves]
     slack = np.minimum(_SLACK_IN_DEVIATIONS * deviations, means.ravel()[moves]).sum() / max(len(moves), 1)
     return NominalDurations(np.rint(means * _TICKS) / _TICKS, float(slack))
 
