@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import Array, FloatArray, IntArray
-from ndmapf_env.protocol import noise_seed, stacked
+from ndmapf_env.protocol import noise_seed, plays_as, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array, from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
@@ -77,6 +77,15 @@ class LocalPolicy(ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.reset(0)
+
+
+def has_scores(policy: Any) -> bool:
+    """Return whether `policy` chooses its actions from its `scores`, as a `LocalPolicy` does."""
+    return isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
+
+
+def samples_in_batches(policy: Any) -> bool:
+    return has_scores(policy) and policy.takes_batches
 
 
 class GumbelSampler:

@@ -9,10 +9,10 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import InputError, check_bool
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import begin_episode, make_plan, plays_as, stacked, track_of
+from ndmapf_env.protocol import begin_episode, make_plan, stacked, track_of
 from ndmapf_env.sim.episodes import Episodes
 from planners.errors import NotPlanned, require_instance
-from planners.local.base import GumbelSampler, LocalPolicy
+from planners.local.base import GumbelSampler, Seen, samples_in_batches
 from planners.local.rule import RULE_KEYS, RightOfWayRule
 from planners.local.sb3 import as_policy
 from planners.observations import Observations
@@ -56,36 +56,42 @@ class RightOfWay:
             raise NotPlanned(self)
         return self._rule
 
+    def _restricted(self, seen: Seen, choose: Callable[[Array], IntArray]) -> IntArray:
+        """Call `choose` with the mask that the policy expects, and turn refused actions into waits."""
+        masks = self._planned_rule().masks(seen)
+        chosen = choose(masks if self.trained else seen["action_mask"])
+        return np.where(np.take_along_axis(masks, chosen[..., None], axis=-1)[..., 0], chosen, WAIT)
+
     def act(self, obs: Observations) -> dict[str, int]:
-        rule = self._planned_rule()
+        """Return the policy's action for each agent in `obs`, or a wait if the rule refuses it."""
+        self._planned_rule()
         if not obs:
             return {}
-        masks = dict(zip(obs, rule.masks(stacked(obs, RULE_KEYS))))
-        if self.trained:
-            obs = {name: {**own, "action_mask": masks[name]} for name, own in obs.items()}
-        choices = self.policy.act(obs)
-        return {name: _granted(name, choices.get(name, WAIT), mask) for name, mask in masks.items()}
+
+        def choose(masks: Array) -> IntArray:
+            shown = {name: {**own, "action_mask": mask} for (name, own), mask in zip(obs.items(), masks)}
+            chosen = self.policy.act(shown if self.trained else obs)
+            return np.array([_checked_action(name, chosen.get(name, WAIT), masks.shape[1]) for name in obs])
+
+        return dict(zip(obs, self._restricted(stacked(obs, RULE_KEYS), choose).tolist()))
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
-        policy = self.policy
-        rule = self._planned_rule()
-        if not (isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy) and policy.takes_batches):
+        self._planned_rule()
+        if not samples_in_batches(self.policy):
             return None
-        preferences = GumbelSampler(policy, seeds)
+        sampler = GumbelSampler(self.policy, seeds)
 
         def actor(episodes: Episodes) -> IntArray:
             seen = episodes.observations()
-            masks = rule.masks(seen)
-            shown = {**seen, "action_mask": masks} if self.trained else seen
-            choices = preferences(shown, episodes.live).argmax(axis=-1)
-            is_allowed = np.take_along_axis(masks, choices[..., None], axis=-1)[..., 0]
-            return np.where(is_allowed, choices, WAIT)
+            return self._restricted(
+                seen, lambda masks: sampler({**seen, "action_mask": masks}, episodes.live).argmax(axis=-1)
+            )
 
         return actor
 
 
-def _granted(name: str, chosen: Any, mask: Array) -> int:
+def _checked_action(name: str, chosen: Any, count: int) -> int:
     action = np.asarray(chosen)
-    if action.size != 1 or action.dtype.kind not in "iu" or not 0 <= action.item() < len(mask):
-        raise InputError(f"The action {chosen!r} of {name} is not a whole number from 0 to {len(mask) - 1}.")
-    return action.item() if mask[action.item()] else WAIT
+    if action.size != 1 or action.dtype.kind not in "iu" or not 0 <= action.item() < count:
+        raise InputError(f"The action {chosen!r} of {name} is not a whole number from 0 to {count - 1}.")
+    return action.item()

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from ndmapf_env import Instance
-from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import Unsupported, check_int
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
@@ -34,6 +35,25 @@ _INFEASIBILITY_SHARE = 0.05
 _INFEASIBILITY_SECONDS = 3
 
 
+class _SequenceCursor:
+    """Tracks how far each agent has got in its sequence of actions, in a batch of episodes."""
+
+    def __init__(self, sequences: Sequence[Sequence[int]], episodes: int) -> None:
+        longest = max(map(len, sequences))
+        self._table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in sequences])
+        self._step = np.full((episodes, len(sequences)), -1)
+        self.began = np.full(self._step.shape, -1)  # the time at which each agent took its latest action
+
+    def actions(self, episodes: IntArray, agents: IntArray, stands: BoolArray, time: int) -> IntArray:
+        """Return the actions as (episode, agent). Asking twice at one time gives the same ones."""
+        cells = np.ix_(episodes, agents)
+        is_new = stands & (self.began[cells] != time)
+        steps = np.minimum(self._step[cells] + is_new, self._table.shape[1] - 1)
+        self._step[cells] = steps = np.where(stands & (time == 0), 0, steps)
+        self.began[cells] = np.where(stands, time, self.began[cells])
+        return self._table[agents, steps] * stands
+
+
 @dataclass(kw_only=True, eq=False)
 class RobustPlan(Guarantees):
     """A sequence of actions for each agent. It counts the actions taken, and starts again at time 0."""
@@ -41,37 +61,29 @@ class RobustPlan(Guarantees):
     actions: Sequence[Sequence[int]] = field(repr=False)
     nominal_cost: int
     """The sum of costs if nothing is delayed. No k-robust plan has a lower one."""
-    _taken: dict[int, tuple[int, int]] = field(default_factory=dict, repr=False)  # agent: (step, when begun)
     _seen: Reading | None = field(default=None, repr=False)  # in the latest step
+
+    @cached_property
+    def _cursor(self) -> _SequenceCursor:
+        return _SequenceCursor(self.actions, 1)
 
     def act(self, obs: Observations) -> dict[str, int]:
         seen = self._seen = read(obs, self.instance, before=self._seen)
         time = self._clock.of(seen, self._is_under_way)
-        chosen = dict.fromkeys(obs, WAIT)
-        for name, agent, in_transit in zip(obs, seen.agents.tolist(), seen.in_transit):
-            if not in_transit:
-                step, when = self._taken.get(agent, (-1, -1)) if time else (-1, -1)
-                if when != time:  # It may be asked twice in one step.
-                    step += 1
-                self._taken[agent] = step, time
-                chosen[name] = self.actions[agent][step] if step < len(self.actions[agent]) else 0
-        return chosen
+        chosen = self._cursor.actions(np.zeros(1, int), seen.agents, ~seen.in_transit[None], time)
+        return dict(zip(obs, chosen[0].tolist()))
 
     def _is_under_way(self, seen: Reading, time: int) -> bool:
-        """It counts its own steps, so it can only go on with an episode in which it has taken some."""
-        return bool(self._taken) and not is_on_the_starts(seen, self.instance)
+        """The plan counts its own steps, so it can only continue an episode in which it has taken some."""
+        return bool(self._cursor.began.max() >= 0) and not is_on_the_starts(seen, self.instance)
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
-        longest = max(map(len, self.actions))
-        table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in self.actions])
-        taken = np.zeros((len(seeds), len(table)), int)
+        cursor = _SequenceCursor(self.actions, len(seeds))
+        agents = np.arange(len(self.actions))
 
         def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
-            steps = taken[episodes.live]
-            stands = ~episodes.in_transit
-            taken[episodes.live] = np.minimum(steps + stands, longest)
-            return table[np.arange(len(table)), steps] * stands
+            return cursor.actions(episodes.live, agents, ~episodes.in_transit, episodes.time)
 
         return actor
 

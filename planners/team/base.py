@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ndmapf_env import Instance
-from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_SEED, check_choice, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.protocol import noise_seed
@@ -105,38 +105,40 @@ class OnlineAgent(ABC):
             self._playing = self.controller(self._episode_seed, goals is not None)
             self._seen = None
         if self._seen is None or seen.time != self._seen.time:
-            if goals is not None:
-                self._playing.head_for(goals[seen.agents.argsort()])
-            self._actions = self._decide(self._playing, obs, seen)
+            by_number = seen.agents.argsort()
+            scores = [table[by_number] for table in self._scores(obs)]
+            own_goals = None if goals is None else goals[by_number]
+            self._actions = _step(self._playing, own_goals, seen.vertices, seen.in_transit, *scores)
             self._seen = seen
         return dict(zip(obs, self._actions[seen.agents].tolist()))
 
-    def _decide(self, controller: Controller, obs: Observations, seen: TeamState) -> IntArray:
-        return controller.step(seen.vertices, seen.in_transit)
+    def _scores(self, obs: Observations) -> tuple[FloatArray, ...]:
+        """Return the (agent, action) scores that the controller takes, if it takes any."""
+        return ()
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
-        live_controllers = self._controllers(seeds)
+        return self._batched_actor(seeds, lambda episodes: ())
 
-        def actor(episodes: Episodes) -> IntArray:
-            rows = zip(live_controllers(episodes), episodes.vertices, episodes.in_transit)
-            return np.array([controller.step(*sight) for controller, *sight in rows])
-
-        return actor
-
-    def _controllers(self, seeds: Sequence[int]) -> Callable[[Episodes], list[Any]]:
-        """A function that gives the controllers of the live episodes, ready for their next step."""
+    def _batched_actor(
+        self, seeds: Sequence[int], scores: Callable[[Episodes], tuple[FloatArray, ...]]
+    ) -> Callable[[Episodes], IntArray]:
         if (instance := self._instance) is None:
             raise NotPlanned(self)
         controllers: list[Any] = []
 
-        def live_controllers(episodes: Episodes) -> list[Any]:
+        def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, instance)
             if not controllers:
                 controllers.extend(self.controller(seed, episodes.lifelong) for seed in seeds)
             live = [controllers[episode] for episode in episodes.live.tolist()]
-            if episodes.lifelong:
-                for controller, goals in zip(live, episodes.goals):
-                    controller.head_for(goals)
-            return live
+            goals = episodes.goals if episodes.lifelong else [None] * len(live)
+            rows = zip(live, goals, episodes.vertices, episodes.in_transit, *scores(episodes))
+            return np.array([_step(*row) for row in rows])
 
-        return live_controllers
+        return actor
+
+
+def _step(controller: Any, goals: IntArray | None, *state: Array) -> IntArray:
+    if goals is not None:
+        controller.head_for(goals)
+    return controller.step(*state)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.protocol import begin_episode, make_plan, plays_as
+from ndmapf_env.protocol import begin_episode, make_plan
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
-from planners.local.base import GumbelSampler, LocalPolicy
+from planners.local.base import GumbelSampler, has_scores, samples_in_batches
 from planners.local.function import preferring
 from planners.local.sb3 import as_policy
 from planners.observations import Observations
@@ -19,7 +19,6 @@ from planners.team.base import OnlineAgent
 from planners.team.deadlock_avoidance import DeadlockCheck
 from planners.team.lifelong.tables import LifelongTables
 from planners.team.pibt import LifelongPIBTController, PIBTController, farthest_first
-from planners.team.team_state import TeamState
 
 
 class Shield(PIBTController):
@@ -49,7 +48,7 @@ class Shielded(OnlineAgent):
 
     def __init__(self, policy: Any, seed: int = 0) -> None:
         policy = as_policy(policy, "Shielded takes")
-        self._has_scores = isinstance(policy, LocalPolicy) and plays_as(policy, LocalPolicy)
+        self._has_scores = has_scores(policy)
         self.policy = policy.under_a_shield() if self._has_scores else policy
         super().__init__(seed)
 
@@ -71,26 +70,15 @@ class Shielded(OnlineAgent):
         if self._has_scores or self._instance is not None:  # Others may need their plan first.
             begin_episode(self.policy, seed)
 
-    def _scores(self, obs: Observations) -> FloatArray:
+    def _scores(self, obs: Observations) -> tuple[FloatArray]:
         if self._has_scores:
-            return self.policy.preferences(obs)
+            return (self.policy.preferences(obs),)
         actions = self.policy.act(obs)
-        first = next(iter(obs.values()))
-        return preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], len(first["action_mask"]))
-
-    def _decide(self, controller: Any, obs: Observations, seen: TeamState) -> IntArray:
-        return controller.step(seen.vertices, seen.in_transit, self._scores(obs)[seen.agents.argsort()])
+        count = len(next(iter(obs.values()))["action_mask"])
+        return (preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], count),)
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
-        if not (self._has_scores and self.policy.takes_batches):
+        if not samples_in_batches(self.policy):
             return None
-        live_shields = self._controllers(seeds)
-        preferences = GumbelSampler(self.policy, seeds, whole_order=True)
-
-        def actor(episodes: Episodes) -> IntArray:
-            shields = live_shields(episodes)
-            scores = preferences(episodes.observations(), episodes.live)
-            rows = zip(shields, episodes.vertices, episodes.in_transit, scores)
-            return np.array([shield.step(*sight) for shield, *sight in rows])
-
-        return actor
+        sampler = GumbelSampler(self.policy, seeds, whole_order=True)
+        return self._batched_actor(seeds, lambda episodes: (sampler(episodes.observations(), episodes.live),))
