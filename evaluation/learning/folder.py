@@ -13,8 +13,6 @@ from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, draw, resolved
 from planners.local.learned import LearnedPolicy
 
-CHECKPOINT_SECONDS = 30
-
 
 def describe(task: Source) -> str:
     """Samplers are told apart by the instance that they give for seed 0."""

@@ -1,19 +1,18 @@
 """Shared-parameter PPO, with checkpoints."""
 
-import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 
-from evaluation.learning.folder import CHECKPOINT_SECONDS, TrainingFolder, describe
-from evaluation.learning.network import POLICY_KWARGS, exported, restore, snapshot
+from evaluation.learning.folder import TrainingFolder, describe
+from evaluation.learning.loop import TrainingLoop
+from evaluation.learning.network import POLICY_KWARGS, exported, restore
 from evaluation.learning.vec_env import AgentVecEnv
-from evaluation.progress import progress_bar
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import unless_damaged
@@ -110,7 +109,6 @@ def train(
     folder = TrainingFolder(out, settings)
     with folder.opened() as stored:
         about, weights = stored or ({**settings, "steps": 0, "seconds": 0.0, "threads": threads}, None)
-        began = time.perf_counter() - about["seconds"]
         model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
         if weights is not None:
             with unless_damaged(folder.checkpoint):
@@ -118,21 +116,10 @@ def train(
         elif imitate is not None:
             _imitate(model, imitate)
         model.num_timesteps = about["steps"]
-        model.set_logger(configure(str(folder.path / "tensorboard"), ["tensorboard"]))
+        about["command"] = command
 
-        def save() -> LearnedPolicy:
-            seconds = round(time.perf_counter() - began, 1)
-            about.update(steps=model.num_timesteps, seconds=seconds, command=command)
-            policy = exported(model.policy, about)
-            folder.save(about, snapshot(model.policy), policy)
-            return policy
+        def learn() -> None:
+            _learn_once(model, env, left=1 - model.num_timesteps / steps)
+            about["steps"] = model.num_timesteps
 
-        with progress_bar("training", steps, progress) as advance:
-            advance(model.num_timesteps)
-            while model.num_timesteps < steps:
-                _learn_once(model, env, left=1 - model.num_timesteps / steps)
-                advance(env.num_envs * _ROLLOUT)
-                if time.perf_counter() - began > about["seconds"] + CHECKPOINT_SECONDS:
-                    save()
-        model.logger.close()
-        return save()
+        return TrainingLoop(model, folder, about).run(steps, learn, partial(exported, model.policy), progress)

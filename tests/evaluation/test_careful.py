@@ -136,7 +136,7 @@ def test_the_recipe_resumes_exactly_and_its_file_brings_the_rule(short_rounds, t
         return play_round(self, number, done, rng)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("evaluation.learning.rounds.recipe.CHECKPOINT_SECONDS", -1)
+        patch.setattr("evaluation.learning.loop.CHECKPOINT_SECONDS", -1)
         patch.setattr(CarefulRecipe, "play_round", interrupted)
         evaluation.train_careful(tmp_path / "parts", steps=12_000)
     assert evaluation.train_careful(tmp_path / "parts", steps=12_000).fingerprint == whole.fingerprint

@@ -140,7 +140,7 @@ def test_the_recipe_goes_through_its_stages_and_resumes_exactly(recipe, tmp_path
         return play_round(self, number, done, rng)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("evaluation.learning.rounds.recipe.CHECKPOINT_SECONDS", -1)
+        patch.setattr("evaluation.learning.loop.CHECKPOINT_SECONDS", -1)
         patch.setattr(recipe.GeneralistRecipe, "play_round", interrupted)
         recipe.train_generalist(tmp_path / "parts", SMALL_TASK, steps=9000)
     assert (

@@ -1,6 +1,5 @@
 """A training in rounds, each of which follows from the seed and the checkpoint. So it resumes exactly."""
 
-import time
 from abc import ABC, abstractmethod
 from typing import Any, cast
 
@@ -10,14 +9,13 @@ import torch
 from gymnasium import spaces
 from numpy.random import Generator
 from sb3_contrib import MaskablePPO
-from stable_baselines3.common.logger import configure
 
-from evaluation.learning.folder import CHECKPOINT_SECONDS, TrainingFolder, describe
+from evaluation.learning.folder import TrainingFolder, describe
 from evaluation.learning.generalist.model import GeneralistPolicy
-from evaluation.learning.network import restore, snapshot
+from evaluation.learning.loop import TrainingLoop
+from evaluation.learning.network import restore
 from evaluation.learning.rounds.curve import write_curve
 from evaluation.learning.rounds.muon import Muon
-from evaluation.progress import progress_bar
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import unless_damaged
@@ -128,14 +126,13 @@ class Recipe(ABC):
         ends_a_stage = self.stage(before) != self.stage(after) or after >= self.steps
         return ends_a_stage or before // self._steps_to_a_test != after // self._steps_to_a_test
 
-    def _next_round(self, about: dict[str, Any]) -> int:
+    def _next_round(self, about: dict[str, Any]) -> None:
         rng = np.random.default_rng([self.seed, TRAINING, about["rounds"]])
         self.model.set_random_seed(int(rng.integers(1 << 32)))
         # A round without decisions counts too, so that even a task with nothing to learn ends.
         decisions = max(self.play_round(about["rounds"], about["steps"], rng), AGENTS_IN_A_ROUND)
         about["steps"] += decisions
         about["rounds"] += 1
-        return decisions
 
     def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
         """`out` gets `policy.npz`, a checkpoint and the learning curve."""
@@ -150,32 +147,19 @@ class Recipe(ABC):
             return self._train(folder, about | {"command": command, "threads": threads}, progress)
 
     def _train(self, folder: TrainingFolder, about: dict[str, Any], progress: bool) -> LearnedPolicy:
-        began = time.perf_counter() - about["seconds"]
-        logger = configure(str(folder.path / "tensorboard"), ["tensorboard"])
-        self.model.set_logger(logger)
+        loop = TrainingLoop(self.model, folder, about)
+        logger = self.model.logger
 
-        def note_a_test(stage: str) -> None:
-            shares = {"alone": self._test(shielded=False), "shielded": self._test(shielded=True)}
-            point = {"steps": about["steps"], "seconds": round(time.perf_counter() - began), "stage": stage}
-            about["curve"].append(point | shares)
-            for name, share in shares.items():
-                logger.record(f"test/{name}", share)
-            write_curve(folder.path, about["curve"])
+        def learn() -> None:
+            done = about["steps"]
+            self._next_round(about)
+            if self._calls_for_a_test(done, about["steps"]):
+                shares = {"alone": self._test(shielded=False), "shielded": self._test(shielded=True)}
+                point = {"steps": about["steps"], "seconds": round(loop.seconds), "stage": self.stage(done)}
+                about["curve"].append(point | shares)
+                for name, share in shares.items():
+                    logger.record(f"test/{name}", share)
+                write_curve(folder.path, about["curve"])
+            logger.dump(about["steps"])
 
-        def save() -> LearnedPolicy:
-            about["seconds"] = round(time.perf_counter() - began, 1)
-            policy = self.policy.exported(about)
-            folder.save(about, snapshot(self.policy), policy)
-            return policy
-
-        with progress_bar("training", self.steps, progress) as advance:
-            advance(about["steps"])
-            while (done := about["steps"]) < self.steps:
-                advance(self._next_round(about))
-                if self._calls_for_a_test(done, about["steps"]):
-                    note_a_test(self.stage(done))
-                logger.dump(about["steps"])
-                if time.perf_counter() - began > about["seconds"] + CHECKPOINT_SECONDS:
-                    save()
-        logger.close()
-        return save()
+        return loop.run(self.steps, learn, self.policy.exported, progress)
