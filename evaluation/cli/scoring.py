@@ -70,7 +70,8 @@ def baselines(
     """Play the baselines on the standard suite, and write the file that `score` compares with."""
     from evaluation.outputs import require_room_for_archive
     from evaluation.runner import ExecutionOptions
-    from evaluation.scoring.baselines import KIND, make_baselines
+    from evaluation.scoring.baselines import make_baselines
+    from evaluation.scoring.stored import KIND
     from evaluation.scoring.suites import STANDARD
 
     require_room_for_archive(out, KIND)

@@ -1,7 +1,6 @@
-"""The baselines of the suites, and the files that keep their episodes."""
+"""Playing the baselines of a suite, and writing the file that keeps their episodes."""
 
 from dataclasses import replace
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,18 +13,16 @@ from evaluation.running.cases import Case
 from evaluation.running.claims import CLAIMS
 from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import Method, parse_method
-from evaluation.running.play import OUTCOME, STEPS, with_all_columns
-from evaluation.scoring.suites import GRAPH, LIFELONG, Suite, Task, suite_named
+from evaluation.running.play import OUTCOME, STEPS
+from evaluation.scoring.stored import IF_BLOCKED, KIND, as_scored
+from evaluation.scoring.suites import LIFELONG, Suite, Task
 from evaluation.store.folder import Store
-from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
-from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
+from ndmapf_env.files.archive import write_archive
 
-KIND = "baselines"
 _KEPT_FIGURES = (*CLAIMS, "track", "found_track", "stopped_by")  # Timings belong to one machine.
 _COLLISIONS = OUTCOME.index("collisions")
 _LARGE_TEAM = 50  # With lifelong goals, the actions of all its episodes would make the file too large.
-_IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blocking makes a difference
 
 
 class _Work(NamedTuple):
@@ -69,17 +66,6 @@ def baselines_of(task: Task) -> dict[str, Method]:
         "Shielded generalist": "generalist:shield=true",
     }
     return {label: replace(parse_method(text), label=label) for label, text in texts.items()}
-
-
-def as_scored(suite: Suite, task: Task, record: Record) -> Record:
-    """A method that was made for grids fails on a graph with any kind of error."""
-    if task.part == GRAPH and record.status == "error":
-        return replace(record, status="unsupported")
-    if suite.is_first_version:
-        outcomes = record.outcomes.copy()
-        outcomes[:, OUTCOME.index("under_way")] = 0.0
-        return replace(record, outcomes=outcomes)
-    return record
 
 
 def _played(
@@ -136,9 +122,9 @@ def make_baselines(suite: Suite, out: Path, work: Path, execution: ExecutionOpti
             execution,
         )
         best_if_blocked = _best(cases, counted | blocked)
-        shown = {_best(cases, counted), best_if_blocked + (_IF_BLOCKED if best_if_blocked in blocked else "")}
+        shown = {_best(cases, counted), best_if_blocked + (IF_BLOCKED if best_if_blocked in blocked else "")}
         kept = 1 if task.part == LIFELONG and task.agents > _LARGE_TEAM else suite.episodes
-        every = counted | {label + _IF_BLOCKED: records for label, records in blocked.items()}
+        every = counted | {label + IF_BLOCKED: records for label, records in blocked.items()}
         for label, records in every.items():
             arrays[f"{task.name}/{label}/outcomes"] = np.concatenate([record.outcomes for record in records])
             if label in shown:  # Agent by agent, they compress better.
@@ -150,47 +136,3 @@ def make_baselines(suite: Suite, out: Path, work: Path, execution: ExecutionOpti
             "jobs": {label: list(map(_described, records)) for label, records in every.items()},
         }
     write_archive(out, KIND, {"suite": suite.name, "tasks": tasks}, arrays)
-
-
-class Stored(NamedTuple):
-    suite: Suite  # the standard one, of which the quick one is a part
-    path: str
-    tasks: dict[str, dict[str, Any]]
-    arrays: dict[str, Array]
-
-    @classmethod
-    def load(cls, version: int) -> "Stored":
-        suite = suite_named(f"standard-v{version}")
-        path = str(files(__package__) / f"{suite.name}.npz")
-        header, arrays = read_archive(path, KIND)
-        return cls(suite, path, header.get("tasks", {}), arrays)
-
-    def records(self, task: Task, cases: list[Case]) -> dict[str, list[Record]]:
-        """Each baseline's, for the first instances of a task and their first episodes."""
-        with unless_damaged(self.path):
-            stored = self.tasks[task.name]
-            if [case.instance.fingerprint for case in cases] != stored["fingerprints"][: len(cases)]:
-                raise InputError(
-                    f"{self.path} is of other instances than this ndmapf makes. Install it again."
-                )
-            names = {label: label for label in stored["jobs"] if not label.endswith(_IF_BLOCKED)}
-            if cases[0].options["on_collision"] == "block":
-                names |= {
-                    label: label + _IF_BLOCKED for label in names if label + _IF_BLOCKED in stored["jobs"]
-                }
-            return {label: self._unpacked(task, name, cases) for label, name in names.items()}
-
-    def _unpacked(self, task: Task, name: str, cases: list[Case]) -> list[Record]:
-        stored = self.tasks[task.name]
-        rows = with_all_columns(self.arrays[f"{task.name}/{name}/outcomes"])
-        outcomes = iter(rows.reshape(-1, self.suite.episodes, len(OUTCOME)))
-        actions = self.arrays.get(f"{task.name}/{name}/actions", np.empty((0, task.agents), np.int8))
-        records = [Record(**job) for job in stored["jobs"][name][: len(cases)]]
-        for record in records:
-            if record.status == "solved":
-                own = next(outcomes)
-                steps = int(own[: stored.get("episodes_with_actions", 1), STEPS].sum())
-                record.outcomes = own[: len(cases[0].seeds)]
-                record.actions = actions[:steps]
-                actions = actions[steps:]
-        return records

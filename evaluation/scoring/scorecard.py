@@ -21,18 +21,19 @@ from ndmapf_env.files.storage import FilePath
 
 _NO_TRACK = "not stated"
 _SCORED = "(scored)"  # in place of its difference to itself
-_MEASURE = (
+_SCORE_DEFINITION = (
     "An instance's score is the agents' expected costs when alone over their mean cost, times the share of "
     "its episodes that were won. With lifelong goals it is the share of their time that their progress would "
     "have taken alone, and 0 after a collision. Collided and cut off are the shares of the episodes that "
     "were lost to a collision and to the step limit. The worst tenth is the mean of the highest costs, where "
     "a failure costs agents x steps. Proven counts the instances with a proven optimum."
 )
-_FIRST_MEASURE = (
+_EFFICIENCY_DEFINITION = (
     "Efficiency is the agents' expected costs when alone over the episode's cost, and 0 for a failure; with "
     "lifelong goals it is the share of their time that their finished trips would have taken alone. The "
     "score is the mean efficiency over all tasks, where one that a method cannot play counts 0."
 )
+_DEFINITIONS = {"score": _SCORE_DEFINITION, "efficiency": _EFFICIENCY_DEFINITION}
 _LEGEND = (
     "A difference is the scored method's figure minus that row's, on the same episodes. While it plays, a "
     "method on the offline track knows its own cell and the time, on the local track its own view, and on "
@@ -151,7 +152,7 @@ class Scorecard:
         first = "throughput" if is_lifelong else "success"
         figures = {name: figure(*standings.mean(method, own, name)) for name in (first, standings.measure)}
         figures["difference"] = lead(standings.measure)
-        if self._suite.is_first_version:
+        if not self._suite.counts_collisions:
             finer = "throughput" if is_lifelong else "cost"
             figures[f"{finer} difference"] = lead(finer, 2 if is_lifelong else 1)
         else:
@@ -185,7 +186,7 @@ class Scorecard:
         figures = {}
         for method, row in self.overall.iterrows():
             own = {"score": figure(*self._estimate(method, score), digits=3)}
-            if self._suite.is_first_version:
+            if self._suite.has_one_score:
                 own |= {
                     "one-shot": figure(row["one_shot"], digits=3),
                     "lifelong": figure(row["lifelong"], digits=3),
@@ -195,7 +196,7 @@ class Scorecard:
             own["difference"] = (
                 _SCORED if method == self.name else figure(*self._estimate(method, lead), digits=3)
             )
-            if not self._suite.is_first_version:
+            if self._suite.counts_collisions:
                 rate = self._standings.estimator.collision_rate(self._standings.rows(method, tasks))
                 own["collisions per 1000 moves"] = figure(rate.mean)
             if score == "score":
@@ -207,7 +208,7 @@ class Scorecard:
 
     @cached_property
     def overall_sections(self) -> list[ScoreSection]:
-        if self._suite.is_first_version:
+        if self._suite.has_one_score:
             return [self._overall_section("Overall", list(self.tasks), "score", "difference")]
         one_shot, lifelong = map(self._standings.tasks_in, (ONE_SHOT, LIFELONG))
         return [
@@ -219,7 +220,7 @@ class Scorecard:
     def legend(self) -> str:
         kind = "strict " if self._standings.estimator.strict else ""
         trainings = ", which cover the trainings too" if self._entry.trainings > 1 else ""
-        measure = _FIRST_MEASURE if self._suite.is_first_version else _MEASURE
+        measure = _DEFINITIONS[self._suite.measure]
         narrower = " The standard suite has more scenarios, and so narrower ones." * (
             self._suite.kind == "quick"
         )

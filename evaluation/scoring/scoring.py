@@ -15,8 +15,8 @@ from evaluation.running.cases import Case
 from evaluation.running.job import JobKey, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import training_labels
-from evaluation.scoring.baselines import Stored, as_scored
 from evaluation.scoring.scorecard import Entry, Scorecard
+from evaluation.scoring.stored import StoredBaselines, as_scored
 from evaluation.scoring.suites import VIEW_RADIUS, Suite, suite_named
 from evaluation.store.folder import Store
 from ndmapf_env.checks import check_bool, check_choice
@@ -28,7 +28,7 @@ def scorecard_of(
     suite: Suite, entry: Entry, cases: list[Case], records: Mapping[JobKey, Record]
 ) -> Scorecard:
     """`cases` are those of all tasks, in their order, and `records` the entry's."""
-    stored = Stored.load(suite.version)
+    stored = StoredBaselines.load(suite)
     own_cases = {task: [case for case in cases if case.labels["map"] == task.name] for task in suite.tasks}
     rows = {}
     for number, (task, own) in enumerate(own_cases.items()):
@@ -61,7 +61,7 @@ def play_suite(
         check_choice(entry.track, "track", TRACKS)
     training_labels(entry.name, len(agents))  # This checks their number.
     methods = [checked_method(entry.name, agent) for agent in agents]
-    if any(entry.name in task["jobs"] for task in Stored.load(suite.version).tasks.values()):
+    if any(entry.name in task["jobs"] for task in StoredBaselines.load(suite).tasks.values()):
         entry = entry._replace(name=f"{entry.name} (yours)")
     if execution.job_time_limit is not None:
         entry = entry._replace(limits=(f"job_time_limit={execution.job_time_limit:g}",))

@@ -15,8 +15,10 @@ class Standings:
         self._suite = suite
         self._name = name
         self._episodes = dict(list(episodes.groupby("method")))
-        self.estimator = Estimator(False, strict or suite.is_first_version, legacy or suite.is_first_version)
-        self.measure = "efficiency" if suite.is_first_version else "score"
+        self.estimator = Estimator(
+            False, strict or suite.has_legacy_intervals, legacy or suite.has_legacy_intervals
+        )
+        self.measure = suite.measure
 
     def tasks_in(self, part: str) -> list[str]:
         return [task.name for task in self._suite.tasks if task.part == part]
@@ -33,7 +35,7 @@ class Standings:
 
     def _has_no_score(self, method: str, tasks: list[str]) -> bool:
         """A score of the other tasks alone would reward a method for refusing the hard ones."""
-        return not self._suite.is_first_version and bool(self.refused(method, tasks))
+        return not self._suite.has_one_score and bool(self.refused(method, tasks))
 
     def mean(self, method: str, tasks: list[str], measure: str) -> Estimate:
         if self._has_no_score(method, tasks):
@@ -55,7 +57,7 @@ class Standings:
     def overall(self, method: str) -> dict[str, float]:
         one_shot = self.tasks_in(ONE_SHOT)
         lifelong = self.tasks_in(LIFELONG)
-        scored = one_shot + lifelong if self._suite.is_first_version else one_shot
+        scored = one_shot + lifelong if self._suite.has_one_score else one_shot
         figures = {
             "score": self.mean(method, scored, self.measure),
             "one_shot": self.mean(method, one_shot, self.measure),

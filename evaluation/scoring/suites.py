@@ -126,7 +126,7 @@ _SECOND_TASKS = tuple(
 
 @dataclass(frozen=True)
 class Suite:
-    """It has the first `instances` of each task, and their first `episodes`."""
+    """A frozen benchmark. It has the first `instances` of each task, and their first `episodes`."""
 
     kind: str
     version: int
@@ -134,23 +134,25 @@ class Suite:
     instances: int
     episodes: int
     on_collision: str
+    baselines: str  # the name of the suite whose stored episodes include this one's
+    collision_modes: tuple[str, ...] = ("count", "block")  # for which baselines are stored
+    measure: str = "score"  # the column whose mean is the suite's score
+    has_one_score: bool = False  # If so, it covers all tasks, and a task that a method cannot play counts 0.
+    counts_unfinished_trips: bool = True  # with lifelong goals
+    has_legacy_intervals: bool = False  # If so, they are the strict ones of version 0.2.
 
     @property
     def name(self) -> str:
         return f"{self.kind}-v{self.version}"
 
     @property
-    def is_first_version(self) -> bool:
-        """That has one score over all tasks, the mean efficiency of finished trips, and strict intervals."""
-        return self.version == 1
+    def counts_collisions(self) -> bool:
+        return "count" in self.collision_modes
 
     def with_collisions(self, on_collision: str | None) -> "Suite":
         if on_collision is None:
             return self
-        if (
-            check_choice(on_collision, "on_collision mode", ["count", "block"]) == "count"
-            and self.is_first_version
-        ):
+        if check_choice(on_collision, "on_collision mode", ["count", "block"]) not in self.collision_modes:
             raise InputError(f"{self.name} always blocks collisions. To count them, use {self.kind}-v2.")
         return replace(self, on_collision=on_collision)
 
@@ -168,9 +170,22 @@ def _quick(standard: Suite, *more: str) -> Suite:
     return replace(standard, kind="quick", tasks=tasks, instances=20, episodes=2)
 
 
-FIRST_STANDARD = Suite("standard", 1, _FIRST_TASKS, 40, 3, "block")
+FIRST_STANDARD = Suite(
+    "standard",
+    1,
+    _FIRST_TASKS,
+    40,
+    3,
+    "block",
+    baselines="standard-v1",
+    collision_modes=("block",),
+    measure="efficiency",
+    has_one_score=True,
+    counts_unfinished_trips=False,
+    has_legacy_intervals=True,
+)
 FIRST_QUICK = _quick(FIRST_STANDARD)
-STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count")
+STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count", baselines="standard-v2")
 QUICK = _quick(STANDARD, "random-small")
 SUITES = {"quick": QUICK, "standard": STANDARD}
 SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, FIRST_QUICK, FIRST_STANDARD)}

@@ -12,10 +12,11 @@ from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
-from evaluation.scoring.baselines import Stored, as_scored, baselines_of
+from evaluation.scoring.baselines import baselines_of
 from evaluation.scoring.scorecard import Entry
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.standings import Standings
+from evaluation.scoring.stored import StoredBaselines, as_scored
 from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDARD
 from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
@@ -64,7 +65,7 @@ def test_a_released_suite_never_changes(suite, digest):
 @pytest.mark.parametrize("task", FIRST_STANDARD.tasks, ids=lambda task: task.name)
 def test_the_first_baselines_play_their_stored_episodes_again(task):
     cases = replace(FIRST_STANDARD, instances=2, episodes=1).cases(task)
-    stored = Stored.load(1).records(task, cases)
+    stored = StoredBaselines.load(FIRST_STANDARD).records(task, cases)
     # PolicyLNS's were stored before the rising price, and DeltaPolicyCBS's had a clock.
     methods = baselines_of(task) | {"DeltaPolicyCBS": parse_method("dpcbs")}
     methods = {label: method for label, method in methods.items() if label in stored}
@@ -86,7 +87,9 @@ def test_the_first_baselines_play_their_stored_episodes_again(task):
 
 def test_the_stored_episodes_are_small_and_free_of_collisions():
     assert len((files("evaluation.scoring") / "standard-v1.npz").read_bytes()) < 2_000_000
-    outcomes = np.concatenate([rows for name, rows in Stored.load(1).arrays.items() if "outcomes" in name])
+    outcomes = np.concatenate(
+        [rows for name, rows in StoredBaselines.load(FIRST_STANDARD).arrays.items() if "outcomes" in name]
+    )
     assert len(outcomes) > 9000 and not outcomes[:, 2].any()
 
 
@@ -98,7 +101,7 @@ def test_the_baselines_play_their_stored_episodes_again(task):
     if task.name == "random-turns":  # There they take too long for a test.
         del methods["DeltaPolicyCBS"], methods["PolicyLNS, risk 0.001"]
     [case] = replace(STANDARD, instances=1, episodes=1).cases(task)
-    stored = Stored.load(2).records(task, [case])
+    stored = StoredBaselines.load(STANDARD).records(task, [case])
     again = Runner(methods, [case], [case.instance], HERE).run(0, None)
     for number, label in enumerate(methods):
         now = as_scored(STANDARD, task, again[number, 0])
@@ -108,7 +111,7 @@ def test_the_baselines_play_their_stored_episodes_again(task):
 
 def test_each_instance_can_be_won_without_risk_and_no_safe_solution_is_cut_off():
     assert len((files("evaluation.scoring") / "standard-v2.npz").read_bytes()) < 3_000_000
-    stored = Stored.load(2)
+    stored = StoredBaselines.load(STANDARD)
     for task in (task for task in STANDARD.tasks if task.on_goal == "stay"):
         cases = STANDARD.cases(task)
         episodes = Results.of_rows(cases, stored.records(task, cases)).episodes
@@ -182,7 +185,7 @@ def test_bad_arguments_are_refused_before_any_work(options, cause):
 def test_episodes_of_other_instances_are_never_compared():
     task = FIRST_QUICK.tasks[0]
     with pytest.raises(ValueError, match="other instances"):
-        Stored.load(1).records(task, FIRST_QUICK.cases(task)[::-1])
+        StoredBaselines.load(FIRST_STANDARD).records(task, FIRST_QUICK.cases(task)[::-1])
 
 
 def test_the_first_version_keeps_its_figures():
@@ -222,7 +225,7 @@ def second(tmp_path_factory):
         patch.setitem(suites.SUITES, suite.name, suite)
         patch.setattr(baselines, "baselines_of", lambda task: {one: baselines_of(task)[one] for one in few})
         baselines.make_baselines(suite, folder / f"{suite.name}.npz", folder / "work", HERE)
-        patch.setattr(baselines, "files", lambda _: folder)
+        patch.setattr("evaluation.scoring.stored.files", lambda _: folder)
         yield lambda agent, **options: score(agent, suite.name, progress=False, **options)
 
 
