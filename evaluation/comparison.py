@@ -24,7 +24,7 @@ _MOST_ROWS = 20_000_000
 
 @dataclass
 class Experiment:
-    """What is compared, on what."""
+    """The methods to compare, and the instances and episodes to compare them on."""
 
     methods: Mapping[str, Any]
     instances: list[Instance]
@@ -45,7 +45,7 @@ def checked_method(label: str, method: Any) -> Any:
 
 
 def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | None = None) -> Results:
-    """`compare` for the commands. All that can be checked is checked before any work."""
+    """Run an experiment, as `compare` does. It checks all that it can before any work starts."""
     instances, options = experiment.instances, experiment.env_options
     if not experiment.methods or not instances or not all(isinstance(one, Instance) for one in instances):
         raise InputError("Give at least one method, and a list of at least one Instance.")
@@ -68,7 +68,10 @@ def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | Non
 
 
 def _safe_solutions_cut_off(results: Results) -> list[str]:
-    """Only the step limit can fail a solution that is proven safe, and nobody expects it to."""
+    """Return a warning for each safe solution that was cut off.
+
+    Only the step limit can fail a solution that is proven safe, and nobody expects it to.
+    """
     safe = results.jobs.loc[results.jobs["collision_bound"] == 0, ["method", "instance"]]
     notes = step_limit_notes(results.episodes.merge(safe.drop_duplicates()))
     return [f"{note} Its solution is safe, so raise max_cycles." for note in notes]
@@ -87,23 +90,37 @@ def compare(
     job_time_limit: float | None = None,
     **env_options: Any,
 ) -> Results:
-    """Play each method on the same episodes.
+    """Play several methods on the same episodes, and return their results.
+
+    An error in a method does not stop the run. It counts as a failure, and gives a warning.
 
     Args:
-        methods: By name: any object with `act(obs)`, an SB3 model, or a text as the command line takes it.
-            Its `plan(instance)` and `reset()` are called if it has them. A list holds the training seeds
-            of one method, whose intervals then cover the training too.
-        instances: What they play. One method on one instance is a job.
-        episodes: How many of each instance.
-        seed: With an instance's content, it decides the episodes' seeds.
-        workers: How many processes run jobs.
-        scheduler: The address of a Dask cluster that runs them instead.
-        out: A folder that keeps each finished job, so that the same call resumes. It gets the tables and the
-            report.
-        progress: Whether to show it.
-        job_time_limit: A job fails if it takes more seconds.
-        **env_options: As for `parallel_env`; they go before an instance's own. `max_cycles` defaults to four
-            times the longest expected trip, and at least 256.
+        methods: The methods by name. Each is an object with `act(obs)`, a Stable-Baselines3 model, or a text
+            such as "lns:risk=0.001". Its `plan(instance)` and `reset()` are called if it has them. A list
+            holds the training seeds of one method.
+        instances: The instances to play. One method on one instance is a job.
+        episodes: The number of episodes of each instance.
+        seed: The seed from which, together with an instance's content, its episodes' seeds follow.
+        workers: The number of processes that run jobs.
+        scheduler: The address of a Dask cluster that runs the jobs instead.
+        out: A folder for each finished job, the tables and the report. With it, the same call resumes.
+        progress: Whether to show a progress bar.
+        job_time_limit: The seconds after which a job has failed.
+        **env_options: Options of `parallel_env`, which override an instance's own. `max_cycles` defaults to
+            four times the longest expected trip, and at least 256.
+
+    Returns:
+        The `Results`, with a row for each method and episode.
+
+    Raises:
+        InputError: If an argument is invalid, or `out` holds another run.
+
+    Example:
+        >>> from ndmapf_env import preset
+        >>> instances = [preset("tiny", "test")(seed) for seed in range(3)]
+        >>> results = compare({"planner": "dpcbs", "reactive": "pibt"}, instances, episodes=2)
+        >>> results.summary()["success"].to_dict()
+        {'planner': 1.0, 'reactive': 1.0}
     """
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")

@@ -27,7 +27,7 @@ def checksum(data: bytes) -> str:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One writer at a time. The system lets go of the lock when its holder dies."""
+    """Lock a folder for one writer. The system releases the lock when its holder dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
@@ -46,7 +46,7 @@ def _refusal(path: Path) -> InputError:
 
 
 def require_room_for_archive(path: Path, kind: str) -> None:
-    """Only an earlier file of the same kind may be replaced."""
+    """Raise unless `path` is free, or holds an earlier file of the same kind."""
     require_fitting_suffix(path, ".npz", ".zip")
     if path.exists():
         try:
@@ -61,7 +61,7 @@ def require_room_for_picture(path: Path) -> None:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    """In the format that its suffix names, and marked as ours where that has room for a mark."""
+    """Save a figure in the format of its suffix. It is marked as ours if the format has metadata."""
     kind = path.suffix.lstrip(".").lower() or "png"
     buffer = io.BytesIO()
     if kind not in figure.canvas.get_supported_filetypes():
@@ -85,7 +85,7 @@ def set_aside(path: Path) -> None:
 
 
 def write_beside(path: Path, data: bytes) -> None:
-    """Another file of that name is set aside."""
+    """Write a file. Another file of that name is kept under a new name."""
     if not holds(path, data):
         set_aside(path)
         write_atomically(path, data)
@@ -99,7 +99,10 @@ def written_checksums(folder: Path) -> dict[str, str]:
 
 
 def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
-    """A file in the way is replaced if it is as this function left it, and otherwise set aside."""
+    """Write several files.
+
+    A file in the way is replaced if it is as this function left it, and otherwise set aside.
+    """
     ledger = written_checksums(folder)
     for name, content in files.items():
         path = folder / name

@@ -9,7 +9,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 @contextmanager
 def progress_bar(label: str, total: int, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yields a function that advances the bar."""
+    """Show a progress bar, and yield a function that advances it."""
     console = Console(stderr=True)
     hidden = not (show and (console.is_terminal or console.is_jupyter))
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())

@@ -31,7 +31,7 @@ Columns = str | Sequence[str]
 
 
 class Results:
-    """The results that `compare` returns, and that `load` reads from a run's folder.
+    """This class holds the results that `compare` returns, or that `load` reads from a run's folder.
 
     Attributes:
         episodes (pd.DataFrame): A row for each method and episode, whether it was played or not.
@@ -120,6 +120,7 @@ class Results:
 
     @cached_property
     def swept(self) -> list[str]:
+        """The columns whose values the sweep varied."""
         return swept_columns(self._parameters)
 
     def _keys(self, by: Columns) -> list[str]:
@@ -186,6 +187,7 @@ class Results:
 
     @property
     def overview(self) -> Overview:
+        """The summary, the paired differences and their notes, as the tables show them."""
         return self._overview([])
 
     def _overview(self, keys: list[str]) -> Overview:
@@ -312,6 +314,7 @@ class Results:
             raise InputError(f"{path}: a {suffix} file holds the paths of one method, not of {len(chosen)}.")
 
     def exports(self) -> Exports:
+        """Return the tables and pages that `export` writes."""
         shown = self._overview(self.swept)
         summary = shown.summary.assign(setting=shown.setting).reset_index()
         texts = {"summary.md": overview.as_markdown(shown), "summary.tex": overview.as_latex(shown)}

@@ -37,7 +37,10 @@ So this has each one's identity before its latest run, by the folder, the label 
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """Where jobs run. With `isolate` even one worker is a process of its own, so it may die."""
+    """Where and how jobs run.
+
+    With `isolate`, even a single worker is a separate process, so that it may crash.
+    """
 
     workers: int = 1
     scheduler: str | None = None
@@ -56,7 +59,7 @@ class ExecutionOptions:
 
 
 class _FileCheck:
-    """It sees to it that all of a method's jobs use the same files."""
+    """Checks that all of a method's jobs use the same files."""
 
     def __init__(self, label: str, identity: Identity) -> None:
         self._label = label
@@ -73,7 +76,7 @@ class _FileCheck:
 
 
 def _to_check_tracks_on(cases: list[Case]) -> set[int]:
-    """The first of the most crowded cases on each map, or of each task."""
+    """Return the first of the most crowded cases on each map, or of each task."""
     chosen: dict[str, int] = {}
     for at in sorted(range(len(cases)), key=lambda at: -cases[at].instance.num_agents):
         chosen.setdefault(cases[at].labels["map"], at)
@@ -81,7 +84,10 @@ def _to_check_tracks_on(cases: list[Case]) -> set[int]:
 
 
 class Runner:
-    """`originals` are the caller's own instances, one for each case. A `track` is declared for all."""
+    """Runs every method on every case.
+
+    `originals` are the caller's own instances, one for each case. A `track` is declared for all.
+    """
 
     def __init__(
         self,
@@ -100,7 +106,7 @@ class Runner:
         self._identities = {label: identity_of(method) for label, method in methods.items()}
 
     def run(self, seed: int, store: Store | None, trainings: Trainings | None = None) -> dict[JobKey, Record]:
-        """The store must be locked."""
+        """Run the jobs that `store` lacks, and return all records. The store must be locked."""
         if store is None:
             return self._play({}, None, None)
         folder = str(store.folder.resolve())
@@ -128,7 +134,7 @@ class Runner:
         case = self._cases[key.case]
         files = self._identities[label].files
         if self._execution.is_here and not isinstance(method, Method):
-            files = files._replace(sources=())  # Its code is loaded already, whatever becomes of the files.
+            files = files._replace(sources=())  # Its code is already loaded, whatever happens to the files.
         name = f"{label} on {case.labels['instance']}"
         return Job(key, name, method, case, files, key.case in self._track_checks, self._track)
 
@@ -140,7 +146,7 @@ class Runner:
             yield job, record
 
     def _finishing(self, jobs: list[Job], watchdog: Watchdog) -> Generator[tuple[Job, Any], None, None]:
-        """Each job with its `Record`, or with `Lost`."""
+        """Yield each job with its `Record`, or with `Lost`, as it ends."""
         execution = self._execution
 
         def began(job: Job) -> None:

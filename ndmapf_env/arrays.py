@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-# These tell the reader. NumPy's stubs cannot follow dtypes through arithmetic, so they do not tell mypy.
+# These aliases are for the reader. NumPy's stubs cannot follow dtypes through arithmetic, so mypy ignores
+# them.
 IntArray = Array
 FloatArray = Array
 BoolArray = Array
@@ -18,14 +19,14 @@ unsigned: Any = np.uint64
 
 
 def spans(first: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
-    """All pairs (index, value) with `first[index] <= value < stop[index]`, as two columns."""
+    """Return all pairs (index, value) with `first[index] <= value < stop[index]`, as two columns."""
     lengths = np.maximum(stop - first, 0)
     index = np.repeat(np.arange(len(lengths)), lengths)
     return index, first[index] + np.arange(len(index)) - (lengths.cumsum() - lengths)[index]
 
 
 def doubled(array: Array) -> Array:
-    """A copy with as many rows again, which are not initialised."""
+    """Return a copy with as many rows again, which are not initialised."""
     larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger

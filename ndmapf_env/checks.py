@@ -21,7 +21,7 @@ MAX_SEED = (1 << 64) - 1
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause."""
+    """This error is raised for bad input. It is a `ValueError`, and its message names the cause."""
 
 
 class Unsupported(InputError):
@@ -73,7 +73,7 @@ def check_float(value: Any, name: str, low: float, high: float = math.inf) -> fl
 
 
 def suggest(word: Any, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    """Return a sentence that offers the known word nearest to `word`, or else all of them."""
     known = list(known)
     near = difflib.get_close_matches(str(word).lower(), known, n=1)
     return f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(known)}."

@@ -14,7 +14,7 @@ TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES = r
 
 @subkernel
 def _mix(word: Any) -> Any:
-    """One round of SplitMix64."""
+    """Apply one round of SplitMix64."""
     word += np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -39,13 +39,13 @@ def _fill(seed: Any, stream: int, out: FloatArray) -> None:
 
 
 def new_rng_state(seed: int) -> IntArray:
-    """The state of a generator for the searches' own choices, which kernels `next_uniform`."""
+    """Return the state of a generator for the searches' random choices. Kernels draw with `next_uniform`."""
     return np.array([seed % (MAX_SEED + 1)], np.uint64)
 
 
 @subkernel
 def next_uniform(rng_state: IntArray) -> float:
-    """The next draw, in [0, 1)."""
+    """Return the next draw, in [0, 1)."""
     rng_state[0] = _mix(rng_state[0])
     return (rng_state[0] >> np.uint64(11)) * 2.0**-53
 
@@ -55,12 +55,12 @@ def checked_seed(seed: Any) -> int:
 
 
 def uniforms(seed: int, stream: int, count: int) -> FloatArray:
-    """The first `count` draws of a stream."""
+    """Return the first `count` draws of a stream."""
     out = np.empty(count)
     _fill(np.uint64(checked_seed(seed)), stream, out)
     return out
 
 
 def derive(seed: int, stream: int, index: int = 0) -> int:
-    """A new 63-bit seed that is unrelated to `seed`."""
+    """Return a new 63-bit seed that is unrelated to `seed`."""
     return int(_bits(np.uint64(checked_seed(seed)), stream, index)) >> 1

@@ -19,13 +19,20 @@ __all__ = ["InstanceSampler", "empty_map", "maze_map", "random_map", "room_map",
 
 
 def empty_map(height: int, width: int) -> list[str]:
-    """A map of `height` × `width` cells without obstacles."""
+    """Return the rows of a map with `height` × `width` cells and no obstacles."""
     check_size(height, width)
     return ["." * width] * height
 
 
 def random_map(height: int, width: int, density: float = 0.2, *, seed: int = 0) -> list[str]:
-    """A map of `height` × `width` cells, of which the share `density` are obstacles, placed by `seed`."""
+    """Return the rows of a map with obstacles on random cells.
+
+    Args:
+        height: The number of rows.
+        width: The number of columns.
+        density: The share of the cells that are obstacles.
+        seed: The seed that places the obstacles.
+    """
     check_size(height, width)
     rank = draws.uniforms(seed, draws.MAP, height * width).argsort().reshape(height, width)
     return as_rows(rank < round(check_float(density, "density", 0, 1) * height * width))
@@ -50,7 +57,7 @@ def _root(parent: IntArray, chamber: int) -> int:
 
 @kernel
 def _open_doors(walls: BoolArray, size: int, doors: _Doors, parent: IntArray) -> None:
-    """Kruskal's algorithm. `parent` is the union-find forest of the chambers."""
+    """Open doors by Kruskal's algorithm. `parent` is the union-find forest of the chambers."""
     height, width = walls.shape
     pitch = size + 1
     columns = (width + size) // pitch
@@ -72,7 +79,9 @@ def _open_doors(walls: BoolArray, size: int, doors: _Doors, parent: IntArray) ->
 
 
 def _chambers(height: int, width: int, size: int, door: int, loops: float, seed: int) -> BoolArray:
-    """Square chambers, joined by a random spanning tree of doors and the share `loops` of the others."""
+    """Return square chambers, joined by a random spanning tree of doors and the share `loops` of the other
+    doors.
+    """
     check_size(height, width)
     size = min(size, MAX_SIDE)
     pitch = size + 1
@@ -88,14 +97,26 @@ def _chambers(height: int, width: int, size: int, door: int, loops: float, seed:
 
 
 def room_map(height: int, width: int, room: int = 3, *, seed: int = 0) -> list[str]:
-    """Connected square rooms, `room` cells a side, on `height` × `width` cells. `seed` places the doors."""
+    """Return the rows of a map of connected square rooms.
+
+    Args:
+        height: The number of rows.
+        width: The number of columns.
+        room: The number of cells on each side of a room.
+        seed: The seed that places the doors.
+    """
     return as_rows(_chambers(height, width, check_int(room, "room", 1), 1, 0.6, seed))
 
 
 def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops: float = 0.0) -> list[str]:
-    """The maze of this `seed` on `height` × `width` cells.
+    """Return the rows of a random maze.
 
-    Its passages are `corridor` cells wide, and the share `loops` of its inner walls are opened.
+    Args:
+        height: The number of rows.
+        width: The number of columns.
+        corridor: The width of the passages, in cells.
+        seed: The seed that places the walls.
+        loops: The share of the inner walls that are opened, so that there are several routes.
     """
     loops = check_float(loops, "loops", 0, 1)
     return as_rows(_chambers(height, width, check_int(corridor, "corridor", 1), corridor, loops, seed))
@@ -104,9 +125,13 @@ def maze_map(height: int, width: int, corridor: int = 2, *, seed: int = 0, loops
 def warehouse_map(
     shelf_rows: int = 20, shelf_columns: int = 10, shelf: int = 10, margin: int = 25
 ) -> list[str]:
-    """`shelf_rows` × `shelf_columns` shelves of 2 × `shelf` cells between single aisles.
+    """Return the rows of a warehouse, with shelves two cells deep between aisles one cell wide.
 
-    Left and right of them is an open `margin` of so many cells.
+    Args:
+        shelf_rows: The number of shelves from top to bottom.
+        shelf_columns: The number of shelves from left to right.
+        shelf: The length of a shelf, in cells.
+        margin: The width of the open floor to the left and the right of the shelves, in cells.
     """
     height = 3 * check_int(shelf_rows, "shelf_rows", 1) + 3
     inner = check_int(shelf_columns, "shelf_columns", 1) * (check_int(shelf, "shelf", 1) + 1) - 1
@@ -119,12 +144,22 @@ def warehouse_map(
 
 
 class InstanceSampler:
-    """`sampler(seed)` is an instance with random starts and goals, all in the largest connected region.
+    """This sampler draws random starts and goals.
+
+    Call it with a seed to get an instance, or pass it to an env.
+
+    All starts and goals lie in the largest connected region of the map.
 
     Args:
-        world: A map, a graph, or a function from a seed to a map, which gives a new map each time.
-        agents: A number, or (least, most) for any number from that range.
-        dynamics: A `Delay`, a `WrongTurn` or a list of them.
+        world: A map, a graph, or a function from a seed to a map, which gives each instance a new map.
+        agents: The number of agents, or (least, most) to draw the number from that range.
+        dynamics: The uncertainty on a map: a `Delay`, a `WrongTurn` or a list of them. By default every move
+            is certain.
+
+    Example:
+        >>> from ndmapf_env import Delay
+        >>> InstanceSampler(empty_map(8, 8), agents=3, dynamics=Delay(0.2))(seed=7)
+        <Instance 'sample-7': 3 agents on 64 vertices>
     """
 
     def __init__(

@@ -45,7 +45,7 @@ FAMILIES = {
 def random_scenarios(
     map_name: str, agents: int, dynamics: Dynamics, count: int, data: FilePath | None = None
 ) -> list[Instance]:
-    """The MovingAI benchmark's first `count` random scenarios for a map."""
+    """Return the MovingAI benchmark's first `count` random scenarios for a map."""
     grid = Grid(read_map(find(map_name, ".map", data)), dynamics)
     files = [find(f"{map_name}-random-{at}", ".scen", data) for at in range(1, count + 1)]
     return [
@@ -56,15 +56,18 @@ def random_scenarios(
 def paper_instances(
     family: str, agents: int, p: float, *, data: FilePath | None = None, scenarios: int = 25
 ) -> list[Instance]:
-    """The instances of one row of the paper's tables. It needs the MovingAI files.
+    """Return the instances of one row of the paper's tables. It needs the MovingAI files.
 
     Args:
         family: "grid", "grid-mixed", "warehouse-mixed", "grid-turns", "warehouse-turns" or "warehouse".
-        agents: How many of each scenario's first agents.
+        agents: How many of each scenario's first agents to use.
         p: The probability of a delay, or of each wrong turn.
-        data: The folder with the files. By default `NDMAPF_DATA`, and then the cache that `ndmapf fetch`
-            fills.
-        scenarios: How many of the map's random scenarios.
+        data: The folder with the MovingAI files. By default it is `NDMAPF_DATA`, and then the cache that
+            `ndmapf fetch` fills.
+        scenarios: How many of the map's 25 random scenarios to use.
+
+    Raises:
+        InputError: If a file is not found.
     """
     chosen = FAMILIES[check_choice(family, "family", FAMILIES)]
     return random_scenarios(
@@ -73,15 +76,19 @@ def paper_instances(
 
 
 def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynamics = None) -> list[Instance]:
-    """The instances of a POGEMA configuration, in the order of (map name, seed).
+    """Return the instances of a POGEMA configuration, in the order of (map name, seed).
 
-    Each has the file's rules as its `env_options`.
+    Each instance has the file's rules as its `env_options`.
 
     Args:
-        file: It lists its scenarios, or gives seeds whose draws are repeated here. Named maps are read from
-            the maps.yaml beside it.
-        agents: How many of each scenario's first agents. By default all.
-        dynamics: A `Delay`, a `WrongTurn` or a list of them. By default every move is certain, as in POGEMA.
+        file: The YAML file. It lists its scenarios, or gives seeds whose draws are repeated here. Named maps
+            are read from the maps.yaml beside it.
+        agents: How many of each scenario's first agents to use. By default it uses all.
+        dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
+            certain, as in POGEMA.
+
+    Raises:
+        InputError: If the file is missing or invalid.
     """
     from ndmapf_env.files.pogema import read_configuration
 
@@ -157,10 +164,13 @@ class Preset:
 
 
 def preset(name: str, split: str = "train") -> Preset:
-    """The sampler of a built-in task. Give it to an env, or call it with a seed for one instance.
+    """Return the sampler of a built-in task. Pass it to an env, or call it with a seed to get one instance.
 
     Args:
-        name: One of `PRESETS`.
-        split: "train" or "test". They draw from disjoint seeds.
+        name: The name of the task, which is one of `PRESETS`.
+        split: "train" or "test". The two splits draw from disjoint seeds.
+
+    Raises:
+        InputError: If the name or the split is unknown.
     """
     return Preset(name, split)

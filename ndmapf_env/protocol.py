@@ -19,7 +19,7 @@ _SHUFFLE = 0x9E3779B97F4B  # It is odd, so multiplying by it can be undone.
 
 class Agent(Protocol):
     def act(self, obs: Any, /) -> Mapping[str, Any]:
-        """An action for each agent name in the env's observations."""
+        """Return an action for each agent name in the env's observations."""
 
 
 def _accepted(function: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def _accepted(function: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
 
 
 def track_of(agent: Agent) -> str:
-    """What the agent says that it sees, if it does."""
+    """Return what the agent says that it sees, if it does."""
     track = getattr(agent, "track", "")
     return track if isinstance(track, str) else ""
 
@@ -42,7 +42,7 @@ def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
 
 
 def method_seed(episode_seed: int) -> int:
-    """What a method is told in place of the episode's seed, with which it could foresee every draw.
+    """Return the seed that a method gets. With the episode's own seed it could foresee every draw.
 
     It is the seed of no episode of the evaluation. This guards against mistakes, and keeps no secret.
     """
@@ -50,7 +50,10 @@ def method_seed(episode_seed: int) -> int:
 
 
 def noise_seed(seed: int) -> int:
-    """For our own agents' random choices, which are thus the same under either of an episode's seeds."""
+    """Return the seed for our own agents' random choices.
+
+    It is the same for an episode's seed and its `method_seed`.
+    """
     is_a_methods = _EPISODE_SEEDS <= seed < 2 * _EPISODE_SEEDS
     return int(seed) * pow(_SHUFFLE, -1, _EPISODE_SEEDS) % _EPISODE_SEEDS if is_a_methods else seed
 
@@ -63,7 +66,7 @@ def begin_episode(agent: Agent, seed: int) -> None:
 
 
 def batched_actor_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Array] | None:
-    """For an agent with `batched_actor(seeds)`: a function from `Episodes` to the actions in all of them.
+    """Return the agent's batched actor: a function from `Episodes` to the actions in all of them.
 
     It is None if the agent cannot play so, or if a subclass has changed how it plays one episode.
     """
@@ -74,7 +77,7 @@ def batched_actor_of(agent: Agent, seeds: Sequence[int]) -> Callable[[Any], Arra
 
 
 def plays_as(agent: Any, kind: type) -> bool:
-    """Whether `act` and `reset` are those of this class."""
+    """Return whether `act` and `reset` are those of this class."""
     return all(
         getattr(getattr(agent, name, None), "__func__", getattr(agent, name, None))
         is getattr(kind, name, None)
@@ -83,7 +86,7 @@ def plays_as(agent: Any, kind: type) -> bool:
 
 
 def stacked(obs: Mapping[str, Mapping[str, Array]], keys: Iterable[str]) -> dict[str, Array]:
-    """Some keys of all agents' observations, as (agent, ...) arrays."""
+    """Return some keys of all agents' observations, as (agent, ...) arrays."""
     try:
         return {key: np.array([seen[key] for seen in obs.values()]) for key in keys}
     except (AttributeError, LookupError, TypeError):

@@ -1,4 +1,4 @@
-"""Choosing among the ways to improve a solution. It counts work and not time, so it repeats."""
+"""A bandit that chooses among LNS strategies. It counts work instead of time, so it is reproducible."""
 
 import random
 from collections.abc import Sequence
@@ -6,11 +6,11 @@ from typing import Generic, TypeVar
 
 Option = TypeVar("Option")
 
-_MEMORY = 0.98  # how much of its record an option keeps at each use
+_MEMORY = 0.98  # the share of its statistics that an arm keeps at each pull
 
 
 class Bandit(Generic[Option]):
-    """Shares the work among options by what each has lately gained for it."""
+    """Shares the work among options, by each one's recent gain for its work."""
 
     def __init__(self, options: Sequence[Option], rng: random.Random, least_share: float = 0.05) -> None:
         """Each option gets at least `least_share` of the work that the best one gets."""

@@ -5,7 +5,7 @@ LEAST_POSITIVE = 1e-300
 
 
 def padded(bound: float) -> float:
-    """A bound, raised past the rounding of the sums that gave it."""
+    """Return a bound, raised past the rounding of the sums that gave it."""
     return min(bound * (1 + 1e-9), 1.0)
 
 

@@ -15,13 +15,13 @@ MEMORY = "memory"
 
 
 class PlanningFailed(Exception):
-    """A planner has no solution. The arguments are its attributes too.
+    """A planner raises this error when it has no solution. The arguments are also its attributes.
 
     Args:
-        reason: "infeasible" if it is proven that no solution exists, else "timeout".
+        reason: "infeasible" if it is proven that no solution exists, and otherwise "timeout".
         message: What happened, and which limit to raise.
-        lower_bound: No safe solution costs less.
-        nodes: How much work was done.
+        lower_bound: A cost that no safe solution can beat.
+        nodes: The number of nodes or iterations that the search took.
         stopped_by: "proof", or the limit that was reached: "time", "iterations" or "memory".
     """
 
@@ -57,7 +57,10 @@ def _bytes_in_use() -> int:
 
 
 class Budget:
-    """`memory` is in GB, on top of what the process holds when planning begins."""
+    """A limit on time and memory.
+
+    `memory` is in GB, on top of what the process holds when planning begins.
+    """
 
     def __init__(self, seconds: float, memory: float) -> None:
         self.began = self._memory_checked = clock()
@@ -89,13 +92,13 @@ class Budget:
             raise self.stop(MEMORY)
 
     def part(self, seconds: float) -> "Budget":
-        """A budget that ends after `seconds`, or with this one."""
+        """Return a budget that ends after `seconds`, or with this one."""
         part = copy.copy(self)
         part.deadline = min(self.deadline, clock() + seconds)
         return part
 
     def extended(self, seconds: float) -> "Budget":
-        """A budget that ends this much later."""
+        """Return a budget that ends this much later."""
         longer = copy.copy(self)
         longer.deadline += seconds
         return longer

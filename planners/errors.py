@@ -32,4 +32,4 @@ def timeout(limit: str, sought: str, lower_bound: float = 0.0, nodes: int = 0) -
 
 
 def shared_goals() -> Unsupported:
-    return Unsupported("Agents share a goal, so they cannot all get home for good.")
+    return Unsupported("Agents share a goal, so they cannot all stay at their goals.")

@@ -16,7 +16,7 @@ Observations = Mapping[str, Mapping[str, Array]]
 
 
 class Reading(NamedTuple):
-    """Each array follows the order of the observations."""
+    """What the observations say about the agents. Each array follows the order of the observations."""
 
     agents: IntArray
     vertices: IntArray
@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
 
 def check_episodes(episodes: Episodes, instance: Instance) -> None:
-    """What `read` checks, for episodes that are played side by side."""
+    """Make the checks of `read` for a batch of episodes."""
     if episodes.time == 0 and episodes.instance.fingerprint != instance.fingerprint:
         first = {key: rows[0] for key, rows in episodes.observations().items()}
         agents = range(episodes.instance.num_agents)
@@ -38,12 +38,12 @@ def is_lifelong(obs: Observations) -> bool:
 
 
 def goals_in(obs: Observations) -> IntArray | None:
-    """With lifelong goals: each agent's, in the order of the observations."""
+    """Return each agent's goal in the order of the observations, or None if the goals are not lifelong."""
     return stacked(obs, ["goal"])["goal"].ravel() if is_lifelong(obs) else None
 
 
 def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
-    """Whether a grid's view has its walls just where the map has no move."""
+    """Return whether a grid's view has its walls just where the map has no move."""
     if "view" not in own or np.ndim(own["view"]) != 3:
         return False
     walls = np.asarray(own["view"][OBSTACLES])
@@ -55,7 +55,10 @@ def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
 
 
 def _masks_fit(obs: Observations, masks: BoolArray, exists: BoolArray, time: int) -> bool:
-    """A mask lacks moves if the agent is in transit, or if it does not have the right of way."""
+    """Return whether the masks fit the map.
+
+    A mask lacks moves if the agent is in transit, or if it does not have the right of way.
+    """
     may_be_in_transit = ~masks[:, 1:].any(axis=1) & (time > 0)
     rows = list(obs.values())
     unexplained = np.flatnonzero((masks != exists).any(axis=1) & ~may_be_in_transit)
@@ -71,7 +74,10 @@ def _from_another_instance(fault: str) -> InputError:
 def read(
     obs: Observations, instance: Instance, follows_goals: bool = False, before: Reading | None = None
 ) -> Reading:
-    """`before` is the last step's reading, if the caller has kept it."""
+    """Read the observations, and raise if they are from another instance.
+
+    `before` is the last step's reading, if the caller has kept it.
+    """
     if isinstance(obs, Mapping) and not obs:
         return Reading(np.zeros(0, int), np.zeros(0, int), 0, np.zeros(0, bool))
     seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))

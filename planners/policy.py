@@ -15,7 +15,7 @@ PLACE_MASK = (1 << TIME_SHIFT) - 1
 
 @subkernel
 def first_at_least(value: int, ascending: IntArray, low: int, high: int) -> int:
-    """Binary search in `ascending[low:high]`."""
+    """Return the first index in `ascending[low:high]` whose entry is at least `value`."""
     while low < high:
         middle = (low + high) >> 1
         if ascending[middle] < value:
@@ -68,7 +68,7 @@ class TeamPolicy:
         self._actions = np.concatenate([policy.actions for policy in policies])[order]
 
     def actions(self, vertices: IntArray, time: int) -> IntArray:
-        """`vertices` is (episode, agent), and so is the result."""
+        """Return the actions for `vertices`. Both are (episode, agent)."""
         states = vertices + np.arange(vertices.shape[1]) * self._stationary.shape[1]
         usual = self._stationary.ravel()[states]
         now = slice(*self._times.searchsorted([time, time + 1]))

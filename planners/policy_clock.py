@@ -1,4 +1,7 @@
-"""A solution's own time, which begins with the agents on its starts. The env's may have begun sooner."""
+"""A solution's clock, which starts when the agents are on its starts.
+
+The env's clock may have started sooner.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -42,7 +45,7 @@ class PolicyClock:
         return max(seen.time - self._began, 0)
 
     def _goes_on(self, seen: Reading) -> bool:
-        """Whether this is the next step of the episode that it has been playing, or the same step again."""
+        """Return whether this is the next step of the current episode, or the same step again."""
         latest = self._latest
         if latest is None or seen.time not in (latest.time, latest.time + 1):
             return False
@@ -75,7 +78,10 @@ def _may_hold(presence: Presence, places: IntArray, time: int) -> bool:
 
 
 def may_be_at(graph: Graph, presence: Presence, vertex: int, in_transit: bool, time: int) -> bool:
-    """An observation does not say which move from the vertex is under way, so any will do."""
+    """Return whether a presence allows what is observed.
+
+    An observation does not say which move from the vertex is under way, so any will do.
+    """
     if not in_transit:
         return _may_hold(presence, np.array([vertex]), time)
     first = graph.outcomes.first

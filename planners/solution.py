@@ -38,7 +38,7 @@ class Guarantees(ABC):
     track: ClassVar[str] = "offline"
     instance: Instance = field(repr=False)
     expected_cost: float
-    """Exact, for the answer as it is."""
+    """Exact, because the answer as it is."""
     lower_bound: float
     """No safe solution costs less. For an unsafe solution it is capped at `expected_cost`."""
     collision_bound: float
@@ -65,6 +65,7 @@ class Guarantees(ABC):
 
     @property
     def safe(self) -> bool:
+        """Whether no outcome of any move leads to a collision."""
         return self.collision_bound == 0
 
     @cached_property
@@ -77,7 +78,10 @@ class Guarantees(ABC):
 
 @dataclass(kw_only=True, eq=False)
 class Solution(Guarantees):
-    """One policy for each agent, from a planner or from `load`. It plays the env through `act(obs)`."""
+    """A solution has one policy for each agent.
+
+    It comes from a planner or from `load`, and plays through `act(obs)`.
+    """
 
     policies: Sequence[Policy] = field(repr=False)
 
@@ -85,6 +89,7 @@ class Solution(Guarantees):
     def from_routes(
         cls, instance: Instance, routes: Sequence[Route], bound: float, risk: float, nodes: int
     ) -> "Solution":
+        """Return the solution of these routes, with a lower `bound`, a collision `risk` and its `nodes`."""
         return cls(
             instance=instance,
             policies=[route.policy for route in routes],
@@ -100,12 +105,15 @@ class Solution(Guarantees):
         return max(policy.horizon for policy in self.policies)
 
     def action(self, agent: int, vertex: Vertex, time: int) -> int:
-        """What the agent of this number does if it stands on `vertex` at `time`."""
+        """Return the action of the agent with the number `agent`, if it stands on `vertex` at `time`."""
         policy = self.policies[check_int(agent, "agent", 0, len(self.policies) - 1)]
         return policy.action(self.instance.graph.index(vertex), check_int(time, "time", 0, 2**31 - 1))
 
     def act(self, obs: Observations) -> dict[str, int]:
-        """If it is first asked in mid-episode, with the agents on its starts, its time begins there."""
+        """Return an action for each agent in `obs`.
+
+        If it is first called in mid-episode, with the agents on its starts, its clock starts there.
+        """
         seen = read(obs, self.instance)
         time = self._clock.of(seen, self._covers)
         rows = zip(obs, seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
@@ -129,6 +137,7 @@ class Solution(Guarantees):
         )
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray]:
+        """Return a function that acts in a batch of episodes."""
         team = TeamPolicy(self.policies)
 
         def actor(episodes: Episodes) -> IntArray:
@@ -138,7 +147,10 @@ class Solution(Guarantees):
         return actor
 
     def save(self, path: FilePath) -> None:
-        """Write the solution atomically. The file names its instance by a hash, and does not hold it."""
+        """Write the solution to `path` atomically.
+
+        The file identifies its instance by a hash, and does not contain it.
+        """
         stationary, keys, actions = zip(*self.policies)
         header = {"instance": self.instance.fingerprint, **{name: getattr(self, name) for name in _FIGURES}}
         header["stopped_by"] = self.stopped_by
@@ -152,7 +164,13 @@ class Solution(Guarantees):
 
     @classmethod
     def load(cls, path: FilePath, instance: Instance) -> "Solution":
-        """Read a solution of `instance`. Its figures are the file's word; `validate` checks them."""
+        """Read a solution of `instance` from `path`.
+
+        Its claims are taken from the file, and `validate` checks them.
+
+        Raises:
+            InputError: If the file is damaged, or solves another instance.
+        """
         fields = stored_fields(path, instance)
         with unless_damaged(path):
             return cls(**fields)
@@ -176,7 +194,10 @@ def stored_fields(path: FilePath, instance: Instance) -> dict[str, Any]:
 
 
 def _is_by_first_release(header: dict[str, Any], instance: Instance) -> bool:
-    """That hashed the vertices' names as they are in memory, which differs for names such as enums."""
+    """Check the hash of the first release.
+
+    It hashed vertex names as they are in memory, which differs for enums.
+    """
     return header.get("instance") == instance.fingerprint_on(instance.graph.hashed_with(instance.graph.names))
 
 

@@ -1,7 +1,7 @@
-"""Who is in transit, from the observations.
+"""Inferring from the observations which agents are in transit.
 
-With the usual mask those are the agents that may only wait. Under right of way one that stands may be
-refused every move too. But a view shows at its centre whether anyone stands there.
+With the usual mask those are the agents that may only wait. Under right of way one that stands may be refused
+every move too. But a view shows at its centre whether anyone stands there.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,10 @@ def _shows_one_standing(own: Mapping[str, Array]) -> bool:
 
 
 def _standing(suspects: list[int], vertices: IntArray, before: Locations | None) -> list[int]:
-    """One of these stands on a vertex that the others have left. It is the last that came."""
+    """Return which of the suspects stands on the vertex that the others have left.
+
+    It is the last one that arrived.
+    """
     if len(suspects) == 1 or before is None:
         return suspects
     newcomers = [row for row in suspects if before.vertices[row] != vertices[row]]
@@ -40,7 +43,10 @@ def in_transit(
     only_waits: BoolArray,
     before: Locations | None = None,
 ) -> BoolArray:
-    """All arguments have a row for each agent. `before` is from the last step; it settles the rare doubt."""
+    """Return which agents are in transit.
+
+    All arguments have a row for each agent. `before` is from the last step; it settles the rare doubt.
+    """
     suspects = [row for row in np.flatnonzero(only_waits).tolist() if _shows_one_standing(observations[row])]
     if not suspects:
         return only_waits

@@ -40,7 +40,10 @@ def _options(
 
 
 def main() -> None:
-    """What the user can mend is one line. Anything else is our fault, and keeps its traceback."""
+    """Run the command line.
+
+    What the user can fix is one line. Anything else is our fault, and keeps its traceback.
+    """
     if hasattr(sys.stdout, "reconfigure"):  # A name may hold what the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -34,7 +34,7 @@ def show(results: "Results", out: Path | None, all_columns: bool) -> None:
 
 
 def at_most_a_screen(lines: list[str], more: str) -> list[str]:
-    """`more` says what those are that it leaves out."""
+    """Return the first lines, and a line that counts the others, which `more` describes."""
     left_out = [f"{len(lines) - _MOST_ERRORS} more {more}."] if len(lines) > _MOST_ERRORS else []
     return lines[:_MOST_ERRORS] + left_out
 

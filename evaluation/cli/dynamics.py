@@ -9,14 +9,14 @@ from ndmapf_env.model.dynamics import Cell
 
 
 def marked_cells(width: int, rows: Sequence[int] | None, cells: Sequence[Cell] | None) -> list[Cell] | None:
-    """The `cells` and all of the `rows`; or None, which marks every cell, if neither is given."""
+    """Return the `cells` and all of the `rows`; or None, which marks every cell, if neither is given."""
     if rows is None and cells is None:
         return None
     return [*(cells or ()), *((row, col) for row in rows or () for col in range(width))]
 
 
 def _steps(extra: Any) -> Any:
-    """As text, a delay's length is a number such as 3, or a range such as 1-4."""
+    """Parse the length of a delay: a number such as 3, or a range such as 1-4."""
     if not isinstance(extra, str):
         return extra
     found = re.fullmatch(r"\s*(\d{1,9})\s*(?:(?:-|–|\.\.|,)\s*(\d{1,9})\s*)?", extra)
@@ -28,6 +28,6 @@ def _steps(extra: Any) -> Any:
 def dynamics_for(
     delay: float, wrong_turn: float, rule: str, cells: Sequence[Cell] | None, extra: Any
 ) -> list[Delay | WrongTurn]:
-    """Both kinds apply to the same cells."""
+    """Return the dynamics for these options. Both kinds apply to the same cells."""
     kinds: list[Delay | WrongTurn] = [Delay(delay, cells, rule, _steps(extra)), WrongTurn(wrong_turn, cells)]
     return [kind for kind in kinds if kind.p > 0]

@@ -35,7 +35,7 @@ def train(
         ),
     ] = None,
     seed: o.Seed = 0,
-    copies: Annotated[int, Option(help="For ppo: episodes played side by side.")] = _COPIES,
+    copies: Annotated[int, Option(help="For ppo: the number of episodes in a batch.")] = _COPIES,
     threads: Annotated[int, Option(help="Torch's threads.")] = 1,
     imitate: Teacher = None,
     episodes: EpisodeCount = 500,

@@ -48,7 +48,10 @@ class ProblemOptions:
     preset: Annotated[str | None, Option(help="A built-in task, such as tiny, grid-mixed or random.")] = None
 
     def instances(self, count: int | None = None) -> "list[Instance]":
-        """`count` takes the first of a preset's test split or of POGEMA's scenarios, or draws on a map."""
+        """Return the instances to play.
+
+        `count` takes the first of a preset's test split or of POGEMA's scenarios, or draws on a map.
+        """
         from ndmapf_env import InputError, Instance, InstanceSampler, preset
         from ndmapf_env.files.movingai import read_scenario
 
@@ -88,7 +91,7 @@ class ProblemOptions:
         return instances[0]
 
     def task(self) -> "Source":
-        """To train on: a preset's train split, an instance file, or random starts and goals on a map."""
+        """Return the task to train on: a preset's train split, an instance file, or a sampler on a map."""
         from ndmapf_env import InputError, InstanceSampler
 
         self.is_named()
@@ -103,7 +106,7 @@ class ProblemOptions:
         return InstanceSampler(self._grid(), self.agents)
 
     def is_named(self) -> bool:
-        """Whether the options name a problem. It raises if they do not fit together."""
+        """Return whether the options name a problem. It raises if they do not fit together."""
         from ndmapf_env import InputError
 
         sources = [flag for name, flag in _SOURCES.items() if getattr(self, name)]

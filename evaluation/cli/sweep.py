@@ -89,7 +89,10 @@ def _toml(path: Path) -> dict[str, Any]:
 
 
 def _near(folder: Path, name: str) -> FilePath:
-    """A path is taken from the experiment file's folder; a bare name may also be in the data folders."""
+    """Resolve a file name.
+
+    A path is taken from the experiment file's folder; a bare name may also be in the data folders.
+    """
     return folder / name if (folder / name).is_file() or Path(name).name != name else name
 
 
@@ -190,7 +193,7 @@ def _methods(file: _ExperimentFile, folder: Path) -> dict[str, Method | list[Met
 
 
 def read_experiment(path: FilePath) -> Experiment:
-    """Everything is read and checked here, before any work starts."""
+    """Read an experiment file, and check all of it before any work starts."""
     path = Path(path)
     file = parse(_ExperimentFile, _toml(path), path)
     folder = path.resolve().parent

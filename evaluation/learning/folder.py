@@ -15,12 +15,15 @@ from planners.local.learned import LearnedPolicy
 
 
 def describe(task: Source) -> str:
-    """Samplers are told apart by the instance that they give for seed 0."""
+    """Return a text that identifies a task.
+
+    Samplers are told apart by the instance that they give for seed 0.
+    """
     return task if isinstance(task, str) and task in PRESETS else draw(resolved(task), 0).fingerprint
 
 
 class TrainingFolder:
-    """`settings` are what tells one training from another."""
+    """The folder of one training. `settings` identify the training."""
 
     def __init__(self, folder: FilePath, settings: Mapping[str, Any]) -> None:
         self.path = Path(folder)
@@ -30,7 +33,9 @@ class TrainingFolder:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[dict[str, Any], dict[str, Array]] | None]:
-        """Yields what the checkpoint says about the training, and its arrays; or None if there is none."""
+        """Lock the folder, and yield the checkpoint's description and arrays, or None if there is no
+        checkpoint.
+        """
         with locked(self.path):
             stored = self._read_checkpoint() if self.checkpoint.exists() else None
             self._make_room_for_policy(has_checkpoint=stored is not None)
@@ -56,7 +61,7 @@ class TrainingFolder:
         about = None
         with suppress(InputError):
             about = LearnedPolicy.load(self._policy).about
-        if has_checkpoint and about is None:  # It is damaged, and the checkpoint mends it.
+        if has_checkpoint and about is None:  # It is damaged, and the checkpoint repairs it.
             set_aside(self._policy)
         elif not has_checkpoint or any(
             (about or {}).get(key) != value for key, value in self.settings.items()

@@ -17,14 +17,21 @@ from planners import PlanningFailed
 def demonstrations(
     agent: Agent, task: Source, episodes: int = 100, *, seed: int = 0, **options: Any
 ) -> dict[str, Array]:
-    """One row for each agent and step: the observation's keys, `action`, `reward` and `episode`.
+    """Record what a method observes and does, for imitation learning.
 
     Args:
-        agent: Any object with `act(obs)`. An episode that it fails to plan has no rows.
-        task: An instance, a preset's name or a sampler.
-        episodes: How many.
-        seed: Episode i has the seed `seed + i`.
-        **options: As for `parallel_env`.
+        agent: The method to record: any object with `act(obs)`. An episode that it fails to plan has no rows.
+        task: The source of the episodes: an instance, the name of a preset, or a sampler.
+        episodes: The number of episodes to play.
+        seed: The seed of the first episode. Episode i has the seed `seed + i`.
+        **options: Options of the env, as for `parallel_env`.
+
+    Returns:
+        A dict of arrays with one row for each agent and step. It has the keys of the observation, and
+        `action`, `reward` and `episode`.
+
+    Raises:
+        InputError: If the method could not plan any episode.
     """
     env = parallel_env(task, **options)
     planned = None

@@ -35,14 +35,15 @@ class ViewEncoder(BaseFeaturesExtractor):
 
 
 class ViewCNN(BaseFeaturesExtractor):
-    """A small convolutional network for a grid's view. Stable-Baselines3's own is for photos.
+    """This feature extractor is a small convolutional network for the view on a grid.
 
-    `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`.
+    The default CNN of Stable-Baselines3 is made for photos, and does not fit such a small input. Use this one
+    as `PPO("CnnPolicy", env, policy_kwargs={"features_extractor_class": ViewCNN})`.
 
     Args:
-        observation_space: That of the form "image", "dict" or "bytes".
-        features_dim: The size of its output.
-        channels: Of its first convolution. The second has twice as many.
+        observation_space: The env's observation space, in the form "image", "dict" or "bytes".
+        features_dim: The size of the output vector.
+        channels: The number of channels of the first convolution. The second has twice as many.
     """
 
     def __init__(
@@ -86,7 +87,7 @@ POLICY_KWARGS = {
 
 
 def exported(policy: Any, about: dict[str, Any]) -> LearnedPolicy:
-    """The actor of an SB3 policy that was built with `POLICY_KWARGS`."""
+    """Return the actor of an SB3 policy that was built with `POLICY_KWARGS`."""
     path = [*policy.features_extractor.layers, *policy.mlp_extractor.policy_net, policy.action_net]
     linear = [layer for layer in path if isinstance(layer, torch.nn.Linear)]
     layers = [(layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in linear]
@@ -94,7 +95,7 @@ def exported(policy: Any, about: dict[str, Any]) -> LearnedPolicy:
 
 
 def snapshot(policy: Any) -> dict[str, Array]:
-    """The weights and the optimiser's state."""
+    """Return the weights and the optimiser's state."""
     tensors = {f"weights:{name}": value for name, value in policy.state_dict().items()}
     for at, moments in policy.optimizer.state_dict()["state"].items():
         tensors |= {f"optimiser:{at}:{name}": value for name, value in moments.items()}

@@ -56,7 +56,7 @@ def _model(env: VecEnv, seed: int) -> MaskablePPO:
 
 
 def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) -> None:
-    """Behaviour cloning: raise the likelihood of the demonstrated actions."""
+    """Clone the behaviour: raise the likelihood of the demonstrated actions."""
     for _ in range(epochs):
         for batch in np.array_split(
             np.random.permutation(len(shown["action"])), len(shown["action"]) // 256 + 1
@@ -69,7 +69,7 @@ def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) ->
 
 
 def _learn_once(model: MaskablePPO, env: AgentVecEnv, left: float) -> None:
-    """One rollout and its update. `left` is the share of the training that is still to come."""
+    """Collect one rollout and update the policy. `left` is the share of the training that remains."""
     model.lr_schedule = lambda _: _LEARNING_RATE * left
     model.ent_coef = _ENTROPY * left
     # Under the full penalty from the start, agents learn never to move.
@@ -89,18 +89,24 @@ def train(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train a small network with MaskablePPO and a rising collision penalty: the recipe `ppo`.
+    """Train a small shared network with MaskablePPO and a rising collision penalty. This is the recipe `ppo`.
 
     Args:
-        task: An instance, a preset's name or a sampler.
-        out: It gets `policy.npz`, a checkpoint and TensorBoard logs. The same call resumes.
-        steps: Agent-steps in all.
-        seed: Of all random draws.
-        copies: How many episodes are played side by side.
-        threads: Torch's.
-        imitate: What `demonstrations` gave, to be imitated first.
-        progress: Whether to show it.
-        command: A note for the policy's `about`.
+        task: The source of the episodes: an instance, the name of a preset, or a sampler.
+        out: The folder for `policy.npz`, a checkpoint and TensorBoard logs. The same call resumes from it.
+        steps: The total number of agent-steps to train for.
+        seed: The seed of all random draws.
+        copies: The number of episodes that are played in parallel.
+        threads: The number of PyTorch threads.
+        imitate: Arrays from `demonstrations`. If given, the training begins with behaviour cloning on them.
+        progress: Whether to show a progress bar.
+        command: A note that is stored in the policy's `about`.
+
+    Returns:
+        The trained policy.
+
+    Raises:
+        InputError: If `out` holds a training with other settings.
     """
     steps = check_int(steps, "steps", 0)
     torch.set_num_threads(check_int(threads, "threads", 1))

@@ -23,17 +23,17 @@ from ndmapf_env.sim.simulator import Source
 
 
 class AgentVecEnv(VecEnv):
-    """A Stable-Baselines3 `VecEnv` with a slot for each agent, so that one network learns for them all.
+    """This Stable-Baselines3 `VecEnv` has a slot for each agent, so that all agents share one network.
 
     An agent's slot is `copy * agents + agent`. Different seeds share no episodes.
 
     Args:
-        instance: As for `parallel_env`.
-        copies: How many episodes are played side by side.
-        indices: Whether the form "dict" keeps the agent's number, its vertex and the time.
-        render_mode: "ansi", "rgb_array" or "human".
-        infos: "full", or "flat" for numbers and arrays alone.
-        **options: As for `BatchedEnv`, such as `mask="right_of_way"`.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        copies: The number of episodes that are played in parallel.
+        indices: Whether observations of the form "dict" keep the agent's number, its vertex and the time.
+        render_mode: "ansi" for text, "rgb_array" for a picture, or "human" for a window.
+        infos: "full" for nested infos, or "flat" for infos that hold only numbers and arrays.
+        **options: Options of `BatchedEnv`, such as `mask="right_of_way"`.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class AgentVecEnv(VecEnv):
         return self._by_slot(observations, details), rewards.ravel().astype(np.float32), done, infos
 
     def action_masks(self) -> Array:
-        """(slot, action), for sb3-contrib's MaskablePPO."""
+        """Return the allowed actions as (slot, action), for sb3-contrib's MaskablePPO."""
         return self._masks
 
     def close(self) -> None:
@@ -148,11 +148,11 @@ class AgentVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[Any]:
-        """One for each copy, not for each slot."""
+        """Return a picture for each copy, not for each slot."""
         return [self.batch.render(copy) for copy in range(self.batch.num_envs)]
 
     def render(self, mode: str | None = None) -> Any:
-        """All copies tiled in the mode "rgb_array", and otherwise the first copy."""
+        """Render all copies as tiles if the `mode` is "rgb_array", and otherwise the first copy."""
         mode = mode or self.render_mode
         if mode is None:
             warnings.warn(f"Pass render_mode to the env: one of {', '.join(RENDER_MODES)}.", stacklevel=2)

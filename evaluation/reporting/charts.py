@@ -27,20 +27,23 @@ def bare(axes: Any) -> None:
 
 
 def add_legend(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> None:
-    """Names are set afterwards, for Matplotlib would read some as formulas and hide others."""
+    """Add a legend.
+
+    Names are set afterwards, because Matplotlib would read some as formulas and hide others.
+    """
     legend = figure.legend(handles, ["method"] * len(names), loc="outside right upper", frameon=False)
     for text, name in zip(legend.get_texts(), names):
         text.set(text=caption(name, _NAME_LENGTH), parse_math=False)
 
 
 def errors_of(estimates: Sequence[Estimate]) -> tuple[Any, Any]:
-    """The means, and how far their intervals reach below and above."""
+    """Return the means, and how far their intervals reach below and above."""
     mean, low, high = np.array(estimates, float).T
     return mean, np.nan_to_num([mean - low, high - mean]).clip(0)
 
 
 def differences(pairs: Mapping[tuple[str, str], pd.DataFrame], measures: Sequence[str]) -> Figure:
-    """Each method minus its baseline, with the interval."""
+    """Draw each method minus its baseline, with the interval."""
     figure = Figure(figsize=(11, 0.9 + 0.3 * len(pairs)), layout="constrained")
     rows = np.arange(len(pairs))
     for axes, measure in zip(figure.subplots(1, len(measures), sharey=True), measures):
@@ -58,7 +61,7 @@ def differences(pairs: Mapping[tuple[str, str], pd.DataFrame], measures: Sequenc
 
 
 def profiles(episodes: pd.DataFrame) -> Figure:
-    """For each level of efficiency, the share of a method's episodes that reach it."""
+    """Draw, for each level of efficiency, the share of a method's episodes that reach it."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     axes = figure.subplots()
     won = episodes["efficiency"][episodes["efficiency"] > 0]

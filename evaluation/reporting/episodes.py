@@ -26,7 +26,10 @@ def _bound(case: Case, claims: list[Claims]) -> float:
 
 
 def _makes_claims(track: Track, records: list[Record]) -> bool:
-    """An offline method that found no solution at all has not proven anything safe either."""
+    """Return whether a method's solutions come with claims.
+
+    An offline method that found no solution at all has not proven anything safe either.
+    """
     has_claims = any("collision_bound" in one.figures or "withheld" in one.figures for one in records)
     statuses = {record.status for record in records}
     return has_claims or (track.name == "offline" and "solved" not in statuses)
@@ -44,12 +47,12 @@ def _job_row(method: str, track: Track, case: Case, record: Record, claims: Clai
 
 
 def _if_won(won: BoolArray, alone: Any, cost: Any) -> FloatArray:
-    """The cost when alone over a cost, and 0 for a failure. A team that starts at home has 1."""
+    """Return the cost when alone over a cost, and 0 for a failure. A team that starts at its goal has 1."""
     return np.where(won, np.where(cost > 0, alone / np.where(cost > 0, cost, 1), 1.0), 0.0)
 
 
 def _episode_columns(method: str, case: Case, record: Record, bound: float) -> dict[str, Any]:
-    """Each is an array over the episodes, or one value for them all."""
+    """Return the columns of a job's episodes. Each is an array, or one value for all episodes."""
     solved = record.status == "solved"
     agents = case.instance.num_agents
     max_cycles = case.options["max_cycles"]
@@ -94,7 +97,10 @@ def _joined(parts: list[dict[str, Any]], sizes: list[int]) -> pd.DataFrame:
 def episodes_and_jobs(
     tracks: Mapping[str, Track], cases: list[Case], records: Mapping[JobKey, Record], parameters: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`tracks` has each method's track, in the methods' order. `parameters` has a row for each case."""
+    """Return the tables of episodes and of jobs.
+
+    `tracks` has each method's track, in the methods' order. `parameters` has a row for each case.
+    """
     rows = [[records[JobKey(number, at)] for at in range(len(cases))] for number in range(len(tracks))]
     claims = [without_contradictions([(one.figures, one.outcomes) for one in own]) for own in zip(*rows)]
     bounds = list(map(_bound, cases, claims))

@@ -41,11 +41,11 @@ class Places(NamedTuple):
     """Counts of agents, by vertex. One that collides on an edge counts on the vertex that it left."""
 
     collided: IntArray
-    stranded: IntArray  # not home at the step limit
+    stranded: IntArray  # not at the goal at the step limit
 
 
 def places_of(failures: pd.DataFrame, vertices: int, frames_of: Frames) -> Places:
-    """`failures` are episodes on one map."""
+    """Count where the agents collided and got stuck in the `failures`, which are episodes on one map."""
     places = Places(np.zeros(vertices, int), np.zeros(vertices, int))
     for row in failures.itertuples():
         with suppress(InputError):  # Its actions were not kept.
@@ -76,7 +76,7 @@ def _picture(instance: Instance, places: Places) -> Image.Image:
 def maps_of(
     episodes: pd.DataFrame, instances: Mapping[str, Instance], frames_of: Frames
 ) -> list[dict[str, str]]:
-    """A picture and a caption for each of the maps with the most failures."""
+    """Return a picture and a caption for each of the maps with the most failures."""
     failures = episodes[has_collided(episodes) | is_cut_off(episodes)]
     by_map = defaultdict(list)
     for name in failures["instance"].unique():

@@ -45,7 +45,10 @@ def bounded(
     tasks: pd.Series | None = None,
     legacy: bool = False,
 ) -> Estimate:
-    """For values that lie between the `ends`, but for luck. Each of the `tasks` is resampled by itself."""
+    """Estimate the mean of values that lie between the `ends`, except by luck.
+
+    Each of the `tasks` is resampled separately.
+    """
     sample = Sample.of(values, scenarios, sole)
     if len(sample.values) == 0:
         return UNKNOWN
@@ -60,7 +63,7 @@ def bounded(
 
 
 def rate(flags: pd.Series, scenarios: pd.Series, *, sole: bool = False) -> Estimate:
-    """For a share. It is always the exact interval."""
+    """Estimate a share, always with the exact interval."""
     return bounded(flags, scenarios, (0, 1), sole=sole, strict=True)
 
 

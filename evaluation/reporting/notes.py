@@ -56,7 +56,7 @@ def withheld_claims(jobs: pd.DataFrame) -> list[str]:
 def _episode_noise(rows: pd.DataFrame) -> float:
     """Return the width that the luck of the episodes alone would give to the interval of a score."""
     values = episode_values(rows, "score")
-    # With one episode of each instance that luck is unknown, but it is at most the whole spread.
+    # With one episode of each instance the episodes' noise is unknown, but at most the whole spread.
     variances = values.groupby(rows["instance"]).transform("var").fillna(values.var())
     return 2 * 1.96 * math.sqrt(variances.sum()) / len(values)
 

@@ -14,7 +14,7 @@ SUFFIXES = (".csv", ".txt", ".paths", ".map")
 
 
 def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
-    """An agent in transit is given on the vertex that it left."""
+    """Return each agent's place at each time. An agent in transit is given on the vertex that it left."""
     graph = instance.graph
     vertices = np.concatenate([frame.origin for frame in frames])
     times, agents = np.divmod(np.arange(len(vertices)), instance.num_agents)
@@ -30,7 +30,7 @@ def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
 
 
 def _by_time(paths: pd.DataFrame) -> list[str]:
-    """As LaCAM's visualiser reads it: x, the column, comes first."""
+    """Return the lines that LaCAM's visualiser reads. The column, x, comes first."""
     return [
         f"{time}:" + "".join(f"({col},{row})," for row, col in zip(rows["row"], rows["col"]))
         for time, rows in paths.groupby("time")
@@ -38,7 +38,10 @@ def _by_time(paths: pd.DataFrame) -> list[str]:
 
 
 def _by_agent(paths: pd.DataFrame, arrivals: IntArray) -> list[str]:
-    """As EECBS and MAPF-LNS write it: the row comes first, and a path ends when its agent arrives."""
+    """Return the lines that EECBS and MAPF-LNS write.
+
+    The row comes first, and a path ends when its agent arrives.
+    """
     paths = paths[paths["time"] <= arrivals[paths["agent"]]]
     return [
         f"Agent {agent}: " + "".join(f"({row},{col})->" for row, col in zip(rows["row"], rows["col"]))

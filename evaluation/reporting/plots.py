@@ -15,11 +15,16 @@ from planners.policy import PLACE_MASK, TIME_SHIFT
 
 
 def plot_presence(solution: Solution, times: Sequence[int] | None = None) -> Figure:
-    """Where each agent can be over time. Darker is likelier, and all that is possible shows.
+    """Draw where each agent can be over time.
+
+    A darker cell is more likely, and every possible cell is coloured.
 
     Args:
-        solution: An offline planner's.
-        times: Those to draw. By default up to six, spread over the episode.
+        solution: The solution of an offline planner.
+        times: The times to draw. By default it draws up to six, spread over the episode.
+
+    Returns:
+        A Matplotlib figure with one panel for each time.
     """
     instance = solution.instance
     low_level = LowLevelSolver(instance, Budget.unlimited())

@@ -53,7 +53,10 @@ def data_uri(save: Callable[..., Any], kind: str, mime: str) -> str:
 
 
 def _pairs(episodes: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame]:
-    """By (method, baseline). With many methods, the first is the only baseline."""
+    """Return the paired differences by (method, baseline).
+
+    With many methods, the first is the only baseline.
+    """
     methods = episodes["method"].unique()
     pairs = list(combinations(methods, 2))
     shown = pairs if len(pairs) <= _MOST_PAIRS else pairs[: len(methods) - 1]
@@ -76,7 +79,7 @@ def _paired_cells(pairs: Mapping[tuple[str, str], pd.DataFrame], shown: Overview
 def _plots(
     run: Run, curves: Mapping[str, Figure], pairs: Mapping[tuple[str, str], pd.DataFrame]
 ) -> list[dict[str, str]]:
-    """Curves over whatever is swept, or else the differences between the methods."""
+    """Return curves over whatever is swept, or else the differences between the methods."""
     figures = {f"Each method against the {AXES[x]}": figure for x, figure in curves.items()}
     if not figures and pairs:
         figures["Paired differences"] = charts.differences(pairs, _paired_measures(run.overview))
@@ -87,7 +90,7 @@ def _plots(
 
 
 def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[list[int]]]:
-    """For each step and agent: x, y, flags, and if goals change the goal's x and y."""
+    """Return x, y and flags for each step and agent, and the goal's x and y if goals change."""
     film = []
     for frame in frames:
         flags = (
@@ -119,7 +122,7 @@ def _panel(frames_of: Frames, painter: Painter, row: Any) -> dict[str, Any]:
 
 
 def _scenes(run: Run) -> list[dict[str, Any]]:
-    """The first episodes of instances from across the run, as many as keep the page small."""
+    """Return the first episodes of instances from across the run, as many as keep the page small."""
     names = list(run.instances)
     chosen = [
         names[at] for at in sorted({round(at) for at in np.linspace(0, len(names) - 1, _MOST_INSTANCES)})
@@ -138,7 +141,7 @@ def _scenes(run: Run) -> list[dict[str, Any]]:
 
 
 def scene(name: str, instance: Instance, episodes: list[pd.DataFrame], frames_of: Frames) -> dict[str, Any]:
-    """What the player needs. Each of the `episodes` has a row for each method."""
+    """Return what the player needs. Each of the `episodes` has a row for each method."""
     painter = Painter(instance)
     picture = painter.floor if episodes[0]["on_goal"].iloc[0] == "next" else painter.background
     return {
@@ -163,7 +166,7 @@ def _without_the_unsupported(run: Run) -> Run:
 
 
 def page(run: Run, curves: Mapping[str, Figure]) -> str:
-    """`curves` has a figure for each swept column."""
+    """Return the report. `curves` has a figure for each swept column."""
     drawn = _without_the_unsupported(run)
     pairs = _pairs(drawn.episodes)
     unsolved = run.jobs[run.jobs["status"] != "solved"]

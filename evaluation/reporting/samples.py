@@ -18,7 +18,10 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, values: pd.Series, scenarios: pd.Series, sole: bool) -> "Sample":
-        """If the experiment has one scenario alone (`sole`), its episodes are the observations."""
+        """Group the episodes' values by scenario.
+
+        If the experiment has one scenario alone (`sole`), its episodes are the observations.
+        """
         values = values.astype(float).dropna()
         if sole:
             return cls(float(values.mean()), values.to_numpy(), np.ones(len(values)))

@@ -30,12 +30,12 @@ def has_collided(episodes: pd.DataFrame) -> pd.Series:
 
 
 def is_cut_off(episodes: pd.DataFrame) -> pd.Series:
-    """Which episodes the step limit alone has failed."""
+    """Return which episodes the step limit alone has failed."""
     return (episodes["collisions"] == 0) & ~episodes["finished"].fillna(True).astype(bool)
 
 
 def _common(episodes: pd.DataFrame) -> pd.Series:
-    """Which rows are of episodes that every method won, of those methods that won any."""
+    """Return which rows are of episodes that every method won, of those methods that won any."""
     won = episodes["success"].fillna(False).astype(bool)
     has_won = won.groupby(episodes["method"]).transform("any")
     return has_won & (won | ~has_won).groupby([episodes[key] for key in EPISODE_KEY]).transform("all")

@@ -17,14 +17,16 @@ _MOST_DISTINCT = 400  # More values than that are rounded outwards, to a grid of
 
 
 def _chance_positive(slopes: FloatArray, counts: FloatArray) -> float:
-    """P(a sum of slopes × exponential variables > 0), by inverting its characteristic function (Imhof)."""
+    """Return P(a sum of slopes × exponential variables > 0), by inverting its characteristic function
+    (Imhof).
+    """
     scaled = _FREQUENCIES * slopes / math.sqrt(counts @ slopes**2)
     integrand = np.sin(np.arctan(scaled) @ counts) * np.exp(-0.5 * np.log1p(scaled**2) @ counts)
     return 0.5 + _STEP * float(integrand.sum()) / math.pi
 
 
 def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
-    """Gaffke's bound: a quantile of the mean under random weights, with one more scenario that is at `top`.
+    """Return Gaffke's bound: a quantile of the mean under random weights, with one more scenario at `top`.
 
     It never falls when a value rises. For values of 0 and 1 it is the exact binomial bound.
     """
@@ -55,12 +57,17 @@ def _within(sample: Sample, bottom: float, top: float) -> tuple[float, float]:
 
 
 def between(sample: Sample, bottom: float, top: float) -> tuple[float, float]:
-    """For scenarios whose means lie between these. It allows for a kind that is too rare to have come up."""
+    """Return the interval for scenarios whose means lie between `bottom` and `top`.
+
+    It allows for a kind of scenario that is too rare to be in the sample.
+    """
     return _within(sample, min(bottom, sample.values.min()), max(top, sample.values.max()))
 
 
 def unbounded(sample: Sample, reach: float, extremes: Sequence[float]) -> tuple[float, float]:
-    """It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
+    """Return the interval for values without a range.
+
+    It covers Student's interval, and Gaffke's for ends somewhat outside the values, which allows for skew.
 
     One episode may be `reach` further out still, so the interval is never a point. The ends also include the
     `extremes`.

@@ -58,7 +58,7 @@ def markdown(cells: Cells) -> str:
 
 
 def latex(cells: Cells, setting: str, notes: Sequence[str] = ()) -> str:
-    """The `setting` is printed under the table. The `notes` are comments."""
+    """Return a LaTeX table. The `setting` is printed under the table. The `notes` are comments."""
     escapes = str.maketrans(_LATEX | {"µ": r"$\mu$"})
     head, *body = (" & ".join(_one_line(cell).translate(escapes) for cell in row) + r" \\" for row in cells)
     opening = rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
@@ -76,7 +76,7 @@ def latex(cells: Cells, setting: str, notes: Sequence[str] = ()) -> str:
 
 
 def csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     table = table.copy()
     for name in table.columns:
         if pd.api.types.is_string_dtype(table[name]):

@@ -56,10 +56,12 @@ def _methods(table: PaperTable, time_limit: float) -> dict[str, Method]:
 
 
 def measured(episodes: pd.DataFrame, per_method: bool) -> pd.DataFrame:
-    """Success and cost as the paper takes them, for one p. Its costs include the episodes with collisions.
+    """Return success and cost for one p, as the paper defines them.
 
-    Tables 1 to 4 cover the instances that all methods solved. In Tables 5 and 6, an unsolved instance
-    counts against success, and each method's cost covers the instances that it solved.
+    Its costs include the episodes with collisions.
+
+    Tables 1 to 4 cover the instances that all methods solved. In Tables 5 and 6, an unsolved instance counts
+    against success, and each method's cost covers the instances that it solved.
     """
     covered = episodes if per_method else episodes[episodes.groupby("instance")["solved"].transform("all")]
     means = covered.groupby("method")[["success", "cost"]].mean()
@@ -67,7 +69,7 @@ def measured(episodes: pd.DataFrame, per_method: bool) -> pd.DataFrame:
 
 
 def _beside_the_published(number: int, p: float, results: Results) -> pd.DataFrame:
-    """A row for each method. The paper's figures are in columns such as `published_cost`."""
+    """Return a row for each method, with the paper's figures in columns such as `published_cost`."""
     with (files(__package__) / "published.csv").open(encoding="utf-8") as file:
         published = pd.read_csv(file, comment="#").query("table == @number and p == @p").set_index("method")
     jobs = results.jobs.assign(

@@ -31,7 +31,7 @@ def _points(figures: pd.DataFrame) -> pd.DataFrame:
 
 
 def picture(tables: Sequence[pd.DataFrame]) -> bytes:
-    """A PNG with a point for each row of the tables."""
+    """Return a PNG with a point for each row of the tables."""
     points = _points(pd.concat(tables, ignore_index=True))
     figure = Figure((11, 3.4), layout="constrained")
     for axes, (name, title) in zip(figure.subplots(1, len(_PANELS)), _PANELS.items()):

@@ -42,12 +42,18 @@ def _digest(*parts: Any) -> bytes:
 
 
 def _episode_seeds(seed: int, fingerprint: str, repeat: int, episodes: int) -> list[int]:
-    """For an instance that stands in a run for the `repeat`-th time. 48 bits survive a spreadsheet."""
+    """Return the seeds of an instance that a run lists for the `repeat`-th time.
+
+    They have 48 bits, so that a spreadsheet keeps them exact.
+    """
     return [int.from_bytes(_digest(seed, fingerprint, repeat, episode)[:6]) for episode in range(episodes)]
 
 
 def _scenario(instance: Instance) -> str:
-    """Instances with one map and one origin are not independent. The trips stand for a missing origin."""
+    """Return the id of an instance's scenario.
+
+    Instances with one map and one origin are not independent. The trips stand for a missing origin.
+    """
     graph = instance.graph
     layout = graph.obstacles if isinstance(graph, Grid) else graph.outcomes.intended
     trips = sorted(zip(instance.start_indices.tolist(), instance.goal_indices.tolist()))
@@ -78,7 +84,10 @@ def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> Non
 def make_cases(
     instances: Sequence[Instance], episodes: int, seed: int, options: dict[str, Any], maps: Sequence[str] = ()
 ) -> list[Case]:
-    """An episode's seed follows from `seed` and the instance itself, not from its place in the list."""
+    """Return a case for each instance.
+
+    An episode's seed follows from `seed` and the instance itself, not from its place in the list.
+    """
     cases = []
     names = set()
     repeats = Counter[str]()

@@ -31,7 +31,10 @@ answer.close()
 
 
 def _call_on_worker(work: bytes, seconds: float | None) -> Any:
-    """A time limit ends the process, and a Dask worker has other tasks. So such a task gets its own."""
+    """Run a task on a Dask worker.
+
+    A time limit ends the process, and a Dask worker has other tasks. So such a task gets its own.
+    """
     if seconds is None:
         return call(work, None)
     began = time.monotonic()
@@ -57,7 +60,7 @@ def _connect(address: str) -> Any:
 def _finishing(
     client: Any, tasks: Iterable[Item], submit: Callable[[Item], Any], window: Callable[[], int]
 ) -> Iterator[tuple[Item, Any]]:
-    """Each task with its future, as it ends."""
+    """Yield each task with its future, as it ends."""
     from distributed import as_completed
 
     waiting = iter(tasks)
@@ -83,7 +86,7 @@ def on_cluster(
     seconds: float | None,
     began: Callable[[Item], None],
 ) -> Generator[tuple[Item, Any], None, None]:
-    """Yields each task with its result.
+    """Run the tasks on a cluster, and yield each with its result.
 
     Dask gives up on all the tasks that share a dying worker. So they are tried again one at a time, and only
     a task that kills its worker alone is held to account.

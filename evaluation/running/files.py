@@ -46,7 +46,7 @@ def content_hash(path: str) -> str:
 
 
 def imports_in(path: str) -> Iterator[tuple[str, str]]:
-    """Each module that a source file imports, also inside functions, with a name taken from it or "".
+    """Return each module that a source file imports, also inside functions, with a name taken from it or "".
 
     A relative import keeps its dots.
     """
@@ -83,7 +83,7 @@ def _top_level_file(name: str) -> str | None:
 
 
 def _files_for(importer: str, module: str, name: str) -> Iterator[Path]:
-    """Those that an import may run. Nothing is imported to find them."""
+    """Yield the files that an import may run. Nothing is imported to find them."""
     parts = [part for part in (*module.split("."), name) if part]
     if module.startswith("."):
         dots = len(module) - len(module.lstrip("."))
@@ -98,7 +98,7 @@ def _files_for(importer: str, module: str, name: str) -> Iterator[Path]:
 
 
 def with_their_imports(sources: Iterable[str]) -> tuple[str, ...]:
-    """These files, and all the user's own modules that they import."""
+    """Return these files, and all the user's own modules that they import."""
     found = list(dict.fromkeys(sources))
     for source in found:  # The list grows.
         for module, name in imports_in(source):
@@ -109,7 +109,7 @@ def with_their_imports(sources: Iterable[str]) -> tuple[str, ...]:
 
 @contextmanager
 def noting(files: MethodFiles) -> Iterator[Hashes]:
-    """Yields a dict that afterwards holds the files that the enclosed work depended on."""
+    """Yield a dict that afterwards holds the files that the enclosed work depended on."""
     before = {path: content_hash(path) for path in (*files.sources, *files.named)}
     found = Hashes()
     yield found

@@ -46,7 +46,7 @@ class Job:
 
 @dataclass
 class Record:
-    """What came of a job. `status` is solved, timeout, infeasible, unsupported, error, pending or lost."""
+    """The result of a job. `status` is solved, timeout, infeasible, unsupported, error, pending or lost."""
 
     status: str
     message: str = ""
@@ -56,21 +56,21 @@ class Record:
     files: Hashes = field(default_factory=dict)
 
     def actions_in(self, episode: int) -> IntArray | None:
-        """(step, agent), if they were kept."""
+        """Return the actions of an episode as (step, agent), or None if they were not kept."""
         steps = self.outcomes[: episode + 1, STEPS].astype(int)
         is_kept = len(steps) > episode and steps.sum() <= len(self.actions)
         return self.actions[steps[:-1].sum() : steps.sum()] if is_kept else None
 
 
 def track_in(records: Sequence[Record], declared: str = "") -> Track:
-    """That of the method whose jobs these are."""
+    """Return the track of the method whose jobs these are."""
     claims = [declared, *(record.figures.get("track", "") for record in records)]
     findings = [record.figures["found_track"] for record in records if "found_track" in record.figures]
     return verdict(claims, findings)
 
 
 def unusual_settings(cases: Iterable[Case], records: Iterable[Record]) -> list[str]:
-    """Those that can change a figure and are not the defaults, each as `name=value`."""
+    """Return the settings that can change a figure and are not the defaults, each as `name=value`."""
     given = {(name, case.options.get(name)) for case in cases for name in _WHAT_AGENTS_FACE}
     unusual = {f"{name}={value}" for name, value in given if value not in (None, getattr(Options, name))}
     radii = {record.figures.get("pogema_radius") for record in records} - {None, Options.view_radius}
@@ -78,7 +78,7 @@ def unusual_settings(cases: Iterable[Case], records: Iterable[Record]) -> list[s
 
 
 def _setting(agent: Any) -> dict[str, Any]:
-    """What a method sees. One that is only presumed to be local has to earn that in the check."""
+    """Return what a method sees. One that is only presumed to be local has to earn that in the check."""
     figures: dict[str, Any] = {"track": "" if is_only_presumed_local(agent) else track_of(agent)}
     if isinstance(inner := innermost(agent), PogemaAgent):
         figures["pogema_radius"] = inner.radius

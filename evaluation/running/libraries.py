@@ -22,7 +22,10 @@ def is_our_file(path: str) -> bool:
 
 
 def is_ours(thing: Any) -> bool:
-    """For a class or a function. It goes by the file, for a user's module may be named like ours."""
+    """Return whether a class or function is ours.
+
+    It checks the file, because a user's module may be named like ours.
+    """
     file = file_of(getattr(thing, "__module__", ""))
     return file is not None and is_our_file(file)
 
@@ -37,7 +40,7 @@ def _holds_installed_packages(folder: Path) -> bool:
 
 @cache
 def is_users_file(path: str) -> bool:
-    """`path` is a real path."""
+    """Return whether a file, given by its real path, is neither ours nor from an installed library."""
     on_the_path = {Path(entry).resolve() for entry in sys.path}
     folders = [folder for folder in Path(path).parents if folder in on_the_path]
     return not is_our_file(path) and not (folders and _holds_installed_packages(folders[0]))

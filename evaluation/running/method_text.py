@@ -14,7 +14,7 @@ _CLOSING = {"[": "]", "{": "}", '"': '"'}
 
 
 def _bare_positions(text: str) -> Iterator[int]:
-    """The positions outside any value that is in quotes or brackets."""
+    """Return the positions outside any value that is in quotes or brackets."""
     awaited: list[str] = []
     for at, mark in enumerate(text):
         if awaited and mark == awaited[-1] and text[at - 1] != "\\":
@@ -26,7 +26,10 @@ def _bare_positions(text: str) -> Iterator[int]:
 
 
 def _value(text: str) -> Any:
-    """A number, true, false, null, or JSON in quotes or brackets. All else stays as typed, 007 too."""
+    """Parse a number, true, false, null, or JSON in quotes or brackets.
+
+    Anything else stays as typed, such as 007.
+    """
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if _NUMBER.fullmatch(text):
@@ -42,7 +45,7 @@ def _names_a_file(target: str) -> bool:
 
 
 def _label_and_target(text: str) -> tuple[str, str]:
-    """Tools such as Hydra and Ray Tune put "=" in the names of folders."""
+    """Split off the label. Tools such as Hydra and Ray Tune put "=" in the names of folders."""
     if "=" not in text or _names_a_file(text):
         return "", text
     splits = [(text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == "="]
@@ -55,7 +58,7 @@ def _label_and_target(text: str) -> tuple[str, str]:
 
 
 def parts_of(text: str) -> tuple[str, str, dict[str, Any]]:
-    """The label or "", the target, and the options."""
+    """Return the label or "", the target, and the options."""
     marks = [found for at in _bare_positions(text) if (found := _OPTION.match(text, at))]
     ends = [*(mark.start() for mark in marks), len(text)]
     options = {mark[1]: _value(text[mark.end() : end]) for mark, end in zip(marks, ends[1:])}
@@ -69,7 +72,7 @@ def _commas_are_in_paths(text: str) -> bool:
 
 
 def split_methods(text: str) -> list[str]:
-    """At the commas, but for those inside a value or inside the path of a file that is there."""
+    """Split a list of methods at its commas, except those inside a value or the path of an existing file."""
     ends = [*(at for at in _bare_positions(text) if text[at] == ","), len(text)]
     methods = []
     begin = 0

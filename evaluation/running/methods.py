@@ -51,7 +51,10 @@ _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
 def _execute(name: str, module: ModuleType, file: Path) -> None:
-    """From the source: Python's cache of bytecode misses an edit within a second that keeps the size."""
+    """Run a module from its source.
+
+    Python's bytecode cache misses an edit within a second that keeps the size.
+    """
     sys.modules[name] = module
     try:
         exec(compile(file.read_bytes(), str(file), "exec", dont_inherit=True), vars(module))
@@ -111,7 +114,7 @@ class Method:
     folder: Path = field(default_factory=Path.cwd)  # that relative paths start from
 
     def maker(self) -> tuple[Any, list[Path]]:
-        """What builds the agent, and the file to give it, if any."""
+        """Return what builds the agent, and the file to give it, if any."""
         if self.target.lower() in BUILT_IN:
             return BUILT_IN[self.target.lower()], []
         path = self.folder / os.path.expanduser(self.target)
@@ -128,7 +131,7 @@ class Method:
         )
 
     def source_file(self) -> str | None:
-        """For a target such as `agents.py:Mine`, once `maker` has imported it."""
+        """Return the source file of a target such as `agents.py:Mine`, once `maker` has imported it."""
         source = self.target.rpartition(":")[0]
         if not source or self.maker()[1]:
             return None
@@ -136,7 +139,10 @@ class Method:
         return os.path.realpath(file) if file.is_file() else file_of(source)
 
     def _split_options(self, maker: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Those for what goes around the agent, and its own. A user's class may have one of our names."""
+        """Split the options into wrapper options and constructor options.
+
+        A user's class may use one of our names.
+        """
         parameters = inspect.signature(maker).parameters if callable(maker) else {}
         around = {
             name: self.options[name] for name in _AROUND if name in self.options and name not in parameters
@@ -166,7 +172,7 @@ class Method:
         return self._wrapped(as_policy(built, f"Method {self.label!r} must be"), around)
 
     def limited(self, seconds: float | None) -> "Method":
-        """With this time limit, if it is one of our searches and has none of its own."""
+        """Return the method with this time limit, if it is one of our searches and has no limit yet."""
         if seconds is None or self.target.lower() not in ("dpcbs", "lns", "krobust", "lacam"):
             return self
         return replace(self, options={"time_limit": seconds} | self.options)
@@ -186,7 +192,7 @@ class Method:
 
 
 def parse_method(text: str) -> Method:
-    """`[label=]target[:option=value...]`, such as `bold=lns:risk=0.001:time_limit=2`."""
+    """Parse `[label=]target[:option=value...]`, such as `bold=lns:risk=0.001:time_limit=2`."""
     label, target, options = parts_of(text.strip())
     return Method(label or text.strip(), target, options)
 

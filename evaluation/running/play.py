@@ -1,4 +1,4 @@
-"""Playing an agent's episodes of one case: side by side if it can, and otherwise one by one."""
+"""Playing an agent's episodes of one case: in a batch if the agent can, and otherwise one by one."""
 
 import random
 import sys
@@ -44,7 +44,10 @@ class Played(NamedTuple):
 
 
 def seed_globals(seed: int) -> None:
-    """With an episode's seed. Torch tells its seed to whoever asks, so it gets the method's."""
+    """Seed the global generators for an episode.
+
+    Torch reveals its seed, so it gets the method's seed instead.
+    """
     random.seed(seed)
     np.random.seed(divmod(seed, 1 << 32))
     if "torch" in sys.modules:
@@ -72,7 +75,7 @@ def as_outcomes(statistics: dict[str, Array]) -> FloatArray:
 
 
 def with_all_columns(outcomes: FloatArray) -> FloatArray:
-    """From those of any release since the second."""
+    """Add the columns that the outcomes of the second release lack."""
     if outcomes.shape[1:] != (len(OUTCOME) - len(_WHERE_NOT_RECORDED),):
         return outcomes
     return np.column_stack([outcomes, np.tile(list(_WHERE_NOT_RECORDED.values()), (len(outcomes), 1))])
@@ -113,7 +116,10 @@ def _together(actor: Callable[[Episodes], IntArray], episodes: Episodes) -> Play
 
 
 def _our_actor(agent: Any, seeds: list[int]) -> Callable[[Episodes], IntArray] | None:
-    """A player is handed the whole simulator, so no other code may be one."""
+    """Return the agent's batched actor, if it is ours.
+
+    An actor gets the whole simulator, so no other code may be one.
+    """
     return batched_actor_of(agent, seeds) if is_ours(getattr(agent, "batched_actor", None)) else None
 
 
@@ -131,7 +137,7 @@ def _parts(agent: Any, case: Case) -> Iterator[Played]:
 
 
 def play(agent: Any, case: Case) -> Played:
-    """`seconds` is for each action."""
+    """Play all episodes of a case. The result's `seconds` is the mean time for one action."""
     outcomes = []
     kept = [np.empty((0, case.instance.num_agents), np.int16)]
     count = 0

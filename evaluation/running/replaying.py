@@ -12,7 +12,10 @@ _BATCH_SIZE = 256
 
 
 def outcomes_of(case: Case, steps: IntArray, actions: IntArray) -> FloatArray:
-    """Of the first episodes, which have so many `steps` of the actions each. After those, all agents wait."""
+    """Replay the first episodes, which take `steps` of the actions each, and return their outcomes.
+
+    After its steps, all agents of an episode wait.
+    """
     begins = steps.cumsum() - steps
     parts = []
     episodes = Episodes(case.instance, min(len(steps), _BATCH_SIZE), case.options)

@@ -1,4 +1,4 @@
-"""Lending the caller's own instance to a method, and getting it back as it was."""
+"""Giving a method the caller's own instance, and undoing any change that the method makes to it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +19,10 @@ def _mutable_parts(values: Any) -> Iterator[Any]:
 
 @contextmanager
 def restoring(instance: Instance) -> Iterator[Instance]:
-    """A copy would be simpler, but a method may look its instances up by identity."""
+    """Yield the instance, and restore it afterwards.
+
+    A copy would be simpler, but a method may look its instances up by identity.
+    """
     owners = vars(instance), vars(instance.graph)
     parts: list[Any] = [*owners, *_mutable_parts(value for owner in owners for value in owner.values())]
     saved = [part.copy() for part in parts]

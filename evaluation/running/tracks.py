@@ -25,7 +25,7 @@ DECLARED = "declared"
 
 _STEPS = 48
 _GROUPS = 3  # One group of agents after the other keeps its rows.
-_ROUNDING = 1e-3  # of the actions: a network's near ties can tip when the rest of its batch changes
+_ROUNDING = 1e-3  # of the actions: a near tie can flip when the rest of the network's batch changes
 _SHADES = np.array([0, 0.5, 1], np.float32)
 
 Rows = dict[str, dict[str, Array]]
@@ -38,7 +38,7 @@ class Track(NamedTuple):
     is_refuted: bool = False  # Then it is wider than what was claimed or presumed.
 
     def rank(self) -> tuple[int, bool]:
-        """It rises with what the method may be seeing."""
+        """Return a key that rises with what the method may see."""
         return (*TRACKS, "").index(self.name), self.standing != CHECKED
 
     def objection(self, method: str) -> str:
@@ -54,7 +54,10 @@ def widest(tracks: Iterable[str]) -> str:
 
 
 def verdict(claims: Iterable[str], findings: Sequence[str]) -> Track:
-    """A finding is the track that a check has shown, or empty if it could not tell."""
+    """Combine the claimed tracks with the findings.
+
+    A finding is the track that a check has shown, or empty if it could not tell.
+    """
     claimed = widest(claims)
     name = widest([claimed, *findings])
     is_shown = name in findings and (name == "team" or all(findings))
@@ -83,7 +86,7 @@ class _Trial:
         self._random = np.random.default_rng(0)
         self._begin(self._seed)
         self._real, self._actions = self._played(self._seed, agent.act, _STEPS, case.options)
-        # In the decoy the agents wander about, and nothing ends it early.
+        # In the decoy env the agents move at random, and no episode ends early.
         endless = case.options | {"stop_at_goals": False, "on_collision": "count"}
         self._decoy = self._played(self._seed + 1, self._wander, len(self._real), endless)[0]
         masks = [[own["action_mask"] for own in rows.values()] for rows in self._real]
@@ -112,7 +115,7 @@ class _Trial:
         return dict(zip(rows, (masks * self._random.random(masks.shape)).argmax(axis=1).tolist()))
 
     def _changes(self, shown: list[Rows], seed: int, asks: int = 1) -> Array:
-        """(step, agent): where it chooses otherwise than it did."""
+        """Return where the method now chooses another action, as (step, agent)."""
         self._begin(seed)
         actions = []
         for rows in shown:
@@ -138,7 +141,10 @@ class _Trial:
         return changes <= _ROUNDING * self._has_a_choice.sum()
 
     def may_draw(self) -> bool:
-        """Agents that draw from one generator change each other's choices, and yet learn nothing by that."""
+        """Return whether the method seems to be random.
+
+        Agents that draw from one generator change each other's choices, and yet learn nothing by that.
+        """
         return bool(self._changes(self._real, self._seed + 1, asks=2).any())
 
 
@@ -160,7 +166,7 @@ def _found(agent: Any, claimed: str, case: Case) -> str:
 
 
 def found_track(agent: Any, claimed: str, case: Case, is_the_users: bool) -> str:
-    """The `claimed` track if it holds, a wider one if not, and nothing if that cannot be told.
+    """Return the `claimed` track if it holds, a wider one if not, and nothing if that cannot be told.
 
     If the object `is_the_users`, a copy is tried, so that it goes on as if nothing had happened.
     """

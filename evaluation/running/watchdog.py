@@ -1,4 +1,4 @@
-"""Keeping an eye on running jobs: a time limit for each, and a word when all have long been silent."""
+"""Watching the running jobs: a time limit for each, and a notice when none has ended for a long time."""
 
 import faulthandler
 import os
@@ -17,7 +17,10 @@ _MOST_NAMED = 4
 
 @contextmanager
 def ending_the_process_after(seconds: float) -> Iterator[None]:
-    """For a worker. Compilation does not count. Python's fault handler ends even code that holds the GIL."""
+    """End this worker process if the enclosed work takes too long.
+
+    Compilation does not count. Python's fault handler ends even code that holds the GIL.
+    """
     deadline = clock() + seconds
     done = threading.Event()
 

@@ -32,7 +32,7 @@ class Lost:
 
 
 def died(message: str, elapsed: float, seconds: float | None) -> Lost:
-    """For a task whose process has ended."""
+    """Describe a task whose process has ended."""
     if seconds is not None and elapsed >= seconds:
         return Lost(f"It was stopped at the job's time limit of {seconds:g} s.")
     return Lost(message)
@@ -83,7 +83,10 @@ def in_processes(
     seconds: float | None = None,
     began: Callable[[Item], None] = lambda _: None,
 ) -> Generator[tuple[Item, Any], None, None]:
-    """Yields each task with its result. Each worker is a pool of its own, so a death costs one task alone."""
+    """Run the tasks in processes, and yield each with its result.
+
+    Each worker is a pool of its own, so a crash loses only one task.
+    """
     waiting = list(reversed(tasks))
     idle = list[ProcessPoolExecutor]()
     running: dict[Future[Any], tuple[Item, ProcessPoolExecutor, float]] = {}

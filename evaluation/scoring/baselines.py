@@ -51,7 +51,7 @@ _NO_WORK = _Work(0, 0, 0)  # The offline planners do not play lifelong goals.
 
 
 def baselines_of(task: Task) -> dict[str, Method]:
-    """They count their work and have no clock, so they repeat."""
+    """Return the baselines of a task. They count work instead of time, so they are reproducible."""
     work = _WORK.get(task.name, _NO_WORK)
     texts = {
         "DeltaPolicyCBS": f"dpcbs:iterations={work.dpcbs_iterations}:nodes={work.dpcbs_nodes}",

@@ -38,7 +38,7 @@ def _replayable(results: Results) -> pd.DataFrame:
 
 
 def _worst_episodes(results: Results, labels: list[str]) -> list[dict[str, Any]]:
-    """Each beside the best baseline, of the episodes for which that one's actions are stored."""
+    """Return the worst episodes, each beside the best baseline whose actions are stored."""
     episodes = _replayable(results)
     is_mine = episodes["method"].isin(labels)
     scores = results.episodes.groupby("method")["score"].mean()
@@ -64,7 +64,10 @@ def _task(results: Results, labels: list[str]) -> dict[str, Any]:
 
 
 def page(card: Any, labels: list[str]) -> str:
-    """`card` is a `Scorecard`, and `labels` name the scored method's trainings in its tasks."""
+    """Return the page.
+
+    `card` is a `Scorecard`, and `labels` name the scored method's trainings in its tasks.
+    """
     figure = Figure(figsize=(8, 1 + 0.3 * len(card.overall)), layout="constrained")
     axes = figure.subplots()
     draw_scores(axes, card.overall)

@@ -63,7 +63,7 @@ class ScoreSection(NamedTuple):
 
 
 class Scorecard:
-    """What `score` returns.
+    """A scorecard holds the results that `score` returns: one method beside the baselines of a suite.
 
     Attributes:
         tasks (dict[str, Results]): The method beside the baselines, for each task.
@@ -97,7 +97,7 @@ class Scorecard:
         self._standings = Standings(suite, self.name, self.episodes, entry.strict, entry.legacy)
 
     def _of_all_tasks(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
-        """In these the trainings are one method."""
+        """Join the tables of all tasks, and merge the trainings into one method."""
         table = pd.concat(parts, ignore_index=True).rename(columns={"map": "task"})
         return merge_trainings(table, {self.name: self._entry.labels}).assign(setting=self.setting)
 
@@ -124,11 +124,13 @@ class Scorecard:
         return Estimate(*map(float, self.overall.loc[method, [column, f"{column}_low", f"{column}_high"]]))
 
     def errors(self) -> list[str]:
-        """A line for each job that was lost, or in which the method raised, overran or killed its worker."""
+        """Return a line for each job that was lost, or in which the method raised, overran or killed its
+        worker.
+        """
         return [line for results in self.tasks.values() for line in results.errors()]
 
     def objections(self) -> list[str]:
-        """Why the scored method is on another track than was said."""
+        """Return why the scored method is on another track than was said."""
         track = self._tracks[self.name]
         if track.is_refuted:
             return [track.objection(self.name)]
@@ -172,6 +174,7 @@ class Scorecard:
 
     @cached_property
     def task_sections(self) -> dict[str, ScoreSection]:
+        """The table of each task, by its name."""
         sections = {}
         for task in self._suite.tasks:
             played = set(self.jobs.loc[self.jobs["task"] == task.name, "method"])
@@ -208,6 +211,7 @@ class Scorecard:
 
     @cached_property
     def overall_sections(self) -> list[ScoreSection]:
+        """The tables of the overall scores."""
         if self._suite.has_one_score:
             return [self._overall_section("Overall", list(self.tasks), "score", "difference")]
         one_shot, lifelong = map(self._standings.tasks_in, (ONE_SHOT, LIFELONG))
@@ -218,6 +222,7 @@ class Scorecard:
 
     @cached_property
     def legend(self) -> str:
+        """The text that defines the scores and their intervals."""
         kind = "strict " if self._standings.estimator.strict else ""
         trainings = ", which cover the trainings too" if self._entry.trainings > 1 else ""
         measure = _DEFINITIONS[self._suite.measure]
@@ -228,6 +233,7 @@ class Scorecard:
 
     @cached_property
     def cautions(self) -> list[str]:
+        """The warnings that are shown with the scores."""
         statuses = self.jobs.loc[self.jobs["method"] == self.name, "status"]
         notes = self.objections() + step_limit_notes(self.episodes[self.episodes["method"] == self.name])
         if errors := (statuses == "error").sum():
@@ -237,13 +243,13 @@ class Scorecard:
         return notes
 
     def to_text(self) -> str:
-        """Each task's table and the scores, for a terminal."""
+        """Return each task's table and the scores, for a terminal."""
         sections = [*self.task_sections.values(), *self.overall_sections]
         parts = [f"{title}\n{self.setting}\n{tables.plain(cells)}" for title, cells in sections]
         return "\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])])
 
     def to_markdown(self) -> str:
-        """The same tables in Markdown."""
+        """Return the same tables in Markdown."""
         sections = [*self.task_sections.values(), *self.overall_sections]
         setting = tables.markdown_text(self.setting)
         parts = [f"**{title}**\n\n{tables.markdown(cells)}\n{setting}\n" for title, cells in sections]
@@ -252,12 +258,14 @@ class Scorecard:
         )
 
     def to_latex(self) -> str:
-        """The same tables in LaTeX, the scores first."""
+        """Return the same tables in LaTeX, the scores first."""
         (title, cells), *others = [*self.overall_sections, *self.task_sections.values()]
         first = tables.latex(cells, self.setting, [title, self.legend, *self.cautions])
         return "\n".join([first, *(tables.latex(cells, self.setting, [title]) for title, cells in others)])
 
     def exports(self) -> Exports:
+        """Return the tables and pages that `export` writes."""
+
         def drawn() -> dict[str, str]:
             from evaluation.scoring.page import page  # Matplotlib takes a while to import.
 

@@ -27,7 +27,7 @@ from ndmapf_env.protocol import TRACKS
 def scorecard_of(
     suite: Suite, entry: Entry, cases: list[Case], records: Mapping[JobKey, Record]
 ) -> Scorecard:
-    """`cases` are those of all tasks, in their order, and `records` the entry's."""
+    """Build a scorecard. `cases` are those of all tasks, in their order, and `records` the entry's."""
     stored = StoredBaselines.load(suite)
     own_cases = {task: [case for case in cases if case.labels["map"] == task.name] for task in suite.tasks}
     rows = {}
@@ -56,7 +56,7 @@ def play_suite(
     execution: ExecutionOptions,
     out: FilePath | None,
 ) -> Scorecard:
-    """`score` for the command. There is one of the `agents` for each of the entry's trainings."""
+    """Score a method, as `score` does. `agents` has one agent for each of the entry's trainings."""
     if entry.track:
         check_choice(entry.track, "track", TRACKS)
     training_labels(entry.name, len(agents))  # This checks their number.
@@ -89,21 +89,28 @@ def score(
     progress: bool = True,
     job_time_limit: float | None = None,
 ) -> Scorecard:
-    """Play a method on a frozen suite, on the episodes that the stored baselines have played.
+    """Play a method on a frozen suite, and compare it with the stored baselines on the same episodes.
 
     Args:
-        agent: Any method that `compare` takes. Or a list with one for each training seed of one method; the
-            intervals then cover the training too.
+        agent: Any method that `compare` takes, or a list with one for each training seed. The intervals then
+            cover the training too.
         suite: "quick" or "standard", which mean "quick-v2" and "standard-v2"; or "quick-v1" or "standard-v1".
-        name: The method's, in the tables.
-        track: What it sees, if its own attribute does not say: "offline", "local" or "team".
+        name: The name of the method in the tables.
+        track: What the method sees: "offline", "local" or "team". By default it is the method's attribute
+            `track`.
         on_collision: "count" or "block". By default collisions count, but the -v1 suites always block them.
-        view_radius: The one that it was trained with. The tables say so if it is not the baselines'.
-        strict: Whether the intervals hold in the worst case. They are then several times wider.
-        workers: How many processes play.
+        view_radius: The view radius that the method needs. The tables say so if the baselines have another.
+        strict: Whether to compute intervals that hold in the worst case. They are wider.
+        workers: The number of processes that play.
         out: A folder for the tables and the report. With it, the same call resumes.
-        progress: Whether to show it.
-        job_time_limit: The method fails on an instance that takes it more seconds.
+        progress: Whether to show a progress bar.
+        job_time_limit: The seconds after which the method has failed on an instance.
+
+    Returns:
+        A `Scorecard`. Its `score` is the figure to quote, with its interval.
+
+    Raises:
+        InputError: If an argument is invalid, or `out` holds another run.
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     execution = ExecutionOptions(

@@ -9,7 +9,10 @@ from evaluation.scoring.suites import LIFELONG, ONE_SHOT, Suite
 
 
 class Standings:
-    """`episodes` has those of all tasks, in which `name` is the scored method."""
+    """Computes the figures of a scorecard.
+
+    `episodes` has those of all tasks, in which `name` is the scored method.
+    """
 
     def __init__(self, suite: Suite, name: str, episodes: pd.DataFrame, strict: bool, legacy: bool) -> None:
         self._suite = suite
@@ -28,7 +31,7 @@ class Standings:
         return ran(own[own["task"].isin(tasks)])
 
     def refused(self, method: str, tasks: list[str]) -> list[str]:
-        """Those of the tasks that it cannot play at all."""
+        """Return those of the tasks that the method cannot play at all."""
         rows = self.rows(method, tasks)
         is_refused = (rows["status"] == "unsupported").groupby(rows["task"], sort=False).all()
         return list(is_refused.index[is_refused])
@@ -43,7 +46,7 @@ class Standings:
         return self.estimator.mean(self.rows(method, tasks), measure)
 
     def lead(self, method: str, tasks: list[str], measure: str) -> Estimate:
-        """The scored method's figure minus this one's."""
+        """Return the scored method's figure minus this one's."""
         if self._has_no_score(method, tasks) or self._has_no_score(self._name, tasks):
             return UNKNOWN
         if method == self._name:

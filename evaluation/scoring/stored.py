@@ -19,7 +19,10 @@ IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blocking
 
 
 def as_scored(suite: Suite, task: Task, record: Record) -> Record:
-    """A method that was made for grids fails on a graph with any kind of error."""
+    """Return a record as the suite counts it.
+
+    A method that was made for grids fails on a graph with any kind of error.
+    """
     if task.part == GRAPH and record.status == "error":
         return replace(record, status="unsupported")
     if not suite.counts_unfinished_trips:
@@ -43,7 +46,7 @@ class StoredBaselines(NamedTuple):
         return cls(suite, path, header.get("tasks", {}), arrays)
 
     def records(self, task: Task, cases: list[Case]) -> dict[str, list[Record]]:
-        """Each baseline's, for the first instances of a task and their first episodes."""
+        """Return each baseline's records, for the first instances of a task and their first episodes."""
         with unless_damaged(self.path):
             stored = self.tasks[task.name]
             if [case.instance.fingerprint for case in cases] != stored["fingerprints"][: len(cases)]:

@@ -29,7 +29,7 @@ _SEEDS_IN_A_BLOCK = 1000
 
 @dataclass(frozen=True)
 class Task:
-    """`map` takes the keyword `seed` if it `varies`: then each instance has its own."""
+    """One task of a suite. `map` takes the keyword `seed` if it `varies`: then each instance has its own."""
 
     name: str
     about: str
@@ -40,14 +40,17 @@ class Task:
     varies: bool = True
     part: str = ONE_SHOT
     block: int = 0  # of seeds
-    left_out: tuple[int, ...] = ()  # the draws in which agents start locked
+    left_out: tuple[int, ...] = ()  # the draws in which agents start in a deadlock
 
     @property
     def on_goal(self) -> str:
         return "next" if self.part == LIFELONG else "stay"
 
     def seeds(self, instances: int) -> list[int]:
-        """They are odd and above 2⁶³. Training splits draw even ones, and the envs smaller ones."""
+        """Return the seeds of the first instances.
+
+        They are odd and above 2⁶³. Training splits draw even ones, and the envs smaller ones.
+        """
         draws = islice((draw for draw in count() if draw not in self.left_out), instances)
         return [MAX_SEED - 2 * (_SEEDS_IN_A_BLOCK * self.block + draw) for draw in draws]
 
@@ -63,7 +66,10 @@ class Task:
 
 
 def _ring_roads() -> Graph:
-    """Two one-way rings in opposite directions, and two-way roads between them. Any road may take longer."""
+    """Return two one-way rings in opposite directions, and two-way roads between them.
+
+    Any road may take longer.
+    """
     rings = {"outer": (24, 2.0), "inner": (12, 1.0)}  # how many vertices, and the radius
     roads = [(f"outer {at}", f"outer {(at + 1) % 24}", 1) for at in range(24)]
     roads += [(f"inner {(at + 1) % 12}", f"inner {at}", 1) for at in range(12)]

@@ -53,7 +53,7 @@ def _module_then(name: str) -> str:
 
 
 def _second_format_digest(value: Any) -> str:
-    """As the second release hashed our own methods and their options."""
+    """Hash one of our methods and its options, as the second release did."""
     if isinstance(value, _PLAIN):
         return hex(value) if type(value) is int else repr(value)
     if isinstance(value, dict):

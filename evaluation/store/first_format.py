@@ -14,7 +14,7 @@ _LABELS = {"fingerprint", "instance", "scenario", "map", "agents", "delay", "wro
 
 
 def check_shape(manifest: dict[str, Any]) -> None:
-    """That format has no checksum."""
+    """Check the structure of a manifest, because this format has no checksum."""
     given = manifest["configuration"]
     columns = given["instances"], given["env"], manifest["seeds"], manifest["least"]
     for labels, options, seeds, least in zip(*columns, strict=True):
@@ -26,7 +26,7 @@ def check_shape(manifest: dict[str, Any]) -> None:
 
 
 def completed(outcomes: IntArray, actions: IntArray, case: Case) -> FloatArray:
-    """The columns that it lacks come from playing the recorded actions again."""
+    """Add the columns that this format lacks, by playing the recorded actions again."""
     played = outcomes_of(case, outcomes[:, STEPS], actions)
     if not np.array_equal(played[:, :_COLUMNS], outcomes):
         raise ValueError("its actions do not give its results")

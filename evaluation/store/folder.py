@@ -38,7 +38,7 @@ def _hash(value: Any) -> str:
 
 
 def manifest_for(methods: dict[str, str], cases: list[Case], seed: int, trainings: Trainings) -> Manifest:
-    """`methods` has each one's identity."""
+    """Return the manifest of a run. `methods` has each method's identity."""
     configuration = {
         "methods": list(methods.items()),
         "instances": [{"fingerprint": case.instance.fingerprint, **case.labels} for case in cases],
@@ -67,7 +67,7 @@ class Store:
 
     @classmethod
     def opened(cls, folder: FilePath) -> "Store":
-        """That of a run which is there, for reading."""
+        """Open the store of an existing run for reading."""
         store = cls(folder)
         store.manifest = store.read_manifest()
         return store
@@ -99,7 +99,7 @@ class Store:
         return sorted(found - {self._job_file(key).name for key in self.all_jobs()})
 
     def _token(self, key: JobKey) -> str:
-        """It ties a job's file to all that its result depends on."""
+        """Return a hash that ties a job's file to all that its result depends on."""
         method, case = key
         manifest = self.manifest
         given = manifest["configuration"]
@@ -141,21 +141,23 @@ class Store:
                 "files" in manifest and checksum(read_bytes(path, _MAX_BYTES)) == manifest["files"][at]
             )
             if not is_as_written and instance.fingerprint != fingerprint:
-                raise InputError(f"{path} has changed since the run. Running its command again mends it.")
+                raise InputError(f"{path} has changed since the run. Running its command again repairs it.")
             cases.append(
                 Case(instance, labels, manifest["seeds"][at], given["env"][at], manifest["least"][at])
             )
         return cases
 
     def read(self, key: JobKey, case: Case) -> Record | None:
-        """None if the job has not run."""
+        """Return a job's record, or None if the job has not run."""
         path = self._job_file(key)
         if not path.exists():
             return None
         header, arrays = read_archive(path, "job")
         with unless_damaged(path):
             if not self.is_first_format and header.get("token") != self._token(key):
-                raise InputError(f"{path} belongs to another run. Running this one's command again mends it.")
+                raise InputError(
+                    f"{path} belongs to another run. Running this one's command again repairs it."
+                )
             outcomes = with_all_columns(arrays["outcomes"])
             actions = arrays["actions"]
             is_solved = header["status"] == "solved"
@@ -171,13 +173,13 @@ class Store:
         return {key: self.read(key, cases[key.case]) or Record("pending") for key in self.all_jobs()}
 
     def has_its_own_actions(self, key: JobKey) -> bool:
-        """Whether a job's actions are as they were written, as far as its format tells."""
+        """Return whether a job's actions are as they were written, as far as its format tells."""
         header, arrays = read_archive(self._job_file(key), "job")
         found = checksum(arrays["actions"].tobytes())
         return header.get("actions_checksum", found) == found
 
     def stored_manifest(self, wanted: Manifest, cases: list[Case]) -> Manifest | None:
-        """The folder's manifest; or None if the wanted run can be written there, or mended."""
+        """Return the folder's manifest; or None if the wanted run can be written there, or repaired."""
         try:
             return self.read_manifest()
         except DamagedManifest:

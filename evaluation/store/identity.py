@@ -43,7 +43,7 @@ class Identity(NamedTuple):
 
 
 def settings_of(agent: Any) -> dict[str, Any]:
-    """Those of one of our agents. The rest is what it remembers of its last instance."""
+    """Return the settings of one of our agents. Its other attributes describe only its last instance."""
     return {name: value for name, value in vars(agent).items() if name[0] != "_" and name != "solution"}
 
 
@@ -90,7 +90,7 @@ class _Hasher(cloudpickle.Pickler):
         return None
 
     def _text_or_file(self, text: str) -> str:
-        """Source goes by its content, wherever it lies."""
+        """Return what to hash for a text. A Python file is identified by its content, wherever it is."""
         if len(text) < _LONGEST_PATH and os.path.isfile(text):
             if text.endswith(".py") and os.path.isabs(text):
                 return "source"
@@ -118,7 +118,10 @@ class _Hasher(cloudpickle.Pickler):
             return tuple, ()
 
     def _code(self, value: Any) -> Any:
-        """The user's own is pickled as it is in memory: with its closures, and the globals that it names."""
+        """Pickle a class, function or module.
+
+        The user's code is pickled by value, with its closures and globals.
+        """
         name = value.__name__ if isinstance(value, types.ModuleType) else str(value.__module__)
         file = file_of(name)
         package = name.partition(".")[0]
@@ -148,7 +151,7 @@ class _Hasher(cloudpickle.Pickler):
         return recipe
 
     def _stand_in(self, value: Any) -> Any:
-        """What stands for an object whose own pickle would say too much, or None."""
+        """Return what stands for an object whose own pickle would say too much, or None."""
         kind = type(value)
         if isinstance(value, io.StringIO | io.BytesIO):
             return [value.closed or value.getvalue()]

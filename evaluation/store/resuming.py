@@ -44,7 +44,7 @@ def _refusal(store: Store, changed: list[str]) -> InputError:
 
 
 def _comparable(configuration: dict[str, Any], is_first_format: bool) -> dict[str, Any]:
-    """Without the methods' names, and without what the first format lacks."""
+    """Return a configuration without the methods' identities, and without what the first format lacks."""
     comparable = configuration | {"methods": [label for label, _ in configuration["methods"]]}
     if is_first_format:
         comparable["instances"] = [labels | {"scenario": ""} for labels in configuration["instances"]]
@@ -57,7 +57,7 @@ def _name(identity: Identity) -> str:
 
 
 class Resumption:
-    """The store must be locked."""
+    """Decides which stored jobs a run can reuse. The store must be locked."""
 
     def __init__(
         self, store: Store, methods: Mapping[str, Any], identities: Mapping[str, Identity], cases: list[Case]
@@ -69,7 +69,7 @@ class Resumption:
         self.inputs = NamedInputs(store.folder, identities)
 
     def records(self, seed: int, trainings: Trainings, plays_alike: PlaysAlike) -> dict[JobKey, Record]:
-        """Begin the run, or go on with it. Returns the records that need no playing."""
+        """Begin the run, or go on with it. Return the records that need no playing."""
         store = self._store
         names = {label: _name(identity) for label, identity in self._identities.items()}
         wanted = manifest_for(names, self._cases, seed, trainings)
@@ -85,7 +85,7 @@ class Resumption:
             return self._announced(records)
         for label, doubt in doubts.items():
             warnings.warn(f"{label} {doubt}", stacklevel=2)
-            # A new edition parts the old results from the run at once, even if it is then cut short.
+            # A new edition invalidates the old results at once, even if the run is then interrupted.
             names[label] = f"{_name(self._identities[label])}+{secrets.token_hex(8)}"
         store.begin(manifest_for(names, self._cases, seed, trainings), self._cases)
         labels = list(self._methods)
@@ -119,7 +119,10 @@ class Resumption:
                 raise _refusal(self._store, ["methods, or they cannot be told from an earlier release's"])
 
     def _stored_records(self) -> dict[JobKey, Record]:
-        """A damaged file is made again, and so is a job that ended in an error."""
+        """Return the stored records.
+
+        It leaves out damaged files and jobs that ended in an error, so that they run again.
+        """
         records = {}
         for method, label in enumerate(self._methods):
             files: set[tuple[str, str]] = set()
@@ -140,7 +143,7 @@ class Resumption:
             raise _refusal(self._store, [f"methods, for {label} used {path} as it was then"])
 
     def _doubts(self, records: dict[JobKey, Record], plays_alike: PlaysAlike) -> dict[str, str]:
-        """By label: why a method's stored results cannot be trusted."""
+        """Return, by label, why a method's stored results cannot be trusted."""
         doubts = {}
         for method, (label, identity) in enumerate(self._identities.items()):
             own = {key: record for key, record in records.items() if key.method == method}

@@ -30,6 +30,6 @@ event.register("numba:compiler_lock", _compiler)
 
 
 def clock() -> float:
-    """Seconds, leaving out those spent on compiling kernels or loading them from the cache."""
+    """Return a time in seconds that leaves out compiling kernels and loading them from the cache."""
     now = _compiler.began if _compiler.depth else time.perf_counter()
     return now - _compiler.seconds

@@ -1,7 +1,7 @@
 """A row of a view's costs-to-go as bytes, in vector registers.
 
 Vertices are numbered in reading order, so the costs of a row's free cells lie side by side. They are loaded
-and rounded together, and then spread out over the cells. That is several times quicker than cell by cell.
+and rounded together, and then spread out over the cells. That is several times faster than cell by cell.
 """
 
 from typing import Any
@@ -36,7 +36,10 @@ def _as_bytes(builder: Any, values: Any) -> Any:
 
 
 def _permuted(context: Any, builder: Any, values: Any, lanes: Any) -> Any:
-    """`values[lanes]`. Most processors have an instruction for it, which the compiler does not find."""
+    """Return `values[lanes]`.
+
+    Most processors have an instruction for it, which the compiler does not find.
+    """
     if has_cpu_feature(context, "ssse3"):
         kind = ir.FunctionType(_BYTES, [_BYTES, _BYTES])
         shuffle = builder.module.globals.get(_SHUFFLE) or ir.Function(builder.module, kind, _SHUFFLE)
@@ -51,7 +54,7 @@ def _permuted(context: Any, builder: Any, values: Any, lanes: Any) -> Any:
 def _write_cost_row(
     _: Any, costs: Any, vertices_before: Any, walls: Any, view: Any, cell: Any, to: Any, here: Any, scale: Any
 ) -> Any:
-    """`view[to : to + BLOCK]` for the cells from `cell` on. It may read past the last vertex's cost."""
+    """Write `view[to : to + BLOCK]` for the cells from `cell` on. It may read past the last vertex's cost."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def address(array: int, at: Any) -> Any:

@@ -20,7 +20,10 @@ HANDLE_SIZE = 3  # the address, and the first and the last entry of the shape
 
 
 def handles_of(arrays: Iterable[tuple[Array, Any]]) -> IntArray:
-    """(array, HANDLE_SIZE). Each array comes with the dtype that the kernel will read it as."""
+    """Return the handles as (array, HANDLE_SIZE).
+
+    Each array comes with the dtype that the kernel reads it as.
+    """
     rows = []
     for array, dtype in arrays:
         if array.dtype != dtype or not array.flags.c_contiguous:

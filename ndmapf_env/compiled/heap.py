@@ -19,7 +19,7 @@ class Heap(NamedTuple):
 
 @subkernel
 def push(heap: Heap, size: int, key: float, item: int) -> None:
-    """`size` is the size beforehand."""
+    """Add an item. `size` is the heap's size beforehand."""
     while size > 0 and heap.key[(size - 1) >> 1] > key:
         parent = (size - 1) >> 1
         heap.key[size] = heap.key[parent]
@@ -31,7 +31,7 @@ def push(heap: Heap, size: int, key: float, item: int) -> None:
 
 @subkernel
 def drop_least(heap: Heap, size: int) -> None:
-    """`size` is the size afterwards."""
+    """Remove the least item. `size` is the heap's size afterwards."""
     key = heap.key[size]
     at = 0
     while 2 * at + 1 < size:

@@ -23,17 +23,24 @@ from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
 
 
 class BatchedEnv:
-    """Many copies of `parallel_env`, stepped together. Arrays are (env, agent, ...).
+    """This env steps many copies of `parallel_env` together, with arrays of the shape (env, agent, ...).
 
     Copy i plays exactly the episodes of a parallel env that is reset with its seed once, and without a seed
     after each episode. A finished copy is reset in the same step. The spaces are those of one agent.
 
     Args:
-        instance: As for `parallel_env`.
-        num_envs: How many copies.
-        threads: How many threads share them.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        num_envs: The number of copies.
+        threads: The number of threads that share the copies.
         copy: If false, the next step may overwrite the arrays that a step returned, as in Gymnasium.
-        **options: As for `parallel_env`.
+        **options: Options of `parallel_env`, such as `observation="bytes"`.
+
+    Example:
+        >>> env = BatchedEnv("tiny", num_envs=16, observation="flat")
+        >>> obs, infos = env.reset(seed=0)
+        >>> obs, rewards, terminated, truncated, infos = env.step(np.zeros((16, 4), int))
+        >>> rewards.shape
+        (16, 4)
     """
 
     _copies = True
@@ -57,6 +64,7 @@ class BatchedEnv:
 
     @property
     def rules(self) -> Rules:
+        """The rules that the episodes are played by."""
         return self._sim.rules
 
     def set_collision_penalty(self, penalty: float) -> None:
@@ -76,9 +84,11 @@ class BatchedEnv:
     def reset(
         self, seed: int | Sequence[int] | None = None, options: Mapping[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """`seed` is one for each copy, or a number: then copy i gets `seed + i`.
+        """Begin a new episode in every copy, and return the observations and the infos.
 
-        With `options={"instance": ...}` each copy plays that instance first.
+        Args:
+            seed: A seed for each copy, or one number, in which case copy i gets `seed + i`.
+            options: With `{"instance": ...}`, each copy plays that instance first.
         """
         sim = self._sim
         seeds = self._seeds(seed)
@@ -93,10 +103,15 @@ class BatchedEnv:
         return observations, self._infos(seen, observations, nobody)
 
     def step(self, actions: Array) -> tuple[Any, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
-        """Returns observations, rewards (env, agent), terminated (env,), truncated (env,) and infos.
+        """Play one timestep in every copy.
 
-        Infos hold `collided`, `blocked`, `in_transit` and `active` for the step just played. `result` and
-        `final_observation` are dicts from the number of each env that has just finished.
+        Args:
+            actions: Whole numbers of the shape (env, agent).
+
+        Returns:
+            The observations, the rewards as (env, agent), terminated and truncated as (env,), and the infos.
+            The infos hold `collided`, `blocked`, `in_transit` and `active` for this step. Their `result` and
+            `final_observation` are dicts by the number of each copy that has just finished.
         """
         sim = self._sim
         self._require_reset()
@@ -138,7 +153,10 @@ class BatchedEnv:
         return whole_numbers
 
     def _infos(self, seen: Observations, observations: Any, finished: IntArray) -> dict[str, Any]:
-        """`action_mask` goes with the observations that `step` returns, so a reset changes it in place."""
+        """Return the infos of a step.
+
+        `action_mask` goes with the observations that `step` returns, so a reset changes it in place.
+        """
         sim = self._sim
         infos: dict[str, Any] = flag_arrays(seen.flags)
         infos["active"] = self._active.copy()
@@ -158,7 +176,7 @@ class BatchedEnv:
     def _flat_ends(
         self, observations: Any, finished: IntArray, results: dict[str, Array]
     ) -> dict[str, Array]:
-        """The results, which are 0 for the unfinished, and the observations before any reset."""
+        """Return the results, which are 0 for the unfinished, and the observations before any reset."""
         ends = {key: np.full(self.num_envs, blank) for key, blank in blank_result(self._sim.rules).items()}
         for key, values in results.items():
             ends[key][finished] = values
@@ -167,7 +185,7 @@ class BatchedEnv:
         return ends | {f"final_{key}": array for key, array in named.items()}
 
     def render(self, copy: int = 0, mode: str = "rgb_array") -> Array | str | None:
-        """A picture of one copy, in one of the parallel env's render modes."""
+        """Render the copy with the number `copy`. `mode` is "ansi", "rgb_array" or "human"."""
         self._require_reset()
         copy = check_int(copy, "copy", 0, self.num_envs - 1)
         state = self._sim.state
@@ -177,6 +195,7 @@ class BatchedEnv:
         return screen.show(instance, frame, check_choice(mode, "render mode", RENDER_MODES))
 
     def close(self) -> None:
+        """Stop the env's threads and close its windows."""
         self._sim.close()
         for screen in self._screens.values():
             screen.close()

@@ -13,10 +13,10 @@ _CODES = sum(FLAGS.values()) + 1
 
 
 def flag_arrays(codes: Array) -> dict[str, Array]:
-    """`codes` is (episode, agent)."""
+    """Return each flag as an array, from `codes` of the shape (episode, agent)."""
     return dict(zip(FLAGS, (codes & _BITS).astype(bool)))
 
 
 def templates(others: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each code of flags, an info to copy. Copying is much faster than building one."""
+    """Return an info to copy for each code of flags. Copying is much faster than building one."""
     return [{**{name: bool(code & bit) for name, bit in FLAGS.items()}, **others} for code in range(_CODES)]

@@ -34,14 +34,17 @@ class EpisodeError(InputError, RuntimeError):
 
 
 def given_instance(options: Mapping[str, Any] | None) -> Any:
-    """The instance among `reset`'s options, if any. Other keys are for wrappers, and are ignored."""
+    """Return the instance among `reset`'s options, if any. Other keys are for wrappers, and are ignored."""
     if options is not None and not isinstance(options, Mapping):
         raise InputTypeError(f'options must be a dict such as {{"instance": ...}}, not {options!r}.')
     return options.get("instance") if options else None
 
 
 class PathFindingEnv(ParallelEnv[str, Observation, int]):
-    """The env that `parallel_env` makes. Its docstring has the rules."""
+    """This is the class of the env that `parallel_env` returns.
+
+    The docstring of that function has the rules.
+    """
 
     metadata = {  # noqa: RUF012
         "name": "ndmapf_v0",
@@ -110,12 +113,12 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
-        """Begin an episode, and return the observations and infos by agent.
+        """Begin an episode, and return the observations and the infos, each by agent name.
 
         Args:
-            seed: It decides the instance, if that is sampled, and every draw. By default it follows from the
-                last one.
-            options: With `{"instance": ...}` this episode is on that instance.
+            seed: The seed of every random draw, and of the instance if that is sampled. By default it follows
+                from the last seed.
+            options: With `{"instance": ...}`, this episode is played on that instance.
         """
         if seed is None:
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
@@ -151,10 +154,16 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        """Play one timestep. Returns observations, rewards, terminations, truncations and infos.
+        """Play one timestep.
 
         Args:
-            actions: One for each agent's name. An agent in transit may be left out.
+            actions: An action for each agent name. An agent in transit may be left out.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, each by agent name.
+
+        Raises:
+            InputError: If an action is missing or invalid, or no episode is running.
         """
         if not self.agents:
             if self._is_closing_step(actions):
@@ -176,7 +185,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
 
     def _by_name(self, values: Iterable[Any]) -> dict[str, Any]:
-        """Filling a copy is faster than growing a new dict."""
+        """Return the values by agent name. Filling a copy is faster than growing a new dict."""
         filled: dict[str, Any] = self._all_false.copy()
         filled.update(zip(self._names, values))
         return filled
@@ -193,7 +202,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         try:
             values = list(map(actions.__getitem__, names))
             if len(actions) == len(names) and self._legal.issuperset(values) and type(values[0]) is not bool:
-                chosen = array("q", values + self._padding)  # It is quick, and takes whole numbers alone.
+                # This conversion is fast, and accepts only integers.
+                chosen = array("q", values + self._padding)
                 return np.ndarray((1, len(chosen)), np.int64, chosen)
         except (AttributeError, LookupError, TypeError, ValueError):
             pass
@@ -269,13 +279,15 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return observations
 
     def episode_statistics(self) -> dict[str, Array]:
-        """The episode's result so far, with what else the evaluation records, as arrays of one."""
+        """Return the episode's result so far, with what else the evaluation records, as arrays of one."""
         return self._sim.episode_statistics(np.zeros(1, np.int64))
 
     tally = episode_statistics  # This is its released name.
 
     def succeeded(self, agent: int) -> bool:
-        """Whether this agent is home, and has not collided in this episode."""
+        """Return whether the agent with the number `agent` is at its goal, and has not collided in this
+        episode.
+        """
         agents = self._sim.state.agents[0]
         return bool(at_goals(agents, self.rules)[agent] and not agents["ever_collided"][agent])
 
@@ -284,7 +296,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             raise EpisodeError("The episode has not begun; call reset().")
 
     def state(self) -> Array:
-        """The whole episode as one vector. With `state="world"` it is scaled, and includes the map."""
+        """Return the state of the whole episode as one vector.
+
+        With `state="world"` it is scaled, and includes the map.
+        """
         self._require_reset()
         agents, episodes = self._sim.state
         return self._state(self.instance.graph, agents[0], episodes[0], self.max_cycles)
@@ -316,41 +331,55 @@ def parallel_env(
     render_mode: str | None = None,
     **options: Any,
 ) -> PathFindingEnv:
-    """A PettingZoo parallel env in which moves take random time and may turn the wrong way.
+    """Create a PettingZoo parallel env in which moves take random time and may turn the wrong way.
 
-    **Actions.** 0 waits. On grids 1 to 4 go up, down, left and right; on other graphs k takes the vertex's
-    k-th edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
+    **Actions.** Action 0 waits. On grids, 1 to 4 go up, down, left and right. On other graphs, action k takes
+    the vertex's k-th edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
 
-    **Observations.** `view`, `goal_offset` and `action_mask` for learners; `agent`, `vertex` and `time` for
-    offline policies.
+    **Observations.** Learners use `view`, `goal_offset` and `action_mask`. Offline policies, which are
+    computed in advance, use `agent`, `vertex` and `time`.
 
-    **Rewards.** An agent's return is minus the time of its last arrival at its goal, less `collision_penalty`
-    for each step in which it collides. With lifelong goals it earns 1 at each goal.
+    **Rewards.** An agent's return is minus the time of its last arrival at its goal, minus
+    `collision_penalty` for each step in which it collides. With lifelong goals it earns 1 at each goal.
 
-    **Episode end.** Terminated when all agents stand on their goals, truncated at `max_cycles`. With lifelong
-    goals it is always truncated. The last infos have the `result`.
+    **Episode end.** An episode terminates when all agents stand on their goals, and is truncated at
+    `max_cycles`. With lifelong goals it is always truncated. The last infos have the `result`.
 
     Args:
-        instance: An `Instance` or its file, a preset's name, or a sampler: a function from a seed to an
-            instance.
-        on_collision: "count" records it and goes on, "terminate" ends the episode, and "block" prevents it.
-        max_cycles: The step limit: 256, unless a preset has its own.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        on_collision: "count" records a collision and continues, "terminate" ends the episode, and "block"
+            prevents the collision.
+        max_cycles: The step limit. By default it is the preset's, or else 256.
         stop_at_goals: Whether the episode ends when all agents stand on their goals.
-        view_radius: A view on a grid is 2 × `view_radius` + 1 cells a side.
-        render_mode: "ansi", "rgb_array" or "human".
-        **options: Any of those below.
+        view_radius: How far an agent sees. A view on a grid has 2 × `view_radius` + 1 cells on each side.
+        render_mode: "ansi" for text, "rgb_array" for a picture, or "human" for a window.
+        **options: Any of the other parameters below.
 
     Other Parameters:
-        observation (str): "dict", "flat", "bytes", "image" or "masked".
-        infos (str): "full", or "flat" for numbers and arrays alone.
-        mask (str): "walls", or "right_of_way" to allow only moves that cannot collide.
-        state (str): What `env.state()` holds: "agents" or "world".
-        on_goal (str): "stay", or "next" for lifelong goals.
-        max_agents (int): The most agents that a sampler of your own gives.
-        collision_penalty (float): By default 5.
+        observation (str): The form of an observation: "dict", "flat", "bytes", "image" or "masked".
+        infos (str): "full" for nested infos, or "flat" for infos that hold only numbers and arrays.
+        mask (str): "walls" masks moves into walls, and "right_of_way" also masks moves that could collide.
+        state (str): What `env.state()` holds: "agents", or "world" to include the map.
+        on_goal (str): "stay" for one goal each, or "next" for lifelong goals.
+        max_agents (int): The largest number of agents that a sampler of your own returns.
+        collision_penalty (float): What an agent pays for a step with a collision. The default is 5.
         charge_leaving (bool): Whether an agent that leaves its goal pays for its time there. By default it
             does.
-        shaping (float): Adds this many times each step's fall in cost-to-go to the reward. By default 0.
+        shaping (float): The weight of each step's fall in cost-to-go in the reward. The default is 0.
+
+    Returns:
+        The env. Call its `reset` before the first `step`.
+
+    Raises:
+        InputError: If the instance or an option is invalid.
+
+    Example:
+        >>> env = parallel_env("tiny")
+        >>> obs, infos = env.reset(seed=0)
+        >>> while env.agents:
+        ...     obs, rewards, terminations, truncations, infos = env.step(dict.fromkeys(env.agents, 0))
+        >>> infos["agent_0"]["result"]["success"]
+        False
     """
     options |= {"on_collision": on_collision, "stop_at_goals": stop_at_goals, "view_radius": view_radius}
     if max_cycles is not None:
@@ -359,10 +388,13 @@ def parallel_env(
 
 
 def aec_env(instance: Source, **options: Any) -> AECEnv[str, Observation, int]:
-    """The same env in PettingZoo's turn-by-turn form.
+    """Create the same env as `parallel_env`, in PettingZoo's turn-based (AEC) form.
 
     Args:
-        instance: As for `parallel_env`.
-        **options: As for `parallel_env`.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        **options: Options of `parallel_env`.
+
+    Returns:
+        The env.
     """
     return parallel_to_aec(parallel_env(instance, **options))

@@ -16,7 +16,7 @@ _VERSIONS = {"v0": {}, "v1": {"observation": "flat", "infos": "flat"}}
 
 
 def make(form: str, task: str, split: str = "train", instance: Any = None, **options: Any) -> Any:
-    """`instance` takes the preset's place: an Instance, its file, or a sampler."""
+    """Create a registered env. `instance` takes the preset's place: an Instance, its file, or a sampler."""
     check_choice(split, "split", SPLITS)
     return _FORMS[form](preset(task, split) if instance is None else instance, **options)
 
@@ -25,7 +25,7 @@ make.metadata = TeamEnv.metadata  # type: ignore[attr-defined]  # Gymnasium read
 
 
 def honour_step_limit(env: gymnasium.Env[Any, Any]) -> gymnasium.Env[Any, Any]:
-    """Gymnasium puts `max_episode_steps` in a wrapper, of which the env knows nothing. This tells it."""
+    """Tell the env Gymnasium's `max_episode_steps`, which Gymnasium only puts in a wrapper."""
     inner: Any = env.unwrapped
     if env.spec is not None and (limit := env.spec.max_episode_steps):
         inner.max_cycles = min(limit, env.spec.kwargs.get("max_cycles") or limit)

@@ -61,7 +61,7 @@ class _View(gymnasium.Env[Any, Any]):
         self.observation_space = spaces.Dict(found) if isinstance(found, dict) else found
 
     def _joined(self, rows: Array) -> Array:
-        """The agents' arrays end to end. Images keep their shape, with all channels in front."""
+        """Concatenate the agents' arrays. Images keep their shape, with all channels in front."""
         return np.concatenate(list(rows)) if self._form == "image" else rows.ravel()
 
     def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Infos:
@@ -93,7 +93,7 @@ class _View(gymnasium.Env[Any, Any]):
         }
 
     def action_masks(self) -> Array:
-        """For sb3-contrib's MaskablePPO."""
+        """Return the allowed actions, for sb3-contrib's MaskablePPO."""
         return self._stacked(["action_mask"])["action_mask"].ravel().astype(bool)
 
     def render(self) -> Any:
@@ -104,12 +104,16 @@ class _View(gymnasium.Env[Any, Any]):
 
 
 class TeamEnv(_View):
-    """A Gymnasium env with one controller for the team: all observations end to end, and the summed reward.
+    """This Gymnasium env lets one controller act for the whole team.
+
+    The observation is the concatenation of all agents' observations, and the reward is the sum of their
+    rewards.
 
     Args:
-        instance: As for `parallel_env`.
-        indices: Whether the form "dict" keeps the agents' numbers, their vertices and the time.
-        **options: As for `parallel_env`.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        indices: Whether observations of the form "dict" keep the agents' numbers, their vertices and the
+            time.
+        **options: Options of `parallel_env`.
     """
 
     def __init__(self, instance: Source = "tiny", *, indices: bool = False, **options: Any) -> None:
@@ -137,15 +141,17 @@ class TeamEnv(_View):
 
 
 class SoloEnv(_View):
-    """A Gymnasium env in which one agent learns. `is_success` says that it is home, and has never collided.
+    """This Gymnasium env lets one agent learn, while a fixed method controls the others.
+
+    The last info's `is_success` says whether the learner is at its goal and has never collided.
 
     Args:
-        instance: As for `parallel_env`.
-        teammates: Any object with `act(obs)`, which drives the others. Its `plan`, if any, is called for each
-            new instance. By default they follow their shortest paths.
+        instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
+        teammates: An object with `act(obs)` that controls the other agents. Its `plan`, if any, is called for
+            each new instance. By default they follow their shortest paths.
         learner: The number of the agent that learns.
-        indices: Whether the form "dict" keeps the agent's number, its vertex and the time.
-        **options: As for `parallel_env`.
+        indices: Whether observations of the form "dict" keep the agent's number, its vertex and the time.
+        **options: Options of `parallel_env`.
     """
 
     def __init__(

@@ -41,7 +41,7 @@ def write_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: 
 
 
 def read_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays. The zip format's checksums reveal damage."""
+    """Return the header and the arrays. The zip format's checksums reveal damage."""
     data = read_bytes(path, _MAX_BYTES)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -63,7 +63,7 @@ def read_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, A
 
 @contextmanager
 def unless_damaged(path: FilePath) -> Iterator[None]:
-    """Around the use of what `read_archive` gave: a missing or misshapen part is damage too."""
+    """Report a missing or misshapen part of an archive, in the enclosed code, as a damaged file."""
     try:
         yield
     except InputError:

@@ -14,7 +14,7 @@ def cache_folder() -> Path:
 
 
 def find(name: FilePath, suffix: str, data: FilePath | None = None) -> Path:
-    """`name` if it is a file; else the file of that name in `data`, or in NDMAPF_DATA or the cache."""
+    """Return `name` if it is a file, and else the file of that name in `data`, NDMAPF_DATA or the cache."""
     path = Path(name).expanduser()
     if data is None and path.exists() and not path.is_dir():
         return path

@@ -33,7 +33,7 @@ def _download(url: str) -> bytes:
 
 
 def _unpack(source: str, data: bytes) -> dict[Path, bytes]:
-    """The maps and scenarios in a zip, each under at most the one folder that it lies in."""
+    """Return the maps and scenarios in a zip, each under at most the one folder that it lies in."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()

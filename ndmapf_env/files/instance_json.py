@@ -113,7 +113,7 @@ def read(path: FilePath) -> InstanceFile:
 
 
 def _laid_out(value: Any) -> str:
-    """One item of each list to a line."""
+    """Format JSON with one item of each list on a line."""
     if not isinstance(value, list) or not value:
         return json.dumps(value, ensure_ascii=False)
     return "[\n" + ",\n".join(f"    {json.dumps(item, ensure_ascii=False)}" for item in value) + "\n  ]"

@@ -29,7 +29,7 @@ def check_row(row: str, width: int, where: str) -> str:
 
 
 def as_obstacles(rows: list[str]) -> BoolArray:
-    """The rows must have been checked."""
+    """Return where the rows have obstacles. The rows must have been checked."""
     return _IS_BLOCKED[np.frombuffer("".join(rows).encode(), np.uint8)].reshape(len(rows), -1)
 
 

@@ -39,7 +39,7 @@ def _as_character(cell: str, where: str) -> str:
 
 
 def _row(line: str, where: str) -> str:
-    """Its cells may be run together, or have spaces, commas or semicolons between them."""
+    """Parse a row. Its cells may be run together, or have spaces, commas or semicolons between them."""
     line = line.strip()
     if KNOWN.issuperset(line):
         return line
@@ -70,7 +70,7 @@ def _from_text(text: str, path: FilePath | None = None) -> BoolArray:
 
 
 def _from_picture(picture: Any) -> BoolArray:
-    """Dark pixels are walls. What is transparent is free."""
+    """Read a map from a picture. Dark pixels are walls. What is transparent is free."""
     from PIL import Image
 
     check_size(picture.height, picture.width)
@@ -125,7 +125,7 @@ def _from_binary_file(path: Path) -> BoolArray:
 
 
 def read_any_map(file: FilePath) -> BoolArray:
-    """A picture, an .npy array, plain rows in a text file, or else a MovingAI map."""
+    """Read a picture, an .npy array, plain rows in a text file, or else a MovingAI map."""
     path = find(file, ".map")
     if path.suffix.lower() in (*_PICTURES, ".npy"):
         return _from_binary_file(path)

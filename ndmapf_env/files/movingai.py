@@ -20,7 +20,7 @@ _UNSTATED = 0  # as a width or a height
 
 
 def _lines(text: str, path: FilePath) -> Iterator[tuple[str, str]]:
-    """Each line that is not blank, after the words that point to it."""
+    """Yield each line that is not blank, with its location for error messages."""
     for at, line in enumerate(text.split("\n"), 1):
         if line := line.strip():
             yield f"{path}, line {at}", line
@@ -44,7 +44,7 @@ def _size(path: FilePath, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
 
 
 def read_map(file: FilePath) -> BoolArray:
-    """Where the map has obstacles."""
+    """Read a MovingAI map, and return where it has obstacles."""
     path = find(file, ".map")
     with expecting(MAP, path):
         return map_from_text(read_text(path), path)
@@ -71,7 +71,9 @@ def _fields(line: str) -> list[str]:
 
 
 def _numbers(where: str, line: str, has_lengths: bool) -> list[int]:
-    """Width, height, start x and y, goal x and y. They are counted from the right: map names hold spaces."""
+    """Parse the width, the height, and the x and y of the start and the goal. They are counted from the
+    right, because map names may hold spaces.
+    """
     coordinates = re.split(r"[\s,;]+", line)
     if len(coordinates) == 4 and all(map(_WHOLE.fullmatch, coordinates)):
         return [_UNSTATED, _UNSTATED, *map(int, coordinates)]
@@ -88,7 +90,7 @@ def _numbers(where: str, line: str, has_lengths: bool) -> list[int]:
 
 
 def _rows(path: Path) -> list[tuple[str, str]]:
-    """Without comments, the version and a line of column names."""
+    """Yield the rows of a scenario, without comments, the version and a line of column names."""
     lines = ((where, _COMMENT.sub("", line)) for where, line in _lines(read_text(path), path))
     rows = [(where, line) for where, line in lines if line]
     for heading in ("version", "bucket"):
@@ -116,7 +118,7 @@ def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cel
 
 
 def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: int | None) -> Scenario:
-    """Every row is checked, and the first `agents` are used."""
+    """Read the first `agents` rows of a scenario. Every row is checked."""
     if agents is not None:
         check_int(agents, "agents", 1, MAX_AGENTS)
     path = find(file, ".scen")

@@ -55,7 +55,7 @@ class Configuration(NamedTuple):
 
 
 def _marks(text: Any, where: str) -> Array:
-    """The characters of a map."""
+    """Return the characters of a map."""
     if not isinstance(text, str) or not text.split():
         raise InputError(f"{where}: a map is a block of text, after `|-`, with one row on each line.")
     rows = [row.strip() for row in text.splitlines() if row.strip()]
@@ -77,7 +77,7 @@ def _marks(text: Any, where: str) -> Array:
 
 
 class _Maps:
-    """Those in the maps.yaml beside a configuration."""
+    """The maps in the maps.yaml beside a configuration."""
 
     def __init__(self, configuration: Path) -> None:
         self._path = path = configuration.with_name(MAPS_FILE)
@@ -128,7 +128,7 @@ def _listed(
 def _maps_to_draw_on(
     path: Path, given: Environment, seeds: list[int]
 ) -> Iterator[tuple[str, Array, list[int]]]:
-    """The name, the characters and the seeds of each."""
+    """Return the name, the characters and the seeds of each."""
     if given.map is not None:
         yield (given.map_name or ["map"])[0], _marks(given.map, f"{path}, map"), seeds
     elif given.map_name:

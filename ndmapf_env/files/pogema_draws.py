@@ -44,7 +44,7 @@ def _goal_after_goal(pool: list[Cell], seed: int, first: Cell, shift: int) -> It
 
 
 def _enough_for(steps: int, goal: Cell, later: Iterator[Cell]) -> list[Cell]:
-    """So many that an agent could not use them up even without walls."""
+    """Return a number of goals that an agent could not use up even without walls."""
     goals = []
     while steps > 0:
         goals.append(next(later))
@@ -54,7 +54,7 @@ def _enough_for(steps: int, goal: Cell, later: Iterator[Cell]) -> list[Cell]:
 
 
 class Draws:
-    """For one map. `marks` has its characters."""
+    """Repeats POGEMA's random draws on one map. `marks` has the map's characters."""
 
     def __init__(self, marks: Array, radius: int) -> None:
         from scipy.ndimage import label
@@ -80,7 +80,7 @@ class Draws:
         seeds = np.random.default_rng(seed).integers(np.iinfo(np.int32).max, size=agents).tolist()
         next_goals = []
         for own_seed, goal in zip(seeds, goals):
-            if self._goes_by_marks:  # There it compares a cell of the map with one of the padded map.
+            if self._goes_by_marks:  # Here POGEMA compares a cell of the map with one of the padded map.
                 later = _goal_after_goal(goals, own_seed, goal, self._radius)
             else:
                 later = _goal_after_goal(self._parts[self._part[goal]], own_seed, goal, 0)

@@ -68,7 +68,7 @@ class Environment(Section):
         return (self.max_episode_steps or _USUAL_STEPS) if self.on_target == "restart" else None
 
     def env_options(self) -> dict[str, Any]:
-        """For the settings that the file gives."""
+        """Return the env's options for the settings that the file gives."""
         options = {
             "on_collision": self.collision_system and "block",
             "on_goal": self.on_target and ("next" if self.on_target == "restart" else "stay"),

@@ -17,5 +17,8 @@ class Scenario(NamedTuple):
 
 
 def origin_of(*content: Any) -> str:
-    """A scenario is known by all that it holds, so that a copy under another name is the same one."""
+    """Return the origin of a scenario.
+
+    A scenario is known by all that it holds, so that a copy under another name is the same one.
+    """
     return f"scenario {hashlib.sha256(repr(content).encode()).hexdigest()[:12]}"

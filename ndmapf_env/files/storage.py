@@ -32,7 +32,7 @@ _UNMARKED = {
 
 
 def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
-    """It takes memory by the file's size, not by the limit."""
+    """Read a file of at most `limit` bytes. Memory use follows the file's size, not the limit."""
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -66,7 +66,10 @@ def read_text(path: FilePath, limit: int = MAX_FILE_BYTES) -> str:
 
 
 def encoded(text: str) -> bytes:
-    """As UTF-8. A file name from another encoding holds code points that it lacks; those become escapes."""
+    """Encode text as UTF-8.
+
+    A file name from another encoding holds code points that UTF-8 lacks, and those become escapes.
+    """
     return text.encode(errors="backslashreplace")
 
 
@@ -78,7 +81,7 @@ def require_fitting_suffix(path: FilePath, *fitting: str) -> None:
 
 
 def write_atomically(path: FilePath, data: bytes | str) -> None:
-    """The file is afterwards either as it was or complete."""
+    """Write a file so that it is afterwards either unchanged or complete."""
     path = Path(path)
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:

@@ -31,7 +31,10 @@ class _Loader(_SafeLoader):
 
 
 def _check_size(text: str, path: FilePath) -> None:
-    """It goes by the parser's events, for a few lines of aliases can stand for billions of values."""
+    """Check a file's size with its aliases expanded.
+
+    It counts the parser's events, because a few lines of aliases can stand for billions of values.
+    """
     values = 0
     sizes = dict[str, int]()
     enclosing: list[tuple[str | None, int]] = []  # each open collection's anchor, and the count at its start

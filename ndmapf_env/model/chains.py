@@ -20,7 +20,9 @@ class Transitions(NamedTuple):
 
 
 def expected_totals(transitions: Transitions, cost: FloatArray) -> FloatArray:
-    """(state,): the expected sum of `cost` over the states visited. Every state must lead to absorption.
+    """Return the expected sum of `cost` over the states visited, as (state,).
+
+    Every state must lead to absorption.
 
     The equations use the chance of leaving a state, for 1 minus that of staying would lose digits.
     """

@@ -54,7 +54,7 @@ def _shortest(
 
 
 def aimed_cost_to_go(graph: Graph, goal: int, entry_cost: FloatArray | None = None) -> CostToGo:
-    """The cost-to-go if every move ended where it aims: delays count, wrong turns do not."""
+    """Return the cost-to-go if every move ended where it aims: delays count, wrong turns do not."""
     entry_cost = np.zeros(graph.num_vertices) if entry_cost is None else entry_cost
     return _shortest(
         graph, graph.aimed_arrivals, goal, entry_cost, np.ones(graph.outcomes.intended.size, bool)
@@ -62,7 +62,10 @@ def aimed_cost_to_go(graph: Graph, goal: int, entry_cost: FloatArray | None = No
 
 
 def weighted_cost_to_go(graph: Graph, goal: int, edge_costs: FloatArray) -> CostToGo:
-    """The same with `edge_costs`, (vertex × action,), in place of the durations."""
+    """Return the cost-to-go with `edge_costs`, (vertex × action,), in place of the durations.
+
+    Every move is taken to end where it aims.
+    """
     arrivals = graph.aimed_arrivals._replace(mean_duration=edge_costs[graph.aimed_arrivals.move])
     return _shortest(graph, arrivals, goal, np.zeros(graph.num_vertices), np.ones(len(edge_costs), bool))
 
@@ -75,7 +78,7 @@ def _keep_sure_moves(outcomes: Outcomes, alive: BoolArray, usable: BoolArray) ->
 
 
 def proper_policy(graph: Graph, goal: int, entry_cost: FloatArray) -> CostToGo:
-    """A policy that reaches the goal with probability 1 wherever one can, with optimistic values."""
+    """Return a policy that reaches the goal with probability 1 wherever one can, with optimistic values."""
     usable = np.ones(graph.outcomes.intended.size, bool)
     alive = np.isfinite(entry_cost)
     while True:
@@ -111,7 +114,7 @@ def _best_move(
 
 @kernel
 def _sweep(outcomes: Outcomes, entry_cost: FloatArray, order: IntArray, sweeps: int, out: CostToGo) -> bool:
-    """Gauss-Seidel value iteration. Returns whether the values have stopped changing."""
+    """Run Gauss-Seidel value iteration, and return whether the values have stopped changing."""
     for _ in range(sweeps):
         settled = True
         for vertex in order:
@@ -126,7 +129,9 @@ def _sweep(outcomes: Outcomes, entry_cost: FloatArray, order: IntArray, sweeps: 
 def expected_times(
     graph: Graph, action: IntArray, away: IntArray, entry_cost: FloatArray | None = None
 ) -> FloatArray:
-    """(vertex,): how long a stationary policy takes to leave the vertices `away`, plus its tolls."""
+    """Return how long a stationary policy takes to leave the vertices `away`, with its entry costs, as
+    (vertex,).
+    """
     table = graph.outcomes
     times = np.zeros(graph.num_vertices)
     if len(away):
@@ -145,7 +150,7 @@ def expected_times(
 def cost_to_go(
     graph: Graph, goal: int, entry_cost: FloatArray | None = None, check: Callable[[], None] = lambda: None
 ) -> CostToGo:
-    """The optimal stationary policy.
+    """Return the optimal stationary policy.
 
     Entering a vertex costs its `entry_cost`, and an infinite toll closes it.
 
@@ -205,7 +210,7 @@ def breadth_first(
 
 
 def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
-    """The values of `cost_to_go`. Among equally good actions it may choose others."""
+    """Return the values of `cost_to_go`, but faster. Among equally good actions it may choose others."""
     if not (graph.moves_always_succeed and graph.has_uniform_duration):
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
@@ -214,6 +219,6 @@ def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda
 
 
 def costs_alone(graph: Graph, starts: IntArray, goals: IntArray) -> FloatArray:
-    """(agent,): its expected cost if it is alone."""
+    """Return each agent's expected cost if it is alone."""
     trips = zip(starts.tolist(), goals.tolist())
     return np.array([quick_cost_to_go(graph, goal).value[start] for start, goal in trips])

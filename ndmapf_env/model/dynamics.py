@@ -83,14 +83,17 @@ def _extra(extra: Any) -> int | tuple[int, int] | Stalls:
 
 @dataclass(frozen=True)
 class Delay:
-    """A marked move takes one step, and sometimes more.
+    """This kind of dynamics makes a marked move take longer than one step, with some probability.
 
     Args:
-        p: The probability that it is delayed.
-        cells: The marked cells, as (row, col). By default all.
+        p: The probability that a marked move is delayed.
+        cells: The marked cells, as (row, col). By default all cells are marked.
         rule: "from" marks the moves that leave a marked cell, and "touching" also those that aim at one.
-        extra: The steps that a delay adds: a number, (least, most) for any of those alike, or {steps:
-            probability}.
+        extra: The steps that a delay adds: a number, (least, most) for a uniform range, or a dict from steps
+            to their probability.
+
+    Raises:
+        InputError: If a probability or a number of steps is out of range.
     """
 
     p: float
@@ -105,7 +108,7 @@ class Delay:
         object.__setattr__(self, "extra", _extra(self.extra))
 
     def durations(self) -> dict[int, float]:
-        """The probability of each duration of a marked move, shortest first."""
+        """Return the probability of each duration of a marked move, shortest first."""
         if isinstance(self.extra, Mapping):
             weights = dict(self.extra)
         else:
@@ -118,11 +121,16 @@ class Delay:
 
 @dataclass(frozen=True)
 class WrongTurn:
-    """A move from a marked cell may turn 90° left or right. A turn into a wall leaves the agent in place.
+    """This kind of dynamics may turn a move from a marked cell 90° left or right.
+
+    A turn into a wall leaves the agent in place.
 
     Args:
-        p: The probability of each of the two turns.
-        cells: The marked cells, as (row, col). By default all.
+        p: The probability of each of the two turns, so at most 0.5.
+        cells: The marked cells, as (row, col). By default all cells are marked.
+
+    Raises:
+        InputError: If the probability is out of range.
     """
 
     p: float

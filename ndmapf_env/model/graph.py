@@ -45,14 +45,17 @@ class Arrivals(NamedTuple):
 
 @subkernel
 def outcome_range(outcomes: Outcomes, vertex: int, action: int) -> tuple[int, int]:
-    """Where an action's outcomes begin and end."""
+    """Return where an action's outcomes begin and end."""
     move = vertex * outcomes.intended.shape[1] + action
     return outcomes.first[move], outcomes.first[move + 1]
 
 
 @kernel
 def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray, out: Arrivals) -> None:
-    """A counting sort by target, of the moves that leave their vertex. `out.first` has a spare last entry."""
+    """Sort the moves that leave their vertex by target, with a counting sort.
+
+    `out.first` has a spare last entry.
+    """
     actions = mean_duration.shape[1]
     for at, move in enumerate(moves):
         if targets[at] != move // actions:
@@ -126,7 +129,7 @@ class Graph:
         return int(self.outcomes.duration.max())
 
     def index(self, vertex: Vertex) -> int:
-        """The number of the vertex with this name."""
+        """Return the number of the vertex with this name."""
         if not isinstance(vertex, Hashable) or vertex not in self._numbers:
             raise InputError(f"{vertex!r} is not a vertex of the graph")
         return self._numbers[vertex]
@@ -135,7 +138,10 @@ class Graph:
         return [self.names[at] for at in vertices.tolist()]
 
     def outcomes_of(self, vertex: int, action: int) -> list[tuple[float, int, int]]:
-        """(probability, target, duration) for each outcome, by vertex number. A masked action has none."""
+        """Return (probability, target, duration) for each outcome, by vertex number.
+
+        A masked action has none.
+        """
         table = self.outcomes
         move = vertex * self.num_actions + action
         span = slice(table.first[move], table.first[move + 1])
@@ -143,7 +149,7 @@ class Graph:
         return list(zip(*(column[span].tolist() for column in columns)))
 
     def moves(self) -> IntArray:
-        """The move that each outcome belongs to."""
+        """Return the move that each outcome belongs to."""
         counts = np.diff(self.outcomes.first)
         return np.repeat(np.arange(len(counts)), counts)
 

@@ -63,7 +63,7 @@ class Grid(Graph):
         return row, col
 
     def _marks(self, kind: type[Delay | WrongTurn], intended: IntArray) -> IntArray:
-        """(vertex, direction): the number among the dynamics of the one of this kind that marks each move."""
+        """Return the index of the dynamics of this kind that marks each move, as (vertex, direction)."""
         marks = np.full((len(intended), 4), UNMARKED)
         for number, dynamics in enumerate(self.dynamics):
             if not isinstance(dynamics, kind):

@@ -124,7 +124,7 @@ def _find_neighbours(obstacles: BoolArray, vertex_at: IntArray, cells: IntArray,
 
 
 def lay_out(obstacles: BoolArray, vertices: int) -> tuple[IntArray, IntArray, IntArray]:
-    """Each cell's vertex or -1; each vertex's cell; and where each action aims."""
+    """Return each cell's vertex or -1; each vertex's cell; and where each action aims."""
     vertex_at = np.empty(obstacles.shape, np.int32)
     cells, intended = np.empty((vertices, 2), np.int32), np.empty((vertices, 5), np.int32)
     _find_neighbours(obstacles, vertex_at, cells, intended)
@@ -134,7 +134,7 @@ def lay_out(obstacles: BoolArray, vertices: int) -> tuple[IntArray, IntArray, In
 def outcomes_of(
     intended: IntArray, dynamics: Sequence[Delay | WrongTurn], delay_marks: IntArray, turn_marks: IntArray
 ) -> tuple[Outcomes, IntArray]:
-    """The outcomes, and the edges that they travel."""
+    """Return the outcomes, and the edges that they travel."""
     paces = [kind.durations() if isinstance(kind, Delay) else {} for kind in dynamics] + [{1: 1.0}]
     bounds = [0, *accumulate(map(len, paces))]
     chances = _Chances(
@@ -165,7 +165,7 @@ def outcomes_of(
 
 @kernel
 def flood(intended: IntArray, labels: IntArray, stack: IntArray) -> None:
-    """Label the connected parts, in the order of their first vertices. `labels` is -1 beforehand."""
+    """Label the connected components in the order of their first vertices. `labels` must be -1 beforehand."""
     label = -1
     for first in range(len(labels)):
         size = 0

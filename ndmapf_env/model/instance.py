@@ -54,19 +54,22 @@ def _numbered(graph: Graph, given: Any, keys: list[Any] | None, role: str, disti
 
 
 class Instance:
-    """A map with its uncertainty, and each agent's start and goal.
+    """An instance is one problem: a map with its uncertainty, and a start and a goal for each agent.
 
     Build one with `on_grid`, `on_graph`, `from_movingai` or `load`. Its `start_indices` and `goal_indices`
     number the vertices as observations do.
 
     Args:
-        graph: The map, such as another instance's `graph`.
-        starts: A vertex for each agent.
-        goals: A vertex for each agent.
-        name: For tables and reports.
+        graph: The map with its dynamics, such as another instance's `graph`.
+        starts: The start vertex of each agent.
+        goals: The goal vertex of each agent.
+        name: The name of the instance in tables and reports.
         origin: Where the starts and goals came from. Instances with one map and one origin count as one
             scenario in statistics, whatever their dynamics and their number of agents.
         next_goals: Each agent's later goals, for `on_goal="next"`. Agents may then share goals.
+
+    Raises:
+        InputError: If a start or goal is not a vertex, is shared, or cannot be reached.
     """
 
     origin = ""
@@ -111,7 +114,10 @@ class Instance:
 
     @classmethod
     def unchecked(cls, graph: Graph, starts: IntArray, goals: IntArray, name: str, origin: str) -> "Instance":
-        """For samplers: from the numbers of distinct vertices that all lie in one of the graph's regions."""
+        """Build an instance without checks, for samplers.
+
+        The vertices must be distinct, and lie in one region.
+        """
         instance = cls.__new__(cls)
         instance._hold(graph, starts.astype(np.int32), goals.astype(np.int32), name)
         instance.origin = origin
@@ -120,9 +126,9 @@ class Instance:
     def _later_goals(self, agent: int, vertices: Iterable[Vertex]) -> IntArray:
         vertices = listed(vertices, f"The next goals of agent {agent}", "vertices")
         numbers = np.array([_index(self.graph, vertex, "next goal", agent) for vertex in vertices], np.int32)
-        home = self.graph.regions[self.goal_indices[agent]]
+        goal_region = self.graph.regions[self.goal_indices[agent]]
         regions = self.graph.regions[numbers]
-        if (cut_off := (regions != home) | (regions < 0)).any():
+        if (cut_off := (regions != goal_region) | (regions < 0)).any():
             raise AgentError(
                 f"Agent {agent} cannot go back and forth between its goal and its next goal "
                 f"{vertices[cut_off.argmax()]!r}.",
@@ -146,7 +152,7 @@ class Instance:
         self._env_options = tuple(options.items())
 
     def without_later_goals(self) -> "Instance":
-        """What a method may know beforehand: that the goals are lifelong, but not which will come."""
+        """Return what a method may know beforehand: that the goals are lifelong, but not which will come."""
         if not self.next_goal_indices:
             return self
         known = copy.copy(self)
@@ -155,6 +161,7 @@ class Instance:
 
     @property
     def shares_goals(self) -> bool:
+        """Whether two agents have the same first goal, which only lifelong goals allow."""
         return bool(self.next_goal_indices) and len(np.unique(self.goal_indices)) < self.num_agents
 
     def _check_reachable(self) -> None:
@@ -182,13 +189,28 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
     ) -> "Instance":
-        """An instance on a grid. `name`, `origin` and `next_goals` are as for the class.
+        """Create an instance on a grid.
 
         Args:
-            grid: Rows of "." and "@", an array that is true at obstacles, a picture or a file.
-            starts: A (row, col) for each agent.
-            goals: A (row, col) for each agent.
-            dynamics: A `Delay`, a `WrongTurn` or a list of them. By default every move is certain.
+            grid: The map: rows of "." and "@", an array that is true at obstacles, a picture or a file.
+            starts: The (row, col) at which each agent starts.
+            goals: The (row, col) of each agent's goal.
+            dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
+                certain.
+            name: The name of the instance in tables and reports.
+            origin: Where the starts and goals came from, which decides the scenario in statistics.
+            next_goals: Each agent's later goals, for lifelong episodes.
+
+        Returns:
+            The instance.
+
+        Raises:
+            InputError: If the map is invalid, or a start or goal is blocked, shared or unreachable.
+
+        Example:
+            >>> from ndmapf_env import Delay
+            >>> Instance.on_grid(["...", ".@."], [(0, 0)], [(1, 2)], Delay(0.2), name="yard")
+            <Instance 'yard': 1 agents on 5 vertices>
         """
         return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, next_goals=next_goals)
 
@@ -206,18 +228,28 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
     ) -> "Instance":
-        """An instance on any graph. `name`, `origin` and `next_goals` are as for the class.
+        """Create an instance on any directed graph.
 
         Args:
             edges: One-way edges as `(from, to)`, `(from, to, duration)` or `(from, to, [(probability, vertex,
                 duration), ...])`. Or a NetworkX graph, whose edges have the attribute `duration` or
                 `outcomes`, and whose nodes have `pos`.
-            starts: A vertex for each agent.
-            goals: A vertex for each agent.
-            vertices: All of them, in their order. By default those that the edges name.
-            positions: An (x, y) for each vertex. They serve drawing alone.
-            duration: For NetworkX: another attribute, such as "weight", or a function of an edge's
-                attributes.
+            starts: The start vertex of each agent.
+            goals: The goal vertex of each agent.
+            vertices: All vertices, in the order of their numbers. By default they are those that the edges
+                name.
+            positions: An (x, y) for each vertex. They are used only for drawing.
+            duration: For NetworkX, the edge attribute that holds the duration, such as "weight", or a
+                function of an edge's attributes.
+            name: The name of the instance in tables and reports.
+            origin: Where the starts and goals came from, which decides the scenario in statistics.
+            next_goals: Each agent's later goals, for lifelong episodes.
+
+        Returns:
+            The instance.
+
+        Raises:
+            InputError: If an edge is invalid, or a start or goal is unknown, shared or unreachable.
         """
         if hasattr(edges, "is_directed"):
             graph = from_networkx(edges, positions, duration)
@@ -233,7 +265,10 @@ class Instance:
 
     @classmethod
     def from_scenario(cls, grid: Grid, scenario: Scenario) -> "Instance":
-        """From what a reader gave. An error points to the agent's place in the file."""
+        """Create an instance from a `grid` and the `scenario` that a reader gave.
+
+        An error names the agent's line.
+        """
         name, origin, starts, goals, places, next_goals = scenario
         try:
             return cls(grid, starts, goals, name, origin=origin, next_goals=next_goals)
@@ -246,13 +281,20 @@ class Instance:
     def from_movingai(
         cls, map_file: FilePath, scenario_file: FilePath, agents: int | None = None, dynamics: Dynamics = None
     ) -> "Instance":
-        """An instance of the MovingAI benchmark.
+        """Read an instance of the MovingAI benchmark.
 
         Args:
-            map_file: A path, or a name in the data folders.
-            scenario_file: Likewise.
-            agents: How many of the scenario's first rows. By default all.
-            dynamics: As for `on_grid`.
+            map_file: The path of a .map file, or its name in the data folders.
+            scenario_file: The path of a .scen file, or its name in the data folders.
+            agents: How many of the scenario's first rows to use. By default it uses all.
+            dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
+                certain.
+
+        Returns:
+            The instance.
+
+        Raises:
+            InputError: If a file is missing or invalid. The message names the line.
         """
         grid = Grid(read_any_map(map_file), dynamics)
         return cls.from_scenario(grid, read_scenario(scenario_file, grid.obstacles, str(map_file), agents))
@@ -274,7 +316,7 @@ class Instance:
             raise InputError(f"{path}: {error}") from None
 
     def to_json(self) -> bytes:
-        """What `save` writes."""
+        """Return the bytes that `save` writes."""
         from ndmapf_env.files.instance_json import as_bytes
         from ndmapf_env.model.description import described
 
@@ -292,7 +334,7 @@ class Instance:
         write_atomically(path, self.to_json())
 
     def shows_goals(self, agents: IntArray, vertices: IntArray, goal_offsets: FloatArray) -> bool:
-        """Whether these agents, on these vertices, could have observed these goal offsets."""
+        """Return whether these agents, on these vertices, could have observed these goal offsets."""
         goals = self.goal_indices[agents]
         if isinstance(self.graph, Grid):
             return np.array_equal(goal_offsets, self.graph.cells[goals] - self.graph.cells[vertices])
@@ -304,6 +346,7 @@ class Instance:
         return self.fingerprint_on(self.graph.fingerprint)
 
     def fingerprint_on(self, graph_fingerprint: str) -> str:
+        """Return the fingerprint that these agents would have on the graph with this fingerprint."""
         ends = self.start_indices.tobytes() + self.goal_indices.tobytes()
         later = b"".join(
             np.append(len(own), own).astype(np.int32).tobytes() for own in self.next_goal_indices

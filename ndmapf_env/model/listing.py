@@ -28,7 +28,10 @@ def _rows(table: Any, name: str) -> list[Any]:
 
 
 def agent_keys(starts: Any) -> list[Any] | None:
-    """If the starts are a dict: its keys, in the order of the agents. Numbered ones go by their numbers."""
+    """Return the keys of the starts in the order of the agents, if they are a dict.
+
+    Numbered keys are sorted by number.
+    """
     if not isinstance(starts, Mapping):
         return None
     numbers = {key: _agent_number(key) for key in starts}
@@ -46,7 +49,7 @@ def listed(items: Any, name: str, content: str) -> list[Any]:
 
 
 def by_agent(items: Any, keys: list[Any] | None, name: str, content: str) -> list[Any]:
-    """`keys` are those of the starts, if they have any."""
+    """Return the values in the order of the agents. `keys` are those of the starts, if they have any."""
     if not isinstance(items, Mapping):
         return listed(items, name, content)
     if keys is None:

@@ -29,7 +29,7 @@ _USUAL_LENGTHS = ("weight", "length", "travel_time")
 
 
 def _outcomes(edge: Edge, numbers: Mapping[Vertex, int]) -> dict[tuple[int, int], float]:
-    """The probability of each (target, duration)."""
+    """Return the probability of each (target, duration)."""
     where = f"Edge {edge[0]!r} -> {edge[1]!r}"
     given = edge[2] if len(edge) == 3 else 1
     merged: dict[tuple[int, int], float] = {}
@@ -69,7 +69,7 @@ def named_graph(
     vertices: Iterable[Vertex] | None = None,
     positions: Mapping[Vertex, Sequence[float]] | None = None,
 ) -> Graph:
-    """Action k of a vertex is the k-th edge given that leaves it."""
+    """Build a graph from named edges. Action k of a vertex is the k-th edge given that leaves it."""
     edges = list(edges)
     for edge in edges:
         if not isinstance(edge, list | tuple) or len(edge) not in (2, 3):
@@ -100,7 +100,7 @@ def named_graph(
 
 
 def _length(data: Mapping[str, Any], duration: Duration, where: str) -> Any:
-    """A NetworkX edge's outcomes, or else its duration."""
+    """Return a NetworkX edge's outcomes, or else its duration."""
     if "outcomes" in data:
         return data["outcomes"]
     if callable(duration):
@@ -132,7 +132,10 @@ def _warn_of_dropped_lengths(network: Any) -> None:
 def from_networkx(
     network: Any, positions: Mapping[Vertex, Sequence[float]] | None, duration: Duration
 ) -> Graph:
-    """Edges give `outcomes` or a duration, nodes `pos`. An undirected edge can be travelled both ways."""
+    """Convert a NetworkX graph.
+
+    Edges give `outcomes` or a duration, nodes `pos`. An undirected edge can be travelled both ways.
+    """
     if duration is None:
         _warn_of_dropped_lengths(network)
     edges = []
@@ -156,6 +159,6 @@ def _both_ways(one: Vertex, other: Vertex, outcomes: Sequence[Any]) -> list[tupl
     ):
         raise InputError(
             f"Edge {one!r} - {other!r} is undirected, so its outcomes (probability, vertex, duration) must "
-            "all name the same end. Use a DiGraph for moves that can go astray."
+            "all name the same end. Use a DiGraph for moves that can end elsewhere."
         )
     return [(a, b, [(p, b, steps) for p, _, steps in outcomes]) for a, b in ((one, other), (other, one))]

@@ -12,7 +12,7 @@ _MAX_BITS = 4096
 
 
 def plain(name: Any, depth: int = 0) -> Any:
-    """A vertex name with lists as tuples and NumPy scalars as Python's, as it comes back from a file."""
+    """Return a vertex name as it comes back from a file: lists as tuples, NumPy scalars as Python's."""
     if isinstance(name, list | tuple):
         if depth == MAX_NESTING:
             raise InputError(f"A vertex's name is nested past the limit of {MAX_NESTING} levels.")
@@ -25,7 +25,9 @@ def plain(name: Any, depth: int = 0) -> Any:
 
 
 def stored(name: Any) -> Any:
-    """A name as a file holds it: an enum of strings or numbers by its value, any other object by its repr."""
+    """Return a name as a file holds it: an enum of strings or numbers by its value, any other object by its
+    repr.
+    """
     if name is None or type(name) in (bool, int, float, str):
         return name
     if isinstance(name, tuple):

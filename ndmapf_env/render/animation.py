@@ -20,7 +20,10 @@ _MOST_PIXELS = 4e8  # Pillow holds all pictures until it writes them.
 def _moments(
     painter: Painter, frames: list[Frame], time: int, glides: int
 ) -> Iterator[tuple[Image.Image, int]]:
-    """The pictures of the step that ends at `time`, with their own times. A finished episode stands still."""
+    """Return the pictures of the step that ends at `time`, with their own times.
+
+    A finished episode stands still.
+    """
     now, before = (frames[min(at, len(frames) - 1)] for at in (time, max(time - 1, 0)))
     start, end = painter.points(before), painter.points(now)
     for glide in range(1, glides + 1):
@@ -30,7 +33,7 @@ def _moments(
 def write_gif(
     path: FilePath, instance: Instance, films: Mapping[str, list[Frame]], comment: str = ""
 ) -> None:
-    """Several films play side by side, or one above the other if the map is wide.
+    """Write an animation. Several methods are shown side by side, or one above the other if the map is wide.
 
     A path that ends in .png gets an animated PNG.
     """

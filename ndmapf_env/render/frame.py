@@ -16,13 +16,16 @@ class Frame(NamedTuple):
     origin: IntArray
     target: IntArray
     progress: FloatArray
-    missed: IntArray  # where an agent that has just gone astray was aiming, else -1
+    missed: IntArray  # where an agent that has just left its path was aiming, else -1
     collided: BoolArray
     goal: IntArray
 
 
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
-    """A picture is for people, so unlike an observation it shows the edge that an agent is really on."""
+    """Return the frame of one moment.
+
+    A picture is for people, so unlike an observation it shows the edge that an agent is really on.
+    """
     agents = agents[: instance.num_agents]
     table = instance.graph.outcomes
     outcome = agents["outcome"]
@@ -43,7 +46,7 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
 
 
 def replayed(instance: Instance, seed: int, actions: IntArray, options: dict[str, Any]) -> list[Frame]:
-    """The frames of the episode that a seed and its (step, agent) actions give."""
+    """Return the frames of the episode that a seed and its (step, agent) actions give."""
     sim = Simulator(instance, 1, options)
     sim.start([0], [seed], instance)
     frames = [frame_of(instance, sim.state.agents[0], 0)]

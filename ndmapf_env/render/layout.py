@@ -9,7 +9,9 @@ _MOST_FOR_SPRINGS = 300
 
 
 def positions_of(graph: Graph) -> FloatArray:
-    """(vertex, 2) as (row, col): the graph's own, or ones whose distances resemble those along its edges."""
+    """Return each vertex's (row, col): the graph's own, or a layout whose distances resemble those along its
+    edges.
+    """
     if graph.positions is not None:
         return graph.positions
     from scipy.sparse.csgraph import shortest_path
@@ -29,7 +31,7 @@ def positions_of(graph: Graph) -> FloatArray:
     points = np.pad(axes * np.sqrt(sizes), ((0, 0), (0, 1)))[:, 1::-1]
     points = points + np.random.default_rng(0).normal(0, 0.01, points.shape)
     if 1 < count <= _MOST_FOR_SPRINGS:
-        # Stress majorisation then parts the vertices that it has put in one spot.
+        # Stress majorisation then separates vertices that share a position.
         weight = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0)
         for _ in range(200):
             apart = points[:, None] - points[None]

@@ -27,7 +27,10 @@ _SHADES = (_FLOOR, _WALL, _RISKY, _LINE)
 
 @cache
 def colour(agent: int) -> str:
-    """Hues a golden angle apart, leaving out the reds and oranges that mark trouble."""
+    """Return an agent's colour.
+
+    Hues are a golden angle apart, without the reds and oranges that mark trouble.
+    """
     hue = 0.16 + 0.76 * ((0.58 + agent * 0.618034) % 1)
     return (
         "#"
@@ -41,7 +44,7 @@ def font(size: int) -> Any:
 
 
 def caption(name: Any, length: int) -> str:
-    """A name on one line, without what cannot be drawn."""
+    """Return a name on one line, without what cannot be drawn."""
     return "".join(filter(str.isprintable, " ".join(str(name).split())))[:length]
 
 
@@ -50,7 +53,7 @@ def _box(point: FloatArray, radius: float) -> list[float]:
 
 
 def _with_even_sides(image: Image.Image) -> Image.Image:
-    """The usual video format needs them."""
+    """Pad a picture to even sides, which the usual video format needs."""
     larger = Image.new("RGB", (image.width + image.width % 2, image.height + image.height % 2), _FLOOR)
     larger.paste(image)
     return larger
@@ -122,7 +125,7 @@ class Painter:
             pen.text((point[0], point[1]), str(agent), shade, font(round(self.radius)), "mm")
 
     def points(self, frame: Frame) -> FloatArray:
-        """(agent, 2): each agent's pixel, as (x, y)."""
+        """Return each agent's pixel as (x, y)."""
         origin, target = self._at[frame.origin], self._at[frame.target]
         return origin + (target - origin) * frame.progress[:, None]
 
@@ -130,7 +133,10 @@ class Painter:
         return self._at[vertices]
 
     def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
-        """A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision."""
+        """Draw a frame.
+
+        A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision.
+        """
         has_first_goals = np.array_equal(frame.goal, self.instance.goal_indices)
         image = self.background.copy() if has_first_goals else self._with_goals(frame.goal)
         points = self.points(frame) if points is None else points
@@ -150,7 +156,7 @@ class Painter:
         return image
 
     def clouds(self, presences: Sequence[tuple[IntArray, FloatArray]]) -> Image.Image:
-        """For each agent, the places where it can be and their probabilities."""
+        """Draw the places where each agent can be, shaded by their probabilities."""
         image = self.background.copy()
         graph = self.instance.graph
         pen = ImageDraw.Draw(image, "RGBA")

@@ -8,7 +8,10 @@ from ndmapf_env.render.frame import Frame
 
 
 def _map(graph: Grid, frame: Frame) -> list[str]:
-    """Agents are capitals and their goals small letters; "*" is a collision and "~" a risky cell."""
+    """Draw the map as text.
+
+    Agents are capitals and their goals small letters; "*" is a collision and "~" a risky cell.
+    """
     cells = np.where(graph.obstacles, "@", ".")
     cells[tuple(graph.cells[graph.marked].T)] = "~"
     for agent, goal in enumerate(graph.names_of(frame.goal)):
@@ -20,7 +23,7 @@ def _map(graph: Grid, frame: Frame) -> list[str]:
 
 
 def as_text(instance: Instance, frame: Frame) -> str:
-    """The map if there is one, and a line for each agent that it cannot tell all about."""
+    """Return the map if there is one, and a line for each agent that it cannot tell all about."""
     names = instance.graph.names
     graph = instance.graph
     lines = [f"t = {frame.time}", *(_map(graph, frame) if isinstance(graph, Grid) else [])]

@@ -29,7 +29,10 @@ class AgentsState:
 
 
 class WorldState:
-    """The same scaled into [0, 1], and then the whole map. It has room for the graph that it is made with."""
+    """The agents' state scaled into [0, 1], followed by the map.
+
+    It has room for the graph that it is made with.
+    """
 
     def __init__(self, graph: Graph, agents: int) -> None:
         self._shape = self._planes(graph, np.zeros(0, int), np.zeros(0, int)).shape

@@ -1,4 +1,4 @@
-"""Episodes of one instance, played side by side until each has ended."""
+"""Episodes of one instance, played as a batch until each has ended."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,10 @@ from ndmapf_env.sim.transition import RUNNING
 
 
 class Episodes:
-    """They are those of `parallel_env`. Arrays are (episode, agent, ...), over the `live` episodes alone."""
+    """Plays a batch of the episodes of `parallel_env`.
+
+    Arrays are (episode, agent, ...), over the `live` episodes.
+    """
 
     def __init__(self, instance: Instance, most: int, options: dict[str, Any]) -> None:
         self.instance = instance
@@ -40,7 +43,7 @@ class Episodes:
         return self._sim.state.agents["elapsed"][self.live] > 0
 
     def observations(self) -> dict[str, Array]:
-        """They are made only for those who ask, as they take most of a step's time."""
+        """Return the observations. They are made only on request, because they take most of a step's time."""
         began = clock()
         seen = self._sim.as_dict(self._sim.observe(self.live))
         self.observing_seconds += clock() - began

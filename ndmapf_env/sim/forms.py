@@ -23,7 +23,7 @@ def as_bytes(flat: Array) -> Array:
 
 
 def space_of(form: str, full: spaces.Dict) -> spaces.Space[Any]:
-    """One agent's space in a form, from its space in the form "dict"."""
+    """Return one agent's space in a form, given its space in the form "dict"."""
     if form == "dict":
         return full
     view, offset, mask = (full[key] for key in ("view", "goal_offset", "action_mask"))
@@ -68,7 +68,7 @@ def of_flat(form: str, flat: Array, action_mask: Array) -> Any:
 
 
 def in_form(form: str, seen: Mapping[str, Array]) -> Any:
-    """Observations of the form "dict", with any leading axes, in another form."""
+    """Convert observations of the form "dict", with any leading axes, to another form."""
     if form == "dict":
         return seen
     if form == "image":
@@ -84,7 +84,10 @@ def in_form(form: str, seen: Mapping[str, Array]) -> Any:
 
 
 def from_flat(rows: Array) -> dict[str, Array]:
-    """A grid's flat or byte vectors, (agent, entry), as the learners' keys. Bytes blur a far goal."""
+    """Convert a grid's flat or byte vectors, (agent, entry), to the learners' keys.
+
+    Bytes blur a distant goal.
+    """
     side = math.isqrt(max(rows.shape[-1] - _GRID_TAIL, 0) // _CHANNELS)
     if rows.ndim != 2 or side % 2 == 0 or rows.shape[1] != _CHANNELS * side * side + _GRID_TAIL:
         raise InputError(f'Arrays of shape {rows.shape[1:]} are not a grid\'s in the form "flat" or "bytes".')

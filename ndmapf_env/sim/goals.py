@@ -23,7 +23,10 @@ NO_GOALS = GoalSource(np.zeros((0, 3), np.int32), np.zeros(0, np.int32))
 
 
 def goal_source(instance: Instance) -> GoalSource:
-    """An agent has its own list, or else draws from the vertices that it can reach and come back from."""
+    """Return where the later goals come from.
+
+    An agent has its own list, or else draws from the vertices that it can reach and come back from.
+    """
     regions = instance.graph.regions
     by_region = regions.argsort(kind="stable")
     own_region = regions[instance.goal_indices]
@@ -49,7 +52,10 @@ def goal_source(instance: Instance) -> GoalSource:
 
 @subkernel
 def next_goal(source: GoalSource, seed: int, agent: int, reached: int, goal: int) -> int:
-    """The goal after `goal`, with which the agent has reached this many. A list starts again at its end."""
+    """Return the goal after `goal`, with which the agent has reached this many.
+
+    A list starts again at its end.
+    """
     first = source.spans[agent, FIRST]
     count = source.spans[agent, LAST] - source.spans[agent, FIRST]
     if source.spans[agent, IS_LISTED]:

@@ -39,7 +39,7 @@ class Observations(NamedTuple):
 
 
 def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spaces.Dict:
-    """In the form "dict"."""
+    """Return one agent's observation space in the form "dict"."""
     on_grid = isinstance(graph, Grid)
     side = 2 * radius + 1
     return spaces.Dict(
@@ -74,7 +74,7 @@ class GraphCanvas(NamedTuple):
 
 
 def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
-    """The arrays of a new GridCanvas or GraphCanvas, in order."""
+    """Return the arrays of a new GridCanvas or GraphCanvas, in order."""
     if not isinstance(graph, Grid):
         planes = np.zeros((3, graph.num_vertices), np.float32)
         scale = np.array([1 / graph.longest])
@@ -97,7 +97,7 @@ def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
 
 @subkernel
 def as_stored(array: Array, value: Any) -> Any:
-    """A value from -1 to 1, as an array of floats or of bytes holds it."""
+    """Return a value from -1 to 1, as an array of floats or of bytes holds it."""
     return np.rint(np.float32(BYTE_ONE) * np.float32(value)) if array.itemsize == 1 else np.float32(value)
 
 
@@ -119,7 +119,10 @@ def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records,
 
 @subkernel
 def _indices(board: Board, agents: Records, time: int, slot: int, out: Observations) -> None:
-    """All but the view and the goal offset. Idle rows are blank, and may only wait."""
+    """Write all of the observation except the view and the goal offset.
+
+    Idle rows are blank, and may only wait.
+    """
     intended = board.outcomes.intended
     for index in range(out.flags.shape[1]):
         out.indices[AGENT_INDEX, slot, index, 0] = index
@@ -151,7 +154,7 @@ def _blank(out: Observations, slot: int, index: int) -> None:
 
 @subkernel
 def _window(canvas: GridCanvas, costs: FloatArray, vertex: int, view: FloatArray) -> None:
-    """`view` is (channel, row, column), flattened."""
+    """Copy an agent's window into `view`, which is (channel, row, column), flattened."""
     side = len(canvas.columns)
     cells = canvas.planes.shape[1]
     width = canvas.vertex_at.shape[1]
@@ -210,7 +213,10 @@ def _clipped(value: Any) -> Any:
 def observe_grid(
     board: Board, canvas: GridCanvas, state: State, where: tuple[int, int], out: Observations
 ) -> None:
-    """`where` is the episode's row in the state, and its slot in the observations."""
+    """Write one episode's observations on a grid.
+
+    `where` is the episode's row in the state, and its slot in the observations.
+    """
     row, slot = where
     agents = state.agents[row, : state.episodes[row].agents]
     _indices(board, agents, state.episodes[row].time, slot, out)
@@ -234,7 +240,10 @@ def observe_grid(
 def observe_graph(
     board: Board, canvas: GraphCanvas, state: State, where: tuple[int, int], out: Observations
 ) -> None:
-    """A view has one column for each action, which describes the vertex that the action aims at."""
+    """Write one episode's observations on a graph.
+
+    A view has one column for each action, which describes the vertex that the action aims at.
+    """
     row, slot = where
     agents = state.agents[row, : state.episodes[row].agents]
     actions = board.outcomes.intended.shape[1]

@@ -52,7 +52,7 @@ class Options:
 
     @classmethod
     def of(cls, source: Any, given: dict[str, Any]) -> "Options":
-        """Options from keywords. A sampler may have defaults of its own, as attributes."""
+        """Build the options from keywords. A sampler may have defaults of its own, as attributes."""
         known = [field.name for field in fields(cls)]
         for name in given:
             if name not in known:  # Libraries look for Python's own words, and then try without the keyword.

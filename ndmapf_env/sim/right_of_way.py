@@ -28,7 +28,7 @@ Space = TypeVar("Space", bound=spaces.Space[Any])
 # A direction is numbered as the action that aims there. A set of directions is one bit for each.
 DIRECTIONS = len(STEPS)
 OPPOSITE = np.array([0, 2, 1, 4, 3])
-_SLOW = 1 << DIRECTIONS  # a further bit, for a move that can take more than one step
+_SLOW = 1 << DIRECTIONS  # a further bit, because a move that can take more than one step
 
 BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
 """(eighths, 2): the signs of the rows and the columns to the goal, for each value of a view's bearing."""
@@ -44,7 +44,7 @@ _STEPS_TO_A_TURN = 4
 
 
 class GridTables(NamedTuple):
-    """What the rule needs to know of a grid."""
+    """The tables of a grid that the rule needs."""
 
     neighbours: IntArray  # (vertex, direction), or -1 at a wall
     landings: IntArray  # (vertex, action), uint8: the directions in which it can end, and _SLOW
@@ -94,7 +94,10 @@ def require_radius(radius: int) -> None:
 
 
 def labelled(space: Space, mask: str) -> Space:
-    """An action space that remembers the env's mask. SB3 saves it with a model, which then knows its rule."""
+    """Label an action space with the env's mask.
+
+    SB3 saves the label with a model, which then knows its mask.
+    """
     if mask != MASKS[0]:
         vars(space)[_LABEL] = mask
     return space
@@ -114,7 +117,7 @@ def grid_tables_of(graph: Graph) -> GridTables:
 
 @subkernel
 def local_view_of(grid_tables: GridTables, view: FloatArray, side: int, time: int) -> LocalView:
-    """`view` is (channel, row, column), flattened."""
+    """Split a flattened (channel, row, column) `view` into the channels that the rule reads."""
     area = side * side
     agents = view[AGENTS * area :]
     transit = view[TRANSIT * area :]
@@ -134,13 +137,13 @@ def beside(local_view: LocalView, cell: int, direction: int) -> int:
 
 @subkernel
 def is_occupied(local_view: LocalView, cell: int) -> bool:
-    """Whether an agent stands there, or is in transit and aims there."""
+    """Return whether an agent stands there, or is in transit and aims there."""
     return local_view.agents[cell] > 0 or local_view.transit[cell] == as_stored(local_view.transit, 1.0)
 
 
 @subkernel
 def _may_land_there(local_view: LocalView, origin: int, cell: int, direction: int) -> bool:
-    """Whether an agent in transit from `origin` may land in this direction.
+    """Return whether an agent in transit from `origin` may land in this direction.
 
     A view does not say which aim belongs to which origin, so every aim beside the origin counts.
     """
@@ -156,7 +159,7 @@ def _may_land_there(local_view: LocalView, origin: int, cell: int, direction: in
 
 @subkernel
 def is_taken(local_view: LocalView, vertex: int, cell: int) -> bool:
-    """Whether an agent stands there, or one in transit can land there."""
+    """Return whether an agent stands there, or one in transit can land there."""
     if is_occupied(local_view, cell):
         return True
     for direction in range(DIRECTIONS):
@@ -173,7 +176,7 @@ NONE_UNSEEN = -1
 
 @subkernel
 def looks_open(local_view: LocalView, vertex: int, cell: int, action: int, unseen: int) -> bool:
-    """Whether the move exists and none of its landings is occupied, but for the one in direction `unseen`."""
+    """Return whether the move exists and its landings are free, ignoring the one in direction `unseen`."""
     landings = local_view.grid_tables.landings[vertex, action]
     for direction in range(1, DIRECTIONS):
         counts = has(landings, direction) and direction != unseen
@@ -184,7 +187,7 @@ def looks_open(local_view: LocalView, vertex: int, cell: int, action: int, unsee
 
 @subkernel
 def _priority(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
-    """How much the agent that stands here needs its neighbour in this direction."""
+    """Return the priority of the agent on this cell for its neighbour in this direction."""
     eighths = int(8 * local_view.bearing[cell] / as_stored(local_view.bearing, 1.0) + 0.5)
     progress = _PROGRESS[min(max(eighths, 0), 8)]
     behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
@@ -211,13 +214,19 @@ def _priority(local_view: LocalView, vertex: int, cell: int, direction: int) -> 
 
 @subkernel
 def tie_breaker(grid_tables: GridTables, vertex: int, phase: int) -> int:
-    """From 0 to _HIGHEST. Rivals never have the same one, and each vertex is green in every fourth phase."""
+    """Return a number from 0 to _HIGHEST that no two rivals share.
+
+    Each vertex has the highest in every fourth phase.
+    """
     return grid_tables.colours[vertex] ^ _PHASES[phase % _COLOURS]
 
 
 @subkernel
 def _rank(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
-    """By need, and then by light. So that nobody is shut out, each colour in turn goes before all needs."""
+    """Rank an agent by its priority, and then by the tie-breaker.
+
+    To prevent starvation, each colour in turn outranks all priorities.
+    """
     priority = _priority(local_view, vertex, cell, direction)
     turn, step = divmod(local_view.time, _STEPS_TO_A_TURN)
     is_its_turn = (
@@ -245,7 +254,7 @@ def _is_outranked(local_view: LocalView, vertex: int, cell: int, direction: int)
 
 @subkernel
 def _is_uncontested(local_view: LocalView, cell: int) -> bool:
-    """Whether the view's own agent is the only one on or beside a cell next to it. Most cells are."""
+    """Return whether the view's own agent is the only one on or beside a cell next to it. Most cells are."""
     at = unsigned(cell)
     side = unsigned(local_view.side)
     one = unsigned(1)
@@ -269,7 +278,9 @@ def _is_uncontested(local_view: LocalView, cell: int) -> bool:
 
 @subkernel
 def closed_directions(local_view: LocalView, vertex: int) -> tuple[int, int]:
-    """For the agent whose view it is: the neighbours that are taken, and those for which it is outranked."""
+    """Return the directions in which the neighbour is taken, and those in which the viewing agent is
+    outranked.
+    """
     centre = local_view.centre
     taken, outranked = 0, 0
     for direction in range(1, DIRECTIONS):

@@ -7,19 +7,22 @@ from ndmapf_env.sim.transition import Rules
 
 
 def in_play(agents: Records, episodes: Records) -> BoolArray:
-    """(episode, agent): false for the idle rows of an episode with fewer agents."""
+    """Return which rows hold an agent, as (episode, agent). An episode with fewer agents has idle rows."""
     return np.arange(agents.shape[1]) < episodes["agents"][:, None]
 
 
 def at_goals(agents: Records, rules: Rules) -> BoolArray:
-    """With lifelong goals, an agent counts as home once it has reached any."""
+    """Return which agents are at their goals. With lifelong goals, it returns which have reached any."""
     if rules.lifelong:
         return agents["reached"] > 0
     return (agents["vertex"] == agents["goal"]) & (agents["elapsed"] == 0)
 
 
 def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
-    """An agent that is not done is charged `max_cycles`, so that ending early is never cheap."""
+    """Return the results of the episodes.
+
+    An agent that is not done is charged `max_cycles`, so that ending early is never cheap.
+    """
     playing = in_play(agents, episodes)
     collisions = episodes["collisions"]
     is_done = np.zeros_like(playing) if rules.lifelong else at_goals(agents, rules)
@@ -38,7 +41,7 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
 
 
 def episode_statistics(agents: Records, episodes: Records, rules: Rules) -> dict[str, Array]:
-    """The results, and what else the evaluation records."""
+    """Return the results, and what else the evaluation records."""
     return results_of(agents, episodes, rules) | {
         "steps": episodes["time"],
         "agents_home": (at_goals(agents, rules) & in_play(agents, episodes)).sum(axis=1),
@@ -49,6 +52,6 @@ def episode_statistics(agents: Records, episodes: Records, rules: Rules) -> dict
 
 
 def blank_result(rules: Rules) -> dict[str, int | float | bool]:
-    """What flat infos hold until the episode has ended."""
+    """Return what flat infos hold until the episode has ended."""
     blank = {"cost": 0, "makespan": 0, "collisions": 0, "success": False, "finished": False}
     return {**blank, "throughput": 0.0} if rules.lifelong else {**blank}

@@ -38,7 +38,10 @@ _WITH_A_TAIL = ("flat", "bytes", "masked")
 
 
 class Simulator:
-    """Its arrays have room for `num_agents`. An episode with fewer leaves the last rows idle."""
+    """Plays a batch of episodes.
+
+    Its arrays have room for `num_agents`. An episode with fewer leaves the last rows idle.
+    """
 
     def __init__(self, source: Source, batch: int, options: dict[str, Any], threads: int = 1) -> None:
         self.source = resolved(source)
@@ -109,7 +112,7 @@ class Simulator:
         self.rules = self.options.rules()
 
     def next_seed(self, row: int) -> int:
-        """The seed for an unseeded reset: it follows from the last one, so a seeded run repeats."""
+        """Return the seed for an unseeded reset: it follows from the last one, so a seeded run repeats."""
         if not self.started:
             return secrets.randbits(63)
         return draws.derive(int(self.state.episodes["seed"][row]), draws.NEXT_EPISODE)
@@ -133,7 +136,7 @@ class Simulator:
             raise InputError(f'Agents of {instance!r} share a goal, so it needs on_goal="next".')
 
     def instance_for(self, seed: int, given: Any = None) -> Instance:
-        """The instance of the episode with this seed, unless another is `given`."""
+        """Return the instance of the episode with this seed, unless another is `given`."""
         if given is not None and not isinstance(given := resolved(given), Instance):
             raise InputTypeError(f"The option `instance` takes an Instance or its file, not {given!r}.")
         instance = draw(self.source, draws.checked_seed(seed)) if given is None else given
@@ -191,7 +194,7 @@ class Simulator:
             agents["costs"][row, :count] = world.costs.rows_of(agents["goal"][row, :count], agents["goal"])
 
     def _complete(self) -> IntArray:
-        """Work out the costs-to-go of new goals. Returns the episodes that had some."""
+        """Work out the costs-to-go of new goals. Return the episodes that had some."""
         rows = np.flatnonzero((self.state.agents["costs"] == NO_ROW).any(axis=1))
         self._find_cost_rows(rows)
         return rows
@@ -214,14 +217,17 @@ class Simulator:
         return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
 
     def _own_pool(self) -> ThreadPoolExecutor:
-        """A forked process has its parent's pool, but none of the threads."""
+        """Return the thread pool. A forked process has its parent's pool, but none of the threads."""
         if self._pool is None or self._pool_owner != os.getpid():
             self._pool = ThreadPoolExecutor(self._threads - 1)
             self._pool_owner = os.getpid()
         return self._pool
 
     def step(self, actions: IntArray, into: Observations | None = None) -> tuple[Observations, FloatArray]:
-        """`actions` is (episode, agent), and within the action space. `into` is from an earlier step."""
+        """Play one step of every episode.
+
+        `actions` is (episode, agent), and within the action space. `into` is from an earlier step.
+        """
         out = self._empty(len(actions)) if into is None else into
         turn = self._turn(actions)
         if self._threads == 1:
@@ -236,7 +242,7 @@ class Simulator:
         return out, turn.rewards
 
     def step_unseen(self, actions: IntArray, rows: IntArray) -> FloatArray:
-        """Play a step of the episodes in `rows` alone, and observe nothing. Returns the rewards."""
+        """Play a step of the episodes in `rows` alone, and observe nothing. Return the rewards."""
         turn = self._turn(actions)
         if not self._play_unseen(self._batch(rows, rows), turn):
             self._complete()
@@ -253,14 +259,14 @@ class Simulator:
         return seen.rows[..., : self._view_size].reshape(*seen.flags.shape, *self._view_shape)
 
     def as_dict(self, seen: Observations) -> dict[str, Array]:
-        """In the form "dict", with the axes (episode, agent) in front."""
+        """Return the observations in the form "dict", with the axes (episode, agent) in front."""
         agent, time, vertex, goal = seen.indices
         arrays = {"action_mask": seen.action_mask, "agent": agent, "goal_offset": seen.goal_offset}
         arrays |= {"time": time, "vertex": vertex, "view": self.views(seen)}
         return arrays | {"goal": goal} if self.options.lifelong else arrays
 
     def in_form(self, seen: Observations) -> Any:
-        """In the form that the options ask for, with the axes (episode, agent) in front."""
+        """Return the observations in the form of the options, with the axes (episode, agent) in front."""
         form = self.options.observation
         if form in _WITH_A_TAIL:
             fill_tail(seen.rows, seen.goal_offset, seen.action_mask)
@@ -268,7 +274,7 @@ class Simulator:
         return in_form(form, self.as_dict(seen))
 
     def results(self, rows: IntArray) -> dict[str, Array]:
-        """Each figure of these episodes' results, as an array."""
+        """Return each figure of these episodes' results, as an array."""
         return results_of(self.state.agents[rows], self.state.episodes[rows], self.rules)
 
     def episode_statistics(self, rows: IntArray) -> dict[str, Array]:
@@ -276,7 +282,7 @@ class Simulator:
         return statistics | {"under_way": np.array([self._under_way(row) for row in rows.tolist()])}
 
     def _under_way(self, row: int) -> float:
-        """With lifelong goals, the steps that have been covered of the unfinished trips."""
+        """Return the steps that have been covered of the unfinished trips, with lifelong goals."""
         world = self._world_of[row]
         if world is None or not self.options.lifelong:
             return 0.0

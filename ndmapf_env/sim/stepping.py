@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 def world_handles(
     outcomes: Outcomes, cost_to_go: FloatArray, row_of: IntArray, claims: IntArray, others: list[Array]
 ) -> IntArray:
-    """`others` are the arrays of the canvas, and with right of way those of the roads."""
+    """Return the handles of a graph's arrays. `others` are those of the canvas and of right of way."""
     board = zip((*outcomes, cost_to_go, row_of, claims), _BOARD_TYPES, strict=True)
     return handles_of([*board, *((array, array.dtype) for array in others)])
 

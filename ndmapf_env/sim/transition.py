@@ -25,7 +25,7 @@ AGENT = np.dtype(
         ("outcome", "i4"),  # of that action; hidden from observations
         ("elapsed", "i4"),  # steps spent in transit; 0 when standing
         ("draws", "i4"),  # uncertain moves begun
-        ("cost", "i4"),  # the time of its last arrival if it is home, else the time
+        ("cost", "i4"),  # the time of its last arrival if it is at the goal, else the time
         ("edge", "i4"),  # held during this step
         ("spot", "i4"),  # the vertex held after this step
         ("reached", "i4"),  # with lifelong goals: how many
@@ -124,7 +124,10 @@ def _hold(agents: Records, index: int, owners: IntArray) -> None:
 
 @subkernel
 def _rank(agent: Records, episode: Records) -> float:
-    """Who gets a contested vertex. The draw is keyed by edge, so that agents' numbers play no part."""
+    """Return an agent's rank for a contested vertex.
+
+    The draw is keyed by edge, so that agents' numbers play no part.
+    """
     if agent.edge == NOWHERE:
         return 2.0
     return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + agent.edge)
@@ -215,7 +218,7 @@ def _send_on(board: Board, agent: Records, seed: int, index: int) -> None:
 
 @subkernel
 def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
-    """Play one timestep of an episode. Returns whether all goals have their costs-to-go."""
+    """Play one timestep of an episode. Return whether all goals have their costs-to-go."""
     rules = turn.rules
     episode = state.episodes[row]
     agents = state.agents[row, : episode.agents]

@@ -15,7 +15,7 @@ _CACHE_BYTES = 160 << 20
 
 
 def table_rows(graph: Graph, agents: int) -> int:
-    """How many goals' costs-to-go are kept for this many agents on a graph. It checks the limit."""
+    """Return how many goals' costs-to-go are kept for this many agents on a graph. It checks the limit."""
     row_bytes = 4 * (graph.num_vertices + 1)
     rows = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
     check_int(rows * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
@@ -44,7 +44,7 @@ class World:
         return self._scratch[thread][0]
 
     def progress(self, agents: Records) -> float:
-        """How much nearer to their goals the agents are than where they set off, in steps."""
+        """Return how much nearer to their goals the agents are than where they set off, in steps."""
         rows = agents["costs"]
         gains = self.costs.table[rows, agents["set_off_from"]] - self.costs.table[rows, agents["vertex"]]
         return float(gains.clip(0).sum(dtype=float))

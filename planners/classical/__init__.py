@@ -1,1 +1,1 @@
-"""Classical MAPF: plans on certain time, and the passing order that carries them over to uncertain time."""
+"""Classical MAPF: plans with fixed durations, and the temporal plan graph that executes them under delays."""

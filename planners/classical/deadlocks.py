@@ -1,8 +1,9 @@
-"""Finding *clumps*: groups of agents in which nobody has a move that is sure to miss the others.
+"""Finding deadlocks: groups of agents in which nobody has a move that is sure to avoid the others.
 
-They arise with wrong turns, where a move needs room on both sides, and they last for good. Agents that have a
-safe move are taken away, one after another, and those that remain are stuck. An agent may *hold* several
-vertices, if it is not yet known where it will land. A clump in which everyone is home does no harm.
+They arise with wrong turns, where a move needs room on both sides, and they are permanent. The search removes
+the agents that have a safe move, one after another, and those that remain are stuck. An agent may occupy
+several vertices if it is not yet known where it will land. A deadlock in which all agents are at their goals
+is harmless.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import Outcomes, outcome_range
 from planners.classical.instance import NOBODY
 
-_FREE, _STUCK, _DEADLOCKED = range(3)  # A stuck agent is doomed if it, or another in its clump, is not home.
+# A deadlock matters only if one of its agents is not at its goal.
+_FREE, _STUCK, _DEADLOCKED = range(3)
 
 
 class Occupancy(NamedTuple):
@@ -37,7 +39,7 @@ class Occupancy(NamedTuple):
 
 @subkernel
 def occupy(occupancy: Occupancy, count: int, vertex: int, occupant: int, is_at_goal: bool) -> int:
-    """Returns the new count. A vertex that is held already stays with its holder."""
+    """Return the new count. A vertex that is held already stays with its holder."""
     if occupancy.occupant[vertex] != NOBODY:
         return count
     occupancy.occupied[count] = vertex
@@ -56,7 +58,7 @@ def vacate(occupancy: Occupancy, keep: int, count: int) -> None:
 
 @subkernel
 def _may_hit(outcomes: Outcomes, occupancy: Occupancy, vertex: int, action: int, status: int) -> bool:
-    """Whether the move can end on a vertex that another agent holds, with this verdict."""
+    """Return whether the move can end on a vertex that another agent holds, with this verdict."""
     begin, end = outcome_range(outcomes, vertex, action)
     for target in outcomes.target[begin:end]:
         if occupancy.status[target] == status and occupancy.occupant[target] != occupancy.occupant[vertex]:
@@ -83,7 +85,7 @@ def _joins_deadlock(outcomes: Outcomes, occupancy: Occupancy, vertex: int) -> bo
 
 @subkernel
 def find_deadlocks(outcomes: Outcomes, occupancy: Occupancy, count: int) -> None:
-    """After this, `is_deadlocked` answers for every vertex that is held."""
+    """Find the deadlocks, so that `is_deadlocked` answers for every occupied vertex."""
     occupied = occupancy.occupied[:count]
     for vertex in occupied:
         occupancy.status[vertex] = _STUCK

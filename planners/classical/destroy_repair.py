@@ -1,4 +1,4 @@
-"""The step of the neighbourhood search: plan a few agents again, and keep that if it helps."""
+"""The destroy-and-repair step of the path LNS: replan a few agents, and keep the result if it helps."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,16 @@ from planners.classical.safe_intervals import PATH_MOVE, SafeIntervalTable, has_
 from planners.classical.sipp import SIPPSearch, find_path
 
 _ABSENT = -1
-_ROUNDING = 1e-3  # An equally good plan is kept, for it may open the way to a better one.
-_LABELS_FOR_A_MOVE = 2  # what entering or removing a leg costs, in the time of a label
+_ROUNDING = 1e-3  # An equally good plan is kept, because it may open the way to a better one.
+_LABELS_FOR_A_MOVE = 2  # what entering or removing a move costs, in the time of a label
 
 
 class Neighbourhood(NamedTuple):
-    """The agents that are planned again, and the legs that they had."""
+    """The agents that are replanned, and their old paths."""
 
     members: IntArray
     counts: IntArray  # (member,): _ABSENT if it was not entered
-    path_moves: Records  # (member, leg)
+    path_moves: Records  # (member, move)
 
     @classmethod
     def empty(cls, size: int, table: SafeIntervalTable) -> "Neighbourhood":
@@ -34,7 +34,7 @@ class Neighbourhood(NamedTuple):
 
 
 class LNSBatch(NamedTuple):
-    """Some tries of one kind."""
+    """A number of LNS iterations of one kind."""
 
     rule: int  # of the neighbourhood
     size: int
@@ -46,7 +46,7 @@ class LNSBatch(NamedTuple):
 
 @subkernel
 def _take_out(tables: MoveTables, table: SafeIntervalTable, group: Neighbourhood, size: int) -> int:
-    """Returns how many legs they had."""
+    """Return how many moves they had."""
     total = 0
     for member in range(size):
         agent = group.members[member]
@@ -78,7 +78,7 @@ def _put_back(tables: MoveTables, table: SafeIntervalTable, group: Neighbourhood
 def _plan_in_turn(
     tables: MoveTables, table: SafeIntervalTable, search: SIPPSearch, members: IntArray, ceiling: float
 ) -> bool:
-    """Returns whether all found a way, and the team's cost is at most the ceiling."""
+    """Return whether all found a path, and the team's cost is at most the ceiling."""
     totals = table.totals[0]
     for agent in members:
         cutoff = ceiling - totals.cost + table.agents[agent].cost
@@ -92,7 +92,7 @@ def _plan_in_turn(
 def replan(
     tables: MoveTables, table: SafeIntervalTable, search: SIPPSearch, group: Neighbourhood, batch: LNSBatch
 ) -> int:
-    """Returns the number of tries."""
+    """Return the number of tries."""
     query = search.query[0]
     tries = 0
     query.work = 0

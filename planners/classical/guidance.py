@@ -1,8 +1,8 @@
-"""Costs that spread the traffic out, for PIBT to go by.
+"""Guidance for PIBT: edge costs that spread out the traffic, after Chen et al. (2024).
 
-On shortest paths a large team crowds into the same corridors from both ends, and pushes those who are home
-off their goals. So some of the agents are routed on paper, and each move is priced by the flow that it meets
-(after Chen et al., 2024).
+On shortest paths a large team crowds into the same corridors from both ends, and pushes agents off their
+goals. So some agents are routed in advance, and each move costs more by the flow that it meets. Unlike the
+paper's guide paths, the result is a table of costs-to-go for each agent.
 """
 
 from typing import NamedTuple
@@ -15,21 +15,21 @@ from ndmapf_env.model.graph import Arrivals
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance, MoveTables
 
-_TICKS = 8  # to a step. Prices are whole ticks, so that Dijkstra's queue can be a ring of buckets.
+_TICKS = 8  # to a step. Edge costs are whole ticks, so that Dijkstra's queue can be a ring of buckets.
 _BUCKETS = 256
 _RING = _BUCKETS - 1  # as a mask
 _MARGIN = 12 * _TICKS  # how far past the start an agent's costs are worked out
-_ROUTED = 300  # trips that are routed on paper; a small team is routed more than once
+_ROUTED = 300  # trips that are routed in advance; a small team is routed more than once
 _UPDATES = 20
 _END = -1
 
 
 class GuidanceWeights(NamedTuple):
-    """In steps, for each move."""
+    """The weights of the guidance costs, in steps for each move."""
 
     against: float  # if all of the flow on its edge goes the other way
     crowding: float  # if the whole team passes its aim
-    goal: float  # if its aim is the goal of the first agent to get home
+    goal: float  # if its aim is the goal of the first agent to reach the goal
 
 
 class _Buckets(NamedTuple):
@@ -39,7 +39,7 @@ class _Buckets(NamedTuple):
 
 
 class _ShortestPathTree(NamedTuple):
-    """The cheapest ways to one goal."""
+    """The cheapest paths to one goal."""
 
     ticks: IntArray  # (vertex,)
     arrival: IntArray  # (vertex,): the move to take, by its number among the arrivals
@@ -49,7 +49,7 @@ class _ShortestPathTree(NamedTuple):
 def _grow(
     arrivals: Arrivals, edge_cost: IntArray, ends: tuple[int, int], buckets: _Buckets, tree: _ShortestPathTree
 ) -> int:
-    """Dial's algorithm from the goal, until it is well past the start. Returns how many ticks it got."""
+    """Run Dial's algorithm from the goal until it is well past the start, and return the radius in ticks."""
     start, goal = ends
     tree.ticks[goal] = 0
     buckets.head[0] = 0
@@ -95,14 +95,17 @@ def _add_flow(aim: IntArray, tree: _ShortestPathTree, ends: tuple[int, int], flo
 
 @kernel
 def _write_costs(tree: _ShortestPathTree, radius: int, plain: FloatArray, costs: FloatArray) -> None:
-    """Beyond the tree's reach, the plain costs lead back into it."""
+    """Write one agent's costs-to-go. Beyond the tree's radius, the plain costs lead back into it."""
     for vertex in range(len(costs)):
         is_settled = tree.ticks[vertex] < radius
         costs[vertex] = tree.ticks[vertex] / _TICKS if is_settled else radius / _TICKS + plain[vertex]
 
 
 class _FlowModel:
-    """Its arrays run over the graph's arrivals, which are all its moves."""
+    """The flow and the cost of each move.
+
+    Its arrays run over the graph's arrivals, which are all its moves.
+    """
 
     def __init__(self, problem: ClassicalInstance, weights: GuidanceWeights) -> None:
         self._problem = problem
@@ -150,7 +153,7 @@ class _FlowModel:
 
 
 def guide(problem: ClassicalInstance, weights: GuidanceWeights, budget: Budget) -> MoveTables:
-    """The team with prices in place of its durations. All moves must end where they aim."""
+    """Return move tables with guidance costs in place of durations. All moves must end where they aim."""
     tables = problem.tables
     flows = _FlowModel(problem, weights)
     trips = min(_ROUTED, 2 * len(tables.goals))

@@ -1,7 +1,7 @@
-"""Prices that sort endless traffic into one-way lanes.
+"""Highways for lifelong traffic: edge costs that make most corridors one-way.
 
-Trips to random vertices are routed on paper, and each move is priced by the flow that comes the other way.
-Whichever direction is ahead on an edge then draws more of its own kind, and repels the other.
+Trips to random vertices are routed in advance, and each move costs more by the flow in the opposite
+direction. The direction that leads on an edge then attracts more of its own flow, and repels the other.
 """
 
 import numpy as np
@@ -12,14 +12,14 @@ from ndmapf_env.draws import GOALS, uniforms
 from ndmapf_env.model.costs import weighted_cost_to_go
 from ndmapf_env.model.graph import Graph
 
-_DESTINATIONS_FOR_EACH = 6  # repricing
-_MEMORY = 0.9  # how much of the flow still counts after a repricing
-_CROWDING = 1 / 8  # what an agent that passes a move's aim counts, beside one that comes the other way
+_DESTINATIONS_FOR_EACH = 6  # update
+_MEMORY = 0.9  # how much of the flow still counts after an update
+_CROWDING = 1 / 8  # the weight of an agent that passes a move's target, relative to an oncoming one
 _MOST_SURCHARGE = 4.0
 
 
 def dead_ends_of(graph: Graph) -> BoolArray:
-    """(vertex,): whether it is in a dead end, or at the mouth of one."""
+    """Return whether each vertex is in a dead end, or at the entrance of one."""
     ends = graph.edges.ravel()
     degrees = np.bincount(ends, minlength=graph.num_vertices).tolist()
     # For a vertex with one neighbour left, the sum of its neighbours is that one.
@@ -41,7 +41,7 @@ def dead_ends_of(graph: Graph) -> BoolArray:
 def _accumulate_flow(
     farthest_first: IntArray, move: IntArray, aim: IntArray, load: FloatArray, flow: FloatArray
 ) -> None:
-    """Each vertex sends its load along its `move`, and so on to the destination."""
+    """Send each vertex's load along its `move`, and so on to the destination."""
     for vertex in farthest_first:
         flow[move[vertex]] += load[vertex]
         load[aim[move[vertex]]] += load[vertex]
@@ -58,9 +58,11 @@ def _route_all(graph: Graph, destination: int, edge_costs: FloatArray, flow: Flo
 def highway_costs(
     graph: Graph, goals: IntArray, dead_ends: BoolArray, strength: float | FloatArray, updates: int = 100
 ) -> FloatArray:
-    """(vertex × action,): what each move costs in place of its duration. All must end where they aim.
+    """Return what each move costs in place of its duration, as (vertex × action,).
 
-    A move's price rises by the share `strength` if on average one agent comes the other way in each step. It
+    All must end where they aim.
+
+    A move's cost rises by the share `strength` if on average one agent comes the other way in each step. It
     is one number, or one for each of the graph's arrivals.
     """
     moves = graph.arrivals.move
@@ -78,7 +80,7 @@ def highway_costs(
             _route_all(graph, destination, edge_costs, flow)
         rate = flow[moves] * len(goals) / max(flow.sum(), 1)
         oncoming = np.bincount(edge, rate)[edge] - rate
-        crowd = np.bincount(aim, rate)[aim]
-        rise = np.minimum(strength * (oncoming + _CROWDING * crowd), _MOST_SURCHARGE)
+        passing = np.bincount(aim, rate)[aim]
+        rise = np.minimum(strength * (oncoming + _CROWDING * passing), _MOST_SURCHARGE)
         edge_costs[moves] = graph.arrivals.mean_duration * np.where(has_a_detour, 1 + rise, 1)
     return edge_costs

@@ -1,4 +1,4 @@
-"""A team's problem, in the form that the classical kernels read."""
+"""An instance in the form that the classical kernels read."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from planners.classical.move_tables import move_tables
 
 NOBODY = -1
 
-MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are worked out again, which saves gigabytes.
+MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are recomputed, which saves gigabytes.
 
 
 class MoveTables(NamedTuple):
@@ -24,14 +24,14 @@ class MoveTables(NamedTuple):
     cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
 
     def part(self, agents: IntArray) -> "MoveTables":
-        """The team of these agents alone. They are in ascending order."""
+        """Return the tables of these agents alone. The agents must be in ascending order."""
         if len(agents) == len(self.goals):
             return self
         return self._replace(goals=self.goals[agents], cost_to_go=self.cost_to_go[agents])
 
 
 class ClassicalInstance:
-    """An instance with its `tables`, and each agent's optimum when it is `alone`."""
+    """An instance with its move `tables`, and each agent's cost when it is `alone`."""
 
     def __init__(self, instance: Instance, budget: Budget) -> None:
         self.graph = instance.graph
@@ -57,7 +57,7 @@ class ClassicalInstance:
         """The agents on each connected part of the graph."""
 
     def best_actions(self, agent: int) -> IntArray:
-        """(vertex,): the agent's policy when alone. The caller may change it."""
+        """Return the agent's policy when alone, as (vertex,). The caller may change it."""
         if self._best_actions:
             return self._best_actions[agent].copy()
         return quick_cost_to_go(self.graph, int(self.tables.goals[agent])).action
@@ -81,7 +81,10 @@ class ClassicalInstance:
 
 @subkernel
 def cost_after(tables: MoveTables, agent: int, move: Records) -> float:
-    """The expected cost-to-go once the move has landed. It is infinite if the move may end in a trap."""
+    """Return the expected cost-to-go once the move has landed.
+
+    It is infinite if the move may end in a trap.
+    """
     if move.last - move.first == 1:
         return tables.cost_to_go[agent, move.aim]
     total = 0.0

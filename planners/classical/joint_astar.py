@@ -1,7 +1,7 @@
 """Optimal plans for a few agents, by A* over their joint states. Every move must be certain.
 
-In a tight spot agents must take turns in many small ways, and a constraint tree splits on each of them.
-There the joint states are few.
+In a tight spot agents must take turns in many small ways, and a constraint tree splits on each of them. But
+the joint states are few there.
 """
 
 import math
@@ -25,7 +25,7 @@ MOST_SUCCESSORS = 10_000_000  # That takes a second or two. Other searches then 
 
 _PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
 _WORK_BETWEEN_CHECKS = 100_000  # successors
-_SETTLED = -1  # the position of an agent that stays on its goal for good
+_SETTLED = -1  # the position of an agent that stays on its goal permanently
 
 _NODE = np.dtype([("cost", "i8"), ("parent", "i4"), ("closed", "?")], align=True)
 _OPTION = np.dtype(
@@ -105,7 +105,7 @@ def _list_options(setting: _JointProblem, tree: _JointSearchState, agent: int) -
 
 @subkernel
 def _collides(tree: _JointSearchState, agent: int) -> bool:
-    """Whether its chosen option collides with that of an earlier agent."""
+    """Return whether its chosen option collides with that of an earlier agent."""
     mine = tree.options[agent, tree.turns[agent].chosen]
     collides = False
     for other in range(agent):
@@ -207,9 +207,9 @@ def _has_few_states(problem: ClassicalInstance) -> bool:
 
 
 class JointSearch:
-    """With `k`, no two agents use a place within that many steps of each other.
+    """Searches the joint states. With `k`, no two agents use a place within that many steps of each other.
 
-    Its plans keep the env's rules. With long moves they may break the stricter ones of a passing order.
+    Its plans keep the env's rules. With long moves they may break the stricter ones of a temporal plan graph.
     """
 
     @staticmethod
@@ -254,7 +254,9 @@ class JointSearch:
         return int(self._tree.cursor["work"][0])
 
     def solve(self, budget: Budget, work: int = MOST_SUCCESSORS) -> Plan | None:
-        """The optimal plan; or None if there is none, or none after looking at this many more successors."""
+        """Return the optimal plan; or None if there is none, or none after looking at this many more
+        successors.
+        """
         enough = self.work + work
         status = _PAUSED
         while status != _EXHAUSTED and self.work < enough:

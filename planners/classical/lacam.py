@@ -1,7 +1,10 @@
 """LaCAM (Okumura, 2023): a complete depth-first search over the team's configurations.
 
 PIBT proposes each successor. Whenever the search returns to a configuration, it fixes the actions of the
-first few agents in a new way, and ever more of them, until every joint action has been tried.
+first few agents in a new way, and of ever more agents, until every joint action has been tried.
+
+Unlike in the paper, a node's constraint tree is a counter, and a move reserves every vertex on which it can
+end. Each connected component is searched separately.
 """
 
 from typing import NamedTuple
@@ -38,7 +41,7 @@ class _ConfigurationTree(NamedTuple):
 
 @subkernel
 def _fix_actions(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, number: int) -> bool:
-    """Impose the node's next constraint, and count on. Returns whether the fixed actions fit together."""
+    """Impose the node's next constraint, and count on. Return whether the fixed actions fit together."""
     node = tree.nodes[number]
     digits = node.counter
     fits = True
@@ -90,10 +93,10 @@ def _propose(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, numbe
 
 @subkernel
 def _all_at_goals(tables: MoveTables, vertices: IntArray) -> bool:
-    home = True
+    all_at_goal = True
     for agent in range(len(vertices)):
-        home &= vertices[agent] == tables.goals[agent]
-    return home
+        all_at_goal &= vertices[agent] == tables.goals[agent]
+    return all_at_goal
 
 
 @kernel
@@ -190,7 +193,7 @@ class ConfigurationSearch:
         """Whether it is proven that there is no plan."""
 
     def run(self, budget: Budget, proposals: int, guide: MoveTables | None = None) -> Plan | None:
-        """A plan on unit steps; or None if there is none, or none after this many more proposals.
+        """Return a plan on unit steps; or None if there is none, or none after this many more proposals.
 
         With a `guide`, the agents go by its costs meanwhile.
         """

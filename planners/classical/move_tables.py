@@ -1,4 +1,4 @@
-"""The graph as the classical kernels read it: each move's aim, and the vertices that it claims."""
+"""The graph as the classical kernels read it: each move's intended vertex, and the vertices it reserves."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ LANDING = np.dtype([("vertex", "i4"), ("share", "f4")])
 
 
 class _Landings(NamedTuple):
-    """By move, and then by vertex."""
+    """The vertices on which moves can end, sorted by move and then by vertex."""
 
     move: IntArray
     vertex: IntArray
@@ -41,7 +41,7 @@ def _merged(graph: Graph, move: IntArray, vertex: IntArray, share: FloatArray) -
 
 
 def _aims(graph: Graph, landings: _Landings) -> IntArray:
-    """(move,): the likeliest landing other than the origin, and among equals the intended one."""
+    """Return the likeliest landing other than the origin, and among equals the intended one, as (move,)."""
     move, vertex, share = landings
     elsewhere = np.flatnonzero(vertex != move // graph.num_actions)
     if not graph.moves_always_succeed:
@@ -54,7 +54,7 @@ def _aims(graph: Graph, landings: _Landings) -> IntArray:
 
 
 def _deadlock_pairs(graph: Graph, landings: _Landings, aims: IntArray) -> tuple[IntArray, IntArray]:
-    """The pairs of vertices, in both orders, such that every move from either may end on the other."""
+    """Return the pairs of vertices, in both orders, such that every move from either may end on the other."""
     count = graph.num_vertices
     origin = landings.move // graph.num_actions
     pairs, moves = np.unique(
@@ -73,9 +73,10 @@ def deadlock_pairs(graph: Graph) -> tuple[IntArray, IntArray]:
 
 
 def _with_paired_vertices(graph: Graph, landings: _Landings, aims: IntArray, goals: IntArray) -> _Landings:
-    """Two agents on a lock could never move again without a risk. So to claim one half is to claim both.
+    """Add the other vertex of a deadlock pair to each move that can end on one of the two.
 
-    Only where both halves are goals may an agent aim at one while the other is taken.
+    Two agents on such a pair could never move again without a risk. Only where both vertices are goals may an
+    agent aim at one while the other is taken.
     """
     one, other = _deadlock_pairs(graph, landings, aims)
     half, at = spans(one.searchsorted(landings.vertex), one.searchsorted(landings.vertex, "right"))
@@ -87,9 +88,9 @@ def _with_paired_vertices(graph: Graph, landings: _Landings, aims: IntArray, goa
 
 
 def move_tables(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
-    """The moves, (vertex, action), and their landings.
+    """Return the moves, (vertex, action), and their landings.
 
-    A move *claims* its landings, the vertices on which it can end. Without wrong turns it has just one.
+    A move *reserves* its landings, the vertices on which it can end. Without wrong turns it has just one.
     """
     table = graph.outcomes
     landings = _merged(graph, graph.moves(), table.target, table.probability)

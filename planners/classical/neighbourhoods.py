@@ -1,4 +1,4 @@
-"""Which agents to plan again together. Each rule starts from one agent, which is first in the group."""
+"""The neighbourhoods of the path LNS. Each rule starts from one agent, which is first in the group."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def shuffle(agents: IntArray, rng_state: IntArray) -> None:
 
 @subkernel
 def delayed_agent(tables: MoveTables, table: SafeIntervalTable, rng_state: IntArray) -> int:
-    """The most delayed of a few random agents."""
+    """Return the most delayed of a few random agents."""
     chosen = 0
     most = -np.inf
     for _ in range(3):
@@ -41,7 +41,7 @@ def delayed_agent(tables: MoveTables, table: SafeIntervalTable, rng_state: IntAr
 
 @subkernel
 def join(group: IntArray, size: int, agent: int) -> int:
-    """Add an agent to the first `size` of a group, if it is new and there is room. Returns the new size."""
+    """Add an agent to the first `size` of a group, if it is new and there is room. Return the new size."""
     is_new = agent != NOBODY and size < len(group)
     for member in group[:size]:
         is_new &= member != agent
@@ -53,7 +53,7 @@ def join(group: IntArray, size: int, agent: int) -> int:
 
 @subkernel
 def _step_ahead(tables: MoveTables, agent: int, vertex: int, noise: float, rng_state: IntArray) -> int:
-    """An action towards the agent's goal; with much noise, any action. 0 if there is none."""
+    """Return an action towards the agent's goal; with much noise, any action. 0 if there is none."""
     chosen = 0
     least = np.inf
     for action in range(1, tables.moves.shape[1]):
@@ -70,7 +70,7 @@ def _step_ahead(tables: MoveTables, agent: int, vertex: int, noise: float, rng_s
 def _add_blocking(
     tables: MoveTables, table: SafeIntervalTable, group: IntArray, size: int, rng_state: IntArray
 ) -> int:
-    """Walk straight on from some point of a member's way, and add those who would hold it up."""
+    """Walk straight on from some point of a member's path, and add those who would hold it up."""
     agent = group[0] if next_uniform(rng_state) < 0.5 else group[random_below(rng_state, size)]
     own = table.agents[agent]
     goal = tables.goals[agent]
@@ -112,7 +112,7 @@ def _add_goal_visitors(tables: MoveTables, table: SafeIntervalTable, group: IntA
 def _add_nearby(
     tables: MoveTables, table: SafeIntervalTable, group: IntArray, size: int, rng_state: IntArray
 ) -> int:
-    """Wander from some point of the first member's way, and add those who pass at about that time."""
+    """Wander from some point of the first member's path, and add those who pass at about that time."""
     agent = group[0]
     own = table.agents[agent]
     vertex = own.start
@@ -131,7 +131,7 @@ def _add_nearby(
 def fill_group(
     tables: MoveTables, table: SafeIntervalTable, rule: int, group: IntArray, rng_state: IntArray
 ) -> int:
-    """Add to `group[0]` as far as the rule finds agents, in the order to plan them. Returns their number."""
+    """Add to `group[0]` as far as the rule finds agents, in the order to plan them. Return their number."""
     size = 1
     if rule == BLOCKING and next_uniform(rng_state) < 0.5:
         size = _add_goal_visitors(tables, table, group, size)

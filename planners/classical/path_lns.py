@@ -1,4 +1,8 @@
-"""Large neighbourhood search over a classical plan (Li et al., 2021 and 2022), for its real cost."""
+"""Large neighbourhood search over the paths of a classical plan (MAPF-LNS; Li et al., 2021 and 2022).
+
+Unlike MAPF-LNS, it minimises an estimate of the cost under delays instead of the plan's length. It also
+accepts slightly worse plans, as simulated annealing does.
+"""
 
 import math
 import random
@@ -20,14 +24,14 @@ from planners.classical.sipp import SIPPSearch
 
 
 class NominalDurations(NamedTuple):
-    """How paper time relates to real time."""
+    """The fixed durations that a plan assumes, and the slack that allows for delays."""
 
-    durations: FloatArray  # (vertex, action), on paper
-    slack: float  # how long after its gate an agent is expected to get through
+    durations: FloatArray  # (vertex, action), nominal
+    slack: float  # how long after its release time an agent is expected to get through
 
 
 class _SearchLimits(NamedTuple):
-    inflation: float  # by this share the cost-to-go is overrated, which trades the best way for a quick one
+    inflation: float  # the inflation of the heuristic (weighted A*), which trades path cost for search time
     most_labels: int
 
 
@@ -41,12 +45,12 @@ _NEIGHBOURHOODS = (
 )
 _BATCH_WORK = 1000  # labels: about a millisecond
 _WORK_FOR_A_RETIMING = 20  # labels for each move and vertex, so that retiming takes a small share of the time
-_CROWDED = 0.7  # of the room for claims
+_CROWDED = 0.7  # of the room for reservations
 _REPAIRS = ((RANDOM, 1), *((rule, size) for size in (2, 3, 4, 6, 8) for rule in (NEARBY, BLOCKING)))
 
 
 class PathLNS:
-    """It holds a valid plan at every moment, even when the budget runs out."""
+    """Improves a plan. It holds a valid plan at every moment, even when the budget runs out."""
 
     def __init__(self, tables: MoveTables, nominal: NominalDurations, seed: int) -> None:
         self._tables = tables
@@ -58,7 +62,10 @@ class PathLNS:
         self.iterations = 0
 
     def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
-        """Begin from a plan's passing order. The `absent` agents have no moves in it, and need `repair`."""
+        """Begin from a plan's temporal plan graph.
+
+        The `absent` agents have no moves in it, and need `repair`.
+        """
         tables = self._tables
         durations, slack = self._nominal
         self._starts = starts
@@ -75,7 +82,7 @@ class PathLNS:
 
     @property
     def cost(self) -> float:
-        """The timetable's estimate."""
+        """The safe-interval table's estimate."""
         return float(self._table.totals["cost"][0])
 
     def _play(self, batch: LNSBatch, limits: _SearchLimits) -> int:
@@ -86,13 +93,13 @@ class PathLNS:
 
     @property
     def unplanned(self) -> list[int]:
-        """The agents that have no way home yet."""
+        """The agents that have no path to their goals yet."""
         agents = self._table.agents
         is_away = (agents["path_moves"] == 0) & (self._starts != self._tables.goals)
         return np.flatnonzero(is_away | ~agents["entered"]).tolist()
 
     def repair(self, agent: int) -> bool:
-        """Find a way for a stranded agent, if need be together with some around it."""
+        """Find a path for a stranded agent, if need be together with some around it."""
         if self._table.totals["allocated"][0] > _CROWDED * len(self._table.reservations):
             self._reload()
         for rule, size in _REPAIRS:
@@ -102,7 +109,7 @@ class PathLNS:
         return agent not in self.unplanned
 
     def _reload(self) -> None:
-        """It drops the waits that are no longer needed, and makes room for claims."""
+        """Rebuild the table, which drops needless waits and makes room for reservations."""
         self.load(self.plan, self._starts, np.flatnonzero(~self._table.agents["entered"]).tolist())
 
     def improve(self, budget: Budget, iterations: float) -> None:

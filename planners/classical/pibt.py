@@ -1,7 +1,10 @@
-"""One step of priority inheritance with backtracking (Okumura et al., 2019), for moves that can go astray.
+"""One step of PIBT, priority inheritance with backtracking (Okumura et al., 2019).
 
-An agent takes its best action whose landings nobody has claimed, and pushes whoever stands on them. If one
-of those cannot leave, it takes the action back and tries the next. So no outcome leads to a collision.
+An agent takes its best action whose possible end vertices are not reserved, and pushes whoever stands on
+them. If one of those agents cannot leave, it takes the action back and tries the next.
+
+Unlike in the paper, a move may have several end vertices and may last several steps. It reserves all of them
+until it lands, so no outcome leads to a collision.
 """
 
 from typing import NamedTuple
@@ -20,10 +23,10 @@ UNDECIDED = _UNRANKED = -1
 
 # Together these stay under the 1 that a wait costs, so they only settle near ties.
 _HINDRANCE_COST = 0.15  # for each of up to three agents that a move pushes, or stays in the way of
-_NOISE = 0.5  # If it could not outweigh courtesy, agents could push each other off their goals for ever.
+_NOISE = 0.5  # It must outweigh that, or agents could push each other off their goals for ever.
 
-# A move that can go astray needs room, so a push often fails where stepping apart first would do. Then both
-# agents wander for a few steps.
+# A move that can turn the wrong way needs room, so a push often fails where stepping apart first would do.
+# Then both agents wander for a few steps.
 NOISY_STEPS = 2
 _HIGH_NOISE = 4.0
 
@@ -37,7 +40,7 @@ _AGENT = np.dtype(
         ("partner", "i4"),  # whom it pulls along, in a swap
         ("noisy_steps", "i4"),  # for this many more steps
         ("mark", "i4"),  # the length of the trail when its turn came
-        ("keeps_order", "i4"),  # if not 0, the swap rule does not turn its choices round
+        ("keeps_order", "i4"),  # if not 0, the swap rule does not reverse its order of preference
     ]
 )
 _CHOICE = np.dtype([("cost", "f4"), ("action", "i4")])
@@ -87,7 +90,7 @@ def offer(step: PIBTStep, agent: int, action: int, cost: float) -> None:
 
 @subkernel
 def _hindered(tables: MoveTables, step: PIBTStep, vertex: int, aim: int) -> int:
-    """How many neighbours would get nearer to their goals by following from `vertex` to `aim`."""
+    """Return how many neighbours would get nearer to their goals by following from `vertex` to `aim`."""
     count = 0
     for action in range(1, tables.moves.shape[1]):
         beside = tables.moves[vertex, action].aim
@@ -150,7 +153,7 @@ def release(tables: MoveTables, step: PIBTStep, agent: int) -> None:
 
 @subkernel
 def _blocker(tables: MoveTables, step: PIBTStep, agent: int) -> int:
-    """An undecided agent that stands where this one may land."""
+    """Return an undecided agent that stands where this one may land."""
     move = tables.moves[step.agents[agent].vertex, step.agents[agent].action]
     for at in range(move.first, move.last):
         other = step.standing[tables.landings[at].vertex]
@@ -215,7 +218,7 @@ def _take_turn(tables: MoveTables, step: PIBTStep, agent: int, pusher: int, mark
 def decide(tables: MoveTables, step: PIBTStep, first: int) -> bool:
     """Decide for an agent and for all whom it pushes. Those who have no choices yet rank them by cost.
 
-    It fails only if the agent cannot leave a vertex that was claimed beforehand.
+    It fails only if the agent cannot leave a vertex that was reserved beforehand.
     """
     own = step.agents[first]
     is_content = own.vertex == tables.goals[first] and own.count == _UNRANKED and not own.noisy_steps
@@ -242,7 +245,7 @@ def decide(tables: MoveTables, step: PIBTStep, first: int) -> bool:
         elif own.pusher == NOBODY and step.reserved_by[own.vertex] != NOBODY:
             return False
         else:
-            # It stays, so its pusher must think again, and those who gave way to that one need not.
+            # It stays, so its pusher backtracks, and the moves of those who gave way to it are undone.
             own.action = WAIT
             step.reserved_by[own.vertex] = agent
             agent = own.pusher
@@ -258,10 +261,13 @@ def decide(tables: MoveTables, step: PIBTStep, first: int) -> bool:
 
 @subkernel
 def reorder(goals: IntArray, vertices: IntArray, before: IntArray, after: IntArray) -> None:
-    """PIBT's priorities: whoever is home goes to the back, so the longest away comes first."""
+    """Update PIBT's priorities.
+
+    An agent at its goal goes to the back, so the one that has been away longest comes first.
+    """
     count = 0
-    for home in (False, True):
+    for at_goal in (False, True):
         for agent in before:
-            if (vertices[agent] == goals[agent]) == home:
+            if (vertices[agent] == goals[agent]) == at_goal:
                 after[count] = agent
                 count += 1

@@ -1,4 +1,4 @@
-"""A classical plan, and the order in which it has the agents pass each vertex."""
+"""A classical plan, and its temporal plan graph (TPG): the order in which the agents pass each vertex."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,8 +16,8 @@ NO_EVENT = -1
 class Plan(NamedTuple):
     """Each agent's moves, without the waits. Agent a has the moves `first[a] : first[a + 1]`.
 
-    An agent claims a vertex from when it begins the move there until it begins to leave, and any other
-    landing of a move until that is over. No two claims overlap, and no two agents trade places.
+    An agent reserves a vertex from when it begins the move there until it begins to leave, and any other
+    landing of a move until that is over. No two reservations overlap, and no two agents trade places.
     """
 
     first: IntArray  # (agent + 1,)
@@ -27,7 +27,7 @@ class Plan(NamedTuple):
 
     @classmethod
     def of_steps(cls, vertices: IntArray, actions: IntArray) -> "Plan":
-        """From each agent's vertex and action at each unit step. Both are (time, agent)."""
+        """Build a plan from each agent's vertex and action at each unit step. Both are (time, agent)."""
         agent, time = np.nonzero(actions.T != WAIT)
         first = agent.searchsorted(np.arange(actions.shape[1] + 1))
         return cls(first, vertices[time, agent], actions[time, agent].astype(np.int32), time.astype(float))
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
     @classmethod
     def joined(cls, groups: Sequence[IntArray], plans: Sequence["Plan"]) -> "Plan":
-        """One plan from those of groups of agents that never meet."""
+        """Join the plans of groups of agents that never meet."""
         agent = np.concatenate([group[plan.agent] for group, plan in zip(groups, plans)])
         order = agent.argsort(kind="stable")
         first = agent[order].searchsorted(np.arange(sum(map(len, groups)) + 1))
@@ -51,23 +51,23 @@ class Plan(NamedTuple):
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
     def reservations(self, tables: MoveTables) -> tuple[IntArray, IntArray]:
-        """The move and the vertex of each claim, but for those on the starts."""
+        """Return the move and the vertex of each reservation, but for those on the starts."""
         move, landing = spans(*(tables.moves[end][self.origin, self.action] for end in ("first", "last")))
         vertex = tables.landings["vertex"][landing]
         elsewhere = vertex != self.origin[move]
         return move[elsewhere], vertex[elsewhere]
 
     def only(self, kept: BoolArray) -> "Plan":
-        """Without the other moves."""
+        """Return the plan with only the `kept` moves."""
         first = np.append(0, kept.cumsum())[self.first]
         return Plan(first, self.origin[kept], self.action[kept], self.begin[kept])
 
 
 class TemporalPlanGraph(NamedTuple):
-    """What each move must wait for: the temporal plan graph.
+    """The temporal plan graph (Hönig et al., 2016), which says what each move must wait for.
 
     *Event* 2m is the beginning of move m, and 2m + 1 its landing. Move m waits for the events
-    `awaited[first[m] : first[m + 1]]`, one for each of its claims that follows another.
+    `awaited[first[m] : first[m + 1]]`, one for each of its reservations that follows another.
     """
 
     first: IntArray  # (move + 1,)
@@ -80,10 +80,10 @@ class TemporalPlanGraph(NamedTuple):
             may_stay, 1, 0
         )  # the event that frees each move's origin
         move, vertex = plan.reservations(tables)
-        # An agent's last claim never ends, so no other follows it and its entry is never read.
+        # An agent's last reservation never ends, so no other follows it and its entry is never read.
         ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)
 
-        opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are claimed before all else.
+        opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are reserved before all else.
         vertex = np.append(vertex, plan.origin[opening])
         ends = np.append(ends, vacates[opening])
         order = np.lexsort((np.append(plan.begin[move], np.full(len(opening), -1.0)), vertex))
@@ -95,7 +95,7 @@ class TemporalPlanGraph(NamedTuple):
 
 
 class NominalTiming(NamedTuple):
-    """What it takes to follow a plan on paper."""
+    """The state for computing a plan's event times with nominal durations."""
 
     sequence: IntArray  # the moves, in the order of their old times
     old_begin: FloatArray  # (move,)
@@ -111,7 +111,7 @@ class NominalTiming(NamedTuple):
 
 @subkernel
 def begin_together(order: TemporalPlanGraph, timing: NominalTiming, done: int) -> int:
-    """Time the beginnings of the next moves that began together. Returns where they end in the sequence.
+    """Time the beginnings of the next moves that began together. Return where they end in the sequence.
 
     They may wait for each other, even in a cycle, so they are raised until all agree.
     """
@@ -142,7 +142,7 @@ def _compute_event_times(order: TemporalPlanGraph, timing: NominalTiming, durati
 
 
 def event_times(plan: Plan, order: TemporalPlanGraph, durations: FloatArray) -> FloatArray:
-    """(event,): when all happens if every move begins as soon as the order allows.
+    """Return the time of each event if every move begins as soon as the TPG allows.
 
     `durations` is (vertex, action).
     """
@@ -152,5 +152,5 @@ def event_times(plan: Plan, order: TemporalPlanGraph, durations: FloatArray) -> 
 
 
 def retimed(tables: MoveTables, plan: Plan, durations: FloatArray) -> Plan:
-    """The same passing order with these durations, and no needless wait."""
+    """Return the same temporal plan graph with these durations, and no needless wait."""
     return plan._replace(begin=event_times(plan, TemporalPlanGraph.of(tables, plan), durations)[::2].copy())

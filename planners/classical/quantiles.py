@@ -1,4 +1,6 @@
-"""A plan followed on paper with each landing at a quantile of its time, and not at its latest."""
+"""Event times of a plan in which each landing is at a quantile of its distribution, instead of its worst
+case.
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +33,10 @@ class _Moves(NamedTuple):
 def _convolve(
     outcomes: Outcomes, landing_times: _LandingTimes, agent: int, span: tuple[int, int], release_time: int
 ) -> int:
-    """Into the scratch, which begins with the gate or the soonest time. Returns how much of it is used."""
+    """Add a move's duration to an agent's distribution, and return how much of the scratch it fills.
+
+    The scratch begins at the release time or the soonest time.
+    """
     waited = max(release_time - landing_times.soonest[agent], 0)
     size = 0
     for at in range(*span):
@@ -101,7 +106,7 @@ def _follow(
 def quantile_times(
     outcomes: Outcomes, plan: Plan, order: TemporalPlanGraph, chance: float, spread: int
 ) -> FloatArray:
-    """(event,): the times that each event is later than with about this `chance`, if gates open at them.
+    """Return the time that each event exceeds with about this `chance`, given the moves' release times.
 
     No agent can be delayed by more than `spread` in all.
     """

@@ -1,9 +1,9 @@
-"""A plan that can be changed one agent at a time: each agent's legs, and each vertex's claims.
+"""The safe-interval table of the path LNS: each agent's moves, and each vertex's reservations.
 
-The timetable runs on *paper time*, in which every move has a fixed duration. It also estimates what the plan
-costs in real time. A leg's *gate* is the paper time at which the claim before it ends. An agent goes at
-its mean pace, but passes no gate early, so its cost is about the most, over its legs, of the gate plus the
-mean time from there.
+The table uses nominal time, in which every move has a fixed duration. It also estimates the plan's cost in
+real time. A move's release time is the nominal time at which the reservation before it ends. An agent moves
+at its mean speed, but never before a release time. So its cost is about the maximum, over its moves, of the
+release time plus the mean time from there.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from planners.classical.move_tables import NOWHERE
 from planners.classical.plan import Plan
 
 START = -1
-"""The leg of the claim on an agent's start."""
+"""The move of the reservation on an agent's start."""
 
 _SPARE_RESERVATIONS = 1 << 13
 _SPARE_MOVES = 64
@@ -30,8 +30,8 @@ RESERVATION = np.dtype(
         ("end", "f8"),
         ("agent", "i4"),
         ("path_move", "i4"),
-        ("origin", "i4"),  # of that leg
-        ("remaining", "f4"),  # the agent's mean time to its goal, from the beginning of that leg
+        ("origin", "i4"),  # of that move
+        ("remaining", "f4"),  # the agent's mean time to its goal, from the beginning of that move
     ]
 )
 BUCKET = np.dtype([("first", "i4"), ("last", "i4"), ("limit", "i4")])
@@ -41,11 +41,11 @@ PATH_MOVE = np.dtype(
 AGENT = np.dtype(
     [
         ("cost", "f8"),  # as estimated; while it is not entered, its cost when alone
-        ("detour", "f8"),  # the expected time that its legs lose by wrong turns
+        ("detour", "f8"),  # the expected time that its moves lose by wrong turns
         ("start", "i4"),
         ("path_moves", "i4"),
         ("entered", "?"),
-        ("stale", "?"),  # a gate has changed since its cost was estimated
+        ("stale", "?"),  # a release time has changed since its cost was estimated
     ],
     align=True,
 )
@@ -53,23 +53,25 @@ TOTALS = np.dtype([("cost", "f8"), ("slack", "f8"), ("allocated", "i8"), ("stale
 
 
 class SafeIntervalTable(NamedTuple):
-    """Vertex v has the claims `first : last` of its shelf, by time. At `last` is one that begins at infinity.
+    """Vertex v has the reservations `first : last` of its bucket, in order of time.
 
-    The *safe interval* i is the time between the claims i - 1 and i.
+    The reservation at `last` begins at infinity.
+
+    The *safe interval* i is the time between the reservations i - 1 and i.
     """
 
-    durations: FloatArray  # (vertex, action), on paper
+    durations: FloatArray  # (vertex, action), nominal
     buckets: Records  # (vertex,) of BUCKET
     reservations: Records  # of RESERVATION
     agents: Records  # (agent,) of AGENT
-    path_moves: Records  # (agent, leg) of PATH_MOVE
+    path_moves: Records  # (agent, move) of PATH_MOVE
     stale: IntArray  # the agents that are so
     totals: Records  # (1,) of TOTALS
 
 
 @subkernel
 def first_reservation_from(table: SafeIntervalTable, vertex: int, time: float) -> int:
-    """The vertex's first claim that begins at `time` or later."""
+    """Return the vertex's first reservation that begins at `time` or later."""
     low, high = table.buckets[vertex].first, table.buckets[vertex].last
     while low < high:
         middle = (low + high) >> 1
@@ -82,7 +84,7 @@ def first_reservation_from(table: SafeIntervalTable, vertex: int, time: float) -
 
 @subkernel
 def free_since(table: SafeIntervalTable, vertex: int, interval: int) -> float:
-    """When a safe interval begins."""
+    """Return when a safe interval begins."""
     return table.reservations[interval - 1].end if interval > table.buckets[vertex].first else -np.inf
 
 
@@ -122,7 +124,10 @@ def _estimate_costs(table: SafeIntervalTable) -> None:
 
 @subkernel
 def _open_slot(table: SafeIntervalTable, vertex: int, time: float) -> int:
-    """Make room for a claim that begins at `time`. A full shelf moves to the end, at twice the size."""
+    """Make room for a reservation that begins at `time`.
+
+    A full bucket moves to the end, at twice the size.
+    """
     bucket = table.buckets[vertex]
     totals = table.totals[0]
     if bucket.last == bucket.limit:
@@ -144,7 +149,7 @@ def _open_slot(table: SafeIntervalTable, vertex: int, time: float) -> int:
 
 @subkernel
 def _close_slot(table: SafeIntervalTable, vertex: int, time: float) -> int:
-    """Take out the claim that begins at `time`, and return where the next one now is."""
+    """Take out the reservation that begins at `time`, and return where the next one now is."""
     slot = first_reservation_from(table, vertex, time)
     for at in range(slot, table.buckets[vertex].last):
         table.reservations[at] = table.reservations[at + 1]
@@ -154,7 +159,7 @@ def _close_slot(table: SafeIntervalTable, vertex: int, time: float) -> int:
 
 @subkernel
 def _leaves_at(tables: MoveTables, table: SafeIntervalTable, agent: int, number: int) -> float:
-    """When the agent frees the origin of this leg. After its last leg it stays for ever."""
+    """Return when the agent frees the origin of this move. After its last move it stays for ever."""
     if number == table.agents[agent].path_moves:
         return np.inf
     path_move = table.path_moves[agent, number]
@@ -168,7 +173,7 @@ def _leaves_at(tables: MoveTables, table: SafeIntervalTable, agent: int, number:
 def _update_reservation(
     tables: MoveTables, table: SafeIntervalTable, agent: int, number: int, vertex: int
 ) -> None:
-    """Enter or remove, as the agent's `entered` says, the claim of one leg on one vertex."""
+    """Enter or remove, as the agent's `entered` says, the reservation of one move on one vertex."""
     path_move = table.path_moves[agent, max(number, 0)]
     begin = -1.0 if number == START else path_move.begin
     if table.agents[agent].entered:
@@ -192,7 +197,7 @@ def _update_reservation(
 
 @subkernel
 def has_room(tables: MoveTables, table: SafeIntervalTable, agent: int) -> bool:
-    """Whether the agent's claims can be entered, even if each of their shelves has to move."""
+    """Return whether the agent's reservations can be entered, even if each of their buckets has to move."""
     needed = 0
     for path_move in table.path_moves[agent, : table.agents[agent].path_moves]:
         move = tables.moves[path_move.origin, path_move.action]
@@ -205,7 +210,10 @@ def has_room(tables: MoveTables, table: SafeIntervalTable, agent: int) -> bool:
 
 @subkernel
 def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entered: bool) -> None:
-    """Enter an agent's claims, for the legs that it has, or remove them. All costs are brought up to date."""
+    """Enter an agent's reservations, because the moves that it has, or remove them.
+
+    All costs are brought up to date.
+    """
     own = table.agents[agent]
     own.entered = entered
     own.detour = 0.0
@@ -245,7 +253,10 @@ def safe_interval_table(
     durations: FloatArray,
     slack: float,
 ) -> SafeIntervalTable:
-    """The plan must be timed for these durations. `slack` is added to every gate in the estimate."""
+    """Build the table of a plan, which must be timed for these durations.
+
+    The estimate adds `slack` to every release time.
+    """
     room = (
         np.bincount(np.append(plan.reservations(tables)[1], starts), minlength=len(tables.moves)) * 3 // 2 + 2
     )
@@ -259,7 +270,7 @@ def safe_interval_table(
     agents = np.zeros(len(starts), AGENT)
     agents["start"] = starts
     agents["path_moves"] = np.diff(plan.first)
-    # No move takes less than a step, so this bounds the moves of a direct way.
+    # No move takes less than a step, so this bounds the moves of a direct path.
     direct = min(tables.cost_to_go[np.arange(len(starts)), starts].max(), len(tables.moves))
     path_moves = np.empty(
         (len(starts), 2 * int(max(agents["path_moves"].max(), direct)) + _SPARE_MOVES), PATH_MOVE

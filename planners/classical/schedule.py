@@ -1,10 +1,10 @@
-"""From a classical plan to policies over (vertex, time), where only durations are uncertain.
+"""Turning a classical plan into policies over (vertex, time), where only durations are uncertain.
 
-The plan is followed on paper with every move at its longest, which gives the latest time at which each agent
-leaves each vertex. A move's *gate* is that time for the agent before it at its aim, which may be itself. No
-move begins before its gate, so no run of one agent meets any run of another.
+The TPG is timed with every move at its longest, which gives the latest time at which each agent leaves each
+vertex. A move's release time is that time for the previous agent on its target, which may be the same agent.
+No move begins before its release time, so no run of one agent meets any run of another.
 
-With long stalls the latest times are absurdly late. Given a risk, gates open at a quantile instead.
+With long delays these latest times are far too late. Given a risk, moves are released at a quantile instead.
 """
 
 from typing import NamedTuple
@@ -66,7 +66,10 @@ def _expected_arrival(outcomes: Outcomes, path: _TimedPath, mass: FloatArray) ->
 
 
 def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
-    """It usually leaves a vertex as on its last visit. Waits and earlier visits are exceptions."""
+    """Return an agent's policy.
+
+    By default it leaves a vertex as on its last visit. Waits and earlier visits are exceptions.
+    """
     stationary = problem.best_actions(agent)
     visited, from_end = np.unique(path.origin[::-1], return_index=True)
     stationary[visited] = path.action[::-1][from_end]
@@ -83,7 +86,7 @@ def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
 
 
 def _next_visits(vertices: IntArray) -> IntArray:
-    """For each entry, the next with the same vertex, or NO_STOP."""
+    """Return, for each entry, the index of the next entry with the same vertex, or NO_STOP."""
     order = vertices.argsort(kind="stable")
     repeats = vertices[order[1:]] == vertices[order[:-1]]
     following = np.full(len(vertices), NO_STOP)
@@ -103,14 +106,17 @@ def _timed_paths(
     plan: Plan, order: TemporalPlanGraph, times: IntArray, shortest: IntArray
 ) -> list[_TimedPath]:
     release_time = np.zeros(len(plan.begin), np.int64)
-    release_time[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one claim.
+    release_time[np.diff(order.first) > 0] = times[order.awaited]  # Each move has one reservation.
     columns = plan.origin, plan.action, release_time, times[::2].copy(), shortest
     spans_of_agents = map(slice, plan.first[:-1], plan.first[1:])
     return [_timed_path(*(column[own] for column in columns)) for own in spans_of_agents]
 
 
 def _with_late_runs(path: _TimedPath) -> _TimedPath:
-    """A policy cannot tell two visits of a vertex apart. So a run too late for one counts as at the next."""
+    """Allow for runs that are too late for a visit.
+
+    A policy cannot tell two visits of a vertex apart, so such a run counts as on its next visit.
+    """
     following = _next_visits(path.origin)
     is_visited_again = following != NO_STOP
     soonest = path.soonest.copy()
@@ -119,7 +125,7 @@ def _with_late_runs(path: _TimedPath) -> _TimedPath:
 
 
 def _stops(path: _TimedPath, goal: int) -> Records:
-    """Their `revisit` counts from the stop itself."""
+    """Return the stops of a path. Their `revisit` counts from the stop itself."""
     stops = np.empty(len(path.origin) + 1, STOP)
     stops["vertex"] = np.append(path.origin, goal)
     stops["action"] = np.append(path.action, WAIT)
@@ -131,7 +137,7 @@ def _stops(path: _TimedPath, goal: int) -> Records:
 
 
 def timed_policies(problem: ClassicalInstance, plan: Plan) -> list[Policy]:
-    """Policies that begin each move at its time in the plan. All moves must be certain."""
+    """Return policies that begin each move at its time in the plan. All moves must be certain."""
     begin = plan.begin.astype(np.int64)
     lands = begin + problem.tables.moves["longest"][plan.origin, plan.action]
     paths = [
@@ -142,7 +148,10 @@ def timed_policies(problem: ClassicalInstance, plan: Plan) -> list[Policy]:
 
 
 class Schedule:
-    """With a `chance`, a gate opens once the agent before is no likelier than that not to have left."""
+    """A plan with release times.
+
+    With a `chance`, a move is released once the previous agent is still there with at most that probability.
+    """
 
     def __init__(
         self, problem: ClassicalInstance, plan: Plan, chance: float = 0.0, budget: Budget | None = None
@@ -159,7 +168,7 @@ class Schedule:
         else:
             times = event_times(plan, order, moves["longest"]).astype(np.int64)
         self.end = int(times.max(initial=0))
-        """When all runs that matter are home."""
+        """When all runs that matter are at the goal."""
         self._paths = _timed_paths(plan, order, times, shortest)
         if chance:
             self._evaluate(budget or Budget.unlimited())
@@ -178,7 +187,10 @@ class Schedule:
         self.collision_bound = padded(max(value.conflicts, LEAST_POSITIVE))
 
     def _cost(self, path: _TimedPath, mass: FloatArray) -> float:
-        """After the last gate that can hold the agent up, the mean durations simply add."""
+        """Return a path's expected cost.
+
+        After the last release time that can delay the agent, the mean durations simply add.
+        """
         delayable = 1 + np.flatnonzero(path.release_time > path.soonest).max(initial=-1)
         head = _TimedPath(*(column[:delayable] for column in path))
         rest = self._problem.graph.mean_duration[path.origin[delayable:], path.action[delayable:]].sum()

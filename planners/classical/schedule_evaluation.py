@@ -1,6 +1,6 @@
-"""The expected cost and conflicts of a schedule whose gates may open too soon.
+"""The expected cost and conflicts of a schedule whose moves may be released too soon.
 
-All runs of all agents are carried forward together, so it needs no table over places and times.
+All runs of all agents are propagated together, so it needs no table over places and times.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ _PLACE = np.dtype([("turn", "i8"), ("time", "i8"), ("own", "f8"), ("others", "f8
 
 
 class _Distributions(NamedTuple):
-    """The next few timesteps take turns in the columns."""
+    """The probability mass of all runs. The columns are a ring buffer over the next few timesteps."""
 
     landing: FloatArray  # (stop, timestep)
     travelling: FloatArray  # (stop, timestep): on the edge of its move
@@ -49,7 +49,7 @@ class _Distributions(NamedTuple):
 class ScheduleValue(NamedTuple):
     cost: float
     conflicts: float  # with the mass that was too small to follow
-    end: int  # when the rest is home
+    end: int  # when the rest is at the goal
 
 
 @subkernel
@@ -67,7 +67,7 @@ def _hold(runs: _Distributions, place: int, mass: float) -> None:
 
 @subkernel
 def _leave(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int) -> int:
-    """Returns the work that it took."""
+    """Return the work that it took."""
     time = runs.totals[0].time
     columns = runs.landing.shape[1]
     mass = runs.standing[number]
@@ -89,7 +89,7 @@ def _leave(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int)
 
 @subkernel
 def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, span: Records) -> int:
-    """Take one agent through the present timestep. Returns the work that it took."""
+    """Take one agent through the present timestep. Return the work that it took."""
     totals = runs.totals[0]
     now = totals.time & (runs.landing.shape[1] - 1)
     totals.turn += 1
@@ -124,7 +124,7 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, span: Record
 
 @kernel
 def _advance(outcomes: Outcomes, stops: Records, runs: _Distributions) -> bool:
-    """Go on for a while. Returns whether all are home."""
+    """Go on for a while. Return whether all are at the goal."""
     work = 0
     while work < _WORK_BETWEEN_CHECKS:
         all_at_goals = True
@@ -138,7 +138,7 @@ def _advance(outcomes: Outcomes, stops: Records, runs: _Distributions) -> bool:
 
 
 def evaluate_schedule(graph: Graph, stops: Records, budget: Budget) -> ScheduleValue:
-    """`stops` are those of all agents, one agent after the other."""
+    """Return the value of a schedule. `stops` are those of all agents, one agent after the other."""
     columns = 1 << graph.longest.bit_length()
     budget.reserve(16 * len(stops) * columns)
     agent_spans = np.zeros(np.count_nonzero(stops["release_time"] == NEVER), _SPAN)

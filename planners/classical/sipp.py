@@ -1,7 +1,7 @@
-"""One agent's best way through the timetable: A* over safe intervals (Phillips and Likhachev, 2011).
+"""SIPP: A* over safe intervals for one agent (Phillips and Likhachev, 2011).
 
-It minimises the estimated cost of the whole team: the agent's own, and a toll for what it adds to the
-cost of those whose gates it moves by passing before them.
+Unlike SIPP as published, it minimises the estimated cost of the whole team. That is the agent's own cost,
+plus the delay that it causes to the agents that it passes before.
 """
 
 from typing import NamedTuple
@@ -20,10 +20,10 @@ _NONE = -1
 
 _LABEL = np.dtype(
     [
-        ("time", "f8"),  # of the arrival, on paper
+        ("time", "f8"),  # of the arrival, nominal
         ("expected", "f8"),  # the estimate of the real one
         ("extra_cost", "f8"),
-        ("begin", "f8"),  # of the leg that led here
+        ("begin", "f8"),  # of the move that led here
         ("follower_delay", "f4"),  # the most that has been charged for `follower`
         ("follower", "i4"),
         ("vertex", "i4"),
@@ -36,8 +36,8 @@ _LABEL = np.dtype(
 _MARK = np.dtype([("cost", "f8"), ("time", "f8"), ("expanded", "f8"), ("search", "i8")])
 _QUERY = np.dtype(
     [
-        ("cutoff", "f8"),  # a way that adds more to the team's cost is not wanted
-        ("settle", "f8"),  # no way ends sooner, as others pass the goal until then
+        ("cutoff", "f8"),  # a path that adds more to the team's cost is not wanted
+        ("settle", "f8"),  # no path ends sooner, as others pass the goal until then
         ("inflation", "f8"),  # the weight of the cost-to-go
         ("search", "i8"),  # counts the searches
         ("work", "i8"),  # counts the labels of all searches
@@ -64,14 +64,14 @@ class SIPPSearch(NamedTuple):
         )
 
     def fitting(self, table: SafeIntervalTable) -> "SIPPSearch":
-        """With a mark for each of the table's safe intervals."""
+        """Return a search with a mark for each of the table's safe intervals."""
         fits = len(self.marks) >= len(table.reservations)
         return self if fits else self._replace(marks=np.zeros(len(table.reservations), _MARK))
 
 
 @subkernel
 def _keep(tables: MoveTables, search: SIPPSearch) -> None:
-    """Queue the label in the first unused row, unless it is too dear or another is as good."""
+    """Queue the label in the first unused row, unless it is too expensive or another is as good."""
     query = search.query[0]
     label = search.labels[query.labels]
     to_go = tables.cost_to_go[query.agent, label.vertex]
@@ -98,7 +98,9 @@ def _keep(tables: MoveTables, search: SIPPSearch) -> None:
 def _clear_sides(
     tables: MoveTables, table: SafeIntervalTable, label: Records, action: int, begin: float
 ) -> tuple[float, float]:
-    """The first time from `begin` on at which the move's other landings are free, and their gate."""
+    """Return the first time from `begin` on at which the move's other landings are free, and their release
+    time.
+    """
     move, duration = tables.moves[label.vertex, action], table.durations[label.vertex, action]
     release_time = -np.inf
     at = move.first
@@ -116,7 +118,7 @@ def _clear_sides(
 
 @subkernel
 def _trades_places(tables: MoveTables, move: Records, begin: float, behind: Records) -> bool:
-    """Whether the agent that takes the vertex over at once comes from where this move may land."""
+    """Return whether the agent that takes the vertex over at once comes from where this move may land."""
     trades = False
     if behind.begin == begin:
         for at in range(move.first, move.last):
@@ -126,7 +128,10 @@ def _trades_places(tables: MoveTables, move: Records, begin: float, behind: Reco
 
 @subkernel
 def _charge(table: SafeIntervalTable, label: Records, behind: Records) -> None:
-    """Add the harm to the next agent on the vertex. Of a run of gates for one agent, the worst counts."""
+    """Add the harm to the next agent on the vertex.
+
+    Of a run of release times for one agent, the worst counts.
+    """
     if behind.agent != NOBODY:
         follower = table.agents[behind.agent]
         follower_delay = (
@@ -205,7 +210,7 @@ def _write_path(table: SafeIntervalTable, search: SIPPSearch, last: int) -> bool
 def find_path(
     tables: MoveTables, table: SafeIntervalTable, search: SIPPSearch, agent: int, cutoff: float
 ) -> bool:
-    """Give new legs to an agent that is not entered. Returns whether it found any."""
+    """Give new moves to an agent that is not entered. Return whether it found any."""
     query = search.query[0]
     goal = tables.goals[agent]
     start = table.agents[agent].start

@@ -1,4 +1,4 @@
-"""The classical planner: a first plan from LaCAM, better ones with guidance, then neighbourhood search."""
+"""The classical planner: a first plan from LaCAM, better ones with guidance, and then the path LNS."""
 
 import math
 from contextlib import suppress
@@ -15,13 +15,14 @@ from planners.classical.plan import Plan
 # None is best on every map.
 _GUIDANCE_WEIGHTS = (GuidanceWeights(1, 4, 4), GuidanceWeights(2, 12, 2), GuidanceWeights(1, 2, 2))
 _GUIDANCE_PAYS_FROM = 60  # agents
-_GUIDANCE_SHARE = 0.3  # of the time; after that no further prices are tried
-_GUIDED_STEPS = 1.2  # times the longest trip. Plain costs then bring the last agents home more surely.
+_GUIDANCE_SHARE = 0.3  # of the time; after that no further edge costs are tried
+# times the longest trip. Unit costs then bring the last agents to their goals more reliably.
+_GUIDED_STEPS = 1.2
 _UNGUIDED_STEPS = 4.0
 
 
 class ClassicalSolver:
-    """`plan` is the best plan so far."""
+    """Finds a classical plan and improves it. `plan` is the best plan so far."""
 
     def __init__(self, problem: ClassicalInstance, nominal: NominalDurations, seed: int) -> None:
         self._problem = problem
@@ -89,7 +90,7 @@ class ClassicalSolver:
 
     @staticmethod
     def _estimate(plan: Plan | None) -> float:
-        """The sum of the times of the agents' last moves, on unit steps."""
+        """Return the sum of the times of the agents' last moves, on unit steps."""
         if plan is None:
             return math.inf
         moved = plan.first[1:] > plan.first[:-1]

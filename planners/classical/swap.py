@@ -1,7 +1,7 @@
 """PIBT's swap rule (Okumura, 2023).
 
-Two agents that must pass each other in a corridor would push each other back and forth for ever. So one
-backs away to the nearest junction and pulls the other along. Both tests walk the corridor on paper.
+Two agents that must pass each other in a corridor would push each other back and forth for ever. So one backs
+away to the nearest junction and pulls the other along. Both tests simulate the way through the corridor.
 """
 
 from ndmapf_env.arrays import IntArray
@@ -23,7 +23,10 @@ def _is_dead_end(tables: MoveTables, vertex: int) -> bool:
 
 @subkernel
 def _onward(tables: MoveTables, standing: IntArray, behind: int, vertex: int) -> int:
-    """The one way on from `vertex`, or NOWHERE, or _JUNCTION. A pocket that someone is home in is no way."""
+    """Return the only exit from `vertex`, or NOWHERE, or _JUNCTION.
+
+    A dead end that holds an agent at its goal is no exit.
+    """
     found = NOWHERE
     for action in range(1, tables.moves.shape[1]):
         aim = tables.moves[vertex, action].aim
@@ -42,7 +45,7 @@ def _onward(tables: MoveTables, standing: IntArray, behind: int, vertex: int) ->
 def _must_pass(
     tables: MoveTables, standing: IntArray, agents: tuple[int, int], back: int, front: int
 ) -> bool:
-    """Whether it is futile for the first agent, on `back`, to push the second, on `front`."""
+    """Return whether it is futile for the first agent, on `back`, to push the second, on `front`."""
     pusher, pushed = agents
     while tables.cost_to_go[pusher, front] < tables.cost_to_go[pusher, back]:
         onward = _onward(tables, standing, back, front)
@@ -59,7 +62,7 @@ def _must_pass(
 
 @subkernel
 def _junction_behind(tables: MoveTables, standing: IntArray, vertex: int, facing: int) -> bool:
-    """Whether backing away from `facing` leads to a junction."""
+    """Return whether backing away from `facing` leads to a junction."""
     for _ in range(len(standing)):  # The corridor may be a ring.
         onward = _onward(tables, standing, facing, vertex)
         if onward < 0:
@@ -73,7 +76,7 @@ def _junction_behind(tables: MoveTables, standing: IntArray, vertex: int, facing
 def swap_partner(
     tables: MoveTables, standing: IntArray, vertex: int, wanted: int, can_pull_ahead: bool
 ) -> int:
-    """Whom the agent on `vertex` should let past before it goes to `wanted`, or NOBODY."""
+    """Return whom the agent on `vertex` should let past before it goes to `wanted`, or NOBODY."""
     agent = standing[vertex]
     if wanted == vertex:
         return NOBODY

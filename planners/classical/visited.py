@@ -16,11 +16,11 @@ class Visited(NamedTuple):
 
     @classmethod
     def empty(cls, capacity: int, width: int) -> "Visited":
-        """`capacity` is a power of two."""
+        """Return an empty set. `capacity` must be a power of two."""
         return cls(np.empty((capacity, width), np.int32), np.full(2 * capacity, _EMPTY, np.int32))
 
     def doubled(self, count: int) -> "Visited":
-        """With twice the room, and the first `count` rows."""
+        """Return a set with twice the capacity and the first `count` rows."""
         larger = Visited(doubled(self.rows), np.full(2 * len(self.slots), _EMPTY, np.int32))
         enter_rows(larger, count)
         return larger
@@ -36,7 +36,10 @@ def _equal(rows: IntArray, one: int, other: int) -> bool:
 
 @subkernel
 def look_up(visited: Visited, row: int) -> int:
-    """The number of an earlier row that equals this one. If there is none, it is entered under its own."""
+    """Return the number of an earlier row that equals this one.
+
+    If there is none, it is entered under its own.
+    """
     code = 0
     mask = len(visited.slots) - 1
     for column in range(visited.rows.shape[1]):

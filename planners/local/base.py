@@ -1,4 +1,4 @@
-"""What local policies share: from scores for the actions to actions, for one episode or many."""
+"""The base of local policies: it turns action scores into actions, for one episode or a batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +26,10 @@ _ROUNDING = 1e-4  # of the largest score: a matrix product is rounded differentl
 
 
 class LocalPolicy(ABC):
-    """Unless it is `deterministic`, it samples each action with the softmax of the scores."""
+    """A policy that scores each agent's actions.
+
+    Unless it is `deterministic`, it samples from the softmax of the scores.
+    """
 
     track = "local"
     deterministic: bool
@@ -37,9 +40,10 @@ class LocalPolicy(ABC):
 
     @abstractmethod
     def scores(self, given: Any) -> FloatArray:
-        """(episode, agent, action), from what its intake gave."""
+        """Return the scores as (episode, agent, action), from the output of the preprocessor."""
 
     def preprocessor(self) -> Preprocessor:
+        """Return a function that turns a batch's observations into the policy's input."""
         return lambda seen, live: seen
 
     def reset(self, seed: int | None = None) -> None:
@@ -47,11 +51,11 @@ class LocalPolicy(ABC):
         self._preferences = GumbelSampler(self, [seed])
 
     def under_a_shield(self) -> "LocalPolicy":
-        """The policy to ask for scores if a shield resolves them."""
+        """Return the policy to ask for scores if a shield resolves them."""
         return self
 
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
-        """(agent, action): one step's scores, with the noise and the mask."""
+        """Return one step's scores with the noise and the mask, as (agent, action)."""
         keys = (*self.keys, "goal") if is_lifelong(obs) else self.keys
         are_vectors = isinstance(obs, Mapping) and isinstance(next(iter(obs.values()), None), np.ndarray)
         if are_vectors and set(keys) <= set(LEARNER_KEYS):
@@ -62,10 +66,11 @@ class LocalPolicy(ABC):
         return self._preferences(seen, np.zeros(1, int))[0]
 
     def act(self, obs: Mapping[str, Mapping[str, Array]]) -> dict[str, int]:
-        """The actions, by agent. Each follows from that agent's own observation."""
+        """Return an action for each agent in `obs`. Each follows from that agent's own observation."""
         return dict(zip(obs, self.preferences(obs).argmax(axis=-1).tolist()))
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""
         if not self.takes_batches:
             return None
         preferences = GumbelSampler(self, seeds)
@@ -89,7 +94,7 @@ def samples_in_batches(policy: Any) -> bool:
 
 
 class GumbelSampler:
-    """A policy's scores in some episodes, with its noise and mask.
+    """Samples a policy's actions in a batch of episodes, by adding Gumbel noise and the mask to its scores.
 
     Batching does not change which action is best, and with `whole_order` nor the order of the others.
     """
@@ -104,7 +109,7 @@ class GumbelSampler:
         self._step = 0
 
     def _gumbel(self, live: IntArray, shape: tuple[int, ...]) -> FloatArray:
-        """Each episode has its own generator, and draws for several steps at once."""
+        """Return the next noise. Each episode has its own generator, and draws for several steps at once."""
         if self._step % _NOISE_STEPS == 0 or self._noise.shape[2:] != shape:
             self._noise = np.empty((len(self._seeds), _NOISE_STEPS, *shape))
             self._step = 0
@@ -134,7 +139,7 @@ class GumbelSampler:
 
 
 def _near_ties_for_best(scores: FloatArray, tolerance: float) -> list[int]:
-    """The episodes in which rounding could change some agent's best action."""
+    """Return the episodes in which rounding could change some agent's best action."""
     by_action = np.ascontiguousarray(np.moveaxis(scores, -1, 0))  # NumPy is slow along a short last axis.
     contenders = (by_action >= by_action.max(axis=0) - tolerance).sum(axis=0)
     return np.flatnonzero((contenders > 1).any(axis=1)).tolist()

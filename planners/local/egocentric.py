@@ -1,10 +1,10 @@
-"""The generalist's input: what an agent's view says about the cells that it can walk to.
+"""The generalist's egocentric features: what an agent's view says about the cells that it can walk to.
 
-Three things make it small, and the same on every kind of map. Cells behind walls are left out. The view is
-turned and mirrored so that the agent's way leads up. And each of the four moves has a *trail*, which follows
-a corridor round its bends, and the least cost-to-go where there is a choice.
+Three things make them small, and the same on every kind of map. Cells behind walls are left out. The view is
+rotated and mirrored so that the agent's best move leads up. And each of the four moves has a trail of
+features, which follows a corridor around its bends, and the least cost-to-go where there is a choice.
 
-Two cases need no network. An agent that is home *rests* unless one under way is near. And an agent with
+Two cases need no network. An agent at its goal is inactive unless a moving agent is near. And an agent with
 nobody near it is only allowed the moves that take it closer to its goal.
 """
 
@@ -63,7 +63,9 @@ _RESTING = -1  # in place of a frame
 
 
 def _diamond(radius: int) -> IntArray:
-    """(frame, cell): the view's cells within this many steps on an open floor, in each frame's order."""
+    """Return the view's cells within this many steps on an open floor, in each frame's order, as (frame,
+    cell).
+    """
     span = range(-radius, radius + 1)
     offsets = np.array([(down, right) for down in span for right in span if abs(down) + abs(right) <= radius])
     turned = offsets @ MOVES[_FRAMES[:, [_DOWN, _RIGHT]]]
@@ -71,7 +73,7 @@ def _diamond(radius: int) -> IntArray:
 
 
 def _neighbours() -> IntArray:
-    """(cell, action): _NOWHERE beyond the view."""
+    """Return each cell's neighbours as (cell, action), with _NOWHERE beyond the view."""
     cells = np.stack(np.divmod(np.arange(CELLS), SIDE), axis=1)
     aims = cells[:, None] + MOVES
     return np.where(((aims >= 0) & (aims < SIDE)).all(axis=2), aims @ (SIDE, 1), _NOWHERE)
@@ -101,8 +103,8 @@ class _Given(NamedTuple):
 
 class _Found(NamedTuple):
     frames: IntArray  # (agent,)
-    allowed: BoolArray  # (awake agent, action)
-    features: FloatArray  # (awake agent, SIZE)
+    allowed: BoolArray  # (active agent, action)
+    features: FloatArray  # (active agent, SIZE)
 
 
 class _BreadthFirst(NamedTuple):
@@ -126,13 +128,13 @@ def _is_free(view: FloatArray, cell: int) -> bool:
 
 @subkernel
 def _is_busy(view: FloatArray, cell: int) -> bool:
-    """Whether an agent that is under way stands there, or is about to."""
+    """Return whether an agent that is under way stands there, or is about to."""
     return view[AGENTS, cell] == 1 or view[TRANSIT, cell] == 1
 
 
 @subkernel
 def has_active_neighbour(view: FloatArray) -> bool:
-    """A quick test that ignores walls."""
+    """Return whether an agent that is not at its goal is near. This quick test ignores walls."""
     found = False
     for cell in _NEAR[0]:
         found |= (view[AGENTS, cell] == 1) | (view[TRANSIT, cell] == 1)
@@ -141,7 +143,7 @@ def has_active_neighbour(view: FloatArray) -> bool:
 
 @subkernel
 def _explore(view: FloatArray, is_at_goal: bool, walk: _BreadthFirst) -> int:
-    """Returns the first move towards the nearest busy cell. It is _NOWHERE for an agent that may rest."""
+    """Return the first move towards the nearest busy cell. It is _NOWHERE for an agent that may rest."""
     for cell in range(len(walk.steps)):
         walk.steps[cell] = _UNREACHED
     walk.steps[CENTRE] = 0
@@ -174,7 +176,7 @@ def _along(action: int, offset: Array) -> float:
 
 @subkernel
 def _is_better(view: FloatArray, goal_offset: FloatArray, action: int, rival: int) -> bool:
-    """By the cost-to-go, and among equals as the crow flies."""
+    """Compare two actions by the cost-to-go, and among equals by the direction of the goal."""
     own, other = view[COST_TO_GO, NEIGHBOURS[CENTRE, action]], view[COST_TO_GO, NEIGHBOURS[CENTRE, rival]]
     if abs(own - other) > _EQUAL_COSTS:
         return own < other
@@ -183,7 +185,10 @@ def _is_better(view: FloatArray, goal_offset: FloatArray, action: int, rival: in
 
 @subkernel
 def _frame(view: FloatArray, goal_offset: FloatArray, is_at_goal: bool, forward: int) -> int:
-    """Up is the best move, or at home the way to the nearest agent. Right is the better side."""
+    """Choose the frame.
+
+    Up is the best move, or at the goal the direction of the nearest agent. Right is the better side.
+    """
     if not is_at_goal:
         for action in range(1, len(MOVES)):
             if _is_better(view, goal_offset, action, forward):
@@ -194,7 +199,7 @@ def _frame(view: FloatArray, goal_offset: FloatArray, is_at_goal: bool, forward:
 
 @subkernel
 def _cost_of_a_move(view: FloatArray) -> float:
-    """In the view's units. It is the steepest change to a neighbour."""
+    """Return the cost of one move in the view's units, which is the steepest change to a neighbour."""
     steepest = 1e-6
     for action in range(1, len(MOVES)):
         aim = NEIGHBOURS[CENTRE, action]
@@ -205,7 +210,7 @@ def _cost_of_a_move(view: FloatArray) -> float:
 
 @subkernel
 def _bearing(view: FloatArray, cell: int, action: int) -> float:
-    """1 if the goal of the agent there lies in this direction, -1 if in the opposite one, or else 0."""
+    """Return 1 if that agent's goal lies in this direction, -1 if in the opposite one, and else 0."""
     return _along(action, BEARINGS[min(max(int(view[BEARING, cell] * 8), 0), 8)])
 
 
@@ -233,7 +238,10 @@ def _write_patch(oriented: _OrientedView, walk: _BreadthFirst, out: FloatArray) 
 
 @subkernel
 def _exits(oriented: _OrientedView, behind: int, cell: int) -> tuple[int, int]:
-    """How many there are, and the cheapest one in sight. What lies beyond the view counts as free."""
+    """Return the number of a cell's exits, and the cheapest one in sight.
+
+    What lies beyond the view counts as free.
+    """
     count = 0
     best = _NOWHERE
     least = np.inf
@@ -271,7 +279,7 @@ def _write_trail(oriented: _OrientedView, action: int, out: FloatArray) -> None:
 
 @subkernel
 def _write_own(oriented: _OrientedView, goal_offset: FloatArray, in_transit: bool, out: FloatArray) -> None:
-    """The frame is among them, so that agents can agree on who gives way."""
+    """Write the agent's own features. They include the frame, so that agents can agree on who gives way."""
     ahead = _along(_FRAMES[oriented.frame, _UP], goal_offset)
     aside = _along(_FRAMES[oriented.frame, _RIGHT], goal_offset)
     out[0] = min(max(ahead / 4, -1), 1)
@@ -309,7 +317,7 @@ def _describe(given: _Given, walk: _BreadthFirst, found: _Found) -> int:
         mask = given.masks[agent]
         features = found.features[count]
         in_transit = not (mask[_UP] or mask[_DOWN] or mask[_LEFT] or mask[_RIGHT])
-        # The blank rows of absent agents count as home.
+        # The blank rows of absent agents count as at the goal.
         is_at_goal = (
             goal_offset[0] == 0 and goal_offset[1] == 0 and not (in_transit and view[TRANSIT, CENTRE])
         )
@@ -334,16 +342,16 @@ def _describe(given: _Given, walk: _BreadthFirst, found: _Found) -> int:
 
 
 class EgocentricFeatures(NamedTuple):
-    """Those of the agents that do not rest, each in its own frame."""
+    """The features of the active agents, each in its own frame."""
 
     agents: int  # in all
     active: IntArray
-    actions: IntArray  # (awake agent, ACTIONS): what each of the network's actions stands for
-    allowed: BoolArray  # (awake agent, ACTIONS)
-    features: FloatArray  # (awake agent, SIZE)
+    actions: IntArray  # (active agent, ACTIONS): what each of the network's actions stands for
+    allowed: BoolArray  # (active agent, ACTIONS)
+    features: FloatArray  # (active agent, SIZE)
 
     def set_shield_flags(self, is_shielded: Any) -> None:
-        """`is_shielded` is one flag, or one for each agent."""
+        """Write whether each agent is under a shield. `is_shielded` is one flag, or one for each agent."""
         flags = np.broadcast_to(is_shielded, self.agents)[self.active]
         self.features[:, SHIELDED.feature] = SHIELDED.value * flags
 
@@ -353,7 +361,10 @@ class EgocentricFeatures(NamedTuple):
         return np.maximum(by_action - np.log(np.exp(by_action).sum(axis=0)), NEVER).T
 
     def for_everyone(self, scores: FloatArray, never: float = NEVER) -> FloatArray:
-        """(agent, action), with the env's numbers for the actions. Those who rest `never` move."""
+        """Return all agents' scores in the env's numbering, as (agent, action).
+
+        An inactive agent's moves get `never`.
+        """
         everyone = np.full((self.agents, ACTIONS), never)
         everyone[:, WAIT] = 0
         everyone[self.active[:, None], self.actions] = scores
@@ -361,7 +372,7 @@ class EgocentricFeatures(NamedTuple):
 
 
 def usual_views(views: Array) -> FloatArray:
-    """A wider view is cut down to the usual one."""
+    """Return the views at the usual radius. A wider view is cropped."""
     margin = views.shape[-1] // 2 - _RADIUS
     if views.ndim != 4 or margin < 0:
         raise InputError(
@@ -375,7 +386,10 @@ def usual_views(views: Array) -> FloatArray:
 
 
 def egocentric_features(obs: Mapping[str, Array], spare_features: int = 0) -> EgocentricFeatures:
-    """From observations with one axis, for the agent, in front. The caller fills any spare features."""
+    """Compute the features from observations whose first axis is the agent.
+
+    The caller fills any spare features.
+    """
     agents = len(obs["view"])
     offsets = np.require(obs["goal_offset"], np.float32, ["C", "W"])
     views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], CELLS)

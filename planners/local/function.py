@@ -18,7 +18,7 @@ from planners.local.base import LocalPolicy, Preprocessor, Seen
 
 
 def preferring(actions: Any, count: int) -> FloatArray:
-    """Scores that prefer these actions, and tie the others."""
+    """Return scores that prefer these actions, and tie the others."""
     return (np.asarray(actions)[..., None] == np.arange(count)).astype(float)
 
 
@@ -27,24 +27,25 @@ def _needs_arguments(function: Callable[..., Any]) -> bool:
         inspect.signature(function).bind()
     except TypeError:
         return True
-    except ValueError:  # It is compiled, and does not say.
+    except ValueError:  # A compiled function has no signature to read.
         return False
     return False
 
 
 class BatchPolicy(LocalPolicy):
-    """Gives `act(obs)` to a policy from any library.
+    """This wrapper gives `act(obs)` to a policy from any library, so that it can be compared and scored.
 
     Args:
-        function: It takes the observations of all n agents as arrays. It returns (n,) actions, or (n,
-            actions) scores of which the best unmasked one is taken. If it has a `reset()`, or is a method of
-            an object that has, that is called before each episode.
-        observation: The form that it was trained on: "dict", "flat", "bytes", "image" or "masked".
+        function: A function that takes the observations of all n agents as arrays. It returns n actions, or
+            scores of the shape (n, actions), of which the best unmasked one is taken. If it has a `reset()`,
+            or is a method of an object that has one, that is called before each episode.
+        observation: The form of observation that the function takes: "dict", "flat", "bytes", "image" or
+            "masked".
     """
 
     deterministic = True
     keys = KEYS
-    takes_batches = False  # The function may remember, or draw from a global generator.
+    takes_batches = False  # The function may keep state, or draw from a global generator.
 
     def __init__(self, function: Callable[[Any], Any], observation: str = "flat") -> None:
         if not callable(function):
@@ -56,7 +57,7 @@ class BatchPolicy(LocalPolicy):
         self.reset()
 
     def preprocessor(self) -> Preprocessor:
-        """An episode begins."""
+        """Reset the function, because an episode begins."""
         function = getattr(self.function, "func", self.function)  # of a partial
         reset = getattr(getattr(function, "__self__", function), "reset", None)
         if callable(reset) and _needs_arguments(reset):

@@ -26,15 +26,16 @@ CAREFUL = "careful"
 
 
 class LearnedPolicy(LocalPolicy):
-    """A network that all agents share, and that plays with NumPy alone.
+    """A learned policy is a network that all agents share. It plays with NumPy alone.
 
-    Get one from `careful`, `generalist` or `load`. One that was trained under right of way keeps to that rule
-    in any env, and needs `plan(instance)` for the map.
+    Get one from `careful`, `generalist` or `load`. A network that was trained under right of way follows that
+    rule in any env, and needs `plan(instance)` to learn the map.
 
     Args:
-        layers: Weights and biases: ReLU layers, then one logit for each action.
-        about: How it was trained.
-        deterministic: Whether it takes the likeliest unmasked action. Sampling also breaks deadlocks.
+        layers: The weights and biases of the ReLU layers, and then of a layer with one logit for each action.
+        about: A description of how the network was trained.
+        deterministic: Whether to take the most likely unmasked action. Otherwise it samples, which also
+            breaks deadlocks.
     """
 
     is_shielded = False
@@ -54,7 +55,10 @@ class LearnedPolicy(LocalPolicy):
 
     @classmethod
     def load(cls, path: FilePath | None = None, deterministic: bool = False) -> "LearnedPolicy":
-        """Read a `policy.npz`. With no path, the shipped policy `ppo`."""
+        """Read the `policy.npz` at `path`, or else the shipped policy `ppo`.
+
+        `deterministic` is as for the class.
+        """
         path = path or str(files(__package__) / "grid-mixed.npz")
         header, arrays = read_archive(path, "policy")
         with unless_damaged(path):
@@ -65,20 +69,25 @@ class LearnedPolicy(LocalPolicy):
 
     @classmethod
     def generalist(cls, deterministic: bool = False) -> "LearnedPolicy":
-        """The shipped policy for grids of any kind and size."""
+        """Return the shipped policy for grids of any kind and size. `deterministic` is as for the class."""
         return cls.load(str(files(__package__) / "generalist.npz"), deterministic)
 
     @classmethod
     def careful(cls, deterministic: bool = False) -> "LearnedPolicy":
-        """The shipped policy that never collides. It keeps to right of way, on grids of any kind and size."""
+        """Return the shipped policy that follows right of way, and so never collides.
+
+        It plays on grids of any kind and size. `deterministic` is as for the class.
+        """
         return cls.load(str(files(__package__) / "careful.npz"), deterministic)
 
     @property
     def is_careful(self) -> bool:
+        """Whether the network takes the input of `careful`."""
         return self.about.get("input") == CAREFUL
 
     @property
     def is_generalist(self) -> bool:
+        """Whether the network takes the generalist's input."""
         return self.about.get("input") == GENERALIST_INPUT
 
     @property
@@ -87,13 +96,16 @@ class LearnedPolicy(LocalPolicy):
         return hashlib.sha256(b"".join(part.tobytes() for layer in self.layers for part in layer)).hexdigest()
 
     def under_a_shield(self) -> "LearnedPolicy":
-        """The network is told, for it need not fear to push then. The shield takes the place of its rule."""
+        """Return a copy that knows it is under a shield, where pushing is safe.
+
+        The shield replaces its rule.
+        """
         told = copy.copy(self)
         told.is_shielded = True
         return told
 
     def plan(self, instance: Instance) -> None:
-        """A careful network learns the map and the number of agents. It takes nothing else."""
+        """Give a careful network the map and the number of agents of `instance`. It takes nothing else."""
         if self.is_careful:
             self._observer = None
             self._observer = Observer(require_instance(instance))

@@ -1,7 +1,7 @@
-"""What is added to the generalist's logits under a shield. It reads each agent's own view alone.
+"""The logit bias of the generalist under a shield. It reads only each agent's own view.
 
-The network has learnt to get everyone home through a crowd, and gives way freely for that. Where moves are
-slow and there is room, giving way costs more than it gains, for the shield pushes whoever has to move.
+The network has learnt to get all agents through dense traffic, and gives way freely for that. Where moves are
+slow and there is room, giving way costs more than it gains, because the shield pushes whoever has to move.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from planners.local.egocentric import MOVES, EgocentricFeatures, usual_views
 # For a move towards the goal, and against one away from it:
 _PULL = 1.0
 _LOW_COST_PULL = 4.0
-_LOW_COST_WAIT = 6.0  # for waiting at home
+_LOW_COST_WAIT = 6.0  # for waiting at its goal
 _ROOMY = 0.25  # agents for a free cell in the view
 
 

@@ -19,7 +19,10 @@ _NEAREST_PLANES = 7
 
 @kernel
 def _fill_planes(views: FloatArray, near: int, nearest: int, out: FloatArray) -> None:
-    """The nearest costs get the most contrast, and bearings become four planes: up, right, down and left."""
+    """Write the input planes.
+
+    The nearest costs get the most contrast, and bearings become four planes: up, right, down and left.
+    """
     radius = views.shape[-1] // 2
     wide, narrow = (2 * near + 1) ** 2, (2 * nearest + 1) ** 2
     for agent in range(len(views)):
@@ -46,7 +49,7 @@ def _fill_planes(views: FloatArray, near: int, nearest: int, out: FloatArray) ->
 
 
 def features(obs: Mapping[str, Array]) -> FloatArray:
-    """The network's input, for a batch. On a grid it takes the cells that bear on the next moves."""
+    """Return the network's input, for a batch. On a grid it takes the cells that bear on the next moves."""
     views = np.require(obs["view"], np.float32, ["C", "W"])
     rest = np.concatenate(
         [(obs["goal_offset"] / 4).clip(-1, 1), obs["action_mask"]], axis=1, dtype=np.float32
@@ -71,7 +74,7 @@ def _rectify(signals: FloatArray, bias: FloatArray) -> None:
 
 
 def forward(layers: Layers, signals: FloatArray) -> FloatArray:
-    """ReLU layers, and a last one that is linear."""
+    """Apply ReLU layers, and a last layer that is linear."""
     for weights, bias in layers[:-1]:
         signals = signals @ weights.T
         _rectify(signals, bias.astype(signals.dtype).reshape(len(weights)))

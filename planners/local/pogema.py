@@ -21,15 +21,15 @@ def _as_tuples(cells: IntArray) -> list[tuple[int, int]]:
 
 
 class PogemaAgent:
-    """Plays an agent that was written for POGEMA. `plan(instance)` gives it the map.
+    """This wrapper plays an agent that was written for POGEMA. Call `plan(instance)` to give it the map.
 
-    It is shown what POGEMA would show, whatever the env's own view. An agent in transit is shown on the cell
-    that it left.
+    The agent sees what POGEMA would show, whatever the env's own view. An agent in transit is shown on the
+    cell that it left.
 
     Args:
-        agent: It has `act(list of observations) -> list of actions`, and maybe `reset_states()`.
-        observation_type: "default", "POMAPF" or "MAPF".
-        radius: POGEMA's `obs_radius`.
+        agent: An object with `act(list of observations) -> list of actions`, and optionally `reset_states()`.
+        observation_type: POGEMA's kind of observation: "default", "POMAPF" or "MAPF".
+        radius: How far the agent sees, which is POGEMA's `obs_radius`.
     """
 
     def __init__(self, agent: Any, observation_type: str = "POMAPF", radius: int = 5) -> None:
@@ -47,6 +47,7 @@ class PogemaAgent:
         return "team" if self.observation_type == "MAPF" else "local"
 
     def plan(self, instance: Instance) -> None:
+        """Remember the instance. Raises `Unsupported` if it is not on a grid."""
         grid = require_instance(instance).graph
         if not isinstance(grid, Grid):
             raise Unsupported("POGEMA's observations exist on grids alone.")
@@ -58,11 +59,13 @@ class PogemaAgent:
         self._is_fresh = False
 
     def reset(self) -> None:
+        """Begin an episode, and call the wrapped agent's `reset_states` if it has one."""
         if hasattr(self.agent, "reset_states"):
             self.agent.reset_states()
         self._is_fresh = True
 
     def act(self, obs: Observations) -> dict[str, int]:
+        """Return each agent's action, which the wrapped agent chooses from POGEMA's observations."""
         instance = self._instance
         if instance is None:
             raise NotPlanned(self)
@@ -87,7 +90,7 @@ class PogemaAgent:
         return sliding_window_view(plane, (side, side))[rows, cols].astype(np.float32)
 
     def _shown(self, starts: IntArray, cells: IntArray, goals: IntArray) -> list[Any]:
-        """All arrays are new, for some agents write into them."""
+        """Return POGEMA's observations. All arrays are new, because some agents write into them."""
         occupied = np.zeros(self._obstacles.shape, bool)
         occupied[tuple(cells.T)] = True
         obstacles = self._windows(self._obstacles, cells)

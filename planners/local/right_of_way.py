@@ -19,15 +19,15 @@ from planners.observations import Observations
 
 
 class RightOfWay:
-    """A policy under the rule of `mask="right_of_way"`, so that nothing collides in an env with any mask.
+    """This wrapper applies the rule of `mask="right_of_way"` to any policy, so that nothing collides.
 
-    `plan(instance)` gives the rule the map; beyond that it reads each agent's own observation alone. An agent
+    `plan(instance)` gives the rule the map. Beyond that, it reads only each agent's own observation. An agent
     waits if the rule refuses its action.
 
     Args:
-        policy: An SB3 model, or any object with `act(obs)`.
-        trained: Whether it was trained under the rule. It is then shown the rule's mask, and so takes its
-            best allowed action. An SB3 model knows from its env whether it was.
+        policy: A Stable-Baselines3 model, or any object with `act(obs)`.
+        trained: Whether the policy was trained under the rule. It then sees the rule's mask, and so takes its
+            best allowed action. By default a Stable-Baselines3 model knows this from its env.
     """
 
     def __init__(self, policy: Any, trained: bool | None = None) -> None:
@@ -43,12 +43,14 @@ class RightOfWay:
         return "local" if track == "offline" else track
 
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
+        """Prepare the rule for the instance's map, and call the policy's `plan` if it has one."""
         self._rule = None
         rule = RightOfWayRule(require_instance(instance).graph)
         make_plan(self.policy, instance, on_goal or instance.usual_on_goal)
         self._rule = rule
 
     def reset(self, seed: int = 0) -> None:
+        """Begin an episode, and call the policy's `reset` if it has one."""
         begin_episode(self.policy, seed)
 
     def _planned_rule(self) -> RightOfWayRule:
@@ -76,6 +78,7 @@ class RightOfWay:
         return dict(zip(obs, self._restricted(stacked(obs, RULE_KEYS), choose).tolist()))
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""
         self._planned_rule()
         if not samples_in_batches(self.policy):
             return None

@@ -31,7 +31,7 @@ def _restrict_all(
 
 
 class RightOfWayRule:
-    """For one map. Each agent's mask follows from its own observation alone."""
+    """Computes the masks on one map. Each agent's mask follows from its own observation alone."""
 
     def __init__(self, graph: Graph) -> None:
         self.grid = require_grid(graph)
@@ -50,7 +50,7 @@ class RightOfWayRule:
             raise other_map()
 
     def masks(self, seen: Mapping[str, Array]) -> Array:
-        """The action masks under the rule, for observations with any axes in front."""
+        """Return the action masks under the rule, for observations with any axes in front."""
         masks = np.array(seen["action_mask"], np.int8, order="C")
         vertices, times = (np.array(seen[key], np.int64).ravel() for key in ("vertex", "time"))
         views = np.require(seen["view"], np.float32, ["C", "W"])

@@ -38,7 +38,7 @@ def _is_stock(method: Any) -> bool:
 
 
 def as_policy(policy: Any, demand: str) -> Any:
-    """An object with `act(obs)`. If it cannot be one, the error begins with the `demand`."""
+    """Return an object with `act(obs)`. If it cannot be one, the error begins with the `demand`."""
     if not hasattr(policy, "act") and hasattr(policy, "predict"):
         return SB3Agent(policy)
     if isinstance(policy, type) or not callable(getattr(policy, "act", None)):
@@ -47,16 +47,19 @@ def as_policy(policy: Any, demand: str) -> Any:
 
 
 class SB3Agent(LocalPolicy):
-    """Gives `act(obs)` to a Stable-Baselines3 model that was trained on any form of the env.
+    """This wrapper gives `act(obs)` to a Stable-Baselines3 model that was trained on any form of the env.
 
-    A model for one agent acts for each agent; one trained on `TeamEnv` acts for all at once. It gets the
+    A model for one agent acts for each agent, and a model from `TeamEnv` acts for all at once. It gets the
     observations in its own space, action masks if it takes them, and any recurrent state.
 
     Args:
-        model: A VecNormalize and a VecFrameStack around its env are applied.
-        deterministic: Whether it takes the likeliest action, or samples.
-        normalize: For a model from a file, which has no env: the VecNormalize or its file.
-        frames: For such a model: the size of the frame stack.
+        model: The model. A VecNormalize and a VecFrameStack around its env are applied to the observations.
+        deterministic: Whether to take the most likely action. Otherwise it samples.
+        normalize: The VecNormalize, or its file, for a model that was loaded without its env.
+        frames: The size of the frame stack, for a model that was loaded without its env.
+
+    Raises:
+        InputError: If the model's actions are not discrete, or it was trained on transformed observations.
     """
 
     keys = KEYS

@@ -24,7 +24,7 @@ _LEAST_SHARE_OF_SHADES = 0.45  # Four of a view's six channels hold nothing else
 
 
 class Stack(NamedTuple):
-    """As VecFrameStack does it: the latest frames end to end, with zeros before the episode's first."""
+    """A frame stack as VecFrameStack makes it: the latest frames concatenated, padded with zeros."""
 
     frames: int
     channels_first: Any  # a bool, or one for each key
@@ -48,7 +48,7 @@ def _refuse_changed_observations(env: Any) -> None:
 
 
 def from_env(env: Any) -> Training:
-    """From the wrappers around the VecEnv that a model holds."""
+    """Read the preprocessing from the wrappers around a model's VecEnv."""
     from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
 
     steps: list[Any] = []
@@ -71,7 +71,7 @@ def from_env(env: Any) -> Training:
 
 
 def from_options(space: Any, normalize: Any, frames: int) -> Training:
-    """`normalize` is a VecNormalize or its file, or nothing."""
+    """Build the preprocessing from options. `normalize` is a VecNormalize, its file, or nothing."""
 
     def one_frame(box: Any) -> spaces.Box:
         width = box.shape[-1] // frames
@@ -104,7 +104,7 @@ def _read_statistics(path: FilePath) -> Any:
 
 
 def _largest(observations: Any) -> Any:
-    """The view, or the vector that holds it. It may be a space."""
+    """Return the view, or the vector that holds it. It may be a space."""
     if not isinstance(observations, Mapping):
         return observations
     return max(observations.values(), key=lambda part: math.prod(part.shape))
@@ -116,7 +116,10 @@ def _lacks_the_view(space: Any) -> bool:
 
 
 def has_our_bounds(space: Any) -> bool:
-    """A wrapper that rescales observations mostly says so in its space."""
+    """Return whether a space has the env's bounds.
+
+    A wrapper that rescales observations mostly says so in its space.
+    """
     if _lacks_the_view(space):
         return True
     box = _largest(space)
@@ -128,7 +131,7 @@ def has_our_bounds(space: Any) -> bool:
 
 
 def saw_other_values(model: Any) -> bool:
-    """Whether its last observations in training, which SB3 keeps also in a file, cannot be the env's own."""
+    """Return whether the last training observations, which SB3 also saves, cannot be the env's own."""
     last = getattr(model, "_last_obs", None)
     if last is None or _lacks_the_view(model.observation_space):
         return False
@@ -142,7 +145,10 @@ def saw_other_values(model: Any) -> bool:
 
 
 def in_space(space: Any, seen: Seen, rows: int) -> Any:
-    """With the axes (episode, row) in front. A team's model has one row, and another one for each agent."""
+    """Convert observations to a model's space, with the axes (episode, row) in front.
+
+    A team's model has one row, and any other model has one for each agent.
+    """
     leading = len(seen["view"]), rows
     if isinstance(space, spaces.Dict):
         arrays = in_form("masked", seen) if "observation" in space.spaces else seen

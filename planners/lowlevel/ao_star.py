@@ -1,9 +1,13 @@
-"""The same optimum as backward induction, found by visiting only the states that can matter.
+"""Depth-first AO* (Nilsson, 1980) with a transposition table.
 
-This is depth-first AO* with a memo. Every state holds a lower bound on its value. A visit follows the
-action that looks best, and gives up once the bound passes what the next best choice above it offers. A
-state is solved when all outcomes of its best-looking action are, so solved values are exact.
-Among equally good actions the search takes the one that meets the least weight in a second table.
+It finds the optimum of backward induction, but visits fewer states.
+
+Every state holds a lower bound on its value. A visit follows the action that looks best, and returns once the
+bound passes what the next best choice above it offers. A state is solved when all outcomes of its best action
+are, so solved values are exact.
+
+Among equally good actions, the search takes the one that meets the least weight in the conflict-avoidance
+table.
 """
 
 from typing import Any, NamedTuple
@@ -90,7 +94,7 @@ class SearchInputs(NamedTuple):
 
 @subkernel
 def _state(inputs: SearchInputs, memo: Memo, vertex: int, time: int) -> int:
-    """The number of a state, which is made if it is new."""
+    """Return the number of a state, which is made if it is new."""
     time = min(time, inputs.query.horizon)
     mask = len(memo.slots) - 1
     slot = ((vertex * _HASH >> 8) + time) & mask
@@ -149,7 +153,7 @@ class _Option(NamedTuple):
 
 @subkernel
 def _staying(inputs: SearchInputs, memo: Memo, state: Records) -> _Option:
-    """Staying for good, which is possible on the goal alone."""
+    """Return the option of staying permanently, which is possible only on the goal."""
     if state.vertex != inputs.query.goal:
         return _Option(WAIT, np.inf, 0.0, 0.0, _NONE, 0.0)
     return _Option(
@@ -159,7 +163,7 @@ def _staying(inputs: SearchInputs, memo: Memo, state: Records) -> _Option:
 
 @subkernel
 def _appraise(inputs: SearchInputs, memo: Memo, state: Records, action: int) -> _Option:
-    """The value is infinite if the action is masked or barred."""
+    """Evaluate an action. Its value is infinite if it is masked or forbidden."""
     begin, end = outcome_range(inputs.outcomes, state.vertex, action)
     first_link = state.links + begin - outcome_range(inputs.outcomes, state.vertex, WAIT)[0]
     if begin == end or memo.links[first_link].state == _NONE:
@@ -185,7 +189,10 @@ def _appraise(inputs: SearchInputs, memo: Memo, state: Records, action: int) -> 
 
 @subkernel
 def _beats(rival: _Option, best: _Option, tolerance: float) -> bool:
-    """A solved action that meets the others no more than an unsolved one may cost the `tolerance` more."""
+    """Return whether `rival` is better than `best`.
+
+    A solved action that meets the others no more than an unsolved one may cost the `tolerance` more.
+    """
     rival_is_solved, best_is_solved = rival.pending == _NONE, best.pending == _NONE
     rival_will_do = rival_is_solved and not best_is_solved and rival.soft_conflicts <= best.soft_conflicts
     best_will_do = best_is_solved and not rival_is_solved and best.soft_conflicts < rival.soft_conflicts
@@ -200,7 +207,7 @@ def _beats(rival: _Option, best: _Option, tolerance: float) -> bool:
 
 @subkernel
 def _back_up(inputs: SearchInputs, memo: Memo, state: Records) -> tuple[_Option, float]:
-    """The Bellman equation, on bounds. Returns the best action, and the value of the second best."""
+    """Apply the Bellman equation to the bounds. Return the best action, and the value of the second best."""
     best = _staying(inputs, memo, state)
     second_value = np.inf
     for action in range(inputs.outcomes.intended.shape[1]):
@@ -242,7 +249,7 @@ def _has_room_to_expand(inputs: SearchInputs, memo: Memo, vertex: int) -> bool:
 
 @subkernel
 def _visit(inputs: SearchInputs, memo: Memo, number: int) -> int:
-    """Back up an expanded state. Returns the state to visit next: one of its outcomes, or its caller."""
+    """Back up an expanded state. Return the state to visit next: one of its outcomes, or its caller."""
     state = memo.states[number]
     best, second_value = _back_up(inputs, memo, state)
     if state.solved or state.value > state.bound:

@@ -1,4 +1,4 @@
-"""The presence of a changing set of routes, as a table for the low level."""
+"""The conflict-avoidance table: the presence of a changing set of routes, for the low level."""
 
 from collections.abc import Mapping
 
@@ -8,7 +8,9 @@ from planners.policy import TIME_SHIFT
 
 
 class ConflictAvoidanceTable(ReservationTable):
-    """A possible presence weighs its probability if `weighted`, else 1.
+    """Holds the presence of some agents' routes.
+
+    A possible presence weighs its probability if `weighted`, else 1.
 
     After its end a route is parked on its goal, and if `tails` on all of its tail. Tails must not overlap.
     With `lead`, each presence counts that many steps earlier as well.

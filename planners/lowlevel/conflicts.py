@@ -17,7 +17,7 @@ class Conflicts(NamedTuple):
     """All places and times that two agents may share.
 
     Past the end of an endless presence only its tail is known, so such a conflict may be spurious. Its
-    probability is given as -1, and the leak bounds it.
+    probability is given as -1, and the tail mass bounds it.
     """
 
     keys: IntArray
@@ -34,7 +34,10 @@ def _note(out: Conflicts, count: int, key: int, probability: float) -> int:
 
 @kernel
 def _intersect(one: Presence, other: Presence, out: Conflicts) -> tuple[int, float]:
-    """`one` must not end before `other`. Writes the conflicts that fit; counts and sums them all."""
+    """Write the conflicts that fit in `out`, and return the count and the sum of all.
+
+    `one` must not end before `other`.
+    """
     count = 0
     at = 0
     total = 0.0
@@ -72,16 +75,16 @@ def find_conflicts(one: Presence, other: Presence) -> Conflicts | None:
 
 
 def expected_conflicts(one: Presence, other: Presence) -> float:
-    """Not counting the leaks."""
+    """Return the expected number of conflicts of two agents, without their tail masses."""
     count, total = _pinned_intersect(*((one, other) if one.end >= other.end else (other, one)), _COUNT_ONLY)
     return max(total, LEAST_POSITIVE) if count else 0.0
 
 
 def collision_bound(presences: Sequence[Presence]) -> float:
-    """An upper bound on the probability of any collision, which is 0 only if there can be none.
+    """Return an upper bound on the probability of any collision, which is 0 only if there can be none.
 
     Agents draw independently, so the sum of the presence products is the expected number of conflicts. They
-    take each agent to be home after its end, which fails with the probability of its leak.
+    take each agent to be at the goal after its end, which fails with the probability of its tail mass.
     """
     total = sum(expected_conflicts(*pair) for pair in combinations(presences, 2))
     return padded(total + sum(presence.tail_mass for presence in presences)) if total else 0.0

@@ -16,14 +16,14 @@ AGENT, PLACE, FIRST, LAST = range(4)
 # Further columns of a constraint:
 BINDS_THE_OTHERS = 4
 PREVIOUS = 5
-OPENS = 4  # a further column of a probe's bans: whether this is its first
+OPENS = 4  # a further column of a lookahead's constraints: whether this is its first
 
 
 class Constraint(NamedTuple):
     """The agent never holds `place` at a time from `first` to `last`, which may be FOREVER.
 
-    The place SETTLING bans a last arrival up to `last`. The low level relaxes that to charging for waits
-    on the goal until then. This keeps values lower bounds, and a conflict-free node still costs no more
+    The place SETTLING constraints a last arrival up to `last`. The low level relaxes that to charging for
+    waits on the goal until then. This keeps values lower bounds, and a conflict-free node still costs no more
     than its value, so it is still optimal.
     """
 
@@ -36,7 +36,7 @@ Constraints = tuple[Constraint, ...]
 
 
 def as_lookaheads(lookaheads: Iterable[tuple[int, Constraints]]) -> IntArray:
-    """A *probe* asks what an agent would cost with some more bans."""
+    """Return lookaheads as rows. A lookahead asks what an agent would cost with some more constraints."""
     rows = [
         (agent, *constraint, at == 0)
         for agent, constraints in lookaheads
@@ -53,7 +53,7 @@ class ConstraintTable:
         self._count = 0
 
     def extended(self, last: int, agent: int, constraints: Constraints, binds_the_others: bool) -> int:
-        """A set with more bans: for the agent, or else for all but the agent."""
+        """Return a set with more constraints: for the agent, or else for all but the agent."""
         for constraint in constraints:
             if self._count == len(self.rows):
                 self.rows = doubled(self.rows)
@@ -70,10 +70,10 @@ class ConstraintTable:
 
 
 class AgentConstraints(NamedTuple):
-    """One agent's bans, in the forms that a `Traffic` table and a `Query` take."""
+    """One agent's constraints, in the forms that a `ReservationTable` and a `Query` take."""
 
     keys: frozenset[int]
-    closed: dict[int, int]  # the time from which each place is banned for good
+    closed: dict[int, int]  # the time from which each place is forbidden permanently
     horizon: int
     settle: int
 

@@ -1,4 +1,8 @@
-"""The paper's low level: backward induction over all of V × T (Algorithm 1), and its repair (Algorithm 2)."""
+"""The low level of DeltaPolicyCBS as published (Mestek and Barták, 2024).
+
+It is backward induction over all vertices and times (Algorithm 1), and its repair (Algorithm 2). Unlike in
+the paper, the repair runs in decreasing time, because a queue revisits states when durations differ.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -18,7 +22,10 @@ _OUTCOME_STEPS_BETWEEN_CHECKS = 1 << 23
 
 
 class Values(NamedTuple):
-    """The last row, at the horizon, holds the stationary policy and stands for all later times."""
+    """The value and the action of each state.
+
+    The last row, at the horizon, holds the stationary policy and stands for all later times.
+    """
 
     value: FloatArray  # (time, vertex)
     action: IntArray  # (time, vertex)
@@ -30,7 +37,7 @@ class Values(NamedTuple):
 def backup(
     outcomes: Outcomes, table: WeightTable, query: Query, values: Values, vertex: int, time: int
 ) -> bool:
-    """Apply the Bellman equation to one state. Returns whether its value changed."""
+    """Apply the Bellman equation to one state. Return whether its value changed."""
     best = values.stay[time] if vertex == query.goal else np.inf
     usual = choice = values.action[query.horizon, vertex]
     for action in range(outcomes.intended.shape[1]):
@@ -119,7 +126,7 @@ class Induction:
             yield latest, max(latest - rows + 1, 0)
 
     def solve(self, table: WeightTable, query: Query) -> float:
-        """Algorithm 1. Returns the value of the start."""
+        """Run Algorithm 1, and return the value of the start."""
         query = self._extend(query)
         cost_of_staying(table, query, self.values.stay)
         for latest, earliest in self._spans(query):
@@ -127,7 +134,9 @@ class Induction:
         return self._start_value(table, query)
 
     def repair(self, table: WeightTable, query: Query, changes: Iterable[tuple[int, int]]) -> float:
-        """Algorithm 2: the same result, after the table has changed at these (place, time) alone."""
+        """Run Algorithm 2, which gives the result of `solve` after the table has changed only at these
+        (place, time).
+        """
         query = self._extend(query)
         graph = self._graph
         values = self.values

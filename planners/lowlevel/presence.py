@@ -55,7 +55,10 @@ _CURSOR = np.dtype(
 
 
 class Presence(NamedTuple):
-    """A key is listed if it is possible, even where its probability has underflowed to 0."""
+    """The places and times that a policy can hold, with their probabilities.
+
+    A key is listed if it is possible, even where its probability has underflowed to 0.
+    """
 
     keys: IntArray  # (entry,), ascending, up to time `end`
     mass: FloatArray  # (entry,)
@@ -90,7 +93,10 @@ class Route:
         return len(self.presence.tail) > 1 or self.presence.tail_mass > 0
 
     def exact_cost(self, graph: Graph) -> float:
-        """With the rest of those runs: however improbable one is, it may be long enough to matter."""
+        """Return the cost with the rest of the runs that were cut off.
+
+        However improbable such a run is, it may be long enough to matter.
+        """
         if self.unsettled is None:
             return self.cost
         tail, goal = self.presence.tail, self.presence.goal
@@ -143,7 +149,10 @@ def _begin(policy: Policy, task: _TraceTask, buffers: _Buffers) -> None:
 
 @subkernel
 def _is_over(task: _TraceTask, buffers: _Buffers) -> bool:
-    """Whether all has settled, or what has not may be cut off. It also brings the leak up to date."""
+    """Return whether all has settled, or what has not may be cut off.
+
+    It also brings the tail mass up to date.
+    """
     cursor = buffers.cursor[0]
     tail_mass = 0.0
     some_away = cursor.transits > 0
@@ -161,7 +170,7 @@ def _is_over(task: _TraceTask, buffers: _Buffers) -> bool:
 
 @subkernel
 def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray) -> int:
-    """The policy's action in a state whose time has the exceptions `first : last`."""
+    """Return the policy's action in a state whose time has the exceptions `first : last`."""
     at = first_at_least(key, policy.keys, first, last)
     if at < last and policy.keys[at] == key:
         reached[at] = True
@@ -171,7 +180,7 @@ def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray)
 
 @subkernel
 def _begin_moves(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: BoolArray) -> None:
-    """All that stands takes its action, and each outcome becomes a flight."""
+    """Let each standing run take its action. Each outcome becomes a transit."""
     cursor = buffers.cursor[0]
     first = cursor.exception
     while cursor.exception < len(policy.keys) and policy.keys[cursor.exception] >> TIME_SHIFT == cursor.time:
@@ -195,7 +204,7 @@ def _begin_moves(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached:
 
 @subkernel
 def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
-    """Go one timestep on: enter what the flights hold, and keep those that have not landed."""
+    """Go one timestep on: enter what the transits hold, and keep those that have not landed."""
     cursor = buffers.cursor[0]
     kept = 0
     cursor.time += 1
@@ -254,7 +263,7 @@ def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> 
 def _propagate(
     outcomes: Outcomes, policy: Policy, task: _TraceTask, buffers: _Buffers, reached: BoolArray, fresh: bool
 ) -> int:
-    """Unless it is `fresh`, it carries on from where it paused or ran out of room."""
+    """Propagate the presence. Unless it is `fresh`, it continues from where it paused or ran out of room."""
     if fresh:
         _begin(policy, task, buffers)
     cursor = buffers.cursor[0]
@@ -276,7 +285,7 @@ _pinned_propagate = Pinned(_propagate)
 
 
 class Tracer:
-    """Follows policies on one graph."""
+    """Computes the presence of policies on one graph."""
 
     def __init__(
         self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE
@@ -297,7 +306,10 @@ class Tracer:
         self._buffers = _Buffers(doubled(entries), doubled(transits), *others)
 
     def trace(self, policy: Policy, start: int, goal: int, until: int, budget: Budget) -> Route:
-        """A policy that can loop for ever loses its exceptions after `until` that hardly matter."""
+        """Return a policy's route.
+
+        If it can loop for ever, it loses the negligible exceptions after `until`.
+        """
         task = _TraceTask(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
         policy = Policy(*map(np.ascontiguousarray, policy, (np.int16, np.int64, np.int16)))
         reached = np.zeros(len(policy.keys), bool)
@@ -327,7 +339,7 @@ class Tracer:
         return Route(kept, presence, cost, unsettled)
 
     def _cut_off(self, goal: int) -> tuple[Unsettled, float]:
-        """The runs that have not settled, and what they cost as far as their next vertex."""
+        """Return the runs that have not settled, and what they cost as far as their next vertex."""
         cursor = self._buffers.cursor[0]
         layer = self._buffers.entries[cursor["layer"] : cursor["entries"]]
         away = layer[(layer["standing"] != _PASSING) & (layer["key"] & PLACE_MASK != goal)]

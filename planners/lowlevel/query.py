@@ -12,7 +12,7 @@ from planners.lowlevel.reservations import WeightTable, weight_at
 class Query(NamedTuple):
     """Minimise the expected time of settling on `goal`, plus `penalty` × the weight that is met on the way.
 
-    An infinite price forbids every action that could meet any weight, however improbably.
+    An infinite penalty forbids every action that could meet any weight, however improbably.
     """
 
     start: int
@@ -24,7 +24,10 @@ class Query(NamedTuple):
 
 @kernel
 def cost_of_staying(table: WeightTable, query: Query, stay: FloatArray) -> None:
-    """`stay[t]` is the cost of staying on the goal for good from time t; infinite where that is barred."""
+    """Write the cost of staying on the goal permanently from each time.
+
+    It is infinite where that is forbidden.
+    """
     weight = 0.0
     for time in range(query.horizon, -1, -1):
         stay[time] = np.inf if time < query.settle else query.penalty * weight if weight > 0 else 0.0

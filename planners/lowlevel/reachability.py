@@ -16,7 +16,7 @@ Successor = tuple[Position, frozenset[int]]
 
 
 def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
-    """A function that gives the possible steps from a position under an action."""
+    """Return a function that gives the possible steps from a position under an action."""
     table = graph.outcomes
 
     def go(outcome: int, left: int) -> Successor:
@@ -40,7 +40,7 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
 def first_conflict(
     graph: Graph, starts: Sequence[int], policies: Sequence[Policy], budget: Budget
 ) -> int | None:
-    """The key of the earliest possible collision of two policies over all time, if there is one."""
+    """Return the key of the earliest possible collision of two policies over all time, if there is one."""
     steps = stepper(graph)
 
     def onward(policy: Policy, position: Position, time: int) -> list[Successor]:
@@ -91,10 +91,10 @@ def _joint_steps(
 
 def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Budget) -> bool:
     steps = stepper(graph)
-    begin, home = (tuple((vertex, 0) for vertex in ends) for ends in (starts, goals))
+    begin, end = (tuple((vertex, 0) for vertex in ends) for ends in (starts, goals))
     stack = [begin]
     seen = {begin}
-    while stack and home not in seen:
+    while stack and end not in seen:
         options = [
             [step for action in range(graph.num_actions) for step in steps(at, action)] for at in stack.pop()
         ]
@@ -103,11 +103,11 @@ def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Bu
             if joint not in seen:
                 seen.add(joint)
                 stack.append(joint)
-    return home not in seen
+    return end not in seen
 
 
 def is_provably_infeasible(graph: Graph, starts: Sequence[int], goals: Sequence[int], budget: Budget) -> bool:
-    """Whether some agents cannot get home without a collision even if they could choose their outcomes.
+    """Return whether the agents must collide on the way to their goals, even if they choose the outcomes.
 
     It tries the pairs and then the whole team, where the joint states are few enough. False proves nothing.
     """

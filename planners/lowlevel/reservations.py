@@ -1,4 +1,4 @@
-"""Weights on (place, time): an agent's constraints, or the presence of the other agents."""
+"""The reservation table: weights on (place, time), for an agent's constraints or the others' presence."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ def weight_at(table: WeightTable, place: int, time: int) -> float:
 
 @subkernel
 def weight_along(table: WeightTable, place: int, target: int, time: int, duration: int) -> float:
-    """The weight of all that an outcome holds when it is begun at `time`."""
+    """Return the weight of all that an outcome holds when it is begun at `time`."""
     weight = weight_at(table, target, time + duration) if target != place else 0.0
     window = table.windows[place]
     for now in range(max(time + 1, window.begin), min(time + duration + 1, window.end)):
@@ -44,7 +44,7 @@ def weight_along(table: WeightTable, place: int, target: int, time: int, duratio
 
 @kernel
 def _add(table: WeightTable, keys: IntArray, amounts: FloatArray, scale: float, first: int) -> int:
-    """Returns how far it got before running out of room. Without `amounts`, each is 1."""
+    """Return how far it got before running out of room. Without `amounts`, each is 1."""
     for at in range(first, len(keys)):
         time = keys[at] >> TIME_SHIFT
         window = table.windows[keys[at] & PLACE_MASK]

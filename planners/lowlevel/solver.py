@@ -1,4 +1,4 @@
-"""The front of the low level: the best policy for one agent amid a table of weights."""
+"""The low-level solver: it finds one agent's best policy, given a reservation table."""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -33,10 +33,10 @@ _NO_TAIL = np.empty(0)
 
 
 class SearchOptions(NamedTuple):
-    """How to search. With the defaults the result is optimal."""
+    """The options of a search. With the defaults the result is optimal."""
 
     avoid: ReservationTable | None = None  # ties are broken away from this
-    cutoff: float = np.inf  # find nothing that is dearer
+    cutoff: float = np.inf  # find nothing that is more expensive
     tolerance: float = 0.0  # what may be lost in each state
     patience: int = 0  # if not 0, give up after this many backups
 
@@ -78,7 +78,7 @@ class LowLevelSolver:
             self.budget = whole
 
     def unconstrained(self, agent: int) -> CostToGo:
-        """The agent's optimum when it is alone."""
+        """Return the agent's optimum when it is alone."""
         if agent not in self._free:
             self.budget.check()
             self._free[agent] = cost_to_go(self.graph, self.goals[agent], check=self.budget.check)
@@ -90,18 +90,18 @@ class LowLevelSolver:
         return float(self.unconstrained(agent).value[self.starts[agent]])
 
     def problem(self) -> ClassicalInstance:
-        """The instance as the classical planner takes it."""
+        """Return the instance as the classical planner takes it."""
         self._problem = self._problem or ClassicalInstance(self.instance, self.budget)
         return self._problem
 
     def lower_bound(self) -> float:
-        """The sum of the agents' costs when alone: a lower bound for any solution."""
+        """Return the sum of the agents' costs when alone: a lower bound for any solution."""
         return sum(map(self.alone, range(len(self.starts))))
 
     least = lower_bound  # Earlier manuals use this name.
 
     def earliest(self, agent: int) -> FloatArray:
-        """(vertex,): the first time at which the agent can be there."""
+        """Return the first time at which the agent can be there, as (vertex,)."""
         if agent not in self._earliest:
             self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(
                 np.float32
@@ -115,7 +115,7 @@ class LowLevelSolver:
         return Query(self.starts[agent], self.goals[agent], penalty, settle, max(horizon, settle) + 1)
 
     def _avoiding(self, agent: int, places: list[int], penalty: float) -> CostToGo:
-        """The stationary optimum when entering one of `places` costs `penalty`."""
+        """Return the stationary optimum when entering one of `places` costs `penalty`."""
         if not places:
             return self.unconstrained(agent)
         key = agent, penalty, frozenset(places)
@@ -137,7 +137,10 @@ class LowLevelSolver:
         return self._avoiding_cache[key]
 
     def _estimate(self, agent: int, reservations: ReservationTable, penalty: float) -> FloatArray:
-        """A sharper bound: the vertices that are parked on before the agent can get there always cost."""
+        """Return a sharper heuristic.
+
+        It charges for the vertices that are parked on before the agent can get there.
+        """
         earliest = self.earliest(agent)
         count = self.graph.num_vertices
         taken = [
@@ -163,7 +166,10 @@ class LowLevelSolver:
     def _inputs(
         self, agent: int, reservations: ReservationTable, query: Query, options: SearchOptions
     ) -> ao_star.SearchInputs:
-        """If others are parked, the values at the horizon are left out until the search asks for them."""
+        """Return the inputs of a search.
+
+        If others are parked, the values at the horizon are left out until the search asks for them.
+        """
         alone = self.unconstrained(agent).value
         heuristic = ao_star.Heuristic(
             alone, _NO_TAIL if reservations.parked else alone, float(options.cutoff), float(options.tolerance)
@@ -175,7 +181,7 @@ class LowLevelSolver:
     def _search(
         self, agent: int, reservations: ReservationTable, inputs: ao_star.SearchInputs, backups: float
     ) -> Optimum | None:
-        """None if it takes more than this many backups."""
+        """Run the search. Return None if it takes more than this many backups."""
         if inputs.query.horizon >= self._memo.at_goal.shape[1]:
             self._memo = self._memo._replace(at_goal=np.empty((3, 2 * inputs.query.horizon)))
         tail = self.unconstrained(agent)
@@ -206,13 +212,13 @@ class LowLevelSolver:
     def route(
         self, agent: int, reservations: ReservationTable, query: Query, options: SearchOptions = _OPTIMAL
     ) -> Route | None:
-        """The optimal policy, or None if there is none."""
+        """Return the optimal policy, or None if there is none."""
         if (
             query.penalty < np.inf
             and not self.graph.moves_always_succeed
             and self.graph.num_vertices <= _DENSE_VERTICES
         ):
-            # With prices and loops on a small graph nearly every state matters.
+            # With penalties and loops on a small graph nearly every state matters.
             tail = self._avoiding(agent, list(reservations.parked), query.penalty)
             induction = Induction(self.graph, tail, self.budget)
             induction.solve(reservations.table, query)
@@ -223,7 +229,10 @@ class LowLevelSolver:
         return self.last_route(agent, tail, reservations.horizon + 1 if query.penalty == np.inf else None)
 
     def last_route(self, agent: int, tail: CostToGo, exact_until: int | None) -> Route:
-        """The policy that `solve` has just found. If it is endless, it is followed to `exact_until`."""
+        """Return the policy that `solve` has just found.
+
+        If it is endless, it is followed to `exact_until`.
+        """
         keys, actions = np.empty(self._memo.size, np.int64), np.empty(self._memo.size, np.int16)
         order = keys[: ao_star.exceptions(self._memo, tail.action, keys, actions)].argsort()
         policy = Policy(tail.action, keys[order], actions[order])

@@ -1,1 +1,1 @@
-"""The offline track: policies that know their own vertex and the time, and nothing else."""
+"""The offline track: policies that are computed in advance, and know only their own vertex and the time."""

@@ -23,7 +23,12 @@ Found = TypeVar("Found", bound=Guarantees)
 
 
 class Planner(ABC, Generic[Found]):
-    """`time_limit` is in seconds, without compilation. `memory_limit` is in GB, on top of what is in use."""
+    """This is the base class of the offline planners. A subclass implements `_solve`.
+
+    Args:
+        time_limit: The most seconds to plan for, without compilation.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
+    """
 
     track = "offline"
     solution: Found | None = None
@@ -36,7 +41,12 @@ class Planner(ABC, Generic[Found]):
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Found: ...
 
     def plan(self, instance: Instance) -> Found:
-        """Returns the solution, which `act` then follows, or raises `PlanningFailed`."""
+        """Plan for `instance`, and return the solution. `act` then follows it.
+
+        Raises:
+            PlanningFailed: If no solution was found within the limits, or none exists.
+            InputError: If the planner does not support the instance.
+        """
         require_instance(instance)
         self.solution = None
         if instance.shares_goals:
@@ -46,7 +56,7 @@ class Planner(ABC, Generic[Found]):
                 budget = Budget(self.time_limit, self.memory_limit)
                 self.solution = self._solve(instance, LowLevelSolver(instance, budget))
                 return self.solution
-            # The failure is made anew, for the old one's traceback would keep the whole search alive.
+            # The failure is made anew, because the old one's traceback would keep the whole search alive.
             except OutOfBudget as stop:
                 failure = timeout(stop.limit, "a solution")
             except PlanningFailed as failed:
@@ -54,10 +64,11 @@ class Planner(ABC, Generic[Found]):
         raise failure
 
     def act(self, obs: Observations) -> dict[str, int]:
-        """The actions of the latest solution, by agent."""
+        """Return the latest solution's action for each agent in `obs`."""
         if self.solution is None:
             raise NotPlanned(self)
         return self.solution.act(obs)
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Any], IntArray] | None:
+        """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""
         return None if self.solution is None else batched_actor_of(self.solution, seeds)

@@ -1,4 +1,4 @@
-"""What the searches hand each other."""
+"""A candidate solution, as the searches exchange it."""
 
 import math
 from collections.abc import Sequence

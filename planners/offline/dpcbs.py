@@ -1,4 +1,8 @@
-"""DeltaPolicyCBS (Mestek and Barták, ICAART 2024)."""
+"""DeltaPolicyCBS (Mestek and Barták, ICAART 2024).
+
+Unlike the published search, it is anytime: it shares the phases of PolicyLNS to get an incumbent solution.
+docs/algorithms.md lists its speed-ups.
+"""
 
 import math
 
@@ -18,17 +22,28 @@ _DEFAULT_SECONDS = 60
 
 
 class DeltaPolicyCBS(Planner[Solution]):
-    """Safe policies of the least expected sum of costs.
+    """This planner finds safe policies with the least expected sum of costs.
 
-    At a limit it returns the best safe solution that it knows, with `optimal=False`, if it knows one.
+    A solution is safe if no combination of outcomes leads to a collision. At a limit, `plan` returns the best
+    safe solution that it knows, with `optimal=False`. It raises `PlanningFailed` if it knows none.
 
     Args:
-        time_limit: In seconds: 60, or none if `iterations` or `nodes` is given.
-        prune: Ignore conflicts less probable than this. `collision_bound` then says what is risked.
-        plain: Run the paper's search as published: no speed-ups, and no answer at a limit.
-        memory_limit: In GB, on top of what the process holds.
-        iterations: Of the search that improves the best known solution. Without a clock the result repeats.
-        nodes: Of the tree. By default there are five for each iteration.
+        time_limit: The most seconds to plan for. The default is 60, or no limit if `iterations` or `nodes` is
+            given.
+        prune: Conflicts less probable than this are ignored. The solution's `collision_bound` then bounds the
+            risk.
+        plain: Whether to run the search as published, with no speed-ups and no answer at a limit.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
+        iterations: The most iterations of the search that improves the incumbent. Without a time limit, the
+            result is reproducible.
+        nodes: The most nodes of the constraint tree to expand. By default there are five for each iteration.
+
+    Example:
+        >>> from ndmapf_env import Delay, Instance
+        >>> instance = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.2))
+        >>> solution = DeltaPolicyCBS().plan(instance)
+        >>> solution.safe, solution.optimal
+        (True, True)
     """
 
     iterations: int | None = None

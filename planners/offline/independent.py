@@ -17,12 +17,13 @@ _MOST_ENTRIES = 1 << 16
 
 
 class Independent(Planner[Solution]):
-    """Each agent follows its own optimal policy. The cost is a lower bound for any safe solution.
+    """This baseline gives each agent its own optimal policy, and ignores the other agents.
 
-    On large instances `collision_bound` is the trivial 1.
+    Its cost is a lower bound for any safe solution. On large instances its `collision_bound` is the trivial
+    1.
 
     Args:
-        memory_limit: In GB, on top of what the process holds.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
     """
 
     def __init__(self, *, memory_limit: float = 4.0) -> None:

@@ -1,4 +1,7 @@
-"""Optimal k-robust plans (Atzmon et al., 2018), executed blindly."""
+"""Optimal k-robust plans (Atzmon et al., 2018), executed without feedback.
+
+Unlike k-robust CBS as published, it uses the splits of DeltaPolicyCBS, and a joint A* search for small teams.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -93,7 +96,7 @@ Plan = RobustPlan
 
 
 def _nominal(instance: Instance) -> Instance:
-    """The instance in which every move takes its shortest time."""
+    """Return the instance in which every move takes its shortest time."""
     table = instance.graph.outcomes
     graph = instance.graph
     moves = np.flatnonzero(table.intended.ravel() >= 0)
@@ -114,7 +117,7 @@ def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
 
 
 def _sequences(graph: Graph, plan: ClassicalPlan) -> list[list[int]]:
-    """Each agent's actions, with its waits."""
+    """Return each agent's actions, with its waits."""
     sequences: list[list[int]] = [[] for _ in plan.first[1:]]
     free_at = [0] * len(sequences)
     for agent, origin, action, begin in zip(*(column.tolist() for column in (plan.agent, *plan[1:]))):
@@ -132,7 +135,7 @@ def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
 
 
 def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
-    """The presence and the expected cost of following `actions` whatever the delays."""
+    """Return the presence and the expected cost of following `actions` whatever the delays."""
     graph = low_level.graph
     vertex = low_level.starts[agent]
     cost = 0.0
@@ -163,14 +166,15 @@ def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> t
 
 
 class KRobustCBS(Planner[RobustPlan]):
-    """The cheapest plans in which no two agents use a place within `k` steps of each other.
+    """This planner finds the cheapest plans in which no two agents use a place up to `k` steps apart.
 
-    They are sequences of actions, and ignore what happens.
+    A plan is a fixed sequence of actions for each agent, which does not react to delays. It does not support
+    wrong turns.
 
     Args:
-        k: The plans are safe while no agent is delayed by more steps than this in all.
-        time_limit: In seconds.
-        memory_limit: In GB, on top of what the process holds.
+        k: The plans are safe as long as no agent is delayed by more than this many steps in total.
+        time_limit: The most seconds to plan for.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
     """
 
     def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:
@@ -205,7 +209,7 @@ class KRobustCBS(Planner[RobustPlan]):
         )
 
     def _search(self, nominal: LowLevelSolver, solver: CBSSolver) -> list[list[int]]:
-        """The constraint tree and, for a few agents, the joint search take turns. Either is exact."""
+        """Alternate between the constraint tree and, for a few agents, the joint search. Both are exact."""
         joint = None
         for turn in count():
             if routes := solver.solve(_TURN_NODES):

@@ -11,7 +11,10 @@ from planners.solution import Solution
 
 
 class Phase(NamedTuple):
-    """A share is of the time that is left. A phase may end sooner, and with a share of 0 it is left out."""
+    """One phase of a planner.
+
+    Its share is of the remaining time. It may end sooner, and a share of 0 skips it.
+    """
 
     run: Callable[[Portfolio], None]
     applies: Callable[[Portfolio], bool]
@@ -26,7 +29,10 @@ class Phase(NamedTuple):
 
 
 def _may_have_no_solution(portfolio: Portfolio) -> bool:
-    """With wrong turns there often is none, and then the tree should have the time."""
+    """Return whether there may be no solution, as is common with wrong turns.
+
+    The tree should then have the time.
+    """
     return portfolio.has_few_agents() and not portfolio.low_level.graph.moves_always_succeed
 
 

@@ -25,7 +25,7 @@ _SMALL_TEAM = 20
 _NARROW = 24  # steps: if no agent can be delayed by more in all, its policy has few enough states to search
 
 _EASY_NODES = 2000
-_EASY_PAUSE = 0.2  # of its phase. The rest is for a slow node to end in, for else the tree is lost.
+_EASY_PAUSE = 0.2  # of its phase. The rest is for a slow node to end in, because else the tree is lost.
 
 # Looking for a first solution.
 _TURN_NODES = 20
@@ -35,7 +35,7 @@ _INFEASIBILITY_TURN = 3
 _TURNS_BEFORE_THE_TREE = 20
 _TURNS_WITHOUT_A_CLOCK = 30
 
-# An iteration on the classical plan is far quicker than one on the policies, and a larger team needs more.
+# An iteration on the classical plan is far faster than one on the policies, and a larger team needs more.
 _MOST_PLAN_ITERATIONS = 50  # for each of the planner's; below that, one for each agent
 _PLAN_ITERATIONS = 400  # for each agent, where another search follows
 _PATIENCE = 30  # idle iterations on the policies, for each agent, before the tree gets its turn
@@ -43,7 +43,9 @@ _NODES_FOR_AN_ITERATION = 5
 
 
 class Portfolio:
-    """`best` is a whole solution from the moment there is one, whenever the budget runs out.
+    """Holds the searches and their best solution.
+
+    Once there is one, `best` is always complete, even when the budget runs out.
 
     If it `proves`, the tree has the last word. `prune` is the tree's, and `risk` the other searches'.
     """
@@ -63,7 +65,7 @@ class Portfolio:
         self.proves = proves
         self.iterations = iterations
         self.nodes = _NODES_FOR_AN_ITERATION * iterations if nodes is None else nodes
-        is_certain = low_level.graph.deterministic  # Any risk is then a sure collision.
+        is_certain = low_level.graph.deterministic  # Any risk then means a certain collision.
         self._risk = 0.0 if is_certain and risk < 1 else risk
         self._prune = prune
         self._must_be_safe = not self._risk and (not prune or is_certain)
@@ -89,7 +91,7 @@ class Portfolio:
         return min(self._found.cost, self._schedule.expected_cost if self._schedule else math.inf, *costs)
 
     def best(self) -> Candidate:
-        """The tree's answer comes first, for its course does not depend on the clock."""
+        """Return the best solution. The tree's comes first, because it does not depend on the clock."""
         if self._found.cost <= self.cost + _SAME_COST:
             return self._found
         for search in (self._penalty_search, self._prioritised, self._risky):
@@ -117,7 +119,7 @@ class Portfolio:
         return self.cost < math.inf
 
     def is_finished(self) -> bool:
-        """Whether nothing better can be found."""
+        """Return whether nothing better can be found."""
         if self.tree.has_ended and not self._risk:
             return True
         if not self.is_solved():
@@ -132,7 +134,7 @@ class Portfolio:
         return len(self.low_level.starts) <= _FEW_AGENTS
 
     def is_small(self) -> bool:
-        """Whether the general low level is quick here."""
+        """Return whether the general low level is quick here."""
         is_narrow = self._schedule is None or self._schedule.spread <= _NARROW
         return len(self.low_level.starts) <= _SMALL_TEAM and is_narrow
 
@@ -147,7 +149,10 @@ class Portfolio:
         self._grow_tree(_EASY_NODES, seconds=_EASY_PAUSE * self.low_level.budget.left)
 
     def find_a_first_solution(self) -> None:
-        """The searches take turns. In tight spots no order of the agents works, and only the tree may."""
+        """Alternate between the searches.
+
+        In tight spots no order of the agents works, and only the tree may succeed.
+        """
         turns = math.inf if self.low_level.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
         if self.proves and (self.has_few_agents() or not self.low_level.graph.moves_always_succeed):
             turns = _TURNS_BEFORE_THE_TREE
@@ -161,7 +166,7 @@ class Portfolio:
                 raise infeasible()
 
     def search_joint_states(self) -> None:
-        """Where all is certain, a few agents or a tight spot have few enough of them."""
+        """Run the joint search, if all moves are certain and the joint states are few."""
         low_level = self.low_level
         if (
             self._joint_bound
@@ -179,7 +184,7 @@ class Portfolio:
             self._none_is_safe()
 
     def improve_the_plan(self) -> None:
-        """That is quick, but each agent keeps to one path."""
+        """Run the path LNS. It is fast, but keeps each agent on one path."""
         if self._scheduler is None or self._schedule is None:
             return
         agents = len(self.low_level.starts)
@@ -189,7 +194,7 @@ class Portfolio:
         self._scheduler.improve(self.low_level.budget, iterations)
 
     def improve_the_policies(self, patience: float = math.inf) -> None:
-        """Then a late run can take another way than an early one."""
+        """Run LNS over policies, so that a delayed agent can take another path."""
         search = self._penalty_search or self._new_penalty_search() or self._general_search()
         if isinstance(search, RiskySearch):  # It restarts by itself, and no tree waits for it.
             search.improve(self.iterations)
@@ -229,7 +234,7 @@ class Portfolio:
             raise infeasible()
 
     def _is_provably_infeasible(self) -> bool:
-        """Whether it is proven that every run of any policies that get home collides, and that matters."""
+        """Return whether a collision matters here, and all policies that reach the goals provably collide."""
         low_level = self.low_level
         may_surely_collide = self._risk == 1 or (self._prune and not self._must_be_safe)
         return not may_surely_collide and is_provably_infeasible(
@@ -255,7 +260,10 @@ class Portfolio:
         return self._penalty_search
 
     def _general_search(self) -> SafeSearch | RiskySearch:
-        """For any graph. It goes on from the best safe solution, unless it has a better one."""
+        """Return the search for any graph.
+
+        It continues from the best safe solution, unless it has a better one.
+        """
         search: SafeSearch | RiskySearch = self._prioritised
         if self._risk:
             search = self._risky = self._risky or RiskySearch(self.low_level, self._risk, self._seed)

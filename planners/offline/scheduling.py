@@ -1,4 +1,4 @@
-"""Policies from a classical plan. Where only durations are uncertain, they are the answer to fall back on."""
+"""Policies from a classical plan. Where only durations are uncertain, they are the fallback solution."""
 
 import numpy as np
 
@@ -16,8 +16,8 @@ _MOST_DOUBLINGS = 4
 _MARGIN = 3  # A schedule with its policies takes less than this many times as long as one without.
 
 # With a risk.
-_DEVIATIONS = 1.5  # On paper a move takes its mean and this many standard deviations,
-_SLACK = 1.5  # and a gate opens later by this many times what its longest is over that.
+_DEVIATIONS = 1.5  # In nominal time a move takes its mean and this many standard deviations,
+_SLACK = 1.5  # and its release time is later by this many times the excess of its longest duration over that.
 _TICKS = 16  # to a step. Sums of these are exact, so moves that begin together are seen to.
 _TRIES = 5  # at the chance that uses the risk up
 _AIM = 0.95  # of the risk
@@ -38,7 +38,10 @@ def _nominal_durations(graph: Graph, longest: FloatArray, risk: float) -> Nomina
 
 
 class Scheduler:
-    """`safe` is the best safe schedule so far, and `best` the best within the `risk`."""
+    """Schedules classical plans.
+
+    `safe` is the best safe schedule so far, and `best` the best within the `risk`.
+    """
 
     def __init__(self, problem: ClassicalInstance, risk: float, seed: int) -> None:
         self._problem = problem
@@ -85,7 +88,10 @@ class Scheduler:
             self._seconds += budget.elapsed - began
 
     def _release_sooner(self, plan: Plan, budget: Budget) -> None:
-        """The bound is about proportional to the chance that each gate takes."""
+        """Search for the quantile that uses up the risk.
+
+        The bound is about proportional to the chance of each early release.
+        """
         self._chance = self._chance or self._risk / len(plan.begin)
         for _ in range(_TRIES):
             self._chance = min(max(self._chance, _LEAST_CHANCE), _MOST_CHANCE)

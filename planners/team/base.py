@@ -27,11 +27,14 @@ class Controller(Protocol):
 
 class LifelongController(Controller, Protocol):
     def head_for(self, goals: IntArray) -> None:
-        """It is told the agents' present goals before each step."""
+        """Set the agents' current goals. It is called before each step."""
 
 
 class OnlineAgent(ABC):
-    """`act` must see every step of an episode, for it remembers the moves of the agents in transit."""
+    """The base class of the team track.
+
+    `act` must see every step of an episode, because it remembers the moves of the agents in transit.
+    """
 
     track = "team"
     _highway_strength = 0.0
@@ -45,7 +48,7 @@ class OnlineAgent(ABC):
 
     @abstractmethod
     def _prepare(self, instance: Instance) -> None:
-        """For goals that stay."""
+        """Prepare for one-shot episodes."""
 
     @abstractmethod
     def _controller(self, seed: int) -> Controller: ...
@@ -54,9 +57,12 @@ class OnlineAgent(ABC):
     def _lifelong_controller(self, known: LifelongTables, seed: int) -> LifelongController: ...
 
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
-        """Get ready for an env with this `on_goal`: by default "next" if the instance lists next goals.
+        """Prepare to play `instance`.
 
-        It plays in the other kind too, and then gets ready for that in the first step.
+        Args:
+            instance: The instance that the env will play.
+            on_goal: The env's option, "stay" or "next". By default it is "next" if the instance lists next
+                goals. The agent can play the other kind too, and then prepares for it in the first step.
         """
         self._instance = None
         self._playing = None
@@ -83,7 +89,7 @@ class OnlineAgent(ABC):
         self._seen = None
 
     def controller(self, seed: int, lifelong: bool = False) -> Any:
-        """What plays the episode with this seed, on the instance that was planned."""
+        """Return what plays the episode with this seed, on the instance that was planned."""
         if self._instance is None:
             raise NotPlanned(self)
         on_goal = "next" if lifelong else "stay"
@@ -93,7 +99,7 @@ class OnlineAgent(ABC):
         return self._lifelong_controller(self._known, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
-        """The actions, by agent. It needs all agents' observations."""
+        """Return an action for each agent in `obs`, which must have all agents' observations."""
         if self._instance is None:
             raise NotPlanned(self)
         seen = quick_state(obs, self._instance, self._seen)
@@ -117,6 +123,7 @@ class OnlineAgent(ABC):
         return ()
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""
         return self._batched_actor(seeds, lambda episodes: ())
 
     def _batched_actor(

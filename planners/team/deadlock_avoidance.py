@@ -1,4 +1,4 @@
-"""What a shield adds to PIBT's step where moves can turn wrong, so that the team never jams for good."""
+"""Deadlock avoidance, which a shield adds to PIBT's step where moves can turn the wrong way."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class DeadlockCheck(NamedTuple):
 
     @classmethod
     def on(cls, graph: Graph) -> "DeadlockCheck":
-        """Without wrong turns there are no clumps."""
+        """Return a check that is on, unless the graph has no wrong turns and so no deadlocks."""
         return (
             cls.off(graph)
             if graph.moves_always_succeed
@@ -39,7 +39,7 @@ def _outcomes_of(deadlock_check: DeadlockCheck, step: PIBTStep, agent: int) -> t
 def _deadlocking_agent(
     tables: MoveTables, step: PIBTStep, deadlock_check: DeadlockCheck, order: IntArray, in_transit: BoolArray
 ) -> int:
-    """The last agent in the order whose new move may end in a clump, or NOBODY."""
+    """Return the last agent in the order whose new move may end in a deadlock, or NOBODY."""
     count = 0
     for agent in order:
         begin, end = _outcomes_of(deadlock_check, step, agent)
@@ -71,9 +71,10 @@ def _forbid_action(step: PIBTStep, agent: int) -> None:
 
 @subkernel
 def retry_waiting_agents(tables: MoveTables, step: PIBTStep, order: IntArray, in_transit: BoolArray) -> None:
-    """One that could not get out of a pusher's way waits, though it may well move once that one gives up.
+    """Give each waiting agent its best choice that is not reserved.
 
-    So each that waits takes its best choice that nobody has claimed.
+    An agent that could not get out of a pusher's way waits, although it may be able to move once the pusher
+    has given up.
     """
     for agent in order:
         own = step.agents[agent]
@@ -89,7 +90,7 @@ def retry_waiting_agents(tables: MoveTables, step: PIBTStep, order: IntArray, in
 def rule_out_a_deadlock(
     tables: MoveTables, step: PIBTStep, deadlock_check: DeadlockCheck, order: IntArray, in_transit: BoolArray
 ) -> bool:
-    """Returns whether the decided moves may form a clump. If so, it forbids one and undoes them all."""
+    """Return whether the decided moves may form a deadlock. If so, it forbids one and undoes them all."""
     culprit = (
         _deadlocking_agent(tables, step, deadlock_check, order, in_transit)
         if deadlock_check.is_on

@@ -1,7 +1,7 @@
-"""Freeing two agents that no safe move can free.
+"""The deadlock breaker, which frees two agents that no safe move can free.
 
-With wrong turns, two neighbours between two walls are locked: every move of either may turn into the other.
-The least risk is to move both at once.
+With wrong turns, two neighbours between two walls are deadlocked: every move of either may turn into the
+other. The least risky way out is to move both at once.
 """
 
 from itertools import product
@@ -14,7 +14,7 @@ from planners.classical.move_tables import NOWHERE, deadlock_pairs
 
 
 class DeadlockBreaker:
-    """`risk` is the highest probability of a collision that one try may have."""
+    """Frees deadlocked pairs. `risk` is the highest probability of a collision that one attempt may have."""
 
     def __init__(self, problem: ClassicalInstance, risk: float) -> None:
         self._graph = problem.graph
@@ -28,7 +28,7 @@ class DeadlockBreaker:
         return dict(self._tables.landings[move["first"] : move["last"]].tolist())
 
     def _safest(self, pair_vertices: list[int], taken: set[int]) -> tuple[float, list[int]]:
-        """The least probability of a collision with which both can move, and their actions."""
+        """Return the least probability of a collision with which both can move, and their actions."""
         options = [
             [
                 (action, self._landings(vertex, action))
@@ -46,7 +46,10 @@ class DeadlockBreaker:
         return best
 
     def step(self, vertices: IntArray, in_transit: BoolArray, begun: IntArray) -> IntArray | None:
-        """Actions that try to free one pair while the others wait, or None. It keeps `begun` up to date."""
+        """Return actions that try to free one pair while the others wait, or None.
+
+        It keeps `begun` up to date.
+        """
         standing = np.flatnonzero(~in_transit)
         agent_on = dict(zip(vertices[standing].tolist(), standing.tolist()))
         for pair_vertices in self._deadlock_pairs[

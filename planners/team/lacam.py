@@ -1,4 +1,8 @@
-"""The online baseline: a classical plan, followed in its passing order and mended after wrong turns."""
+"""The centralised baseline: a plan from LaCAM (Okumura, 2023), executed by its temporal plan graph.
+
+Unlike LaCAM as published, it improves the plan by LNS for the cost under delays, and replans after wrong
+turns.
+"""
 
 import math
 import sys
@@ -29,12 +33,15 @@ from planners.team.tpg_executor import TPGExecutor, TPGPlan
 _DEFAULT_SECONDS = 1.0
 _DEFAULT_OVERTIME = 59.0  # for a first plan
 _EXACT_SHARE = 0.5  # of the time, for the joint search where that applies
-_TICKS = 64  # to a step. Paper times are whole ticks, so that their sums are exact.
+_TICKS = 64  # to a step. Nominal times are whole ticks, so that their sums are exact.
 _SLACK_IN_DEVIATIONS = 3
 
 
 def _mean_durations(problem: ClassicalInstance) -> NominalDurations:
-    """Moves take their mean time on paper. Slack makes a plan keep apart those who would delay each other."""
+    """Return the mean durations as the nominal ones.
+
+    The slack keeps apart agents that would delay each other.
+    """
     graph = problem.graph
     means = problem.tables.moves["mean"]
     moves = graph.arrivals.move
@@ -65,7 +72,7 @@ class _Episode:
         return Replanner(self._problem, self._nominal, self._seed)
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
-        """Where no plan gets anyone further, PIBT stirs the agents for a step."""
+        """Return the actions. If no plan makes progress, it takes one step of PIBT."""
         actions = (
             self._deadlock_breaker.step(vertices, in_transit, self._pibt.begun)
             if self._deadlock_breaker
@@ -99,23 +106,33 @@ class _Episode:
 
 
 class LaCAM(OnlineAgent):
-    """Plans as if time were certain, and then has the agents pass each vertex in the order of that plan.
+    """This centralised baseline makes a classical plan, and lets agents pass each vertex in its order.
 
-    It never collides, and with delays alone it always finishes. After a wrong turn it plans again. With
-    lifelong goals it plans on a rolling window, with a fixed amount of work in each step, and only `seed`
-    applies.
+    It never collides, and with delays alone it always finishes. After a wrong turn it replans. With lifelong
+    goals it plans on a rolling window, with a fixed amount of work in each step, and only `seed` applies.
 
     Args:
-        time_limit: In seconds. By default it plans for 1 s, or up to a minute if a first plan takes that
-            long.
-        seed: Of its random choices.
-        iterations: They take the place of the clock, and make the plan repeatable.
+        time_limit: The most seconds to plan for. By default it plans for 1 s, or up to a minute if a first
+            plan takes that long.
+        seed: The seed of its random choices.
+        iterations: The number of LNS iterations. It replaces the time limit, and makes the plan reproducible.
         risk: With wrong turns, two agents may start so that no safe move frees them. They then stay where
-            they are, unless a try to free them has at most this probability of a collision.
-        memory_limit: In GB, on top of what the process holds.
+            they are, unless an attempt to free them has at most this probability of a collision.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
+
+    Example:
+        >>> from ndmapf_env import parallel_env
+        >>> env = parallel_env("tiny")
+        >>> obs, infos = env.reset(seed=0)
+        >>> planner = LaCAM(iterations=10)
+        >>> planner.plan(env.instance)
+        >>> while env.agents:
+        ...     obs, rewards, terminations, truncations, infos = env.step(planner.act(obs))
+        >>> infos["agent_0"]["result"]["success"]
+        True
     """
 
-    _highway_strength = 2.0  # It sees others coming, so it needs lanes less than PIBT does.
+    _highway_strength = 2.0  # It plans ahead, so it needs highways less than PIBT does.
     patience = 30_000_000
     """How many agent-steps it proposes for a first plan, if there is no time limit."""
 
@@ -161,7 +178,7 @@ class LaCAM(OnlineAgent):
 
     def _find_first_plan(self, solver: ClassicalSolver, budget: Budget) -> None:
         problem = self._problem
-        # What is missing from the plan is made up for during the episode.
+        # An incomplete plan is completed during the episode.
         if not problem.graph.moves_always_succeed:
             solver.plan = Plan.idle(len(problem.starts))
             with suppress(OutOfBudget):

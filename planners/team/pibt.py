@@ -1,4 +1,7 @@
-"""The reactive baseline: one step of PIBT at a time."""
+"""The reactive baseline, which runs one step of PIBT (Okumura et al., 2019) at a time.
+
+The step itself is in classical/pibt.py.
+"""
 
 from typing import NamedTuple
 
@@ -42,7 +45,7 @@ class _ControllerState(NamedTuple):
 def _place(
     tables: MoveTables, step: PIBTStep, memory: _ControllerState, vertices: IntArray, in_transit: BoolArray
 ) -> None:
-    """An agent in transit keeps its claims until it lands."""
+    """Put the agents into the step. An agent in transit keeps its reservations until it lands."""
     for agent in range(len(vertices)):
         if in_transit[agent]:
             step.agents[agent].vertex = vertices[agent]
@@ -55,7 +58,7 @@ def _place(
 
 @subkernel
 def _has_to_let_pass(tables: MoveTables, step: PIBTStep, agent: int) -> bool:
-    """Whether the swap rule applies to the agent's first choice."""
+    """Return whether the swap rule applies to the agent's first choice."""
     own = step.agents[agent]
     if own.keeps_order or own.count <= 1:
         return False
@@ -65,7 +68,7 @@ def _has_to_let_pass(tables: MoveTables, step: PIBTStep, agent: int) -> bool:
 
 @subkernel
 def _rank_by_scores(step: PIBTStep, agent: int, scores: FloatArray) -> None:
-    """Actions with equal scores stay in the order that they have."""
+    """Sort an agent's choices by score. Actions with equal scores keep their order."""
     own = step.agents[agent]
     count = own.count
     own.count = 0
@@ -126,7 +129,7 @@ def farthest_first(problem: ClassicalInstance) -> IntArray:
 
 
 class PIBTController:
-    """A controller. `order` has the agents by their priority at the start.
+    """Plays one episode with PIBT. `order` has the agents by their initial priority.
 
     `begun` holds each agent's latest action, which says what it may hold in transit.
     """
@@ -145,7 +148,7 @@ class PIBTController:
         self._memory = _ControllerState(order.copy(), order.copy(), self.begun, swaps_by_cost, deadlock_check)
 
     def step(self, vertices: IntArray, in_transit: BoolArray, scores: FloatArray = _NO_SCORES) -> IntArray:
-        """`scores` is (agent, action). If they are given, they take the place of the costs."""
+        """Return the actions. If `scores`, (agent, action), are given, they replace the costs."""
         actions = np.zeros(len(vertices), np.int64)
         scores = np.ascontiguousarray(scores, float)
         _pinned_pibt_step(self._tables, self._step, self._memory, vertices, in_transit, scores, actions)
@@ -153,7 +156,10 @@ class PIBTController:
 
 
 class LifelongPIBTController(PIBTController):
-    """Nobody stays on a goal, so a push can only fail in a dead end. Only there does the swap rule apply."""
+    """Plays one lifelong episode with PIBT.
+
+    Nobody stays on a goal, so a push can only fail in a dead end, and the swap rule applies only there.
+    """
 
     def __init__(self, known: LifelongTables, seed: int, deadlock_check: DeadlockCheck) -> None:
         self._goals = GoalPriorities(known)
@@ -172,14 +178,14 @@ class LifelongPIBTController(PIBTController):
 
 
 class PIBT(OnlineAgent):
-    """A reactive baseline: at each step it reads all agents' states and chooses their next moves.
+    """This reactive baseline reads all agents' states at each step, and chooses their next moves by PIBT.
 
-    An agent claims every vertex on which its move could end, until it lands, so nothing ever collides. It
-    pushes whoever stands there. There is no promise that all agents get home. With lifelong goals its
-    costs favour one-way lanes.
+    An agent reserves every vertex on which its move could end until it lands, so nothing ever collides. It
+    pushes whoever stands there. It does not guarantee that all agents reach their goals. With lifelong goals,
+    its costs favour one-way highways.
 
     Args:
-        seed: Of its random choices.
+        seed: The seed of its random choices.
     """
 
     _highway_strength = 8.0

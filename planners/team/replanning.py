@@ -1,4 +1,4 @@
-"""Planning again during an episode. Work is counted here, not timed, so that the episode repeats."""
+"""Replanning during an episode. It counts work instead of time, so the episode is reproducible."""
 
 import math
 import random
@@ -18,7 +18,10 @@ _SEARCH_STEPS = 4  # times the longest trip
 
 
 class Replanner:
-    """Its plans may be partial: an agent for which no way is found stays, and the others go round it."""
+    """Repairs a plan or makes a new one.
+
+    A plan may be partial: an agent without a path stays, and the others go around it.
+    """
 
     def __init__(self, problem: ClassicalInstance, nominal: NominalDurations, seed: int) -> None:
         self._problem = problem
@@ -27,7 +30,9 @@ class Replanner:
         self._rng_state = new_rng_state(seed)
 
     def repaired(self, rest: Plan, positions: IntArray, off_path: list[int]) -> Plan:
-        """`rest` has no moves for the agents that have gone astray."""
+        """Return the plan `rest` with new paths for the agents that are off their paths, and so have no moves
+        in it.
+        """
         lns = self._lns
         lns.load(rest, positions, off_path)
         if not all(map(lns.repair, off_path)):
@@ -38,7 +43,10 @@ class Replanner:
         return lns.plan
 
     def from_scratch(self, positions: IntArray, budget: Budget) -> Plan:
-        """Agents are planned one by one first. With wrong turns that succeeds more often than LaCAM."""
+        """Return a new plan.
+
+        It tries prioritised planning first, which with wrong turns succeeds more often than LaCAM.
+        """
         lns = self._lns
         lns.load(Plan.idle(len(positions)), positions)
         for _ in range(_PASSES):

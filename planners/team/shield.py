@@ -1,4 +1,9 @@
-"""A shield for any policy: PIBT's step, with the policy's order of preference (Veerapaneni et al., 2024)."""
+"""A collision shield for any policy.
+
+It is PIBT's step with the policy's order of preference (CS-PIBT; Veerapaneni et al., 2024).
+
+Unlike in that paper, it allows for moves in transit, and with wrong turns it avoids deadlocks.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,7 +27,10 @@ from planners.team.pibt import LifelongPIBTController, PIBTController, farthest_
 
 
 class Shield(PIBTController):
-    """A controller. The swap rule leaves an agent alone until its first choice has once been overruled."""
+    """Plays one shielded episode.
+
+    The swap rule ignores an agent until its first choice has once been overruled.
+    """
 
     def __init__(
         self, problem: ClassicalInstance, seed: int, swaps_by_cost: bool = True, avoids_deadlocks: bool = True
@@ -35,15 +43,15 @@ class Shield(PIBTController):
 
 
 class Shielded(OnlineAgent):
-    """Each agent takes the action that `policy` scores highest, of those that cannot lead to a collision.
+    """This wrapper lets each agent take the best action of `policy` that cannot lead to a collision.
 
-    It may push others, who then take their best way out. Costs settle equal scores, and order all but the
-    chosen action of a policy that gives no scores. They also take over where PIBT's swap rule has an agent
-    back out of a corridor to let another pass.
+    An agent may push others, which then take their best way out. Costs-to-go break ties between scores. For a
+    policy that gives no scores, they order all actions but the chosen one. They also take over where PIBT's
+    swap rule makes an agent back out of a corridor.
 
     Args:
-        policy: An SB3 model, or any object with `act(obs)`.
-        seed: Of the shield's random choices.
+        policy: A Stable-Baselines3 model, or any object with `act(obs)`.
+        seed: The seed of the shield's random choices.
     """
 
     def __init__(self, policy: Any, seed: int = 0) -> None:
@@ -78,6 +86,7 @@ class Shielded(OnlineAgent):
         return (preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], count),)
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
+        """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""
         if not samples_in_batches(self.policy):
             return None
         sampler = GumbelSampler(self.policy, seeds, whole_order=True)

@@ -12,7 +12,7 @@ from planners.transit import Locations, in_transit
 
 
 class TeamState(NamedTuple):
-    """All arrays but `agents` are by the agents' numbers."""
+    """The state of the team. All arrays except `agents` are indexed by the agents' numbers."""
 
     agents: IntArray  # in the order of the observations
     time: int
@@ -24,7 +24,9 @@ class TeamState(NamedTuple):
 def _find_who_only_waits(
     intended: IntArray, indices: IntArray, masks: IntArray, only_waits: BoolArray
 ) -> bool:
-    """`indices` holds all agents' numbers, and then their vertices. Returns whether they are as usual."""
+    """Find the agents that may only wait, and return whether the indices are as usual. `indices` holds all
+    agents' numbers, and then their vertices.
+    """
     count = len(only_waits)
     actions = intended.shape[1]
     for row in range(count):
@@ -40,7 +42,10 @@ def _find_who_only_waits(
 
 
 def quick_state(obs: Observations, instance: Instance, before: TeamState | None) -> TeamState | None:
-    """None unless the observations are just as the env gives them. It notices only the grossest faults."""
+    """Return the state, or None unless the observations are exactly as the env gives them.
+
+    It notices only gross faults.
+    """
     count, graph = instance.num_agents, instance.graph
     try:
         rows: list[Any] = list(obs.values())
@@ -64,7 +69,10 @@ def quick_state(obs: Observations, instance: Instance, before: TeamState | None)
 
 
 def checked_state(obs: Observations, instance: Instance, before: TeamState | None, reader: str) -> TeamState:
-    """For observations in any order and of any types. It raises if they are not of this whole team."""
+    """Return the state from observations in any order and of any types.
+
+    It raises if they are not of this whole team.
+    """
     earlier = None
     if before is not None:
         order = before.agents

@@ -1,4 +1,7 @@
-"""Following a plan in its passing order, whatever the delays. It never collides, and always gets on."""
+"""Executing a plan by its temporal plan graph (Hönig et al., 2016), whatever the delays.
+
+It never collides, and always makes progress.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from planners.classical.plan import Plan, TemporalPlanGraph
 
 
 class TPGPlan(NamedTuple):
-    """A plan as it is followed. It stays the same for all episodes."""
+    """A plan with its TPG. It is the same for all episodes."""
 
     plan: Plan
     order: TemporalPlanGraph
@@ -39,7 +42,10 @@ class _Positions(NamedTuple):
 
 @subkernel
 def _all_on_path(tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions) -> bool:
-    """A move that has ended where it began still has its claims, so it is simply due again."""
+    """Return whether all agents are on their paths.
+
+    A move that ended where it began keeps its reservations, so it is simply due again.
+    """
     on_path = True
     for agent in range(len(now.vertices)):
         vertex = now.vertices[agent]
@@ -56,7 +62,10 @@ def _all_on_path(tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionStat
 
 @subkernel
 def _mark_landings(tables: MoveTables, progress: _ExecutionState, now: _Positions, taken: bool) -> None:
-    """A plan that was made while these moves were under way knows only their aims."""
+    """Mark where the agents in transit may land.
+
+    A plan that was made during those moves knows only their targets.
+    """
     for agent in range(len(now.vertices)):
         if now.in_transit[agent]:
             move = tables.moves[now.vertices[agent], progress.begun[agent]]
@@ -68,7 +77,7 @@ def _mark_landings(tables: MoveTables, progress: _ExecutionState, now: _Position
 def _may_go(
     tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions, agent: int
 ) -> bool:
-    """Whether all that its next move awaits has happened, or happens in this step."""
+    """Return whether all that its next move awaits has happened, or happens in this step."""
     number = progress.next_move[agent]
     clear = True
     for at in range(tpg_plan.order.first[number], tpg_plan.order.first[number + 1]):
@@ -99,7 +108,7 @@ def _follow(
         all_at_goals &= now.vertices[agent] == tables.goals[agent]
     if is_over and not all_at_goals:
         return False
-    # All go but those who cannot, so that agents on a cycle go together.
+    # All agents move unless they are blocked, so that agents on a cycle move together.
     _mark_landings(tables, progress, now, True)
     changed = True
     while changed:
@@ -123,7 +132,7 @@ _pinned_follow = Pinned(_follow)
 
 
 class TPGExecutor:
-    """It keeps `begun`, each agent's latest action, up to date."""
+    """Executes a TPG in one episode. It keeps `begun`, each agent's latest action, up to date."""
 
     def __init__(self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray) -> None:
         self._tables = tables
@@ -135,7 +144,7 @@ class TPGExecutor:
         )
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
-        """The actions, or None if a new plan is needed."""
+        """Return the actions, or None if a new plan is needed."""
         actions = np.full(len(vertices), WAIT)
         holds = _pinned_follow(
             self._tables, self._tpg_plan, self._progress, _Positions(vertices, in_transit), actions
@@ -143,7 +152,7 @@ class TPGExecutor:
         return actions if holds else None
 
     def rest(self, positions: IntArray) -> tuple[Plan, IntArray]:
-        """What is left of the plan for the agents who are where it has them, and who the others are."""
+        """Return the rest of the plan for the agents on their paths, and the numbers of the others."""
         owner = self._tpg_plan.owner
         off_path = positions != self._progress.due
         to_come = np.arange(len(owner)) >= self._progress.next_move[owner]

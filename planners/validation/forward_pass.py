@@ -11,14 +11,14 @@ from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.validation.tables import PolicyTables
 
 MOST_CONFLICTS = 1_000_000
-_WORK_BETWEEN_RETURNS = 1 << 20  # Python must get its turn, or Ctrl-C would not work.
+_WORK_BETWEEN_RETURNS = 1 << 20  # Control must return to Python now and then, or Ctrl-C would not work.
 _NONE = -1
 
 # The runs of one agent that share an action's outcome. One is listed if it is possible, even at mass 0.
 _RUN = np.dtype(
     [
         ("mass", "f8"),
-        ("arrived", "f8"),  # if it is home: mass × the time of its last arrival
+        ("arrived", "f8"),  # if it is at the goal: mass × the time of its last arrival
         ("lands", "i8"),
         ("agent", "i4"),
         ("origin", "i4"),
@@ -33,7 +33,7 @@ _HOLDING = np.dtype(
         ("others", "f8"),  # the mass of the earlier agents there
         ("agent", "i4"),
         ("place", "i4"),
-        ("earlier", "i8"),  # the holding of the agent before it there
+        ("earlier", "i8"),  # the entry of the previous agent on that place
     ]
 )
 _CONFLICT = np.dtype([("one", "i4"), ("other", "i4"), ("time", "i8"), ("place", "i8"), ("probability", "f8")])
@@ -53,7 +53,7 @@ class _ForwardState(NamedTuple):
 
 @subkernel
 def _merge_landed(state: _ForwardState, first: int, last: int) -> None:
-    """Of one agent's runs that have landed on the same vertex, the first takes over from the others."""
+    """Merge one agent's runs that have landed on the same vertex into the first of them."""
     time = state.clock[0].time
     for at in range(first, last):
         run = state.runs[at]
@@ -152,7 +152,10 @@ def _note_conflicts(state: _ForwardState) -> None:
 def _advance(
     outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, until: int, most_runs: int
 ) -> None:
-    """It stops early after some work, or when there are more than `most_runs` runs."""
+    """Propagate the runs towards `until`.
+
+    It stops early after some work, or with more than `most_runs` runs.
+    """
     clock = state.clock[0]
     enough = clock.work + _WORK_BETWEEN_RETURNS
     while clock.time < until and clock.work < enough and clock.runs <= most_runs:

@@ -27,7 +27,7 @@ class PolicyTables(NamedTuple):
 
 
 def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[PolicyTables, int]:
-    """The tables, and the time from which they have no exceptions."""
+    """Return the tables, and the time from which they have no exceptions."""
     graph = instance.graph
     exceptions: list[tuple[Array, ...]]
     if type(policies) is Solution and horizon is None and _is_for(policies, instance):

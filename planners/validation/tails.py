@@ -43,7 +43,7 @@ def steps_from(state: Position, outcomes: list[tuple[float, int, int]]) -> list[
 
 
 class Tail:
-    """It begins with the agent's `runs` at `time`."""
+    """An agent's behaviour after the horizon. It begins with the agent's `runs` at `time`."""
 
     def __init__(self, graph: Graph, usual: IntArray, goal: int, runs: Records, time: int) -> None:
         self._goal = goal
@@ -59,13 +59,13 @@ class Tail:
                 unseen += [target for _, target, _ in outcomes]
 
     def places(self) -> set[Place]:
-        """All that it can ever hold."""
+        """Return all places that the agent can ever hold."""
         moves = [(vertex, target) for vertex, outcomes in self._outcomes.items() for _, target, _ in outcomes]
         moves += [state[:2] for state in self.states]
         return {frozenset(ends) for move in moves for ends in (move, move[1:])}
 
     def _settles(self) -> bool:
-        """Whether it stays on its goal, and can get there from wherever it may be."""
+        """Return whether it stays on its goal, and can get there from wherever it may be."""
         sources = defaultdict(list)
         for vertex, outcomes in self._outcomes.items():
             for _, target, _ in outcomes:
@@ -79,7 +79,7 @@ class Tail:
         return stays and len(homeward) == len(self._outcomes)
 
     def cost(self) -> float:
-        """The expected time of the agent's last arrival, counted from time 0."""
+        """Return the expected time of the agent's last arrival, counted from time 0."""
         if not self._settles():
             return math.inf
         away = [vertex for vertex in self._outcomes if vertex != self._goal]
@@ -99,7 +99,7 @@ class Tail:
 
 
 def can_meet(one: Tail, other: Tail) -> bool:
-    """Whether some two runs collide, by reachability over pairs of states."""
+    """Return whether some two runs collide, by reachability over pairs of states."""
     stack = []
     seen = set()
     for first in product(one.states, other.states):

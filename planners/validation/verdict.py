@@ -31,6 +31,8 @@ class Conflict(NamedTuple):
 
 @dataclass(frozen=True)
 class Validation:
+    """This class holds what `validate` has computed about a set of policies."""
+
     expected_cost: float
     """Infinite if some agent may never settle on its goal."""
     costs: list[float]
@@ -92,7 +94,7 @@ def _tails(instance: Instance, tables: PolicyTables, runs: ForwardPass) -> dict[
 
 
 def _sharing(tails: dict[int, Tail]) -> set[tuple[int, ...]]:
-    """The groups of agents that can all still get to one place."""
+    """Return the groups of agents that can all still get to one place."""
     holders = defaultdict(list)
     for agent, tail in tails.items():
         for place in tail.places():
@@ -101,7 +103,9 @@ def _sharing(tails: dict[int, Tail]) -> set[tuple[int, ...]]:
 
 
 def _follow_tails(runs: ForwardPass, can_loop: bool) -> None:
-    """Until all are home, or what is still under way hardly matters, or it has taken too long."""
+    """Propagate until all agents are at their goals, the remaining probability is negligible, or the work is
+    used up.
+    """
     enough = runs.work + _MOST_WORK
     while len(runs.under_way) and runs.work < enough:
         if can_loop and runs.under_way["mass"].sum() <= _NEGLIGIBLE:
@@ -121,12 +125,28 @@ def _conflicts(graph: Graph, runs: ForwardPass) -> list[Conflict]:
 
 
 def validate(instance: Instance, policies: Any, horizon: int | None = None) -> Validation:
-    """The exact expected cost and conflicts of policies. It shares no code with the planners.
+    """Compute the exact expected cost and the conflicts of a set of policies.
+
+    It shares no code with the planners.
 
     Args:
-        instance: The one that they are for.
+        instance: The instance on which the policies are played.
         policies: A solution, or a function (agent, vertex, time) -> action.
-        horizon: For a function: the time from which its answers no longer change.
+        horizon: For a function, the time from which its actions no longer depend on the time.
+
+    Returns:
+        A `Validation`, which also says whether the policies are safe.
+
+    Raises:
+        InputError: If the policies do not fit the instance, or deciding their safety takes too much work.
+
+    Example:
+        >>> from ndmapf_env import Instance
+        >>> from planners import Independent
+        >>> head_on = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])
+        >>> check = validate(head_on, Independent().plan(head_on))
+        >>> check.safe, check.expected_cost
+        (False, 4.0)
     """
     tables, horizon = tables_of(instance, policies, horizon)
     runs = ForwardPass(instance, tables)

@@ -1,1 +1,1 @@
-"""The recipe of `careful`: the generalist, trained on under right of way."""
+"""The recipe of `careful`, which fine-tunes the generalist with the right-of-way action mask."""

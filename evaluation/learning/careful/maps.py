@@ -1,4 +1,4 @@
-"""What `careful` is trained on: small generated maps of every kind, with every kind of uncertainty."""
+"""The training maps of `careful`: small generated maps of every kind, with every kind of uncertainty."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,7 +28,7 @@ _AWAY_IN_AN_ENDGAME = (0.1, 0.3)
 class _Kind(NamedTuple):
     walls: Callable[[Generator, int, int], BoolArray]
     crowding: tuple[float, float]  # the least and the most agents for a free cell
-    one_shot: float  # its share of the maps. Small floors need many, for their episodes are short.
+    one_shot: float  # its share of the maps. Small floors need many, because their episodes are short.
     lifelong: float
     turns: float = 0.4  # the share of its one-shot maps that have wrong turns
     patchy: float = 0.15  # the share on which only some cells are uncertain
@@ -52,7 +52,7 @@ class _Map(NamedTuple):
 
 
 def _some_cells(rng: Generator, walls: BoolArray) -> list[Cell] | None:
-    """Scattered cells, whole rows or whole columns."""
+    """Choose cells to mark: scattered cells, whole rows or whole columns."""
     height, width = walls.shape
     shape = [(height, width), (height, 1), (1, width)][rng.integers(3)]
     marked = ~walls & (rng.random(shape) < _MARKED_SHARE)
@@ -85,14 +85,20 @@ def _new_map(rng: Generator, lifelong: bool) -> _Map:
 
 
 def _endgame(instance: Instance, rng: Generator) -> Instance:
-    """Most agents begin at home. Episodes are lost by their last agents, whom the others must let pass."""
+    """Return an instance in which most agents start at their goals.
+
+    Episodes are lost by their last agents, which the others must let pass.
+    """
     starts, goals = instance.start_indices, instance.goal_indices
     is_away = (rng.random(len(starts)) < rng.uniform(*_AWAY_IN_AN_ENDGAME)) & ~np.isin(starts, goals)
     return Instance.unchecked(instance.graph, np.where(is_away, starts, goals), goals, "endgame", "")
 
 
 class MapPool:
-    """A sampler on some new maps. Each serves several episodes, since finding its lanes takes a while."""
+    """Samples instances on a few new maps.
+
+    Each map serves several episodes, because computing its highways is slow.
+    """
 
     def __init__(self, rng: Generator, maps: int, lifelong: bool) -> None:
         self._maps = [_new_map(rng, lifelong) for _ in range(maps)]

@@ -21,11 +21,11 @@ _ONE_SHOT_MAPS = 150  # in a pool
 _LIFELONG_MAPS = 12  # in a pool
 _ONE_SHOT_HORIZON = 128
 _LIFELONG_HORIZON = 64
-_ONE_SHOT_SHARE = 2.8  # of the usual agents in a round. Many of these rest.
+_ONE_SHOT_SHARE = 2.8  # of the usual agents in a round, because many of these are idle
 _LIFELONG_SHARE = 0.2
 _SHIELDED_SHARE = 0.06  # of the one-shot episodes
 _SHIELDED_SHARE_WITH_TURNS = 0.35  # of the one-shot episodes
-_SMALL_TEAM = 20  # These have an arena of their own, for every episode takes the room of the largest.
+_SMALL_TEAM = 20  # These get their own env, because each episode takes the memory of the largest.
 
 
 class CarefulPolicy(GeneralistPolicy):
@@ -102,17 +102,24 @@ def train_careful(
     progress: bool = True,
     command: str = "",
 ) -> LearnedPolicy:
-    """Train a generalist on under right of way.
+    """Fine-tune the generalist with the right-of-way action mask. This is the recipe `careful`.
 
     Args:
-        out: It gets `policy.npz`, a checkpoint and the learning curve. The same call resumes.
-        task: An instance, a preset's name or a sampler. By default generated maps of every kind.
-        steps: Decisions in all.
-        seed: Of all random draws.
-        start: A generalist or a careful network. By default the shipped generalist.
-        threads: Torch's.
-        progress: Whether to show it.
-        command: A note for the policy's `about`.
+        out: The folder for `policy.npz`, a checkpoint and the learning curve. The same call resumes from it.
+        task: An instance, the name of a preset, or a sampler. By default it trains on generated maps of every
+            kind.
+        steps: The total number of decisions to train on.
+        seed: The seed of all random draws.
+        start: The generalist or careful network to start from. By default it is the shipped generalist.
+        threads: The number of PyTorch threads.
+        progress: Whether to show a progress bar.
+        command: A note that is stored in the policy's `about`.
+
+    Returns:
+        The trained policy.
+
+    Raises:
+        InputError: If the task is not on a grid, or `out` holds a training with other settings.
     """
     start = LearnedPolicy.generalist() if start is None else start
     return CarefulRecipe(task, steps, seed, start).train(out, threads, progress, command)

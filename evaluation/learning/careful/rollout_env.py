@@ -1,4 +1,4 @@
-"""Episodes under right of way, in which nothing is blocked and nothing collides."""
+"""The rollout env of `careful`. Under right of way, no move is blocked and nothing collides."""
 
 from collections.abc import Sequence
 
@@ -25,9 +25,12 @@ class KnownMaps(dict[Graph, KnownMap]):
 
 
 class CarefulRolloutEnv(RolloutEnv):
-    """An agent loses a step for a wait away from home, and for a move its regret. Luck plays no part."""
+    """Charges one step for a wait away from the goal, and the regret for a move.
 
-    # Without pushing, making way takes longer, and an agent must be surer that it pays.
+    Rewards do not depend on luck.
+    """
+
+    # Without pushing, giving way takes longer, so an agent must be surer that it pays.
     advantage_settings = AdvantageSettings(
         gamma=0.99, gae_lambda=0.92, weight_of_lateness=0.25, most_weight=8.0
     )

@@ -1,4 +1,8 @@
-"""Learning from LaCAM: from the start of episodes, and from the states in which the network gets stuck."""
+"""Imitation of LaCAM: behaviour cloning, and DAgger (Ross, Gordon and Bagnell, 2011).
+
+Unlike DAgger as published, the expert labels only the states in which the network is stuck, and it plays a
+few steps from each.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +19,7 @@ from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from planners import LaCAM, PlanningFailed
 from planners.local.egocentric import ACTIONS, SHIELDED
 
-_ITERATIONS = 4  # for each agent. A more polished plan makes room for agents that are still out of sight.
+_ITERATIONS = 4  # for each agent. A better plan would give way to agents that the student cannot see.
 _STUCK = 6.0  # the lateness from which an agent counts as stuck
 _STEPS_BETWEEN_LOOKS = 12
 _BATCH = 2048
@@ -32,7 +36,7 @@ class Demonstrations(NamedTuple):
 
 
 def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> list[Demonstrations]:
-    """What the teacher does in the first steps of each instance that it can plan."""
+    """Return what the expert does in the first steps of each instance that it can plan."""
     planned = []
     for instance in instances:
         expert = _Expert(iterations=_ITERATIONS * instance.num_agents)
@@ -53,7 +57,7 @@ def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> l
         seen = active.seen
         labels = active.turned(actions)
         is_kept = (seen.allowed.sum(axis=1) > 1) & seen.allowed[np.arange(len(labels)), labels]
-        # The same lessons serve with a shield and without.
+        # The same demonstrations serve with a shield and without.
         seen.features[:, SHIELDED.feature] = SHIELDED.value * rng.integers(2, size=len(labels))
         demonstrations.append(Demonstrations(seen.features[is_kept], seen.allowed[is_kept], labels[is_kept]))
         rollout_env.step(actions)
@@ -63,7 +67,7 @@ def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> l
 def stuck_states(
     network: Network, instances: Sequence[Instance], steps: int, rng: Generator
 ) -> list[Instance]:
-    """Instances that begin where the network has let some agent fall far behind."""
+    """Return instances that begin where the network has let some agent fall far behind."""
     rollout_env = BlockingRolloutEnv(instances, steps, rng)
     found = []
     for time in range(1, steps):
@@ -74,7 +78,8 @@ def stuck_states(
         for episode in rollout_env.live.tolist():
             vertices, _ = rollout_env.state_of(episode)
             instance = instances[episode]
-            are_apart = len(np.unique(vertices)) == len(vertices)  # One in transit counts as on its origin.
+            # An agent in transit counts as on its origin.
+            are_apart = len(np.unique(vertices)) == len(vertices)
             if are_apart and rollout_env.lateness[episode].max() >= _STUCK:
                 found.append(Instance.unchecked(instance.graph, vertices, instance.goal_indices, "stuck", ""))
     return found
@@ -83,7 +88,7 @@ def stuck_states(
 def imitate(
     network: Network, optimizer: torch.optim.Optimizer, demonstrations: Sequence[Demonstrations]
 ) -> int:
-    """Raise the likelihood of the teacher's actions, in two passes. Returns the number of decisions."""
+    """Raise the likelihood of the expert's actions, in two passes. Return the number of decisions."""
     if not sum(len(part.actions) for part in demonstrations):
         return 0
     features, allowed, actions = (torch.from_numpy(np.concatenate(column)) for column in zip(*demonstrations))

@@ -1,4 +1,4 @@
-"""What the generalist is trained on: small generated maps of every kind, crowded enough to be hard."""
+"""The training maps of the generalist: small generated maps of every kind, crowded enough to be hard."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,13 +49,16 @@ def _dynamics(rng: Generator, walls: BoolArray) -> list[Delay | WrongTurn]:
 
 
 def generated(seed: int) -> Instance:
-    """A sampler with a new map, team size and kind of uncertainty for each seed."""
+    """Return an instance with a new map, team size and kind of uncertainty for each seed."""
     rng = np.random.default_rng(seed)
     return _instance(rng, _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])])
 
 
 def with_more_aisles(seed: int) -> Instance:
-    """For late in the training: the hardest thing to learn is to pass an agent that is home in an aisle."""
+    """Return an instance for late in the training.
+
+    The hardest skill is to pass an agent that is at its goal in an aisle.
+    """
     rng = np.random.default_rng(seed)
     return (
         _instance(rng, _LONG_AISLES) if rng.random() < _LONG_AISLES.share else generated(kinds.new_seed(rng))

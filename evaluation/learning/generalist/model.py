@@ -21,7 +21,7 @@ _FIRST_OUTPUTS = 0.1  # of their usual size, so that it begins by trying all act
 
 
 class Network(torch.nn.Sequential):
-    """From an agent's surroundings to a logit for each action, and then the value."""
+    """Maps an agent's egocentric features to a logit for each action, followed by the value."""
 
     def __init__(self, inputs: int) -> None:
         layers = [torch.nn.Linear(*sizes) for sizes in pairwise((inputs, *_WIDTHS))]
@@ -39,7 +39,10 @@ class Network(torch.nn.Sequential):
 
 
 class _Outputs(BaseFeaturesExtractor):
-    """The whole network. It takes the env's observations, or surroundings that are worked out already."""
+    """The whole network.
+
+    It takes the env's observations, or egocentric features that are worked out already.
+    """
 
     def __init__(self, observation_space: spaces.Space[Any], inputs: int = SIZE) -> None:
         super().__init__(observation_space, ACTIONS + 1)
@@ -80,12 +83,14 @@ class _Columns(torch.nn.Module):
 
 
 class GeneralistPolicy(MaskableActorCriticPolicy):
-    """The generalist's network, for `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`.
+    """This Stable-Baselines3 policy has the generalist's network, for you to fine-tune or train anew.
+
+    Use it as `MaskablePPO(GeneralistPolicy, AgentVecEnv(...))`, with the observation form "dict" or "bytes".
 
     Args:
-        *arguments: Stable-Baselines3 gives them.
-        shipped: Whether it begins as the shipped generalist, or with random weights.
-        **options: Stable-Baselines3 gives them.
+        *arguments: The spaces and the learning-rate schedule, which Stable-Baselines3 passes.
+        shipped: Whether to start from the shipped generalist's weights. Otherwise the weights are random.
+        **options: Further options of `MaskableActorCriticPolicy`.
     """
 
     inputs = SIZE
@@ -106,6 +111,7 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
 
     @property
     def network(self) -> Network:
+        """The PyTorch module that holds the generalist's weights."""
         return self.features_extractor.network  # type: ignore[return-value]
 
     def start_from(self, policy: LearnedPolicy) -> None:
@@ -121,7 +127,10 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
             layer.load_state_dict({"weight": torch.tensor(padded), "bias": torch.tensor(bias)})
 
     def exported(self, about: dict[str, Any] | None = None) -> LearnedPolicy:
-        """It plays with NumPy alone, and can be saved. Its weights are rounded to 16 bits."""
+        """Return the network as a `LearnedPolicy` with the description `about`.
+
+        It plays with NumPy alone and can be saved. Its weights are rounded to 16 bits.
+        """
         layers = [
             (
                 layer.weight.numpy(force=True).astype(np.float16),

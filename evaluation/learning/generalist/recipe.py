@@ -16,7 +16,7 @@ DEFAULT_STEPS = 110_000_000
 _IMITATION_SHARE = 0.2  # of the steps, for imitation and again for DAgger
 _MOST_IMITATION_STEPS = 700_000
 _IMITATION_RATE = 3e-3
-_RESCUE_STEPS = 12  # that the teacher shows from a stuck state
+_RESCUE_STEPS = 12  # that the expert shows from a stuck state
 _SHIELDED_SHARE = 0.3  # of PPO's episodes
 _AISLES_FROM = 0.43  # of the steps; from then on the generated maps have more long aisles
 
@@ -78,13 +78,20 @@ def train_generalist(
     """Train a generalist by imitation, DAgger and PPO, with collisions blocked.
 
     Args:
-        out: It gets `policy.npz`, a checkpoint and the learning curve. The same call resumes.
-        task: An instance, a preset's name or a sampler. By default generated maps of every kind.
-        steps: Decisions in all.
-        seed: Of all random draws.
-        start: A generalist to fine-tune. Then only PPO runs.
-        threads: Torch's.
-        progress: Whether to show it.
-        command: A note for the policy's `about`.
+        out: The folder for `policy.npz`, a checkpoint and the learning curve. The same call resumes from it.
+        task: An instance, the name of a preset, or a sampler. By default it trains on generated maps of every
+            kind.
+        steps: The total number of decisions to train on.
+        seed: The seed of all random draws.
+        start: A generalist to fine-tune. If it is given, only PPO runs.
+        threads: The number of PyTorch threads.
+        progress: Whether to show a progress bar.
+        command: A note that is stored in the policy's `about`.
+
+    Returns:
+        The trained policy.
+
+    Raises:
+        InputError: If the task is not on a grid, or `out` holds a training with other settings.
     """
     return GeneralistRecipe(task, steps, seed, start).train(out, threads, progress, command)

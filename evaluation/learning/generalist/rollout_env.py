@@ -17,7 +17,7 @@ class BlockingRolloutEnv(RolloutEnv):
     advantage_settings = AdvantageSettings(
         gamma=0.985, gae_lambda=0.9, weight_of_lateness=0.12, most_weight=4.0
     )
-    # Alone, the hard part is to get everyone home. A shield sees to most of that, and the cost matters more.
+    # Without a shield, the hard part is to get all agents to their goals. With one, the cost matters more.
     alone = RewardWeights(least_weight=0.25, leaving=0.0)
     under_a_shield = RewardWeights(least_weight=0.5, leaving=3.0)
 
@@ -28,7 +28,10 @@ class BlockingRolloutEnv(RolloutEnv):
         super().__init__(instances, options, rng, shielded)
 
     def _shield(self, instance: Instance) -> Shield:
-        """It overrules the network only to prevent collisions, since PPO credits the scores with all else."""
+        """Return a shield that overrules the network only to prevent collisions.
+
+        PPO attributes every other effect to the network.
+        """
         problem = ClassicalInstance(instance, Budget.unlimited())
         return Shield(problem, self.new_seed(), swaps_by_cost=False, avoids_deadlocks=False)
 

@@ -22,7 +22,7 @@ def write_curve(folder: Path, points: list[dict[str, Any]]) -> None:
     for line, (stage, seconds) in enumerate(zip(ends["stage"][:-1], ends["seconds"])):
         axes.axvline(seconds / 60, color="grey", linewidth=0.7)
         axes.text(seconds / 60, 0.04 + 0.08 * line, f" end of {stage}", color="dimgrey")
-    axes.set(xlabel="Minutes of training", ylabel="Share of held-out episodes won", ylim=(0, 1))
+    axes.set(xlabel="Minutes of training", ylabel="Success rate on held-out episodes", ylim=(0, 1))
     axes.legend(loc="lower right", frameon=False)
     figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
     write_atomically(folder / "curve.png", picture.getvalue())

@@ -15,7 +15,10 @@ _LEAST_ROWS = 16  # Biases and the output layer take Adam's steps.
 
 
 def _orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
-    """With all singular values near 1. It is quickest if there are no more rows than columns."""
+    """Return the matrix with all singular values moved near 1.
+
+    It is fastest with no more rows than columns.
+    """
     linear, cubic, quintic = _NEWTON_SCHULZ
     matrix = matrix / (matrix.norm() + 1e-12)
     for _ in range(_ITERATIONS):

@@ -1,7 +1,8 @@
-"""Rollouts for PPO, in which an agent is judged by what it does to its neighbours too.
+"""Rollouts and updates for PPO (Schulman et al., 2017), with advantages that are shared among neighbours.
 
-On its own reward alone, an agent that is home would never make way. So an agent's advantage is the sum of its
-neighbours' (after Qu, Wierman and Li, 2020). Late agents weigh most, for an episode is won by its last agent.
+On its own reward alone, an agent at its goal would never make way. So, unlike in plain PPO, an agent's
+advantage is a weighted sum of its neighbours' advantages (after Qu, Wierman and Li, 2020). Late agents weigh
+most, because an episode succeeds only when its last agent arrives.
 """
 
 import math
@@ -34,7 +35,7 @@ class _Decisions(NamedTuple):
 
 
 class _Trajectories(NamedTuple):
-    """Each is (time, episode, agent). An agent that rests has the value 0."""
+    """The data of a rollout, each as (time, episode, agent). An inactive agent has the value 0."""
 
     values: FloatArray
     rewards: FloatArray
@@ -43,7 +44,7 @@ class _Trajectories(NamedTuple):
 
 
 def _decisions(time: int, active: ActiveAgents, choice: Decision) -> _Decisions:
-    """Each agent's first choice; and if a shield overruled it, its choice among what was then left."""
+    """Return each agent's first choice; and if a shield overruled it, its choice among what was then left."""
     seen = active.seen
     everyone = np.arange(len(active.agent))
     taken = active.turned(choice.actions)
@@ -74,7 +75,7 @@ def _thinned(decisions: _Decisions, rollout_env: RolloutEnv) -> _Decisions:
 
 
 def _play(network: Network, rollout_env: RolloutEnv) -> tuple[list[_Decisions], _Trajectories]:
-    """The arena's last step is not played. There the critic judges where the others have led."""
+    """Play a rollout. The env's last step is not played, and only gives the value to bootstrap from."""
     steps = rollout_env.steps - 1
     shape = (steps + 1, *rollout_env.lateness.shape)
     decisions = []
@@ -103,7 +104,10 @@ def _play(network: Network, rollout_env: RolloutEnv) -> tuple[list[_Decisions], 
 
 
 def _own_advantages(trajectories: _Trajectories, advantage_settings: AdvantageSettings) -> FloatArray:
-    """Generalised advantage estimation. It covers resting agents too, or else avoiding them would pay."""
+    """Return each agent's generalised advantage estimate (GAE).
+
+    It covers inactive agents too, or else avoiding them would pay.
+    """
     advantages = np.zeros(trajectories.values.shape)
     for time in reversed(range(len(advantages) - 1)):
         onward = trajectories.values[time + 1] + advantage_settings.gae_lambda * advantages[time + 1]
@@ -115,7 +119,10 @@ def _own_advantages(trajectories: _Trajectories, advantage_settings: AdvantageSe
 
 @kernel
 def _share(own: FloatArray, weights: FloatArray, cells: IntArray, shared: FloatArray) -> None:
-    """For one episode. It divides by the largest weight, so that jams do not drown out all else."""
+    """Share the advantages among neighbours in one episode.
+
+    It divides by the largest weight, so that jams do not dominate.
+    """
     for time in range(len(own)):
         for agent in range(own.shape[1]):
             total, largest = 0.0, 1e-9
@@ -139,7 +146,7 @@ def _shared_advantages(rollout_env: RolloutEnv, trajectories: _Trajectories, own
 
 
 def _rollout(network: Network, rollout_env: RolloutEnv) -> dict[str, list[Array]]:
-    """The columns of PPO's buffer, each in pieces."""
+    """Return the columns of PPO's buffer, each in pieces."""
     steps, trajectories = _play(network, rollout_env)
     own = _own_advantages(trajectories, rollout_env.advantage_settings)
     shared = _shared_advantages(rollout_env, trajectories, own)
@@ -156,7 +163,7 @@ def _rollout(network: Network, rollout_env: RolloutEnv) -> dict[str, list[Array]
 
 
 def ppo_update(model: MaskablePPO, network: Network, rollout_envs: Sequence[RolloutEnv]) -> int:
-    """Play the arenas' episodes, and let PPO make one pass over them. Returns the number of decisions."""
+    """Play the arenas' episodes, and let PPO make one pass over them. Return the number of decisions."""
     rollouts = [_rollout(network, rollout_env) for rollout_env in rollout_envs]
     buffer = MaskableRolloutBuffer(1, model.observation_space, model.action_space, model.device)
     for name in rollouts[0]:

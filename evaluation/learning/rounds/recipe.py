@@ -39,7 +39,7 @@ _MOST_TEST_ROUNDS = 6
 
 
 class _Spaces(gymnasium.Env[Any, Any]):
-    """PPO takes its spaces from an env. It never steps this one, for it is given its rollouts."""
+    """PPO takes its spaces from an env. It never steps this one, because it is given its rollouts."""
 
     def __init__(self, inputs: int) -> None:
         self.observation_space = spaces.Box(-np.inf, np.inf, (inputs,))
@@ -47,7 +47,7 @@ class _Spaces(gymnasium.Env[Any, Any]):
 
 
 def drawn(task: Source, rng: Generator, share: float = 1.0) -> list[Instance]:
-    """Instances with this share of a round's agents."""
+    """Return instances with this share of a round's agents."""
     instances: list[Instance] = []
     agents = 0
     while agents < share * AGENTS_IN_A_ROUND and len(instances) < _MOST_EPISODES:
@@ -57,7 +57,7 @@ def drawn(task: Source, rng: Generator, share: float = 1.0) -> list[Instance]:
 
 
 def horizon_for(task: Source, seed: int) -> int:
-    """How many steps of an episode to play. It refuses a task that is not on grids."""
+    """Return how many steps of an episode to play. It refuses a task that is not on grids."""
     sample = drawn(task, np.random.default_rng([seed, TESTING]))
     if not all(isinstance(instance.graph, Grid) for instance in sample):
         raise InputError("This recipe's network plays on grids. For other graphs use the recipe ppo.")
@@ -67,13 +67,16 @@ def horizon_for(task: Source, seed: int) -> int:
 
 
 class Recipe(ABC):
-    """`task` is None for generated maps. `start` is the network to begin with, if any."""
+    """The base class of the recipes that train in rounds.
+
+    `task` is None for generated maps. `start` is the network to begin with, if any.
+    """
 
     name: str
     policy_class: type[GeneralistPolicy]
     learning_rate: float
     first_entropy: float
-    last_entropy: float  # Without chance, agents go round in circles.
+    last_entropy: float  # Without sampling, agents get into livelocks.
 
     def __init__(self, task: Source | None, steps: int, seed: int, start: LearnedPolicy | None) -> None:
         self.steps = check_int(steps, "steps", 1)
@@ -100,11 +103,11 @@ class Recipe(ABC):
 
     @abstractmethod
     def play_round(self, number: int, done: int, rng: Generator) -> int:
-        """Returns how many decisions it learnt from. `done` is how many there were before."""
+        """Return how many decisions it learnt from. `done` is how many there were before."""
 
     @abstractmethod
     def test_round(self, rng: Generator, shielded: bool) -> float:
-        """The share that it wins of some episodes."""
+        """Return its success rate on some episodes."""
 
     def stage(self, done: int) -> str:
         return "PPO"
@@ -116,13 +119,13 @@ class Recipe(ABC):
         self.model.ent_coef = self.last_entropy + (self.first_entropy - self.last_entropy) * left
 
     def _test(self, shielded: bool) -> float:
-        """Always on the same episodes, which it never trains on."""
+        """Return the success rate on a fixed set of episodes that it never trains on."""
         rounds = min(self._steps_to_a_test * 3 // 2 // _LEAST_STEPS_TO_A_TEST, _MOST_TEST_ROUNDS)
         generators = [np.random.default_rng([self.seed, TESTING, part]) for part in range(rounds)]
         return round(float(np.mean([self.test_round(rng, shielded) for rng in generators])), 4)
 
     def _calls_for_a_test(self, before: int, after: int) -> bool:
-        """For a round that took the count of steps from `before` to `after`."""
+        """Return whether to test after a round that took the count of steps from `before` to `after`."""
         ends_a_stage = self.stage(before) != self.stage(after) or after >= self.steps
         return ends_a_stage or before // self._steps_to_a_test != after // self._steps_to_a_test
 
@@ -135,7 +138,7 @@ class Recipe(ABC):
         about["rounds"] += 1
 
     def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
-        """`out` gets `policy.npz`, a checkpoint and the learning curve."""
+        """Train, and write `policy.npz`, a checkpoint and the learning curve to `out`."""
         torch.set_num_threads(check_int(threads, "threads", 1))
         folder = TrainingFolder(out, self._settings)
         with folder.opened() as stored:

@@ -1,4 +1,4 @@
-"""Episodes of different instances side by side, as a network sees them."""
+"""A batch of episodes of different instances, from which a network collects rollouts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -20,35 +20,35 @@ _LATENESS_MEMORY = 0.97  # of the steps that an agent has lost, this share still
 
 
 class ActiveAgents(NamedTuple):
-    """The agents that are awake, in the episodes that are live."""
+    """The agents of the running episodes for which the network has to decide."""
 
     episode: IntArray
     agent: IntArray
     seen: EgocentricFeatures
 
     def turned(self, actions: IntArray) -> IntArray:
-        """Their actions as the network numbers them. `actions` is (episode, agent)."""
+        """Return the agents' `actions`, which are (episode, agent), in the network's egocentric numbering."""
         return (self.seen.actions == actions[self.episode, self.agent, None]).argmax(axis=1)
 
 
 class Decision(NamedTuple):
-    """What the network chose. All but `actions` run over the agents that are awake, in their own frames."""
+    """What the network chose. All but `actions` run over the agents that are active, in their own frames."""
 
-    scores: FloatArray  # (awake agent, 5): log-probabilities
+    scores: FloatArray  # (active agent, 5): log-probabilities
     drawn: FloatArray  # the same with noise, which gives each agent's order of preference
     values: FloatArray
     actions: IntArray  # (episode, agent), for the simulator
 
 
 class RewardWeights(NamedTuple):
-    """What a recipe wants of the agents in an episode."""
+    """The weights of an agent's reward in one kind of episode."""
 
     least_weight: float  # of an agent that is not late
     leaving: float  # steps, for leaving the goal
 
 
 class AdvantageSettings(NamedTuple):
-    """How far a decision answers for what follows, and for which neighbours."""
+    """The discount, the GAE parameter, and the weights with which neighbours share their advantages."""
 
     gamma: float
     gae_lambda: float  # The critic cannot see the others' goals, so it is not trusted for long.
@@ -57,7 +57,9 @@ class AdvantageSettings(NamedTuple):
 
 
 class RolloutEnv(ABC):
-    """A reward is minus the steps that an agent has just lost against going straight.
+    """Plays a batch of episodes.
+
+    A reward is minus the steps that an agent has just lost against its shortest path.
 
     Arrays are (episode, agent), with room for the largest team.
     """
@@ -85,7 +87,7 @@ class RolloutEnv(ABC):
         self._agents = self._sim.state.agents
         self.live: IntArray = np.arange(len(instances))
         self.lateness = np.zeros(self._agents.shape)
-        """The steps that each agent has lately lost, since it was last home."""
+        """The steps that each agent has lately lost, since it was last at the goal."""
         self.shielded = np.broadcast_to(shielded, len(instances))
         self._shields = {at: self._shield(instances[at]) for at in np.flatnonzero(self.shielded).tolist()}
 
@@ -94,7 +96,10 @@ class RolloutEnv(ABC):
 
     @abstractmethod
     def _features(self, obs: dict[str, Array], is_shielded: BoolArray) -> EgocentricFeatures:
-        """The arguments have a row for each agent of each live episode, idle ones too."""
+        """Return the network's input.
+
+        The arguments have a row for each agent of each live episode, idle ones too.
+        """
 
     def new_seed(self) -> int:
         return int(self.rng.integers(1 << 62))
@@ -108,7 +113,7 @@ class RolloutEnv(ABC):
         return self._agents["vertex"] == self._agents["goal"]
 
     def state_of(self, episode: int) -> tuple[IntArray, BoolArray]:
-        """Its agents' vertices, and whether they are in transit."""
+        """Return its agents' vertices, and whether they are in transit."""
         team = self._agents[episode, : self.instances[episode].num_agents]
         return team["vertex"].copy(), team["elapsed"] > 0
 
@@ -143,7 +148,7 @@ class RolloutEnv(ABC):
         return rewards
 
     def play_out(self, network: Network) -> dict[str, Array]:
-        """Play the episodes to their ends, and return their tally."""
+        """Play the episodes to their ends, and return their statistics."""
         while len(self.live):
             self.step(self.choose(network, self.observe()).actions)
         return self._sim.episode_statistics(np.arange(len(self.instances)))

@@ -25,7 +25,7 @@ def open_floor(rng: Generator, height: int, width: int) -> BoolArray:
 
 
 def small_floor(rng: Generator, height: int, width: int) -> BoolArray:
-    """About half of them are empty."""
+    """Return a small floor. About half of them have no obstacle."""
     density = max(rng.uniform(-0.1, 0.08), 0)
     return _walls(random_map(height // 2 - 1, width // 2 - 1, density, seed=new_seed(rng)))
 
@@ -35,14 +35,14 @@ def rooms(rng: Generator, height: int, width: int) -> BoolArray:
 
 
 def narrow_maze(rng: Generator, height: int, width: int) -> BoolArray:
-    """Where loops leave a pillar standing alone, it may go too."""
+    """Return a maze with narrow passages. A pillar that the loops leave standing alone may be removed too."""
     walls = _walls(maze_map(height | 1, width | 1, 1, seed=new_seed(rng), loops=rng.uniform(0.25, 0.75)))
     pillars = walls & (convolve(walls.astype(int), np.ones((3, 3), int), mode="constant") == 1)
     return walls & ~(pillars & (rng.random(walls.shape) < rng.uniform(-1, 1.5)))
 
 
 def small_maze(rng: Generator, height: int, width: int) -> BoolArray:
-    """With many dead ends, in which agents must get into the right order."""
+    """Return a maze with many dead ends, which agents must enter in the right order."""
     return _walls(
         maze_map(height // 2 | 1, width // 2 | 1, 1, seed=new_seed(rng), loops=rng.uniform(0.1, 0.5))
     )
@@ -67,7 +67,7 @@ def warehouse(rng: Generator, height: int, width: int) -> BoolArray:
 
 
 def wide_warehouse(rng: Generator, height: int, width: int) -> BoolArray:
-    """With single aisles, and room beside the shelves."""
+    """Return a warehouse with single aisles, and room beside the shelves."""
     depth, length, margin = rng.integers((1, 6, 2), (3, 13, 7))
     return _shelves(rng, (height, width + 8), (depth, length), 1, margin)
 

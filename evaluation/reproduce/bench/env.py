@@ -53,7 +53,7 @@ def _purposeful(instance: Instance, on_goal: str) -> Round:
 
 @contextmanager
 def _pogema(python: FilePath | None) -> Iterator[dict[str, dict[str, Round]]]:
-    """For each of POGEMA's forms, its row if there is a Python to run it."""
+    """Return a row for each of POGEMA's forms, if there is a Python that can run it."""
     if python is None:
         yield {form: {} for form in POGEMA_FORMS}
         return
@@ -74,7 +74,10 @@ def _pogema(python: FilePath | None) -> Iterator[dict[str, dict[str, Round]]]:
 
 
 def _in_turns(rounds: dict[str, Round], seconds: float) -> Iterator[str]:
-    """The median rates, and their median ratios to the first. Taking turns evens out a busy machine."""
+    """Return the median rates, and their median ratios to the first.
+
+    Taking turns evens out a busy machine.
+    """
     for play in rounds.values():
         play()  # It warms up.
     turns = list[list[float]]()
@@ -125,7 +128,7 @@ def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
 
 
 def run(pogema_python: FilePath | None, seconds: float) -> Iterator[str]:
-    """Lines of a table of agent-steps a second."""
+    """Return lines of a table of agent-steps a second."""
     with _pogema(pogema_python) as pogema:
         for rounds in _groups(pogema):
             yield from _in_turns(rounds, seconds)

@@ -17,7 +17,7 @@ Round = Callable[[], float]
 def round_of(
     reset: Callable[[], Any], step: Callable[[Any], Any], actions: Sequence[Any], agents: int
 ) -> Round:
-    """One reset and all `actions`."""
+    """Time one reset and all `actions`."""
 
     def play() -> float:
         began = time.perf_counter()

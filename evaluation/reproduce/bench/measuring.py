@@ -118,7 +118,7 @@ def _table(lines: list[dict[Any, Any]]) -> pd.DataFrame:
 
 
 def run(rows: list[Row], workers: int, out: Path | None) -> Iterator[pd.DataFrame]:
-    """For each row, one line for each instance. Lines are kept in `out`, and not measured again."""
+    """Measure each instance of each row. The lines are kept in `out`, and are not measured again."""
     lines = _kept(out)
     saved_at = -math.inf
     for row in rows:
@@ -147,7 +147,10 @@ HEADER = " " * 38 + "".join(heading.rjust(11) for heading in _HEADINGS)
 
 
 def summary(lines: pd.DataFrame) -> str:
-    """Costs cover the solved instances; times and nodes cover all. Every policy has passed the validator."""
+    """Summarise the measured lines.
+
+    Costs cover the solved instances; times and nodes cover all. Every policy has passed the validator.
+    """
     counts = [
         (lines["status"] == "infeasible").sum(),
         *(lines[flag].eq(True).sum() for flag in ("safe", "optimal")),

@@ -79,7 +79,7 @@ def _lns(settings: Settings) -> list[Row]:
 
 
 def _odd_scenarios(settings: Settings, name: str, agents: int, last: int) -> list[Instance]:
-    """Scenarios 1, 3 and so on up to `last`, with every move delayed."""
+    """Return scenarios 1, 3 and so on up to `last`, with every move delayed."""
     return random_scenarios(name, agents, Delay(0.2), min(settings.scenarios, last), settings.data)[::2]
 
 
@@ -113,13 +113,13 @@ def _prices(settings: Settings) -> list[Row]:
 
 
 def _unseen(world: str, agents: int, dynamics: Dynamics, count: int) -> list[Instance]:
-    """Instances on a new map each, that no training and no tuning has drawn."""
+    """Return instances on a new map each, that no training and no tuning has drawn."""
     sampler = InstanceSampler(_WORLDS[world], agents, dynamics)
     return [sampler(_FIRST_UNSEEN_SEED + 2 * number) for number in range(count)]
 
 
 def _risk(settings: Settings) -> list[Row]:
-    """Long stalls."""
+    """Return the rows with long delays, where a risk saves most."""
     stalls = Delay(0.05, extra=(2, 8))
     return [
         Row(
@@ -182,7 +182,7 @@ def _generalist(settings: Settings) -> list[Row]:
 
 
 def _turns(settings: Settings) -> list[Row]:
-    """Wrong turns everywhere, on a new map for each instance."""
+    """Return the rows with wrong turns everywhere, on a new map for each instance."""
     methods = {
         "careful": LearnedPolicy.careful(),
         "careful-shielded": Shielded(LearnedPolicy.careful()),

@@ -1,9 +1,9 @@
-"""A convention for crowded warehouses: the aisles fill from the inside, by the clock.
+"""Aisle staging, a hand-written rule for crowded warehouses: aisles fill from the inside, by the clock.
 
 Two agents in an aisle cannot change places, and neither sees where the other's goal is. With several goals in
-each aisle, some always end up in the wrong order. So an agent whose goal is in an aisle first *parks* on the
-open floor, near the *door* that is closest to its goal. It goes in at a time that follows from how deep the
-goal lies, the deepest first, and so never has to pass anyone who is home.
+each aisle, some always end up in the wrong order. So an agent whose goal is in an aisle first parks on the
+open floor, near the entrance that is closest to its goal. It enters at a time that follows from the goal's
+depth, the deepest first, and so never has to pass an agent at its goal.
 
 It is slow, and applies only where the aisles are that full and the floor has room to park.
 """
@@ -24,7 +24,7 @@ from planners.local.rule import RightOfWayRule
 _FULL_AISLE = 1.0  # goals in an aisle, on average
 _FLOOR = np.ones((3, 3), bool)  # The floor is every free square of this size.
 _CROSSINGS = 1.4  # times the longest trip: until then the aisles stay open, for all to get to their sides
-# Between the times of two goals that lie one behind the other. The crowd thins out as the aisles fill.
+# The time between two goals that lie one behind the other. Congestion eases as the aisles fill.
 _FIRST_INTERVAL = 13  # moves
 _LAST_INTERVAL = 5  # moves
 _MOVES_TO_GET_READY = 20
@@ -32,7 +32,7 @@ _DOORWAY = 1  # steps from an aisle: a goal this near would block it, and counts
 
 
 class _Zone(NamedTuple):
-    """Where agents wait. In steps."""
+    """A zone in which agents wait. Its sizes are in steps."""
 
     clearance: int  # from the aisles, for the traffic
     reach: int  # from an agent's own spot, within which any cell of the zone will do
@@ -43,7 +43,7 @@ _READY = _Zone(clearance=2, reach=2)
 
 
 class _Nearest(NamedTuple):
-    """For each vertex."""
+    """The distance to the nearest chosen vertex, and that vertex, for each vertex."""
 
     steps: FloatArray
     vertex: IntArray
@@ -58,14 +58,14 @@ def _nearest(rule: RightOfWayRule, chosen: BoolArray) -> _Nearest:
 
 
 def _aisle_length(rule: RightOfWayRule, is_floor: BoolArray) -> float:
-    """That of the corridor in which a goal off the floor lies, on average."""
+    """Return the mean length of the corridor in which a goal off the open floor lies."""
     in_a_corridor = np.flatnonzero(((rule.grid_tables.neighbours[:, 1:] >= 0).sum(axis=1) <= 2) & ~is_floor)
     corridor = connected_components(rule.grid.fastest[in_a_corridor][:, in_a_corridor])[1]
     return float((np.bincount(corridor) ** 2).sum() / np.count_nonzero(~is_floor))
 
 
 def _longest_trip(rule: RightOfWayRule, start: int) -> float:
-    """In steps, from the vertex farthest from `start`."""
+    """Return the longest trip, in steps, from the vertex that is farthest from `start`."""
     for _ in range(2):
         steps = np.nan_to_num(dijkstra(rule.grid.fastest, indices=start, unweighted=True), posinf=0)
         start = steps.argmax()
@@ -73,7 +73,10 @@ def _longest_trip(rule: RightOfWayRule, start: int) -> float:
 
 
 class AisleStaging:
-    """`clearance` is each vertex's distance from the aisles, and 0 in them."""
+    """Gives each agent its intermediate goals.
+
+    `clearance` is each vertex's distance from the aisles, and 0 in them.
+    """
 
     def __init__(self, rule: RightOfWayRule, clearance: FloatArray) -> None:
         self._cells = rule.grid.cells
@@ -114,7 +117,7 @@ class AisleStaging:
         return np.where(is_near & (self._clearance[vertices] >= zone.clearance), vertices, spots)
 
     def present_goals(self, vertices: IntArray, goals: IntArray, times: IntArray) -> IntArray:
-        """Where each agent is to be for now."""
+        """Return where each agent is to be for now."""
         time_left = self._release[goals] - times
         return np.select(
             [time_left <= 0, time_left <= self._mean_duration * _MOVES_TO_GET_READY],
@@ -123,7 +126,7 @@ class AisleStaging:
         ).astype(np.int32)
 
     def costs_in_view(self, vertices: IntArray, goals: IntArray) -> FloatArray:
-        """(agent, cell): the view's cost-to-go, if these were the agents' goals."""
+        """Return the view's cost-to-go, if these were the agents' goals, as (agent, cell)."""
         rows = self._costs.rows_of(goals)
         seen = self._windows[tuple(self._cells[vertices].T)].reshape(len(vertices), CELLS)
         relative = self._costs.table[rows[:, None], seen] - self._costs.table[rows, vertices][:, None]

@@ -1,4 +1,6 @@
-"""With wrong turns: the cells beside an agent on which it would be part of a clump that lasts for good."""
+"""The deadlock mask for wrong turns: the cells beside an agent on which it would be part of a permanent
+deadlock.
+"""
 
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.sim.right_of_way import DIRECTIONS, NONE_UNSEEN, LocalView, has, is_taken, looks_open
@@ -14,7 +16,10 @@ _TRANSIT_STEPS = 4  # Further out, the view does not show who can land on a cell
 
 @subkernel
 def _hold_others(map_tables: MapTables, local_view: LocalView, local_paths: LocalPaths, reached: int) -> int:
-    """An agent goes by the number of its cell. Returns the count of holdings."""
+    """Occupy the other agents' vertices, and return their count.
+
+    An agent is identified by the number of its cell.
+    """
     count = 0
     for cell in local_paths.reached[1:reached]:
         vertex = local_paths.vertex[cell]
@@ -28,7 +33,10 @@ def _hold_others(map_tables: MapTables, local_view: LocalView, local_paths: Loca
 def _hold_next_landings(
     map_tables: MapTables, local_view: LocalView, local_paths: LocalPaths, reached: int, count: int
 ) -> int:
-    """Of two agents that could land side by side, one allows for the other's move."""
+    """Occupy the vertices that others may move to.
+
+    Of two agents that could land side by side, one allows for the other's move.
+    """
     for cell in local_paths.reached[1:reached]:
         vertex = local_paths.vertex[cell]
         if local_paths.steps[cell] != _MEETING_STEPS or local_view.agents[cell] == 0:
@@ -66,7 +74,7 @@ def _deadlock_directions(map_tables: MapTables, vertex: int, goal: int, count: i
 def deadlock_directions(
     map_tables: MapTables, local_view: LocalView, local_paths: LocalPaths, reached: int, goal: int
 ) -> tuple[int, int]:
-    """Two sets of directions: if the others stay where they are, and if they may move as well.
+    """Return the directions that deadlock if the others stay where they are, and if they may move too.
 
     The second allows for their moves only in every other step, by the colour of the agent's cell on a
     chessboard. So of two agents that could land side by side, one is free to go.

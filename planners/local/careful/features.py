@@ -1,6 +1,6 @@
-"""A careful agent's input: the generalist's surroundings, and what the rule and the map say of each move.
+"""The input of `careful`: egocentric features, and features of each move from the rule and the map.
 
-It also narrows the choice. A move is allowed if it has the right of way and cannot end in a clump.
+It also narrows the choice. A move is allowed if it has the right of way and cannot end in a deadlock.
 """
 
 from collections.abc import Mapping
@@ -81,14 +81,15 @@ _OWN_SIZE = _OWN.itemsize // 4
 _EXTRA_SIZE = 4 * _MOVE_SIZE + _OWN_SIZE
 SIZE = generalist.SIZE + _EXTRA_SIZE
 
-_CROWD = 4  # agents under way in the view, itself included, from which an agent keeps to the lanes
+_CROWD = 4  # agents under way in the view, itself included, from which an agent keeps to the highways
 _LONGEST_CORRIDOR = 16
 
 
 class LocalObservations(NamedTuple):
-    """What some agents know. Each array has a row for each of them."""
+    """The observations of some agents. Each array has a row for each agent."""
 
-    views: FloatArray  # (agent, channel, cell). Describing rewrites their costs-to-go and their risky cells.
+    # (agent, channel, cell). Computing the features rewrites their costs-to-go and risky cells.
+    views: FloatArray
     vertices: IntArray
     goals: IntArray
     in_transit: BoolArray
@@ -117,7 +118,7 @@ class MoveFeatures(NamedTuple):
 
 
 class _Restrictions(NamedTuple):
-    """Sets of directions."""
+    """The sets of directions that are closed to an agent, by cause."""
 
     taken: int
     outranked: int
@@ -220,12 +221,12 @@ def _describe_detours(local_paths: LocalPaths, moves: Records, own: Records) -> 
 
 @subkernel
 def _describe_crowd(view: FloatArray, local_paths: LocalPaths, reached: int, own: Records) -> None:
-    away, home = 0, 0
+    away, at_goal = 0, 0
     for cell in local_paths.reached[1:reached]:
         away += int(view[AGENTS, cell] == 1 or view[TRANSIT, cell] == 1)
-        home += int(view[AGENTS, cell] == 0.5)
+        at_goal += int(view[AGENTS, cell] == 0.5)
     own.away_nearby = min(5 * away / max(reached, 8), 2)
-    own.at_goal_nearby = min(5 * home / max(reached, 8), 2)
+    own.at_goal_nearby = min(5 * at_goal / max(reached, 8), 2)
 
 
 @subkernel
@@ -349,13 +350,19 @@ _pinned_describe = Pinned(_describe)
 def describe(
     known: KnownMap, observed: LocalObservations, local_paths: LocalPaths, out: MoveFeatures
 ) -> None:
-    """The arrays are contiguous, and the vertices, the goals and the times are int32."""
+    """Write the features of each move.
+
+    The arrays must be contiguous, and the vertices, goals and times int32.
+    """
     highway_cost_to_go, rows = known.highway_cost_to_go(observed.goals)
     _pinned_describe(known.map_tables, observed, highway_cost_to_go, rows, local_paths, out)
 
 
 def careful_features(obs: Mapping[str, Array], move_features: MoveFeatures) -> EgocentricFeatures:
-    """`obs` has the views as `describe` left them, and masks that know walls and transit alone."""
+    """Return the network's input.
+
+    `obs` has the views as `describe` left them, and masks that know walls and transit alone.
+    """
     seen = generalist.egocentric_features(obs, spare_features=_EXTRA_SIZE)
     seen.set_shield_flags(move_features.may_push)
     active = seen.active[:, None]

@@ -1,4 +1,4 @@
-"""What a careful agent knows of the map: the roads, and the lanes that it keeps to in a crowd.
+"""What a careful agent knows of the map: its tables, and the highways that it follows in dense traffic.
 
 All of it follows from the map alone. Nothing here depends on the other agents, or on how many there are.
 """
@@ -18,7 +18,7 @@ from planners.classical.deadlocks import Occupancy
 from planners.classical.highways import dead_ends_of, highway_costs
 from planners.local.rule import RightOfWayRule
 
-_DENSITY = 0.15  # agents for a vertex, in the traffic that the lanes are laid out for
+_DENSITY = 0.15  # agents for a vertex, in the traffic that the highways are laid out for
 _NARROW_STRENGTH = 24.0  # Two that meet in a corridor cannot pass, and one must back out.
 _OPEN_STRENGTH = 4.0
 _UPDATES = 40
@@ -32,7 +32,7 @@ class MapTables(NamedTuple):
     grid_tables: GridTables
     outcomes: Outcomes
     durations: FloatArray  # (vertex, action): the mean
-    edge_costs: FloatArray  # (vertex, action): the same with the lanes' tolls
+    edge_costs: FloatArray  # (vertex, action): the same with the highways' tolls
     chessboard: IntArray  # (vertex,): 0 or 1
     has_highways: bool
     has_wrong_turns: bool
@@ -40,7 +40,7 @@ class MapTables(NamedTuple):
 
 
 def _is_narrow(neighbours: IntArray) -> BoolArray:
-    """(vertex, action): whether the move's edge lies on no free square of four cells."""
+    """Return whether each move's edge lies on no free square of four cells, as (vertex, action)."""
     is_narrow = np.ones(neighbours.shape, bool)
     for action, sides in _SIDEWAYS.items():
         for side in sides:
@@ -76,7 +76,7 @@ class KnownMap(RightOfWayRule):
         self._highway_cost_to_go = CostToGoCache(graph, compute, FAR)
 
     def highway_cost_to_go(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
-        """A table of costs-to-go at the lanes' prices, (row, vertex), and the row of each goal."""
+        """Return costs-to-go under the highways' edge costs, as (row, vertex), and each goal's row."""
         rows = (
             self._highway_cost_to_go.rows_of(goals)
             if self.map_tables.has_highways

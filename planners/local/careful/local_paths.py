@@ -1,7 +1,7 @@
-"""The ways through an agent's view: what each move wastes, and what it costs to go round the others.
+"""Paths inside an agent's view: the regret of each move, and the cost of a detour around the other agents.
 
-A move's *regret* is its price, plus the cost-to-go after it, less that before it, in units of its duration.
-It is 0 on a best way to the goal, and 2 for a step back.
+A move's regret is its edge cost, plus the cost-to-go after it, minus that before it, in units of its
+duration. It is 0 on a best path to the goal, and 2 for a step back.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _DEPTH = 7  # steps, as far as a trail goes
 _VIEW_UNIT = SIDE - 1  # the steps that a 1 in the view's cost-to-go stands for
 _ROUNDING = 1e-3
 _NO_PATH = 99.0
-_SWEEPS = 2  # A way that turns back more often than this is overlooked.
+_SWEEPS = 2  # A path that turns back more often than this is overlooked.
 _PASSING_ONE_AT_GOAL = 4.0  # steps
 _PASSING_ONE_AWAY = 1.5  # steps
 _PASSING_ONE_IN_TRANSIT = 1.0  # steps
@@ -29,15 +29,15 @@ _SIDE_SHARE = 0.5  # the share of that for an agent on which a move could only e
 
 
 class LocalPaths(NamedTuple):
-    """Scratch, for one agent at a time."""
+    """Scratch arrays for the paths of one agent at a time."""
 
     reached: IntArray  # cells, the nearest first
     steps: IntArray  # (cell,): to walk there, or UNREACHED
     vertex: IntArray  # (cell,)
     cost: FloatArray  # (cell,): to go
     regret: FloatArray  # (cell, action), or _NO_PATH
-    hindrance: FloatArray  # (cell,): what it takes to get past the agent there
-    detour: FloatArray  # (cell,): the least sum of regrets and hindrances to the goal, or out of sight
+    hindrance: FloatArray  # (cell,): the cost of getting past the agent there
+    detour: FloatArray  # (cell,): the least sum of regrets and such costs to the goal, or to the view's edge
 
     @classmethod
     def empty(cls) -> "LocalPaths":
@@ -48,7 +48,7 @@ class LocalPaths(NamedTuple):
 
 @subkernel
 def explore(map_tables: MapTables, vertex: int, local_paths: LocalPaths) -> int:
-    """Walk out from the centre of the view. Returns how many cells are reached."""
+    """Walk out from the centre of the view. Return how many cells are reached."""
     for cell in range(CELLS):
         local_paths.steps[cell] = UNREACHED
     local_paths.reached[0] = CENTRE
@@ -77,13 +77,13 @@ def regret_of(edge_cost: float, duration: float, before: float, after: float) ->
 
 @subkernel
 def plain_cost(view: FloatArray, cell: int) -> float:
-    """The cost-to-go without lanes, less that of the centre."""
+    """Return the cost-to-go without highways, less that of the centre."""
     return _VIEW_UNIT * view[COST_TO_GO, cell]
 
 
 @subkernel
 def find_regrets(map_tables: MapTables, edge_costs: FloatArray, local_paths: LocalPaths, count: int) -> None:
-    """From `local_paths.cost`, which goes with these `edge_costs`."""
+    """Compute the regrets from `local_paths.cost`, which must match these `edge_costs`."""
     for cell in local_paths.reached[:count]:
         vertex = local_paths.vertex[cell]
         for action in range(1, DIRECTIONS):
@@ -120,7 +120,7 @@ def _side_hindrance(map_tables: MapTables, local_paths: LocalPaths, cell: int, a
 
 @subkernel
 def detour_by(local_paths: LocalPaths, cell: int, action: int) -> float:
-    """The detour from a cell, if it begins with this move."""
+    """Return the detour from a cell, if it begins with this move."""
     if local_paths.regret[cell, action] == _NO_PATH:
         return _NO_PATH
     aim_cell = NEIGHBOURS[cell, action]
@@ -131,7 +131,10 @@ def detour_by(local_paths: LocalPaths, cell: int, action: int) -> float:
 def find_detours(
     map_tables: MapTables, view: FloatArray, goal: int, local_paths: LocalPaths, count: int
 ) -> None:
-    """Value iteration, from the farthest cells inwards. No detour leads back through the centre."""
+    """Compute the detours by value iteration, from the farthest cells inwards.
+
+    No detour leads back through the centre.
+    """
     for cell in local_paths.reached[:count]:
         is_an_end = local_paths.steps[cell] == _DEPTH or local_paths.vertex[cell] == goal
         for action in range(1, DIRECTIONS):
@@ -153,7 +156,7 @@ def find_detours(
 def show_regrets(local_paths: LocalPaths, count: int, view: FloatArray) -> None:
     """Rewrite the view's cost-to-go so that a best move lowers it by a step, and none raises it by more.
 
-    Lanes then look to the network like the plain costs that the generalist was trained on.
+    Highways then look to the network like the plain costs that the generalist was trained on.
     """
     costs = view[COST_TO_GO]
     for cell in range(CELLS):

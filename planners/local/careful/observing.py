@@ -1,4 +1,4 @@
-"""From the env's observations to a careful agent's input."""
+"""Converting the env's observations to the input of `careful`."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,7 @@ CAREFUL_KEYS = ("action_mask", "goal_offset", "time", "vertex", "view")
 
 
 class Observer:
-    """Of the instance it takes the map and the number of agents, and nothing else."""
+    """Computes the input of `careful`. From the instance it takes only the map and the number of agents."""
 
     def __init__(self, instance: Instance) -> None:
         self._known = KnownMap(instance.graph)
@@ -38,20 +38,26 @@ class Observer:
         vertices, times = (np.array(obs[key], np.int32).ravel() for key in ("vertex", "time"))
         self._known.check(views, vertices)
         planes = views.reshape(len(views), -1, CELLS)
-        # One that stands where another has just left, and may only wait, passes for that other. It waits too.
+        # An agent that may only wait, where another has just left, is mistaken for that one. It waits too.
         in_transit = ~obs["action_mask"][:, 1:].any(axis=1) & (planes[:, TRANSIT, CENTRE] > 0)
         goals = self._goals(vertices, obs["goal_offset"])
         return LocalObservations(planes, vertices, goals, in_transit, times, is_shielded)
 
     def _while_staging(self, staging: AisleStaging, observed: LocalObservations) -> LocalObservations:
-        """Those who park head for their spots. The aisles are entered by the shortest way, lanes or not."""
+        """Replace the goals of the agents that park.
+
+        The aisles are entered by the shortest path, not by the highways.
+        """
         goals = staging.present_goals(observed.vertices, observed.goals, observed.times)
         parks = goals != observed.goals
         observed.views[parks, COST_TO_GO] = staging.costs_in_view(observed.vertices[parks], goals[parks])
         return observed._replace(goals=goals, highways_until=staging.begins)
 
     def observe(self, obs: Mapping[str, Array], is_shielded: bool) -> EgocentricFeatures:
-        """`obs` has one axis in front, for the agent. The env may have either mask."""
+        """Return the network's input.
+
+        `obs` has one axis in front, for the agent. The env may have either mask.
+        """
         views = usual_views(obs["view"]).copy()
         observed = self._observed(obs, views, is_shielded)
         is_lifelong = "goal" in obs
@@ -59,7 +65,7 @@ class Observer:
             observed = self._while_staging(self._staging, observed)
         move_features = MoveFeatures.blank(len(views))
         describe(self._known, observed, LocalPaths.empty(), move_features)
-        # The rule has read the view as others see it. The network is to take a parked agent for home.
+        # The rule has read the view as others see it. The network must see a parked agent as at its goal.
         has_arrived = (observed.vertices == observed.goals) & ~observed.in_transit
         observed.views[has_arrived, AGENTS, CENTRE] = 0.5
         observed.views[has_arrived, BEARING, CENTRE] = 0.0

@@ -1,4 +1,4 @@
-"""The front of the band: an agent's best response to the others' presence, at a price."""
+"""An agent's best response to the other agents' presence, with a penalty for each expected conflict."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,12 +20,12 @@ from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 
 _NEGLIGIBLE = 1e-20  # With a risk, less mass than this changes no digit of a cost.
 _LISTING_WORK = 4  # Listing a state takes as long as backing up this many.
-_CALL_WORK = 1500  # The Python around a response takes as long as this many.
+_CALL_WORK = 1500  # The Python overhead of a response takes as long as this many.
 
 
 @dataclass(eq=False, slots=True)
 class DenseRoute:
-    """A policy with its presence, by cells. Once home, the agent is present until the tables end."""
+    """A policy with its presence, by cells. Once at its goal, the agent is present until the tables end."""
 
     cells: IntArray
     mass: FloatArray
@@ -38,7 +38,7 @@ class DenseRoute:
 
 
 class StateSpace(NamedTuple):
-    """What one agent may do."""
+    """The states and actions that one agent may use."""
 
     agent: int
     band: Band
@@ -46,9 +46,9 @@ class StateSpace(NamedTuple):
 
 
 class _Distances(NamedTuple):
-    """For one agent, by vertex."""
+    """One agent's distances, by vertex."""
 
-    detour: FloatArray  # the steps that going by there adds to its shortest way
+    detour: FloatArray  # the steps that going by there adds to its shortest path
     time_to_goal: IntArray  # that a run from there must be given
 
 
@@ -73,7 +73,7 @@ def _met(weight: FloatArray, cells: IntArray, mass: FloatArray) -> float:
 
 
 class BestResponseSolver:
-    """It holds a table of some agents' presence, and answers for another agent.
+    """Holds a table of some agents' presence, and computes another agent's best response.
 
     With a risk, runs that are less probable than `min_mass` need no plan. With `min_mass=0`, every run does.
     """
@@ -98,9 +98,11 @@ class BestResponseSolver:
         _add(self._tables.weight, dense_route.cells, dense_route.mass, 1.0)
 
     def remove(self, dense_route: DenseRoute) -> None:
-        """Where all must be safe, it also removes whatever shares a cell with the footprint.
+        """Remove a route from the table.
 
-        Subtracting would leave rounding errors, and at the prices of a safe search those would be walls.
+        Where all must be safe, this also removes whatever shares a cell with it.
+
+        Subtracting would leave rounding errors, and at the penalties of a safe search those would be walls.
         """
         if self._is_safe:
             _clear(self._tables.weight, dense_route.cells)
@@ -108,11 +110,14 @@ class BestResponseSolver:
             _add(self._tables.weight, dense_route.cells, dense_route.mass, -1.0)
 
     def conflicts(self, dense_route: DenseRoute) -> float:
-        """The expected number, with those in the table. It is 0 only if none is possible."""
+        """Return the expected number of conflicts with the routes in the table.
+
+        It is 0 only if none is possible.
+        """
         return _met(self._tables.weight, dense_route.cells, dense_route.mass)
 
     def soft_conflicts(self, dense_route: DenseRoute, others: Sequence[DenseRoute]) -> FloatArray:
-        """The expected conflicts with each of the others."""
+        """Return the expected conflicts with each of the others."""
         scratch = self._tables.mass
         _add(scratch, dense_route.cells, dense_route.mass, 1.0)
         found = np.array([_met(scratch, other.cells, other.mass) for other in others])
@@ -120,7 +125,10 @@ class BestResponseSolver:
         return found
 
     def all_conflicts(self, dense_routes: Sequence[DenseRoute]) -> float:
-        """Those among these, with their leaks. It is worked out afresh, by additions alone."""
+        """Return the expected conflicts among these routes, plus their tail masses.
+
+        It uses only additions, so it has no cancellation error.
+        """
         scratch = self._tables.mass
         total = 0.0
         for dense_route in dense_routes:
@@ -147,9 +155,9 @@ class BestResponseSolver:
     def state_space(
         self, agent: int, now: DenseRoute, detour: int, deadline: int, yields: bool
     ) -> StateSpace:
-        """The states within a `detour`, or on its way as it is `now`, from which it is home by the deadline.
+        """Return the states within a `detour`, or on the route `now`, that let the agent meet the deadline.
 
-        If it `yields`, it may not meet those who are in the table at present, whatever the price.
+        If it `yields`, it may not meet those who are in the table at present, whatever the penalty.
         """
         tables = self._tables
         distances = self._distances_of(agent)
@@ -168,7 +176,7 @@ class BestResponseSolver:
         return StateSpace(agent, band, self._states[:count].copy())
 
     def respond(self, state_space: StateSpace, penalty: float) -> DenseRoute:
-        """The policy of the least cost + `penalty` × expected conflicts."""
+        """Return the policy of the least cost + `penalty` × expected conflicts."""
         agent, band, states = state_space
         alone = self._low_level.unconstrained(agent)
         objective = Objective(float(penalty), alone.value, alone.action)
@@ -199,7 +207,7 @@ class BestResponseSolver:
         )
 
     def dense_route(self, agent: int, policy: Policy) -> DenseRoute:
-        """The policy's exceptions must end before the tables do."""
+        """Return the dense route of a policy, whose exceptions must end before the tables do."""
         times = policy.keys >> TIME_SHIFT
         vertices = policy.keys & PLACE_MASK
         cells = vertices * self._tables.times + times

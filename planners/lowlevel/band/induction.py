@@ -1,4 +1,4 @@
-"""Algorithm 1 on a band, with a price on the others' presence in place of constraints."""
+"""Algorithm 1 on a band, with a penalty on the others' presence in place of constraints."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.band.states import Band
 from planners.lowlevel.band.tables import USUAL, CellTables
 
-_TIE = 1e-9  # Rounding must not scatter the runs over ways of equal cost, where they would block others.
+_TIE = 1e-9  # Rounding must not scatter the runs over paths of equal cost, where they would block others.
 
 
 class Objective(NamedTuple):
@@ -34,7 +34,7 @@ def _move_value(tables: CellTables, move: Records, time: int, penalty: float) ->
 
 @subkernel
 def _penalise_lateness(tables: CellTables, band: Band, objective: Objective) -> None:
-    """A run that falls behind the band goes on blindly, so it is charged with a conflict."""
+    """Charge a conflict to a run that falls behind the band, because it continues blindly."""
     for vertex in band.vertices:
         first = vertex * tables.times + band.latest[vertex] + 1
         for cell in range(first, first + tables.longest):
@@ -43,9 +43,9 @@ def _penalise_lateness(tables: CellTables, band: Band, objective: Objective) -> 
 
 @kernel
 def induce(tables: CellTables, band: Band, states: Records, objective: Objective) -> int:
-    """Write the best action of each state. Returns the time from which the agent stays on its goal.
+    """Write the best action of each state. Return the time from which the agent stays on its goal.
 
-    A cell's value includes the price of standing there.
+    A cell's value includes the penalty of standing there.
     """
     penalty = objective.penalty
     if not band.yields:

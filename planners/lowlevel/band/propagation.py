@@ -9,7 +9,7 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.band.tables import USUAL, CellTables
 
-_LEAST_MASS = 1e-150  # What is possible keeps this much, so that even a product of two is not 0.
+_LEAST_MASS = 1e-150  # A possible state keeps at least this mass, so that even a product of two is not 0.
 
 _TOTALS = np.dtype(
     [
@@ -42,7 +42,7 @@ class Trace(NamedTuple):
 
     @classmethod
     def empty(cls, tables: CellTables) -> "Trace":
-        """Only the parts that are written take memory."""
+        """Allocate a trace. Only the parts that are written take memory."""
         cells = len(tables.weight)
         states = len(tables.value)
         return cls(
@@ -58,7 +58,7 @@ class Trace(NamedTuple):
 
 @subkernel
 def _hold(tables: CellTables, out: Trace, cell: int, mass: float) -> bool:
-    """Returns whether the cell is new."""
+    """Return whether the cell is new."""
     is_new = tables.mass[cell] == 0
     if is_new:
         out.cells[out.totals[0].cells] = cell

@@ -1,4 +1,4 @@
-"""Which states an agent may use, and which actions in each. They are found once, for many responses."""
+"""The states that an agent may use, and the actions in each. They are found once, for many best responses."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Band(NamedTuple):
     goal: int
     vertices: IntArray
     latest: IntArray  # (vertex,): the last time at which the agent may stand there, or OUTSIDE
-    yields: bool  # Then no run may meet any weight, or be late. Otherwise both only have their price.
+    yields: bool  # Then no run may meet any weight, or be late. Otherwise both only have their penalty.
 
 
 @subkernel
@@ -96,7 +96,7 @@ def _ends_on_marks(tables: CellTables, state: Records, action: int) -> bool:
 
 @subkernel
 def _forbid_dead_ends(tables: CellTables, band: Band, states: Records) -> None:
-    """An action stays allowed if all its runs can get home."""
+    """Keep only the actions whose runs can all reach the goal."""
     for at in range(len(states) - 1, -1, -1):
         state = states[at]
         for action in range(tables.moves.shape[1]):

@@ -26,7 +26,7 @@ _STEP = np.dtype([("holds", "f8"), ("lands", "f8")])  # the chances that a move 
 
 
 def _steps(graph: Graph) -> FloatArray:
-    """(move, step): the chance that the move lands in that step."""
+    """Return the chance that the move lands in that step, as (move, step)."""
     lands = np.zeros((graph.outcomes.intended.size, graph.longest))
     np.add.at(lands, (graph.moves(), graph.outcomes.duration - 1), graph.outcomes.probability)
     return lands

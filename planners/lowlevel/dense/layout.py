@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records, spans
 from ndmapf_env.model.graph import Graph
 
-# Beyond these, visiting fewer states is quicker:
+# Beyond these, visiting fewer states is faster:
 _MOST_OUTCOMES = 1500
 _LONGEST = 8
 _MOST_ACTIONS = 32
@@ -56,7 +56,10 @@ class Layout(NamedTuple):
 
 
 def _touches(graph: Graph) -> tuple[IntArray, Records]:
-    """An outcome holds its place in each of its steps, and its target at the end. Sorted by place."""
+    """Return which moves can hold each place, sorted by place.
+
+    An outcome holds its place in each of its steps, and its target at the end.
+    """
     table = graph.outcomes
     moves = graph.moves()
     outcome, step = spans(np.ones_like(table.duration), table.duration + 1)

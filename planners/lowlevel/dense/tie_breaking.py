@@ -1,4 +1,4 @@
-"""Of the optimal policies in the first lane, the one that meets the other agents least."""
+"""Tie-breaking: among the first SIMD lane's optimal policies, find the one with the fewest conflicts."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,10 @@ class Scratch(NamedTuple):
 
     @classmethod
     def empty(cls, layout: Layout, horizon: int) -> "Scratch":
-        """From the horizon on a run passes no vertex twice."""
+        """Allocate the scratch.
+
+        It has enough times because, from the horizon on, a run passes no vertex twice.
+        """
         times = horizon + (layout.vertices + 2) * layout.longest + 1
         places = len(layout.first_touch) - 1
         states = np.zeros(times * layout.vertices, _STATE)
@@ -33,7 +36,10 @@ class Scratch(NamedTuple):
 
 
 def occupied_keys(presence: Presence, lead: int) -> IntArray:
-    """Its keys, also `lead` steps earlier; and inverted, the key from which it stays on its goal."""
+    """Return a presence's keys, also `lead` steps earlier.
+
+    The last entry is the inverted key from which it stays on its goal.
+    """
     early = presence.keys - (lead << TIME_SHIFT) if lead else presence.keys[:0]
     return np.concatenate(
         [presence.keys, early[early >= 0], [~((presence.end + 1) << TIME_SHIFT | presence.goal)]]
@@ -60,7 +66,7 @@ def _optimal_actions(layout: Layout, tables: LaneTables, time: int, vertex: int)
 
 @subkernel
 def _mark_possible(layout: Layout, tables: LaneTables, states: Records) -> int:
-    """Returns the last time of any such state. One in which the agent has settled has no optimal action."""
+    """Return the last time of any such state. One in which the agent has settled has no optimal action."""
     lane = tables.lanes[0]
     time = 0
     end = 0
@@ -84,7 +90,7 @@ def _mark_possible(layout: Layout, tables: LaneTables, states: Records) -> int:
 
 @subkernel
 def _count_others(others_keys: IntArray, goal: int, end: int, others: IntArray) -> int:
-    """Fill the rows up to `end`. Returns how often the others may pass the goal after that."""
+    """Fill the rows up to `end`. Return how often the others may pass the goal after that."""
     later = 0
     for time in range(end + 1):
         for place in range(others.shape[1]):
@@ -102,7 +108,10 @@ def _count_others(others_keys: IntArray, goal: int, end: int, others: IntArray) 
 
 @subkernel
 def _soft_conflicts(layout: Layout, scratch: Scratch, time: int, move: Records) -> float:
-    """The mean over a move's outcomes. An unlikely one counts in full, for it is a conflict all the same."""
+    """Return the mean number of conflicts over a move's outcomes.
+
+    An unlikely outcome counts in full, because it is a conflict all the same.
+    """
     total = 0.0
     for outcome in layout.outcomes[move.first : move.last]:
         total += scratch.states[time * layout.vertices + outcome.onward].soft_conflicts
@@ -134,7 +143,10 @@ def _choose(layout: Layout, scratch: Scratch, goal: int, end: int, passes_later:
 
 @subkernel
 def _write_exceptions(layout: Layout, scratch: Scratch, stationary: IntArray, start: int, end: int) -> int:
-    """Those that the chosen policy can reach. It leaves all states unreached, for the next use."""
+    """Write the exceptions that the chosen policy can reach, and count them.
+
+    It resets all states for the next use.
+    """
     count = 0
     scratch.states[start].status = _REACHED
     for time in range(end + 1):

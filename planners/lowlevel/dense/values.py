@@ -1,4 +1,7 @@
-"""Algorithm 1 for many probes at once. They share the graph, so each takes a lane of one table of values."""
+"""Algorithm 1 for many lookaheads at once.
+
+They share the graph, so each takes a lane of one table of values.
+"""
 
 from typing import NamedTuple
 
@@ -36,7 +39,10 @@ _LANE = np.dtype(
 
 
 class LaneTables(NamedTuple):
-    """The rows at the horizon and after it hold the stationary optimum."""
+    """The values of one lookahead in each SIMD lane.
+
+    The rows at the horizon and after it hold the stationary optimum.
+    """
 
     values: FloatArray  # (time × vertex, LANES)
     forbidden: IntArray  # (time, move), with a bit for each lane
@@ -60,7 +66,7 @@ class Lookaheads(NamedTuple):
 
 @subkernel
 def _assign_lanes(tables: LaneTables, lookaheads: IntArray, begin: int) -> tuple[int, int]:
-    """Give a lane to as many probes as fit. Returns their number, and where their rows end."""
+    """Give a lane to as many lookaheads as fit. Return their number, and where their rows end."""
     count = 0
     end = begin
     while end < len(lookaheads) and not (count == LANES and lookaheads[end, OPENS]):
@@ -107,7 +113,7 @@ def _horizon(tables: LaneTables, count: int, batch: Lookaheads) -> int:
 
 @subkernel
 def _impose(layout: Layout, tables: LaneTables, constraint: IntArray, bits: int, horizon: int) -> None:
-    """In the lanes with these bits, bar each move that could break the ban."""
+    """Forbid each move that could violate the constraint, in the lanes with these bits."""
     place = constraint[PLACE]
     for number in range(LANES):
         lane = tables.lanes[number]
@@ -146,7 +152,7 @@ def _impose_all(layout: Layout, tables: LaneTables, count: int, batch: Lookahead
 
 @subkernel
 def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: int) -> None:
-    """Shortest paths by mean durations, in sweeps that run to and fro until nothing changes."""
+    """Find shortest paths by mean durations, in alternating sweeps until nothing changes."""
     base = horizon * layout.vertices
     forbidden = tables.forbidden[horizon]
     for vertex in range(layout.vertices):
@@ -173,7 +179,7 @@ def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: i
 
 @subkernel
 def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
-    """The Bellman equation, for all vertices at one time."""
+    """Apply the Bellman equation to all vertices at one time."""
     base = time * layout.vertices
     forbidden = tables.forbidden[time]
     for vertex in range(layout.vertices):
@@ -194,9 +200,9 @@ def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
 
 @kernel
 def solve(layout: Layout, tables: LaneTables, batch: Lookaheads, out: FloatArray) -> int:
-    """Write each probe's optimal value. Returns their number, or TOO_SHORT if the tables need more times.
+    """Write each lookahead's optimal value. Return their number, or TOO_SHORT if the tables need more times.
 
-    The tables then hold the last LANES probes.
+    The tables then hold the last LANES lookaheads.
     """
     done = begin = 0
     while begin < len(batch.lookaheads):

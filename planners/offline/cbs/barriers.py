@@ -1,8 +1,8 @@
-"""Splits that ban many states at once, where two agents must cross and every crossing collides.
+"""Barrier constraints forbid many states at once, where two agents must cross and every crossing collides.
 
-A solution is safe only if every pair of runs is. So if each run through one set of states collides with
-each run through another, no safe solution enters both sets. That holds for policies as it does for paths,
-provided that "each run" covers all outcomes. It settles the grid's rectangle conflicts without a grid.
+A solution is safe only if every pair of runs is. So if each run through one set of states collides with each
+run through another, no safe solution enters both sets. That holds for policies as it does for paths, provided
+that "each run" covers all outcomes. It generalises the rectangle reasoning of CBS to any graph.
 """
 
 from functools import cached_property
@@ -57,7 +57,7 @@ class _Motion(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """One agent's layer: its positions at one time from which it can be home by the deadline.
+    """One agent's layer: its positions at one time from which it can be at the goal by the deadline.
 
     A run that gets to one of them has passed through such positions alone.
     """
@@ -75,7 +75,7 @@ class _Side(NamedTuple):
 
 @subkernel
 def _advance(motion: _Motion, side: _Side, time: int) -> bool:
-    """Go on to the layer of this time. Returns whether it has positions, and not too many."""
+    """Go on to the layer of this time. Return whether it has positions, and not too many."""
     counts = side.counts[0]
     steps = 0
     for origin in range(counts.positions):
@@ -108,7 +108,7 @@ def _advance(motion: _Motion, side: _Side, time: int) -> bool:
 
 @subkernel
 def _find_compatible(one: _Side, other: _Side, before: BoolArray, now: BoolArray) -> bool:
-    """For each pair of positions, whether two runs can reach them without colliding. Returns if any can."""
+    """Find the pairs of positions that two runs can reach without colliding. Return whether there are any."""
     for row in range(one.counts[0].positions):
         for column in range(other.counts[0].positions):
             now[row, column] = False
@@ -130,7 +130,7 @@ def _is_on_route(side: _Side, at: int, time: int) -> bool:
 
 @subkernel
 def _choose_around(one: _Side, other: _Side, compatible: BoolArray, seed: int, time: int) -> float:
-    """Choose the vertices that clash with the other's position `seed`, and its own that clash with them all.
+    """Choose the vertices in conflict with the other's position `seed`, and its own in conflict with all.
 
     Returns the smaller of the two shares of a layer, or 0 if the first agent's route is not cut.
     """
@@ -166,7 +166,7 @@ def _keep_chosen(side: _Side) -> None:
 
 @kernel
 def _widest_barriers(motion: _Motion, one: _Side, other: _Side, compatible: BoolArray, earliest: int) -> int:
-    """Keep the widest pair that cuts both routes. Returns its time, which is not before `earliest`; or 0."""
+    """Keep the widest pair that cuts both routes. Return its time, which is not before `earliest`; or 0."""
     best_time = 0
     widest = 0.0
     compatible[0, 0, 0] = True
@@ -201,7 +201,10 @@ class Barriers:
         return _Motion.of(graph) if graph.outcomes.duration.sum(dtype=np.int64) <= _MOST_POSITIONS else None
 
     def _side(self, node: Node, agent: int, key: int) -> _Side:
-        """The deadline is as early as the agent can be home from the conflict at `key`."""
+        """Return an agent's first layer.
+
+        Its deadline is the earliest arrival at its goal from the conflict at `key`.
+        """
         low_level = self._low_level
         graph = self._low_level.graph
         place = key & PLACE_MASK

@@ -1,4 +1,4 @@
-"""Which conflict to split on, and how."""
+"""Branching rules: which conflict to split on, and how."""
 
 import math
 from collections import defaultdict
@@ -34,7 +34,7 @@ _QUICK_NODES_FACTOR = 16  # Where nodes are quick, all tries but the first cost 
 
 
 class EarliestConflict:
-    """The paper's rule: one agent or the other keeps off the place of the first conflict."""
+    """The paper's rule, which forbids the place of the first conflict to one agent or the other."""
 
     def split(self, node: Node) -> tuple[Branch, Branch]:
         pair = min(
@@ -45,7 +45,7 @@ class EarliestConflict:
 
 
 class _CandidateSplits(NamedTuple):
-    """An encounter's choices, with two probes for each."""
+    """The candidate splits of a pair of agents, with two lookaheads for each."""
 
     splits: list[Split]
     lookaheads: IntArray
@@ -53,10 +53,10 @@ class _CandidateSplits(NamedTuple):
 
     @classmethod
     def of(cls, pair: PairConflicts, splits: list[Split]) -> "_CandidateSplits":
-        """A likely conflict counts as a small gain.
+        """Collect the lookaheads of the splits, and the pair's bonus.
 
-        Otherwise the search can chase slivers between improbable late runs for ever, while a real conflict
-        whose first splits are free waits.
+        Likely conflicts get a bonus, so that the search does not keep branching on unlikely ones that barely
+        raise the cost.
         """
         first, second = pair.agents
         lookaheads = as_lookaheads(
@@ -74,7 +74,10 @@ class _ScoredSplit(NamedTuple):
     second_gain: float
 
     def branches(self, first: int, second: int) -> tuple[Branch, Branch]:
-        """Where one agent may have a place, nobody else has it. The agent that needs it more gets it."""
+        """Return the two branches.
+
+        In a disjoint split, one branch reserves the place for the agent that needs it more.
+        """
         kind, first_constraints, second_constraints = self.candidate
         second_needs_it = self.first_gain <= self.second_gain
         spares_second = kind == SECOND_OWNS_THE_GOAL or (kind == ONE_PLACE and second_needs_it)
@@ -87,14 +90,17 @@ class _ScoredSplit(NamedTuple):
 def _best_split(
     node: Node, pair: PairConflicts, candidates: _CandidateSplits, values: Iterator[float]
 ) -> _ScoredSplit:
-    """By integer programming's product rule: both children should cost more, but one large rise counts."""
+    """Choose a split by the product rule of integer programming.
+
+    Both children should cost more, but one large rise counts too.
+    """
     first, second = node.solutions[pair.agents[0]], node.solutions[pair.agents[1]]
     best = None
     bonus = candidates.bonus
     for candidate in candidates.splits:
         first_gain, second_gain = next(values) - first.value, next(values) - second.value
         if candidate.kind == FIRST_OWNS_THE_GOAL and candidate.first[0].last < first.settle:
-            continue  # The owner is held to that already.
+            continue  # The owner already has that constraint.
         if candidate.kind == SECOND_OWNS_THE_GOAL and candidate.second[0].last < second.settle:
             continue
         first_gain = first_gain if first_gain > _NOISE else 0.0
@@ -107,7 +113,10 @@ def _best_split(
 
 
 class StrongBranching:
-    """Prices a few splits for each clashing pair and takes the best, favouring costly pairs."""
+    """Evaluates a few splits for each conflicting pair and takes the best.
+
+    It favours pairs whose splits were costly.
+    """
 
     def __init__(self, constrained: ConstrainedSolver) -> None:
         self._constrained = constrained
@@ -163,7 +172,10 @@ class StrongBranching:
                 self._try_barriers(node, node_conflict)
 
     def _try_barriers(self, node: Node, node_conflict: NodeConflict) -> None:
-        """They are slow to find. A pair earns a try with futile splits, and more tries by success."""
+        """Try barrier constraints, which are slow to find.
+
+        A pair earns a try with futile splits, and more tries by success.
+        """
         pair = node_conflict.pair
         self._credit[pair.agents] += 1
         if self._credit[pair.agents] < self._barrier_threshold:

@@ -1,4 +1,7 @@
-"""Splits for two agents that meet head-on in a corridor, where one must wait until the other is through."""
+"""Corridor reasoning for CBS (Li et al., 2020), extended to uncertain durations.
+
+It splits on two agents that meet head-on in a corridor, where one must wait until the other is through.
+"""
 
 from itertools import pairwise
 
@@ -28,7 +31,7 @@ class Corridors:
         self._known: dict[tuple[tuple[int, int], int], list[tuple[Constraint, Constraint]]] = {}
 
     def _chain(self, place: int) -> list[int]:
-        """The corridor through a place, with its two ends; or nothing."""
+        """Return the corridor through a place, with its two ends; or nothing."""
         graph = self._low_level.graph
         if not self._neighbours:
             self._neighbours = [[] for _ in range(graph.num_vertices)]
@@ -51,7 +54,7 @@ class Corridors:
         return chain if len(chain) > 2 else []
 
     def _constraints(self, agents: tuple[int, int], chain: list[int]) -> tuple[Constraint, Constraint] | None:
-        """The first agent travels along the chain, and the second against it."""
+        """Return the constraints if the first agent travels along the chain, and the second against it."""
         low_level = self._low_level
         constraints = []
         fastest = low_level.graph.fastest

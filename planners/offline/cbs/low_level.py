@@ -1,4 +1,4 @@
-"""The low level as the constraint tree uses it: an agent's optimal policy, and the values of probes."""
+"""The low level as the constraint tree uses it: an agent's optimal policy, and the values of lookaheads."""
 
 import math
 from abc import ABC, abstractmethod
@@ -44,7 +44,11 @@ class AgentSolution(NamedTuple):
 
 
 class ConstrainedSolver(ABC):
-    """A set of `constraint_set` goes by its last row. With `k`, a route holds each place longer."""
+    """Solves one agent's problem under constraints.
+
+    A set of constraints is identified by its last row. With `k`, a route holds each place that many steps
+    longer.
+    """
 
     repeats_routes = False
     """Whether equal routes are one object."""
@@ -58,11 +62,13 @@ class ConstrainedSolver(ABC):
     def agent_solution(
         self, agent: int, constraint_set: int, others: Sequence[AgentSolution | None]
     ) -> AgentSolution | None:
-        """An optimal policy that keeps away from the others where it is free to, if there is any policy."""
+        """Return an optimal policy that keeps away from the others where it is free to, if there is any
+        policy.
+        """
 
     @abstractmethod
     def values(self, constraint_set: int, lookaheads: IntArray) -> list[float]:
-        """The optimal value for each probe."""
+        """Return the optimal value for each lookahead."""
 
     def constraints_of(self, agent: int, constraint_set: int) -> AgentConstraints:
         return NO_CONSTRAINTS.plus(
@@ -78,7 +84,7 @@ class ConstrainedSolver(ABC):
 
 
 class DenseSolver(ConstrainedSolver):
-    """For the graphs that suit a `Layout`. The same few routes come up again and again there."""
+    """The solver for graphs that suit a `Layout`. It caches routes, because the same few recur there."""
 
     repeats_routes = True
     _solve, _break_ties = Pinned(solve), Pinned(break_ties)
@@ -137,7 +143,7 @@ class DenseSolver(ConstrainedSolver):
 
 
 class AOStarSolver(ConstrainedSolver):
-    """For any graph."""
+    """The solver for any graph."""
 
     def __init__(self, low_level: LowLevelSolver, k: int = 0) -> None:
         super().__init__(low_level, k)
@@ -190,7 +196,9 @@ class AOStarSolver(ConstrainedSolver):
 
 
 class PlainSolver(AOStarSolver):
-    """The paper's: a table over V × T for each agent, repaired from one set of bans to the next."""
+    """The paper's solver, which keeps a table over V × T for each agent and repairs it for each set of
+    constraints.
+    """
 
     def __init__(self, low_level: LowLevelSolver) -> None:
         super().__init__(low_level)

@@ -18,7 +18,7 @@ _MOST_KEPT_PAIRS = 400_000
 
 
 class Branch(NamedTuple):
-    """Bans for `agent`, and if `all_but` is given for everyone else but that one too."""
+    """Constraints for `agent`, and if `all_but` is given for everyone else but that one too."""
 
     agent: int
     constraints: Constraints
@@ -33,14 +33,14 @@ class PairConflicts:
     agents: tuple[int, int]
     keys: list[int]  # ascending
     probabilities: list[float]
-    splits: Any = None  # what the branching has worked out about it
+    splits: Any = None  # what strong branching has computed for it
 
     def other_than(self, agent: int) -> int:
         first, second = self.agents
         return second if agent == first else first
 
     def breaks(self, constraints: Constraints) -> bool:
-        """Whether some conflict is on a place, and at a time, that is banned."""
+        """Return whether some conflict is on a place, and at a time, that is forbidden."""
         return any(
             key & PLACE_MASK == place and first <= key >> TIME_SHIFT <= last
             for place, first, last in constraints
@@ -50,21 +50,24 @@ class PairConflicts:
 
 @dataclass(slots=True)
 class NodeConflict:
-    """An encounter under a node's constraints. Its descendants share it until either agent changes."""
+    """A pair's conflicts under one node's constraints. Descendants share it until either agent changes."""
 
     pair: PairConflicts
-    split: Any = None  # the best one, once the branching has looked
+    split: Any = None  # the best one, once strong branching has run
 
 
 @dataclass(slots=True)
 class Node:
-    """Most nodes are never expanded. So until its turn comes, a node is its parent and a `pending` branch."""
+    """A node of the constraint tree.
+
+    Most are never expanded, so until it is popped, a node is its parent and a `pending` branch.
+    """
 
     constraint_set: int
     solutions: list[AgentSolution]
     node_conflicts: list[NodeConflict]
     cost: float  # a lower bound while a branch is pending
-    size: tuple[int, int]  # its clashes and its conflicts: how far it looks from being conflict-free
+    size: tuple[int, int]  # its conflicting pairs and its conflicts, for tie-breaking
     pending: Branch | None = None
 
     def child(self, branch: Branch) -> "Node":
@@ -82,7 +85,7 @@ class Node:
 
 
 class NodeMaker:
-    """Conflicts less probable than `prune` are ignored."""
+    """Creates nodes and finds their conflicts. It ignores conflicts less probable than `prune`."""
 
     def __init__(self, constrained: ConstrainedSolver, prune: float) -> None:
         self._constrained = constrained
@@ -90,13 +93,16 @@ class NodeMaker:
         self._known_pairs: dict[tuple[Route, Route], PairConflicts | None] = {}
 
     def root(self) -> Node | None:
-        """Short trips go first, as they have the fewest ways to keep clear of the others."""
+        """Return the root.
+
+        Short trips are planned first, because they have the fewest ways to avoid the others.
+        """
         low_level = self._constrained.low_level
         agents = sorted(range(len(low_level.starts)), key=low_level.alone)
         return self._replanned(NO_ROW, [None] * len(agents), [], agents)
 
     def completed(self, node: Node) -> Node | None:
-        """With its branch applied, or None if that leaves some agent without a policy."""
+        """Return the node with its branch applied, or None if that leaves some agent without a policy."""
         assert node.pending is not None
         agent, constraints, _, all_but = node.pending
         stale = [agent]
@@ -115,7 +121,10 @@ class NodeMaker:
     def _in_breach(
         node_conflicts: list[NodeConflict], constraints: Constraints, spared: int, known: int
     ) -> list[int]:
-        """Who else meets the spared agent where it is banned. Others keep routes that cost no more."""
+        """Return the other agents that conflict with the spared agent on a forbidden place.
+
+        The rest keep routes that cost no more.
+        """
         found = []
         for node_conflict in node_conflicts:
             agents = node_conflict.pair.agents
@@ -175,7 +184,7 @@ class NodeMaker:
     def _real(
         self, conflicts: Conflicts, agents: tuple[int, int], routes: tuple[Route, Route]
     ) -> Conflicts | None:
-        """Without those that are pruned, and those of endless tails that cannot in fact happen."""
+        """Drop the conflicts that are pruned, and those of endless tails that cannot really happen."""
         keep = conflicts.probability >= self._prune
         if keep.any():
             return Conflicts(conflicts.keys[keep], conflicts.probability[keep])

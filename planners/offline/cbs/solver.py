@@ -1,4 +1,8 @@
-"""The search of the constraint tree (Algorithm 5)."""
+"""DeltaPolicyCBS's high level: best-first search of the constraint tree (Mestek and Barták, Algorithm 5).
+
+It is conflict-based search (Sharon et al., 2015) with policies in place of paths. Unless it is `plain`, it
+adds strong branching, disjoint splitting, and target, corridor and barrier constraints.
+"""
 
 import heapq
 import math
@@ -41,7 +45,10 @@ class OpenList:
 
 
 class CBSSolver:
-    """`plain` is the paper's search, with no speed-up. `k` keeps agents that many steps apart."""
+    """Searches the constraint tree.
+
+    `plain` is the paper's search, with no speed-up. `k` keeps agents that many steps apart.
+    """
 
     def __init__(
         self, low_level: LowLevelSolver, *, plain: bool = False, prune: float = 0.0, k: int = 0
@@ -72,7 +79,7 @@ class CBSSolver:
     def solve(
         self, most: float = math.inf, *, seconds: float = math.inf, incumbent: float = math.inf
     ) -> list[Route] | None:
-        """The optimal routes; or None if there are none, or after `most` expansions or so many `seconds`.
+        """Return the optimal routes, or None if there are none within `most` expansions and `seconds`.
 
         `incumbent` is the cost of a known solution. A later call goes on from where this one stops, unless
         the budget cuts it short.

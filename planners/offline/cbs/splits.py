@@ -1,4 +1,7 @@
-"""Ways to split on an encounter. Each gives two agents bans such that no safe solution breaks both."""
+"""Splits on the conflicts of a pair.
+
+Each gives two agents constraints such that no safe solution violates both.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ _LIKELIEST = 3
 
 class Split(NamedTuple):
     kind: int
-    first: Constraints  # for the encounter's first agent
+    first: Constraints  # for the pair's first agent
     second: Constraints
 
 
@@ -25,14 +28,16 @@ def keep_off(key: int, k: int) -> Constraints:
 
 
 def likeliest_places(pair: PairConflicts, k: int) -> list[Split]:
-    """The paper's split: one agent or the other keeps off a place at a time."""
+    """Return the paper's splits for the likeliest conflicts: either agent avoids a place at a time."""
     keys, probabilities = pair.keys, pair.probabilities
     order = sorted(range(len(keys)), key=probabilities.__getitem__, reverse=True)
     return [Split(ONE_PLACE, constraints := keep_off(keys[at], k), constraints) for at in order[:_LIKELIEST]]
 
 
 def targets(pair: PairConflicts, goals: list[int], k: int) -> list[Split]:
-    """Either nobody else is ever on an agent's goal from time t on, or somebody may be at such a time.
+    """Return target splits.
+
+    Either no other agent is on an agent's goal from time t on, or one may be at such a time.
 
     Then the owner is surely away at that time, so on every run its last arrival is after t.
     """

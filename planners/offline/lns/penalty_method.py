@@ -1,9 +1,9 @@
-"""The rising price: a group minimises its expected cost + price × its expected conflicts.
+"""The penalty method: a group of agents minimises its expected cost + penalty × its expected conflicts.
 
-Planning agents one by one lets the first one's runs of probability 1e-20 block the others' likely ones. Here
-each agent in turn takes its best policy against the others' presence, and after each sweep the price rises.
-So the likely runs settle first, and the unlikely ones fit in around them. For a safe solution it rises until
-no two supports meet. With a risk it stops early, at the least price that keeps the team within the risk.
+Prioritised planning lets the first agent's runs of probability 1e-20 block the others' likely runs. Here each
+agent in turn takes its best response to the others' presence, and the penalty rises after each sweep. So the
+likely runs settle first, and the unlikely ones fit in around them. For a safe solution the penalty rises
+until no two supports overlap. With a risk it stops at the least penalty that keeps the team within the risk.
 """
 
 import math
@@ -23,23 +23,23 @@ from planners.offline.candidate import Candidate
 from planners.policy import Policy
 
 _ROUNDING = 1e-9
-_WORTHWHILE = 1e-3  # steps: a smaller gain counts as idling
-_HIGHEST_PENALTY = 1e154  # Footprints keep what is possible at a mass of 1e-150 or more.
+_WORTHWHILE = 1e-3  # steps: an iteration with a smaller gain counts as idle
+_HIGHEST_PENALTY = 1e154  # Dense routes keep what is possible at a mass of 1e-150 or more.
 _MOST_AGENTS = 150
-_MOST_AGENTS_WITH_A_RISK = 400  # More gain more from the time on their classical plan.
+_MOST_AGENTS_WITH_A_RISK = 400  # Larger teams gain more from spending the time on their classical plan.
 _SPARE_TIME = 1.3  # The tables last this many times as long as the schedule,
 _SPARE_MOVES = 30  # and this many moves more.
 _EVERYONE = 20  # Up to this many agents also plan anew all together.
 
 
 class _Strategy(NamedTuple):
-    """One way to plan a group again."""
+    """The settings for replanning one group."""
 
     sizes: tuple[int, ...]
     first_penalties: tuple[float, float]  # the least and the most
-    factor: float  # The price rises by this factor or this power, whichever is more.
+    factor: float  # The penalty rises by this factor or this power, whichever is more.
     power: float
-    detour: int  # the steps that a way may be longer than the shortest
+    detour: int  # the steps that a path may be longer than the shortest
     slack: int  # the moves by which the group may end later than it does
     afresh: bool  # Otherwise it begins from the policies that it has.
 
@@ -56,28 +56,28 @@ _THOROUGH_STRATEGIES = (  # With a risk the states are too many for these.
     _Strategy((3, 4, 6), (0.3, 10), factor=1.5, power=1.3, detour=12, slack=12, afresh=False),
 )
 _ALL_TOGETHER = _Strategy((_EVERYONE,), (0.2, 0.5), factor=1.35, power=1.15, detour=12, slack=25, afresh=True)
-_LEAST_SHARE = 0.3  # of the best style's work. Gains are rare, so a style's record says little.
+_LEAST_SHARE = 0.3  # of the best strategy's work. Gains are rare, so a strategy's record says little.
 
-# A group is a late agent and some in the way of its *wish*: its response at a low price.
+# A group is a delayed agent and some that block its *preferred route*: its response at a low penalty.
 _PREFERRED_PENALTIES = (1.0, 10.0)
 _PREFERRED_DETOUR = 8
-_BLOCKING_POWER = 0.15  # so that an unlikely meeting counts too
+_BLOCKING_POWER = 0.15  # so that an unlikely conflict counts too
 _CHAIN_CHANCE = 0.2  # that those in a newcomer's way may join as well
 
 # With a risk.
 _UNPLANNED_SHARE = 1e-2  # of an agent's part of the risk: a less probable run needs no plan
 _FIRST_ELASTICITY = 0.1  # the share of the cost above the bound that e times the risk is taken to save
 _AIM = 0.95  # of the risk
-_ADAPTATION_RATE = 0.5  # how hard the top price follows the bound, in a sweep's worth of responses
+_ADAPTATION_RATE = 0.5  # how hard the top penalty follows the bound, in a sweep's worth of responses
 _MOST_ERROR = 4.0  # times the aim, in either direction
-_PENALTY_RANGE = 1e4  # times the first top price, in either direction
-_STEPS_TO_A_RISKY_MOVE = 2  # in a style's slack
+_PENALTY_RANGE = 1e4  # times the first top penalty, in either direction
+_STEPS_TO_A_RISKY_MOVE = 2  # in a strategy's slack
 _MOST_OF_THE_RISK = 1 - 1e-6  # The rest is for the rounding in the running sum of conflicts.
 _MOST_LEAK = 1e-12  # More would show in the cost.
 
 
 class PenaltySearch:
-    """It begins from a schedule that is within the `risk`."""
+    """Improves a schedule by the penalty method. The schedule must be within the `risk`."""
 
     @staticmethod
     def suits(low_level: LowLevelSolver, schedule: Schedule) -> bool:
@@ -113,7 +113,10 @@ class PenaltySearch:
         self.iterations = 0
 
     def best(self) -> Candidate:
-        """Its bound is worked out afresh, so it does not rest on the search's bookkeeping."""
+        """Return the best solution.
+
+        Its bound is computed again, so it does not rely on the search's bookkeeping.
+        """
         if self.best_cost == self._start.cost:
             return self._start
         bound = padded(self._responses.all_conflicts(self._best))
@@ -153,7 +156,7 @@ class PenaltySearch:
         error = min(max(self._conflicts / (_AIM * self._risk), 1 / _MOST_ERROR), _MOST_ERROR)
         self._top_penalty *= error ** (_ADAPTATION_RATE * count / len(self._agents))
         self._top_penalty = max(self._top_penalty, self._first_top_penalty / _PENALTY_RANGE)
-        if self._top_penalty > _PENALTY_RANGE * self._first_top_penalty:  # No price will part them.
+        if self._top_penalty > _PENALTY_RANGE * self._first_top_penalty:  # No penalty will part them.
             self._take_out(self._dense_routes)
             self._dense_routes = self._best.copy()
             self._conflicts = self._put_in(self._dense_routes)
@@ -164,7 +167,7 @@ class PenaltySearch:
         return _cost(dense_routes) + (self._top_penalty * risk if risk else 0.0)
 
     def _put_in(self, dense_routes: Sequence[DenseRoute]) -> float:
-        """Returns the conflicts that they bring."""
+        """Return the conflicts that they bring."""
         conflicts = 0.0
         for dense_route in dense_routes:
             conflicts += self._responses.conflicts(dense_route)
@@ -172,7 +175,7 @@ class PenaltySearch:
         return conflicts
 
     def _take_out(self, dense_routes: Sequence[DenseRoute]) -> float:
-        """Returns the conflicts that go with them."""
+        """Return the conflicts that go with them."""
         conflicts = 0.0
         for dense_route in dense_routes:
             self._responses.remove(dense_route)
@@ -180,7 +183,7 @@ class PenaltySearch:
         return conflicts
 
     def _replan(self, group: list[int], strategy: _Strategy) -> float:
-        """Plan the group again, and keep the result unless it is worse. Returns the gain."""
+        """Plan the group again, and keep the result unless it is worse. Return the gain."""
         old = [self._dense_routes[agent] for agent in group]
         old_conflicts = self._take_out(old)
         old_score = self._score(old, old_conflicts)
@@ -199,7 +202,7 @@ class PenaltySearch:
         return gain
 
     def _raise_the_penalty(self, group: list[int], strategy: _Strategy, cutoff: float) -> list[DenseRoute]:
-        """The group's new footprints. It gives up once they cost more than the `cutoff`."""
+        """Return the group's new dense routes. It gives up once they cost more than the `cutoff`."""
         now = {agent: self._dense_routes[agent] for agent in group}
         deadline = (
             max(dense_route.end for dense_route in now.values()) + strategy.slack * self._steps_to_a_move
@@ -229,7 +232,7 @@ class PenaltySearch:
     def _respond(
         self, state_space: StateSpace, planned: dict[int, DenseRoute], penalty: float, always: bool
     ) -> float:
-        """One member answers the others, `always` or only if it meets them. Returns its conflicts."""
+        """Compute one member's best response, `always` or only if it has conflicts. Return its conflicts."""
         self._low_level.budget.check()
         responses = self._responses
         agent = state_space.agent
@@ -250,7 +253,7 @@ class PenaltySearch:
         if size >= len(self._agents):
             return self._random.sample(self._agents, len(self._agents))
         losses = np.array([dense_route.cost for dense_route in self._dense_routes]) - self._alone
-        # The root gives agents with small losses their turn too.
+        # The square root lets agents with small delays be chosen too.
         group = self._random.choices(self._agents, np.sqrt(losses.clip(_ROUNDING)).tolist())
         blocking = np.full(len(self._agents), _ROUNDING)
         while len(group) < size:
@@ -289,6 +292,9 @@ def _cost(dense_routes: Sequence[DenseRoute]) -> float:
 
 
 def _times_for(low_level: LowLevelSolver, schedule: Schedule) -> int:
-    """It is odd, so that the rows of neighbours do not compete for the same lines of the cache."""
+    """Return the tables' number of times.
+
+    It is odd, so that neighbouring rows do not compete for cache lines.
+    """
     spare_steps = _SPARE_MOVES * low_level.graph.longest
     return int(_SPARE_TIME * schedule.end + spare_steps) | 1

@@ -1,4 +1,7 @@
-"""PolicyLNS: the anytime planner."""
+"""PolicyLNS, an anytime planner.
+
+It applies large neighbourhood search (Li et al., 2021) to policies instead of paths.
+"""
 
 import math
 
@@ -14,15 +17,20 @@ _DEFAULT_SECONDS = 10
 
 
 class PolicyLNS(Planner[Solution]):
-    """Good policies for many agents, improved until the time is up.
+    """This planner finds good policies for many agents, and improves them until its time is up.
 
     Args:
-        time_limit: In seconds: 10, or none if `iterations` is given.
-        risk: With 0 the policies are safe. Otherwise the probability of any collision is proven to be at most
-            this.
-        seed: Of the search's random choices.
-        iterations: A limit on the work. Without a clock the result repeats.
-        memory_limit: In GB, on top of what the process holds.
+        time_limit: The most seconds to plan for. The default is 10, or no limit if `iterations` is given.
+        risk: The highest allowed probability of any collision, which is proven. With 0 the policies are safe.
+        seed: The seed of the search's random choices.
+        iterations: The most iterations of the search. Without a time limit, the result is reproducible.
+        memory_limit: The most memory to use in GB, on top of what the process already holds.
+
+    Example:
+        >>> from ndmapf_env import preset
+        >>> solution = PolicyLNS(risk=0.01, iterations=5).plan(preset("tiny")(0))
+        >>> solution.collision_bound <= 0.01
+        True
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Solutions within a risk on any graph, wrong turns included, by a price on expected conflicts."""
+"""Solutions within a risk on any graph, wrong turns included, by a penalty on expected conflicts."""
 
 import math
 import random
@@ -13,35 +13,35 @@ from planners.lowlevel.solver import LowLevelSolver, SearchOptions
 from planners.offline.candidate import NO_CANDIDATE, Candidate
 
 _PATIENCE = 2  # idle iterations for each agent before a restart
-_TAIL_SHARE = 1 / 200  # of the risk, for all the runs that are cut off
+_TAIL_SHARE = 1 / 200  # of the risk, because all the runs that are cut off
 _TOLERANCE = 1e-6  # steps, in a best response
-_WORTHWHILE = 1e-3  # steps: a smaller gain still counts as idling
+_WORTHWHILE = 1e-3  # steps: an iteration with a smaller gain counts as idle
 
-# The price of an expected conflict, in steps.
+# The penalty of an expected conflict, in steps.
 _LOWEST_PENALTY = 1e-3
 _HIGHEST_PENALTY = 1e12
 # After each iteration, as the bound fails or holds:
 _PENALTY_UP = 1.3
 _PENALTY_DOWN = 0.85
-_PENALTIES_IN_AN_OCTAVE = 2  # Few prices are used, so that they recur and so do their tail policies.
+_PENALTIES_IN_AN_OCTAVE = 2  # Few penalties are used, so that they recur and so do their tail policies.
 
-# A restart begins at a low price, at which agents keep to their best ways, and raises it.
+# A restart begins at a low penalty, at which agents keep to their best paths, and raises it.
 _RESTART_PENALTIES = (1.0, 100.0)
 _RESTART_RISE = 3
 _MOST_EXCESS = 1.0  # steps over the best solution, from which a restart is given up
-_EXPOSED = 0.01  # steps that an agent pays for its conflicts, from which it answers a rise
+_EXPOSED = 0.01  # steps that an agent pays for its conflicts, from which it replans after a rise
 
 _PUSH_CHANCE = 0.6  # and otherwise a group is reordered
-_PUSH_DISCOUNTS = (0.2, 1.1)  # powers of the price by which it is cut
-_LEAST_DISCOUNT_BASE = 10  # is added to the price, so that a low one is cut too
-_HIT = 0.05  # steps that a conflict with the barging agent costs, from which the other adjusts
+_PUSH_DISCOUNTS = (0.2, 1.1)  # powers of the penalty by which it is cut
+_LEAST_DISCOUNT_BASE = 10  # is added to the penalty, so that a low one is cut too
+_HIT = 0.05  # steps that a conflict with the pushing agent costs, from which the other adjusts
 _MOST_HIT = (2, 4)
 _PUSH_RISE = 5
 _MOST_RANDOM_MEMBERS = 3  # in a reordered group
 
 
 class RiskySearch:
-    """Each agent in turn minimises its cost + price × its expected conflicts with the others.
+    """Each agent in turn minimises its cost + penalty × its expected conflicts with the others.
 
     `best` is the cheapest solution seen whose bound is within `risk`.
     """
@@ -120,7 +120,7 @@ class RiskySearch:
         return self._random.sample(self._agents, len(self._agents))
 
     def _restart(self) -> None:
-        """Build anew, and raise the price until the bound holds."""
+        """Build anew, and raise the penalty until the bound holds."""
         order = self._shuffled() if self._others.routes else sorted(self._agents, key=self._low_level.alone)
         self._others.show({})
         self._conflicts[:] = 0.0
@@ -135,7 +135,10 @@ class RiskySearch:
             self._respond([agent for agent in self._shuffled() if paid[agent] > _EXPOSED], self._penalty)
 
     def _push_through(self, late: int, score: float) -> None:
-        """One agent plans at a low price. It and those it hits then adjust, as the price climbs back."""
+        """Replan one agent at a low penalty.
+
+        It and the agents that it conflicts with then adjust as the penalty rises again.
+        """
         discount = (_LEAST_DISCOUNT_BASE + self._penalty) ** self._random.uniform(*_PUSH_DISCOUNTS)
         penalty = self._penalty / discount
         self._respond([late], penalty)
@@ -154,7 +157,7 @@ class RiskySearch:
                 break
 
     def _reorder(self, group: list[int]) -> None:
-        """Some agents plan anew, each as if those after it were not there, and then adjust."""
+        """Replan some agents in order, each ignoring the later ones, and then let them adjust."""
         for agent in group:
             self._remove(agent)
         for agent in group:
@@ -162,7 +165,7 @@ class RiskySearch:
         self._respond(group[:-1], self._penalty)
 
     def _perturb(self) -> bool:
-        """Try one change. Returns whether it helped; if not, it is undone."""
+        """Try one change. Return whether it helped; if not, it is undone."""
         routes = self._others.routes.copy()
         conflicts = self._conflicts.copy()
         score = self._score()
@@ -191,7 +194,7 @@ class RiskySearch:
         while self.iterations < iterations and self.best_cost > least + _TOLERANCE:
             self.iterations += 1
             idle = 0 if self._perturb() else idle + 1
-            # The best price is the least at which the bound holds.
+            # The best penalty is the least at which the bound holds.
             self._penalty *= _PENALTY_UP if self._bound() > self._risk else _PENALTY_DOWN
             self._penalty = min(max(self._penalty, _LOWEST_PENALTY), _HIGHEST_PENALTY)
             if idle > _PATIENCE * len(self._agents):

@@ -1,4 +1,4 @@
-"""Safe solutions on any graph: agents planned one by one around the others, then again in small groups."""
+"""Safe solutions on any graph, by prioritised planning and then by replanning small groups."""
 
 import math
 import random
@@ -20,18 +20,21 @@ _PATIENCE = 40_000  # backups. Without it, a few searches would take most of the
 # Before an attempt at a first solution is given up:
 _PUSHES_FOR_AN_AGENT = 2
 _SPARE_PUSHES = 5
-_PUSH_PENALTIES = (1.0, 4.0, 16.0)  # of a conflict, for an agent that pushes through
+_PUSH_PENALTIES = (1.0, 4.0, 16.0)  # of a conflict, because an agent that pushes through
 _IDLE_ITERATIONS = 10  # for each agent. After so many without a gain, it takes slightly worse solutions too,
 _MEAN_ALLOWANCE = 0.5  # by this many steps.
 
-# The chances of what keeps neighbourhoods varied.
-_NEW_PREFERENCE_CHANCE = 0.5  # that a member looks for another way of the same cost
+# The probabilities of the random choices that keep neighbourhoods varied.
+_NEW_PREFERENCE_CHANCE = 0.5  # that a member looks for another path of the same cost
 _RANDOM_FILL_CHANCE = 0.5  # that a group which is too small is filled up at random
 _SHUFFLE_CHANCE = 0.3
 
 
 class SafeSearch:
-    """`best` is a complete safe solution from the moment there is one, whenever the budget runs out."""
+    """Searches for safe solutions.
+
+    Once there is one, `best` is always complete, even when the budget runs out.
+    """
 
     def __init__(self, low_level: LowLevelSolver, seed: int) -> None:
         self._low_level = low_level
@@ -39,7 +42,7 @@ class SafeSearch:
         self._agents = range(len(low_level.starts))
         self._planned = ConflictAvoidanceTable(low_level.graph.num_places, tails=True)
         self._preferred: dict[int, Route] = {}  # what each agent would do alone
-        # the wishes of those not planned yet
+        # the preferred routes of those not planned yet
         self._waiting = ConflictAvoidanceTable(low_level.graph.num_places)
         self._improved_at = self.iterations = 0
         self._best: list[Route] | None = None
@@ -62,7 +65,9 @@ class SafeSearch:
                 self._waiting.enter(agent, self._preferred[agent])
 
     def _route(self, agent: int, penalty: float = math.inf, cutoff: float = math.inf) -> Route | None:
-        """A route around those who are planned, which keeps away from the others' wishes where it can."""
+        """Return a route around those who are planned, which keeps away from the others' preferred routes
+        where it can.
+        """
         query = self._low_level.query(agent, max(self._planned.horizon, self._waiting.horizon), penalty)
         options = SearchOptions(
             self._waiting, cutoff, _TOLERANCE, patience=_PATIENCE if cutoff < math.inf else 0
@@ -79,7 +84,10 @@ class SafeSearch:
         ]
 
     def _touches(self, route: Route) -> bool:
-        """The tail of an endless route is only known as a whole, so it may overlap what the route avoids."""
+        """Return whether an endless route overlaps another.
+
+        Its tail is only known as a whole, so it may overlap what the route avoids.
+        """
         return route.endless and bool(self._blockers(route, self._planned.routes))
 
     def _keep_if_best(self) -> None:
@@ -98,7 +106,10 @@ class SafeSearch:
         self._keep_if_best()
 
     def construct(self) -> None:
-        """Short trips go first, as they are the soonest out of the way. Later attempts shuffle the order."""
+        """Try to build a first solution.
+
+        Short trips go first, because they end soonest. Later attempts shuffle the order.
+        """
         self._find_preferred_routes()
         order = sorted(self._agents, key=self._low_level.alone)
         if self._planned.routes:
@@ -109,7 +120,10 @@ class SafeSearch:
             self._keep_if_best()
 
     def _plan_all(self, queue: deque[int]) -> bool:
-        """An agent that finds no way pushes through, and those in its way are planned again."""
+        """Plan the agents in order.
+
+        An agent without a path pushes through, and those in its way are replanned.
+        """
         pushes = _PUSHES_FOR_AN_AGENT * len(queue) + _SPARE_PUSHES
         while queue:
             agent = queue.popleft()
@@ -138,7 +152,7 @@ class SafeSearch:
                 return
             self.iterations += 1
             losses = [self._planned.routes[agent].cost - alone[agent] for agent in self._agents]
-            # The root gives agents with small losses their turn too.
+            # The square root lets agents with small delays be chosen too.
             [late] = self._random.choices(self._agents, [math.sqrt(max(loss, _ROUNDING)) for loss in losses])
             is_stuck = self.iterations > self._improved_at + _IDLE_ITERATIONS * len(alone)
             group = self._neighbourhood(late)
@@ -146,7 +160,7 @@ class SafeSearch:
                 self._keep_if_best()
 
     def _neighbourhood(self, late: int) -> list[int]:
-        """A delayed agent, some of those in its way, and some in theirs, in the order to plan them."""
+        """Return a delayed agent, some of those in its path, and some in theirs, in planning order."""
         group = [late]
         size = self._random.choice(_GROUP_SIZES)
         for member in group:

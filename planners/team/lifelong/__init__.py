@@ -1,1 +1,1 @@
-"""Playing with goals that change: prices that guide the traffic, and a plan on a rolling window."""
+"""Playing with goals that change: edge costs that guide the traffic, and a plan on a rolling window."""

@@ -1,4 +1,7 @@
-"""LaCAM's controller for lifelong goals: PIBT on a rolling window, refined (after Jiang et al., 2024)."""
+"""LaCAM's controller for lifelong goals: windowed PIBT with LNS, after Jiang et al. (2024).
+
+Unlike in that paper, a move reserves every vertex on which it can end, and agents may be in transit.
+"""
 
 import numpy as np
 
@@ -22,7 +25,7 @@ _improve = Pinned(improve)
 
 
 class WindowPlanner:
-    """Work is counted here, not timed, so that the episode repeats."""
+    """Plans on a rolling window. It counts work instead of time, so the episode is reproducible."""
 
     def __init__(self, known: LifelongTables, seed: int) -> None:
         self._goals = GoalPriorities(known)

@@ -9,7 +9,10 @@ _PATIENCE = 8  # steps without getting any nearer
 
 
 class GoalPriorities:
-    """`tables` always has the present goals. The agent that has been under way longest goes first."""
+    """Tracks the goals and the priorities.
+
+    `tables` always has the current goals. The agent that has been travelling longest goes first.
+    """
 
     def __init__(self, known: LifelongTables) -> None:
         self._known = known
@@ -27,7 +30,7 @@ class GoalPriorities:
         self._begin_anew(has_arrived)
 
     def demote_stalled(self, vertices: IntArray) -> BoolArray:
-        """Call it once in each step. A fixed order can keep a jam going for ever. Returns who has stalled."""
+        """Call it once in each step. A fixed order can keep a jam going for ever. Return who has stalled."""
         to_go = self.tables.cost_to_go[self._agents, vertices]
         self._idle = np.where(to_go < self._nearest, 0, self._idle + 1)
         self._nearest = np.minimum(self._nearest, to_go)

@@ -12,13 +12,13 @@ from planners.classical.highways import dead_ends_of, highway_costs
 from planners.classical.instance import MoveTables
 from planners.classical.move_tables import move_tables
 
-_LEAST_DENSITY = 0.002  # agents for a vertex. With fewer, lanes are not worth the time to find them.
+_LEAST_DENSITY = 0.002  # agents for a vertex. With fewer, highways are not worth the time to find them.
 
 
 class LifelongTables:
-    """It serves all episodes of an instance.
+    """Holds the tables for all episodes of an instance.
 
-    With a `strength`, and no wrong turns, its costs follow lanes.
+    With a highway `strength`, and no wrong turns, its costs follow highways.
     """
 
     def __init__(self, instance: Instance, strength: float = 0.0) -> None:

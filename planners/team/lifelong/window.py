@@ -12,7 +12,7 @@ from planners.classical.instance import NOBODY, MoveTables
 WAYPOINT = np.dtype([("vertex", "i4"), ("action", "i4")])
 _AGENT = np.dtype(
     [
-        ("cost", "f8"),  # of its way up to its goal; if that lies beyond the window, with the cost-to-go
+        ("cost", "f8"),  # of its path up to its goal; if that lies beyond the window, with the cost-to-go
         ("least", "f8"),  # what it would cost alone
         ("first", "i8"),  # the first step that is open to choice: 1 if it is in transit, else 0
     ]
@@ -20,7 +20,10 @@ _AGENT = np.dtype(
 
 
 class Window(NamedTuple):
-    """Times run from now to the horizon. An agent in transit is taken to land on its aim at time 1."""
+    """The paths of all agents over the next few steps.
+
+    Times run from now to the horizon. An agent in transit is taken to land on its aim at time 1.
+    """
 
     paths: Records  # (agent, time) of WAYPOINT
     agents: Records  # (agent,) of _AGENT
@@ -46,7 +49,7 @@ def is_standing(window: Window, agent: int, time: int) -> bool:
 
 @subkernel
 def mark(tables: MoveTables, window: Window, agent: int, first: int, name: int) -> None:
-    """Write `name` wherever the agent's way goes from time `first` on. NOBODY takes it out."""
+    """Write `name` wherever the agent's path goes from time `first` on. NOBODY takes it out."""
     for time in range(first, horizon_of(window)):
         waypoint = window.paths[agent, time]
         if is_standing(window, agent, time):
@@ -58,7 +61,7 @@ def mark(tables: MoveTables, window: Window, agent: int, first: int, name: int) 
 
 @subkernel
 def blocker(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> int:
-    """Someone with whom this move could collide, or NOBODY."""
+    """Return someone with whom this move could collide, or NOBODY."""
     for at in range(move.first, move.last):
         landing = tables.landings[at].vertex
         if window.reserved_by[time, landing] != NOBODY:
@@ -81,7 +84,10 @@ def loss_of(window: Window, agent: int) -> float:
 
 @subkernel
 def update_cost(tables: MoveTables, window: Window, agent: int) -> None:
-    """Work out the agent's cost. What it does after its goal is free, for its next one is not known yet."""
+    """Work out the agent's cost.
+
+    What it does after its goal is free, because its next one is not known yet.
+    """
     own, path = window.agents[agent], window.paths[agent]
     time = own.first
     own.cost = 0.0

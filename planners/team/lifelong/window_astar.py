@@ -1,4 +1,4 @@
-"""One agent's best way through the window: A* over vertices and times."""
+"""Space-time A* for one agent's path through the window."""
 
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ class WindowSearch(NamedTuple):
 
 @subkernel
 def _keep(tables: MoveTables, search: WindowSearch) -> None:
-    """Queue the label in the first unused row, unless it is too dear or another is as good."""
+    """Queue the label in the first unused row, unless it is too expensive or another is as good."""
     query = search.query[0]
     label = search.labels[query.labels]
     label.has_arrived |= label.vertex == tables.goals[query.agent]
@@ -102,7 +102,7 @@ def _write_path(window: Window, search: WindowSearch, last: int) -> None:
 
 @subkernel
 def find_path(tables: MoveTables, window: Window, search: WindowSearch, agent: int, cutoff: float) -> bool:
-    """Give an agent that is taken out a new way, if there is one that costs at most `cutoff`."""
+    """Give an agent that is taken out a new path, if there is one that costs at most `cutoff`."""
     query = search.query[0]
     root = search.labels[0]
     found = False

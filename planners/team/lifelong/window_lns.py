@@ -1,4 +1,4 @@
-"""Neighbourhood search on the window: plan a delayed agent again, with those in its way."""
+"""LNS on the window: it replans a delayed agent together with the agents that block it."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from planners.team.lifelong.window import (
 )
 from planners.team.lifelong.window_astar import WindowSearch, find_path
 
-_ROUNDING = 1e-3  # An equally good plan is kept, for it may open the way to a better one.
+_ROUNDING = 1e-3  # An equally good plan is kept, because it may open the way to a better one.
 _LARGEST_GROUP = 6
 _WALKS = 6  # for each group
 _LEADING_CHANCE = 0.7  # that the agent which a group began with is planned first
@@ -42,7 +42,7 @@ class WindowGroup(NamedTuple):
 
 @subkernel
 def _delayed_agent(window: Window, rng_state: IntArray) -> int:
-    """The more delayed of two random agents; or NOBODY, if neither loses any time."""
+    """Return the more delayed of two random agents; or NOBODY, if neither loses any time."""
     one, other = random_below(rng_state, len(window.agents)), random_below(rng_state, len(window.agents))
     chosen = one if loss_of(window, one) > loss_of(window, other) else other
     return chosen if loss_of(window, chosen) > _ROUNDING else NOBODY
@@ -68,7 +68,7 @@ def _best_action(tables: MoveTables, agent: int, vertex: int, rng_state: IntArra
 def _add_blockers(
     tables: MoveTables, window: Window, members: IntArray, size: int, rng_state: IntArray
 ) -> int:
-    """Walk towards a member's goal from some point of its way, and add those whom it would meet."""
+    """Walk towards a member's goal from some point of its path, and add those whom it would meet."""
     agent = members[random_below(rng_state, size)]
     first = window.agents[agent].first
     begin = first + int(next_uniform(rng_state) ** 2 * (horizon_of(window) - first))  # more often early
@@ -85,7 +85,7 @@ def _add_blockers(
 
 @subkernel
 def _gather(tables: MoveTables, window: Window, members: IntArray, rng_state: IntArray) -> int:
-    """Add to `members[0]`, and put them in the order to plan them. Returns their number."""
+    """Add to `members[0]`, and put them in the order to plan them. Return their number."""
     size = 1
     for _ in range(_WALKS):
         if size < len(members):
@@ -96,7 +96,7 @@ def _gather(tables: MoveTables, window: Window, members: IntArray, rng_state: In
 
 @subkernel
 def _take_out(tables: MoveTables, window: Window, group: WindowGroup, size: int) -> float:
-    """Returns what they lost against going alone."""
+    """Return what they lost against going alone."""
     loss = 0.0
     for member, agent in enumerate(group.members[:size]):
         loss += loss_of(window, agent)
@@ -110,7 +110,7 @@ def _take_out(tables: MoveTables, window: Window, group: WindowGroup, size: int)
 def _plan_in_turn(
     tables: MoveTables, window: Window, search: WindowSearch, members: IntArray, allowance: float
 ) -> int:
-    """Returns how many found a way before their losses passed the allowance."""
+    """Return how many found a path before their losses passed the allowance."""
     for member, agent in enumerate(members):
         own = window.agents[agent]
         if not find_path(tables, window, search, agent, own.least + allowance):

@@ -1,4 +1,4 @@
-"""Moving the window on by a step. PIBT plays it out, and agents keep to their old ways where they can."""
+"""Advancing the window by one step. PIBT fills it, and agents keep their old paths where they can."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class PreviousWindow(NamedTuple):
     """The last step's window."""
 
     paths: Records  # (agent, time) of WAYPOINT
-    progress: IntArray  # (agent,): the time on its old way that it has got to, or OFF_PATH
+    progress: IntArray  # (agent,): the time on its old path that it has got to, or OFF_PATH
 
     @classmethod
     def empty(cls, window: Window) -> "PreviousWindow":
@@ -45,7 +45,7 @@ def _begin(tables: MoveTables, window: Window, past: PreviousWindow, now: Curren
 
 @subkernel
 def _old_action(past: PreviousWindow, agent: int, time: int, vertex: int) -> int:
-    """What its old way has it do next, or UNDECIDED. An agent that is late skips its waits."""
+    """Return what its old path has it do next, or UNDECIDED. An agent that is late skips its waits."""
     at, path = past.progress[agent], past.paths[agent]
     while OFF_PATH < at <= time and path[at].action == WAIT:
         at += 1
@@ -82,7 +82,7 @@ def _place(tables: MoveTables, window: Window, step: PIBTStep, time: int) -> Non
 def _play_step(
     tables: MoveTables, window: Window, step: PIBTStep, past: PreviousWindow, now: CurrentState, time: int
 ) -> None:
-    """Those who still have a way go first, so that the others fit in around them."""
+    """Decide one step. Agents that still have a path go first, so that the others fit in around them."""
     _place(tables, window, step, time)
     for agent, own in enumerate(step.agents):
         own.keeps_order = False
