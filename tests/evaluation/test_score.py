@@ -213,8 +213,18 @@ def test_just_the_draws_with_locked_starts_are_left_out():
         assert not any(map(is_locked, task.instances(STANDARD.instances)))
 
 
+def test_the_intervals_of_the_one_shot_scores_are_at_most_twice_as_wide_as_in_the_third_release():
+    cases = [case for task in STANDARD.tasks for case in STANDARD.cases(task)]
+    records = {JobKey(0, at): Record("timeout") for at in range(len(cases))}
+    card = scorecard_of(STANDARD, Entry("none"), cases, records)
+    released = Standings(STANDARD, "none", card.episodes, strict=False, legacy=True)
+    for method, now in card.overall.drop("none").iterrows():
+        then = released.mean(method, released.tasks_in("one-shot"), "score")
+        assert now["score_high"] - now["score_low"] < 2 * (then.high - then.low), method
+
+
 @pytest.fixture(scope="module")
-def second(tmp_path_factory):
+def small_baselines(tmp_path_factory):
     """A small suite of the second version, with baselines of its own."""
     folder = tmp_path_factory.mktemp("baselines")
     names = ("grid-mixed", "random-small", "maze-lifelong", "ring-roads")
@@ -222,11 +232,18 @@ def second(tmp_path_factory):
     suite = replace(STANDARD, tasks=tasks, instances=4, episodes=2)
     few = ("DeltaPolicyCBS", "Independent", "Generalist", "PIBT")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(suites.SUITES, suite.name, suite)
         patch.setattr(baselines, "baselines_of", lambda task: {one: baselines_of(task)[one] for one in few})
         baselines.make_baselines(suite, folder / f"{suite.name}.npz", folder / "work", HERE)
-        patch.setattr("evaluation.scoring.stored.files", lambda _: folder)
-        yield lambda agent, **options: score(agent, suite.name, progress=False, **options)
+    return suite, folder
+
+
+@pytest.fixture
+def second(small_baselines, monkeypatch):
+    """A function that scores a method on that suite."""
+    suite, folder = small_baselines
+    monkeypatch.setitem(suites.SUITES, suite.name, suite)
+    monkeypatch.setattr("evaluation.scoring.stored.files", lambda _: folder)
+    return lambda agent, **options: score(agent, suite.name, progress=False, **options)
 
 
 def test_collisions_count_unless_they_are_blocked_and_every_output_says_which(second, tmp_path):
@@ -302,13 +319,3 @@ def test_the_report_says_why_a_method_lost(second, tmp_path):
         assert "cut off" in page.locator("#panels figcaption span").first.inner_text()
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value > 0")
-
-
-def test_the_intervals_of_the_one_shot_scores_are_at_most_twice_as_wide_as_in_the_third_release():
-    cases = [case for task in STANDARD.tasks for case in STANDARD.cases(task)]
-    records = {JobKey(0, at): Record("timeout") for at in range(len(cases))}
-    card = scorecard_of(STANDARD, Entry("none"), cases, records)
-    released = Standings(STANDARD, "none", card.episodes, strict=False, legacy=True)
-    for method, now in card.overall.drop("none").iterrows():
-        then = released.mean(method, released.tasks_in("one-shot"), "score")
-        assert now["score_high"] - now["score_low"] < 2 * (then.high - then.low), method
