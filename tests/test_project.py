@@ -70,11 +70,13 @@ def test_imports_point_one_way(package):
     assert ranked and [(name, other) for name, other in ranked if layer(other) > layer(name)] == []
 
 
-def test_no_modules_import_each_other_and_planners_never_see_a_grid():
+def test_the_imports_have_no_cycle():
     graph = {name: used - set(LAYERS[""]) for name, used in imports().items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
-    users = [name for name, used in graph.items() if "ndmapf_env.model.grid" in used]
-    # POGEMA's observations are pictures of a grid.
+
+
+def test_only_the_pogema_adapter_among_the_planners_imports_the_grid_module():
+    users = [name for name, used in imports().items() if "ndmapf_env.model.grid" in used]
     assert [name for name in users if name.startswith("planners")] == ["planners.local.pogema"]
 
 

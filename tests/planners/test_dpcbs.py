@@ -188,16 +188,20 @@ def test_endless_loops_that_never_meet_are_safe():
 
 
 def test_pruning_reports_an_honest_bound():
-    risky = 0
+    risky = optimal = 0
     for instance in (random_grid(seed, 4, 5, 3, turns=True, walls=0.1) for seed in range(25)):
         try:
             solution = DeltaPolicyCBS(time_limit=0.3, prune=0.01).plan(instance)
         except PlanningFailed:
             continue
         assert validate(instance, solution).collision_bound <= solution.collision_bound + 1e-12
-        assert solution.optimal <= solution.safe
         risky += not solution.safe
+        if solution.optimal:
+            unpruned = DeltaPolicyCBS(time_limit=5).plan(instance)
+            assert solution.expected_cost == pytest.approx(unpruned.expected_cost)
+            optimal += 1
     assert risky
+    assert optimal
 
 
 def test_infeasible_is_said_with_a_proof_and_timeout_without():

@@ -24,7 +24,7 @@ from tests.support import figure_of_eight, play, random_graph, random_grid
     ],
 )
 def test_every_claim_passes_the_validator(make, risk):
-    found = 0
+    compared = 0
     for instance in map(make, range(20)):
         try:
             solution = PolicyLNS(0.5, risk, iterations=15).plan(instance)
@@ -32,13 +32,12 @@ def test_every_claim_passes_the_validator(make, risk):
             continue
         check = validate(instance, solution)
         assert check.confirms(solution) and max(check.collision_bound, solution.collision_bound) <= risk
-        assert (
-            Independent().plan(instance).expected_cost - 1e-8
-            <= solution.lower_bound
-            <= solution.expected_cost
-        )
-        found += 1
-    assert found >= 10
+        assert solution.lower_bound >= Independent().plan(instance).expected_cost - 1e-8
+        with suppress(PlanningFailed):
+            safe = DeltaPolicyCBS(0.2, iterations=15, nodes=100).plan(instance)
+            assert solution.lower_bound <= validate(instance, safe).expected_cost + 1e-8
+            compared += 1
+    assert compared >= 5
 
 
 @pytest.mark.parametrize(
