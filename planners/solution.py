@@ -38,7 +38,7 @@ class Guarantees(ABC):
     track: ClassVar[str] = "offline"
     instance: Instance = field(repr=False)
     expected_cost: float
-    """Exact, because the answer as it is."""
+    """The exact expected sum of costs, if collisions are ignored."""
     lower_bound: float
     """No safe solution costs less. For an unsafe solution it is capped at `expected_cost`."""
     collision_bound: float

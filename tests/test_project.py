@@ -1,4 +1,5 @@
 import ast
+import doctest
 import graphlib
 import importlib
 import inspect
@@ -35,6 +36,7 @@ LAYERS = {  # From the bottom up.
         "cli",
     ],
 }
+SOURCES = sorted(file for package in LAYERS[""] for file in (ROOT / package).rglob("*.py"))
 
 
 def blocks(page, language):
@@ -47,7 +49,7 @@ def module_name(file):
 
 def imports():
     """What each of our modules imports, also inside functions."""
-    files = {module_name(file): file for package in LAYERS[""] for file in (ROOT / package).rglob("*.py")}
+    files = {module_name(file): file for file in SOURCES}
     found = {name: set() for name in files}
     for name, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
@@ -132,6 +134,17 @@ def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name, "2000"])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "module",
+    [module_name(file) for file in SOURCES if ">>> " in file.read_text(encoding="utf-8")],
+)
+def test_the_examples_in_docstrings_print_what_they_show(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = doctest.testmod(importlib.import_module(module))
+    assert found.attempted
+    assert found.failed == 0
 
 
 def test_the_version_is_the_same_everywhere():
