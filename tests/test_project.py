@@ -69,7 +69,8 @@ def test_imports_point_one_way(package):
 
     pairs = [(name, other) for name, used in imports().items() for other in used]
     ranked = [pair for pair in pairs if None not in map(layer, pair)]
-    assert ranked and [(name, other) for name, other in ranked if layer(other) > layer(name)] == []
+    assert ranked
+    assert [(name, other) for name, other in ranked if layer(other) > layer(name)] == []
 
 
 def test_the_imports_have_no_cycle():
@@ -113,7 +114,8 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsy
             re.findall("[a-z_]+", output) == re.findall("[a-z_]+", shown) if may_differ else output == shown
         )
     mine = session["results"].summary().loc["mine"]
-    assert mine["collided"] == 0 and mine["success"] > 0.5
+    assert mine["collided"] == 0
+    assert mine["success"] > 0.5
     assert (tmp_path / "runs" / "mine-score" / "report.html").exists()
 
 

@@ -127,7 +127,8 @@ def test_the_recipe_resumes_exactly_and_its_file_brings_the_rule(short_rounds, t
     from evaluation.learning.careful.recipe import CarefulRecipe
 
     whole = evaluation.train_careful(tmp_path / "whole", steps=12_000)
-    assert whole.about["rounds"] > 3 and (tmp_path / "whole" / "curve.png").exists()
+    assert whole.about["rounds"] > 3
+    assert (tmp_path / "whole" / "curve.png").exists()
     play_round = CarefulRecipe.play_round
 
     def interrupted(self, number, done, rng):
@@ -141,14 +142,16 @@ def test_the_recipe_resumes_exactly_and_its_file_brings_the_rule(short_rounds, t
         evaluation.train_careful(tmp_path / "parts", steps=12_000)
     assert evaluation.train_careful(tmp_path / "parts", steps=12_000).fingerprint == whole.fingerprint
     episodes = compare({"mine": str(tmp_path / "whole")}, [preset("random")(0)], 1, max_cycles=40).episodes
-    assert episodes["home"][0] > 0.2 and episodes["collisions"][0] == 0
+    assert episodes["home"][0] > 0.2
+    assert episodes["collisions"][0] == 0
 
 
 def test_the_recipe_fine_tunes_on_a_task_and_refuses_other_networks(short_rounds, tmp_path):
     shipped = LearnedPolicy.careful()
     for name, task in (("rooms", InstanceSampler(room_map(7, 7), 5, Delay(0.2))), ("loop", "tiny-lifelong")):
         tuned = evaluation.train_careful(tmp_path / name, task, steps=100, start=shipped)
-        assert tuned.is_careful and tuned.fingerprint != shipped.fingerprint
+        assert tuned.is_careful
+        assert tuned.fingerprint != shipped.fingerprint
     with pytest.raises(ValueError, match="not a generalist"):
         evaluation.train_careful(tmp_path / "ppo", steps=100, start=LearnedPolicy.load())
     with pytest.raises(ValueError, match="not a generalist"):
@@ -177,6 +180,7 @@ def aisle_entries(agents, on_goal="stay"):
 
 def test_a_crowded_warehouse_fills_from_the_inside_and_no_other_waits_for_the_clock():
     arrivals, result = aisle_entries(agents=9)
-    assert result["success"] and 50 < arrivals[15] < arrivals[13] < arrivals[11]
+    assert result["success"]
+    assert 50 < arrivals[15] < arrivals[13] < arrivals[11]
     for arrivals, _ in (aisle_entries(agents=3), aisle_entries(agents=9, on_goal="next")):
         assert min(arrivals.values()) < 30

@@ -89,13 +89,11 @@ def test_compare_then_replay(ndmapf):
         "--workers 2 --out run"
     )
     episodes = pd.read_csv("run/episodes.csv")
-    assert (
-        code == 0 and "quick" in output and episodes.groupby("method")["success"].sum().tolist() == [5, 0, 5]
-    )
-    assert (
-        ndmapf("replay run --method dpcbs --method independent --episode 4")[0] == 0
-        and Path("replay.gif").exists()
-    )
+    assert code == 0
+    assert "quick" in output
+    assert episodes.groupby("method")["success"].sum().tolist() == [5, 0, 5]
+    assert ndmapf("replay run --method dpcbs --method independent --episode 4")[0] == 0
+    assert Path("replay.gif").exists()
 
 
 def test_compare_draws_starts_and_goals_on_a_map_only_if_it_is_asked_to(ndmapf):
@@ -103,19 +101,19 @@ def test_compare_draws_starts_and_goals_on_a_map_only_if_it_is_asked_to(ndmapf):
     assert "--count" in ndmapf(line)[0]
     assert ndmapf(f"{line} --count 3")[0] == 0
     episodes = pd.read_csv("run/episodes.csv")
-    assert episodes["scenario"].nunique() == 3 and set(episodes["agents"]) == {2}
+    assert episodes["scenario"].nunique() == 3
+    assert set(episodes["agents"]) == {2}
 
 
 def test_plan_then_verify(ndmapf):
     assert "proven optimal, safe" in ndmapf(f"plan {YARD} --out plan.npz --plot plan.png")[1]
-    assert (
-        ndmapf(f"verify plan.npz {YARD}")[0] == 0
-        and "another instance" in ndmapf(f"verify plan.npz {YARD}5")[0]
-    )
+    assert ndmapf(f"verify plan.npz {YARD}")[0] == 0
+    assert "another instance" in ndmapf(f"verify plan.npz {YARD}5")[0]
     header, arrays = read_archive("plan.npz", "solution")
     write_archive("plan.npz", "solution", header | {"expected_cost": 7.0}, arrays)
     code, output = ndmapf(f"verify plan.npz {YARD}")
-    assert code == 1 and "not 7.0" in output
+    assert code == 1
+    assert "not 7.0" in output
 
 
 @pytest.mark.parametrize(
@@ -139,7 +137,8 @@ def test_plan_then_verify(ndmapf):
 )
 def test_a_mistake_is_one_line(ndmapf, line, cause):
     message, _ = ndmapf(line)
-    assert cause in message and "\n" not in message
+    assert cause in message
+    assert "\n" not in message
 
 
 def test_a_missing_extra_is_named(ndmapf, monkeypatch):
@@ -152,10 +151,8 @@ def test_a_sweep_crosses_its_lists(ndmapf):
     Path("sweep.toml").write_text(SWEEP)
     assert ndmapf("run sweep.toml")[0] == 0
     episodes = pd.read_csv("runs/sweep/episodes.csv")
-    assert (
-        episodes.groupby(["agents", "delay"]).size().tolist() == [4] * 4
-        and episodes["instance"].nunique() == 8
-    )
+    assert episodes.groupby(["agents", "delay"]).size().tolist() == [4] * 4
+    assert episodes["instance"].nunique() == 8
 
 
 @pytest.mark.parametrize(
@@ -192,7 +189,8 @@ def test_a_dying_worker_costs_one_job(ndmapf):
         "compare --preset tiny --count 3 --methods evaluation:Fatal,independent --episodes 1 --out run"
     )
     assert pd.read_csv("run/jobs.csv")["status"].tolist() == ["solved", "error"] + ["solved"] * 4
-    assert "its worker died" in output and code == 1
+    assert "its worker died" in output
+    assert code == 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -209,7 +207,8 @@ def test_the_same_command_resumes_after_ctrl_c_and_after_a_kill(ndmapf):
         wait_for(lambda started=process: Path("stalled").exists() or started.poll() is not None)
         workers = psutil.Process(process.pid).children()
         process.send_signal(stop)
-        assert b"Traceback" not in process.communicate(timeout=60)[1] and process.returncode != 0
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode != 0
         assert all(
             worker.status() == psutil.STATUS_ZOMBIE for worker in psutil.wait_procs(workers, timeout=1)[1]
         )
@@ -238,7 +237,8 @@ def test_a_dask_cluster_gives_the_same_episodes_when_a_worker_is_killed(tmp_path
     }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster:
         spread = compare(**given, scheduler=cluster.scheduler_address).episodes
-    assert mark.exists() and spread["solved"].all()
+    assert mark.exists()
+    assert spread["solved"].all()
     pd.testing.assert_frame_equal(spread, compare(**given).episodes)
 
 
@@ -278,7 +278,8 @@ def test_no_command_overwrites_a_file_that_it_did_not_write(ndmapf, line):
         else "--version"
     )
     Path("mine").write_text("my notes")
-    assert "mine" in ndmapf(line)[0] and Path("mine").read_text() == "my notes"
+    assert "mine" in ndmapf(line)[0]
+    assert Path("mine").read_text() == "my notes"
     Path("mine").unlink()
     assert "bench" in line or ndmapf(line)[0] == ndmapf(line)[0] == 0
 
@@ -293,7 +294,8 @@ def test_pogema_s_scenarios_and_long_stalls_can_be_named(ndmapf):
     Path("sweep.toml").write_text(
         'pogema = "set.yaml"\nagents = 1\n[dynamics]\ndelay = 1\nextra = [2, 2]\n[methods]\nuse = "lacam"'
     )
-    assert ndmapf("run sweep.toml")[0] == 0 and set(pd.read_csv("runs/sweep/episodes.csv")["cost"]) == {6}
+    assert ndmapf("run sweep.toml")[0] == 0
+    assert set(pd.read_csv("runs/sweep/episodes.csv")["cost"]) == {6}
 
 
 def test_the_version_is_printed(ndmapf):
@@ -314,15 +316,20 @@ def test_the_paper_s_two_protocols():
 
 def test_paper_and_bench_run_on_the_benchmark(ndmapf, data):
     code, output = ndmapf(f"paper --data {data} --table 2 --scenarios 1 --episodes 2")
-    assert code == 0 and "(57.05)" in output and output.count("PolicyLNS") == 3
+    assert code == 0
+    assert "(57.05)" in output
+    assert output.count("PolicyLNS") == 3
     code, output = ndmapf("bench cbs --only grid-mixed/10/0.5 --scenarios 1")
-    assert code == 0 and output.count(" 62.00") == 2
+    assert code == 0
+    assert output.count(" 62.00") == 2
 
 
 @pytest.mark.parametrize(("suite", "row"), [("lifelong", "mazes/8/0/pibt"), ("pogema", "mazes/32/0/pibt")])
 def test_bench_runs_on_pogema_s_sets(ndmapf, pogema, suite, row):
     code, output = ndmapf(f"bench {suite} --pogema {pogema} --only {row}")
-    assert code == 0 and "128/128" in output and "--pogema" in ndmapf(f"bench {suite}")[0]
+    assert code == 0
+    assert "128/128" in output
+    assert "--pogema" in ndmapf(f"bench {suite}")[0]
     *_, cost, _, throughput, _, _, _ = output.splitlines()[-1].split()
     assert (cost == "-", throughput == "-") == (suite == "lifelong", suite == "pogema")
 
@@ -331,31 +338,35 @@ def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatc
     monkeypatch.setattr(demo, "SHOWCASES", [showcase._replace(instances=2) for showcase in demo.SHOWCASES])
     code, output = ndmapf("demo --episodes 1 --out run")
     _, first, _, second, _ = output.split("\n\n")
-    assert code == 0 and "proved its policies optimal on 2" in output and "Independent" in first
+    assert code == 0
+    assert "proved its policies optimal on 2" in output
+    assert "Independent" in first
     assert all(track in second for track in ("offline", "local", "team"))
-    assert Path("run/episodes.csv").exists() and Path("run/obstacles/report.html").exists()
+    assert Path("run/episodes.csv").exists()
+    assert Path("run/obstacles/report.html").exists()
 
 
 def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
     code, output = ndmapf("score ppo --workers 2")
-    assert (
-        code == 0
-        and "One-shot score on quick-v2" in output
-        and "mode: count" in output
-        and "maze-lifelong" in output
-    )
+    assert code == 0
+    assert "One-shot score on quick-v2" in output
+    assert "mode: count" in output
+    assert "maze-lifelong" in output
     scores = pd.read_csv("runs/score-1/summary.csv", index_col="method")["score"]
-    assert scores["ppo"] == pytest.approx(scores["PPO"], abs=0.01) and scores["LaCAM"] > scores["ppo"] > 0
+    assert scores["ppo"] == pytest.approx(scores["PPO"], abs=0.01)
+    assert scores["LaCAM"] > scores["ppo"] > 0
     assert "standard" in ndmapf("score evaluation.py:Still --suite large")[0]
     assert not Path("runs/score-2").exists()
 
 
 def test_trainings_that_share_a_label_are_scored_under_it(ndmapf):
     code, output = ndmapf("score mine=pibt:seed=1 mine=pibt:seed=2 --out run")
-    assert code == 0 and "x 2 trainings" in output
+    assert code == 0
+    assert "x 2 trainings" in output
     assert "mine" in set(pd.read_csv("run/summary.csv")["method"])
 
 
 def test_the_env_benchmark_runs(ndmapf):
     code, output = ndmapf("bench --time-limit 0.01")
-    assert code == 0 and "1000 agents, batched" in output
+    assert code == 0
+    assert "1000 agents, batched" in output

@@ -41,11 +41,14 @@ def corridor(start):
 def test_methods_play_the_same_episodes_which_the_seed_column_repeats():
     results = compare({"a": Independent(), "b": DeltaPolicyCBS()}, [corridor(0), corridor(0)], episodes=20)
     a, b = (group["cost"].tolist() for _, group in results.episodes.groupby("method"))
-    assert a == b and a[:20] != a[20:] and results.episodes["seed"].nunique() == 40
+    assert a == b
+    assert a[:20] != a[20:]
+    assert results.episodes["seed"].nunique() == 40
     solution = Independent().plan(corridor(0))
     assert [play(solution, corridor(0), seed)["cost"] for seed in results.episodes["seed"][:40]] == a
     difference, low, high, count, *_ = results.paired("a", "b").loc["cost"]
-    assert (difference, count) == (0, 40) and -0.2 < low < 0 < high < 0.2
+    assert (difference, count) == (0, 40)
+    assert -0.2 < low < 0 < high < 0.2
 
 
 def test_episodes_do_not_depend_on_workers_or_on_the_caller_s_generators():
@@ -80,13 +83,16 @@ def test_failing_on_the_hard_instance_does_not_look_cheap():
         seed=1,
     )
     summary = results.summary()
-    assert len(results.episodes) == 60 and results.episodes.query("not solved")["cost"].isna().all()
-    assert summary["solved"].tolist() == [1, 0.5, 1] and summary["success"].tolist() == [1, 0.5, 0]
-    assert summary.loc["all", "cost"] == summary.loc["picky", "cost"] and np.isnan(
-        summary.loc["lost", "cost"]
-    )
-    assert summary["common"].tolist() == [10, 10, 0] and summary["penalised_cost"].is_monotonic_increasing
-    assert summary["efficiency"].is_monotonic_decreasing and summary["home"].tolist() == [1, 0.5, 0]
+    assert len(results.episodes) == 60
+    assert results.episodes.query("not solved")["cost"].isna().all()
+    assert summary["solved"].tolist() == [1, 0.5, 1]
+    assert summary["success"].tolist() == [1, 0.5, 0]
+    assert summary.loc["all", "cost"] == summary.loc["picky", "cost"]
+    assert np.isnan(summary.loc["lost", "cost"])
+    assert summary["common"].tolist() == [10, 10, 0]
+    assert summary["penalised_cost"].is_monotonic_increasing
+    assert summary["efficiency"].is_monotonic_decreasing
+    assert summary["home"].tolist() == [1, 0.5, 0]
     assert summary.loc["all", "regret"] == pytest.approx(
         summary.loc["all", "penalised_cost"] - (12 + 7.5) / 2
     )
@@ -102,9 +108,8 @@ def test_errors_and_refusals_are_recorded_and_the_rest_go_on(tmp_path):
         jobs = compare(
             {"broken": Broken(), "k": KRobustCBS(), "fine": Independent()}, [instance], 2, out=tmp_path
         ).jobs
-    assert (
-        jobs["status"].tolist() == ["error", "unsupported", "solved"] and "return 1 / 0" in jobs["message"][0]
-    )
+    assert jobs["status"].tolist() == ["error", "unsupported", "solved"]
+    assert "return 1 / 0" in jobs["message"][0]
 
 
 def test_a_stored_run_resumes_and_never_mixes_with_another(tmp_path):
@@ -116,9 +121,8 @@ def test_a_stored_run_resumes_and_never_mixes_with_another(tmp_path):
     assert Results.load(tmp_path).jobs["status"].tolist().count("pending") == 1
     (tmp_path / "jobs" / "1-2.npz").write_bytes(b"damaged")
     compare(methods, TINY, 3, out=tmp_path)
-    assert (tmp_path / "episodes.csv").read_bytes() == table and (
-        tmp_path / "jobs" / "0-0.npz"
-    ).stat().st_mtime_ns == kept
+    assert (tmp_path / "episodes.csv").read_bytes() == table
+    assert (tmp_path / "jobs" / "0-0.npz").stat().st_mtime_ns == kept
     for change, name in (
         ({"seed": 1}, "seed"),
         ({"episodes": 4}, "episodes"),
@@ -139,7 +143,8 @@ def test_a_replay_is_the_recorded_episode():
     for row in results.episodes.itertuples():
         frames = results.frames("dice", row.instance, row.episode)
         hits = sum(frame.collided.sum() for frame in frames)
-        assert len(frames) == row.steps + 1 and row.collisions / 4 <= hits <= 2 * row.collisions
+        assert len(frames) == row.steps + 1
+        assert row.collisions / 4 <= hits <= 2 * row.collisions
 
 
 def test_a_weak_method_changes_nobody_s_leading_figures_or_regret_and_is_warned_of():
@@ -151,8 +156,10 @@ def test_a_weak_method_changes_nobody_s_leading_figures_or_regret_and_is_warned_
     with pytest.warns(UserWarning, match="of 300 episodes are common"):
         joined = results.summary().loc["dpcbs"]
     own = [name for name in alone.index if name.startswith(("success", "home", "efficiency", "regret"))]
-    assert alone[own].equals(joined[own]) and alone["regret_low"] < 0 < alone["regret_high"]
-    assert "episodes are common" in results.to_markdown() and "episodes are common" in results.to_latex()
+    assert alone[own].equals(joined[own])
+    assert alone["regret_low"] < 0 < alone["regret_high"]
+    assert "episodes are common" in results.to_markdown()
+    assert "episodes are common" in results.to_latex()
 
 
 def test_efficiency_is_the_cost_alone_over_the_cost_and_home_counts_agents():
@@ -197,7 +204,8 @@ def test_no_method_can_change_an_instance_or_another_s_results():
                 {"careless": Careless(), "dpcbs": "dpcbs"}, [instance], 4, workers=workers
             ).episodes
         pd.testing.assert_frame_equal(both[4:].reset_index(drop=True), alone)
-    assert instance.to_json() == before and instance.graph.outcomes.duration.max() == 2
+    assert instance.to_json() == before
+    assert instance.graph.outcomes.duration.max() == 2
 
 
 class OneByOne:
@@ -217,7 +225,8 @@ def test_episodes_played_side_by_side_are_those_played_one_by_one(method, task, 
         {"many": agent, "one": OneByOne(agent)}, [preset(task, "test")(1)], 20, on_collision="block"
     )
     many, one = results._records[0, 0], results._records[1, 0]
-    assert np.array_equal(many.outcomes, one.outcomes) and np.array_equal(many.actions, one.actions)
+    assert np.array_equal(many.outcomes, one.outcomes)
+    assert np.array_equal(many.actions, one.actions)
     assert many.status == "unsupported" or batched_actor_of(agent, [0]) is not None
 
 
@@ -280,7 +289,8 @@ def test_an_episode_that_is_finished_with_a_collision_is_penalised_and_has_no_pa
     head_on = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])
     methods = {"blind": Independent(), "safe": DeltaPolicyCBS()}
     results = compare(methods, [head_on, corridor(7)], 2, max_cycles=50, progress=False)
-    assert results.episodes["finished"].all() and results.episodes["penalised_cost"][0] == 2 * 50
+    assert results.episodes["finished"].all()
+    assert results.episodes["penalised_cost"][0] == 2 * 50
     assert results.paired("blind", "safe").loc["cost", ["difference", "episodes"]].tolist() == [0, 2]
 
 

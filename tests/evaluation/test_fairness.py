@@ -39,7 +39,8 @@ def test_the_seed_that_a_method_gets_does_not_foretell_its_delays():
         env.reset(seed=seed)
         return [env.step({"agent_0": 4})[4]["agent_0"]["in_transit"] for _ in range(60)]
 
-    assert len(set(told)) == 10 and all(course(own) != course(true) for own, true in zip(told, seeds))
+    assert len(set(told)) == 10
+    assert all(course(own) != course(true) for own, true in zip(told, seeds))
     assert (
         [noise_seed(method_seed(seed)) for seed in seeds]
         == [noise_seed(seed) for seed in seeds]
@@ -57,8 +58,10 @@ def test_a_method_is_told_neither_the_later_goals_nor_the_simulator():
 
     instance = Instance.on_grid(["...."], [(0, 0)], [(0, 1)], next_goals=[[(0, 2), (0, 3)]])
     results = played(nosy := Nosy(), [instance], max_cycles=3)
-    assert results.episodes["throughput"][0] == 1 and len(instance.next_goal_indices[0]) == 2
-    assert len(nosy.known.next_goal_indices[0]) == 0 and nosy.known.usual_on_goal == "next"
+    assert results.episodes["throughput"][0] == 1
+    assert len(instance.next_goal_indices[0]) == 2
+    assert len(nosy.known.next_goal_indices[0]) == 0
+    assert nosy.known.usual_on_goal == "next"
 
 
 class Claims:
@@ -136,7 +139,8 @@ def test_the_check_leaves_the_user_s_object_alone():
             return super().act(obs)
 
     results = played(counting := Counting(), max_cycles=7)
-    assert counting.calls == 7 and results.jobs["track_check"][0] == "checked"
+    assert counting.calls == 7
+    assert results.jobs["track_check"][0] == "checked"
 
 
 def test_the_step_limit_is_named_when_it_fails_a_method():
@@ -162,8 +166,10 @@ def test_the_score_is_in_the_order_of_the_mean_cost_where_efficiency_rewards_a_g
     summary = compare({"optimum": "dpcbs", "gambler": Right()}, [instance], 300, progress=False).summary()
     gambler = summary.loc["gambler"]
     assert gambler["efficiency"] > 1 == summary.loc["optimum", "score"] > gambler["score_high"]
-    assert gambler["score"] == pytest.approx(6 / gambler["cost"]) and gambler["score_low"] < 0.75
-    assert gambler["score_high"] > 0.75 and gambler["worst_tenth_cost"] == 24
+    assert gambler["score"] == pytest.approx(6 / gambler["cost"])
+    assert gambler["score_low"] < 0.75
+    assert gambler["score_high"] > 0.75
+    assert gambler["worst_tenth_cost"] == 24
 
 
 def test_a_lone_agent_on_shortest_paths_scores_one_with_lifelong_goals():
@@ -181,11 +187,13 @@ def test_collisions_are_given_for_each_thousand_moves():
             return {"agent_0": 4, "agent_1": 1}
 
     results = played(OneRuns(), [instance], 2)
-    assert results.episodes["moves"].tolist() == [4, 4] and (results.episodes["score"] == 0).all()
+    assert results.episodes["moves"].tolist() == [4, 4]
+    assert (results.episodes["score"] == 0).all()
     assert results.summary().loc["m", ["collisions_per_1000_moves", "collided"]].tolist() == [250, 1]
 
 
 def test_a_move_in_transit_counts_once():
     lane = Instance.on_grid(["." * 21], [(0, 0)], [(0, 20)], Delay(0.5))
     episodes = compare({"one": Right(), "many": PIBT()}, [lane], 3, progress=False).episodes
-    assert (episodes["moves"] == 20).all() and (episodes["steps"] > 20).all()
+    assert (episodes["moves"] == 20).all()
+    assert (episodes["steps"] > 20).all()

@@ -44,7 +44,8 @@ def test_it_wins_on_maps_that_it_never_saw():
     instances = [preset(name, "test")(seed) for name in ("random", "rooms") for seed in range(5)]
     results = compare({"alone": "generalist", "ppo": "ppo"}, instances, 1, on_collision="block")
     won = results.episodes.groupby("method")["success"].sum()
-    assert won["alone"] >= 8 and won["ppo"] <= 2
+    assert won["alone"] >= 8
+    assert won["ppo"] <= 2
 
 
 def test_each_agent_acts_on_its_own_observation_alone():
@@ -68,7 +69,8 @@ def test_a_turned_or_mirrored_world_looks_the_same():
         views.append(seen.features[0])
         frames.add(tuple(seen.actions[0]))
     # Five features name the frame.
-    assert len(frames) == 8 and (np.ptp(views, axis=0) > 1e-6).sum() == 5
+    assert len(frames) == 8
+    assert (np.ptp(views, axis=0) > 1e-6).sum() == 5
 
 
 def test_agents_rest_at_home_and_head_for_the_goal_unless_someone_is_near():

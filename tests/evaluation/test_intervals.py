@@ -75,7 +75,8 @@ def test_a_paired_interval_is_never_a_point_and_a_difference_of_shares_stays_in_
     for value in (-1.0, 0.0, 1.0):
         same = pd.Series(np.full(20 * count, value))
         for found in (bounded(same, scenarios(count), (-1, 1)), estimate(same, scenarios(count))):
-            assert found.low < found.high and found.low <= value <= found.high
+            assert found.low < found.high
+            assert found.low <= value <= found.high
         assert np.abs(bounded(same, scenarios(count), (-1, 1))).max() <= 1
 
 

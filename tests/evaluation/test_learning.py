@@ -22,7 +22,8 @@ def test_ppo_repeats_under_a_seed():
         sb3.PPO("MultiInputPolicy", evaluation.AgentVecEnv("tiny", 2), **SMALL | {"seed": seed}).learn(256)
         for seed in (0, 0, 1)
     )
-    assert np.array_equal(weights(one), weights(again)) and not np.array_equal(weights(one), weights(other))
+    assert np.array_equal(weights(one), weights(again))
+    assert not np.array_equal(weights(one), weights(other))
     assert set(one.observation_space) == {"action_mask", "goal_offset", "view"}
 
 
@@ -33,10 +34,10 @@ def test_slots_report_terminal_observations_truncation_and_returns():
     env.reset()
     for _ in range(2):
         obs, _, dones, infos = env.step(np.array([4, 3, 0, 0]))
-    assert dones.all() and [info["TimeLimit.truncated"] for info in infos] == [False, False, True, True]
-    assert infos[0]["terminal_observation"]["goal_offset"].tolist() == [0, 0] and obs["goal_offset"][
-        0
-    ].tolist() == [0, 2]
+    assert dones.all()
+    assert [info["TimeLimit.truncated"] for info in infos] == [False, False, True, True]
+    assert infos[0]["terminal_observation"]["goal_offset"].tolist() == [0, 0]
+    assert obs["goal_offset"][0].tolist() == [0, 2]
     assert [info["episode"]["r"] for info in infos] == [-2] * 4
 
 
@@ -50,10 +51,8 @@ def test_maskable_ppo_with_an_eval_callback():
     model = contrib.MaskablePPO("MultiInputPolicy", env, **SMALL).learn(64, callback=callbacks)
     assert all(np.isfinite(callback.last_mean_reward) for callback in callbacks)
     buffer = model.rollout_buffer
-    assert (
-        buffer.action_masks[np.arange(64), buffer.actions.ravel().astype(int)].all()
-        and not buffer.action_masks.all()
-    )
+    assert buffer.action_masks[np.arange(64), buffer.actions.ravel().astype(int)].all()
+    assert not buffer.action_masks.all()
 
 
 @pytest.mark.parametrize("seeded_first", [False, True])
@@ -86,10 +85,8 @@ def test_any_sb3_model_goes_into_compare_also_from_its_file(kind, tmp_path):
         "file": f"{tmp_path / 'm.zip'}:deterministic=false",
     }
     episodes = compare(methods, [LINE], 3, max_cycles=10).episodes
-    assert (
-        episodes["solved"].all()
-        and episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
-    )
+    assert episodes["solved"].all()
+    assert episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
     with pytest.raises(ValueError, match="view_radius"):
         SB3Agent(model).act(parallel_env(LINE, view_radius=2).reset()[0])
 
@@ -101,7 +98,8 @@ def test_training_learns_logs_and_resumes(tmp_path):
     assert success(evaluation.train(LINE, tmp_path, steps=0, copies=8)) < 0.3
     evaluation.train(LINE, tmp_path, steps=10_240, copies=8)
     resumed = evaluation.train(LINE, tmp_path, steps=10_752, copies=8)
-    assert resumed.about["steps"] == 10_752 and success(str(tmp_path)) > 0.7
+    assert resumed.about["steps"] == 10_752
+    assert success(str(tmp_path)) > 0.7
     assert list((tmp_path / "tensorboard").glob("events.*"))
     with pytest.raises(ValueError, match="seed=0"):
         evaluation.train(LINE, tmp_path, steps=99_999, copies=8, seed=1)
@@ -110,7 +108,8 @@ def test_training_learns_logs_and_resumes(tmp_path):
 @pytest.mark.parametrize("instance", [LINE, random_graph(0, 8, 1)])
 def test_imitation_alone_copies_the_teacher(instance, tmp_path):
     shown = demonstrations(Independent(), instance, 1500)
-    assert shown["view"].shape[:2] == (len(shown["action"]), 6) and shown["episode"].max() == 1499
+    assert shown["view"].shape[:2] == (len(shown["action"]), 6)
+    assert shown["episode"].max() == 1499
     pupil = evaluation.train(instance, tmp_path, steps=0, copies=1, imitate=shown)
     pupil.deterministic = True
     assert (
@@ -140,7 +139,8 @@ def test_the_shipped_policy_beats_independent_agents():
     success = compare({"ppo": LearnedPolicy.load(), "independent": Independent()}, instances, 5).summary()[
         "success"
     ]
-    assert success["ppo"] > 0.7 and success["independent"] < 0.2
+    assert success["ppo"] > 0.7
+    assert success["independent"] < 0.2
     assert LearnedPolicy.load().about["command"].startswith("ndmapf train")
 
 
@@ -219,10 +219,8 @@ def test_a_cnn_is_one_line_and_batch_policy_plays_it_on_its_form():
     episodes = compare(
         {"model": model, "function": by_function}, [preset("tiny")(0)], 3, max_cycles=9
     ).episodes
-    assert (
-        episodes["solved"].all()
-        and episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
-    )
+    assert episodes["solved"].all()
+    assert episodes["collisions"][:3].tolist() == episodes["collisions"][3:].tolist()
 
 
 def test_batch_policy_takes_the_best_unmasked_score_and_names_a_bad_answer():
@@ -239,7 +237,8 @@ def test_slots_tell_of_collisions_render_and_share_no_episodes_between_seeds():
     )
     env.reset()
     assert [info["collided"] for info in env.step(np.array([4, 3, 0, 0]))[3]] == [True, True, False, False]
-    assert env.render().ndim == 3 and len(env.get_images()) == 2
+    assert env.render().ndim == 3
+    assert len(env.get_images()) == 2
     env, names = evaluation.AgentVecEnv("tiny", 8), set()
     for seed in (0, 1):
         env.seed(seed)

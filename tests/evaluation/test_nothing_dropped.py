@@ -23,7 +23,8 @@ def test_compare_plays_each_instance_as_it_was_made_unless_told_otherwise():
         compare({"pibt": "pibt"}, instances, 1, progress=False, **options).episodes
         for options in ({}, {"on_goal": "stay"})
     )
-    assert own["steps"].tolist() == [256, 256, 3] and own["throughput"].isna().tolist() == [
+    assert own["steps"].tolist() == [256, 256, 3]
+    assert own["throughput"].isna().tolist() == [
         False,
         False,
         True,
@@ -95,7 +96,8 @@ def test_a_model_of_any_algorithm_plays_alike_live_and_from_its_file(name, tmp_p
         {"live": model, "file": str(tmp_path / "m.zip")}, [instance], 2, max_cycles=8, progress=False
     )
     live, file = results.episodes["cost"].to_numpy().reshape(2, 2)
-    assert results.episodes["solved"].all() and live.tolist() == file.tolist()
+    assert results.episodes["solved"].all()
+    assert live.tolist() == file.tolist()
 
 
 @pytest.mark.parametrize(

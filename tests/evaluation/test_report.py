@@ -52,7 +52,8 @@ def test_the_page_works_in_a_browser(run):
         )
         start = pictures()
         page.locator("#time").fill("2")
-        assert page.inner_text("#clock") == "t = 2" and start[0] == start[1] != pictures()[0]
+        assert page.inner_text("#clock") == "t = 2"
+        assert start[0] == start[1] != pictures()[0]
         page.select_option("#scene", index=4)
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value > 0")
@@ -62,7 +63,8 @@ def test_a_gif_shows_two_methods_side_by_side(run, tmp_path):
     run[1].replay(tmp_path / "one.gif")
     run[1].replay(tmp_path / "two.gif", [SCRIPT, FORMULA], episode=4)
     with Image.open(tmp_path / "one.gif") as one, Image.open(tmp_path / "two.gif") as two:
-        assert two.width > 2 * one.width and two.n_frames > 3
+        assert two.width > 2 * one.width
+        assert two.n_frames > 3
     with pytest.raises(ValueError, match="episode is 5"):
         run[1].replay(tmp_path / "none.gif", episode=5)
 
@@ -75,7 +77,8 @@ def test_the_presence_plot_has_a_different_panel_for_each_time():
 def test_with_nothing_swept_it_draws_the_differences(tmp_path):
     compare({"a": "independent", "b": "pibt"}, [preset("tiny")(0)], 3, out=tmp_path)
     drawn = re.findall(r'class="plot".*?alt="(.*?)"', (tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert drawn[0] == "Paired differences" and len(drawn) == 2
+    assert drawn[0] == "Paired differences"
+    assert len(drawn) == 2
 
 
 @pytest.mark.parametrize("methods", [["pibt", "lacam", "lns"], ["lns"]])

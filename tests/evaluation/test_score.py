@@ -90,7 +90,8 @@ def test_the_stored_episodes_are_small_and_free_of_collisions():
     outcomes = np.concatenate(
         [rows for name, rows in StoredBaselines.load(FIRST_STANDARD).arrays.items() if "outcomes" in name]
     )
-    assert len(outcomes) > 9000 and not outcomes[:, 2].any()
+    assert len(outcomes) > 9000
+    assert not outcomes[:, 2].any()
 
 
 @pytest.mark.parametrize("task", STANDARD.tasks, ids=lambda task: task.name)
@@ -123,7 +124,8 @@ def test_each_instance_can_be_won_without_risk_and_no_safe_solution_is_cut_off()
 
 def test_no_seed_of_a_suite_is_reachable_from_training():
     seeds = [seed for task in (*FIRST_STANDARD.tasks, *STANDARD.tasks) for seed in task.seeds(40)]
-    assert len(set(seeds)) == len(seeds) and all(seed % 2 == 1 and seed >= 2**63 for seed in seeds)
+    assert len(set(seeds)) == len(seeds)
+    assert all(seed % 2 == 1 and seed >= 2**63 for seed in seeds)
     trained = [preset(name, "train")(seed) for name in PRESETS for seed in (0, 1, *seeds[:3])]
     assert all(int(instance.origin.split()[1]) % 2 == 0 for instance in trained)
     assert all(draws.derive(seed, draws.NEXT_EPISODE) < 2**63 for seed in seeds)
@@ -136,24 +138,28 @@ def test_no_seed_of_a_suite_is_reachable_from_training():
 def test_a_baseline_differs_from_its_own_stored_episodes_by_nothing(small):
     card = score("pibt", name="PIBT", progress=False)
     overall = card.overall
-    assert card.name == "PIBT (yours)" and card.score.mean == overall.loc["PIBT", "score"]
+    assert card.name == "PIBT (yours)"
+    assert card.score.mean == overall.loc["PIBT", "score"]
     assert overall.loc["PIBT", "difference"] == 0 > overall.loc["LaCAM", "difference"]
     assert overall["track"].tolist() == ["offline"] * 2 + ["local"] * 2 + ["team"] * 4
-    assert "DeltaPolicyCBS" not in overall.index and "DeltaPolicyCBS" in card.tasks["grid-mixed"].methods
+    assert "DeltaPolicyCBS" not in overall.index
+    assert "DeltaPolicyCBS" in card.tasks["grid-mixed"].methods
     by_task = card.episodes.groupby(["method", "task"])["efficiency"].mean()
     assert overall.loc["PolicyLNS", "score"] == pytest.approx(by_task["PolicyLNS", "grid-mixed"] / 2)
-    assert (
-        overall["score_low"].le(overall["score"]).all() and overall["score"].lt(overall["score_high"]).all()
-    )
-    assert "Collision mode: block" in card.to_text() and "unsupported" in card.to_markdown()
+    assert overall["score_low"].le(overall["score"]).all()
+    assert overall["score"].lt(overall["score_high"]).all()
+    assert "Collision mode: block" in card.to_text()
+    assert "unsupported" in card.to_markdown()
 
 
 def test_it_writes_its_files_and_resumes(small, tmp_path):
     card = score(Still(), name="<b>50%_mine", track="local", out=tmp_path, progress=False)
-    assert card.score.mean == 0 and card.overall.loc["<b>50%_mine", "track"] == "local"
+    assert card.score.mean == 0
+    assert card.overall.loc["<b>50%_mine", "track"] == "local"
     assert r"50\%\_mine" in (tmp_path / "summary.tex").read_text(encoding="utf-8")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<b>50" not in page and "&lt;b&gt;50" in page
+    assert "<b>50" not in page
+    assert "&lt;b&gt;50" in page
     assert len(pd.read_csv(tmp_path / "episodes.csv")) == (9 + 8) * 3 * 2
     assert Results.load(tmp_path).methods == ["<b>50%_mine"]
     with pytest.raises(ValueError, match="different configuration"):
@@ -167,8 +173,10 @@ def test_a_method_that_raises_scores_nothing_and_is_reported(small):
 
     with pytest.warns(UserWarning, match="weights"):
         card = score(Broken(), progress=False)
-    assert card.score.mean == 0 and "error on 6 instances" in card.to_latex()
-    assert card.overall.index[-1] == "yours" and card.overall["track"].iloc[-1] == "not stated"
+    assert card.score.mean == 0
+    assert "error on 6 instances" in card.to_latex()
+    assert card.overall.index[-1] == "yours"
+    assert card.overall["track"].iloc[-1] == "not stated"
 
 
 @pytest.mark.parametrize(
@@ -249,7 +257,8 @@ def second(small_baselines, monkeypatch):
 def test_collisions_count_unless_they_are_blocked_and_every_output_says_which(second, tmp_path):
     counted = second("generalist", out=tmp_path / "count")
     blocked = second("generalist", on_collision="block", out=tmp_path / "block")
-    assert counted.score.mean < blocked.score.mean and blocked.episodes["collisions"].sum() == 0
+    assert counted.score.mean < blocked.score.mean
+    assert blocked.episodes["collisions"].sum() == 0
     for card, mode in ((counted, "count"), (blocked, "block")):
         assert card.overall.loc["Generalist", ["difference", "lifelong_difference"]].tolist() == [0, 0]
         for file in ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html"):
@@ -264,12 +273,13 @@ def test_no_method_gets_a_zero_for_what_it_cannot_play(second):
     means = own.groupby("instance")["cost"].mean()
     alone = {case.labels["instance"]: case.least for one in card.tasks.values() for case in one._cases}
     assert planner["score"] == pytest.approx(np.mean([alone[name] / cost for name, cost in means.items()]))
-    assert np.isnan(planner["lifelong"]) and planner["track_check"] == "checked"
-    assert card.errors() == [] and set(
-        card.tasks["ring-roads"].jobs.query("method == 'yours'")["status"]
-    ) == {"unsupported"}
+    assert np.isnan(planner["lifelong"])
+    assert planner["track_check"] == "checked"
+    assert card.errors() == []
+    assert set(card.tasks["ring-roads"].jobs.query("method == 'yours'")["status"]) == {"unsupported"}
     proven = card.jobs.query("method == 'DeltaPolicyCBS' and task != 'ring-roads'")["optimal"].sum()
-    assert proven > 0 and card.overall_sections[0].cells[1][-1] == f"{proven}/8"
+    assert proven > 0
+    assert card.overall_sections[0].cells[1][-1] == f"{proven}/8"
 
 
 def test_a_method_cannot_be_put_on_a_narrower_track_than_it_needs(second):
@@ -287,8 +297,10 @@ def test_a_setting_that_the_baselines_lack_stands_in_every_table(second):
 
 def test_several_trainings_are_one_method_whose_interval_covers_their_spread(second, tmp_path):
     one, same, mixed = second("pibt"), second(["pibt"] * 2), second(["pibt", "pibt", Still()], out=tmp_path)
-    assert same.score.mean == pytest.approx(one.score.mean) and list(mixed.overall.index).count("yours") == 1
-    assert mixed.score.mean == pytest.approx(2 / 3 * one.score.mean) and mixed.score.low == 0 < same.score.low
+    assert same.score.mean == pytest.approx(one.score.mean)
+    assert list(mixed.overall.index).count("yours") == 1
+    assert mixed.score.mean == pytest.approx(2 / 3 * one.score.mean)
+    assert mixed.score.low == 0 < same.score.low
     assert set(mixed.episodes.query("method == 'yours'")["training"]) == {1, 2, 3}
     assert verify(tmp_path).faults == []
 
@@ -315,7 +327,8 @@ def test_the_report_says_why_a_method_lost(second, tmp_path):
             ".maps img", "all => all.length > 3 && all.every(one => one.naturalWidth)"
         )
         mine, best = page.locator("#panels figcaption b").all_inner_texts()
-        assert mine == "yours #2" and best in ("DeltaPolicyCBS", "PIBT")
+        assert mine == "yours #2"
+        assert best in ("DeltaPolicyCBS", "PIBT")
         assert "cut off" in page.locator("#panels figcaption span").first.inner_text()
         page.click("#play")
         page.wait_for_function("document.getElementById('time').value > 0")

@@ -284,7 +284,8 @@ def test_jobs_that_have_not_run_are_no_failures(folder):
     with pytest.warns(UserWarning, match="1 episodes are pending"):
         summary = results.summary().iloc[0]
     assert summary[["success", "solved", "episodes", "pending"]].tolist() == [1, 1, 2, 1]
-    assert results.episodes["success"].mean() == 1 and "pending" in results.to_latex()
+    assert results.episodes["success"].mean() == 1
+    assert "pending" in results.to_latex()
     results.export("partial")
 
 
@@ -299,7 +300,8 @@ def test_any_name_is_stored_and_read_back(vertex, name, monkeypatch):
     instance = Instance.on_graph([(vertex, "end")], [vertex], ["end"], name=name)
     run("independent", [instance])
     [(found, loaded)] = Results.load("run").instances.items()
-    assert found == loaded.name == str(name) and loaded.fingerprint == instance.fingerprint
+    assert found == loaded.name == str(name)
+    assert loaded.fingerprint == instance.fingerprint
 
 
 class Flaky:

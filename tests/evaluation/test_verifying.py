@@ -44,7 +44,8 @@ def folder(original, tmp_path):
 
 def test_an_untouched_run_holds(folder):
     done = command("verify", folder)
-    assert done.exit_code == 0 and "all 24 episodes" in done.output
+    assert done.exit_code == 0
+    assert "all 24 episodes" in done.output
 
 
 @pytest.mark.parametrize("name", ["v1/run", "v2/run", "v2/score", "v3/run", "v3/mixed", "v3/score"])
@@ -181,7 +182,8 @@ def change_manifest(folder, key):
 def test_a_change_is_found_and_named(folder, change, named):
     change(folder)
     done = command("verify", folder)
-    assert done.exit_code == 1 and named in done.output
+    assert done.exit_code == 1
+    assert named in done.output
 
 
 def test_joined_runs_equal_one_run_of_all_their_methods(folder, tmp_path):
@@ -226,7 +228,8 @@ def test_a_graph_s_paths_name_its_vertices(tmp_path):
     results = run(["independent"], [Instance.on_graph([("a", "=b", 2)], ["a"], ["=b"])])
     results.replay(tmp_path / "a.csv")
     paths = pd.read_csv(tmp_path / "a.csv")
-    assert paths["vertex"].tolist() == ["a", "a", "'=b"] and paths["in_transit"].tolist() == [
+    assert paths["vertex"].tolist() == ["a", "a", "'=b"]
+    assert paths["in_transit"].tolist() == [
         False,
         True,
         False,
@@ -239,7 +242,8 @@ def test_a_file_s_content_fits_its_suffix(folder, tmp_path):
     for _ in range(2):
         assert command("replay", folder, "--out", tmp_path / "a.png").exit_code == 0
     with Image.open(tmp_path / "a.png") as picture:
-        assert picture.format == "PNG" and picture.n_frames > 1
+        assert picture.format == "PNG"
+        assert picture.n_frames > 1
     writers = {
         "a.mp4": Results.load(folder).replay,
         "a.json": Independent().plan(TINY[0]).save,

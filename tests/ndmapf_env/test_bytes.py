@@ -28,7 +28,8 @@ def test_bytes_are_the_flat_form_rounded(source, options):
     rng = np.random.default_rng(0)
     ours, theirs = small.reset(seed=1), flat.reset(seed=1)
     for _ in range(50):
-        assert ours[0].dtype == np.int8 and np.array_equal(ours[0], np.rint(127 * theirs[0]))
+        assert ours[0].dtype == np.int8
+        assert np.array_equal(ours[0], np.rint(127 * theirs[0]))
         assert small.observation_space.contains(ours[0][0, 0])
         actions = rng.integers(flat.action_space.n, size=(3, flat.num_agents))
         ours, theirs = small.step(actions), flat.step(actions)
@@ -41,7 +42,8 @@ def test_bytes_are_the_flat_form_rounded(source, options):
 def test_every_env_has_the_form(make):
     flat, small = (make("tiny", observation=form).reset(seed=0)[0] for form in ("flat", "bytes"))
     flat, small = (obs["agent_1"] if isinstance(obs, dict) else obs for obs in (flat, small))
-    assert small.dtype == np.int8 and np.array_equal(small, np.rint(127 * flat))
+    assert small.dtype == np.int8
+    assert np.array_equal(small, np.rint(127 * flat))
 
 
 @pytest.mark.parametrize("copy", [True, False])

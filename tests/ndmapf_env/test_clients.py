@@ -28,7 +28,8 @@ def test_torchrl_plays_past_the_end_of_an_episode(use_mask, form):
 def test_torchrl_samples_only_unmasked_actions():
     played = wrapped(True).rollout(4 * STEPS, break_when_any_done=False)
     masks, actions = played["agent", "action_mask"], played["agent", "action"]
-    assert not masks.all() and masks.gather(-1, actions[..., None]).all()
+    assert not masks.all()
+    assert masks.gather(-1, actions[..., None]).all()
 
 
 def test_a_torchrl_collector_gathers_whole_episodes():
@@ -76,4 +77,5 @@ def test_gymnasium_vectorises_the_flat_infos():
     env = gymnasium.make_vec("ndmapf/tiny-solo-v1", 2, max_cycles=1)
     env.reset(seed=0)
     infos = env.step(np.zeros(2, int))[-1]
-    assert infos["action_mask"].shape == (2, 5) and infos["cost"].all()
+    assert infos["action_mask"].shape == (2, 5)
+    assert infos["cost"].all()

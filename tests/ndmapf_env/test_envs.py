@@ -83,7 +83,8 @@ def test_the_view_shows_the_map_the_agents_and_the_cost_to_go(radius):
         [[1, 1, 1], [0, 0, -step], [-step, 1, max(-3 * step, -1)]],
     ]
     np.testing.assert_allclose(view, expected, rtol=1e-6)
-    assert seen["goal_offset"].tolist() == [2, 1] and seen["action_mask"].tolist() == [1, 0, 0, 1, 1]
+    assert seen["goal_offset"].tolist() == [2, 1]
+    assert seen["action_mask"].tolist() == [1, 0, 0, 1, 1]
     assert (seen["view"][0] == 0).sum() == (5 if radius == 1 else 8)
 
 
@@ -118,7 +119,8 @@ def test_termination_and_truncation_stay_distinct():
         env = parallel_env(instance, max_cycles=1, stop_at_goals=stop)
         env.reset()
         _, _, terminations, truncations, _ = env.step({"agent_0": action})
-        assert (terminations["agent_0"], truncations["agent_0"]) == ends and not env.agents
+        assert (terminations["agent_0"], truncations["agent_0"]) == ends
+        assert not env.agents
         with pytest.raises(ValueError, match="ended; call reset"):
             env.step({"agent_0": 0})
 
@@ -178,10 +180,8 @@ def test_the_batched_env_plays_the_parallel_env_s_episodes(source, threads, mode
                 cuts["agent_0"],
             )
             if not env.agents:
-                assert (
-                    same(details["final_observation"][row], ..., obs)
-                    and details["result"][row] == infos["agent_0"]["result"]
-                )
+                assert same(details["final_observation"][row], ..., obs)
+                assert details["result"][row] == infos["agent_0"]["result"]
                 obs = env.reset()[0]
             assert same(arrays, row, obs)
     batch.close()
@@ -229,7 +229,8 @@ def test_render_modes_show_transit_wrong_turns_and_collisions(capsys):
     assert {(224, 0, 0), (240, 140, 0), (255, 227, 163)} <= set(
         map(tuple, shown["rgb_array"].reshape(-1, 3).tolist())
     )
-    assert shown["human"] is None and shown["ansi"] in capsys.readouterr().out
+    assert shown["human"] is None
+    assert shown["ansi"] in capsys.readouterr().out
     env = parallel_env(SOURCES["graph"], render_mode="rgb_array")
     env.reset()
     assert env.render().std() > 0

@@ -49,7 +49,8 @@ def test_each_form_holds_the_view_within_unit_bounds(kind, form):
     for (obs, _), (expected, _) in zip(random_steps(env), random_steps(plain), strict=True):
         for name, seen in obs.items():
             view, values = expected[name]["view"].ravel(), main_part(seen).ravel()
-            assert env.observation_space(name).contains(seen) and np.abs(values).max() <= 1
+            assert env.observation_space(name).contains(seen)
+            assert np.abs(values).max() <= 1
             assert np.array_equal(values[: len(view)], view)
             if form != "image":
                 offset, mask = expected[name]["goal_offset"], expected[name]["action_mask"]
@@ -96,7 +97,8 @@ def test_flat_infos_keep_their_layout_and_end_with_the_result(on_goal):
         (BatchedEnv("tiny", 2, infos="flat", **options), np.zeros((2, 4), int)),
     ):
         infos = [env.reset(seed=0)[1], *(env.step(action)[-1] for _ in range(6))]
-        assert len(set(map(layout, infos))) == 1 and np.all(infos[-1]["cost"])
+        assert len(set(map(layout, infos))) == 1
+        assert np.all(infos[-1]["cost"])
 
 
 @pytest.mark.parametrize("infos", ["full", "flat"])
@@ -117,14 +119,17 @@ def test_solo_success_is_the_learners_own():
     env = SoloEnv(others_collide)
     env.reset(seed=0)
     *_, info = [env.step(RIGHT)[-1] for _ in range(2)]
-    assert info["is_success"] and not info["result"]["success"]
+    assert info["is_success"]
+    assert not info["result"]["success"]
 
 
 def test_the_v1_ids_are_flat_and_take_an_instance_file(tmp_path):
     HEAD_ON.save(tmp_path / "own.json")
     env = pettingzoo.make("parallel", "ndmapf/tiny-v1", instance=str(tmp_path / "own.json"))
     obs, infos = env.reset(seed=0)
-    assert len(obs) == 2 and obs["agent_0"].shape == (733,) and "action_mask" in infos["agent_0"]
+    assert len(obs) == 2
+    assert obs["agent_0"].shape == (733,)
+    assert "action_mask" in infos["agent_0"]
     assert gymnasium.make("ndmapf/tiny-solo-v1").observation_space.shape == (733,)
 
 
@@ -167,7 +172,8 @@ def test_episodes_with_fewer_agents_equal_those_of_an_env_of_that_size():
         for (obs, infos), (expected, wanted) in zip(
             random_steps(env, seed), random_steps(exact, seed), strict=True
         ):
-            assert infos == wanted and all(np.array_equal(obs[name], expected[name]) for name in obs)
+            assert infos == wanted
+            assert all(np.array_equal(obs[name], expected[name]) for name in obs)
         counts.add(len(obs))
     assert len(counts) > 2
 
@@ -178,7 +184,8 @@ def test_lifelong_agents_earn_one_for_each_goal():
     env.reset(seed=0)
     steps = [env.step({"agent_0": action}) for action in (RIGHT, LEFT, WAIT, RIGHT)]
     assert [step[1]["agent_0"] for step in steps] == [1, 1, 0, 1]
-    assert steps[-1][3]["agent_0"] and steps[-1][4]["agent_0"]["result"]["throughput"] == 0.75
+    assert steps[-1][3]["agent_0"]
+    assert steps[-1][4]["agent_0"]["result"]["throughput"] == 0.75
 
 
 @pytest.mark.parametrize(

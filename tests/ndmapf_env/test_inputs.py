@@ -35,7 +35,8 @@ def test_policies_are_safe_under_stalls(planner):
     )
     solution = planner.plan(crossing)
     verdict = validate(crossing, solution)
-    assert verdict.safe and verdict.expected_cost == pytest.approx(solution.expected_cost)
+    assert verdict.safe
+    assert verdict.expected_cost == pytest.approx(solution.expected_cost)
 
 
 @pytest.mark.parametrize("extra", [0, (3, 1), {1: 0.5}, {0: 1.0}, (1, 10**6), "long"])

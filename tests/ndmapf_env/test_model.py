@@ -111,7 +111,8 @@ def test_networkx_graphs():
         [("a", "b", {"duration": 3}), ("b", "c", {"outcomes": [(0.5, "c", 1), (0.5, "c", 4)]})]
     )
     graph = Instance.on_graph(network, ["a"], ["c"]).graph
-    assert outcomes(graph, "b", 1) == {("a", 3): 1} and outcomes(graph, "c", 1) == {
+    assert outcomes(graph, "b", 1) == {("a", 3): 1}
+    assert outcomes(graph, "c", 1) == {
         ("b", 1): 0.5,
         ("b", 4): 0.5,
     }

@@ -74,8 +74,10 @@ def test_bad_files_name_their_cause(read, given, cause):
 
 def test_the_benchmark_s_own_files_load(pogema):
     instances = pogema_instances(pogema / "03-warehouse" / "03-warehouse-mapf.yaml", 192)
-    assert len(instances) == 128 and instances[2].name == "wfi_warehouse-2"
-    assert instances[0].graph.obstacles.shape == (33, 46) and instances[0].starts[0] == (29, 35)
+    assert len(instances) == 128
+    assert instances[2].name == "wfi_warehouse-2"
+    assert instances[0].graph.obstacles.shape == (33, 46)
+    assert instances[0].starts[0] == (29, 35)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +103,8 @@ def test_a_file_is_played_by_its_own_rules_unless_they_are_overridden(read):
         compare({"pibt": "pibt"}, instances, 1, progress=False, **options)
         for options in ({}, {"on_collision": "count"})
     )
-    assert "mode: block" in own.to_text() and "mode: count" in told.to_text()
+    assert "mode: block" in own.to_text()
+    assert "mode: count" in told.to_text()
     assert set(told.episodes["max_cycles"]) == {9}
 
 
@@ -123,4 +126,5 @@ def test_the_warehouse_s_seeds_are_the_instances_of_the_published_results(pogema
     alone = np.array([costs_alone(one.graph, one.start_indices, one.goal_indices).sum() for one in instances])
     published = pd.read_csv(pogema / "published.csv").query("set == '03-warehouse' and mode == 'mapf'")
     costs = published.query("method == 'LaCAM' and agents == 32").sort_values("seed")["cost"]
-    assert (alone <= costs).all() and (costs <= 1.05 * alone).all()
+    assert (alone <= costs).all()
+    assert (costs <= 1.05 * alone).all()

@@ -120,7 +120,9 @@ def test_the_one_with_no_other_way_goes_before_one_that_has_a_choice():
     crossing = Instance.on_grid(empty_map(4, 4), [(1, 0), (0, 1)], [(1, 3), (3, 3)])
     for time in range(3):
         straight, diagonal = masks_at(crossing, time)
-        assert RIGHT in straight and DOWN not in diagonal and RIGHT in diagonal
+        assert RIGHT in straight
+        assert DOWN not in diagonal
+        assert RIGHT in diagonal
 
 
 def test_a_lone_agent_is_never_held_up():

@@ -37,14 +37,16 @@ def test_swaps_and_meetings_collide_but_following_and_rotating_do_not(starts, ac
         script(instance, actions, on_collision=m) for m in ("count", "terminate", "block")
     )
     assert column(counted, "collided") == [collided] * len(starts)
-    assert ended[2]["agent_0"] == collided and not any(column(blocked, "collided"))
+    assert ended[2]["agent_0"] == collided
+    assert not any(column(blocked, "collided"))
     assert (column(blocked, "vertex") == column(counted, "vertex")) != collided
 
 
 def test_an_agent_in_transit_holds_its_edge_and_no_vertex():
     instance = Instance.on_grid(["..."], [(0, 1), (0, 0)], [(0, 2), (0, 1)], Delay(1, [(0, 1)]))
     first, second = script(instance, [RIGHT, RIGHT], [LEFT, WAIT])
-    assert column(first, "vertex") == [(0, 1), (0, 1)] and column(first, "in_transit") == [True, False]
+    assert column(first, "vertex") == [(0, 1), (0, 1)]
+    assert column(first, "in_transit") == [True, False]
     assert first[0]["agent_0"]["action_mask"].tolist() == [1, 0, 0, 0, 0]
     assert column(second, "result")[0] == {
         "cost": 3,
@@ -68,7 +70,8 @@ def test_penalty_shaping_and_the_cost_of_ending_early():
     [step] = script(
         instance, [RIGHT, LEFT], collision_penalty=7, shaping=0.5, on_collision="terminate", max_cycles=50
     )
-    assert step[1]["agent_0"] == -1 - 7 + 0.5 and column(step, "result")[0]["cost"] == 100
+    assert step[1]["agent_0"] == -1 - 7 + 0.5
+    assert column(step, "result")[0]["cost"] == 100
 
 
 def test_outcome_frequencies_match_the_model_and_transit_hides_them():
@@ -137,7 +140,8 @@ def test_collisions_and_costs_follow_from_the_trajectories(make, mode):
                 hit = [
                     any(mine & theirs for b, theirs in enumerate(now) if b != a) for a, mine in enumerate(now)
                 ]
-                assert hit == [info["collided"] for info in history[t]] and not (mode == "block" and any(hit))
+                assert hit == [info["collided"] for info in history[t]]
+                assert not (mode == "block" and any(hit))
 
 
 def test_blocking_is_fair_and_ignores_the_agents_order():
@@ -155,7 +159,9 @@ def test_blocking_is_fair_and_ignores_the_agents_order():
             ends.add(frozenset(zip(starts, column(step, "vertex"))))
         [end] = ends
         winners.update(start for start, cell in end if cell == (0, 1))
-    assert len(winners) == 3 and winners.total() == 150 and min(winners.values()) > 30
+    assert len(winners) == 3
+    assert winners.total() == 150
+    assert min(winners.values()) > 30
 
 
 def test_three_agents_on_one_vertex_are_three_collisions():

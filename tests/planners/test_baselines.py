@@ -85,14 +85,16 @@ def test_k_robust_plans_collide_only_after_more_than_k_steps_of_delay(make):
             assert delay > k or not collisions
             survived += delay == k
             collided += collisions > 0
-    assert survived > 50 and collided > 0
+    assert survived > 50
+    assert collided > 0
 
 
 def test_blind_execution_has_the_promised_cost_and_conflicts():
     instance, planner = preset("grid-mixed", "test")(2), KRobustCBS(0)
     plan = planner.plan(instance)
     results = [play(planner, instance, seed) for seed in range(500)]
-    assert all(result["finished"] for result in results) and not plan.optimal
+    assert all(result["finished"] for result in results)
+    assert not plan.optimal
     assert np.mean([result["cost"] for result in results]) == pytest.approx(plan.expected_cost, rel=0.01)
     assert np.mean([result["collisions"] > 0 for result in results]) <= plan.collision_bound
     follower = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 3), (0, 2)], Delay(0.5))

@@ -104,7 +104,8 @@ def test_a_hopeless_corner_is_proven_so_beside_a_large_team():
     instance = Instance.on_grid(rows, [*crowd, (0, 0), (0, 1)], [*crowd[::-1], (0, 1), (0, 0)])
     problem = ClassicalInstance(instance, FOREVER)
     search = ConfigurationSearch(problem, problem.starts, new_rng_state(0))
-    assert search.run(FOREVER, 1000) is None and search.exhausted
+    assert search.run(FOREVER, 1000) is None
+    assert search.exhausted
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,10 @@ def test_with_counted_work_it_has_no_clock_and_repeats():
     crowded = InstanceSampler(empty_map(6, 6), 14, Delay(0.2))(0)
     planner = DeltaPolicyCBS(iterations=20, nodes=30)
     one, other = planner.plan(crowded), planner.plan(crowded)
-    assert planner.time_limit == math.inf and (one.nodes, one.stopped_by) == (30, "iterations")
-    assert one.expected_cost == other.expected_cost > one.lower_bound and validate(crowded, one).safe
+    assert planner.time_limit == math.inf
+    assert (one.nodes, one.stopped_by) == (30, "iterations")
+    assert one.expected_cost == other.expected_cost > one.lower_bound
+    assert validate(crowded, one).safe
     with pytest.raises(PlanningFailed, match="timeout: the iterations"):
         DeltaPolicyCBS(plain=True, nodes=3).plan(crowded)
 
@@ -95,7 +97,8 @@ def test_speed_ups_keep_the_plain_search_s_optimum(make, monkeypatch):
         assert tuned is None or plain_bound <= tuned + 1e-8
         if tuned is not None:
             solution = DeltaPolicyCBS().plan(instance)
-            assert solution.optimal and solution.expected_cost == pytest.approx(tuned_bound, abs=1e-8)
+            assert solution.optimal
+            assert solution.expected_cost == pytest.approx(tuned_bound, abs=1e-8)
             assert validate(instance, solution).confirms(solution)
             agreed += plain is not None
     assert agreed >= 12
@@ -146,7 +149,8 @@ def test_a_safe_solution_runs_alike_in_all_collision_modes():
         count, *others = (
             play(solution, instance, seed, on_collision=mode) for mode in ("count", "terminate", "block")
         )
-        assert count["success"] and others == [count, count]
+        assert count["success"]
+        assert others == [count, count]
 
 
 def test_costs_match_the_reference(data):
@@ -173,8 +177,11 @@ def test_a_conflict_too_improbable_for_floats_still_counts():
     edges = [(v, v + 1, [(0.999, v + 1, 1), (0.001, v + 1, 2)]) for v in range(120)]
     instance = Instance.on_graph([*edges, (120, 121), ("far", 120, 240)], [0, "far"], [121, 120])
     careless, careful = DeltaPolicyCBS(prune=1e-9).plan(instance), DeltaPolicyCBS().plan(instance)
-    assert careless.collision_bound > 0 and not careless.optimal and not validate(instance, careless).safe
-    assert careful.collision_bound == 0 and validate(instance, careful).safe
+    assert careless.collision_bound > 0
+    assert not careless.optimal
+    assert not validate(instance, careless).safe
+    assert careful.collision_bound == 0
+    assert validate(instance, careful).safe
 
 
 def test_endless_loops_that_never_meet_are_safe():
@@ -183,7 +190,8 @@ def test_endless_loops_that_never_meet_are_safe():
     exits = [("a", 0), ("b", 2), (0, 1, [(0.5, 1, 1), (0.5, "x", 1)]), (2, 3), ("x", "y"), ("x", "z")]
     instance = Instance.on_graph(ring + exits, ["a", "b"], ["y", "z"])
     solution = DeltaPolicyCBS().plan(instance)
-    assert solution.optimal and validate(instance, solution).safe
+    assert solution.optimal
+    assert validate(instance, solution).safe
     assert solution.expected_cost == pytest.approx(7 + 9)
 
 
@@ -216,8 +224,10 @@ def test_at_the_time_limit_it_returns_a_safe_solution_with_its_bound():
     instance, began = InstanceSampler(empty_map(8, 8), 18, Delay(0.2))(0), clock()
     solution = DeltaPolicyCBS(time_limit=2).plan(instance)
     assert clock() - began < 3
-    assert not solution.optimal and solution.lower_bound < solution.expected_cost
-    assert solution.safe and validate(instance, solution).confirms(solution)
+    assert not solution.optimal
+    assert solution.lower_bound < solution.expected_cost
+    assert solution.safe
+    assert validate(instance, solution).confirms(solution)
 
 
 def test_the_memory_limit_stops_it_as_the_time_limit_does():
@@ -265,5 +275,6 @@ def test_pogema_s_puzzles_are_proven_optimal_or_infeasible(pogema):
             assert failure.reason == "infeasible"
             infeasible += 1
         else:
-            assert solution.optimal and validate(instance, solution).confirms(solution)
+            assert solution.optimal
+            assert validate(instance, solution).confirms(solution)
     assert infeasible == 7

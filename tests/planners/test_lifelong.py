@@ -38,7 +38,8 @@ def test_a_lone_agent_loses_no_step(kind):
 )
 def test_nothing_collides_and_goals_are_reached(kind, make):
     found = [throughput(kind(), one, 60) for one in map(make, range(30)) if (one.graph.regions == 0).all()]
-    assert len(found) >= 10 and np.median(found) > 0.1
+    assert len(found) >= 10
+    assert np.median(found) > 0.1
 
 
 @both
@@ -64,7 +65,8 @@ def test_a_dead_end_has_no_tolls():
     known = LifelongTables(instance, strength=8)
     assert instance.graph.names_of(np.flatnonzero(known.dead_ends)) == [(2, 2), (3, 2), (4, 2)]
     costs = known.costs_to(np.array([instance.graph.index((4, 2))]))[0]
-    assert costs[instance.graph.index((2, 2))] == 2 and costs[instance.graph.index((2, 0))] > 4
+    assert costs[instance.graph.index((2, 2))] == 2
+    assert costs[instance.graph.index((2, 0))] > 4
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,8 @@ def test_compare_plays_the_episodes_of_a_step_loop_whichever_kind_was_planned(ma
         agent.reset(row.seed)
         assert play(agent, instance, row.seed, on_goal="next", max_cycles=50)["throughput"] == row.throughput
     agent.plan(instance, on_goal="next")
-    assert episodes["throughput"].min() > 0.3 and play(agent, instance)["success"]
+    assert episodes["throughput"].min() > 0.3
+    assert play(agent, instance)["success"]
 
 
 def test_shared_goals_and_no_one_shot_plan_are_no_obstacle():

@@ -31,7 +31,8 @@ def test_every_claim_passes_the_validator(make, risk):
         except PlanningFailed:
             continue
         check = validate(instance, solution)
-        assert check.confirms(solution) and max(check.collision_bound, solution.collision_bound) <= risk
+        assert check.confirms(solution)
+        assert max(check.collision_bound, solution.collision_bound) <= risk
         assert solution.lower_bound >= Independent().plan(instance).expected_cost - 1e-8
         with suppress(PlanningFailed):
             safe = DeltaPolicyCBS(0.2, iterations=15, nodes=100).plan(instance)
@@ -52,7 +53,8 @@ def test_iterations_improve_safely_and_repeat(sampler):
     instance = sampler(0)
     first, better, again = (PolicyLNS(iterations=count, seed=3).plan(instance) for count in (0, 40, 40))
     assert better.expected_cost == again.expected_cost < first.expected_cost
-    assert better.safe and validate(instance, better).confirms(better)
+    assert better.safe
+    assert validate(instance, better).confirms(better)
 
 
 def test_it_solves_a_swap_that_no_order_of_the_agents_does():
@@ -79,7 +81,9 @@ def test_simulated_collisions_and_costs_keep_to_the_promise():
 def test_risk_buys_cost_under_delays():
     instance = InstanceSampler(empty_map(6, 6), 9, Delay(0.1))(1)
     safe, risky = (PolicyLNS(risk=risk, iterations=100).plan(instance) for risk in (0, 0.3))
-    assert risky.expected_cost < safe.expected_cost and 0 < risky.collision_bound <= 0.3 and not risky.optimal
+    assert risky.expected_cost < safe.expected_cost
+    assert 0 < risky.collision_bound <= 0.3
+    assert not risky.optimal
 
 
 @pytest.mark.parametrize("p", [0, 0.2])
@@ -149,4 +153,6 @@ def test_a_search_goes_on_after_its_phase_has_ended_in_mid_iteration(risk, monke
     monkeypatch.setattr(low_level, "route", route)
     search.improve(20)
     best = search.best()
-    assert search.iterations == 20 and len(best.policies) == 6 and best.collision_bound <= risk
+    assert search.iterations == 20
+    assert len(best.policies) == 6
+    assert best.collision_bound <= risk

@@ -47,7 +47,8 @@ def test_with_delays_alone_lacam_always_wins_in_every_collision_mode(make):
         count, block = (
             play(agent, instance, seed, max_cycles=10**5, on_collision=m) for m in ("count", "block")
         )
-        assert count["success"] and count == block
+        assert count["success"]
+        assert count == block
         solved += 1
     assert solved >= 8
 
@@ -59,7 +60,8 @@ def test_lacam_beats_pibt_and_repeats():
             [play(planned(agent, instance), instance) for instance in instances]
             for agent in (LaCAM(iterations=100), LaCAM(iterations=100), PIBT())
         )
-        assert lacam == again and all(result["success"] for result in lacam)
+        assert lacam == again
+        assert all(result["success"] for result in lacam)
         assert sum(result["cost"] for result in lacam) < sum(result["cost"] for result in pibt)
 
 

@@ -43,7 +43,8 @@ def test_it_is_shown_a_ring_of_wall_and_an_agent_in_transit_where_it_left():
     assert np.argwhere(in_transit[0]["agents"]).tolist() == [[2, 2], [3, 3]]
     assert [own[1]["xy"].tolist() for own in (in_transit, landed)] == [[0, 0], [0, -1]]
     assert (landed[1]["global_xy"].tolist(), landed[0]["global_target_xy"].tolist()) == ([3, 2], [2, 5])
-    assert first[0]["global_obstacles"].shape == (6, 8) and agent.track == "team"
+    assert first[0]["global_obstacles"].shape == (6, 8)
+    assert agent.track == "team"
 
 
 def test_the_default_type_marks_the_target_at_the_edge_of_the_view():
@@ -55,7 +56,8 @@ def test_the_default_type_marks_the_target_at_the_edge_of_the_view():
     agent = PogemaAgent(Looking(), "default", radius=1)
     agent.plan(INSTANCE)
     agent.act(parallel_env(INSTANCE).reset(seed=0)[0])
-    assert agent.agent.first.shape == (3, 3, 3) and np.argwhere(agent.agent.first[2]).tolist() == [[1, 2]]
+    assert agent.agent.first.shape == (3, 3, 3)
+    assert np.argwhere(agent.agent.first[2]).tolist() == [[1, 2]]
     assert agent.track == "local"
 
 
@@ -72,7 +74,8 @@ def test_it_is_named_in_text_also_under_a_shield():
     name = f"{__file__}:Greedy:pogema=POMAPF:pogema_radius=2"
     lanes = Instance.on_grid(["...", "..."], [(0, 0), (1, 2)], [(0, 2), (1, 0)], Delay(0.5))
     results = compare({"alone": name, "shielded": f"{name}:shield=true"}, [lanes], 3, progress=False)
-    assert results.episodes["success"].all() and results.jobs["track"].tolist() == ["local", "team"]
+    assert results.episodes["success"].all()
+    assert results.jobs["track"].tolist() == ["local", "team"]
     with pytest.raises(InputError, match="Unknown observation type"):
         compare({"mine": name.replace("POMAPF", "POMAP")}, [lanes])
 

@@ -56,7 +56,8 @@ def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
         assert (best is None) == (len(state_space.states) == 0)
         if best is not None:
             response = responses.respond(state_space, penalty=1.0)
-            assert responses.conflicts(response) == 0 and response.cost == pytest.approx(best.cost, abs=1e-7)
+            assert responses.conflicts(response) == 0
+            assert response.cost == pytest.approx(best.cost, abs=1e-7)
             hindered += best.cost > low_level.alone(0) + 1e-6
     assert hindered >= 5
 
@@ -113,7 +114,8 @@ def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
         search.improve(40)
         solution = as_solution(instance, *search.best())
         check = validate(instance, solution)
-        assert check.confirms(solution) and check.collision_bound <= solution.collision_bound <= risk
+        assert check.confirms(solution)
+        assert check.collision_bound <= solution.collision_bound <= risk
         assert solution.expected_cost < schedule.expected_cost - 1
 
 
@@ -126,7 +128,8 @@ def test_the_price_comes_close_to_proven_optima():
         search.improve(150)
         optimum = DeltaPolicyCBS(math.inf).plan(instance).expected_cost
         excess.append(search.best_cost - optimum)
-    assert min(excess) > -1e-9 and np.median(excess) < 0.01
+    assert min(excess) > -1e-9
+    assert np.median(excess) < 0.01
 
 
 def test_more_risk_buys_more_with_long_stalls_and_sampling_keeps_under_the_bound():
@@ -135,14 +138,17 @@ def test_more_risk_buys_more_with_long_stalls_and_sampling_keeps_under_the_bound
     assert bold.expected_cost < 0.9 * wary.expected_cost < 0.9 * safe.expected_cost
     results = [play(bold, instance, seed, stop_at_goals=False, max_cycles=90) for seed in range(300)]
     collided = np.mean([result["collisions"] > 0 for result in results])
-    assert 0 < collided <= bold.collision_bound + 0.05 and bold.collision_bound <= 0.3  # two standard errors
+    # two standard errors
+    assert 0 < collided <= bold.collision_bound + 0.05
+    assert bold.collision_bound <= 0.3
     assert np.mean([result["cost"] for result in results]) == pytest.approx(bold.expected_cost, rel=0.03)
 
 
 def test_a_risk_pays_for_a_team_too_large_for_prices():
     instance = InstanceSampler(random_map(64, 64), 450, Delay(0.2))(0)
     safe, risky = (PolicyLNS(risk=risk, iterations=0).plan(instance) for risk in (0, 0.01))
-    assert validate(instance, risky).confirms(risky) and 0 < risky.collision_bound <= 0.01
+    assert validate(instance, risky).confirms(risky)
+    assert 0 < risky.collision_bound <= 0.01
     assert risky.expected_cost < 0.99 * safe.expected_cost
 
 

@@ -38,7 +38,8 @@ def test_a_solution_planned_in_mid_episode_counts_its_time_from_there_in_each_ep
         if waits == 0:
             planner.plan(Instance.on_grid(CROSSING, vertices, GOALS))
         result = finish(env, obs, planner)
-        assert result["success"] and result["cost"] == 2 * (3 + waits) + 3 + 4
+        assert result["success"]
+        assert result["cost"] == 2 * (3 + waits) + 3 + 4
 
 
 def test_a_solution_that_takes_over_warns_unless_it_could_have_led_there():
@@ -63,7 +64,8 @@ def test_six_agents_in_a_tight_spot_are_solved_by_their_joint_states():
     starts = [(0, 0), (0, 1), (0, 2), (1, 2), (1, 1), (1, 0)]
     instance = Instance.on_grid(["....", "...@"], starts, [starts[1], starts[0], *starts[2:]])
     solution = PolicyLNS(iterations=1).plan(instance)
-    assert solution.optimal and solution.expected_cost > 2 * len(starts)
+    assert solution.optimal
+    assert solution.expected_cost > 2 * len(starts)
 
 
 def test_a_solution_says_what_stopped_its_search(tmp_path):

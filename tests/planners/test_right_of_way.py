@@ -62,7 +62,8 @@ def test_text_objects_and_single_episodes_agree_and_it_stays_local():
     }
     results = compare(methods, [preset("grid-turns")(0)], 4, max_cycles=30)
     costs = results.episodes.groupby("method")["cost"].apply(list)
-    assert costs["text"] == costs["single"] and not results.episodes["collisions"].any()
+    assert costs["text"] == costs["single"]
+    assert not results.episodes["collisions"].any()
     assert results.jobs["track"].tolist() == ["local", "local", "local", "team"]
 
 
@@ -87,7 +88,8 @@ def test_an_sb3_model_remembers_that_it_was_trained_under_the_rule(tmp_path):
     instances = [preset("grid-mixed")(0)]
     wrapped = compare({"m": f"{tmp_path}/model.zip:right_of_way=true"}, instances, 3, max_cycles=20).episodes
     masked = compare({"m": model}, instances, 3, max_cycles=20, mask="right_of_way").episodes
-    assert wrapped.equals(masked) and not wrapped["collisions"].any()
+    assert wrapped.equals(masked)
+    assert not wrapped["collisions"].any()
 
 
 @pytest.mark.parametrize("uncertainty", ["delays", "stalls"])

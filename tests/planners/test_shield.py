@@ -101,7 +101,8 @@ def test_text_objects_and_single_episodes_agree(deterministic):
     }
     results = compare(methods, [preset("rooms", "test")(0)], 4, max_cycles=100)
     text, *others = (own["cost"].tolist() for _, own in results.episodes.groupby("method", sort=False))
-    assert others == [text, text] and not results.episodes["collisions"].any()
+    assert others == [text, text]
+    assert not results.episodes["collisions"].any()
     assert results.jobs["track"].tolist()[:2] == ["team", "team"]
 
 
@@ -114,7 +115,8 @@ def test_a_class_with_its_own_option_shield_keeps_it(tmp_path):
     instance = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 1), (0, 2)])
     methods = {"own": f"{tmp_path}/mine.py:Own:shield=mine", "plain": f"{tmp_path}/mine.py:Plain:shield=true"}
     own, plain = compare(methods, [instance], 1, max_cycles=4, stop_at_goals=False).episodes["collisions"]
-    assert own > 0 and plain == 0
+    assert own > 0
+    assert plain == 0
 
 
 def test_mistakes_are_named():

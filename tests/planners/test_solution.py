@@ -26,7 +26,8 @@ def saved(tmp_path):
 def test_a_loaded_solution_acts_like_the_original(saved):
     instance, solution, path = saved
     loaded = Solution.load(path, instance)
-    assert repr(loaded) == repr(solution) and path.stat().st_size < 5000
+    assert repr(loaded) == repr(solution)
+    assert path.stat().st_size < 5000
     assert all(play(loaded, instance, seed) == play(solution, instance, seed) for seed in range(5))
 
 
@@ -68,7 +69,8 @@ def test_the_validator_lists_conflicts_with_their_probabilities():
         instance, lambda agent, vertex, time: RIGHT * (vertex != instance.goals[agent]), horizon=0
     )
     # The leader is late with 1/2, and the follower on time twice with 1/4.
-    assert check.expected_cost == pytest.approx(6) and not check.safe
+    assert check.expected_cost == pytest.approx(6)
+    assert not check.safe
     assert ((0, 1), 2, ((0, 2),), 0.125) in check.conflicts
 
 
@@ -87,7 +89,8 @@ def test_the_validator_disputes_false_claims(saved):
 
 def test_a_millionth_over_the_bound_is_not_optimal(saved):
     _, solution, _ = saved
-    assert solution.optimal and not replace(solution, lower_bound=solution.expected_cost - 1e-6).optimal
+    assert solution.optimal
+    assert not replace(solution, lower_bound=solution.expected_cost - 1e-6).optimal
 
 
 def test_a_tree_that_finds_nothing_cheaper_proves_no_more_than_the_cost_that_it_was_given(saved):

@@ -48,7 +48,8 @@ def test_the_dense_low_level_equals_the_search_and_keeps_its_bans(make):
             assert (dense is None) == (searched is None)
             if dense:
                 finite += 1
-                assert dense.value == pytest.approx(searched.value) and dense.route.cost <= dense.value + 1e-9
+                assert dense.value == pytest.approx(searched.value)
+                assert dense.route.cost <= dense.value + 1e-9
                 held = [(key & PLACE_MASK, key >> TIME_SHIFT) for key in dense.route.presence.keys.tolist()]
                 for constraint in levels[0].constraint_table.constraints_of(0, last):
                     assert not any(

@@ -29,7 +29,8 @@ def test_it_agrees_with_the_plain_markov_chains(make, turns):
     for seed in range(40):
         policy = arbitrary_policy(instance := make(seed, turns), seed)
         fast, slow = validate(instance, policy, 4), slow_validator.validate(instance, policy, 4)
-        assert fast.costs == pytest.approx(slow.costs) and fast.safe == slow.safe
+        assert fast.costs == pytest.approx(slow.costs)
+        assert fast.safe == slow.safe
         assert fast.collision_bound == pytest.approx(slow.collision_bound, abs=1e-12)
         mine, theirs = ({c[:3]: c[3] for c in one.conflicts if c[3] > 1e-12} for one in (fast, slow))
         assert mine == pytest.approx(theirs)
@@ -50,13 +51,15 @@ def slow_edge(start, goal):
 def test_it_ends_on_slow_policies():
     alone = Instance.on_graph([slow_edge("a", "x")], ["a"], ["x"])
     check = validate(alone, solution := DeltaPolicyCBS().plan(alone))
-    assert check.safe and solution.safe
+    assert check.safe
+    assert solution.safe
     assert check.expected_cost == pytest.approx(1e7) == solution.expected_cost
     crossing = Instance.on_graph(
         [slow_edge("a", "x"), slow_edge("b", "x"), ("x", "c"), ("x", "d")], ["a", "b"], ["c", "d"]
     )
     check = validate(crossing, Independent().plan(crossing))
-    assert not check.safe and check.expected_cost == pytest.approx(2e7 + 2)
+    assert not check.safe
+    assert check.expected_cost == pytest.approx(2e7 + 2)
     assert check.collision_bound >= 1e-7 / 2  # They arrive together with that probability.
 
 
@@ -71,7 +74,8 @@ def test_a_rare_outcome_counts_with_all_that_it_costs(planner, p):
         [*edges, ("rim", "goal", [(p, "goal", 1), (1 - p, "pit", 1)])], ["a"], ["goal"]
     )
     solution = planner.plan(instance)
-    assert solution.expected_cost == pytest.approx(3) and validate(instance, solution).confirms(solution)
+    assert solution.expected_cost == pytest.approx(3)
+    assert validate(instance, solution).confirms(solution)
 
 
 def test_a_collision_bound_that_is_a_little_too_low_is_disputed():

@@ -46,7 +46,8 @@ def test_instances_and_a_solution():
     assert [grid.fingerprint, graph.fingerprint] == FACTS["fingerprints"]
     assert grid.to_json() == (FILES / "grid.json").read_bytes()
     solution = Solution.load(FILES / "solution.npz", grid)
-    assert solution.expected_cost == FACTS["solution_cost"] and validate(grid, solution).confirms(solution)
+    assert solution.expected_cost == FACTS["solution_cost"]
+    assert validate(grid, solution).confirms(solution)
 
 
 def test_policies_play_as_they_did():
@@ -83,7 +84,8 @@ def test_a_run_folder_opens_whole(files):
 def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
     experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
     again, resumed = (run(experiment, ExecutionOptions(isolate=False), out) for out in (None, files / "run"))
-    assert again.episodes["seed"].equals(then["seed"]) and resumed.episodes["cost"].equals(then["cost"])
+    assert again.episodes["seed"].equals(then["seed"])
+    assert resumed.episodes["cost"].equals(then["cost"])
     # DeltaPolicyCBS may choose another of two equally good solutions.
     others = then["method"] != "dpcbs"
     assert again.episodes["cost"][others].equals(then["cost"][others])
