@@ -173,14 +173,14 @@ def crowded_grid(seed, uncertainty, home=0.0):
     return Instance.on_grid(rows, drawn.starts, goals, dynamics)
 
 
-def stuck_for_good(graph, vertices):
+def permanently_stuck(graph, vertices):
     """The agents that are left when those with a safe move have gone, one after another."""
     left = set(vertices)
     for vertex in vertices:
         for action in range(1, graph.num_actions):
             landings = {target for _, target, _ in graph.outcomes_of(vertex, action)}
             if landings and not landings & (left - {vertex}):
-                return stuck_for_good(graph, left - {vertex})
+                return permanently_stuck(graph, left - {vertex})
     return left
 
 
@@ -190,9 +190,7 @@ def browser_page(file):
     path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if not path and not os.environ.get("NDMAPF_REQUIRE_BROWSER"):
         pytest.skip("there is no Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         page, trouble = playwright.chromium.launch(executable_path=path).new_page(), []
         page.on("pageerror", lambda error: trouble.append(error))
         page.on("dialog", lambda dialog: trouble.append(dialog))

@@ -32,12 +32,12 @@ def test_the_v1_envs_give_the_same_episodes(case):
     assert episodes.digest(*case.split()) == FACTS["episodes"][case]
 
 
-def is_now_priced(case):
+def has_new_policies(case):
     """Where only durations are uncertain, PolicyLNS finds better policies than it did."""
     return " lns:" in case and not case.startswith("turns")
 
 
-@pytest.mark.parametrize("case", [case for case in FACTS["methods"] if not is_now_priced(case)])
+@pytest.mark.parametrize("case", [case for case in FACTS["methods"] if not has_new_policies(case)])
 def test_each_method_plays_the_same_episodes_with_fixed_work(case):
     assert methods.digest(*case.split()) == FACTS["methods"][case]
 

@@ -1,6 +1,9 @@
 """Compiling and caching kernels, and what must survive an upgrade of Numba or llvmlite."""
 
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +123,19 @@ def test_byte_observations_are_the_same_on_a_processor_without_ssse3(tmp_path):
     )
     found = run_python(code, ROOT, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     assert found.stdout.split() == [episodes.digest(*case), "False"]
+
+
+def test_a_damaged_kernel_cache_is_compiled_again(tmp_path):
+    code = "from ndmapf_env import draws; print(draws.derive(1, 2))"
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+
+    def answer():
+        return subprocess.run(
+            [sys.executable, "-c", code], env=variables, capture_output=True, check=True
+        ).stdout
+
+    expected, files = answer(), list(tmp_path.rglob("*.nb[ic]"))
+    assert files
+    for file in files:
+        file.write_bytes(file.read_bytes()[:-40])
+    assert answer() == expected

@@ -32,7 +32,7 @@ def first_actions(policy, instance):
         lambda s: random_graph(s, 9, 4, turns=True, extra=9),
         InstanceSampler(random_map(8, 8, 0.1), 12, [Delay(0.3, extra=(1, 3)), WrongTurn(0.1)]),
     ],
-    ids=["delays", "turns", "long", "astray", "both"],
+    ids=["delays", "turns", "long", "graph turns", "both"],
 )
 def test_no_scores_lead_to_a_collision(make):
     rng, unshielded = np.random.default_rng(0), 0

@@ -27,7 +27,7 @@ MAKERS = [
 def test_repair_and_search_equal_recomputation(make, penalty):
     for seed in range(25):
         rng, low_level = random.Random(seed), LowLevelSolver(make(seed), Budget(math.inf, 8))
-        graph, traffic, present = low_level.graph, ReservationTable(low_level.graph.num_places), []
+        graph, reservations, present = low_level.graph, ReservationTable(low_level.graph.num_places), []
         kept = Induction(graph, low_level.unconstrained(0), low_level.budget)
         for _ in range(20):
             if present and rng.random() < 0.25:
@@ -35,18 +35,18 @@ def test_repair_and_search_equal_recomputation(make, penalty):
             else:
                 place, time, sign = rng.randrange(graph.num_places), rng.randint(1, 9), 1.0
                 present.append((place, time))
-            traffic.add(np.array([time << TIME_SHIFT | place]), sign)
-            traffic.horizon = max(traffic.horizon, time)
+            reservations.add(np.array([time << TIME_SHIFT | place]), sign)
+            reservations.horizon = max(reservations.horizon, time)
             query, fresh = (
-                low_level.query(0, traffic.horizon, penalty),
+                low_level.query(0, reservations.horizon, penalty),
                 Induction(graph, low_level.unconstrained(0), low_level.budget),
             )
-            value = fresh.solve(traffic.table, query)
-            assert kept.repair(traffic.table, query, [(place, time)]) == pytest.approx(value)
+            value = fresh.solve(reservations.table, query)
+            assert kept.repair(reservations.table, query, [(place, time)]) == pytest.approx(value)
             np.testing.assert_allclose(kept.values.value, fresh.values.value)
-            assert low_level.solve(0, traffic, query)[0] == pytest.approx(value)
+            assert low_level.solve(0, reservations, query)[0] == pytest.approx(value)
             if penalty == math.inf and value < math.inf:
-                route = low_level.route(0, traffic, query)
+                route = low_level.route(0, reservations, query)
                 assert route.cost == pytest.approx(value)
                 assert not {time << TIME_SHIFT | place for place, time in present} & set(
                     route.presence.keys.tolist()

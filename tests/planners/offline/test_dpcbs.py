@@ -86,7 +86,7 @@ def test_cost_equals_brute_force(make):
         lambda s: random_graph(s, 12, 2, extra=1),
         lambda s: random_graph(s, 8, 3, turns=True),
     ],
-    ids=["grid", "walls", "open", "turns", "long", "corridors", "astray"],
+    ids=["grid", "walls", "open", "turns", "long", "corridors", "graph turns"],
 )
 def test_speed_ups_keep_the_plain_search_s_optimum(make, monkeypatch):
     monkeypatch.setattr(branching, "_BARRIER_THRESHOLD", 0)

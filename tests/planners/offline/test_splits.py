@@ -31,7 +31,7 @@ def random_ban(rng, low_level, agent):
 
 
 @pytest.mark.parametrize("make", [lambda s: random_grid(s, 4, 4), lambda s: random_graph(s, 8, longest=6)])
-def test_the_dense_low_level_equals_the_search_and_keeps_its_bans(make):
+def test_the_dense_low_level_equals_the_search_and_keeps_its_constraints(make):
     finite = 0
     for seed in range(30):
         rng, low_level = random.Random(seed), LowLevelSolver(make(seed), Budget.unlimited())
@@ -75,7 +75,7 @@ def steps_from(graph, position):
 
 
 def both_can_break(instance, candidate):
-    """Whether some pair of runs without a collision breaks a ban of each agent."""
+    """Whether some pair of runs without a collision violates a constraint of each agent."""
 
     def breaks(constraints, position, time):
         return any(

@@ -1,4 +1,4 @@
-"""The rising price, its low level, and gates at a quantile."""
+"""The penalty method, its low level, and release times at a quantile."""
 
 import math
 
@@ -18,7 +18,7 @@ from planners.offline.lns.penalty_method import PenaltySearch
 from planners.offline.scheduling import Scheduler
 from planners.policy import Policy
 from tests import slow_validator
-from tests.planners.test_classical import first_plan
+from tests.planners.classical.test_classical_planning import first_plan
 from tests.support import play, random_graph, random_grid
 
 STALLS = Delay(0.05, extra=(2, 8))
@@ -49,9 +49,9 @@ def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
         mine, theirs = (responses.dense_route(agent, policy) for agent, policy in enumerate(blind))
         responses.add(theirs)
         assert responses.conflicts(mine) == pytest.approx(expected_conflicts(*(r.presence for r in routes)))
-        crowd = ConflictAvoidanceTable(instance.graph.num_places)
-        crowd.enter(1, routes[1])
-        best = low_level.route(0, crowd, low_level.query(0, crowd.horizon))
+        others = ConflictAvoidanceTable(instance.graph.num_places)
+        others.enter(1, routes[1])
+        best = low_level.route(0, others, low_level.query(0, others.horizon))
         state_space = responses.state_space(0, mine, detour=99, deadline=80, yields=True)
         assert (best is None) == (len(state_space.states) == 0)
         if best is not None:
@@ -62,7 +62,7 @@ def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
     assert hindered >= 5
 
 
-def test_an_agent_crosses_an_unlikely_run_only_while_the_price_is_low():
+def test_an_agent_crosses_an_unlikely_run_only_while_the_penalty_is_low():
     # The other is still on the crossing at time 2 if it was delayed. To be sure, ours must wait a step.
     crossing = ["@@.@", "....", "@@.@"]
     instance = Instance.on_grid(crossing, [(1, 0), (0, 2)], [(1, 3), (2, 2)], Delay(0.1, [(0, 2)]))
@@ -73,14 +73,14 @@ def test_an_agent_crosses_an_unlikely_run_only_while_the_price_is_low():
     )
     responses.add(theirs)
     state_space = responses.state_space(0, mine, detour=4, deadline=10, yields=False)
-    cheap, dear = (responses.respond(state_space, penalty) for penalty in (9, 11))
+    cheap, expensive = (responses.respond(state_space, penalty) for penalty in (9, 11))
     assert (cheap.cost, responses.conflicts(cheap)) == pytest.approx((3, 0.1))
-    assert (dear.cost, responses.conflicts(dear)) == (4, 0)
+    assert (expensive.cost, responses.conflicts(expensive)) == (4, 0)
 
 
 @pytest.mark.parametrize("chance", [0.3, 0.1])
 @pytest.mark.parametrize("make", SMALL, ids=["grid", "graph"])
-def test_gates_at_a_quantile_have_the_cost_and_conflicts_of_a_slow_count(make, chance):
+def test_release_times_at_a_quantile_have_the_cost_and_conflicts_of_a_slow_count(make, chance):
     risky = 0
     for instance in map(make, range(40)):
         problem = LowLevelSolver(instance, Budget.unlimited()).problem()
@@ -106,7 +106,7 @@ def test_a_late_run_that_is_taken_for_a_later_visit_is_counted_as_such():
 
 
 @pytest.mark.parametrize("risk", [0, 0.01])
-def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
+def test_the_penalty_method_keeps_every_claim_and_gains_on_the_schedule(risk):
     for seed in range(4):
         instance = InstanceSampler(room_map(11, 11, seed=seed), 8, STALLS if risk else Delay(0.2))(seed)
         low_level, schedule = scheduled(instance, risk)
@@ -119,7 +119,7 @@ def test_the_price_keeps_every_claim_and_gains_on_the_schedule(risk):
         assert solution.expected_cost < schedule.expected_cost - 1
 
 
-def test_the_price_comes_close_to_proven_optima():
+def test_the_penalty_method_comes_close_to_proven_optima():
     excess = []
     for seed in range(8):
         instance = InstanceSampler(empty_map(6, 6), 5, Delay(0.2))(seed)
@@ -144,7 +144,7 @@ def test_more_risk_buys_more_with_long_stalls_and_sampling_keeps_under_the_bound
     assert np.mean([result["cost"] for result in results]) == pytest.approx(bold.expected_cost, rel=0.03)
 
 
-def test_a_risk_pays_for_a_team_too_large_for_prices():
+def test_a_risk_pays_for_a_team_too_large_for_the_penalty_method():
     instance = InstanceSampler(random_map(64, 64), 450, Delay(0.2))(0)
     safe, risky = (PolicyLNS(risk=risk, iterations=0).plan(instance) for risk in (0, 0.01))
     assert validate(instance, risky).confirms(risky)
@@ -152,7 +152,7 @@ def test_a_risk_pays_for_a_team_too_large_for_prices():
     assert risky.expected_cost < 0.99 * safe.expected_cost
 
 
-def test_gates_never_take_more_than_the_risk():
+def test_release_times_never_take_more_than_the_risk():
     instance = InstanceSampler(room_map(11, 11), 8, STALLS)(0)
     for risk in np.geomspace(1e-4, 0.3, 25):
         assert 0 < scheduled(instance, risk)[1].collision_bound <= risk

@@ -66,7 +66,7 @@ def test_a_released_suite_never_changes(suite, digest):
 def test_the_first_baselines_play_their_stored_episodes_again(task):
     cases = replace(FIRST_STANDARD, instances=2, episodes=1).cases(task)
     stored = StoredBaselines.load(FIRST_STANDARD).records(task, cases)
-    # PolicyLNS's were stored before the rising price, and DeltaPolicyCBS's had a clock.
+    # PolicyLNS's were stored before the penalty method, and DeltaPolicyCBS's had a clock.
     methods = baselines_of(task) | {"DeltaPolicyCBS": parse_method("dpcbs")}
     methods = {label: method for label, method in methods.items() if label in stored}
     if task.agents > 24:
@@ -74,7 +74,7 @@ def test_the_first_baselines_play_their_stored_episodes_again(task):
         # one-shot episodes were stored while the processor decided a tie in its guidance.
         labels = ["LaCAM", "PIBT"] if task.on_goal == "next" else ["PIBT"]
         methods = {label: methods[label] for label in labels}
-    if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of clumps.
+    if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of deadlocks.
         del methods["Shielded generalist"]
     again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)
     for number, label in enumerate(methods):
@@ -214,7 +214,7 @@ def is_locked(instance):
     return any(is_deadlocked(occupancy, start) for start in instance.start_indices)
 
 
-def test_just_the_draws_with_locked_starts_are_left_out():
+def test_just_the_draws_with_deadlocked_starts_are_left_out():
     for task in (task for task in STANDARD.tasks if isinstance(task.dynamics, WrongTurn)):
         draws = replace(task, left_out=()).instances(STANDARD.instances + len(task.left_out))
         assert tuple(at for at, instance in enumerate(draws) if is_locked(instance)) == task.left_out

@@ -34,7 +34,7 @@ def test_a_lone_agent_loses_no_step(kind):
         lambda s: random_graph(s, 9, 3, turns=True, extra=9),
         InstanceSampler(random_map(8, 8, 0.1), 4, [Delay(0.3, extra=(1, 3)), WrongTurn(0.1)]),
     ],
-    ids=["crowd", "turns", "graph", "astray", "everywhere"],
+    ids=["crowd", "turns", "graph", "graph turns", "everywhere"],
 )
 def test_nothing_collides_and_goals_are_reached(kind, make):
     found = [throughput(kind(), one, 60) for one in map(make, range(30)) if (one.graph.regions == 0).all()]
@@ -43,14 +43,14 @@ def test_nothing_collides_and_goals_are_reached(kind, make):
 
 
 @both
-def test_dead_ends_do_not_stop_the_traffic_for_good(kind):
+def test_dead_ends_do_not_stop_the_traffic_permanently(kind):
     for seed in range(3):
         instance = InstanceSampler(maze_map(11, 11, 1, seed=seed), 5, Delay(0.2))(seed)
         early, whole = (steps * throughput(kind(), instance, steps) for steps in (400, 600))
         assert whole - early >= 15
 
 
-def test_the_window_beats_lanes_and_lanes_beat_shortest_paths():
+def test_the_window_beats_highways_and_highways_beat_shortest_paths():
     class Unguided(PIBT):
         _highway_strength = 0.0
 

@@ -98,7 +98,7 @@ def test_agents_on_a_full_cycle_go_together():
     assert check_schedule(instance, problem, first_plan(problem)) == pytest.approx(4 * 3.5)
 
 
-def test_a_hopeless_corner_is_proven_so_beside_a_large_team():
+def test_an_infeasible_corner_is_proven_so_beside_a_large_team():
     rows = ["..@" + "." * 12] + ["@@@" + "." * 12] * 11
     crowd = [(row, col) for row in range(4) for col in range(3, 15)]
     instance = Instance.on_grid(rows, [*crowd, (0, 0), (0, 1)], [*crowd[::-1], (0, 1), (0, 0)])
@@ -117,7 +117,7 @@ def test_a_hopeless_corner_is_proven_so_beside_a_large_team():
     ],
     ids=["crowd", "stalls", "graph"],
 )
-def test_refined_plans_stay_safe_and_cost_about_what_the_timetable_says(make):
+def test_improved_plans_stay_safe_and_cost_about_their_estimate(make):
     gains = []
     for instance in map(make, range(6)):
         problem = ClassicalInstance(instance, FOREVER)
@@ -143,7 +143,7 @@ def test_plans_leave_room_for_every_wrong_turn():
         check_claims(instance, problem, lns.plan)
 
 
-def test_guidance_untangles_a_crowd():
+def test_guidance_eases_congestion():
     instance = InstanceSampler(random_map(32, 32), 200, Delay(0.2))(0)
     problem = ClassicalInstance(instance, FOREVER)
     search = ConfigurationSearch(problem, problem.starts, new_rng_state(0))

@@ -22,7 +22,7 @@ from tests.support import play
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 
 
-class Dice:
+class RandomAgent:
     def act(self, obs):
         return {name: random.choice([np.random.randint(5), 0]) for name in obs}
 
@@ -52,7 +52,7 @@ def test_methods_play_the_same_episodes_which_the_seed_column_repeats():
 
 
 def test_episodes_do_not_depend_on_workers_or_on_the_caller_s_generators():
-    methods = {"dice": Dice(), "pibt": PIBT(), "dpcbs": "dpcbs"}
+    methods = {"random": RandomAgent(), "pibt": PIBT(), "dpcbs": "dpcbs"}
     random.seed(1)
     alone = compare(methods, TINY, 4, max_cycles=20).episodes
     assert random.random() == random.Random(1).random()
@@ -63,7 +63,7 @@ def test_episodes_do_not_depend_on_workers_or_on_the_caller_s_generators():
 def test_plan_and_reset_are_called_if_they_exist():
     calls = []
 
-    class Spy(Dice):
+    class Spy(RandomAgent):
         def plan(self, instance):
             calls.append("plan")
 
@@ -76,7 +76,7 @@ def test_plan_and_reset_are_called_if_they_exist():
 
 def test_failing_on_the_hard_instance_does_not_look_cheap():
     results = compare(
-        {"all": Independent(), "picky": Picky(), "lost": Dice()},
+        {"all": Independent(), "picky": Picky(), "lost": RandomAgent()},
         [corridor(0), corridor(3)],
         10,
         max_cycles=16,
@@ -139,9 +139,9 @@ def test_a_stored_run_resumes_and_never_mixes_with_another(tmp_path):
 
 
 def test_a_replay_is_the_recorded_episode():
-    results = compare({"dice": Dice()}, [preset("grid-turns")(0)], 4, max_cycles=15)
+    results = compare({"random": RandomAgent()}, [preset("grid-turns")(0)], 4, max_cycles=15)
     for row in results.episodes.itertuples():
-        frames = results.frames("dice", row.instance, row.episode)
+        frames = results.frames("random", row.instance, row.episode)
         hits = sum(frame.collided.sum() for frame in frames)
         assert len(frames) == row.steps + 1
         assert row.collisions / 4 <= hits <= 2 * row.collisions
@@ -218,7 +218,7 @@ class OneByOne:
 
 @pytest.mark.parametrize("task", ["grid-mixed", "grid-turns"])
 @pytest.mark.parametrize("method", ["dpcbs:prune=0.1", "krobust", "pibt", "lacam:iterations=5", "ppo"])
-def test_episodes_played_side_by_side_are_those_played_one_by_one(method, task, monkeypatch):
+def test_episodes_played_in_a_batch_are_those_played_one_by_one(method, task, monkeypatch):
     monkeypatch.setattr(play_module, "_AGENTS_IN_A_BATCH", 70)
     agent = parse_method(method).build()
     results = compare(
@@ -231,17 +231,17 @@ def test_episodes_played_side_by_side_are_those_played_one_by_one(method, task, 
 
 
 def test_a_job_that_overruns_is_stopped_and_the_rest_go_on():
-    class Stuck(Dice):
+    class Stuck(RandomAgent):
         def plan(self, instance):
             re.match(r"(a+)+$", "a" * 64 + "b")  # It holds the GIL.
 
     with pytest.warns(UserWarning, match="stuck failed .* time limit of 2 s"):
-        jobs = compare({"stuck": Stuck(), "dice": Dice()}, TINY[:1], 1, job_time_limit=2).jobs
+        jobs = compare({"stuck": Stuck(), "random": RandomAgent()}, TINY[:1], 1, job_time_limit=2).jobs
     assert jobs["status"].tolist() == ["error", "solved"]
 
 
 def test_a_long_silence_names_the_job(monkeypatch, capsys):
-    class Slow(Dice):
+    class Slow(RandomAgent):
         def plan(self, instance):
             time.sleep(0.5)
 

@@ -71,7 +71,7 @@ def test_pibt_backs_away_to_a_side_pocket(dynamics):
     assert all(play(planned(PIBT(seed), instance), instance, seed)["success"] for seed in range(10))
 
 
-def test_locked_neighbours_stay_unless_a_risk_is_allowed():
+def test_deadlocked_neighbours_stay_unless_a_risk_is_allowed():
     # Either can only go up or down, and may then turn into the other.
     instance = Instance.on_grid(["....", "@..@", "...."], [(1, 1), (1, 2)], [(0, 0), (2, 3)], WrongTurn(0.05))
     for risk in (0, 0.007):  # The least risk is 3 × 0.05².
@@ -113,3 +113,22 @@ def test_act_takes_observations_in_any_order_and_dtype_and_refuses_others():
         agent.act({"agent_0": obs["agent_0"]})
     with pytest.raises(ValueError, match="starts differ"):
         agent.act(parallel_env(preset("tiny")(1)).reset(seed=0)[0])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda s: random_grid(s, 5, 5, 8),
+        lambda s: random_grid(s, 4, 4, 7, True),
+        lambda s: random_graph(s, 9, 4, True, extra=9),
+    ],
+)
+def test_pibt_never_collides_and_often_finishes(make):
+    finished = 0
+    for seed in range(30):
+        agent, instance = PIBT(), make(seed)
+        agent.plan(instance)
+        result = play(agent, instance, seed, max_cycles=80)
+        assert result["collisions"] == 0
+        finished += result["finished"]
+    assert finished >= 8

@@ -195,7 +195,7 @@ def test_scaled_rewards_need_no_statistics_and_other_wrappers_are_refused(tmp_pa
 
 
 @pytest.mark.parametrize("deterministic", [False, True])
-def test_sb3_models_play_the_same_side_by_side(deterministic):
+def test_sb3_models_play_the_same_in_a_batch(deterministic):
     from stable_baselines3.common.vec_env import VecFrameStack
 
     venv = VecFrameStack(evaluation.AgentVecEnv("tiny", 1, observation="flat"), 2)

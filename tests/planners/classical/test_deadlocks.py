@@ -1,4 +1,4 @@
-"""Clumps: what is called doomed can never move safely, and the shield lets none form."""
+"""Deadlocks: an agent that is called deadlocked can never move safely, and the shield lets none form."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env
 from ndmapf_env.generators import random_map
 from planners import Shielded
 from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy
-from tests.support import stuck_for_good
+from tests.support import permanently_stuck
 
 
 def deadlocked(instance):
@@ -19,7 +19,7 @@ def deadlocked(instance):
     return {start for start in starts if is_deadlocked(occupancy, start)}
 
 
-def test_three_in_a_bend_are_doomed_unless_all_are_home():
+def test_three_in_a_bend_are_deadlocked_unless_all_are_at_their_goals():
     # The middle one has a neighbour beside each of its moves, and the two ends have a wall behind them.
     rows, bend = ["@@..", "....", "..@."], [(1, 0), (1, 1), (2, 1)]
     assert len(deadlocked(Instance.on_grid(rows, bend, [(1, 3), *bend[1:]], WrongTurn(0.1)))) == 3
@@ -32,7 +32,7 @@ def test_it_agrees_with_taking_agents_away_one_by_one():
     for seed in range(150):
         instance = InstanceSampler(random_map(5, 5, 0.2, seed=seed), 6, WrongTurn(0.1))(seed)
         starts, goals = instance.start_indices.tolist(), instance.goal_indices.tolist()
-        stuck, away = stuck_for_good(instance.graph, starts), {s for s, g in zip(starts, goals) if s != g}
+        stuck, away = permanently_stuck(instance.graph, starts), {s for s, g in zip(starts, goals) if s != g}
         assert stuck & away <= deadlocked(instance) <= stuck
         found += bool(stuck)
     assert 20 < found < 130
@@ -40,12 +40,12 @@ def test_it_agrees_with_taking_agents_away_one_by_one():
 
 @pytest.mark.parametrize("on_goal", ["stay", "next"])
 @pytest.mark.parametrize("delays", [[], [Delay(0.3, extra=(1, 2))]], ids=["turns", "both"])
-def test_no_scores_lead_a_shielded_team_into_a_clump(delays, on_goal):
+def test_no_scores_lead_a_shielded_team_into_a_deadlock(delays, on_goal):
     rng, moves = np.random.default_rng(0), 0
     shielded = Shielded(BatchPolicy(lambda seen: rng.random(seen["action_mask"].shape), observation="dict"))
     for seed in range(25):
         instance = InstanceSampler(random_map(7, 7, 0.2, seed=seed), 6, [WrongTurn(0.2), *delays])(seed)
-        if stuck_for_good(instance.graph, instance.start_indices.tolist()):
+        if permanently_stuck(instance.graph, instance.start_indices.tolist()):
             continue
         shielded.plan(instance, on_goal)
         env = parallel_env(instance, max_cycles=60, on_goal=on_goal)
@@ -57,6 +57,6 @@ def test_no_scores_lead_a_shielded_team_into_a_clump(delays, on_goal):
             standing = {
                 own["vertex"].item(): own for name, own in obs.items() if not infos[name]["in_transit"]
             }
-            stuck = stuck_for_good(instance.graph, standing)
+            stuck = permanently_stuck(instance.graph, standing)
             assert not any(standing[vertex]["goal_offset"].any() for vertex in stuck)
     assert moves > 1000

@@ -73,7 +73,7 @@ class Claims:
         return self.agent.act(obs)
 
 
-class Dice:
+class RandomAgent:
     """How many numbers it draws depends on each agent's mask."""
 
     def reset(self, seed):
@@ -83,7 +83,7 @@ class Dice:
         return {name: self.rng.choice(np.flatnonzero(own["action_mask"])) for name, own in obs.items()}
 
 
-class LocalDice(Dice):
+class LocalRandomAgent(RandomAgent):
     track = "local"
 
 
@@ -113,7 +113,7 @@ def pooling(flat):
         (Claims("offline", BatchPolicy(pooling)), "team (checked)"),
         (Claims("offline", BatchPolicy(downhill, "dict")), "local (checked)"),
         (Claims("offline", Right()), "offline (checked)"),
-        (LocalDice(), "local (declared)"),
+        (LocalRandomAgent(), "local (declared)"),
         (PogemaAgent(Stays()), "local (declared)"),
         (Right(), "not stated"),
     ],

@@ -176,7 +176,7 @@ def test_one_collision_fails_an_episode_that_all_finish():
     assert (result["finished"], result["collisions"], result["success"]) == (True, 1, False)
 
 
-def test_an_agent_that_is_leaving_its_goal_at_the_end_is_not_home():
+def test_an_agent_that_is_leaving_its_goal_at_the_end_has_not_arrived():
     instance = Instance.on_grid([".."], [(0, 0)], [(0, 0)], Delay(1.0))
     [step] = script(instance, [RIGHT], max_cycles=1)
     assert not step[4]["agent_0"]["result"]["finished"]

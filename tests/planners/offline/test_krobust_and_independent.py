@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ndmapf_env import Delay, Instance, WrongTurn, parallel_env, preset
-from planners import PIBT, Independent, KRobustCBS, PlanningFailed, validate
+from planners import Independent, KRobustCBS, PlanningFailed, validate
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
 from planners.classical.joint_astar import JointSearch
@@ -13,7 +13,7 @@ from tests.support import certain, play, random_graph, random_grid
 
 
 def k_robust_cost(instance, k):
-    """Dijkstra over each agent's last k + 1 vertices, and whether it has stopped for good."""
+    """Dijkstra over each agent's last k + 1 vertices, and whether it has stopped permanently."""
     moves, goals = instance.graph.outcomes.intended.tolist(), instance.goal_indices.tolist()
     heap, seen = [(0, tuple(((v,), False) for v in instance.start_indices.tolist()))], set()
     while heap:
@@ -122,22 +122,3 @@ def test_independent_agents_walk_through_each_other():
     solution = Independent().plan(instance)
     assert (solution.expected_cost, solution.collision_bound, solution.optimal) == (4, 1, False)
     assert play(solution, instance)["collisions"] == 1
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda s: random_grid(s, 5, 5, 8),
-        lambda s: random_grid(s, 4, 4, 7, True),
-        lambda s: random_graph(s, 9, 4, True, extra=9),
-    ],
-)
-def test_pibt_never_collides_and_often_finishes(make):
-    finished = 0
-    for seed in range(30):
-        agent, instance = PIBT(), make(seed)
-        agent.plan(instance)
-        result = play(agent, instance, seed, max_cycles=80)
-        assert result["collisions"] == 0
-        finished += result["finished"]
-    assert finished >= 8

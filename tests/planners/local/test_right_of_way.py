@@ -15,8 +15,10 @@ class Recording:
 
     def act(self, obs):
         self.masks = {name: own["action_mask"].tolist() for name, own in obs.items()}
-        self.wishes = {name: int(97 * own["view"].sum() + own["time"][0]) % 5 for name, own in obs.items()}
-        return self.wishes
+        self.preferred_actions = {
+            name: int(97 * own["view"].sum() + own["time"][0]) % 5 for name, own in obs.items()
+        }
+        return self.preferred_actions
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -35,11 +37,14 @@ def test_it_grants_what_the_env_s_mask_allows_also_to_each_agent_alone(uncertain
         while usual.agents:
             singly = {name: agent.act({name: own})[name] for name, own in obs.items()}
             actions = agent.act(obs)
-            wishes = policy.wishes.items()
+            preferred_actions = policy.preferred_actions.items()
             assert (
                 actions
                 == singly
-                == {name: preferred * narrow[name]["action_mask"][preferred] for name, preferred in wishes}
+                == {
+                    name: preferred * narrow[name]["action_mask"][preferred]
+                    for name, preferred in preferred_actions
+                }
             )
             shown = narrow if trained else obs
             assert policy.masks == {name: own["action_mask"].tolist() for name, own in shown.items()}

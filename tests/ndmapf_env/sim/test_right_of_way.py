@@ -110,7 +110,7 @@ def test_nobody_is_shut_out_of_a_free_cell_for_more_than_sixteen_steps(uncertain
                 assert all(allowed[begin : begin + 16].any() == is_free for begin in range(24))
 
 
-def test_the_one_that_heads_for_a_cell_goes_before_one_that_leads_away_or_is_home():
+def test_the_one_that_heads_for_a_cell_goes_before_one_that_leads_away_or_is_at_its_goal():
     queue = Instance.on_grid(["." * 7], [(0, 0), (0, 2), (0, 4)], [(0, 5), (0, 6), (0, 4)])
     for time in range(3):
         assert masks_at(queue, time) == [[WAIT, RIGHT], [WAIT, RIGHT], [WAIT, RIGHT]]

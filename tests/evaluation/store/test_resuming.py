@@ -261,7 +261,7 @@ def test_a_file_in_the_way_is_refused_and_kept(name, folder):
     assert (folder / "run" / name).read_text() == "{}"
 
 
-def test_resuming_mends_any_damaged_file_and_keeps_what_was_edited(folder):
+def test_resuming_repairs_any_damaged_file_and_keeps_what_was_edited(folder):
     first = run("independent", TINY[:2]).episodes
     for name in ("manifest.json", "instances/1.json", "jobs/0-1.npz", "episodes.csv"):
         path = folder / "run" / name

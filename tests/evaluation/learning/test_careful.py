@@ -11,7 +11,7 @@ import evaluation
 from evaluation import LearnedPolicy, compare
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env, preset
 from ndmapf_env.generators import maze_map, random_map, room_map, warehouse_map
-from tests.support import UNCERTAINTIES, crowded_grid, random_graph, stuck_for_good
+from tests.support import UNCERTAINTIES, crowded_grid, permanently_stuck, random_graph
 
 
 def planned(instance, **options):
@@ -69,22 +69,22 @@ def test_each_agent_acts_on_its_own_observation_and_the_map_alone():
         obs = env.step(actions)[0]
 
 
-def test_it_keeps_out_of_clumps():
+def test_it_keeps_out_of_deadlocks():
     """Two moves at once can still form one, in rare ways that no view shows."""
     ended_stuck = 0
     for seed in range(12):
         instance = InstanceSampler(random_map(12, 12, 0.25, seed=seed), 7, WrongTurn(0.1))(seed)
-        if stuck_for_good(instance.graph, instance.start_indices.tolist()):
+        if permanently_stuck(instance.graph, instance.start_indices.tolist()):
             continue
         policy, env = planned(instance), parallel_env(instance, max_cycles=80, on_goal="next")
         obs, _ = env.reset(seed=seed)
         while env.agents:
             obs = env.step(policy.act(obs))[0]
-        ended_stuck += bool(stuck_for_good(instance.graph, [own["vertex"].item() for own in obs.values()]))
+        ended_stuck += bool(permanently_stuck(instance.graph, [own["vertex"].item() for own in obs.values()]))
     assert ended_stuck <= 2
 
 
-def test_single_episodes_equal_those_side_by_side():
+def test_single_episodes_equal_those_in_a_batch():
     class OneByOne(LearnedPolicy):
         def act(self, obs):
             return super().act(obs)

@@ -73,7 +73,7 @@ def test_a_turned_or_mirrored_world_looks_the_same():
     assert (np.ptp(views, axis=0) > 1e-6).sum() == 5
 
 
-def test_agents_rest_at_home_and_head_for_the_goal_unless_someone_is_near():
+def test_agents_rest_at_their_goals_and_head_for_the_goal_unless_someone_is_near():
     corridor, behind_a_wall = ["." * 9], [".........", "@@@@@@@@.", "........."]
     assert len(seen_by_first(corridor, [(0, 4), (0, 0)], [(0, 4), (0, 8)]).active) == 0
     assert len(seen_by_first(corridor, [(0, 4), (0, 1)], [(0, 4), (0, 8)]).active) == 1

@@ -1,14 +1,16 @@
 import math
 import time
+from collections import Counter
 
 import networkx as nx
 import numpy as np
 import pytest
 
-from ndmapf_env import PRESETS, Delay, Instance, InstanceSampler, WrongTurn, preset
+from ndmapf_env import PRESETS, Delay, InputError, Instance, InstanceSampler, WrongTurn, parallel_env, preset
 from ndmapf_env import generators as maps
 from ndmapf_env.model.costs import cost_to_go
 from ndmapf_env.model.grid import Grid
+from planners import DeltaPolicyCBS, PolicyLNS, validate
 from tests.support import random_graph, random_grid, value_iteration
 
 UP, DOWN, LEFT, RIGHT = 1, 2, 3, 4
@@ -152,3 +154,43 @@ def test_presets_are_fixed_and_their_splits_differ():
         "b8941ff7",
         "2f7aad7a",
     ]
+
+
+@pytest.mark.parametrize(
+    ("extra", "chances"),
+    [((1, 3), {1: 0.4, 2: 0.2, 3: 0.2, 4: 0.2}), ({2: 0.5, 40: 0.5}, {1: 0.4, 3: 0.3, 41: 0.3})],
+)
+def test_a_stall_takes_the_given_steps_and_survives_a_file(extra, chances, tmp_path):
+    Instance.on_grid([".."], [(0, 0)], [(0, 1)], Delay(0.6, extra=extra)).save(tmp_path / "stall.json")
+    env, durations = parallel_env(tmp_path / "stall.json"), Counter()
+    for seed in range(600):
+        env.reset(seed=seed)
+        while env.agents:
+            infos = env.step({"agent_0": 4})[-1]
+        durations[infos["agent_0"]["result"]["cost"]] += 1 / 600
+    assert durations == pytest.approx(chances, abs=0.06)
+
+
+@pytest.mark.parametrize("planner", [DeltaPolicyCBS(time_limit=5), PolicyLNS(iterations=5)])
+def test_policies_are_safe_under_stalls(planner):
+    crossing = Instance.on_grid(
+        ["@.@", "...", "@.@"], [(0, 1), (1, 0)], [(2, 1), (1, 2)], Delay(0.1, extra=(1, 4))
+    )
+    solution = planner.plan(crossing)
+    verdict = validate(crossing, solution)
+    assert verdict.safe
+    assert verdict.expected_cost == pytest.approx(solution.expected_cost)
+
+
+@pytest.mark.parametrize("extra", [0, (3, 1), {1: 0.5}, {0: 1.0}, (1, 10**6), "long"])
+def test_a_bad_stall_is_refused(extra):
+    with pytest.raises(InputError, match="extra"):
+        Delay(0.1, extra=extra)
+
+
+@pytest.mark.parametrize("key", ["weight", "length", "travel_time"])
+def test_a_networkx_attribute_is_the_duration_or_is_warned_of(key):
+    graph = nx.Graph([("a", "b", {key: 3})])
+    with pytest.warns(UserWarning, match=key):
+        Instance.on_graph(graph, ["a"], ["b"])
+    assert Instance.on_graph(graph, ["a"], ["b"], duration=key).graph.longest == 3
