@@ -9,8 +9,7 @@ demo: .venv/.base
 # The env, most of the planners, and the recorded episodes of every method.
 quick: .venv/.dev
 	$(BIN)/ruff check .
-	$(BIN)/pytest -q -n 2 tests/ndmapf_env tests/planners tests/released/test_second_release.py \
-		-k "not (test_clients or test_dpcbs or test_lns or test_splits or test_baselines or test_pricing or test_replanning or trains_on or slow_policies or kernel_cache or old_paths or leaves_a_policy or programs or sb3 or checkpoint or moved)"
+	$(BIN)/pytest -q -n 2 -m "not slow"
 
 test: .venv/.dev
 	$(BIN)/ruff check .

@@ -14,6 +14,8 @@ from ndmapf_env.generators import random_map
 from planners import LaCAM
 from tests.support import run_python
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_plan_does_not_depend_on_how_the_processor_sorts(tmp_path):
     """Without its vector routines NumPy sorts as it does on Arm, and breaks ties otherwise."""

@@ -16,6 +16,8 @@ import yaml
 from evaluation.cli.sweep import read_experiment
 from ndmapf_env import Instance
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"

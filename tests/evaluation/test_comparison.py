@@ -19,6 +19,8 @@ from ndmapf_env.sim import world
 from planners import PIBT, DeltaPolicyCBS, Independent, KRobustCBS, PlanningFailed
 from tests.support import play
 
+pytestmark = pytest.mark.slow
+
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 
 

@@ -19,6 +19,8 @@ from ndmapf_env.files.archive import read_archive
 from planners import Solution, validate
 from tests.released.episodes import digest
 
+pytestmark = pytest.mark.slow
+
 FILES = Path(__file__).parent / "v1"
 FACTS = json.loads((FILES / "facts.json").read_text())
 

@@ -42,6 +42,7 @@ def test_each_method_plays_the_same_episodes_with_fixed_work(case):
     assert methods.digest(*case.split()) == FACTS["methods"][case]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
 def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
     if program.stem == "training":
@@ -70,6 +71,7 @@ def test_a_run_folder_opens_whole_and_the_same_call_finds_it_finished(files):
             compare(chosen | changed, instances, 2, out=files / "run", max_cycles=30)
 
 
+@pytest.mark.slow
 def test_a_generalist_plays_as_it_did_and_trains_on_from_its_checkpoint(files):
     played = compare({"p": str(files / "training")}, [CROSSING], 3, max_cycles=20)
     assert played.episodes["cost"].tolist() == FACTS["generalist_costs"]
@@ -80,6 +82,7 @@ def test_a_generalist_plays_as_it_did_and_trains_on_from_its_checkpoint(files):
     assert trained.about["rounds"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cnn.zip", "generalist.zip"])
 def test_sb3_files_that_name_our_classes_play(name):
     pytest.importorskip("sb3_contrib")
@@ -87,6 +90,7 @@ def test_sb3_files_that_name_our_classes_play(name):
     assert results.jobs["status"].tolist() == ["solved"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("old", [*MOVED, "planners.online.lifelong.planner", "planners.lns.planner"])
 def test_a_module_that_has_moved_imports_under_its_old_path(old):
     if ".learning.generalist" in old:
@@ -95,6 +99,7 @@ def test_a_module_that_has_moved_imports_under_its_old_path(old):
     assert hasattr(module, "__path__") or module is importlib.import_module(new_path(old))
 
 
+@pytest.mark.slow
 def test_old_paths_work_as_a_first_import_and_give_the_same_classes():
     code = (
         "from evaluation.experiments.sweep import read_experiment; from planners.online.pibt import PIBT;"

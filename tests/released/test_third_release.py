@@ -18,6 +18,8 @@ from planners import LaCAM, RightOfWay, Solution, validate
 from tests.released import episodes, methods
 from tests.released.folders import released_folder
 
+pytestmark = pytest.mark.slow
+
 FILES = Path(__file__).parent / "v3"
 FACTS = json.loads((FILES / "facts.json").read_text())
 CROSSING = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.2))

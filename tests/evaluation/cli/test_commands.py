@@ -16,6 +16,8 @@ from evaluation.reproduce.paper import measured
 from ndmapf_env import preset
 from ndmapf_env.files.archive import read_archive, write_archive
 
+pytestmark = pytest.mark.slow
+
 COMMAND = Path(sys.executable).with_name("ndmapf")
 AGENTS = """
 import os, pathlib, time

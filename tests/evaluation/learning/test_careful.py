@@ -13,6 +13,8 @@ from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env
 from ndmapf_env.generators import maze_map, random_map, room_map, warehouse_map
 from tests.support import UNCERTAINTIES, crowded_grid, permanently_stuck, random_graph
 
+pytestmark = pytest.mark.slow
+
 
 def planned(instance, **options):
     policy = LearnedPolicy.careful(**options)

@@ -15,6 +15,8 @@ from planners import Shielded
 from planners.local.egocentric import egocentric_features
 from tests.support import random_graph
 
+pytestmark = pytest.mark.slow
+
 SMALL_TASK = InstanceSampler(room_map(7, 7), 12, Delay(0.2))
 
 

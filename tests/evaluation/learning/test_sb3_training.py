@@ -8,6 +8,8 @@ from planners import Independent
 from planners.local.network import features
 from tests.support import random_graph
 
+pytestmark = pytest.mark.slow
+
 sb3, contrib = pytest.importorskip("stable_baselines3"), pytest.importorskip("sb3_contrib")
 SMALL = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}
 LINE = Instance.on_grid(["...", "..."], [(0, 0), (1, 2)], [(0, 2), (1, 0)])

@@ -11,6 +11,8 @@ from evaluation.reporting.intervals import bounded, estimate, over_trainings, ra
 from evaluation.reporting.statistics import sign_test
 from ndmapf_env import Delay, Instance
 
+pytestmark = pytest.mark.slow
+
 TRIALS = 200
 
 

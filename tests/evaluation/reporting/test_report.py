@@ -9,6 +9,8 @@ from ndmapf_env import Delay, InstanceSampler, preset
 from planners import DeltaPolicyCBS, Independent
 from tests.support import browser_page, random_graph
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = "</script><img src=x onerror=alert(1)>"
 FORMULA = "=1+1 $a_b$ & 5% | \\x"
 

@@ -11,6 +11,8 @@ from evaluation.cli import app
 from evaluation.cli.sweep import read_experiment
 from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn, preset
 
+pytestmark = pytest.mark.slow
+
 FLOOR = ["....."] * 4
 TINY = [preset("tiny", "test")(seed) for seed in range(9)]
 

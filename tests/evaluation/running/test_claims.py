@@ -11,6 +11,8 @@ from evaluation.running.play import OUTCOME
 from ndmapf_env import Delay, Instance
 from planners import DeltaPolicyCBS, Independent, KRobustCBS, PolicyLNS, validate
 
+pytestmark = pytest.mark.slow
+
 ROWS = ["@@.@@", "@@.@@", ".....", "@@.@@", "@@.@@"]
 
 

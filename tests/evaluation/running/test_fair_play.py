@@ -9,6 +9,8 @@ from ndmapf_env.generators import maze_map
 from ndmapf_env.protocol import method_seed, noise_seed
 from planners import PIBT, PogemaAgent, RightOfWay
 
+pytestmark = pytest.mark.slow
+
 CROWD = [preset("grid-mixed", "test")(0)]
 WEIGHTS = np.random.default_rng(0).normal(size=(6 * 11 * 11 + 7, 5))
 

@@ -13,6 +13,8 @@ from ndmapf_env import InputError, Instance, SoloEnv, preset
 from planners import Shielded
 from tests.support import random_graph
 
+pytestmark = pytest.mark.slow
+
 LINE = Instance.on_grid(["...."], [(0, 0)], [(0, 3)])
 
 

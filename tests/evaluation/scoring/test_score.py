@@ -24,6 +24,8 @@ from ndmapf_env.presets import PRESETS
 from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy
 from tests.support import browser_page
 
+pytestmark = pytest.mark.slow
+
 HERE = ExecutionOptions(isolate=False, progress=False)
 
 

@@ -12,6 +12,8 @@ from evaluation import LearnedPolicy, compare
 from ndmapf_env import InputError, Instance
 from planners import Independent, PlanningFailed
 
+pytestmark = pytest.mark.slow
+
 ALONE = Instance.on_grid([".."], [(0, 0)], [(0, 1)])
 PAIR = Instance.on_grid(["..", ".."], [(0, 0), (1, 0)], [(0, 1), (1, 1)])
 WAIT, RIGHT = 0, 4

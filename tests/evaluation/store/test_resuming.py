@@ -14,6 +14,8 @@ import pytest
 from evaluation import Results, compare
 from ndmapf_env import Instance, preset
 
+pytestmark = pytest.mark.slow
+
 LANE = Instance.on_grid(["...."], [(0, 0)], [(0, 3)])
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 WAIT, RIGHT = 0, 4

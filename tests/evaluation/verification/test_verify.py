@@ -17,6 +17,8 @@ from ndmapf_env.files.archive import read_archive, write_archive
 from planners import Independent
 from tests.released.folders import released_folder
 
+pytestmark = pytest.mark.slow
+
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 
 

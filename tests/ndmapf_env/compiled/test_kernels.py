@@ -21,6 +21,7 @@ from tests.support import run_python
 ROOT = Path(ndmapf_env.__file__).parents[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "statement",
     [
@@ -59,6 +60,7 @@ def test_it_says_so_if_no_cache_can_be_written(tmp_path):
     assert "set NUMBA_CACHE_DIR" in run_python(code, tmp_path, HOME=str(tmp_path / "home")).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [Delay(0.3), WrongTurn(0.1, [(0, 0)])], ids=repr)
 def test_the_plain_search_runs_without_the_compiler(dynamics, tmp_path):
     instance = Instance.on_grid(["....", ".@..", "...."], [(0, 0), (0, 3)], [(0, 3), (2, 0)], dynamics)
@@ -95,6 +97,7 @@ print(draws.uniforms(7, 1, 1)[0])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["get_call_template", "_cache_file", "FunctionCache", "_numba_type_"])
 def test_kernels_work_without_a_private_part_of_numba(name, tmp_path):
     found = run_python(WITHOUT.format(name=name), tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
@@ -114,6 +117,7 @@ def test_loads_and_stores_need_no_typed_pointers():
     assert "*" not in str(module)
 
 
+@pytest.mark.slow
 def test_byte_observations_are_the_same_on_a_processor_without_ssse3(tmp_path):
     case = ("rooms", "parallel", "count", "v1", "observation=bytes")
     code = (
@@ -125,6 +129,7 @@ def test_byte_observations_are_the_same_on_a_processor_without_ssse3(tmp_path):
     assert found.stdout.split() == [episodes.digest(*case), "False"]
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_is_compiled_again(tmp_path):
     code = "from ndmapf_env import draws; print(draws.derive(1, 2))"
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -5,6 +5,8 @@ import numpy as np
 import pettingzoo
 import pytest
 
+pytestmark = pytest.mark.slow
+
 supersuit = pytest.importorskip("supersuit")
 envs = pytest.importorskip("torchrl.envs")
 STEPS = 5

@@ -66,6 +66,7 @@ def test_our_networks_play_on_bytes_and_a_batch_policy_gets_them():
     assert kinds == {np.dtype(np.int8)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["mlp", "cnn", "generalist"])
 def test_a_model_trains_on_bytes_and_plays_from_its_file(network, tmp_path):
     sb3 = pytest.importorskip("sb3_contrib")

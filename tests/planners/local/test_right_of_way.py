@@ -82,6 +82,7 @@ def test_a_trained_policy_takes_its_second_choice_where_another_waits():
         assert agent.act(obs)["agent_0"] == action
 
 
+@pytest.mark.slow
 def test_an_sb3_model_remembers_that_it_was_trained_under_the_rule(tmp_path):
     contrib = pytest.importorskip("sb3_contrib")
     for mask in ("walls", "right_of_way"):

@@ -18,6 +18,8 @@ from planners.offline.cbs import branching
 from planners.offline.cbs.solver import CBSSolver
 from tests.support import brute_force_cost, play, random_graph, random_grid
 
+pytestmark = pytest.mark.slow
+
 
 def solved(instance, most, plain=False):
     """The search's cost, or None, and its bound, after a fixed number of nodes."""

@@ -11,6 +11,8 @@ from planners.classical.instance import ClassicalInstance
 from planners.classical.joint_astar import JointSearch
 from tests.support import certain, play, random_graph, random_grid
 
+pytestmark = pytest.mark.slow
+
 
 def k_robust_cost(instance, k):
     """Dijkstra over each agent's last k + 1 vertices, and whether it has stopped permanently."""

@@ -13,6 +13,8 @@ from planners.offline.lns.risky import RiskySearch
 from planners.offline.lns.safe import SafeSearch
 from tests.support import figure_of_eight, play, random_graph, random_grid
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("risk", [0.0, 0.01])
 @pytest.mark.parametrize(

@@ -21,6 +21,8 @@ from tests import slow_validator
 from tests.planners.classical.test_classical_planning import first_plan
 from tests.support import play, random_graph, random_grid
 
+pytestmark = pytest.mark.slow
+
 STALLS = Delay(0.05, extra=(2, 8))
 SMALL = [lambda seed: random_grid(seed, 4, 4, 4), lambda seed: random_graph(seed, 9, 4, extra=6)]
 

@@ -10,6 +10,8 @@ from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, parallel_env
 from ndmapf_env.generators import empty_map, random_map
 from planners import DeltaPolicyCBS, KRobustCBS, LaCAM, PlanningFailed, PolicyLNS, Solution
 
+pytestmark = pytest.mark.slow
+
 CROSSING = ["@@.@@", "@@.@@", ".....", "@@.@@", "@@.@@"]
 STARTS, GOALS = [(2, 0), (0, 2)], [(2, 4), (4, 2)]
 DRIVE_UP_AND_WAIT = [(4, 2), (0, 0), (0, 0)]

@@ -19,6 +19,8 @@ from planners.offline.cbs.splits import PAIRWISE, Split
 from planners.policy import PLACE_MASK, TIME_SHIFT
 from tests.support import random_graph, random_grid
 
+pytestmark = pytest.mark.slow
+
 
 def random_ban(rng, low_level, agent):
     first, place = rng.randint(1, 8), rng.randrange(low_level.graph.num_places)

@@ -56,6 +56,7 @@ def test_costs_order_what_the_policy_does_not():
     assert first_actions(always([RIGHT, LEFT]), instance) == [RIGHT, DOWN]
 
 
+@pytest.mark.slow
 def test_it_leaves_a_policy_alone_that_never_risks_a_collision():
     for instance in map(InstanceSampler(maze_map(5, 5, 1, loops=0.3), 3), range(15)):
         alone = DeltaPolicyCBS().plan(instance)

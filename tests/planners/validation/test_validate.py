@@ -48,6 +48,7 @@ def slow_edge(start, goal):
     return start, goal, [(1e-7, goal, 1), (1 - 1e-7, start, 1)]
 
 
+@pytest.mark.slow
 def test_it_ends_on_slow_policies():
     alone = Instance.on_graph([slow_edge("a", "x")], ["a"], ["x"])
     check = validate(alone, solution := DeltaPolicyCBS().plan(alone))
