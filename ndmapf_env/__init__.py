@@ -9,7 +9,7 @@ from ndmapf_env.envs.batched import BatchedEnv
 from ndmapf_env.envs.parallel import aec_env, parallel_env
 from ndmapf_env.envs.single import SoloEnv, TeamEnv
 from ndmapf_env.generators import InstanceSampler
-from ndmapf_env.model.dynamics import Delay, WrongTurn
+from ndmapf_env.model.dynamics import Delay, Pause, WrongTurn
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.presets import PRESETS, paper_instances, pogema_instances, preset
 
@@ -20,6 +20,7 @@ __all__ = [
     "InputError",
     "Instance",
     "InstanceSampler",
+    "Pause",
     "SoloEnv",
     "TeamEnv",
     "WrongTurn",

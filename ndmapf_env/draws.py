@@ -9,7 +9,7 @@ from ndmapf_env.checks import MAX_SEED, check_int
 from ndmapf_env.compiled.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
-TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES = range(-1, -10, -1)
+TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES, LEVELS = range(-1, -11, -1)
 
 
 @subkernel

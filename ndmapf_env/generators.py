@@ -1,7 +1,7 @@
 """Seeded maps and start/goal sets, so that nothing has to be downloaded. Maps are rows of "." and "@"."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, check_float, check_int
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.map_text import as_rows, check_size
-from ndmapf_env.model.dynamics import Dynamics, kinds_of
+from ndmapf_env.files.maps import obstacles_of
+from ndmapf_env.model.actual import ActualDynamics, actual_on
+from ndmapf_env.model.dynamics import Dynamics, Kind, kinds_of
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid, GridLike
 from ndmapf_env.model.instance import Instance
+from ndmapf_env.model.named import graph_from
 
 __all__ = ["InstanceSampler", "empty_map", "maze_map", "random_map", "room_map", "warehouse_map"]
 
@@ -143,6 +146,29 @@ def warehouse_map(
     return ["@" * len(aisle), *[aisle, shelves, shelves] * shelf_rows, aisle, "@" * len(aisle)]
 
 
+def _lists_edges(world: Any) -> bool:
+    """Return whether this is a list of edges. One that can be read as the rows of a map is a map."""
+    if not isinstance(world, list | tuple | set | frozenset) or not world:
+        return False
+    if not all(isinstance(edge, tuple | list) and len(edge) in (2, 3) for edge in world):
+        return False
+    try:
+        obstacles_of(world)
+    except InputError:
+        return True
+    return False
+
+
+def _graph_of(world: Any, dynamics: tuple[Kind, ...]) -> Graph:
+    if hasattr(world, "is_directed") or isinstance(world, Mapping) or _lists_edges(world):
+        world = graph_from(world)
+    if not isinstance(world, Graph):
+        return Grid(world, dynamics)
+    if dynamics and world.dynamics:
+        raise InputError("This graph has its dynamics already. Give them in one place.")
+    return world.with_dynamics(dynamics) if dynamics else world
+
+
 class InstanceSampler:
     """This sampler draws random starts and goals.
 
@@ -151,10 +177,13 @@ class InstanceSampler:
     All starts and goals lie in the largest connected region of the map.
 
     Args:
-        world: A map, a graph, or a function from a seed to a map, which gives each instance a new map.
+        world: A map; a graph in any form that `Instance.on_graph` takes; or a function from a seed to either,
+            which gives each instance a new one.
         agents: The number of agents, or (least, most) to draw the number from that range.
-        dynamics: The uncertainty on a map: a `Delay`, a `WrongTurn` or a list of them. By default every move
-            is certain.
+        dynamics: The uncertainty: a `Delay`, a `Pause`, a `WrongTurn` or a list of them. By default every
+            move is certain.
+        actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+            `[]` means no uncertainty.
 
     Example:
         >>> from ndmapf_env import Delay
@@ -162,25 +191,32 @@ class InstanceSampler:
         <Instance 'sample-7': 3 agents on 64 vertices>
     """
 
+    _actual: Dynamics | ActualDynamics = None
+
     def __init__(
         self,
         world: GridLike | Graph | Callable[[int], GridLike],
         agents: int | tuple[int, int],
         dynamics: Dynamics = None,
+        *,
+        actual: Dynamics = None,
     ) -> None:
-        if isinstance(world, Graph) and dynamics is not None:
-            raise InputError("A graph has its outcomes already; dynamics applies to maps.")
         least, most = agents if isinstance(agents, tuple | list) and len(agents) == 2 else (agents, agents)
         self._least = check_int(least, "agents", 1, MAX_AGENTS)
         self.agents = check_int(most, "agents", self._least, MAX_AGENTS)
         self.max_agents = self.agents if self._least < self.agents else None
         """The envs read this."""
         self._dynamics = kinds_of(dynamics)
-        self._world = world if isinstance(world, Graph) or callable(world) else Grid(world, dynamics)
+        self._actual = None if actual is None else kinds_of(actual, "actual")
+        self._world = world if callable(world) else _graph_of(world, self._dynamics)
+        if isinstance(self._world, Graph):
+            self._actual = actual_on(self._world, self._actual)
 
     def __call__(self, seed: int) -> Instance:
         seed = draws.checked_seed(seed)
-        graph = self._world if isinstance(self._world, Graph) else Grid(self._world(seed), self._dynamics)
+        graph = (
+            self._world if isinstance(self._world, Graph) else _graph_of(self._world(seed), self._dynamics)
+        )
         region = graph.largest_region
         agents = self.agents
         if len(region) < agents:
@@ -191,4 +227,6 @@ class InstanceSampler:
             region[draws.uniforms(seed, stream, len(region)).argsort()[:agents]]
             for stream in (draws.STARTS, draws.GOALS)
         )
-        return Instance.unchecked(graph, starts, goals, f"sample-{seed}", f"seed {seed}")
+        instance = Instance.unchecked(graph, starts, goals, f"sample-{seed}", f"seed {seed}")
+        instance.set_actual(actual_on(graph, self._actual))
+        return instance

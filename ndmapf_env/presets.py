@@ -9,7 +9,8 @@ from ndmapf_env.checks import check_choice, check_int
 from ndmapf_env.files.data import find
 from ndmapf_env.files.movingai import read_map, read_scenario
 from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_map, room_map, warehouse_map
-from ndmapf_env.model.dynamics import Cell, Delay, Dynamics, WrongTurn
+from ndmapf_env.model.actual import actual_on
+from ndmapf_env.model.dynamics import Cell, Delay, Dynamics, Kind, Pause, WrongTurn
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import FilePath, Instance
 
@@ -75,7 +76,9 @@ def paper_instances(
     )
 
 
-def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynamics = None) -> list[Instance]:
+def pogema_instances(
+    file: FilePath, agents: int | None = None, dynamics: Dynamics = None, *, actual: Dynamics = None
+) -> list[Instance]:
     """Return the instances of a POGEMA configuration, in the order of (map name, seed).
 
     Each instance has the file's rules as its `env_options`.
@@ -84,8 +87,10 @@ def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynami
         file: The YAML file. It lists its scenarios, or gives seeds whose draws are repeated here. Named maps
             are read from the maps.yaml beside it.
         agents: How many of each scenario's first agents to use. By default it uses all.
-        dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
-            certain, as in POGEMA.
+        dynamics: The uncertainty: a `Delay`, a `Pause`, a `WrongTurn` or a list of them. By default every
+            move is certain, as in POGEMA.
+        actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+            `[]` means no uncertainty.
 
     Raises:
         InputError: If the file is missing or invalid.
@@ -96,7 +101,8 @@ def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynami
     instances = []
     for obstacles, scenarios in configuration.maps:
         grid = Grid(obstacles, dynamics)
-        instances += [Instance.from_scenario(grid, scenario) for scenario in scenarios]
+        drawn_from = actual_on(grid, actual)
+        instances += [Instance.from_scenario(grid, scenario, drawn_from) for scenario in scenarios]
     for instance in instances:
         instance.env_options = configuration.env_options
     return instances
@@ -106,7 +112,7 @@ def pogema_instances(file: FilePath, agents: int | None = None, dynamics: Dynami
 class _Definition:
     map: Callable[[], list[str]]
     agents: int
-    dynamics: Delay | WrongTurn
+    dynamics: Kind
     max_cycles: int
     on_goal: str = "stay"
 
@@ -124,6 +130,11 @@ _DEFINITIONS = {
 _DEFINITIONS |= {
     f"{name}-lifelong": replace(_DEFINITIONS[name], max_cycles=256, on_goal="next")
     for name in ("tiny", "random", "maze", "warehouse")
+}
+_DEFINITIONS |= {
+    f"{name}-{ending}": replace(_DEFINITIONS[name], dynamics=pause, max_cycles=max_cycles)
+    for name, max_cycles in (("tiny", 128), ("random", 512), ("rooms", 512))
+    for ending, pause in (("failures", Pause(0.2)), ("pauses", Pause(0.01, steps=(10, 20))))
 }
 PRESETS = tuple(_DEFINITIONS)
 SPLITS = ("train", "test")

@@ -34,11 +34,14 @@ def track_of(agent: Agent) -> str:
 
 
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
-    """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that."""
+    """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that.
+
+    The agent gets the instance without its actual dynamics.
+    """
     if on_goal == "next" and track_of(agent) == "offline":
         raise Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
     plan = getattr(agent, "plan", None)
-    return None if plan is None else plan(instance, **_accepted(plan, on_goal=on_goal))
+    return None if plan is None else plan(instance.without_actual(), **_accepted(plan, on_goal=on_goal))
 
 
 def method_seed(episode_seed: int) -> int:

@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 
 def check_episodes(episodes: Episodes, instance: Instance) -> None:
     """Make the checks of `read` for a batch of episodes."""
-    if episodes.time == 0 and episodes.instance.fingerprint != instance.fingerprint:
+    if episodes.time == 0 and episodes.instance.model_fingerprint != instance.model_fingerprint:
         first = {key: rows[0] for key, rows in episodes.observations().items()}
         agents = range(episodes.instance.num_agents)
         read({str(agent): {key: rows[agent] for key, rows in first.items()} for agent in agents}, instance)

@@ -152,7 +152,8 @@ class Solution(Guarantees):
         The file identifies its instance by a hash, and does not contain it.
         """
         stationary, keys, actions = zip(*self.policies)
-        header = {"instance": self.instance.fingerprint, **{name: getattr(self, name) for name in _FIGURES}}
+        header: dict[str, Any] = {"instance": self.instance.model_fingerprint}
+        header |= {name: getattr(self, name) for name in _FIGURES}
         header["stopped_by"] = self.stopped_by
         arrays = {"stationary": np.stack(stationary), "counts": np.array([len(own) for own in keys])}
         write_archive(
@@ -179,7 +180,7 @@ class Solution(Guarantees):
 def stored_fields(path: FilePath, instance: Instance) -> dict[str, Any]:
     """Read the fields of a `Solution` from its file, without checking its claims against each other."""
     header, arrays = read_archive(path, "solution")
-    if header.get("instance") != instance.fingerprint and not _is_by_first_release(header, instance):
+    if header.get("instance") != instance.model_fingerprint and not _is_by_first_release(header, instance):
         raise InputError(
             f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
         )

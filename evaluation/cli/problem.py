@@ -10,14 +10,31 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 if TYPE_CHECKING:
-    from ndmapf_env import Instance
+    from evaluation.cli.dynamics import DynamicsOptions
+    from ndmapf_env import Instance, InstanceSampler
     from ndmapf_env.model.dynamics import Dynamics
     from ndmapf_env.model.grid import Grid
     from ndmapf_env.sim.simulator import Source
 
 _PRESET_INSTANCES = 10
 _SOURCES = {"map_file": "--map", "pogema": "--pogema", "instance": "--instance", "preset": "--preset"}
-_MAP_OPTIONS = ("scen", "agents", "delay", "extra", "wrong_turn", "rows")
+_ACTUAL_KINDS = ("actual_delay", "actual_wrong_turn", "actual_pause")
+_LENGTHS = {  # and the option that each goes with
+    "extra": "delay",
+    "pause_steps": "pause",
+    "actual_extra": "actual_delay",
+    "actual_pause_steps": "actual_pause",
+}
+_MAP_OPTIONS = ("scen", "agents", "delay", "wrong_turn", "pause", "rows", *_ACTUAL_KINDS, *_LENGTHS)
+_ACTUAL = "Actual dynamics, if they differ from the model. They have only the kinds that are given here."
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _actual_option(text: str) -> Any:
+    return Option(help=text, rich_help_panel=_ACTUAL)
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,20 @@ class ProblemOptions:
         Option(help="How many steps a delay adds, such as 3, or 1-4 for any of those. Default: 1."),
     ] = None
     wrong_turn: Annotated[float, Option(help="The probability of turning to each side.")] = 0.0
+    pause: Annotated[float, Option(help="The probability that a marked move fails.")] = 0.0
+    pause_steps: Annotated[
+        str | None, Option(help="How many steps a pause lasts, such as 15 or 10-20. Default: 1.")
+    ] = None
+    actual_delay: Annotated[
+        str | None,
+        _actual_option("A probability, or a range such as 0-0.4 from which each agent draws its own."),
+    ] = None
+    actual_extra: Annotated[str | None, _actual_option("As --extra, which is the default.")] = None
+    actual_wrong_turn: Annotated[str | None, _actual_option("A probability or a range.")] = None
+    actual_pause: Annotated[str | None, _actual_option("A probability or a range.")] = None
+    actual_pause_steps: Annotated[str | None, _actual_option("As --pause-steps, which is the default.")] = (
+        None
+    )
     rows: Annotated[str | None, Option(help="Mark only these zero-based map rows, such as 3,5.")] = None
     rule: Annotated[str, Option(help="Delay moves 'from' marked cells, or all moves 'touching' them.")] = (
         "from"
@@ -52,8 +83,9 @@ class ProblemOptions:
 
         `count` takes the first of a preset's test split or of POGEMA's scenarios, or draws on a map.
         """
-        from ndmapf_env import InputError, Instance, InstanceSampler, preset
+        from ndmapf_env import InputError, Instance, preset
         from ndmapf_env.files.movingai import read_scenario
+        from ndmapf_env.model.actual import actual_on
 
         if not self.is_named():
             raise InputError("Name the problem: --map with --scen, or --pogema, --instance or --preset.")
@@ -64,17 +96,18 @@ class ProblemOptions:
         if self.pogema:
             return self._from_pogema(self.pogema)[:count]
         if not self.scen and count and self.agents is not None:
-            return list(map(InstanceSampler(self._grid(), self.agents), range(count)))
+            return list(map(self._sampler(self.agents), range(count)))
         if not self.scen:
             raise InputError(
                 "--map needs --scen, the scenario with the starts and goals. "
                 "Or have compare draw them, with --agents and --count."
             )
         grid = self._grid()
-        return [
-            Instance.from_scenario(grid, read_scenario(scen, grid.obstacles, str(self.map_file), self.agents))
-            for scen in self.scen
-        ]
+        actual = actual_on(grid, self._actual(grid.obstacles.shape[1]))
+        scenarios = (
+            read_scenario(scen, grid.obstacles, str(self.map_file), self.agents) for scen in self.scen
+        )
+        return [Instance.from_scenario(grid, scenario, actual) for scenario in scenarios]
 
     def map_names(self, instances: "list[Instance]") -> list[str]:
         file = self.map_file or self.pogema
@@ -92,7 +125,7 @@ class ProblemOptions:
 
     def task(self) -> "Source":
         """Return the task to train on: a preset's train split, an instance file, or a sampler on a map."""
-        from ndmapf_env import InputError, InstanceSampler
+        from ndmapf_env import InputError
 
         self.is_named()
         if self.pogema:
@@ -103,7 +136,7 @@ class ProblemOptions:
             return self.preset or "grid-mixed"
         if self.agents is None:
             raise InputError("--map needs --agents.")
-        return InstanceSampler(self._grid(), self.agents)
+        return self._sampler(self.agents)
 
     def is_named(self) -> bool:
         """Return whether the options name a problem. It raises if they do not fit together."""
@@ -115,12 +148,11 @@ class ProblemOptions:
         has_a_map = self.map_file or self.pogema
         for name in _MAP_OPTIONS:
             if getattr(self, name) and not has_a_map:
-                flag = f"--{name.replace('_', '-')}"
-                raise InputError(f"{flag} goes with --map; an instance or preset has its own.")
+                raise InputError(f"{_flag(name)} goes with --map; an instance or preset has its own.")
         return bool(sources)
 
-    def _dynamics(self, width: int) -> "Dynamics":
-        from evaluation.cli.dynamics import dynamics_for, marked_cells
+    def _options(self, width: int) -> "DynamicsOptions":
+        from evaluation.cli.dynamics import DynamicsOptions, marked_cells
         from ndmapf_env import InputError
 
         try:
@@ -129,17 +161,39 @@ class ProblemOptions:
             raise InputError(
                 f"--rows takes whole numbers with commas between them, not {self.rows!r}."
             ) from None
-        if self.extra is not None and not self.delay:
-            raise InputError("--extra goes with --delay.")
+        for length, kind in _LENGTHS.items():
+            if getattr(self, length) is not None and not getattr(self, kind):
+                raise InputError(f"{_flag(length)} goes with {_flag(kind)}.")
+        lengths = self.extra or 1, self.pause_steps or 1
         cells = marked_cells(width, rows, None)
-        return dynamics_for(self.delay, self.wrong_turn, self.rule, cells, self.extra or 1)
+        return DynamicsOptions(self.delay, self.wrong_turn, self.pause, *lengths, self.rule, cells)
+
+    def _actual(self, width: int) -> "Dynamics":
+        model = self._options(width)
+        given = [getattr(self, name) for name in _ACTUAL_KINDS]
+        if all(p is None for p in given):
+            return None
+        delay, wrong_turn, pause = (0.0 if p is None else p for p in given)
+        return model._replace(
+            delay=delay,
+            wrong_turn=wrong_turn,
+            pause=pause,
+            extra=self.actual_extra or model.extra,
+            steps=self.actual_pause_steps or model.steps,
+        ).kinds()
+
+    def _sampler(self, agents: int) -> "InstanceSampler":
+        from ndmapf_env import InstanceSampler
+
+        grid = self._grid()
+        return InstanceSampler(grid, agents, actual=self._actual(grid.obstacles.shape[1]))
 
     def _grid(self) -> "Grid":
         from ndmapf_env.files.maps import read_any_map
         from ndmapf_env.model.grid import Grid
 
         obstacles = read_any_map(str(self.map_file))
-        return Grid(obstacles, self._dynamics(obstacles.shape[1]))
+        return Grid(obstacles, self._options(obstacles.shape[1]).kinds())
 
     def _from_pogema(self, file: Path) -> "list[Instance]":
         from ndmapf_env import InputError, pogema_instances
@@ -147,7 +201,9 @@ class ProblemOptions:
 
         if self.rows is not None:
             raise InputError("--rows goes with --map; POGEMA's maps differ in size.")
-        instances = pogema_instances(file, self.agents, self._dynamics(width=0))
+        instances = pogema_instances(
+            file, self.agents, self._options(width=0).kinds(), actual=self._actual(width=0)
+        )
         names = [instance.name for instance in instances]
         for name in self.scen or ():
             if name not in names:

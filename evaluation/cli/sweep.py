@@ -9,15 +9,17 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from evaluation.cli.dynamics import dynamics_for, marked_cells
+from evaluation.cli.dynamics import DynamicsOptions, marked_cells
 from evaluation.comparison import Experiment
 from evaluation.running.methods import Method
 from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
 from ndmapf_env.checks import check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
-from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse, spoken_number
+from ndmapf_env.files.schema import Extra, Number, Probability, Section, Whole, Word, parse, spoken_number
 from ndmapf_env.files.storage import read_text
+from ndmapf_env.model.actual import actual_on
+from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import FilePath
 
@@ -36,13 +38,27 @@ class _MapSection(Section):
     random: Whole | None = None  # or this many generated sets of starts and goals
 
 
-class _DynamicsSection(Section):
-    delay: Many[Number] = Field([0.0])
-    wrong_turn: Many[Number] = Field([0.0])
+class _Options(Section):
     extra: Extra | str = 1
+    steps: Extra | str = 1
     rule: Word = "from"
     rows: Many[Whole] | None = None
     cells: list[tuple[Whole, Whole]] | None = None
+
+
+class _ActualSection(_Options):
+    """A list is crossed, as everywhere. So a range of p is text, as in "0-0.4", or a list in the list."""
+
+    delay: Many[str | Probability] = Field([0.0])
+    wrong_turn: Many[str | Probability] = Field([0.0])
+    pause: Many[str | Probability] = Field([0.0])
+
+
+class _DynamicsSection(_Options):
+    delay: Many[Number] = Field([0.0])
+    wrong_turn: Many[Number] = Field([0.0])
+    pause: Many[Number] = Field([0.0])
+    actual: Many[_ActualSection] | None = None
 
 
 class _MethodSection(Section):
@@ -76,7 +92,7 @@ def _toml(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
     for line_number, line in enumerate(text.split("\n"), 1):
         # Between brackets 0,2 would silently be the two numbers 0 and 2.
-        if re.match(r"\s*(delay|wrong.turn)\s*=[^#\"']*(?<![\d.])0,\d+(?![.\d])", line, re.IGNORECASE):
+        if re.match(r"\s*(delay|wrong.turn|pause)\s*=[^#\"']*(?<![\d.])0,\d+(?![.\d])", line, re.IGNORECASE):
             raise InputError(
                 f"{path}, line {line_number}: {line.strip()!r} has a decimal comma; write 0.2, not 0,2."
             )
@@ -96,34 +112,55 @@ def _near(folder: Path, name: str) -> FilePath:
     return folder / name if (folder / name).is_file() or Path(name).name != name else name
 
 
-def _on(grid: Grid, section: _MapSection, agents: int, folder: Path) -> list[Instance]:
+def _on(grid: Grid, actual: Dynamics, section: _MapSection, agents: int, folder: Path) -> list[Instance]:
     if (section.scenarios is None) == (section.random is None):
         raise InputError(f"map {section.map!r} needs either scenarios or random.")
     if section.random is not None:
-        return [
-            InstanceSampler(grid, agents)(seed)
-            for seed in range(check_int(section.random, "random", 1, _MOST_INSTANCES))
-        ]
+        count = check_int(section.random, "random", 1, _MOST_INSTANCES)
+        return list(map(InstanceSampler(grid, agents, actual=actual), range(count)))
     stem = re.sub(r"\.map$", "", Path(section.map).name, flags=re.IGNORECASE)
     files = [name if isinstance(name, str) else f"{stem}-random-{name}" for name in section.scenarios or ()]
     scenarios = (read_scenario(_near(folder, file), grid.obstacles, section.map, agents) for file in files)
-    return [Instance.from_scenario(grid, scenario) for scenario in scenarios]
+    drawn_from = actual_on(grid, actual)
+    return [Instance.from_scenario(grid, scenario, drawn_from) for scenario in scenarios]
 
 
-def _settings(file: _ExperimentFile) -> Iterator[tuple[_DynamicsSection, float, float]]:
+def _crossed(section: _DynamicsSection | _ActualSection, width: int | None) -> Iterator[DynamicsOptions]:
+    if width is None and section.rows is not None:
+        raise InputError("rows goes with maps; POGEMA's maps differ in size.")
+    cells = marked_cells(width or 0, section.rows, section.cells)
+    for delay, turn, pause in product(section.delay, section.wrong_turn, section.pause):
+        yield DynamicsOptions(delay, turn, pause, section.extra, section.steps, section.rule, cells)
+
+
+def _actual_settings(section: _DynamicsSection, width: int | None) -> Iterator[Dynamics]:
+    """Yield each of the section's actual dynamics. They take from it the lengths and cells that they lack."""
+    if section.actual is None:
+        yield None
+    for actual in section.actual or ():
+        given = actual.model_fields_set | (
+            {"rows", "cells"} if actual.rows or actual.cells is not None else set()
+        )
+        inherited = {name: getattr(section, name) for name in _Options.model_fields.keys() - given}
+        yield from (options.kinds() for options in _crossed(actual.model_copy(update=inherited), width))
+
+
+def _settings(file: _ExperimentFile, width: int | None) -> Iterator[tuple[DynamicsOptions, Dynamics]]:
+    """Yield each model with each of its actual dynamics. POGEMA's maps have no `width`."""
     for section in file.dynamics:
-        for delay, turn in product(section.delay, section.wrong_turn):
-            yield section, delay, turn
+        for model in _crossed(section, width):
+            yield from ((model, actual) for actual in _actual_settings(section, width))
 
 
-def _renamed(
-    instance: Instance, prefix: str, section: _DynamicsSection, delay: float, turn: float
-) -> Instance:
-    parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={delay:g}"]
-    if section.extra != 1:
-        parts.append(f"extra={section.extra}")
-    if turn > 0:
-        parts.append(f"turn={turn:g}")
+def _renamed(instance: Instance, prefix: str, model: DynamicsOptions) -> Instance:
+    """Methods can read the name, so it says nothing of the actual dynamics."""
+    parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={model.delay:g}"]
+    if model.extra != 1:
+        parts.append(f"extra={model.extra}")
+    if model.wrong_turn > 0:
+        parts.append(f"turn={model.wrong_turn:g}")
+    if model.pause > 0:
+        parts.append(f"pause={model.pause:g}" + (f" steps={model.steps}" if model.steps != 1 else ""))
     instance.name = " ".join(parts)
     return instance
 
@@ -133,23 +170,19 @@ def _on_maps(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instanc
         obstacles = read_any_map(_near(folder, chosen.map))
         map_name = Path(chosen.map).stem
         prefix = "" if chosen.random is None else f"{map_name}-"
-        for section, delay, turn in _settings(file):
-            cells = marked_cells(obstacles.shape[1], section.rows, section.cells)
-            grid = Grid(obstacles, dynamics_for(delay, turn, section.rule, cells, section.extra))
+        for model, actual in _settings(file, obstacles.shape[1]):
+            grid = Grid(obstacles, model.kinds())
             for agents in file.agents or ():
-                for instance in _on(grid, chosen, agents, folder):
-                    yield map_name, _renamed(instance, prefix, section, delay, turn)
+                for instance in _on(grid, actual, chosen, agents, folder):
+                    yield map_name, _renamed(instance, prefix, model)
 
 
 def _from_pogema(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instance]]:
     for name in file.pogema or ():
-        for section, delay, turn in _settings(file):
-            if section.rows is not None:
-                raise InputError("rows goes with maps; POGEMA's maps differ in size.")
-            dynamics = dynamics_for(delay, turn, section.rule, section.cells, section.extra)
+        for model, actual in _settings(file, None):
             for agents in file.agents or ():
-                for instance in pogema_instances(folder / name, agents, dynamics):
-                    yield Path(name).stem, _renamed(instance, "", section, delay, turn)
+                for instance in pogema_instances(folder / name, agents, model.kinds(), actual=actual):
+                    yield Path(name).stem, _renamed(instance, "", model)
 
 
 def _instances(file: _ExperimentFile, folder: Path) -> list[tuple[str, Instance]]:

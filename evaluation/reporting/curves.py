@@ -25,6 +25,11 @@ AXES = {
     "delay": "delay probability p",
     "extra": "length of a delay in steps",
     "wrong_turn": "wrong-turn probability p",
+    "pause": "pause probability p",
+    "pause_steps": "length of a pause in steps",
+    "actual_delay": "actual delay probability p",
+    "actual_wrong_turn": "actual wrong-turn probability p",
+    "actual_pause": "actual pause probability p",
 }
 """The columns that make a natural x-axis, with their labels."""
 

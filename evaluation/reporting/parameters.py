@@ -1,19 +1,26 @@
 """The columns that describe an instance in the tables, and which of them a sweep varies."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from evaluation.running.cases import Case
-from ndmapf_env import Delay, WrongTurn
-from ndmapf_env.model.grid import Grid
+from evaluation.running.cases import Case, actual_as_text, cells_as_text
+from ndmapf_env import Delay, Pause, WrongTurn
+from ndmapf_env.model.dynamics import Kind
 
 _NONE = "none"
-_ABSENT: dict[str, Any] = {"extra": 0, "rule": _NONE, "delay_cells": _NONE, "wrong_turn_cells": _NONE}
+_ABSENT: dict[str, Any] = {
+    "extra": 0,
+    "rule": _NONE,
+    "delay_cells": _NONE,
+    "wrong_turn_cells": _NONE,
+    "pause_steps": 0,
+    "pause_cells": _NONE,
+}
 """The values for an instance that lacks the kind of dynamics."""
 
+_KINDS = {"delay": Delay, "wrong_turn": WrongTurn, "pause": Pause}
 _NOT_PARAMETERS = ("instance", "scenario")
 _FEW_VALUES = 12
 
@@ -25,34 +32,42 @@ def _length(extra: Any) -> int | str:
     return f"{extra[0]} to {extra[1]}" if isinstance(extra, tuple) else extra
 
 
-def _cells(cells: Any) -> str:
-    if cells is None:
-        return "all"
-    return f"{len(cells)} cells #{hashlib.sha256(repr(cells).encode()).hexdigest()[:6]}"
-
-
-def _parameters_of(kind: Delay | WrongTurn) -> dict[str, Any]:
+def _parameters_of(kind: Kind) -> dict[str, Any]:
     if isinstance(kind, WrongTurn):
-        return {"wrong_turn": kind.p, "wrong_turn_cells": _cells(kind.cells)}
+        return {"wrong_turn": kind.p, "wrong_turn_cells": cells_as_text(kind.cells)}
+    if isinstance(kind, Pause):
+        return {"pause": kind.p, "pause_steps": _length(kind.steps), "pause_cells": cells_as_text(kind.cells)}
     return {
         "delay": kind.p,
         "extra": _length(kind.extra),
         "rule": kind.rule,
-        "delay_cells": _cells(kind.cells),
+        "delay_cells": cells_as_text(kind.cells),
     }
 
 
 def _dynamics_columns(case: Case) -> dict[str, Any]:
     """The likeliest of each kind has the plain names. The next has the suffix _2, and so on."""
-    graph = case.instance.graph
-    active = [kind for kind in (graph.dynamics if isinstance(graph, Grid) else ()) if kind.p > 0]
-    columns = dict(_ABSENT)
-    for kind in (Delay, WrongTurn):
-        own = sorted((one for one in active if isinstance(one, kind)), key=lambda one: -one.p)
+    active = [kind for kind in case.instance.graph.dynamics if kind.fixed_p > 0]
+    columns = {"pause": 0.0} | _ABSENT
+    for kind in _KINDS.values():
+        own = sorted((one for one in active if isinstance(one, kind)), key=lambda one: -one.fixed_p)
         for rank, one in enumerate(own, 1):
             suffix = f"_{rank}" if rank > 1 else ""
             columns |= {name + suffix: value for name, value in _parameters_of(one).items()}
     return columns
+
+
+def _actual_columns(case: Case) -> dict[str, Any]:
+    """Return the highest p of each kind that the env draws from, and then all of it as text.
+
+    A range counts as its middle.
+    """
+    drawn = case.instance.actual_graph.dynamics
+    highest = {
+        f"actual_{name}": round(max((one.fixed_p for one in drawn if isinstance(one, kind)), default=0.0), 12)
+        for name, kind in _KINDS.items()
+    }
+    return highest | {"actual": actual_as_text(case.instance)}
 
 
 def _absent_value(column: str) -> Any:
@@ -61,9 +76,11 @@ def _absent_value(column: str) -> Any:
 
 def parameter_table(cases: Sequence[Case]) -> pd.DataFrame:
     """Return a row for each case: its stored labels, its `on_goal`, and each parameter of its dynamics."""
+    has_actual = any(case.instance.actual is not None for case in cases)
     rows = [
         {**case.labels, "on_goal": "next" if case.lifelong else "stay"}
         | _dynamics_columns(case)
+        | (_actual_columns(case) if has_actual else {})
         | case.labels
         for case in cases
     ]

@@ -2,7 +2,7 @@
 const scenes = JSON.parse(document.getElementById("data").textContent);
 const [sceneBox, episodeBox, playButton, slider, clock, panels] =
   ["scene", "episode", "play", "time", "clock", "panels"].map((id) => document.getElementById(id));
-const COLLIDED = 1, ASTRAY = 2, IN_TRANSIT = 4;
+const COLLIDED = 1, WRONG_TURN = 2, IN_TRANSIT = 4, PAUSED = 8;
 const background = new Image();
 let views = [], timer = null;
 
@@ -24,7 +24,8 @@ function drawAgent(pen, [x, y, flags], agent, { radius, colours }) {
     Object.assign(pen, { font: `${radius}px sans-serif`, textAlign: "center", textBaseline: "middle" });
     pen.fillText(agent, x, y);
   }
-  if (flags & ASTRAY) stroke(pen, "#f08c00", width, () => pen.arc(x, y, radius * 1.3, 0, 7));
+  if (flags & PAUSED) stroke(pen, "#f08c00", width, () => pen.rect(x - radius * 1.2, y - radius * 1.2, radius * 2.4, radius * 2.4));
+  if (flags & WRONG_TURN) stroke(pen, "#f08c00", width, () => pen.arc(x, y, radius * 1.3, 0, 7));
   if (flags & COLLIDED) {
     const arm = Math.max(radius * 1.2, 7);
     stroke(pen, "#e00000", width + 1, () => {

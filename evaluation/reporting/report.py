@@ -28,8 +28,9 @@ _MOST_PAIRS = 28
 _MOST_UNSOLVED = 200
 _MOST_MAPS = 8
 _COLLIDED = 1
-_ASTRAY = 2
+_WRONG_TURN = 2
 _IN_TRANSIT = 4
+_PAUSED = 8
 
 
 Frames = Callable[[str, str, int], list[Frame]]
@@ -93,9 +94,8 @@ def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[
     """Return x, y and flags for each step and agent, and the goal's x and y if goals change."""
     film = []
     for frame in frames:
-        flags = (
-            _COLLIDED * frame.collided + _ASTRAY * (frame.missed >= 0) + _IN_TRANSIT * (frame.progress > 0)
-        )
+        flags = _COLLIDED * frame.collided + _IN_TRANSIT * (frame.progress > 0)
+        flags += _WRONG_TURN * (frame.missed >= 0) + _PAUSED * frame.paused
         goals = [painter.vertex_points(frame.goal)] if with_goals else []
         film.append(np.column_stack([painter.points(frame), flags, *goals]).round().astype(int).tolist())
     return film

@@ -5,14 +5,14 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from ndmapf_env import Delay, InputError, Instance, WrongTurn
 from ndmapf_env.checks import MAX_CYCLES
-from ndmapf_env.model.costs import costs_alone
+from ndmapf_env.model.dynamics import Kind
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.simulator import Simulator
@@ -30,7 +30,7 @@ class Case:
     labels: dict[str, Any]  # its columns in the tables: instance, scenario, map, agents, delay, wrong_turn
     seeds: list[int]
     options: dict[str, Any]
-    least: float  # the sum of the agents' costs when alone
+    least: float  # the sum of the agents' costs when alone, under the actual dynamics
 
     @property
     def lifelong(self) -> bool:
@@ -61,12 +61,37 @@ def _scenario(instance: Instance) -> str:
 
 
 def _labels(instance: Instance, name: str, map_name: str) -> dict[str, Any]:
-    kinds = instance.graph.dynamics if isinstance(instance.graph, Grid) else ()
+    kinds = instance.graph.dynamics
     delay, turn = (
-        max((one.p for one in kinds if isinstance(one, kind)), default=0.0) for kind in (Delay, WrongTurn)
+        max((one.fixed_p for one in kinds if isinstance(one, kind)), default=0.0)
+        for kind in (Delay, WrongTurn)
     )
     described = {"instance": name, "scenario": _scenario(instance), "map": map_name}
     return described | {"agents": instance.num_agents, "delay": delay, "wrong_turn": turn}
+
+
+def cells_as_text(cells: Any) -> str:
+    if cells is None:
+        return "all"
+    return f"{len(cells)} cells #{hashlib.sha256(repr(cells).encode()).hexdigest()[:6]}"
+
+
+def _kind_as_text(kind: Kind) -> str:
+    given = {
+        one.name: getattr(kind, one.name)
+        for one in fields(kind)[1:]
+        if getattr(kind, one.name) != one.default
+    }
+    options = [
+        cells_as_text(value) if name == "cells" else f"{name}={value}" for name, value in given.items()
+    ]
+    return f"{type(kind).__name__}({', '.join([str(kind.p), *options])})"
+
+
+def actual_as_text(instance: Instance) -> str:
+    if instance.actual is None:
+        return "as the model"
+    return " + ".join(map(_kind_as_text, instance.actual)) or "no uncertainty"
 
 
 def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> None:
@@ -86,20 +111,24 @@ def make_cases(
 ) -> list[Case]:
     """Return a case for each instance.
 
-    An episode's seed follows from `seed` and the instance itself, not from its place in the list.
+    An episode's seed follows from `seed` and the instance itself, not from its place in the list. It does
+    not depend on the actual dynamics, because methods are seeded from it.
     """
     cases = []
     names = set()
     repeats = Counter[str]()
+    variants = Counter(name for name, _ in {(str(one.name), actual_as_text(one)) for one in instances})
     for at, instance in enumerate(copy.deepcopy(list(instances))):
         name = str(instance.name) or f"instance-{at}"
+        if variants[str(instance.name)] > 1 and instance.actual is not None:
+            name += f" actual={actual_as_text(instance)}"
         while name in names:
             name += f" #{at}"
         names.add(name)
         fingerprint = instance.fingerprint
         repeats[fingerprint] += 1
-        seeds = _episode_seeds(seed, fingerprint, repeats[fingerprint], episodes)
-        trips = costs_alone(instance.graph, instance.start_indices, instance.goal_indices).tolist()
+        seeds = _episode_seeds(seed, instance.model_fingerprint, repeats[fingerprint], episodes)
+        trips = instance.costs_alone().tolist()
         own = instance.env_options | options
         cycles = _LEAST_CYCLES if own.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))
         defaults = {"max_cycles": min(max(_LEAST_CYCLES, cycles), MAX_CYCLES)}

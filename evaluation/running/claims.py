@@ -2,6 +2,7 @@
 
 One of our planners plans for the instance that it is given and follows its solution, so its claims are kept.
 Any other method may return a solution for another instance, or not follow it, so its claims are checked.
+So are all claims if the actual dynamics differ from the model.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from evaluation.running.cases import Case
 from evaluation.running.libraries import is_ours
 from evaluation.running.play import OUTCOME, play
-from ndmapf_env import InputError
+from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.protocol import plays_as
 from planners import validate
@@ -34,12 +35,35 @@ def _is_followed(solution: Guarantees, case: Case, outcomes: FloatArray) -> bool
     return not case.lifelong and np.array_equal(play(solution, case).outcomes, outcomes)
 
 
-def _validated(solution: Guarantees, case: Case) -> Claims:
-    is_for_this_instance = solution.instance.fingerprint == case.instance.fingerprint
-    cause = "the validator disputes them" if is_for_this_instance else "it was planned for another instance"
+def _as_played(instance: Instance) -> Instance:
+    """Return an instance whose model is the actual dynamics, with the middle of any range of p."""
+    if instance.actual is None:
+        return instance
+    return Instance.unchecked(instance.actual_graph, instance.start_indices, instance.goal_indices, "", "")
+
+
+def _has_hidden_rates(instance: Instance) -> bool:
+    return instance.actual_dynamics is not None and instance.actual_dynamics.has_range
+
+
+def _is_for(solution: Guarantees, instance: Instance) -> bool:
+    is_alike = solution.instance.model_fingerprint == _as_played(instance).model_fingerprint
+    return is_alike and not _has_hidden_rates(instance)
+
+
+def _validated(solution: Guarantees, instance: Instance) -> Claims:
+    is_for_this_instance = _is_for(solution, instance)
+    if is_for_this_instance:
+        cause = "the validator disputes them"
+    elif solution.instance.model_fingerprint == instance.model_fingerprint:
+        cause = "they are about the model, and the actual dynamics differ"
+    else:
+        cause = "it was planned for another instance"
     if not hasattr(solution, "action"):  # The validator takes policies, and this is a sequence of actions.
         return _as_stated(solution) if is_for_this_instance else {"withheld": cause}
-    check = validate(case.instance, solution)
+    check = validate(_as_played(instance), solution)
+    if _has_hidden_rates(instance):  # What is possible is the same for all rates, but no probability is.
+        return ({"collision_bound": 0.0} if check.safe else {}) | {"withheld": cause}
     bound = solution.collision_bound
     true = {
         "expected_cost": check.expected_cost,
@@ -53,11 +77,11 @@ def _validated(solution: Guarantees, case: Case) -> Claims:
 def proven_claims(solution: Guarantees, agent: Any, case: Case, outcomes: FloatArray) -> Claims:
     """Return the claims that hold for `case`, on which `agent` played episodes with these `outcomes`."""
     is_our_planner = is_ours(type(agent)) and plays_as(agent, type(agent)) and "plan" not in vars(agent)
-    if is_our_planner and solution.instance.fingerprint == case.instance.fingerprint:
+    if is_our_planner and _is_for(solution, case.instance):
         return _as_stated(solution) | {"bound_is_ours": True}
     try:
-        if _is_followed(solution, case, outcomes):
-            return _validated(solution, case) | {"bound_is_ours": False}
+        if is_our_planner or _is_followed(solution, case, outcomes):
+            return _validated(solution, case.instance) | {"bound_is_ours": False}
         return {"withheld": "the method did not follow it"}
     except InputError as error:
         return {"withheld": f"they could not be checked on this instance ({str(error).rstrip('.')})"}
@@ -74,7 +98,8 @@ def without_contradictions(jobs: Sequence[tuple[Claims, FloatArray]]) -> list[Cl
         else claims
         for claims, outcomes in jobs
     ]
-    best = min((own["expected_cost"] for own in kept if own.get("collision_bound") == 0), default=np.inf)
+    safe = [own for own in kept if own.get("collision_bound") == 0]
+    best = min((own.get("expected_cost", np.inf) for own in safe), default=np.inf)
     for at, own in enumerate(kept):
         if own.get("lower_bound", 0) > best + cost_tolerance(best):
             kept[at] = {name: own[name] for name in ("expected_cost", "collision_bound")}

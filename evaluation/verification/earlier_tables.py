@@ -13,7 +13,7 @@ from evaluation.scoring.scorecard import Scorecard
 
 LAST_FORMAT_WITHOUT_RECIPE = 3
 
-_PARAMETERS = r"on_goal|extra|rule|\w+_cells|\w+_\d+"
+_PARAMETERS = r"on_goal|extra|rule|pause|pause_steps|\w+_cells|\w+_\d+"
 _ADDED_COLUMNS = {  # by the release that added them: 2 for version 0.2, and so on
     4: {"episodes": _PARAMETERS, "jobs": f"{_PARAMETERS}|safe"},
     3: {

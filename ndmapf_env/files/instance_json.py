@@ -9,7 +9,7 @@ from pydantic import Field
 from ndmapf_env.checks import MAX_FILE_BYTES, InputError, check_choice
 from ndmapf_env.files.archive import VERSION, check_version
 from ndmapf_env.files.formats import INSTANCE, expecting
-from ndmapf_env.files.schema import Extra, Number, Section, Whole, Word, parse
+from ndmapf_env.files.schema import Extra, Number, Probability, Section, Whole, Word, parse
 from ndmapf_env.files.storage import FilePath, encoded, read_text
 
 _FORMAT = "ndmapf-instance"
@@ -19,10 +19,15 @@ _MAX_OWN_BYTES = 2 << 30  # A graph within the limits can need more than other t
 
 class DynamicsEntry(Section):
     kind: Word
-    p: Number
-    cells: list[tuple[Whole, Whole]] | None = None
+    p: Probability
+    cells: list[Any] | None = None
     rule: Word | None = None
     extra: Extra | None = None
+    steps: Extra | None = None
+
+
+class _MarkedCells(Section):
+    cells: list[tuple[Whole, Whole]] | None
 
 
 class _Vertex(Section):
@@ -56,6 +61,7 @@ class InstanceFile(Section):
     origin: str = ""
     grid: list[str] | None = None
     dynamics: list[DynamicsEntry] = Field(default_factory=list)
+    actual: list[DynamicsEntry] | None = None
     vertices: list[_Vertex] | None = None
     edges: list[EdgeEntry] | None = None
     agents: list[_Agent]
@@ -97,13 +103,16 @@ def read(path: FilePath) -> InstanceFile:
     check_version(path, file.version)
     check_choice(file.format, f"format in {path}:", [_FORMAT])
     is_grid = file.grid is not None and file.edges is None and file.vertices is None
-    is_graph = file.edges is not None and file.grid is None and not file.dynamics
+    is_graph = file.edges is not None and file.grid is None
     if not (is_grid or is_graph):
-        raise InputError(f"{path}: give either a grid with its dynamics, or edges with their vertices.")
+        raise InputError(f"{path}: give either a grid, or edges with their vertices.")
     if isinstance(file.name, list | dict):
         raise InputError(f"{path}: name: expected some text.")
     if not is_grid:
         return file
+    for key in ("dynamics", "actual"):
+        for at, entry in enumerate(getattr(file, key) or ()):
+            entry.cells = parse(_MarkedCells, {"cells": entry.cells}, f"{path}: {key}[{at}]").cells
     for at, agent in enumerate(file.agents):
         cells = parse(_Cells, dict(agent), f"{path}: agents[{at}]")
         agent.start = cells.start

@@ -3,7 +3,15 @@
 import re
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Tag,
+    ValidationError,
+    model_validator,
+)
 
 from ndmapf_env.checks import InputError, suggest
 
@@ -23,7 +31,12 @@ def spoken_number(value: Any) -> Any:
 
 Number = Annotated[float, BeforeValidator(spoken_number)]
 Whole = Annotated[int, BeforeValidator(spoken_number)]
-Extra = Whole | tuple[Whole, Whole] | dict[Whole, Number]  # as `Delay` takes it
+Extra = Whole | tuple[Whole, Whole] | dict[Whole, Number]  # as `Delay` and `Pause` take it
+# The discriminator keeps the two forms' names and complaints out of a message.
+Probability = Annotated[
+    Annotated[Number, Tag("")] | Annotated[tuple[Number, Number], Tag("range")],
+    Discriminator(lambda value: "range" if isinstance(value, list | tuple) else ""),
+]
 Word = Annotated[
     str, BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 ]
@@ -56,9 +69,9 @@ def parse(model: type[Model], data: Any, path: Any) -> Model:
         return model.model_validate(data)
     except ValidationError as error:
         first = error.errors()[0]
-        where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(
-            "."
-        )
+        where = "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"] if part != ""
+        ).lstrip(".")
         cause = first["msg"].removeprefix("Value error, ")
         if first["type"] == "missing":
             cause = "this is missing"

@@ -46,6 +46,9 @@ class CostToGoCache:
         self._compute = compute
         self._unreachable = unreachable
         self._can_grow = rows is None
+        # The search takes a vertex whose cost is `unreachable` for one that it has not seen.
+        farthest = graph.num_vertices * graph.aimed_arrivals.mean_duration[:1].sum()
+        self._is_breadth_first = graph.has_uniform_duration and farthest < min(unreachable / 2, 1e30)
         self.table = self._allocated(rows or 1)
         self.row_of = np.full(graph.num_vertices, NO_ROW, np.int32)
         self._free = np.arange(len(self.table))
@@ -81,7 +84,7 @@ class CostToGoCache:
     def _fill(self, goals: IntArray) -> None:
         graph = self._graph
         rows = self.row_of[goals]
-        if self._compute is None and graph.has_uniform_duration:
+        if self._compute is None and self._is_breadth_first:
             self.table[rows] = self._unreachable
             queue = np.empty(graph.num_vertices + 1, np.int32)
             goals = goals.astype(np.int32)

@@ -54,7 +54,7 @@ def _shortest(
 
 
 def aimed_cost_to_go(graph: Graph, goal: int, entry_cost: FloatArray | None = None) -> CostToGo:
-    """Return the cost-to-go if every move ended where it aims: delays count, wrong turns do not."""
+    """Return the cost-to-go with delays and pauses, but without wrong turns."""
     entry_cost = np.zeros(graph.num_vertices) if entry_cost is None else entry_cost
     return _shortest(
         graph, graph.aimed_arrivals, goal, entry_cost, np.ones(graph.outcomes.intended.size, bool)
@@ -66,7 +66,8 @@ def weighted_cost_to_go(graph: Graph, goal: int, edge_costs: FloatArray) -> Cost
 
     Every move is taken to end where it aims.
     """
-    arrivals = graph.aimed_arrivals._replace(mean_duration=edge_costs[graph.aimed_arrivals.move])
+    arrivals = graph.aimed_arrivals if graph.has_wrong_turns else graph.arrivals
+    arrivals = arrivals._replace(mean_duration=edge_costs[arrivals.move])
     return _shortest(graph, arrivals, goal, np.zeros(graph.num_vertices), np.ones(len(edge_costs), bool))
 
 
@@ -152,13 +153,15 @@ def cost_to_go(
 ) -> CostToGo:
     """Return the optimal stationary policy.
 
-    Entering a vertex costs its `entry_cost`, and an infinite toll closes it.
+    Entering a vertex costs its `entry_cost`, and an infinite one closes it.
 
     `check` is called between pieces of long work, so that it can raise.
     """
     if graph.moves_always_succeed:
         return aimed_cost_to_go(graph, goal, entry_cost)
     entry_cost = np.zeros(graph.num_vertices) if entry_cost is None else entry_cost
+    if graph.has_retries and not entry_cost.any():  # A failed move would pay its origin's entry cost again.
+        return _shortest(graph, graph.arrivals, goal, entry_cost, np.ones(graph.outcomes.intended.size, bool))
     proper = proper_policy(graph, goal, entry_cost)
     order = np.argsort(proper.value, kind="stable")[1 : np.isfinite(proper.value).sum()]
     # From above, values fall as fast as the policy arrives. From below they can creep up a step a sweep.
@@ -211,7 +214,7 @@ def breadth_first(
 
 def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda: None) -> CostToGo:
     """Return the values of `cost_to_go`, but faster. Among equally good actions it may choose others."""
-    if not (graph.moves_always_succeed and graph.has_uniform_duration):
+    if graph.has_wrong_turns or not graph.has_uniform_time:
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
     breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), *out)

@@ -11,6 +11,9 @@ from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.files.storage import encoded
+from ndmapf_env.model.dynamics import Dynamics, Kind, kinds_of
+from ndmapf_env.model.graph_outcomes import uncertain_rows
+from ndmapf_env.model.marks import marks_of
 from ndmapf_env.model.names import stored
 
 Vertex = Any
@@ -41,6 +44,10 @@ class Arrivals(NamedTuple):
     move: IntArray  # (arrival,)
     source: IntArray  # (arrival,)
     mean_duration: FloatArray  # (arrival,)
+
+    def are_uniform(self) -> bool:
+        """Return whether all have the same mean duration."""
+        return bool((self.mean_duration == self.mean_duration[:1]).all())
 
 
 @subkernel
@@ -74,6 +81,12 @@ def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray
 
 class Graph:
     """Vertices are numbered from 0, and `names` gives each one's name. Action 0 waits."""
+
+    dynamics: tuple[Kind, ...] = ()
+    base: "Graph | None" = None
+    """The graph as it was before the `dynamics` were applied, if it has any and is not a grid."""
+    pause_probabilities: FloatArray | None = None
+    """(vertex,): the probability that a `Pause` makes a move from there fail."""
 
     def __init__(
         self,
@@ -115,10 +128,45 @@ class Graph:
         self.num_vertices, self.num_actions = outcomes.intended.shape
         self.num_places = self.num_vertices + len(edges)
 
+    def with_dynamics(self, dynamics: Dynamics) -> "Graph":
+        """Return the same map with these dynamics in place of its own. Its edges keep their outcomes."""
+        base = self.base or self
+        if not (kinds := kinds_of(dynamics)):
+            return base
+        table = base.outcomes
+        marks = marks_of(kinds, table.intended, base._marked_vertex)
+        rows = base.moves(), table.probability, table.target, table.duration
+        graph = Graph(base.names, table.intended, uncertain_rows(rows, kinds, marks), base.positions)
+        graph.dynamics = kinds
+        graph.base = base
+        graph.pause_probabilities = marks.pause_probabilities(kinds)
+        return graph
+
+    def _marked_vertex(self, vertex: Vertex, what: str) -> int:
+        try:
+            return self.index(vertex)
+        except InputError as error:
+            raise InputError(f"{what}{error}.") from None
+
+    def _can_miss(self, stays: bool) -> bool:
+        moves = self.moves()
+        misses = self.outcomes.target != self.outcomes.intended.ravel()[moves]
+        return bool((misses & ((self.outcomes.target == moves // self.num_actions) == stays)).any())
+
     @cached_property
+    def has_wrong_turns(self) -> bool:
+        """Whether a move can end on a third vertex, which is neither its origin nor where it aims."""
+        return self._can_miss(stays=False)
+
+    @cached_property
+    def moves_can_fail(self) -> bool:
+        """Whether a move can end on its origin. It must then be tried again, so its time has no bound."""
+        return self._can_miss(stays=True)
+
+    @property
     def moves_always_succeed(self) -> bool:
         """Whether every move ends where it aims, so that only durations are uncertain."""
-        return bool((self.outcomes.intended.ravel()[self.moves()] == self.outcomes.target).all())
+        return not (self.has_wrong_turns or self.moves_can_fail)
 
     @cached_property
     def deterministic(self) -> bool:
@@ -153,48 +201,94 @@ class Graph:
         counts = np.diff(self.outcomes.first)
         return np.repeat(np.arange(len(counts)), counts)
 
-    def _arrivals(self, move: IntArray, target: IntArray) -> Arrivals:
+    def edge_of(self, moves: IntArray) -> IntArray:
+        """Return the place of the edge that each of these moves travels. There must be no wrong turns."""
+        return np.maximum.reduceat(np.append(self.outcomes.place, 0), self.outcomes.first)[moves]
+
+    def _arrivals(self, move: IntArray, target: IntArray, mean_duration: FloatArray) -> Arrivals:
         first = np.zeros(self.num_vertices + 2, np.int32)
         columns = np.empty((2, len(move)), np.int32)
         room = Arrivals(first, columns[0], columns[1], np.empty(len(move)))
-        _sort_arrivals(move, target, self.mean_duration, room)
+        _sort_arrivals(move, target, mean_duration, room)
         return Arrivals(first[:-1], *(column[: first[-1]] for column in room[1:]))
+
+    def _aimed_arrivals(self, mean_duration: FloatArray) -> Arrivals:
+        intended = self.outcomes.intended.ravel()
+        move = np.flatnonzero((intended >= 0) & (mean_duration.ravel() < np.inf))
+        return self._arrivals(move, intended[move], mean_duration)
 
     @cached_property
     def aimed_arrivals(self) -> Arrivals:
-        """The moves that aim at each vertex."""
-        intended = self.outcomes.intended.ravel()
-        move = np.flatnonzero(intended >= 0)
-        return self._arrivals(move, intended[move])
+        """The moves that aim at each vertex. Their durations include the retries after a `Pause`."""
+        if self.pause_probabilities is None:
+            return self._aimed_arrivals(self.mean_duration)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._aimed_arrivals(self.mean_duration / (1 - self.pause_probabilities[:, None]))
 
     @cached_property
     def arrivals(self) -> Arrivals:
-        """The moves that can end on each vertex."""
-        return (
-            self.aimed_arrivals
-            if self.moves_always_succeed
-            else self._arrivals(self.moves(), self.outcomes.target)
-        )
+        """The moves that can end on each vertex, with their `mean_time`."""
+        if self.has_wrong_turns:
+            return self._arrivals(self.moves(), self.outcomes.target, self.mean_duration)
+        return self._aimed_arrivals(self.mean_time) if self.moves_can_fail else self.aimed_arrivals
+
+    def _expected(self, values: Any) -> FloatArray:
+        """Return the mean of a value of each outcome, as (vertex, action)."""
+        table = self.outcomes
+        total = np.bincount(self.moves(), table.probability * values, table.intended.size)
+        return total.reshape(table.intended.shape)
+
+    @cached_property
+    def _arrives(self) -> BoolArray:
+        """(outcome,): whether it ends where its move aims."""
+        return self.outcomes.target == self.outcomes.intended.ravel()[self.moves()]
+
+    @property
+    def has_retries(self) -> bool:
+        """Whether moves can fail but cannot turn the wrong way, so that a failed move is repeated."""
+        return not self.has_wrong_turns and self.moves_can_fail
+
+    @cached_property
+    def mean_time(self) -> FloatArray:
+        """The mean duration of each move, as (vertex, action). If it `has_retries`, they are included."""
+        if not self.has_retries:
+            return self.mean_duration
+        success = np.where(self.outcomes.intended >= 0, self._expected(self._arrives), 1)
+        with np.errstate(divide="ignore"):
+            return self.mean_duration / success
+
+    @cached_property
+    def time_deviation(self) -> FloatArray:
+        """The standard deviation that goes with `mean_time`, where that is finite."""
+        if not self.has_retries:
+            return self.duration_deviation
+        # The time T is a duration D, plus after a failure another T. That gives an equation for E[T²].
+        duration = self.outcomes.duration.astype(float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            squares = (
+                self._expected(duration**2) + 2 * self._expected(duration * ~self._arrives) * self.mean_time
+            )
+            return np.sqrt((squares / self._expected(self._arrives) - self.mean_time**2).clip(0))
 
     @cached_property
     def mean_duration(self) -> FloatArray:
         """(vertex, action)"""
-        table = self.outcomes
-        total = np.bincount(self.moves(), table.probability * table.duration, table.intended.size)
-        return total.reshape(table.intended.shape)
+        return self._expected(self.outcomes.duration)
 
     @cached_property
     def duration_deviation(self) -> FloatArray:
         """The standard deviation of each move's duration, as (vertex, action)."""
-        table = self.outcomes
-        squares = np.bincount(self.moves(), table.probability * table.duration**2.0, table.intended.size)
-        return np.sqrt((squares.reshape(table.intended.shape) - self.mean_duration**2).clip(0))
+        return np.sqrt((self._expected(self.outcomes.duration**2.0) - self.mean_duration**2).clip(0))
 
     @cached_property
     def has_uniform_duration(self) -> bool:
-        """Whether all moves have the same mean duration."""
-        durations = self.aimed_arrivals.mean_duration
-        return bool((durations == durations[:1]).all())
+        """Whether all `aimed_arrivals` have the same mean duration."""
+        return self.aimed_arrivals.are_uniform()
+
+    @cached_property
+    def has_uniform_time(self) -> bool:
+        """Whether all `arrivals` have the same mean duration."""
+        return self.arrivals.are_uniform()
 
     @cached_property
     def risky(self) -> BoolArray:

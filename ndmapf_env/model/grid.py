@@ -8,9 +8,10 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_VERTICES, InputError, check_int
 from ndmapf_env.files.maps import obstacles_of
-from ndmapf_env.model.dynamics import Delay, Dynamics, WrongTurn, as_cell, kinds_of
+from ndmapf_env.model.dynamics import Dynamics, WrongTurn, as_cell, kinds_of, never_succeeds
 from ndmapf_env.model.graph import Graph, Vertex
-from ndmapf_env.model.grid_outcomes import UNMARKED, flood, lay_out, outcomes_of
+from ndmapf_env.model.grid_outcomes import flood, lay_out, outcomes_of
+from ndmapf_env.model.marks import marks_of
 
 GridLike = Any
 """Rows of map characters, an array or a table that is true at obstacles, a picture, or a file of those."""
@@ -28,9 +29,23 @@ class Grid(Graph):
         count = check_int(free, "The number of free cells", 1, MAX_VERTICES)
         self.vertex_at, self.cells, intended = lay_out(self.obstacles, count)
         self.positions = self.cells.astype(float)
-        self.marked: BoolArray = np.zeros(count, bool)
-        delay, turn = self._marks(Delay, intended), self._marks(WrongTurn, intended)
-        self._hold(*outcomes_of(intended, self.dynamics, delay, turn))
+        marks = marks_of(self.dynamics, intended, lambda cell, what: self.vertex_at[self._on_map(cell, what)])
+        self.marked: BoolArray = marks.vertices
+        self.pause_probabilities = marks.pause_probabilities(self.dynamics)
+        self._hold(*outcomes_of(intended, self.dynamics, marks))
+
+    def with_dynamics(self, dynamics: Dynamics) -> "Grid":
+        return Grid(self.obstacles, dynamics)
+
+    @cached_property
+    def has_wrong_turns(self) -> bool:
+        """Whether a move can turn the wrong way, even if only into a wall."""
+        can_move = np.append((self.outcomes.intended[:, 1:] >= 0).any(axis=1), False)  # The last is a wall.
+        return any(
+            can_move.any() if kind.cells is None else any(can_move[self.vertex_at[at]] for at in kind.cells)
+            for kind in self.dynamics
+            if isinstance(kind, WrongTurn) and kind.fixed_p > 0
+        )
 
     @cached_property
     def names(self) -> list[Vertex]:  # type: ignore[override]
@@ -43,7 +58,7 @@ class Grid(Graph):
         return self.names
 
     def _find_regions(self) -> IntArray:
-        if any(isinstance(kind, WrongTurn) and kind.p == 0.5 for kind in self.dynamics):
+        if any(map(never_succeeds, self.dynamics)):
             return super()._find_regions()  # Some moves never end where they aim.
         labels = np.full(self.num_vertices, -1, np.int32)
         flood(self.outcomes.intended, labels, np.empty_like(labels))
@@ -61,26 +76,3 @@ class Grid(Graph):
         if not (0 <= row < height and 0 <= col < width):
             raise InputError(f"{what}({row}, {col}) is off the map of {height} rows and {width} columns")
         return row, col
-
-    def _marks(self, kind: type[Delay | WrongTurn], intended: IntArray) -> IntArray:
-        """Return the index of the dynamics of this kind that marks each move, as (vertex, direction)."""
-        marks = np.full((len(intended), 4), UNMARKED)
-        for number, dynamics in enumerate(self.dynamics):
-            if not isinstance(dynamics, kind):
-                continue
-            # The spare last entry takes marks on obstacles, and answers for masked moves.
-            marked = np.full(len(intended) + 1, dynamics.cells is None)
-            for cell in dynamics.cells or ():
-                marked[self.vertex_at[self._on_map(cell, f"{kind.__name__}: marked cell ")]] = True
-            marked[-1] = False
-            moves = np.repeat(marked[:-1, None], 4, axis=1)
-            if isinstance(dynamics, Delay) and dynamics.rule == "touching":
-                moves |= marked[intended[:, 1:]]
-            if dynamics.p > 0:
-                if (marks[moves] != UNMARKED).any():
-                    raise InputError(
-                        f"Two {kind.__name__} dynamics mark the same move; keep their cells apart."
-                    )
-                marks[moves] = number
-                self.marked |= marked[:-1]
-        return marks

@@ -7,23 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_OUTCOMES, check_int
+from ndmapf_env.checks import MAX_OUTCOMES
 from ndmapf_env.compiled.jit import kernel, subkernel
-from ndmapf_env.model.dynamics import Delay, WrongTurn
+from ndmapf_env.model.dynamics import Kind, WrongTurn
 from ndmapf_env.model.graph import WAIT, Outcomes
+from ndmapf_env.model.graph_outcomes import check_outcomes
+from ndmapf_env.model.marks import UNMARKED, Marks
 
-UNMARKED = -1
 UP, DOWN, LEFT, RIGHT = range(1, 5)
 _SIDES = np.array([(0, 0), (LEFT, RIGHT), (RIGHT, LEFT), (DOWN, UP), (UP, DOWN)])  # of each action
 
 
 class _Chances(NamedTuple):
-    """The dynamics by their numbers. The last entry of `turn` and `paces` is for unmarked moves."""
+    """The dynamics by their numbers. The last entry of `p` and `spans` is for unmarked moves."""
 
-    delay_marks: IntArray  # (vertex, direction): the number of the Delay that applies
-    turn_marks: IntArray
-    turn: FloatArray  # (dynamics + 1,): p
-    paces: IntArray  # (dynamics + 1, 2): where its durations begin and end
+    marks: Marks
+    p: FloatArray  # (dynamics + 1,)
+    spans: IntArray  # (dynamics + 1, 2): where its durations begin and end
     durations: IntArray
     shares: FloatArray
 
@@ -39,19 +39,38 @@ def _add(out: Outcomes, count: int, probability: float, target: int, duration: i
 
 
 @subkernel
+def _merge(out: Outcomes, pauses: tuple[int, int], probability: float, duration: int) -> bool:
+    """Add a turn into a wall to the pause of the same length. Return whether there is one."""
+    for at in range(pauses[0], min(pauses[1], len(out.target))):
+        if out.duration[at] == duration:
+            out.probability[at] += probability
+            return True
+    return False
+
+
+@subkernel
 def _add_move(chances: _Chances, out: Outcomes, count: int, vertex: int, action: int) -> int:
-    turn = chances.turn[chances.turn_marks[vertex, action - 1]]
+    pause = chances.marks.pause[vertex, action - 1]
+    first = count
+    if pause != UNMARKED:
+        for at in range(chances.spans[pause, 0], chances.spans[pause, 1]):
+            count = _add(out, count, chances.shares[at], vertex, chances.durations[at])
+    pauses = first, count
+    turn = chances.p[chances.marks.turn[vertex, action - 1]]
     left, right = out.intended[vertex, _SIDES[action, 0]], out.intended[vertex, _SIDES[action, 1]]
     is_walled_in = left < 0 and right < 0  # Both turns then come to the same.
     targets = out.intended[vertex, action], left, right
     headings = 1 - 2 * turn, 2 * turn if is_walled_in else turn, 0.0 if is_walled_in else turn
-    pace = chances.delay_marks[vertex, action - 1]
+    delay = chances.marks.delay[vertex, action - 1]
     for way in range(3):
-        if headings[way] <= 0:
+        heading = (1 - chances.p[pause]) * headings[way]
+        if heading <= 0:
             continue
         target = targets[way] if targets[way] >= 0 else vertex
-        for at in range(chances.paces[pace, 0], chances.paces[pace, 1]):
-            count = _add(out, count, headings[way] * chances.shares[at], target, chances.durations[at])
+        for at in range(chances.spans[delay, 0], chances.spans[delay, 1]):
+            share, duration = heading * chances.shares[at], chances.durations[at]
+            if target != vertex or not _merge(out, pauses, share, duration):
+                count = _add(out, count, share, target, duration)
     return count
 
 
@@ -131,19 +150,16 @@ def lay_out(obstacles: BoolArray, vertices: int) -> tuple[IntArray, IntArray, In
     return vertex_at, cells, intended
 
 
-def outcomes_of(
-    intended: IntArray, dynamics: Sequence[Delay | WrongTurn], delay_marks: IntArray, turn_marks: IntArray
-) -> tuple[Outcomes, IntArray]:
+def outcomes_of(intended: IntArray, dynamics: Sequence[Kind], marks: Marks) -> tuple[Outcomes, IntArray]:
     """Return the outcomes, and the edges that they travel."""
-    paces = [kind.durations() if isinstance(kind, Delay) else {} for kind in dynamics] + [{1: 1.0}]
-    bounds = [0, *accumulate(map(len, paces))]
+    lengths = [{} if isinstance(kind, WrongTurn) else kind.durations() for kind in dynamics] + [{1: 1.0}]
+    bounds = [0, *accumulate(map(len, lengths))]
     chances = _Chances(
-        delay_marks,
-        turn_marks,
-        np.array([*(kind.p for kind in dynamics), 0.0]),
+        marks,
+        np.array([*(kind.fixed_p for kind in dynamics), 0.0]),
         np.array(list(pairwise(bounds))),
-        np.array([duration for pace in paces for duration in pace]),
-        np.array([share for pace in paces for share in pace.values()]),
+        np.array([duration for own in lengths for duration in own]),
+        np.array([share for own in lengths for share in own.values()]),
     )
 
     def with_room(count: int) -> Outcomes:
@@ -151,13 +167,12 @@ def outcomes_of(
         columns = (np.empty(count, np.int32) for _ in range(3))
         return Outcomes(intended, first, np.empty(count), *columns)
 
-    if 4 * len(intended) * max(map(len, paces)) > MAX_OUTCOMES:  # Merely counting them could take long.
-        counts = np.diff(bounds)[delay_marks][intended[:, 1:] >= 0]
-        check_int(counts.sum(), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
-    count = check_int(
-        _list_outcomes(chances, with_room(0)), "The number of outcomes, over all moves,", 0, MAX_OUTCOMES
-    )
-    _list_outcomes(chances, outcomes := with_room(count))
+    if 4 * len(intended) * max(map(len, lengths)) > MAX_OUTCOMES:  # Merely counting them could take long.
+        for own in (marks.delay, marks.pause):
+            check_outcomes(np.diff(bounds)[own][intended[:, 1:] >= 0].sum())
+    room = with_room(check_outcomes(_list_outcomes(chances, with_room(0))))
+    count = _list_outcomes(chances, room)  # It is less than the room if some were merged.
+    outcomes = Outcomes(intended, room.first, *(column[:count] for column in room[2:]))
     edge_of = np.empty((len(intended), 2), np.int32)
     edges = np.empty((2 * len(intended), 2), np.int32)
     return outcomes, edges[: _number_places(outcomes, edge_of, edges)]

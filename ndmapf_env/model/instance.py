@@ -14,12 +14,13 @@ from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
 from ndmapf_env.files.storage import FilePath, require_fitting_suffix, write_atomically
-from ndmapf_env.model.costs import proper_policy
-from ndmapf_env.model.dynamics import Dynamics
+from ndmapf_env.model.actual import ActualDynamics, actual_on
+from ndmapf_env.model.costs import costs_alone, proper_policy
+from ndmapf_env.model.dynamics import Dynamics, Kind, never_succeeds
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid import Grid, GridLike
 from ndmapf_env.model.listing import agent_keys, by_agent, listed
-from ndmapf_env.model.named import Duration, from_networkx, named_graph
+from ndmapf_env.model.named import Duration, graph_from
 from ndmapf_env.model.names import plain, stored
 
 __all__ = ["AgentError", "FilePath", "Instance"]
@@ -67,6 +68,8 @@ class Instance:
         origin: Where the starts and goals came from. Instances with one map and one origin count as one
             scenario in statistics, whatever their dynamics and their number of agents.
         next_goals: Each agent's later goals, for `on_goal="next"`. Agents may then share goals.
+        actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+            `[]` means no uncertainty.
 
     Raises:
         InputError: If a start or goal is not a vertex, is shared, or cannot be reached.
@@ -74,6 +77,7 @@ class Instance:
 
     origin = ""
     next_goal_indices: Sequence[IntArray] = ()
+    actual_dynamics: ActualDynamics | None = None
     _env_options: tuple[tuple[str, Any], ...] = ()
 
     def __init__(
@@ -85,6 +89,7 @@ class Instance:
         *,
         origin: str = "",
         next_goals: NextGoals = None,
+        actual: Dynamics | ActualDynamics = None,
     ) -> None:
         self.origin = str(origin)
         keys = agent_keys(starts)
@@ -96,12 +101,49 @@ class Instance:
         )
         if len(self.goals) != self.num_agents:
             raise InputError(f"There are {self.num_agents} starts but {len(self.goals)} goals.")
-        self._check_reachable()
+        self._check_reachable(graph)
         if next_goals is not None:
             lists = by_agent(next_goals, keys, "next_goals", "a list of vertices for each agent")
             if len(lists) != self.num_agents:
                 raise InputError(f"There are {self.num_agents} agents but {len(lists)} lists of next goals.")
             self.next_goal_indices = [self._later_goals(*pair) for pair in enumerate(lists)]
+        self.set_actual(actual_on(graph, actual))
+
+    def set_actual(self, actual: ActualDynamics | None) -> None:
+        """Give a new instance its actual dynamics, and check that the goals can be reached under them."""
+        if actual is not None:
+            if any(map(never_succeeds, actual.kinds)):
+                self._check_reachable(actual.knot_graph(-1), " under the actual dynamics")
+            self.actual_dynamics = actual
+
+    @property
+    def actual(self) -> tuple[Kind, ...] | None:
+        """The dynamics that the env draws from, or None if it draws from the model."""
+        return None if self.actual_dynamics is None else self.actual_dynamics.kinds
+
+    @property
+    def actual_graph(self) -> Graph:
+        """The graph that the env draws from. If p is a range, it has the middle of that."""
+        return self.graph if self.actual_dynamics is None else self.actual_dynamics.graph
+
+    def without_actual(self) -> "Instance":
+        """Return the instance as methods are told it, in which the env draws from the model."""
+        if self.actual_dynamics is None:
+            return self
+        told = copy.copy(self)
+        del told.actual_dynamics
+        return told
+
+    def costs_alone(self) -> FloatArray:
+        """Return each agent's expected cost if it is alone and knows the actual dynamics.
+
+        If p is a range, it is the mean over that range.
+        """
+        if (actual := self.actual_dynamics) is None:
+            return costs_alone(self.graph, self.start_indices, self.goal_indices)
+        weights = actual.mean_weights()
+        graphs = map(actual.knot_graph, range(len(weights)))
+        return weights @ [costs_alone(graph, self.start_indices, self.goal_indices) for graph in graphs]
 
     def _hold(self, graph: Graph, starts: IntArray, goals: IntArray, name: Any) -> None:
         self.graph = graph
@@ -164,16 +206,14 @@ class Instance:
         """Whether two agents have the same first goal, which only lifelong goals allow."""
         return bool(self.next_goal_indices) and len(np.unique(self.goal_indices)) < self.num_agents
 
-    def _check_reachable(self) -> None:
-        here, there = self.graph.regions[self.start_indices], self.graph.regions[self.goal_indices]
+    def _check_reachable(self, graph: Graph, condition: str = "") -> None:
+        here, there = graph.regions[self.start_indices], graph.regions[self.goal_indices]
         for agent in np.flatnonzero((here != there) | (here < 0)).tolist():
-            policy = proper_policy(
-                self.graph, int(self.goal_indices[agent]), np.zeros(self.graph.num_vertices)
-            )
+            policy = proper_policy(graph, int(self.goal_indices[agent]), np.zeros(graph.num_vertices))
             if np.isinf(policy.value[self.start_indices[agent]]):
                 raise AgentError(
                     f"The goal {self.goals[agent]!r} of agent {agent} is unreachable: it cannot be reached "
-                    f"from {self.starts[agent]!r} with probability 1.",
+                    f"from {self.starts[agent]!r} with probability 1{condition}.",
                     agent,
                 )
 
@@ -188,6 +228,7 @@ class Instance:
         name: str = "",
         origin: str = "",
         next_goals: NextGoals = None,
+        actual: Dynamics = None,
     ) -> "Instance":
         """Create an instance on a grid.
 
@@ -195,11 +236,13 @@ class Instance:
             grid: The map: rows of "." and "@", an array that is true at obstacles, a picture or a file.
             starts: The (row, col) at which each agent starts.
             goals: The (row, col) of each agent's goal.
-            dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
-                certain.
+            dynamics: The uncertainty: a `Delay`, a `Pause`, a `WrongTurn` or a list of them. By default every
+                move is certain.
             name: The name of the instance in tables and reports.
             origin: Where the starts and goals came from, which decides the scenario in statistics.
             next_goals: Each agent's later goals, for lifelong episodes.
+            actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+                `[]` means no uncertainty.
 
         Returns:
             The instance.
@@ -212,7 +255,8 @@ class Instance:
             >>> Instance.on_grid(["...", ".@."], [(0, 0)], [(1, 2)], Delay(0.2), name="yard")
             <Instance 'yard': 1 agents on 5 vertices>
         """
-        return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, next_goals=next_goals)
+        graph = Grid(grid, dynamics)
+        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
 
     @classmethod
     def on_graph(
@@ -220,6 +264,7 @@ class Instance:
         edges: Any,
         starts: Iterable[Vertex],
         goals: Iterable[Vertex],
+        dynamics: Dynamics = None,
         *,
         vertices: Iterable[Vertex] | None = None,
         positions: Mapping[Vertex, Sequence[float]] | None = None,
@@ -227,6 +272,7 @@ class Instance:
         name: str = "",
         origin: str = "",
         next_goals: NextGoals = None,
+        actual: Dynamics = None,
     ) -> "Instance":
         """Create an instance on any directed graph.
 
@@ -236,6 +282,7 @@ class Instance:
                 `outcomes`, and whose nodes have `pos`.
             starts: The start vertex of each agent.
             goals: The goal vertex of each agent.
+            dynamics: A `Delay`, a `Pause` or a list of them. They apply on top of the edges' own outcomes.
             vertices: All vertices, in the order of their numbers. By default they are those that the edges
                 name.
             positions: An (x, y) for each vertex. They are used only for drawing.
@@ -244,6 +291,8 @@ class Instance:
             name: The name of the instance in tables and reports.
             origin: Where the starts and goals came from, which decides the scenario in statistics.
             next_goals: Each agent's later goals, for lifelong episodes.
+            actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+                `[]` means no uncertainty.
 
         Returns:
             The instance.
@@ -251,27 +300,20 @@ class Instance:
         Raises:
             InputError: If an edge is invalid, or a start or goal is unknown, shared or unreachable.
         """
-        if hasattr(edges, "is_directed"):
-            graph = from_networkx(edges, positions, duration)
-        elif duration is not None:
-            raise InputError("duration names an attribute of a NetworkX graph's edges; a list gives its own.")
-        elif isinstance(edges, Mapping):
-            graph = named_graph([(*ends, outcomes) for ends, outcomes in edges.items()], vertices, positions)
-        else:
-            in_order = list(edges) if isinstance(edges, set | frozenset) else edges
-            listing = listed(in_order, "edges", "(from, to) or (from, to, outcomes)")
-            graph = named_graph(listing, vertices, positions)
-        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals)
+        graph = graph_from(edges, vertices, positions, duration).with_dynamics(dynamics)
+        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
 
     @classmethod
-    def from_scenario(cls, grid: Grid, scenario: Scenario) -> "Instance":
-        """Create an instance from a `grid` and the `scenario` that a reader gave.
+    def from_scenario(
+        cls, grid: Grid, scenario: Scenario, actual: ActualDynamics | None = None
+    ) -> "Instance":
+        """Create an instance from a `grid` and the `scenario` that a reader gave, with any `actual` dynamics.
 
         An error names the agent's line.
         """
         name, origin, starts, goals, places, next_goals = scenario
         try:
-            return cls(grid, starts, goals, name, origin=origin, next_goals=next_goals)
+            return cls(grid, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
         except InputError as error:
             raise InputError(
                 f"{places[error.agent if isinstance(error, AgentError) else 0]}: {error}"
@@ -279,7 +321,13 @@ class Instance:
 
     @classmethod
     def from_movingai(
-        cls, map_file: FilePath, scenario_file: FilePath, agents: int | None = None, dynamics: Dynamics = None
+        cls,
+        map_file: FilePath,
+        scenario_file: FilePath,
+        agents: int | None = None,
+        dynamics: Dynamics = None,
+        *,
+        actual: Dynamics = None,
     ) -> "Instance":
         """Read an instance of the MovingAI benchmark.
 
@@ -287,8 +335,10 @@ class Instance:
             map_file: The path of a .map file, or its name in the data folders.
             scenario_file: The path of a .scen file, or its name in the data folders.
             agents: How many of the scenario's first rows to use. By default it uses all.
-            dynamics: The uncertainty: a `Delay`, a `WrongTurn` or a list of them. By default every move is
-                certain.
+            dynamics: The uncertainty: a `Delay`, a `Pause`, a `WrongTurn` or a list of them. By default every
+                move is certain.
+            actual: The dynamics that the env draws from, if they differ from the model that methods are told.
+                `[]` means no uncertainty.
 
         Returns:
             The instance.
@@ -297,13 +347,14 @@ class Instance:
             InputError: If a file is missing or invalid. The message names the line.
         """
         grid = Grid(read_any_map(map_file), dynamics)
-        return cls.from_scenario(grid, read_scenario(scenario_file, grid.obstacles, str(map_file), agents))
+        scenario = read_scenario(scenario_file, grid.obstacles, str(map_file), agents)
+        return cls.from_scenario(grid, scenario, actual_on(grid, actual))
 
     @classmethod
     def load(cls, path: FilePath) -> "Instance":
         """Read an instance JSON file."""
         from ndmapf_env.files.instance_json import read  # Its schema takes a while to import.
-        from ndmapf_env.model.description import graph_of
+        from ndmapf_env.model.description import actual_of, graph_of
 
         file = read(path)
         starts, goals = [agent.start for agent in file.agents], [agent.goal for agent in file.agents]
@@ -311,7 +362,8 @@ class Instance:
         next_goals = [agent.next_goals or [] for agent in file.agents] if is_lifelong else None
         name = Path(path).stem if file.name is None else file.name
         try:
-            return cls(graph_of(file), starts, goals, name, origin=file.origin, next_goals=next_goals)
+            graph, actual = graph_of(file), actual_of(file)
+            return cls(graph, starts, goals, name, origin=file.origin, next_goals=next_goals, actual=actual)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -326,7 +378,9 @@ class Instance:
         for agent, later in zip(agents, self.next_goal_indices):
             agent["next_goals"] = list(map(stored, self.graph.names_of(later)))
         origin = {"origin": self.origin} if self.origin else {}
-        return as_bytes({"name": str(self.name), **origin, **described(self.graph), "agents": agents})
+        return as_bytes(
+            {"name": str(self.name), **origin, **described(self.graph, self.actual), "agents": agents}
+        )
 
     def save(self, path: FilePath) -> None:
         """Write an instance JSON file, atomically."""
@@ -343,6 +397,13 @@ class Instance:
     @property
     def fingerprint(self) -> str:
         """A hash that is equal for equal problems, whatever their names."""
+        if self.actual_dynamics is None:
+            return self.model_fingerprint
+        return self.fingerprint_on(self.graph.fingerprint + self.actual_dynamics.fingerprint)
+
+    @property
+    def model_fingerprint(self) -> str:
+        """The `fingerprint` without the actual dynamics."""
         return self.fingerprint_on(self.graph.fingerprint)
 
     def fingerprint_on(self, graph_fingerprint: str) -> str:

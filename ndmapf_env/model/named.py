@@ -17,6 +17,7 @@ from ndmapf_env.checks import (
     check_int,
 )
 from ndmapf_env.model.graph import Graph, Vertex
+from ndmapf_env.model.listing import listed
 from ndmapf_env.model.names import plain
 
 Edge = Sequence[Any]
@@ -124,7 +125,7 @@ def _warn_of_dropped_lengths(network: Any) -> None:
             warnings.warn(
                 f"The edges' {' and '.join(dropped)} is not used, so they take one step. Pass "
                 f'duration="{dropped[0]}" to use it, or duration="duration" to keep to that.',
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 
@@ -162,3 +163,20 @@ def _both_ways(one: Vertex, other: Vertex, outcomes: Sequence[Any]) -> list[tupl
             "all name the same end. Use a DiGraph for moves that can end elsewhere."
         )
     return [(a, b, [(p, b, steps) for p, _, steps in outcomes]) for a, b in ((one, other), (other, one))]
+
+
+def graph_from(
+    edges: Any,
+    vertices: Iterable[Vertex] | None = None,
+    positions: Mapping[Vertex, Sequence[float]] | None = None,
+    duration: Duration = None,
+) -> Graph:
+    """Build a graph from a NetworkX graph, a list of edges, or a dict from (from, to) to the outcomes."""
+    if hasattr(edges, "is_directed"):
+        return from_networkx(edges, positions, duration)
+    if duration is not None:
+        raise InputError("duration names an attribute of a NetworkX graph's edges; a list gives its own.")
+    if isinstance(edges, Mapping):
+        return named_graph([(*ends, outcomes) for ends, outcomes in edges.items()], vertices, positions)
+    in_order = list(edges) if isinstance(edges, set | frozenset) else edges
+    return named_graph(listed(in_order, "edges", "(from, to) or (from, to, outcomes)"), vertices, positions)

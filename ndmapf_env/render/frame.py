@@ -19,6 +19,7 @@ class Frame(NamedTuple):
     missed: IntArray  # where an agent that has just left its path was aiming, else -1
     collided: BoolArray
     goal: IntArray
+    paused: BoolArray  # whether its move has failed, so that it stays on its vertex
 
 
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
@@ -27,21 +28,26 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
     A picture is for people, so unlike an observation it shows the edge that an agent is really on.
     """
     agents = agents[: instance.num_agents]
-    table = instance.graph.outcomes
+    table = instance.actual_graph.outcomes
     outcome = agents["outcome"]
     move = np.searchsorted(table.first, outcome, side="right") - 1
     aim = table.intended.ravel()[move]
     drawn = table.target[outcome]
     moving = agents["elapsed"] > 0
     duration = np.maximum(table.duration[outcome], agents["elapsed"] + 1)
+    misses = (aim != drawn) & ~agents["held"]
+    # A turn into a wall looks the same, and counts as a wrong turn on a map without pauses.
+    has_pauses = instance.actual_graph.pause_probabilities is not None or instance.actual_graph.has_retries
+    paused = misses & (drawn == agents["vertex"]) & (drawn == move // table.intended.shape[1]) & has_pauses
     return Frame(
         time,
         agents["vertex"].copy(),
         np.where(moving, drawn, agents["vertex"]),
         agents["elapsed"] / duration,
-        np.where((aim != drawn) & ~agents["held"], aim, -1),
+        np.where(misses & ~paused, aim, -1),
         agents["collided"].copy(),
         agents["goal"].copy(),
+        paused,
     )
 
 

@@ -19,7 +19,7 @@ _WALL = "#aab1bd"
 _RISKY = "#ffe3a3"
 _LINE = "#dde1e8"
 _INK = "#1f2430"
-_ASTRAY = "#f08c00"
+_MISSED = "#f08c00"
 _COLLISION = "#e00000"
 _GRAPH_PIXELS = 560
 _SHADES = (_FLOOR, _WALL, _RISKY, _LINE)
@@ -135,7 +135,8 @@ class Painter:
     def draw(self, frame: Frame, points: FloatArray | None = None) -> Image.Image:
         """Draw a frame.
 
-        A hollow agent is in transit. Orange marks a wrong turn, and a red cross a collision.
+        A hollow agent is in transit. An orange ring marks a wrong turn, an orange square a pause, and a red
+        cross a collision.
         """
         has_first_goals = np.array_equal(frame.goal, self.instance.goal_indices)
         image = self.background.copy() if has_first_goals else self._with_goals(frame.goal)
@@ -145,8 +146,10 @@ class Painter:
         for agent, point in enumerate(points):
             fill, ink = (_FLOOR, colour(agent)) if frame.progress[agent] else (colour(agent), _FLOOR)
             if frame.missed[agent] >= 0:
-                pen.line([*point, *self._at[frame.missed[agent]]], _ASTRAY, width)
-                pen.ellipse(_box(point, self.radius + width + 1), _ASTRAY)
+                pen.line([*point, *self._at[frame.missed[agent]]], _MISSED, width)
+                pen.ellipse(_box(point, self.radius + width + 1), _MISSED)
+            if frame.paused[agent]:
+                pen.rectangle(_box(point, self.radius + width), _MISSED)
             pen.ellipse(_box(point, self.radius), fill, colour(agent), width)
             self._label(pen, point, agent, ink)
         for point in points[frame.collided]:

@@ -29,7 +29,9 @@ def as_text(instance: Instance, frame: Frame) -> str:
     lines = [f"t = {frame.time}", *(_map(graph, frame) if isinstance(graph, Grid) else [])]
     for agent in range(instance.num_agents):
         notes = []
-        if frame.progress[agent] > 0:
+        if frame.paused[agent]:
+            notes.append("paused")
+        elif frame.progress[agent] > 0:
             notes.append(f"in transit to {names[frame.target[agent]]}")
         if frame.missed[agent] >= 0:
             notes.append(f"wrong turn (aimed at {names[frame.missed[agent]]})")

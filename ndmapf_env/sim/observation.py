@@ -11,7 +11,7 @@ from ndmapf_env.compiled.cost_row import BYTE_ONE as BYTE_ONE
 from ndmapf_env.compiled.cost_row import write_cost_row
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.compiled.vectors import BLOCK, copy_block
-from ndmapf_env.model.graph import WAIT, Graph, outcome_range
+from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.transition import Board, State
 
@@ -71,6 +71,7 @@ class GraphCanvas(NamedTuple):
     cell_of: IntArray  # (vertex,): the identity
     mean_duration: FloatArray  # (vertex, action)
     scale: float
+    first: IntArray  # (move + 1,): of the model's outcomes, since the board has the actual ones
 
 
 def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
@@ -78,7 +79,8 @@ def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
     if not isinstance(graph, Grid):
         planes = np.zeros((3, graph.num_vertices), np.float32)
         scale = np.array([1 / graph.longest])
-        return [planes, np.arange(graph.num_vertices, dtype=np.int64), graph.mean_duration, scale]
+        cell_of = np.arange(graph.num_vertices, dtype=np.int64)
+        return [planes, cell_of, graph.mean_duration, scale, graph.outcomes.first]
     height, width = graph.obstacles.shape
     vertex_at = np.full((height + 2 * radius, width + 2 * radius), graph.num_vertices, np.uint32)
     cell_of = (graph.cells[:, 0] + np.int64(radius)) * vertex_at.shape[1] + graph.cells[:, 1] + radius
@@ -255,11 +257,11 @@ def observe_graph(
         for action in range(actions):
             aim = board.outcomes.intended[agent.vertex, action]
             column = out.rows[slot, index, action::actions]
-            begin, end = outcome_range(board.outcomes, agent.vertex, action)
+            move = agent.vertex * actions + action
             column[OBSTACLES] = aim < 0
             column[AGENTS] = canvas.planes[AGENTS, aim] if aim >= 0 else 0.0
             column[TRANSIT] = canvas.planes[TRANSIT, aim] if aim >= 0 else 0.0
-            column[RISKY] = end - begin > 1
+            column[RISKY] = canvas.first[move + 1] - canvas.first[move] > 1
             column[COST_TO_GO] = min(max((costs[aim] - costs[agent.vertex]) * canvas.scale, -1), 1)
             column[DURATION] = min(canvas.mean_duration[agent.vertex, action] * canvas.scale, 1)
     _paint(board, canvas.planes, canvas.cell_of, agents, True)

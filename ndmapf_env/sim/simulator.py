@@ -26,11 +26,12 @@ from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.progress import actual_progress
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
 from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, Turn
-from ndmapf_env.sim.world import World, table_rows
+from ndmapf_env.sim.world import World, table_rows, world_key
 
 __all__ = ["Simulator", "Source"]
 
@@ -83,7 +84,7 @@ class Simulator:
         """Make all that a copy does not take over."""
         batch = len(self.instances)
         on_grid = isinstance(self._first.graph, Grid)
-        self._worlds: dict[int, World] = {}
+        self._worlds: dict[tuple[int, int], World] = {}
         self._world_of: list[World | None] = [None] * batch
         self._goal_sources = [NO_GOALS] * batch
         self._handles = np.zeros((batch, stepping.HANDLES, HANDLE_SIZE), np.int64)
@@ -169,10 +170,9 @@ class Simulator:
         return self._goal_sources[row] if is_known else goal_source(instance)
 
     def _world(self, instance: Instance) -> World:
-        graph = instance.graph
-        if id(graph) not in self._worlds:
-            self._worlds[id(graph)] = World(graph, self.state.agents.size, self.options)
-        return self._worlds[id(graph)]
+        if (key := world_key(instance)) not in self._worlds:
+            self._worlds[key] = World(instance, self.state.agents.size, self.options)
+        return self._worlds[key]
 
     def _move_in(self, row: int, world: World, goals: Any) -> None:
         last = self._world_of[row]
@@ -180,7 +180,7 @@ class Simulator:
         if last is not None:
             last.users -= 1
             if last.users == 0:
-                del self._worlds[id(last.graph)]
+                del self._worlds[last.key]
         stepping.set_handles(self._handles[row], world.handles(self._thread_of[row]), goals)
         self._world_of[row] = world
         self._goal_sources[row] = goals
@@ -279,7 +279,14 @@ class Simulator:
 
     def episode_statistics(self, rows: IntArray) -> dict[str, Array]:
         statistics = episode_statistics(self.state.agents[rows], self.state.episodes[rows], self.rules)
-        return statistics | {"under_way": np.array([self._under_way(row) for row in rows.tolist()])}
+        statistics["under_way"] = np.array([self._under_way(row) for row in rows.tolist()])
+        for at, row in enumerate(rows.tolist()):
+            instance = self.instances[row]
+            if self.options.lifelong and instance.actual_dynamics is not None:
+                agents = self.state.agents[row, : instance.num_agents]
+                found = actual_progress(instance, agents, int(self.state.episodes["seed"][row]))
+                statistics["covered"][at], statistics["under_way"][at] = found
+        return statistics
 
     def _under_way(self, row: int) -> float:
         """Return the steps that have been covered of the unfinished trips, with lifelong goals."""

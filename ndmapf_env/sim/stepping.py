@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.compiled.handles import handles_of, matrix_at, vector_at
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Outcomes
@@ -18,15 +18,17 @@ from ndmapf_env.sim.right_of_way import GridTables, local_view_of, restrict
 from ndmapf_env.sim.transition import Board, State, Turn, advance
 
 # An episode's handles, in their order: those of the board,
-_INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _COST_TO_GO, _ROW_OF, _CLAIMS = range(9)
+_INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _SPREAD, _COST_TO_GO, _ROW_OF, _CLAIMS = range(
+    10
+)
 # of its canvas, which is of one kind or the other,
-_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(9, 14)
-_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE = range(9, 13)
-# of any roads, and of its goal source.
-_NEIGHBOURS, _LANDINGS, _COLOURS = range(14, 17)
-_GOAL_SPANS, _GOAL_VERTICES = range(17, 19)
-HANDLES = 19
-_BOARD_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.int32, np.float32, np.int32, np.int32)
+_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(10, 15)
+_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(10, 15)
+# of any right of way, and of its goal source.
+_NEIGHBOURS, _LANDINGS, _COLOURS = range(15, 18)
+_GOAL_SPANS, _GOAL_VERTICES = range(18, 20)
+HANDLES = 20
+_BOARD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
 
 
 class Batch(NamedTuple):
@@ -36,11 +38,9 @@ class Batch(NamedTuple):
     slots: IntArray  # for each of those, its place in the observations
 
 
-def world_handles(
-    outcomes: Outcomes, cost_to_go: FloatArray, row_of: IntArray, claims: IntArray, others: list[Array]
-) -> IntArray:
+def world_handles(board_arrays: list[Array], others: list[Array]) -> IntArray:
     """Return the handles of a graph's arrays. `others` are those of the canvas and of right of way."""
-    board = zip((*outcomes, cost_to_go, row_of, claims), _BOARD_TYPES, strict=True)
+    board = zip(board_arrays, _BOARD_TYPES, strict=True)
     return handles_of([*board, *((array, array.dtype) for array in others)])
 
 
@@ -63,6 +63,7 @@ def _board(handles: IntArray) -> Board:
     )
     return Board(
         outcomes,
+        vector_at(handles[_SPREAD], np.float64),
         matrix_at(handles[_COST_TO_GO], np.float32),
         vector_at(handles[_ROW_OF], np.int32),
         vector_at(handles[_CLAIMS], np.int32),
@@ -97,6 +98,7 @@ def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None
         vector_at(handles[_GRAPH_CELL_OF], np.int64),
         matrix_at(handles[_MEAN_DURATION], np.float64),
         vector_at(handles[_SCALE], np.float64)[0],
+        vector_at(handles[_MODEL_FIRST], np.int32),
     )
     observe_graph(_board(handles), canvas, batch.state, (row, slot), out)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.draws import TIES, uniform
+from ndmapf_env.draws import LEVELS, TIES, uniform
 from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from ndmapf_env.sim.goals import GoalSource, next_goal
@@ -73,7 +73,8 @@ class Turn(NamedTuple):
 
 
 class Board(NamedTuple):
-    outcomes: Outcomes
+    outcomes: Outcomes  # of the actual dynamics
+    spread: FloatArray  # (outcome,), as in `ActualDynamics`; empty unless p is a range
     cost_to_go: FloatArray  # (row, vertex + 1)
     row_of: IntArray  # (vertex,): its row there as a goal, or NO_ROW
     claims: IntArray  # (place,): scratch, zero between uses
@@ -81,7 +82,18 @@ class Board(NamedTuple):
 
 
 @subkernel
-def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: int) -> None:
+def _draw_with_own_rate(board: Board, begin: int, end: int, left: float, level: float) -> int:
+    """Return the outcome on which the draw `left` falls, for an agent at this level of the range of p."""
+    for outcome in range(begin, end - 1):
+        left -= board.outcomes.probability[outcome] + (level - 0.5) * board.spread[outcome]
+        if left < 0:
+            return outcome
+    return end - 1
+
+
+@subkernel
+def _begin(board: Board, agent: Records, action: int, seed: int, index: int) -> None:
+    outcomes = board.outcomes
     begin, end = outcome_range(outcomes, agent.vertex, action)
     if begin == end:
         action = WAIT
@@ -89,9 +101,12 @@ def _begin(outcomes: Outcomes, agent: Records, action: int, seed: int, index: in
     if end - begin > 1:
         left = uniform(seed, index, agent.draws)
         agent.draws += 1
-        while begin < end - 1 and left >= outcomes.probability[begin]:
-            left -= outcomes.probability[begin]
-            begin += 1
+        if len(board.spread):
+            begin = _draw_with_own_rate(board, begin, end, left, uniform(seed, LEVELS, index))
+        else:
+            while begin < end - 1 and left >= outcomes.probability[begin]:
+                left -= outcomes.probability[begin]
+                begin += 1
     agent.action = action
     agent.outcome = begin
 
@@ -181,7 +196,7 @@ def _collide(agents: Records, claims: IntArray) -> int:
 
 
 @subkernel
-def _is_home(agent: Records) -> bool:
+def _is_at_goal(agent: Records) -> bool:
     return agent.vertex == agent.goal and agent.elapsed == 0
 
 
@@ -198,7 +213,7 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
     if origin != agent.goal or agent.vertex != agent.goal:
         agent.cost = time
     if rules.lifelong:
-        reward = 1.0 if _is_home(agent) else 0.0
+        reward = 1.0 if _is_at_goal(agent) else 0.0
     else:
         reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
     if rules.shaping:
@@ -225,7 +240,7 @@ def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
     moves = 0
     for index, agent in enumerate(agents):
         if agent.elapsed == 0:
-            _begin(board.outcomes, agent, turn.actions[row, index], episode.seed, index)
+            _begin(board, agent, turn.actions[row, index], episode.seed, index)
             moves += 0 if agent.action == WAIT else 1
         _claim(board.outcomes, agent)
     episode.moves += moves
@@ -238,8 +253,8 @@ def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
     complete = True
     for index, agent in enumerate(agents):
         turn.rewards[row, index] = _move(board, rules, agent, episode.time)
-        all_at_goals &= _is_home(agent)
-        if rules.lifelong and _is_home(agent):
+        all_at_goals &= _is_at_goal(agent)
+        if rules.lifelong and _is_at_goal(agent):
             _send_on(board, agent, episode.seed, index)
             complete &= agent.costs != NO_ROW
     is_done = all_at_goals and rules.stop_at_goals and not rules.lifelong

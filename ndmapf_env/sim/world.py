@@ -6,6 +6,7 @@ from ndmapf_env.arrays import Array, IntArray, Records
 from ndmapf_env.checks import MAX_ENV_BYTES, check_int
 from ndmapf_env.model.cost_cache import CostToGoCache
 from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.observation import FAR, canvas_arrays
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.right_of_way import grid_tables_of
@@ -22,24 +23,39 @@ def table_rows(graph: Graph, agents: int) -> int:
     return rows
 
 
+def world_key(instance: Instance) -> tuple[int, int]:
+    """Return what is equal for the instances that can share a `World`."""
+    return id(instance.graph), id(instance.actual_dynamics)
+
+
 class World:
-    def __init__(self, graph: Graph, agents: int, options: Options) -> None:
+    """Moves are drawn from the actual dynamics.
+
+    All that is observed comes from the model, which is `graph`.
+    """
+
+    def __init__(self, instance: Instance, agents: int, options: Options) -> None:
         """`agents` is the most that can be on this graph at once."""
-        self.graph = graph
+        self.graph = graph = instance.graph
+        self.key = world_key(instance)
+        self._actual = instance.actual_dynamics  # The key holds its id, so it must stay alive.
         self._radius = options.view_radius
         self._in_bytes = options.observation == "bytes"
         self._grid_tables = grid_tables_of(graph) if options.has_right_of_way else ()
         self.users = 0
         """How many episodes are played on it."""
-        self._outcomes = graph.outcomes
+        self._outcomes = instance.actual_graph.outcomes
+        self._spread = np.require(self._actual.spread if self._actual else np.zeros(0), requirements="A")
+        self._places = instance.actual_graph.num_places
         self.costs = CostToGoCache(graph, unreachable=FAR, rows=table_rows(graph, agents))
         self._scratch: dict[int, tuple[IntArray, list[Array]]] = {}  # by thread: handles, and their arrays
 
     def handles(self, thread: int) -> IntArray:
         if thread not in self._scratch:
-            claims = np.zeros(self.graph.num_places, np.int32)
+            claims = np.zeros(self._places, np.int32)
             others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._grid_tables]
-            handles = world_handles(self._outcomes, self.costs.table, self.costs.row_of, claims, others)
+            board = [*self._outcomes, self._spread, self.costs.table, self.costs.row_of, claims]
+            handles = world_handles(board, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
 

@@ -153,6 +153,12 @@ def test_presets_are_fixed_and_their_splits_differ():
         "30f9c628",
         "b8941ff7",
         "2f7aad7a",
+        "95267454",
+        "f6a0da64",
+        "8a4e298c",
+        "86f70397",
+        "2c6ef612",
+        "10d1ce78",
     ]
 
 
