@@ -113,7 +113,7 @@ class _FlowModel:
         graph = problem.graph
         self.arrivals = arrivals = graph.arrivals
         self._aim = np.repeat(np.arange(graph.num_vertices), np.diff(arrivals.first))
-        self._edge = graph.outcomes.place[graph.outcomes.first[arrivals.move]]
+        self._edge = graph.edge_of(arrivals.move)
         self._flow = np.zeros(len(self._aim))
         self._routed = 0
         shortest_first = problem.alone.argsort(kind="stable")
@@ -153,8 +153,8 @@ class _FlowModel:
 
 
 def guide(problem: ClassicalInstance, weights: GuidanceWeights, budget: Budget) -> MoveTables:
-    """Return move tables with guidance costs in place of durations. All moves must end where they aim."""
-    tables = problem.tables
+    """Return move tables with guidance costs in place of durations. There must be no wrong turns."""
+    tables = problem.tables.with_aims_only()
     flows = _FlowModel(problem, weights)
     trips = min(_ROUTED, 2 * len(tables.goals))
     for trip in range(trips):

@@ -60,7 +60,7 @@ def highway_costs(
 ) -> FloatArray:
     """Return what each move costs in place of its duration, as (vertex × action,).
 
-    All must end where they aim.
+    There must be no wrong turns.
 
     A move's cost rises by the share `strength` if on average one agent comes the other way in each step. It
     is one number, or one for each of the graph's arrivals.
@@ -68,11 +68,11 @@ def highway_costs(
     moves = graph.arrivals.move
     table = graph.outcomes
     aim = table.intended.ravel()[moves]
-    edge = table.place[table.first[moves]]
+    edge = graph.edge_of(moves)
     has_a_detour = ~(dead_ends[graph.arrivals.source] & dead_ends[aim])
     in_use = np.flatnonzero(np.isin(graph.regions, graph.regions[goals]))
     draws = uniforms(0, GOALS, updates * _DESTINATIONS_FOR_EACH).reshape(updates, -1)
-    edge_costs = graph.mean_duration.flatten()
+    edge_costs = graph.mean_time.flatten()
     flow = np.zeros(table.intended.size)
     for destinations in in_use[(draws * len(in_use)).astype(int)].tolist():
         flow *= _MEMORY

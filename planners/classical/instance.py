@@ -18,10 +18,24 @@ MOST_KEPT_ACTIONS = 100_000_000  # Beyond that they are recomputed, which saves 
 
 
 class MoveTables(NamedTuple):
-    moves: Records  # (vertex, action) of roadmap.MOVE
-    landings: Records  # of roadmap.LANDING
+    moves: Records  # (vertex, action) of move_tables.MOVE
+    landings: Records  # of move_tables.LANDING
     goals: IntArray  # (agent,)
     cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
+    has_retries: bool = False  # as in `Graph`. Agents then cannot rotate around a cycle.
+
+    def with_aims_only(self) -> "MoveTables":
+        """Return tables in which a move that is retried reserves only its aim, as if it were delayed.
+
+        PIBT can then push. Whoever executes its moves must hold each back until its aim is really free.
+        """
+        if not self.has_retries:
+            return self
+        moves = self.moves.copy()
+        fails = moves["last"] - moves["first"] == 2
+        moves["first"] += fails & (moves["aim"] > np.arange(len(moves))[:, None])  # Landings are sorted.
+        moves["last"] = np.where(fails, moves["first"] + 1, moves["last"])
+        return self._replace(moves=moves)
 
     def part(self, agents: IntArray) -> "MoveTables":
         """Return the tables of these agents alone. The agents must be in ascending order."""
@@ -50,7 +64,10 @@ class ClassicalInstance:
                 self._best_actions.append(found.action)
             self.alone[agent] = found.value[self.starts[agent]]
         self.tables = MoveTables(
-            *move_tables(self.graph, instance.goal_indices), instance.goal_indices.copy(), cost_to_go
+            *move_tables(self.graph, instance.goal_indices),
+            instance.goal_indices.copy(),
+            cost_to_go,
+            self.graph.has_retries,
         )
         island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
         self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]

@@ -4,7 +4,8 @@ PIBT proposes each successor. Whenever the search returns to a configuration, it
 first few agents in a new way, and of ever more agents, until every joint action has been tried.
 
 Unlike in the paper, a node's constraint tree is a counter, and a move reserves every vertex on which it can
-end. Each connected component is searched separately.
+end. Each connected component is searched separately. Where moves can fail, it plans as for delays but without
+rotations, and then spaces the agents out.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from planners.budget import Budget
 from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, cost_after
 from planners.classical.move_tables import NOWHERE
 from planners.classical.pibt import UNDECIDED, PIBTStep, decide, release, reorder, reserve, stand
-from planners.classical.plan import Plan
+from planners.classical.plan import Plan, without_following
 from planners.classical.visited import Visited, enter_rows, look_up
 
 _PAUSED, _FOUND, _EXHAUSTED, _FULL = range(4)
@@ -185,6 +186,7 @@ class ConfigurationSearch:
 
     def __init__(self, problem: ClassicalInstance, starts: IntArray, rng_state: IntArray) -> None:
         self._problem = problem
+        self._tables = problem.tables.with_aims_only()
         self._starts = starts
         self._rng_state = rng_state
         self._unsolved: dict[int, _GroupSearch] = {}
@@ -202,7 +204,7 @@ class ConfigurationSearch:
             if number in self._plans or self.exhausted:
                 continue
             if number not in self._unsolved:
-                tables = self._problem.tables.part(group)
+                tables = self._tables.part(group)
                 self._unsolved[number] = _GroupSearch(tables, self._starts[group], self._rng_state)
             search = self._unsolved[number]
             search.run(budget, proposals, guide and guide.part(group))
@@ -212,4 +214,5 @@ class ConfigurationSearch:
                 del self._unsolved[number]
         if len(self._plans) < len(groups):
             return None
-        return Plan.joined(groups, [self._plans[number] for number in range(len(groups))])
+        plan = Plan.joined(groups, [self._plans[number] for number in range(len(groups))])
+        return without_following(self._problem.tables, plan) if self._tables.has_retries else plan

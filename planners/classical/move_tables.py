@@ -11,11 +11,8 @@ NOWHERE = -1
 
 MOVE = np.dtype(
     [
-        ("mean", "f8"),  # duration
-        (
-            "aim",
-            "i4",
-        ),  # where a plan takes it to end; NOWHERE if it is masked, or is a move that never leaves
+        ("mean", "f8"),  # as `Graph.mean_time`
+        ("aim", "i4"),  # where a plan takes it to end; NOWHERE if it is masked or never leaves
         ("first", "i4"),  # its landings are first : last
         ("last", "i4"),
         ("shortest", "i4"),  # duration
@@ -44,7 +41,7 @@ def _aims(graph: Graph, landings: _Landings) -> IntArray:
     """Return the likeliest landing other than the origin, and among equals the intended one, as (move,)."""
     move, vertex, share = landings
     elsewhere = np.flatnonzero(vertex != move // graph.num_actions)
-    if not graph.moves_always_succeed:
+    if graph.has_wrong_turns:
         is_wrong_turn = vertex != graph.outcomes.intended.ravel()[move]
         elsewhere = elsewhere[np.lexsort((is_wrong_turn[elsewhere], -share[elsewhere]))]
     leaving, likeliest = np.unique(move[elsewhere], return_index=True)
@@ -90,19 +87,19 @@ def _with_paired_vertices(graph: Graph, landings: _Landings, aims: IntArray, goa
 def move_tables(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
     """Return the moves, (vertex, action), and their landings.
 
-    A move *reserves* its landings, the vertices on which it can end. Without wrong turns it has just one.
+    A move *reserves* its landings, the vertices on which it can end. If it always succeeds, it has just one.
     """
     table = graph.outcomes
     landings = _merged(graph, graph.moves(), table.target, table.probability)
     aims = _aims(graph, landings)
-    if not graph.moves_always_succeed:
+    if graph.has_wrong_turns:
         landings = _with_paired_vertices(graph, landings, aims, goals)
     moves: Records = np.zeros(table.intended.size, MOVE)
     bounds = landings.move.searchsorted(np.arange(len(moves) + 1))
     moves["first"] = bounds[:-1]
     moves["last"] = bounds[1:]
     moves["aim"] = aims
-    moves["mean"] = graph.mean_duration.ravel()
+    moves["mean"] = graph.mean_time.ravel()
     allowed = np.flatnonzero(table.intended.ravel() >= 0)
     moves["shortest"][allowed] = np.minimum.reduceat(table.duration, table.first[allowed])
     moves["longest"][allowed] = np.maximum.reduceat(table.duration, table.first[allowed])
@@ -111,5 +108,8 @@ def move_tables(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
     moves["aim"][:, WAIT] = np.arange(graph.num_vertices)
     records = np.empty(len(landings.move), LANDING)
     records["vertex"] = landings.vertex
-    records["share"] = landings.share
+    # With retries a move always gets to its aim in the end, and its mean time covers the failures.
+    records["share"] = (
+        landings.vertex == moves["aim"].ravel()[landings.move] if graph.has_retries else landings.share
+    )
     return moves, records

@@ -32,7 +32,8 @@ def delayed_agent(tables: MoveTables, table: SafeIntervalTable, rng_state: IntAr
     most = -np.inf
     for _ in range(3):
         agent = random_below(rng_state, len(table.agents))
-        delay = table.agents[agent].cost - tables.cost_to_go[agent, table.agents[agent].start]
+        own = table.agents[agent]
+        delay = own.cost - own.ready - tables.cost_to_go[agent, own.start]
         if delay > most:
             chosen = agent
             most = delay
@@ -75,13 +76,13 @@ def _add_blocking(
     own = table.agents[agent]
     goal = tables.goals[agent]
     vertex = own.start
-    time = 0.0
-    expected = 0.0
+    time = own.ready
+    expected = own.ready
     if own.path_moves and next_uniform(rng_state) < 0.7:
         path_move = table.path_moves[agent, random_below(rng_state, own.path_moves)]
         vertex = path_move.origin
         time = path_move.begin
-        expected = table.path_moves[agent, 0].remaining - path_move.remaining
+        expected = own.ready + table.path_moves[agent, 0].remaining - path_move.remaining
     for _ in range(table.path_moves.shape[1]):
         if vertex == goal or size == len(group):
             break
@@ -145,4 +146,8 @@ def fill_group(
             size = join(group, size, random_below(rng_state, len(table.agents)))
     leads = rule == BLOCKING and next_uniform(rng_state) < 0.7
     shuffle(group[1:size] if leads else group[:size], rng_state)
-    return size
+    kept = 0
+    for agent in group[:size]:
+        group[kept] = agent
+        kept += not table.agents[agent].fixed
+    return kept

@@ -19,7 +19,7 @@ from planners.classical.destroy_repair import LNSBatch, Neighbourhood, replan
 from planners.classical.instance import NOBODY, MoveTables
 from planners.classical.neighbourhoods import BLOCKING, NEARBY, RANDOM
 from planners.classical.plan import Plan, retimed
-from planners.classical.safe_intervals import plan_of, safe_interval_table
+from planners.classical.safe_intervals import Starts, plan_of, safe_interval_table
 from planners.classical.sipp import SIPPSearch
 
 
@@ -61,17 +61,17 @@ class PathLNS:
         self._search = SIPPSearch.empty(_THOROUGH.most_labels, new_rng_state(rng.getrandbits(64)))
         self.iterations = 0
 
-    def load(self, plan: Plan, starts: IntArray, absent: Sequence[int] = ()) -> None:
+    def load(self, plan: Plan, starts: IntArray | Starts, absent: Sequence[int] = ()) -> None:
         """Begin from a plan's temporal plan graph.
 
         The `absent` agents have no moves in it, and need `repair`.
         """
         tables = self._tables
         durations, slack = self._nominal
-        self._starts = starts
+        self._starts = starts = starts if isinstance(starts, Starts) else Starts.at_rest(starts)
         self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(tables.moves) + 1000)
         self._table = safe_interval_table(
-            tables, retimed(tables, plan, durations), starts, absent, durations, slack
+            tables, retimed(tables, plan, durations, starts.ready), starts, absent, durations, slack
         )
         self._search = self._search.fitting(self._table)
         self._group = Neighbourhood.empty(_LARGEST_GROUP, self._table)
@@ -95,7 +95,7 @@ class PathLNS:
     def unplanned(self) -> list[int]:
         """The agents that have no path to their goals yet."""
         agents = self._table.agents
-        is_away = (agents["path_moves"] == 0) & (self._starts != self._tables.goals)
+        is_away = (agents["path_moves"] == 0) & (self._starts.vertices != self._tables.goals)
         return np.flatnonzero(is_away | ~agents["entered"]).tolist()
 
     def repair(self, agent: int) -> bool:
@@ -112,16 +112,22 @@ class PathLNS:
         """Rebuild the table, which drops needless waits and makes room for reservations."""
         self.load(self.plan, self._starts, np.flatnonzero(~self._table.agents["entered"]).tolist())
 
-    def improve(self, budget: Budget, iterations: float) -> None:
-        """Use up the budget's time or this many iterations, unless every agent has its own optimum sooner."""
-        least = self._tables.cost_to_go[np.arange(len(self._starts)), self._starts].sum(dtype=float)
+    def improve(self, budget: Budget, iterations: float, most_work: float = math.inf) -> None:
+        """Use up the budget's time, this many iterations or this many labels.
+
+        It stops sooner if every agent has its own optimum.
+        """
+        vertices, ready, _ = self._starts
+        least = self._tables.cost_to_go[np.arange(len(vertices)), vertices].sum(dtype=float) + ready.sum()
+        work_left = most_work
         seconds = budget.left
         end = self.iterations + iterations
-        while self.iterations < end and self.cost > least * (1 + 1e-6):
+        while self.iterations < end and work_left > 0 and self.cost > least * (1 + 1e-6):
             budget.check()
             time_left = budget.left / seconds if seconds < math.inf else 1.0
             tries_left = (end - self.iterations) / iterations if iterations < math.inf else 1.0
-            temperature = _TEMPERATURE * min(time_left, tries_left)
+            labels_left = work_left / most_work if most_work < math.inf else 1.0
+            temperature = _TEMPERATURE * min(time_left, tries_left, labels_left)
             rule, size = self._neighbourhoods.choose()
             limits = self._limits.choose()
             before = self.cost
@@ -129,6 +135,7 @@ class PathLNS:
             work = self._play(LNSBatch(rule, size, NOBODY, temperature, most_tries, _BATCH_WORK), limits)
             self._neighbourhoods.reward(before - self.cost, work)
             self._limits.reward(before - self.cost, work)
+            work_left -= work
             self._work_left -= work
             if self._work_left < 0:
                 self._reload()

@@ -4,7 +4,7 @@ An agent takes its best action whose possible end vertices are not reserved, and
 them. If one of those agents cannot leave, it takes the action back and tries the next.
 
 Unlike in the paper, a move may have several end vertices and may last several steps. It reserves all of them
-until it lands, so no outcome leads to a collision.
+until it lands, so no outcome leads to a collision. Where moves can fail, no agents rotate around a cycle.
 """
 
 from typing import NamedTuple
@@ -125,6 +125,24 @@ def rank_by_cost(tables: MoveTables, step: PIBTStep, agent: int) -> None:
 
 
 @subkernel
+def _closes_a_cycle(tables: MoveTables, step: PIBTStep, vertex: int, move: Records) -> bool:
+    """Return whether the move completes a rotation in which some move can fail.
+
+    The agent behind such a move must wait until it has landed, so the rotation could never begin.
+    """
+    can_fail = move.may_stay
+    for _ in range(len(step.agents)):
+        behind = step.reserved_by[vertex]
+        if behind == NOBODY or step.standing[step.agents[behind].vertex] != behind:
+            return False
+        vertex = step.agents[behind].vertex
+        can_fail |= tables.moves[vertex, step.agents[behind].action].may_stay
+        if vertex == move.aim:
+            return can_fail
+    return False
+
+
+@subkernel
 def reserve(tables: MoveTables, step: PIBTStep, agent: int, action: int) -> bool:
     """Give the agent this action, unless that could collide with one that is decided."""
     vertex = step.agents[agent].vertex
@@ -134,6 +152,8 @@ def reserve(tables: MoveTables, step: PIBTStep, agent: int, action: int) -> bool
         head_on = step.standing[landing] != NOBODY and step.standing[landing] == step.reserved_by[vertex]
         if step.reserved_by[landing] != NOBODY or head_on:
             return False
+    if tables.has_retries and action != WAIT and _closes_a_cycle(tables, step, vertex, move):
+        return False
     for at in range(move.first, move.last):
         step.reserved_by[tables.landings[at].vertex] = agent
     step.agents[agent].action = action

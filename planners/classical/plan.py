@@ -100,13 +100,18 @@ class NominalTiming(NamedTuple):
     sequence: IntArray  # the moves, in the order of their old times
     old_begin: FloatArray  # (move,)
     opens: BoolArray  # (move,): whether it is its agent's first
+    earliest: FloatArray  # (move,): when it may begin, if it is its agent's first
     event_time: FloatArray  # (event,), to be filled
 
     @classmethod
-    def of(cls, plan: Plan) -> "NominalTiming":
+    def of(cls, plan: Plan, ready: FloatArray | None = None) -> "NominalTiming":
+        """`ready` has the time from which each agent can move, which is 0 by default."""
         opens = np.zeros(len(plan.begin) + 1, bool)
         opens[plan.first] = True
-        return cls(plan.begin.argsort(kind="stable"), plan.begin, opens, np.zeros(2 * len(plan.begin)))
+        earliest = np.zeros(len(plan.begin)) if ready is None else ready[plan.agent]
+        return cls(
+            plan.begin.argsort(kind="stable"), plan.begin, opens, earliest, np.zeros(2 * len(plan.begin))
+        )
 
 
 @subkernel
@@ -123,7 +128,7 @@ def begin_together(order: TemporalPlanGraph, timing: NominalTiming, done: int) -
     while raised:
         raised = False
         for move in timing.sequence[done:end]:
-            begin = 0.0 if timing.opens[move] else timing.event_time[2 * move - 1]
+            begin = timing.earliest[move] if timing.opens[move] else timing.event_time[2 * move - 1]
             for at in range(order.first[move], order.first[move + 1]):
                 begin = max(begin, timing.event_time[order.awaited[at]])
             raised |= begin > timing.event_time[2 * move]
@@ -141,16 +146,43 @@ def _compute_event_times(order: TemporalPlanGraph, timing: NominalTiming, durati
         done = end
 
 
-def event_times(plan: Plan, order: TemporalPlanGraph, durations: FloatArray) -> FloatArray:
+def event_times(
+    plan: Plan, order: TemporalPlanGraph, durations: FloatArray, ready: FloatArray | None = None
+) -> FloatArray:
     """Return the time of each event if every move begins as soon as the TPG allows.
 
     `durations` is (vertex, action).
     """
-    timing = NominalTiming.of(plan)
+    timing = NominalTiming.of(plan, ready)
     _compute_event_times(order, timing, durations[plan.origin, plan.action].astype(float))
     return timing.event_time
 
 
-def retimed(tables: MoveTables, plan: Plan, durations: FloatArray) -> Plan:
+def retimed(tables: MoveTables, plan: Plan, durations: FloatArray, ready: FloatArray | None = None) -> Plan:
     """Return the same temporal plan graph with these durations, and no needless wait."""
-    return plan._replace(begin=event_times(plan, TemporalPlanGraph.of(tables, plan), durations)[::2].copy())
+    times = event_times(plan, TemporalPlanGraph.of(tables, plan), durations, ready)
+    return plan._replace(begin=times[::2].copy())
+
+
+@kernel
+def _space_out(order: TemporalPlanGraph, timing: NominalTiming) -> None:
+    """Time the events on unit steps, where a move may await the landing of one that began with it."""
+    done = 0
+    while done < len(timing.sequence):
+        end = begin_together(order, timing, done)
+        has_changed = False
+        for move in timing.sequence[done:end]:
+            has_changed |= timing.event_time[2 * move + 1] != timing.event_time[2 * move] + 1
+            timing.event_time[2 * move + 1] = timing.event_time[2 * move] + 1
+        if not has_changed:
+            done = end
+
+
+def without_following(tables: MoveTables, plan: Plan) -> Plan:
+    """Return the plan with each move after the landing of the one ahead, if that one can fail.
+
+    No agents may rotate around a cycle with such a move.
+    """
+    timing = NominalTiming.of(plan)
+    _space_out(TemporalPlanGraph.of(tables, plan), timing)
+    return plan._replace(begin=timing.event_time[::2].copy())

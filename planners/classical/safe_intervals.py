@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
 from planners.classical.instance import NOBODY, MoveTables, cost_after
 from planners.classical.move_tables import NOWHERE
@@ -42,14 +42,28 @@ AGENT = np.dtype(
     [
         ("cost", "f8"),  # as estimated; while it is not entered, its cost when alone
         ("detour", "f8"),  # the expected time that its moves lose by wrong turns
+        ("ready", "f8"),  # the time from which it can move
         ("start", "i4"),
         ("path_moves", "i4"),
         ("entered", "?"),
+        ("fixed", "?"),  # it must keep its path
         ("stale", "?"),  # a release time has changed since its cost was estimated
     ],
     align=True,
 )
 TOTALS = np.dtype([("cost", "f8"), ("slack", "f8"), ("allocated", "i8"), ("stale", "i8")])
+
+
+class Starts(NamedTuple):
+    """Where a plan begins, which may be in the middle of an episode. Each array is (agent,)."""
+
+    vertices: IntArray
+    ready: FloatArray  # the time from which the agent can move
+    fixed: BoolArray  # whether it must keep its path, because it has begun the first move
+
+    @classmethod
+    def at_rest(cls, vertices: IntArray) -> "Starts":
+        return cls(vertices, np.zeros(len(vertices)), np.zeros(len(vertices), bool))
 
 
 class SafeIntervalTable(NamedTuple):
@@ -113,7 +127,7 @@ def _estimate_costs(table: SafeIntervalTable) -> None:
         own = table.agents[agent]
         own.stale = False
         if own.entered:
-            cost = table.path_moves[agent, 0].remaining
+            cost = own.ready + table.path_moves[agent, 0].remaining
             for number in range(own.path_moves):
                 path_move = table.path_moves[agent, number]
                 cost = max(cost, path_move.release_time + totals.slack + path_move.remaining)
@@ -210,7 +224,7 @@ def has_room(tables: MoveTables, table: SafeIntervalTable, agent: int) -> bool:
 
 @subkernel
 def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entered: bool) -> None:
-    """Enter an agent's reservations, because the moves that it has, or remove them.
+    """Enter an agent's reservations, for the moves that it has, or remove them.
 
     All costs are brought up to date.
     """
@@ -234,8 +248,9 @@ def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entere
         if entered:
             _update_release_time(tables, table, agent, number)
     if not entered:
-        table.totals[0].cost += tables.cost_to_go[agent, own.start] - own.cost
-        own.cost = tables.cost_to_go[agent, own.start]
+        alone = own.ready + tables.cost_to_go[agent, own.start]
+        table.totals[0].cost += alone - own.cost
+        own.cost = alone
     _estimate_costs(table)
 
 
@@ -248,7 +263,7 @@ def _enter(tables: MoveTables, table: SafeIntervalTable, agents: IntArray) -> No
 def safe_interval_table(
     tables: MoveTables,
     plan: Plan,
-    starts: IntArray,
+    starts: Starts,
     absent: Sequence[int],
     durations: FloatArray,
     slack: float,
@@ -257,8 +272,10 @@ def safe_interval_table(
 
     The estimate adds `slack` to every release time.
     """
+    vertices = starts.vertices
     room = (
-        np.bincount(np.append(plan.reservations(tables)[1], starts), minlength=len(tables.moves)) * 3 // 2 + 2
+        np.bincount(np.append(plan.reservations(tables)[1], vertices), minlength=len(tables.moves)) * 3 // 2
+        + 2
     )
     buckets = np.empty(len(room), BUCKET)
     buckets["limit"] = (room + 1).cumsum() - 1
@@ -267,23 +284,25 @@ def safe_interval_table(
     reservations = np.empty(2 * allocated + _SPARE_RESERVATIONS, RESERVATION)
     reservations[buckets["last"]] = np.array((np.inf, np.inf, NOBODY, START, NOWHERE, 0.0), RESERVATION)
 
-    agents = np.zeros(len(starts), AGENT)
-    agents["start"] = starts
+    agents = np.zeros(len(vertices), AGENT)
+    agents["start"] = vertices
+    agents["ready"] = agents["cost"] = starts.ready
+    agents["fixed"] = starts.fixed
     agents["path_moves"] = np.diff(plan.first)
     # No move takes less than a step, so this bounds the moves of a direct path.
-    direct = min(tables.cost_to_go[np.arange(len(starts)), starts].max(), len(tables.moves))
+    direct = min(tables.cost_to_go[np.arange(len(vertices)), vertices].max(), len(tables.moves))
     path_moves = np.empty(
-        (len(starts), 2 * int(max(agents["path_moves"].max(), direct)) + _SPARE_MOVES), PATH_MOVE
+        (len(vertices), 2 * int(max(agents["path_moves"].max(), direct)) + _SPARE_MOVES), PATH_MOVE
     )
     in_use = np.arange(path_moves.shape[1]) < agents["path_moves"][:, None]
     for column in _MOVE_COLUMNS:
         path_moves[column][in_use] = getattr(plan, column)
 
-    totals = np.array([(0.0, slack, allocated, 0)], TOTALS)
+    totals = np.array([(starts.ready.sum(), slack, allocated, 0)], TOTALS)
     table = SafeIntervalTable(
-        durations, buckets, reservations, agents, path_moves, np.zeros(len(starts), np.int32), totals
+        durations, buckets, reservations, agents, path_moves, np.zeros(len(vertices), np.int32), totals
     )
-    _enter(tables, table, np.delete(np.arange(len(starts)), list(absent)))
+    _enter(tables, table, np.delete(np.arange(len(vertices)), list(absent)))
     return table
 
 

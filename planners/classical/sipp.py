@@ -127,7 +127,7 @@ def _trades_places(tables: MoveTables, move: Records, begin: float, behind: Reco
 
 
 @subkernel
-def _charge(table: SafeIntervalTable, label: Records, behind: Records) -> None:
+def _charge(table: SafeIntervalTable, label: Records, behind: Records, leaves_at: float) -> None:
     """Add the harm to the next agent on the vertex.
 
     Of a run of release times for one agent, the worst counts.
@@ -135,7 +135,7 @@ def _charge(table: SafeIntervalTable, label: Records, behind: Records) -> None:
     if behind.agent != NOBODY:
         follower = table.agents[behind.agent]
         follower_delay = (
-            label.begin + table.totals[0].slack + behind.remaining + follower.detour - follower.cost
+            leaves_at + table.totals[0].slack + behind.remaining + follower.detour - follower.cost
         )
         charged = label.follower_delay if behind.agent == label.follower else 0.0
         if follower_delay > charged:
@@ -181,7 +181,7 @@ def _extend(
             child.extra_cost = label.extra_cost + detour
             child.follower = label.follower
             child.follower_delay = label.follower_delay
-            _charge(table, child, behind)
+            _charge(table, child, behind, child.time if tables.has_retries and move.may_stay else begin)
             _keep(tables, search)
 
 
@@ -225,8 +225,8 @@ def find_path(
     root.vertex = start
     root.interval = table.buckets[start].first
     root.parent = _NONE
-    root.time = 0.0
-    root.expected = 0.0
+    root.time = table.agents[agent].ready
+    root.expected = root.time
     root.extra_cost = 0.0
     root.follower = NOBODY
     root.follower_delay = 0.0

@@ -61,7 +61,7 @@ class ClassicalSolver:
             return
         lns = self._lns
         starts = self._problem.starts
-        if self._problem.graph.moves_always_succeed and len(starts) >= _GUIDANCE_PAYS_FROM:
+        if not self._problem.graph.has_wrong_turns and len(starts) >= _GUIDANCE_PAYS_FROM:
             with suppress(OutOfBudget):
                 self._try_guidance(budget)
         if budget.left <= 0:

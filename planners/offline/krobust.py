@@ -184,8 +184,8 @@ class KRobustCBS(Planner[RobustPlan]):
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> RobustPlan:
         if not instance.graph.moves_always_succeed:
             raise Unsupported(
-                "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
-                "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
+                "KRobustCBS cannot handle wrong turns or pauses: after one, a fixed sequence of actions no "
+                "longer leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
             )
         nominal = LowLevelSolver(_nominal(instance), low_level.budget)
         solver = CBSSolver(nominal, k=self.k)

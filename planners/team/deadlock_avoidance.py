@@ -19,9 +19,9 @@ class DeadlockCheck(NamedTuple):
     def on(cls, graph: Graph) -> "DeadlockCheck":
         """Return a check that is on, unless the graph has no wrong turns and so no deadlocks."""
         return (
-            cls.off(graph)
-            if graph.moves_always_succeed
-            else cls(True, graph.outcomes, Occupancy.empty(graph.num_vertices))
+            cls(True, graph.outcomes, Occupancy.empty(graph.num_vertices))
+            if graph.has_wrong_turns
+            else cls.off(graph)
         )
 
     @classmethod

@@ -1,7 +1,7 @@
 """The centralised baseline: a plan from LaCAM (Okumura, 2023), executed by its temporal plan graph.
 
 Unlike LaCAM as published, it improves the plan by LNS for the cost under delays, and replans after wrong
-turns.
+turns. With `replan` it also does so around agents that are held up.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
-from ndmapf_env.checks import check_float, check_int
+from ndmapf_env.checks import check_bool, check_float, check_int
 from planners.budget import ITERATIONS, Budget, OutOfBudget, PlanningFailed
 from planners.classical.instance import ClassicalInstance
 from planners.classical.path_lns import NominalDurations
@@ -29,6 +29,7 @@ from planners.team.lifelong.tables import LifelongTables
 from planners.team.pibt import PIBTController, farthest_first
 from planners.team.replanning import Replanner
 from planners.team.tpg_executor import TPGExecutor, TPGPlan
+from planners.team.transit_monitor import TransitMonitor
 
 _DEFAULT_SECONDS = 1.0
 _DEFAULT_OVERTIME = 59.0  # for a first plan
@@ -45,7 +46,7 @@ def _mean_durations(problem: ClassicalInstance) -> NominalDurations:
     graph = problem.graph
     means = problem.tables.moves["mean"]
     moves = graph.arrivals.move
-    deviations = graph.duration_deviation.ravel()[moves]
+    deviations = graph.time_deviation.ravel()[moves]
     slack = np.minimum(_SLACK_IN_DEVIATIONS * deviations, means.ravel()[moves]).sum() / max(len(moves), 1)
     return NominalDurations(np.rint(means * _TICKS) / _TICKS, float(slack))
 
@@ -58,6 +59,7 @@ class _Episode:
         tpg_plan: TPGPlan,
         deadlock_breaker: DeadlockBreaker | None,
         seed: int,
+        replan: bool,
     ) -> None:
         self._problem = problem
         self._nominal = nominal
@@ -65,7 +67,13 @@ class _Episode:
         self._seed = seed
         deadlock_check = DeadlockCheck.off(problem.graph)
         self._pibt = PIBTController(problem.tables, farthest_first(problem), seed, deadlock_check)
-        self._executor: TPGExecutor | None = TPGExecutor(problem.tables, tpg_plan, self._pibt.begun)
+        self._monitor = TransitMonitor(problem.graph, len(problem.starts))
+        self._replans = replan
+        self._is_outdated = False
+        self._executor: TPGExecutor | None = self._executor_of(tpg_plan)
+
+    def _executor_of(self, tpg_plan: TPGPlan) -> TPGExecutor:
+        return TPGExecutor(self._problem.tables, tpg_plan, self._pibt.begun, self._monitor.landings)
 
     @cached_property
     def _replanner(self) -> Replanner:
@@ -73,6 +81,10 @@ class _Episode:
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
         """Return the actions. If no plan makes progress, it takes one step of PIBT."""
+        if self._replans:
+            self._is_outdated |= self._monitor.observe(vertices, in_transit, self._pibt.begun)
+        if self._is_outdated and self._replanner.can_improve:
+            self._improve(vertices, in_transit)
         actions = (
             self._deadlock_breaker.step(vertices, in_transit, self._pibt.begun)
             if self._deadlock_breaker
@@ -88,6 +100,13 @@ class _Episode:
             actions = self._pibt.step(vertices, in_transit)
         return actions
 
+    def _improve(self, vertices: IntArray, in_transit: BoolArray) -> None:
+        executor = self._executor
+        if executor and (found := executor.remainder(vertices, in_transit, self._monitor.remaining)):
+            rest, starts = found
+            self._executor = executor.continued(self._replanner.improved(rest, starts), starts)
+            self._is_outdated = False
+
     def _follow(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
         return self._executor.step(vertices, in_transit) if self._executor else None
 
@@ -102,14 +121,15 @@ class _Episode:
         else:
             rest, off_path = self._executor.rest(positions)
             plan = self._replanner.repaired(rest, positions, off_path.tolist())
-        return TPGExecutor(tables, TPGPlan.of(tables, plan, positions), begun)
+        return self._executor_of(TPGPlan.of(tables, plan, positions))
 
 
 class LaCAM(OnlineAgent):
     """This centralised baseline makes a classical plan, and lets agents pass each vertex in its order.
 
-    It never collides, and with delays alone it always finishes. After a wrong turn it replans. With lifelong
-    goals it plans on a rolling window, with a fixed amount of work in each step, and only `seed` applies.
+    It never collides, and without wrong turns it always finishes. After a wrong turn it replans. With
+    lifelong goals it plans on a rolling window, with a fixed amount of work in each step, and only `seed`
+    applies.
 
     Args:
         time_limit: The most seconds to plan for. By default it plans for 1 s, or up to a minute if a first
@@ -119,6 +139,8 @@ class LaCAM(OnlineAgent):
         risk: With wrong turns, two agents may start so that no safe move frees them. They then stay where
             they are, unless an attempt to free them has at most this probability of a collision.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
+        replan: Whether to improve the plan whenever a pause or a long delay begins or ends, with a fixed
+            amount of work. Otherwise all who come after an agent in the plan wait for it.
 
     Example:
         >>> from ndmapf_env import parallel_env
@@ -133,6 +155,7 @@ class LaCAM(OnlineAgent):
     """
 
     _highway_strength = 2.0  # It plans ahead, so it needs highways less than PIBT does.
+    replan = False
     patience = 30_000_000
     """How many agent-steps it proposes for a first plan, if there is no time limit."""
 
@@ -144,6 +167,7 @@ class LaCAM(OnlineAgent):
         *,
         risk: float = 0.0,
         memory_limit: float = 1.5,
+        replan: bool = False,
     ) -> None:
         super().__init__(seed)
         default = _DEFAULT_SECONDS if iterations is None else math.inf
@@ -152,6 +176,8 @@ class LaCAM(OnlineAgent):
         self.iterations = None if iterations is None else check_int(iterations, "iterations", 0)
         self.risk = check_float(risk, "risk", 0, 1)
         self.memory_limit = check_float(memory_limit, "memory_limit", 0)
+        if check_bool(replan, "replan"):  # Otherwise it stays the class's, so that stored runs still resume.
+            self.replan = True
 
     def _prepare(self, instance: Instance) -> None:
         if instance.shares_goals:
@@ -171,15 +197,13 @@ class LaCAM(OnlineAgent):
         assert solver.plan is not None
         self._tpg_plan = TPGPlan.of(problem.tables, solver.plan, problem.starts)
         self._deadlock_breaker = (
-            DeadlockBreaker(problem, self.risk)
-            if self.risk and not problem.graph.moves_always_succeed
-            else None
+            DeadlockBreaker(problem, self.risk) if self.risk and problem.graph.has_wrong_turns else None
         )
 
     def _find_first_plan(self, solver: ClassicalSolver, budget: Budget) -> None:
         problem = self._problem
         # An incomplete plan is completed during the episode.
-        if not problem.graph.moves_always_succeed:
+        if problem.graph.has_wrong_turns:
             solver.plan = Plan.idle(len(problem.starts))
             with suppress(OutOfBudget):
                 solver.plan = Replanner(problem, self._nominal, self.seed).from_scratch(
@@ -200,7 +224,9 @@ class LaCAM(OnlineAgent):
         )
 
     def _controller(self, seed: int) -> _Episode:
-        return _Episode(self._problem, self._nominal, self._tpg_plan, self._deadlock_breaker, seed)
+        return _Episode(
+            self._problem, self._nominal, self._tpg_plan, self._deadlock_breaker, seed, self.replan
+        )
 
     def _lifelong_controller(self, known: LifelongTables, seed: int) -> WindowPlanner:
         return WindowPlanner(known, seed)

@@ -31,6 +31,7 @@ from planners.team.base import OnlineAgent
 from planners.team.deadlock_avoidance import DeadlockCheck, retry_waiting_agents, rule_out_a_deadlock
 from planners.team.lifelong.priorities import GoalPriorities
 from planners.team.lifelong.tables import LifelongTables
+from planners.team.move_requests import MoveRequests
 
 
 class _ControllerState(NamedTuple):
@@ -142,7 +143,8 @@ class PIBTController:
         deadlock_check: DeadlockCheck,
         swaps_by_cost: bool = True,
     ) -> None:
-        self._tables = tables
+        self._tables = tables.with_aims_only()
+        self._requests = MoveRequests(tables)
         self._step = PIBTStep.empty(tables, new_rng_state(seed))
         self.begun = np.zeros(len(order), np.int64)
         self._memory = _ControllerState(order.copy(), order.copy(), self.begun, swaps_by_cost, deadlock_check)
@@ -151,8 +153,9 @@ class PIBTController:
         """Return the actions. If `scores`, (agent, action), are given, they replace the costs."""
         actions = np.zeros(len(vertices), np.int64)
         scores = np.ascontiguousarray(scores, float)
-        _pinned_pibt_step(self._tables, self._step, self._memory, vertices, in_transit, scores, actions)
-        return actions
+        busy = self._requests.busy(vertices, in_transit)
+        _pinned_pibt_step(self._tables, self._step, self._memory, vertices, busy, scores, actions)
+        return self._requests.granted(vertices, in_transit, actions)
 
 
 class LifelongPIBTController(PIBTController):
@@ -181,8 +184,8 @@ class PIBT(OnlineAgent):
     """This reactive baseline reads all agents' states at each step, and chooses their next moves by PIBT.
 
     An agent reserves every vertex on which its move could end until it lands, so nothing ever collides. It
-    pushes whoever stands there. It does not guarantee that all agents reach their goals. With lifelong goals,
-    its costs favour one-way highways.
+    pushes whoever stands there, and if moves can fail it then waits until that agent has left. It does not
+    guarantee that all agents reach their goals. With lifelong goals, its costs favour one-way highways.
 
     Args:
         seed: The seed of its random choices.

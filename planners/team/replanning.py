@@ -10,11 +10,19 @@ from planners.classical.instance import ClassicalInstance
 from planners.classical.lacam import ConfigurationSearch
 from planners.classical.path_lns import NominalDurations, PathLNS
 from planners.classical.plan import Plan
+from planners.classical.safe_intervals import Starts
 
 _ITERATIONS_AFTER_A_REPAIR = 10
 _ITERATIONS_AFTER_A_NEW_PLAN = 3  # for each agent
 _PASSES = 3
 _SEARCH_STEPS = 4  # times the longest trip
+
+# The work on improvements is counted in labels of the path search, for each agent.
+_EPISODE_WORK = 20_000
+_MOST_WORK = 600  # for one improvement
+_SHARE_OF_THE_REST = 0.025  # so that the work tapers off in a long episode
+_LOADING_WORK = 30
+_LEAST_AGENTS = 48  # A smaller team gets the work of this many.
 
 
 class Replanner:
@@ -28,6 +36,22 @@ class Replanner:
         self._lns = PathLNS(problem.tables, nominal, seed)
         self._random = random.Random(seed)
         self._rng_state = new_rng_state(seed)
+        self._work_left = float(_EPISODE_WORK)
+
+    @property
+    def can_improve(self) -> bool:
+        """Whether any of the episode's work is left. It runs out, so in the end one plan is followed."""
+        return self._work_left > 0
+
+    def improved(self, rest: Plan, starts: Starts) -> Plan:
+        """Return a plan that is estimated to be no worse than `rest`, now that some agents are held up."""
+        work = min(_MOST_WORK, _SHARE_OF_THE_REST * self._work_left)
+        self._work_left -= work + _LOADING_WORK
+        lns = self._lns
+        lns.load(rest, starts)
+        before = lns.cost
+        lns.improve(Budget.unlimited(), math.inf, work * max(len(starts.vertices), _LEAST_AGENTS))
+        return lns.plan if lns.cost <= before else rest
 
     def repaired(self, rest: Plan, positions: IntArray, off_path: list[int]) -> Plan:
         """Return the plan `rest` with new paths for the agents that are off their paths, and so have no moves

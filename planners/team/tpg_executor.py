@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.classical.instance import MoveTables
+from planners.classical.move_tables import NOWHERE
 from planners.classical.plan import Plan, TemporalPlanGraph
+from planners.classical.safe_intervals import Starts
 
 
 class TPGPlan(NamedTuple):
@@ -38,9 +40,10 @@ class _ExecutionState(NamedTuple):
 class _Positions(NamedTuple):
     vertices: IntArray
     in_transit: BoolArray
+    landings: IntArray  # where each move in transit is known to end, or NOWHERE
 
 
-@subkernel
+@kernel
 def _all_on_path(tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions) -> bool:
     """Return whether all agents are on their paths.
 
@@ -67,7 +70,9 @@ def _mark_landings(tables: MoveTables, progress: _ExecutionState, now: _Position
     A plan that was made during those moves knows only their targets.
     """
     for agent in range(len(now.vertices)):
-        if now.in_transit[agent]:
+        if now.landings[agent] != NOWHERE:
+            progress.taken[now.landings[agent]] = taken
+        elif now.in_transit[agent]:
             move = tables.moves[now.vertices[agent], progress.begun[agent]]
             for at in range(move.first, move.last):
                 progress.taken[tables.landings[at].vertex] = taken
@@ -95,7 +100,7 @@ def _may_go(
 def _follow(
     tables: MoveTables, tpg_plan: TPGPlan, progress: _ExecutionState, now: _Positions, actions: IntArray
 ) -> bool:
-    """Choose the actions, unless some agent is off its course, or the plan has ended with some agent away."""
+    """Choose the actions, unless some agent is off its path, or the plan has ended with some agent away."""
     if not _all_on_path(tables, tpg_plan, progress, now):
         return False
     agents = len(actions)
@@ -132,10 +137,14 @@ _pinned_follow = Pinned(_follow)
 
 
 class TPGExecutor:
-    """Executes a TPG in one episode. It keeps `begun`, each agent's latest action, up to date."""
+    """Executes a TPG in one episode. It keeps `begun`, each agent's latest action, up to date.
 
-    def __init__(self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray) -> None:
+    The caller may keep `landings` up to date, with where each move in transit is known to end, or NOWHERE.
+    """
+
+    def __init__(self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray, landings: IntArray) -> None:
         self._tables = tables
+        self._landings = landings
         self._tpg_plan = tpg_plan
         goes = np.zeros(len(begun), bool)
         taken = np.zeros(len(tables.moves), bool)
@@ -146,9 +155,8 @@ class TPGExecutor:
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
         """Return the actions, or None if a new plan is needed."""
         actions = np.full(len(vertices), WAIT)
-        holds = _pinned_follow(
-            self._tables, self._tpg_plan, self._progress, _Positions(vertices, in_transit), actions
-        )
+        now = _Positions(vertices, in_transit, self._landings)
+        holds = _pinned_follow(self._tables, self._tpg_plan, self._progress, now, actions)
         return actions if holds else None
 
     def rest(self, positions: IntArray) -> tuple[Plan, IntArray]:
@@ -157,3 +165,31 @@ class TPGExecutor:
         off_path = positions != self._progress.due
         to_come = np.arange(len(owner)) >= self._progress.next_move[owner]
         return self._tpg_plan.plan.only(to_come & ~off_path[owner]), np.flatnonzero(off_path)
+
+    def remainder(
+        self, vertices: IntArray, in_transit: BoolArray, remaining: FloatArray
+    ) -> tuple[Plan, Starts] | None:
+        """Return the rest of the plan and where it begins, or None if an agent is off its path.
+
+        An agent in transit starts where it will land, after its `remaining` steps. If the landing is not
+        known, its move stays in the plan and it keeps its path.
+        """
+        plan, _, owner, _ = self._tpg_plan
+        progress = self._progress
+        if not _all_on_path(
+            self._tables, self._tpg_plan, progress, _Positions(vertices, in_transit, self._landings)
+        ):
+            return None
+        may_miss = in_transit & (progress.next_move > plan.first[:-1]) & (self._landings != progress.due)
+        fixed = may_miss & (self._landings != vertices)
+        to_come = np.arange(len(owner)) >= (progress.next_move - may_miss)[owner]
+        starts = Starts(np.where(may_miss, vertices, progress.due), np.rint(remaining) * ~fixed, fixed)
+        return plan.only(to_come), starts
+
+    def continued(self, plan: Plan, starts: Starts) -> "TPGExecutor":
+        """Return the executor of a plan that was made from the `remainder`."""
+        tpg_plan = TPGPlan.of(self._tables, plan, starts.vertices)
+        executor = TPGExecutor(self._tables, tpg_plan, self._progress.begun, self._landings)
+        executor._progress.next_move[starts.fixed] += 1
+        executor._progress.due[starts.fixed] = self._progress.due[starts.fixed]
+        return executor

@@ -130,7 +130,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
     It shares no code with the planners.
 
     Args:
-        instance: The instance on which the policies are played.
+        instance: The instance on which the policies are played. Its model counts, not its `actual`.
         policies: A solution, or a function (agent, vertex, time) -> action.
         horizon: For a function, the time from which its actions no longer depend on the time.
 

@@ -102,7 +102,7 @@ class AisleStaging:
     def if_needed(cls, rule: RightOfWayRule, agents: int) -> "AisleStaging | None":
         grid = rule.grid
         is_floor = binary_opening(~grid.obstacles, _FLOOR)[tuple(grid.cells.T)]
-        if not grid.moves_always_succeed or is_floor.all() or not is_floor.any():
+        if grid.has_wrong_turns or is_floor.all() or not is_floor.any():
             return None
         density = agents / grid.num_vertices
         if density * _aisle_length(rule, is_floor) < _FULL_AISLE:

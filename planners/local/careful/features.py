@@ -234,7 +234,7 @@ def _may_turn_wrong(map_tables: MapTables, vertex: int, action: int) -> bool:
     found = False
     for direction in range(DIRECTIONS):
         found |= direction != action and has(map_tables.grid_tables.landings[vertex, action], direction)
-    return found
+    return found and map_tables.has_wrong_turns
 
 
 @subkernel

@@ -31,7 +31,7 @@ class MapTables(NamedTuple):
 
     grid_tables: GridTables
     outcomes: Outcomes
-    durations: FloatArray  # (vertex, action): the mean
+    durations: FloatArray  # (vertex, action): the mean, with any retries
     edge_costs: FloatArray  # (vertex, action): the same with the highways' tolls
     chessboard: IntArray  # (vertex,): 0 or 1
     has_highways: bool
@@ -61,15 +61,15 @@ def _edge_costs(graph: Graph) -> FloatArray:
 class KnownMap(RightOfWayRule):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        has_highways = graph.moves_always_succeed and graph.num_vertices <= _MOST_VERTICES_WITH_HIGHWAYS
+        has_highways = not graph.has_wrong_turns and graph.num_vertices <= _MOST_VERTICES_WITH_HIGHWAYS
         self.map_tables = MapTables(
             self.grid_tables,
             graph.outcomes,
-            graph.mean_duration,
-            _edge_costs(graph) if has_highways else graph.mean_duration,
+            graph.mean_time,
+            _edge_costs(graph) if has_highways else graph.mean_time,
             self.grid.cells.sum(axis=1) % 2,
             has_highways,
-            not graph.moves_always_succeed,
+            graph.has_wrong_turns,
             Occupancy.empty(graph.num_vertices),
         )
         compute = partial(weighted_cost_to_go, graph, edge_costs=self.map_tables.edge_costs.ravel())

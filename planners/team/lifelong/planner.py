@@ -16,6 +16,7 @@ from planners.team.lifelong.window import Window
 from planners.team.lifelong.window_astar import WindowSearch
 from planners.team.lifelong.window_lns import WindowGroup, improve
 from planners.team.lifelong.window_pibt import CurrentState, PreviousWindow, advance_window
+from planners.team.move_requests import MoveRequests
 
 _HORIZON = 14
 _LABELS_FOR_AN_AGENT = 400  # in each step. Three times as many give under 1% more throughput.
@@ -35,6 +36,7 @@ class WindowPlanner:
         self._past = PreviousWindow.empty(window)
         self._search = WindowSearch.empty(window, rng_state)
         self._group = WindowGroup.empty(window)
+        self._requests = MoveRequests(self._goals.tables)
 
     def head_for(self, goals: IntArray) -> None:
         self._goals.head_for(goals)
@@ -43,8 +45,10 @@ class WindowPlanner:
         tables = self._goals.tables
         window = self._window
         self._goals.demote_stalled(vertices)
+        busy = self._requests.busy(vertices, in_transit)
         _advance_window(
-            tables, window, self._step, self._past, CurrentState(vertices, in_transit, self._goals.order)
+            tables, window, self._step, self._past, CurrentState(vertices, busy, self._goals.order)
         )
         _improve(tables, window, self._search, self._group, _LABELS_FOR_AN_AGENT * len(vertices))
-        return np.where(in_transit, WAIT, window.paths["action"][:, 0]).astype(np.int64)
+        actions = np.where(busy, WAIT, window.paths["action"][:, 0]).astype(np.int64)
+        return self._requests.granted(vertices, in_transit, actions)

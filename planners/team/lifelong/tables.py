@@ -28,7 +28,7 @@ class LifelongTables:
         self.dead_ends = dead_ends_of(self.graph)
         has_traffic = instance.num_agents >= _LEAST_DENSITY * self.graph.num_vertices
         compute = partial(quick_cost_to_go, self.graph)
-        if strength and has_traffic and self.graph.moves_always_succeed:
+        if strength and has_traffic and not self.graph.has_wrong_turns:
             edge_costs = highway_costs(self.graph, self._goals, self.dead_ends, strength)
             self._moves["mean"] = edge_costs.reshape(self._moves.shape)
             compute = partial(weighted_cost_to_go, self.graph, edge_costs=edge_costs)
@@ -41,4 +41,6 @@ class LifelongTables:
 
     def initial_tables(self) -> MoveTables:
         """Return tables for the first goals. The caller may change their goals and costs."""
-        return MoveTables(self._moves, self._landings, self._goals.copy(), self.costs_to(self._goals))
+        goals = self._goals.copy()
+        tables = MoveTables(self._moves, self._landings, goals, self.costs_to(goals), self.graph.has_retries)
+        return tables.with_aims_only()

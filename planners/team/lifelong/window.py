@@ -60,6 +60,23 @@ def mark(tables: MoveTables, window: Window, agent: int, first: int, name: int) 
 
 
 @subkernel
+def _closes_a_cycle(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> bool:
+    """Return whether the move completes a rotation in which some move can fail."""
+    if window.standing[time, move.aim] == NOBODY:
+        return False
+    can_fail = move.may_stay
+    for _ in range(len(window.agents)):
+        behind = window.reserved_by[time, vertex]
+        if behind == NOBODY or not is_standing(window, behind, time):
+            return False
+        vertex = window.paths[behind, time].vertex
+        can_fail |= tables.moves[vertex, window.paths[behind, time].action].may_stay
+        if vertex == move.aim:
+            return can_fail
+    return False
+
+
+@subkernel
 def blocker(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> int:
     """Return someone with whom this move could collide, or NOBODY."""
     for at in range(move.first, move.last):
@@ -69,6 +86,8 @@ def blocker(tables: MoveTables, window: Window, time: int, vertex: int, move: Re
         ahead = window.standing[time, landing]
         if ahead != NOBODY and ahead == window.reserved_by[time, vertex]:
             return ahead
+    if tables.has_retries and _closes_a_cycle(tables, window, time, vertex, move):
+        return window.standing[time, move.aim]
     return NOBODY
 
 

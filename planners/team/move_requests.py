@@ -1,0 +1,122 @@
+"""Playing a controller that is made for delays where moves can fail.
+
+Such a controller lets an agent follow closely, or push the agent ahead, and both are unsafe if that one may
+not leave. So each move that it chooses becomes a *request*. The move begins once its aim is really free, and
+is repeated until it succeeds. Meanwhile the controller takes the agent to be in transit, so to it all this
+looks like a delay. The idea of requests that last over several steps is from Causal-PIBT (Okumura et al.,
+2021).
+
+A request waits only for one that was made no later, and the controller makes no rotations. So no requests
+wait for each other in a cycle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndmapf_env.arrays import BoolArray, IntArray, Records
+from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
+from ndmapf_env.model.graph import WAIT
+from planners.classical.instance import NOBODY, MoveTables
+
+_REQUEST = np.dtype(
+    [
+        ("origin", "i4"),
+        ("aim", "i4"),
+        ("action", "i4"),  # WAIT if the agent has no request
+        ("is_shared", "?"),  # whether it has waited for another request, or another for it
+    ],
+    align=True,
+)
+
+
+class _State(NamedTuple):
+    requests: Records  # (agent,) of _REQUEST
+    holder: IntArray  # (vertex,): who stands there or may stay there; NOBODY between uses
+
+
+@subkernel
+def _set_holders(moves: Records, state: _State, vertices: IntArray, in_transit: BoolArray) -> None:
+    for agent, vertex in enumerate(vertices):
+        own = state.requests[agent]
+        if not in_transit[agent] or own.action == WAIT or moves[vertex, own.action].may_stay:
+            state.holder[vertex] = agent
+
+
+@kernel
+def _update(
+    moves: Records, state: _State, vertices: IntArray, in_transit: BoolArray, busy: BoolArray
+) -> None:
+    """Drop the requests that are done or needless, and find the agents that cannot choose."""
+    for agent, own in enumerate(state.requests):
+        if vertices[agent] != own.origin or not (own.is_shared or in_transit[agent]):
+            own.action = WAIT
+    _set_holders(moves, state, vertices, in_transit)
+    # An agent that acts against its request, or a wrong model, can leave others waiting in vain.
+    has_changed = True
+    while has_changed:
+        has_changed = False
+        for agent, own in enumerate(state.requests):
+            ahead = NOBODY if own.action == WAIT or in_transit[agent] else state.holder[own.aim]
+            if ahead != NOBODY and state.requests[ahead].action == WAIT and not in_transit[ahead]:
+                own.action = WAIT
+                has_changed = True
+    for agent, vertex in enumerate(vertices):
+        busy[agent] = in_transit[agent] or state.requests[agent].action != WAIT
+        state.holder[vertex] = NOBODY
+
+
+@kernel
+def _begin(
+    moves: Records, state: _State, vertices: IntArray, in_transit: BoolArray, actions: IntArray
+) -> None:
+    """Turn the chosen `actions` into requests, and replace them by the moves that can begin."""
+    requests = state.requests
+    for agent, own in enumerate(requests):
+        if actions[agent] != WAIT:
+            own.origin = vertices[agent]
+            own.aim = moves[own.origin, actions[agent]].aim
+            own.action = actions[agent]
+            own.is_shared = False
+        actions[agent] = WAIT if in_transit[agent] else own.action
+    _set_holders(moves, state, vertices, in_transit)
+    has_changed = True
+    while has_changed:
+        has_changed = False
+        for agent, own in enumerate(requests):
+            ahead = NOBODY if actions[agent] == WAIT else state.holder[own.aim]
+            if ahead != NOBODY and (actions[ahead] == WAIT or moves[own.aim, actions[ahead]].may_stay):
+                own.is_shared = requests[ahead].is_shared = True
+                actions[agent] = WAIT
+                has_changed = True
+    for vertex in vertices:
+        state.holder[vertex] = NOBODY
+
+
+_pinned_update = Pinned(_update)
+_pinned_begin = Pinned(_begin)
+
+
+class MoveRequests:
+    """Keeps the requests of one episode. Unless the tables have retries, it changes nothing."""
+
+    def __init__(self, tables: MoveTables) -> None:
+        self._moves = tables.moves
+        self._state: _State | None = None
+        if tables.has_retries:
+            holder = np.full(len(tables.moves), NOBODY, np.int32)
+            self._state = _State(np.zeros(len(tables.goals), _REQUEST), holder)
+
+    def busy(self, vertices: IntArray, in_transit: BoolArray) -> BoolArray:
+        """Return the agents that the controller must take to be in transit. Call it once in each step."""
+        if self._state is None:
+            return in_transit
+        busy = np.empty(len(vertices), bool)
+        _pinned_update(self._moves, self._state, vertices, in_transit, busy)
+        return busy
+
+    def granted(self, vertices: IntArray, in_transit: BoolArray, actions: IntArray) -> IntArray:
+        """Take the controller's actions, in which busy agents wait, and return those for the env."""
+        if self._state is not None:
+            _pinned_begin(self._moves, self._state, vertices, in_transit, actions)
+        return actions
