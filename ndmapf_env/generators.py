@@ -147,10 +147,10 @@ def warehouse_map(
 
 
 def _lists_edges(world: Any) -> bool:
-    """Return whether this is a list of edges. One that can be read as the rows of a map is a map."""
+    """Return whether this is a list of edges as tuples. One that can be read as a map is a map."""
     if not isinstance(world, list | tuple | set | frozenset) or not world:
         return False
-    if not all(isinstance(edge, tuple | list) and len(edge) in (2, 3) for edge in world):
+    if not all(isinstance(edge, tuple) and len(edge) in (2, 3) for edge in world):
         return False
     try:
         obstacles_of(world)

@@ -219,6 +219,10 @@ class LaCAM(OnlineAgent):
         goals = problem.tables.goals.tolist()
         if problem.needs_a_plan or is_provably_infeasible(problem.graph, starts, goals, budget):
             raise infeasible()
+        if problem.graph.has_retries:
+            raise PlanningFailed(
+                "timeout", "there is no plan without a rotation, which a pause makes unsafe."
+            )
         raise PlanningFailed(
             "timeout", "there is no classical plan, though long moves may allow another solution."
         )

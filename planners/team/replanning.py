@@ -18,9 +18,9 @@ _PASSES = 3
 _SEARCH_STEPS = 4  # times the longest trip
 
 # The work on improvements is counted in labels of the path search, for each agent.
-_EPISODE_WORK = 20_000
+_EPISODE_WORK = 15_000
 _MOST_WORK = 600  # for one improvement
-_SHARE_OF_THE_REST = 0.025  # so that the work tapers off in a long episode
+_SHARE_OF_THE_REST = 0.03  # so that the work tapers off in a long episode
 _LOADING_WORK = 30
 _LEAST_AGENTS = 48  # A smaller team gets the work of this many.
 

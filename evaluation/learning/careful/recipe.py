@@ -60,8 +60,7 @@ class CarefulRecipe(Recipe):
         self, instances: list[Instance], steps: int, rng: Generator, on_goal: str
     ) -> CarefulRolloutEnv:
         shares = [
-            _SHIELDED_SHARE if one.graph.moves_always_succeed else _SHIELDED_SHARE_WITH_TURNS
-            for one in instances
+            _SHIELDED_SHARE_WITH_TURNS if one.graph.has_wrong_turns else _SHIELDED_SHARE for one in instances
         ]
         shielded = (rng.random(len(instances)) < shares) & (on_goal == "stay")
         return CarefulRolloutEnv(instances, self._known, steps + 1, rng, shielded, on_goal)

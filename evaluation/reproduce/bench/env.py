@@ -11,7 +11,7 @@ import numpy as np
 
 from evaluation.reproduce.bench import env_timing
 from evaluation.reproduce.bench.env_timing import POGEMA_FORMS, STEPS, Round, round_of
-from ndmapf_env import BatchedEnv, Delay, InputError, Instance, InstanceSampler, parallel_env
+from ndmapf_env import BatchedEnv, Delay, InputError, Instance, InstanceSampler, Pause, parallel_env
 from ndmapf_env.generators import maze_map, random_map
 from ndmapf_env.model.grid import STEPS as DIRECTIONS
 from ndmapf_env.model.instance import FilePath
@@ -115,6 +115,11 @@ def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
     yield {
         "batched, goals that stay": _purposeful(instance, "stay"),
         "batched, lifelong goals": _purposeful(instance, "next"),
+    }
+    model = partial(InstanceSampler, random_map(32, 32, 0.2), 32, Pause(0.25))
+    yield {
+        "bytes, one p": _batched(model(), steps=_SHORT_EPISODE, **_BYTES),
+        "bytes, a range of p": _batched(model(actual=Pause((0.0, 0.5))), steps=_SHORT_EPISODE, **_BYTES),
     }
     mazes = InstanceSampler(partial(_new_map, maze_map), 8, Delay(0.2))
     yield {

@@ -10,8 +10,10 @@ import pytest
 
 from ndmapf_env import Delay, InputError, Instance, InstanceSampler, Pause, WrongTurn, draws, parallel_env
 from ndmapf_env.generators import empty_map, random_map
+from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.observation import COST_TO_GO, RISKY
+from tests.support import value_iteration
 
 WAIT, UP, DOWN, LEFT, RIGHT = range(5)
 STEPS = {UP: (-1, 0), DOWN: (1, 0), LEFT: (0, -1), RIGHT: (0, 1)}
@@ -162,3 +164,12 @@ def on_a_row(dynamics):
 def test_a_bad_value_names_its_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_expected_costs_equal_plain_value_iteration():
+    marked = [(row, col) for row in range(5) for col in (1, 2)]
+    for dynamics in ([], [Delay(0.3, extra=2)], [WrongTurn(0.1)]):
+        graph = Grid(random_map(5, 5, 0.15), [Pause(0.4, marked, (1, 4)), *dynamics])
+        goal = int(graph.largest_region[0])
+        found = quick_cost_to_go(graph, goal).value[graph.largest_region]
+        assert found == pytest.approx(np.array(value_iteration(graph, goal))[graph.largest_region])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from evaluation import compare
-from ndmapf_env import Delay, Instance
+from ndmapf_env import Delay, Instance, Pause
 from ndmapf_env.model.costs import cost_to_go
 from planners import DeltaPolicyCBS, Independent, PolicyLNS, validate
 from tests import slow_validator
@@ -20,9 +20,15 @@ def arbitrary_policy(instance, seed):
     return lambda agent, vertex, time: table[agent, min(time, 4), graph.index(vertex)]
 
 
+def with_pauses(seed, turns):
+    instance = random_graph(seed, 14, 2, turns)
+    graph = instance.graph.with_dynamics(Pause(0.3, range(0, 14, 3), steps=(1, 3)))
+    return Instance(graph, instance.starts, instance.goals)
+
+
 @pytest.mark.parametrize("turns", [False, True])
 @pytest.mark.parametrize(
-    "make", [lambda s, t: random_grid(s, 4, 5, 3, t), lambda s, t: random_graph(s, 14, 2, t)]
+    "make", [lambda s, t: random_grid(s, 4, 5, 3, t), lambda s, t: random_graph(s, 14, 2, t), with_pauses]
 )
 def test_it_agrees_with_the_plain_markov_chains(make, turns):
     verdicts = set()
