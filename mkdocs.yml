@@ -57,6 +57,7 @@ nav:
       - docs/benchmarks.md
   - Reference:
       - docs/environment.md
+      - docs/uncertainty.md
       - docs/planners.md
       - docs/right_of_way.md
       - docs/training.md

@@ -30,23 +30,30 @@ def board(axes, height, width):
 
 def draw_occupancy():
     start, aim, side = (1, 0), (1, 1), (0, 0)
-    moves = {"On time": (aim, 1), "Delayed": (aim, 2), "Turned the wrong way": (side, 1)}
+    moves = {
+        "On time": (aim, 1),
+        "Delayed": (aim, 2),
+        "Paused for 2 steps": (start, 2),
+        "Turned the wrong way": (side, 1),
+    }
     moments = ["time 0", "step 1", "time 1", "step 2", "time 2"]
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure = Figure(figsize=(8, 5.2), layout="constrained")
     for row, (name, (end, duration)) in zip(figure.subplots(len(moves), len(moments)), moves.items()):
         row[0].text(-0.8, 0.5, name, ha="right", va="center")
         for half_steps, axes in enumerate(row):
             board(axes, 2, 2)
             axes.set_title(moments[half_steps] if name == "On time" else "", fontsize=10)
             share = min(half_steps / (2 * duration), 1)
-            held = {0: start, 1: end}.get(share)
+            held = start if end == start else {0: start, 1: end}.get(share)
             for place in (start, aim, side, (0, 1)):
                 cell(axes, place, HELD if place == held else "white")
             if held is None:
                 axes.plot((start[1], end[1]), (start[0], end[0]), color=HELD, linewidth=20)
             y, x = (here + share * (there - here) for here, there in zip(start, end))
-            axes.plot(x, y, "o", markersize=13, color="C0", markerfacecolor="C0" if held else "white")
-    figure.supxlabel("Blue is what the agent holds: a cell, or in transit an edge.", fontsize=10)
+            axes.plot(
+                x, y, "o", markersize=13, color="C0", markerfacecolor="white" if 0 < share < 1 else "C0"
+            )
+    figure.supxlabel("Blue is what the agent holds. A hollow agent is in transit.", fontsize=10)
     figure.savefig(HERE / "occupancy.png", dpi=90)
 
 
