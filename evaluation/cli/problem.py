@@ -26,15 +26,10 @@ _LENGTHS = {  # and the option that each goes with
     "actual_pause_steps": "actual_pause",
 }
 _MAP_OPTIONS = ("scen", "agents", "delay", "wrong_turn", "pause", "rows", *_ACTUAL_KINDS, *_LENGTHS)
-_ACTUAL = "Actual dynamics, if they differ from the model. They have only the kinds that are given here."
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
-
-
-def _actual_option(text: str) -> Any:
-    return Option(help=text, rich_help_panel=_ACTUAL)
 
 
 @dataclass(frozen=True)
@@ -63,14 +58,17 @@ class ProblemOptions:
     ] = None
     actual_delay: Annotated[
         str | None,
-        _actual_option("A probability, or a range such as 0-0.4 from which each agent draws its own."),
+        Option(
+            help="The delay probability that is played, if the model is wrong. With a range such as 0-0.4, "
+            "each agent draws its own. Once any actual probability is given, the others default to 0."
+        ),
     ] = None
-    actual_extra: Annotated[str | None, _actual_option("As --extra, which is the default.")] = None
-    actual_wrong_turn: Annotated[str | None, _actual_option("A probability or a range.")] = None
-    actual_pause: Annotated[str | None, _actual_option("A probability or a range.")] = None
-    actual_pause_steps: Annotated[str | None, _actual_option("As --pause-steps, which is the default.")] = (
-        None
-    )
+    actual_extra: Annotated[str | None, Option(help="The actual delay's steps. Default: --extra.")] = None
+    actual_wrong_turn: Annotated[str | None, Option(help="As --actual-delay, for wrong turns.")] = None
+    actual_pause: Annotated[str | None, Option(help="As --actual-delay, for pauses.")] = None
+    actual_pause_steps: Annotated[
+        str | None, Option(help="The actual pause's steps. Default: --pause-steps.")
+    ] = None
     rows: Annotated[str | None, Option(help="Mark only these zero-based map rows, such as 3,5.")] = None
     rule: Annotated[str, Option(help="Delay moves 'from' marked cells, or all moves 'touching' them.")] = (
         "from"
