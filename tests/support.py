@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 import random
+import re
 import shutil
 import subprocess
 import sys
@@ -200,6 +201,12 @@ def browser_page(file):
         page.goto(file.as_uri())
         yield page
         assert trouble == []
+
+
+def skip_without_its_extra(code):
+    if re.search(r"import torch|from torch|sb3_contrib|stable_baselines3|AgentVecEnv|\btrain(_\w+)?\(", code):
+        pytest.importorskip("sb3_contrib")
+    return code
 
 
 def run_python(code, folder, **variables):

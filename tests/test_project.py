@@ -15,6 +15,7 @@ import yaml
 
 from evaluation.cli.sweep import read_experiment
 from ndmapf_env import Instance
+from tests.support import skip_without_its_extra
 
 pytestmark = pytest.mark.slow
 
@@ -128,13 +129,14 @@ def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsy
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    exec(skip_without_its_extra("\n".join(blocks(page, "python"))), {"__name__": "__main__"})
     assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    skip_without_its_extra(script.read_text(encoding="utf-8"))
     monkeypatch.setattr(sys, "argv", [script.name, "2000"])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

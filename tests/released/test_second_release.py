@@ -16,6 +16,7 @@ from ndmapf_env import Delay, Instance, preset
 from ndmapf_env.moved import MOVED, new_path
 from planners import LaCAM
 from tests.released import episodes, methods
+from tests.support import skip_without_its_extra
 
 FILES = Path(__file__).parent / "v2"
 FACTS = json.loads((FILES / "facts.json").read_text())
@@ -45,10 +46,8 @@ def test_each_method_plays_the_same_episodes_with_fixed_work(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
 def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
-    if program.stem == "training":
-        pytest.importorskip("sb3_contrib")
     monkeypatch.chdir(tmp_path)
-    exec(program.read_text(encoding="utf-8"), {"__name__": "__main__"})
+    exec(skip_without_its_extra(program.read_text(encoding="utf-8")), {"__name__": "__main__"})
     assert capsys.readouterr().out
 
 

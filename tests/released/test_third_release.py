@@ -17,6 +17,7 @@ from ndmapf_env import Delay, Instance, preset
 from planners import LaCAM, RightOfWay, Solution, validate
 from tests.released import episodes, methods
 from tests.released.folders import released_folder
+from tests.support import skip_without_its_extra
 
 pytestmark = pytest.mark.slow
 
@@ -50,9 +51,7 @@ def test_the_stored_episodes_of_the_suites_are_unchanged(name):
 
 @pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
 def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
-    code = program.read_text(encoding="utf-8")
-    if "sb3_contrib" in code:
-        pytest.importorskip("sb3_contrib")
+    code = skip_without_its_extra(program.read_text(encoding="utf-8"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(SUITES, "quick", replace(SUITES["quick"], instances=1))  # This saves time.
     exec(code.replace("learn(100_000)", "learn(1000)"), {"__name__": "__main__"})
