@@ -78,7 +78,11 @@ class LowLevelSolver:
             self.budget = whole
 
     def unconstrained(self, agent: int) -> CostToGo:
-        """Return the agent's optimum when it is alone."""
+        """Return the agent's optimum when it is alone.
+
+        `ClassicalInstance` keeps the same values, but its breadth-first search breaks ties differently. The
+        recorded plans depend on both orders.
+        """
         if agent not in self._free:
             self.budget.check()
             self._free[agent] = cost_to_go(self.graph, self.goals[agent], check=self.budget.check)

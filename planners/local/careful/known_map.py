@@ -32,7 +32,7 @@ class MapTables(NamedTuple):
     grid_tables: GridTables
     outcomes: Outcomes
     durations: FloatArray  # (vertex, action): the mean, with any retries
-    edge_costs: FloatArray  # (vertex, action): the same with the highways' tolls
+    edge_costs: FloatArray  # (vertex, action): the same with the highways' surcharges
     chessboard: IntArray  # (vertex,): 0 or 1
     has_highways: bool
     has_wrong_turns: bool
