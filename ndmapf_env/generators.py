@@ -160,7 +160,8 @@ def _lists_edges(world: Any) -> bool:
 
 
 def _graph_of(world: Any, dynamics: tuple[Kind, ...]) -> Graph:
-    if hasattr(world, "is_directed") or isinstance(world, Mapping) or _lists_edges(world):
+    has_edges_as_keys = isinstance(world, Mapping) and all(isinstance(key, tuple) for key in world)
+    if hasattr(world, "is_directed") or has_edges_as_keys or _lists_edges(world):
         world = graph_from(world)
     if not isinstance(world, Graph):
         return Grid(world, dynamics)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from evaluation import Results, compare
-from evaluation.running import cases, watchdog
+from evaluation.running import watchdog
 from evaluation.running import play as play_module
 from evaluation.running.method_text import split_methods
 from evaluation.running.methods import parse_method
@@ -253,7 +253,7 @@ def test_a_long_silence_names_the_job(monkeypatch, capsys):
 
 
 def test_limits_are_checked_before_any_work(monkeypatch):
-    monkeypatch.setattr(cases, "costs_alone", None)
+    monkeypatch.setattr(Instance, "costs_alone", None)
     monkeypatch.setattr(world, "MAX_ENV_BYTES", 1000)
     for given, cause in (
         ({}, "costs-to-go"),
