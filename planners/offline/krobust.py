@@ -1,6 +1,7 @@
-"""Optimal k-robust plans (Atzmon et al., 2018), executed without feedback.
+"""Optimal k-robust plans (Atzmon et al., 2018), executed without regard to the other agents.
 
-Unlike k-robust CBS as published, it uses the splits of DeltaPolicyCBS, and a joint A* search for small teams.
+A move that fails is repeated. Unlike k-robust CBS as published, it uses the splits of DeltaPolicyCBS, and a
+joint A* search for small teams.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from ndmapf_env import Instance
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import Unsupported, check_int
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
@@ -20,13 +21,13 @@ from planners.classical.joint_astar import MOST_SUCCESSORS, JointSearch
 from planners.classical.plan import Plan as ClassicalPlan
 from planners.errors import infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
-from planners.lowlevel.presence import Presence, Route
+from planners.lowlevel.presence import Presence, Route, Tracer
 from planners.lowlevel.reachability import is_provably_infeasible
 from planners.lowlevel.solver import LowLevelSolver
 from planners.observations import Observations, Reading, check_episodes, read
 from planners.offline.base import Planner
 from planners.offline.cbs.solver import CBSSolver
-from planners.policy import TIME_SHIFT
+from planners.policy import PLACE_MASK, Policy
 from planners.policy_clock import is_on_the_starts
 from planners.solution import Guarantees
 
@@ -46,20 +47,26 @@ class _SequenceCursor:
         self._table = np.array([[*own, *[WAIT] * (longest + 1 - len(own))] for own in sequences])
         self._step = np.full((episodes, len(sequences)), -1)
         self.began = np.full(self._step.shape, -1)  # the time at which each agent took its latest action
+        self._origin = np.full(self._step.shape, -1)  # where that was, if it was a move
 
-    def actions(self, episodes: IntArray, agents: IntArray, stands: BoolArray, time: int) -> IntArray:
+    def actions(
+        self, episodes: IntArray, agents: IntArray, vertices: IntArray, stands: BoolArray, time: int
+    ) -> IntArray:
         """Return the actions as (episode, agent). Asking twice at one time gives the same ones."""
         cells = np.ix_(episodes, agents)
-        is_new = stands & (self.began[cells] != time)
+        has_failed = vertices == self._origin[cells]
+        is_new = stands & (self.began[cells] != time) & ~has_failed
         steps = np.minimum(self._step[cells] + is_new, self._table.shape[1] - 1)
         self._step[cells] = steps = np.where(stands & (time == 0), 0, steps)
         self.began[cells] = np.where(stands, time, self.began[cells])
-        return self._table[agents, steps] * stands
+        actions = self._table[agents, steps] * stands
+        self._origin[cells] = np.where(stands, np.where(actions == WAIT, -1, vertices), self._origin[cells])
+        return actions
 
 
 @dataclass(kw_only=True, eq=False)
 class RobustPlan(Guarantees):
-    """A sequence of actions for each agent. It counts the actions taken, and starts again at time 0."""
+    """A sequence of actions for each agent. It repeats a move that fails, and starts again at time 0."""
 
     actions: Sequence[Sequence[int]] = field(repr=False)
     nominal_cost: int
@@ -73,7 +80,9 @@ class RobustPlan(Guarantees):
     def act(self, obs: Observations) -> dict[str, int]:
         seen = self._seen = read(obs, self.instance, before=self._seen)
         time = self._clock.of(seen, self._is_under_way)
-        chosen = self._cursor.actions(np.zeros(1, int), seen.agents, ~seen.in_transit[None], time)
+        chosen = self._cursor.actions(
+            np.zeros(1, int), seen.agents, seen.vertices[None], ~seen.in_transit[None], time
+        )
         return dict(zip(obs, chosen[0].tolist()))
 
     def _is_under_way(self, seen: Reading, time: int) -> bool:
@@ -86,7 +95,9 @@ class RobustPlan(Guarantees):
 
         def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
-            return cursor.actions(episodes.live, agents, ~episodes.in_transit, episodes.time)
+            return cursor.actions(
+                episodes.live, agents, episodes.vertices, ~episodes.in_transit, episodes.time
+            )
 
         return actor
 
@@ -96,14 +107,17 @@ Plan = RobustPlan
 
 
 def _nominal(instance: Instance) -> Instance:
-    """Return the instance in which every move takes its shortest time."""
-    table = instance.graph.outcomes
+    """Return the instance in which every move succeeds, in its shortest time."""
     graph = instance.graph
-    moves = np.flatnonzero(table.intended.ravel() >= 0)
-    shortest = np.minimum.reduceat(table.duration, table.first[moves])
-    real = moves % graph.num_actions > 0
-    rows = moves[real], np.ones(real.sum()), table.intended.ravel()[moves[real]], shortest[real]
-    return Instance(Graph(graph.names, table.intended, rows), instance.starts, instance.goals)
+    table = graph.outcomes
+    arrives = (table.target == table.intended.ravel()[graph.moves()]) & (table.place >= graph.num_vertices)
+    shortest = np.full(table.intended.size, np.inf)
+    np.minimum.at(shortest, graph.moves()[arrives], table.duration[arrives])
+    moves = np.flatnonzero(shortest < np.inf)
+    intended = np.where(shortest.reshape(table.intended.shape) < np.inf, table.intended, -1)
+    intended[:, WAIT] = table.intended[:, WAIT]
+    rows = moves, np.ones(len(moves)), intended.ravel()[moves], shortest[moves].astype(np.int32)
+    return Instance(Graph(graph.names, intended, rows), instance.starts, instance.goals)
 
 
 def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
@@ -134,45 +148,52 @@ def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
     return cost
 
 
+def _unrolled(graph: Graph, vertex: int, actions: Sequence[int]) -> tuple[Graph, IntArray]:
+    """Return a chain with a vertex before and after each action, and the place that each of its places is.
+
+    The edge of a wait is no place, and has -1.
+    """
+    rows = []
+    vertices = [vertex]
+    for step, action in enumerate(actions):
+        origin = vertices[-1]
+        vertices.append(int(graph.outcomes.intended[origin, action]))
+        for share, target, duration in graph.outcomes_of(origin, action):
+            rows.append((2 * step + 1, share, step + (target == vertices[-1]), duration))
+    steps = np.arange(len(vertices))
+    intended = np.stack([steps, np.append(steps[1:], -1)], axis=1)
+    move, share, target, duration = np.array(rows).reshape(-1, 4).T
+    chain = Graph(
+        steps.tolist(), intended, (move.astype(int), share, target.astype(int), duration.astype(int))
+    )
+    moves = np.array(vertices[:-1], np.int64) * graph.num_actions + np.array(actions, np.int64)
+    return chain, np.append(vertices, np.where(moves % graph.num_actions == WAIT, -1, graph.edge_of(moves)))
+
+
 def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:
-    """Return the presence and the expected cost of following `actions` whatever the delays."""
-    graph = low_level.graph
-    vertex = low_level.starts[agent]
-    cost = 0.0
-    times: IntArray = np.zeros(1, np.int64)
-    mass: FloatArray = np.ones(1)
-    keys = [times + vertex]
-    masses = [mass]
-    for action in actions:
-        low_level.budget.check()
-        outcomes = graph.outcomes_of(vertex, action)
-        place = graph.outcomes.place[graph.outcomes.first[vertex * graph.num_actions + action]]
-        cost += graph.mean_duration[vertex, action]
-        for share, target, duration in outcomes:
-            held = [(step, place) for step in range(1, duration + 1)]
-            if target != vertex:
-                held.append((duration, target))
-            keys += [(times + step) << TIME_SHIFT | at for step, at in held]
-            masses += [mass * share] * len(held)
-        times, merged = np.unique([times + duration for *_, duration in outcomes], return_inverse=True)
-        mass = np.bincount(merged.ravel(), np.concatenate([mass * share for share, *_ in outcomes]))
-        vertex = outcomes[0][1]
-    parked = np.arange(times[0] + 1, times[-1] + 1)
-    keys.append(parked << TIME_SHIFT | vertex)
-    masses.append(mass.cumsum()[times.searchsorted(parked) - 1])
-    unique, merged = np.unique(np.concatenate(keys), return_inverse=True)
-    total: FloatArray = np.bincount(merged, np.concatenate(masses))
-    return Presence(unique, total, np.array([vertex], np.int32), vertex, int(times[-1]), 0.0), float(cost)
+    """Return the presence and the expected cost of following `actions` whatever the delays and failures."""
+    chain, places = _unrolled(low_level.graph, low_level.starts[agent], actions)
+    onward = Policy.always(np.append(np.ones(len(actions), np.int16), WAIT))
+    presence = Tracer(chain).trace(onward, 0, len(actions), 0, low_level.budget).presence
+    held = places[presence.keys & PLACE_MASK]
+    keys, merged = np.unique((presence.keys & ~PLACE_MASK | held)[held >= 0], return_inverse=True)
+    presence = presence._replace(
+        keys=keys,
+        mass=np.bincount(merged, presence.mass[held >= 0]),
+        tail=np.setdiff1d(places[presence.tail], [-1]).astype(np.int32),
+        goal=low_level.goals[agent],
+    )
+    return presence, float(chain.mean_time[:-1, 1].sum())
 
 
 class KRobustCBS(Planner[RobustPlan]):
     """This planner finds the cheapest plans in which no two agents use a place up to `k` steps apart.
 
-    A plan is a fixed sequence of actions for each agent, which does not react to delays. It does not support
-    wrong turns.
+    A plan is a fixed sequence of actions for each agent, which does not react to delays. A move that fails is
+    repeated. It does not support wrong turns.
 
     Args:
-        k: The plans are safe as long as no agent is delayed by more than this many steps in total.
+        k: The plans are safe as long as no agent has lost more than this many steps to delays and pauses.
         time_limit: The most seconds to plan for.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
     """
@@ -182,10 +203,10 @@ class KRobustCBS(Planner[RobustPlan]):
         self.k = check_int(k, "k", 0, 1000)
 
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> RobustPlan:
-        if not instance.graph.moves_always_succeed:
+        if instance.graph.has_wrong_turns:
             raise Unsupported(
-                "KRobustCBS cannot handle wrong turns or pauses: after one, a fixed sequence of actions no "
-                "longer leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
+                "KRobustCBS cannot handle wrong turns: after one, a fixed sequence of actions no longer "
+                "leads to the goal. Use PolicyLNS or DeltaPolicyCBS."
             )
         nominal = LowLevelSolver(_nominal(instance), low_level.budget)
         solver = CBSSolver(nominal, k=self.k)

@@ -4,7 +4,8 @@ import itertools
 import numpy as np
 import pytest
 
-from ndmapf_env import Delay, Instance, WrongTurn, parallel_env, preset
+from ndmapf_env import Delay, Instance, InstanceSampler, Pause, WrongTurn, parallel_env, preset
+from ndmapf_env.generators import empty_map
 from planners import Independent, KRobustCBS, PlanningFailed, validate
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
@@ -89,6 +90,49 @@ def test_k_robust_plans_collide_only_after_more_than_k_steps_of_delay(make):
             collided += collisions > 0
     assert survived > 50
     assert collided > 0
+
+
+@pytest.mark.parametrize("pause", [Pause(0.15), Pause(0.1, steps=(1, 2))])
+def test_under_pauses_they_collide_only_after_an_agent_has_lost_more_than_k_steps(pause):
+    survived = collided = 0
+    for k, seed in itertools.product([1, 2], range(10)):
+        instance = InstanceSampler(empty_map(4, 4), 4, pause)(seed)
+        plan = KRobustCBS(k).plan(instance)
+        for episode in range(25):
+            env = parallel_env(instance)
+            obs, infos = env.reset(seed=episode)
+            lost = dict.fromkeys(env.agents, 0)
+            while env.agents:
+                actions = plan.act(obs)
+                tries = {name: actions[name] != 0 or infos[name]["in_transit"] for name in actions}
+                before = {name: int(obs[name]["vertex"][0]) for name in actions}
+                obs, *_, infos = env.step(actions)
+                for name in actions:
+                    lost[name] += tries[name] and obs[name]["vertex"][0] == before[name]
+            result = infos["agent_0"]["result"]
+            assert result["finished"]
+            assert max(lost.values()) > k or not result["collisions"]
+            survived += max(lost.values()) == k
+            collided += result["collisions"] > 0
+    assert survived > 50
+    assert collided > 0
+
+
+@pytest.mark.parametrize("dynamics", [Pause(0.3), [Pause(0.1, steps=(2, 5)), Delay(0.2)]])
+def test_repeated_moves_have_the_cost_and_conflicts_that_the_validator_finds(dynamics):
+    follower = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 3), (0, 2)], dynamics)
+    blind = validate(follower, lambda agent, vertex, _: 4 * (vertex != follower.goals[agent]), horizon=0)
+    plan = KRobustCBS(0).plan(follower)
+    assert plan.expected_cost == pytest.approx(blind.expected_cost)
+    assert 0 < plan.collision_bound == pytest.approx(blind.collision_bound)
+    apart = Instance.on_grid(["...", "..."], [(0, 0), (1, 0)], [(0, 2), (1, 2)], dynamics)
+    assert KRobustCBS(0).plan(apart).safe
+
+
+def test_a_failure_that_the_model_lacks_is_repeated_too():
+    instance = Instance.on_grid(["......"], [(0, 0)], [(0, 5)], actual=Pause(0.5))
+    plan = KRobustCBS().plan(instance)
+    assert all(play(plan, instance, seed)["finished"] for seed in range(5))
 
 
 def test_blind_execution_has_the_promised_cost_and_conflicts():
