@@ -28,6 +28,7 @@ class NominalDurations(NamedTuple):
 
     durations: FloatArray  # (vertex, action), nominal
     slack: float  # how long after its release time an agent is expected to get through
+    gap: float = 0.0  # how much longer a vertex stays reserved after a move from it that can fail
 
 
 class _SearchLimits(NamedTuple):
@@ -67,11 +68,11 @@ class PathLNS:
         The `absent` agents have no moves in it, and need `repair`.
         """
         tables = self._tables
-        durations, slack = self._nominal
+        durations, slack, gap = self._nominal
         self._starts = starts = starts if isinstance(starts, Starts) else Starts.at_rest(starts)
         self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(tables.moves) + 1000)
         self._table = safe_interval_table(
-            tables, retimed(tables, plan, durations, starts.ready), starts, absent, durations, slack
+            tables, retimed(tables, plan, durations, starts.ready, gap), starts, absent, durations, slack, gap
         )
         self._search = self._search.fitting(self._table)
         self._group = Neighbourhood.empty(_LARGEST_GROUP, self._table)

@@ -102,15 +102,16 @@ class NominalTiming(NamedTuple):
     opens: BoolArray  # (move,): whether it is its agent's first
     earliest: FloatArray  # (move,): when it may begin, if it is its agent's first
     event_time: FloatArray  # (event,), to be filled
+    gap: float  # how long after a landing a move that awaits it may begin
 
     @classmethod
-    def of(cls, plan: Plan, ready: FloatArray | None = None) -> "NominalTiming":
+    def of(cls, plan: Plan, ready: FloatArray | None = None, gap: float = 0.0) -> "NominalTiming":
         """`ready` has the time from which each agent can move, which is 0 by default."""
         opens = np.zeros(len(plan.begin) + 1, bool)
         opens[plan.first] = True
         earliest = np.zeros(len(plan.begin)) if ready is None else ready[plan.agent]
         return cls(
-            plan.begin.argsort(kind="stable"), plan.begin, opens, earliest, np.zeros(2 * len(plan.begin))
+            plan.begin.argsort(kind="stable"), plan.begin, opens, earliest, np.zeros(2 * len(plan.begin)), gap
         )
 
 
@@ -130,7 +131,8 @@ def begin_together(order: TemporalPlanGraph, timing: NominalTiming, done: int) -
         for move in timing.sequence[done:end]:
             begin = timing.earliest[move] if timing.opens[move] else timing.event_time[2 * move - 1]
             for at in range(order.first[move], order.first[move + 1]):
-                begin = max(begin, timing.event_time[order.awaited[at]])
+                awaited = order.awaited[at]
+                begin = max(begin, timing.event_time[awaited] + timing.gap * (awaited & 1))
             raised |= begin > timing.event_time[2 * move]
             timing.event_time[2 * move] = begin
     return end
@@ -147,20 +149,26 @@ def _compute_event_times(order: TemporalPlanGraph, timing: NominalTiming, durati
 
 
 def event_times(
-    plan: Plan, order: TemporalPlanGraph, durations: FloatArray, ready: FloatArray | None = None
+    plan: Plan,
+    order: TemporalPlanGraph,
+    durations: FloatArray,
+    ready: FloatArray | None = None,
+    gap: float = 0.0,
 ) -> FloatArray:
     """Return the time of each event if every move begins as soon as the TPG allows.
 
     `durations` is (vertex, action).
     """
-    timing = NominalTiming.of(plan, ready)
+    timing = NominalTiming.of(plan, ready, gap)
     _compute_event_times(order, timing, durations[plan.origin, plan.action].astype(float))
     return timing.event_time
 
 
-def retimed(tables: MoveTables, plan: Plan, durations: FloatArray, ready: FloatArray | None = None) -> Plan:
+def retimed(
+    tables: MoveTables, plan: Plan, durations: FloatArray, ready: FloatArray | None = None, gap: float = 0.0
+) -> Plan:
     """Return the same temporal plan graph with these durations, and no needless wait."""
-    times = event_times(plan, TemporalPlanGraph.of(tables, plan), durations, ready)
+    times = event_times(plan, TemporalPlanGraph.of(tables, plan), durations, ready, gap)
     return plan._replace(begin=times[::2].copy())
 
 

@@ -51,7 +51,7 @@ AGENT = np.dtype(
     ],
     align=True,
 )
-TOTALS = np.dtype([("cost", "f8"), ("slack", "f8"), ("allocated", "i8"), ("stale", "i8")])
+TOTALS = np.dtype([("cost", "f8"), ("slack", "f8"), ("gap", "f8"), ("allocated", "i8"), ("stale", "i8")])
 
 
 class Starts(NamedTuple):
@@ -177,10 +177,9 @@ def _leaves_at(tables: MoveTables, table: SafeIntervalTable, agent: int, number:
     if number == table.agents[agent].path_moves:
         return np.inf
     path_move = table.path_moves[agent, number]
-    may_stay = tables.moves[path_move.origin, path_move.action].may_stay
-    return (
-        path_move.begin + table.durations[path_move.origin, path_move.action] if may_stay else path_move.begin
-    )
+    if not tables.moves[path_move.origin, path_move.action].may_stay:
+        return path_move.begin
+    return path_move.begin + table.durations[path_move.origin, path_move.action] + table.totals[0].gap
 
 
 @subkernel
@@ -267,8 +266,9 @@ def safe_interval_table(
     absent: Sequence[int],
     durations: FloatArray,
     slack: float,
+    gap: float,
 ) -> SafeIntervalTable:
-    """Build the table of a plan, which must be timed for these durations.
+    """Build the table of a plan, which must be timed for these durations and this `gap`.
 
     The estimate adds `slack` to every release time.
     """
@@ -298,7 +298,7 @@ def safe_interval_table(
     for column in _MOVE_COLUMNS:
         path_moves[column][in_use] = getattr(plan, column)
 
-    totals = np.array([(starts.ready.sum(), slack, allocated, 0)], TOTALS)
+    totals = np.array([(starts.ready.sum(), slack, gap, allocated, 0)], TOTALS)
     table = SafeIntervalTable(
         durations, buckets, reservations, agents, path_moves, np.zeros(len(vertices), np.int32), totals
     )

@@ -153,7 +153,8 @@ def _extend(
     label = search.labels[parent]
     move, duration = tables.moves[label.vertex, action], table.durations[label.vertex, action]
     behind = table.reservations[label.interval]
-    latest = behind.begin - duration if move.may_stay else behind.begin
+    gap = table.totals[0].gap
+    latest = behind.begin - duration - gap if move.may_stay else behind.begin
     has_sides = move.last - move.first > 1
     detour = 0.0
     if has_sides:
@@ -181,7 +182,7 @@ def _extend(
             child.extra_cost = label.extra_cost + detour
             child.follower = label.follower
             child.follower_delay = label.follower_delay
-            _charge(table, child, behind, child.time if tables.has_retries and move.may_stay else begin)
+            _charge(table, child, behind, child.time + gap if tables.has_retries and move.may_stay else begin)
             _keep(tables, search)
 
 
