@@ -1,5 +1,6 @@
-"""Event times of a plan in which each landing is at a quantile of its distribution, instead of its worst
-case.
+"""Event times of a plan in which each is at a quantile of its distribution, instead of its worst case.
+
+Where a move can fail, it is repeated. Its beginning is then that of the attempt that succeeds.
 """
 
 from typing import NamedTuple
@@ -8,19 +9,28 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.compiled.jit import kernel, subkernel
-from ndmapf_env.model.graph import Outcomes, outcome_range
+from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
+from planners.budget import Budget
 from planners.classical.plan import NominalTiming, Plan, TemporalPlanGraph, begin_together
 
 _IGNORED = 1e-4  # of the chance that is allowed: what may be cut from the ends of a distribution
+_FIRST_WIDTH = 32  # of the distributions, in longest durations
 
 
 class _LandingTimes(NamedTuple):
-    """For each agent, the distribution of the time at which it lands from its latest move."""
+    """For each agent, the distribution of the time of its latest event."""
 
     soonest: IntArray  # (agent,)
     size: IntArray  # (agent,)
     mass: FloatArray  # (agent, steps after the soonest)
     scratch: FloatArray  # 0 between uses
+
+
+class _Move(NamedTuple):
+    agent: int
+    origin: int
+    outcomes: tuple[int, int]
+    success: float  # the probability that an attempt does not fail
 
 
 class _Moves(NamedTuple):
@@ -30,31 +40,72 @@ class _Moves(NamedTuple):
 
 
 @subkernel
-def _convolve(
-    outcomes: Outcomes, landing_times: _LandingTimes, agent: int, span: tuple[int, int], release_time: int
-) -> int:
-    """Add a move's duration to an agent's distribution, and return how much of the scratch it fills.
+def _move_of(outcomes: Outcomes, moves: _Moves, number: int) -> _Move:
+    origin = moves.origin[number]
+    span = outcome_range(outcomes, origin, moves.action[number])
+    success = 1.0
+    for at in range(*span):
+        if outcomes.target[at] == origin:
+            success -= outcomes.probability[at]
+    return _Move(moves.agent[number], origin, span, success)
 
-    The scratch begins at the release time or the soonest time.
+
+@subkernel
+def _retry(
+    outcomes: Outcomes, landing_times: _LandingTimes, move: _Move, release_time: int, ignored: float
+) -> int:
+    """Write when a move's successful attempt begins, and return how much of the scratch that fills.
+
+    The scratch begins at the release time or the soonest time. If the result does not fit, it returns 0.
     """
+    agent = move.agent
+    attempts = landing_times.scratch
+    waited = max(release_time - landing_times.soonest[agent], 0)
+    landing_times.soonest[agent] += waited
+    for steps in range(landing_times.size[agent]):
+        attempts[max(steps - waited, 0)] += landing_times.mass[agent, steps]
+    size = max(landing_times.size[agent] - waited, 1)
+    steps = 0
+    while steps < size:
+        if attempts[steps] > ignored:
+            for at in range(*move.outcomes):
+                if outcomes.target[at] == move.origin:
+                    attempts[steps + outcomes.duration[at]] += attempts[steps] * outcomes.probability[at]
+                    size = max(size, steps + outcomes.duration[at] + 1)
+        if size > landing_times.mass.shape[1]:
+            return 0
+        attempts[steps] *= move.success
+        steps += 1
+    return size
+
+
+@subkernel
+def _convolve(outcomes: Outcomes, landing_times: _LandingTimes, move: _Move, release_time: int) -> int:
+    """Add the duration of a successful attempt to a distribution. Return how much of the scratch it fills.
+
+    The scratch begins at the release time or the soonest time. If the result does not fit, it returns 0.
+    """
+    agent = move.agent
     waited = max(release_time - landing_times.soonest[agent], 0)
     size = 0
-    for at in range(*span):
-        for steps in range(landing_times.size[agent]):
-            lands = max(steps - waited, 0) + outcomes.duration[at]
-            landing_times.scratch[lands] += landing_times.mass[agent, steps] * outcomes.probability[at]
-            size = max(size, lands + 1)
+    for at in range(*move.outcomes):
+        if outcomes.target[at] != move.origin:
+            share = outcomes.probability[at] / move.success
+            for steps in range(landing_times.size[agent]):
+                lands = max(steps - waited, 0) + outcomes.duration[at]
+                landing_times.scratch[lands] += landing_times.mass[agent, steps] * share
+                size = max(size, lands + 1)
     landing_times.soonest[agent] += waited
-    return size
+    return size if size <= landing_times.mass.shape[1] else 0
 
 
 @subkernel
 def _keep_middle(landing_times: _LandingTimes, agent: int, size: int, ignored: float) -> None:
     low = 0
     high = size
-    while landing_times.scratch[low] <= ignored:
+    while low < size - 1 and landing_times.scratch[low] <= ignored:
         low += 1
-    while landing_times.scratch[high - 1] <= ignored:
+    while high > low + 1 and landing_times.scratch[high - 1] <= ignored:
         high -= 1
     landing_times.soonest[agent] += low
     landing_times.size[agent] = high - low
@@ -82,40 +133,55 @@ def _follow(
     moves: _Moves,
     landing_times: _LandingTimes,
     chance: float,
-) -> None:
+) -> bool:
+    """Time all events. Return False if a distribution does not fit in `landing_times`."""
+    ignored = _IGNORED * chance
     done = 0
     while done < len(timing.sequence):
         end = begin_together(order, timing, done)
-        for move in timing.sequence[done:end]:
-            agent = moves.agent[move]
+        for number in timing.sequence[done:end]:
+            move = _move_of(outcomes, moves, number)
             release_time = 0
-            for at in range(order.first[move], order.first[move + 1]):
+            for at in range(order.first[number], order.first[number + 1]):
                 release_time = max(release_time, int(timing.event_time[order.awaited[at]]))
-            span = outcome_range(outcomes, moves.origin[move], moves.action[move])
-            _keep_middle(
-                landing_times,
-                agent,
-                _convolve(outcomes, landing_times, agent, span, release_time),
-                _IGNORED * chance,
-            )
-            begins = timing.event_time[2 * move]
-            timing.event_time[2 * move + 1] = max(_quantile(landing_times, agent, chance), begins + 1)
+            begins = timing.event_time[2 * number]
+            if move.success < 1:
+                size = _retry(outcomes, landing_times, move, release_time, ignored)
+                if size == 0:
+                    return False
+                _keep_middle(landing_times, move.agent, size, ignored)
+                begins = max(begins, _quantile(landing_times, move.agent, chance))
+            size = _convolve(outcomes, landing_times, move, release_time)
+            if size == 0:
+                return False
+            _keep_middle(landing_times, move.agent, size, ignored)
+            timing.event_time[2 * number] = begins
+            timing.event_time[2 * number + 1] = max(_quantile(landing_times, move.agent, chance), begins + 1)
         done = end
+    return True
 
 
 def quantile_times(
-    outcomes: Outcomes, plan: Plan, order: TemporalPlanGraph, chance: float, spread: int
+    graph: Graph, plan: Plan, order: TemporalPlanGraph, chance: float, budget: Budget
 ) -> FloatArray:
     """Return the time that each event exceeds with about this `chance`, given the moves' release times.
 
-    No agent can be delayed by more than `spread` in all.
+    A move that can fail must be awaited by its beginning, and only by moves that begin later in the plan.
     """
     agents = len(plan.first) - 1
-    scratch = np.zeros(spread + int(outcomes.duration.max()) + 1)
-    landing_times = _LandingTimes(
-        np.zeros(agents, int), np.ones(agents, int), np.zeros((agents, spread + 1)), scratch
-    )
-    landing_times.mass[:, 0] = 1.0
-    timing = NominalTiming.of(plan)
-    _follow(outcomes, order, timing, _Moves(plan.agent, plan.origin, plan.action), landing_times, chance)
-    return timing.event_time
+    moves = _Moves(plan.agent, plan.origin, plan.action)
+    width = _FIRST_WIDTH * graph.longest
+    while True:
+        budget.check()
+        budget.reserve(8 * agents * width)
+        landing_times = _LandingTimes(
+            np.zeros(agents, np.int64),
+            np.ones(agents, np.int64),
+            np.zeros((agents, width)),
+            np.zeros(width + graph.longest),
+        )
+        landing_times.mass[:, 0] = 1.0
+        timing = NominalTiming.of(plan)
+        if _follow(graph.outcomes, order, timing, moves, landing_times, chance):
+            return timing.event_time
+        width *= 4

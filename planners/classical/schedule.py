@@ -1,12 +1,14 @@
-"""Turning a classical plan into policies over (vertex, time), where only durations are uncertain.
+"""Turning a classical plan into policies over (vertex, time), where no move can turn the wrong way.
 
 The TPG is timed with every move at its longest, which gives the latest time at which each agent leaves each
 vertex. A move's release time is that time for the previous agent on its target, which may be the same agent.
 No move begins before its release time, so no run of one agent meets any run of another.
 
-With long delays these latest times are far too late. Given a risk, moves are released at a quantile instead.
+With long delays these latest times are far too late, and where moves can fail there are none. Given a risk,
+moves are released at a quantile instead.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray, IntArray, Records, spans
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
-from planners.bounds import LEAST_POSITIVE, padded
+from planners.bounds import LEAST_POSITIVE, Risk, padded
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
 from planners.classical.plan import Plan, TemporalPlanGraph, event_times
@@ -151,6 +153,7 @@ class Schedule:
     """A plan with release times.
 
     With a `chance`, a move is released once the previous agent is still there with at most that probability.
+    Where moves can fail, it needs a chance.
     """
 
     def __init__(
@@ -160,22 +163,29 @@ class Schedule:
         moves = problem.tables.moves
         shortest = moves["shortest"][plan.origin, plan.action]
         spreads = moves["longest"][plan.origin, plan.action] - shortest
-        self.spread = int(np.bincount(plan.agent, spreads, 1).max())
+        self.spread = math.inf if problem.graph.has_retries else np.bincount(plan.agent, spreads, 1).max()
         """The most that any agent can be delayed in all."""
+        budget = budget or Budget.unlimited()
         order = TemporalPlanGraph.of(problem.tables, plan)
         if chance:
-            times = quantile_times(problem.graph.outcomes, plan, order, chance, self.spread).astype(np.int64)
+            # A vertex is free in time if the attempt to leave it that succeeds has begun.
+            order = order._replace(awaited=order.awaited & ~1)
+            times = quantile_times(problem.graph, plan, order, chance, budget).astype(np.int64)
         else:
             times = event_times(plan, order, moves["longest"]).astype(np.int64)
         self.end = int(times.max(initial=0))
         """When all runs that matter are at the goal."""
         self._paths = _timed_paths(plan, order, times, shortest)
         if chance:
-            self._evaluate(budget or Budget.unlimited())
+            self._evaluate(budget)
         else:
             mass = np.zeros(self.end + 1)
             self.expected_cost = sum(self._cost(path, mass) for path in self._paths)
-            self.collision_bound = 0.0
+            self.risk = Risk(0.0, 0.0)
+
+    @property
+    def collision_bound(self) -> float:
+        return padded(self.risk.total)
 
     def _evaluate(self, budget: Budget) -> None:
         self._paths = list(map(_with_late_runs, self._paths))
@@ -184,7 +194,7 @@ class Schedule:
         value = evaluate_schedule(self._problem.graph, stops, budget)
         self.end = max(self.end, value.end)
         self.expected_cost = value.cost
-        self.collision_bound = padded(max(value.conflicts, LEAST_POSITIVE))
+        self.risk = Risk(*(max(bound, LEAST_POSITIVE) for bound in value.risk))
 
     def _cost(self, path: _TimedPath, mass: FloatArray) -> float:
         """Return a path's expected cost.

@@ -9,7 +9,7 @@ import math
 from ndmapf_env import Instance
 from ndmapf_env.checks import check_bool, check_float, check_int
 from planners.budget import ITERATIONS, PROOF, OutOfBudget
-from planners.errors import infeasible, timeout
+from planners.errors import ALLOW_A_RISK, infeasible, timeout
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.solver import LowLevelSolver
 from planners.offline import phases
@@ -80,14 +80,15 @@ class DeltaPolicyCBS(Planner[Solution]):
 
     def _search_as_published(self, low_level: LowLevelSolver, nodes: float) -> Solution:
         tree = CBSSolver(low_level, plain=True, prune=self.prune)
+        advice = "" if self.prune or low_level.graph.moves_always_succeed else ALLOW_A_RISK
         try:
             routes = tree.solve(nodes)
         except OutOfBudget as stop:
-            raise timeout(stop.limit, "a solution", tree.bound, tree.expanded) from None
+            raise timeout(stop.limit, "a solution", tree.bound, tree.expanded, advice) from None
         if routes is None and tree.has_ended:
-            raise infeasible()
+            raise infeasible(advice)
         if routes is None:
-            raise timeout(ITERATIONS, "a solution", tree.bound, tree.expanded)
+            raise timeout(ITERATIONS, "a solution", tree.bound, tree.expanded, advice)
         risk = collision_bound([route.presence for route in routes]) if self.prune else 0.0
         bound = max(tree.bound, low_level.lower_bound())
         solution = Solution.from_routes(low_level.instance, routes, bound, risk, tree.expanded)

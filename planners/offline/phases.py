@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from planners.budget import ITERATIONS, MEMORY, PROOF, TIME
-from planners.errors import timeout
+from planners.errors import ALLOW_A_RISK, ALLOW_MORE_RISK, timeout
 from planners.offline.portfolio import Portfolio
 from planners.solution import Solution
 
@@ -25,15 +25,17 @@ class Phase(NamedTuple):
     def share(self, portfolio: Portfolio) -> float:
         if not portfolio.proves:
             return self.lns_share
-        return self.small_dpcbs_share if portfolio.is_small() else self.dpcbs_share
+        may_finish = portfolio.is_small() and not portfolio.takes_a_risk()
+        return self.small_dpcbs_share if may_finish else self.dpcbs_share
 
 
 def _may_have_no_solution(portfolio: Portfolio) -> bool:
-    """Return whether there may be no solution, as is common with wrong turns.
+    """Return whether the tree should have the time, since it alone can prove that there is no solution."""
+    return portfolio.has_few_agents() and portfolio.may_have_no_solution()
 
-    The tree should then have the time.
-    """
-    return portfolio.has_few_agents() and not portfolio.low_level.graph.moves_always_succeed
+
+def _may_have_an_easy_proof(portfolio: Portfolio) -> bool:
+    return portfolio.has_few_agents() and not portfolio.takes_a_risk()
 
 
 def _should_have_a_solution(portfolio: Portfolio) -> bool:
@@ -59,9 +61,10 @@ def _wants_a_proof(portfolio: Portfolio) -> bool:
 # fmt: off
 PHASES = (
     #     What                             When                        LNS   DPCBS  small
-    Phase(Portfolio.try_an_easy_proof,     Portfolio.has_few_agents,   0,    0.25,  0.25),
+    Phase(Portfolio.try_an_easy_proof,     _may_have_an_easy_proof,    0,    0.25,  0.25),
     Phase(Portfolio.find_a_first_solution, _may_have_no_solution,      1,    0.1,   0.1),
     Phase(Portfolio.find_a_first_solution, _should_have_a_solution,    1,    1,     0.7),
+    Phase(Portfolio.warn_if_unsolved,      _wants_a_proof,             0,    1,     1),
     Phase(Portfolio.search_joint_states,   _can_improve,               0.7,  0.9,   0.9),
     Phase(Portfolio.improve_the_plan,      _only_the_plan_can_improve, 1,    0.9,   0.9),
     Phase(Portfolio.improve_the_plan,      _policies_can_improve,      0.3,  0.3,   0.02),
@@ -81,6 +84,14 @@ def _what_stopped(portfolio: Portfolio, limits_met: list[str]) -> str:
     return TIME if TIME in limits_met or (has_a_clock and portfolio.nodes == math.inf) else ITERATIONS
 
 
+def _advice(portfolio: Portfolio) -> str:
+    """Return what to do about a failure, if raising the limit is unlikely to help."""
+    if portfolio.may_have_no_solution():
+        return ALLOW_A_RISK
+    has_searched = portfolio.turns > 1
+    return ALLOW_MORE_RISK if portfolio.low_level.graph.has_wrong_turns and has_searched else ""
+
+
 def solve(portfolio: Portfolio) -> Solution:
     low_level = portfolio.low_level
     for phase in PHASES:
@@ -90,7 +101,7 @@ def solve(portfolio: Portfolio) -> Solution:
                 phase.run(portfolio)
     stopped_by = _what_stopped(portfolio, low_level.budget.limits_met)
     if not portfolio.is_solved():
-        raise timeout(stopped_by, "a solution", portfolio.tree.bound, portfolio.work_done)
+        raise timeout(stopped_by, "a solution", portfolio.tree.bound, portfolio.work_done, _advice(portfolio))
     best = portfolio.best()
     return Solution(
         instance=low_level.instance,

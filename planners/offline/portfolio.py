@@ -4,22 +4,26 @@
 """
 
 import math
+import warnings
+from contextlib import suppress
 
+from planners.bounds import RiskLimit
+from planners.budget import Budget, OutOfBudget
 from planners.classical.joint_astar import JointSearch
 from planners.classical.schedule import Schedule, timed_policies
-from planners.errors import infeasible
+from planners.errors import ALLOW_A_RISK, NoSafeSolutionYet, infeasible
 from planners.lowlevel.conflicts import collision_bound
 from planners.lowlevel.reachability import is_provably_infeasible
 from planners.lowlevel.solver import LowLevelSolver
 from planners.offline.candidate import NO_CANDIDATE, Candidate
 from planners.offline.cbs.solver import CBSSolver
 from planners.offline.lns.penalty_method import PenaltySearch
-from planners.offline.lns.risky import RiskySearch
 from planners.offline.lns.safe import SafeSearch
 from planners.offline.scheduling import Scheduler
 
 _ROUNDING = 1e-9
 _SAME_COST = 2e-8  # The tree keeps nodes that cost up to half of this more than the best solution.
+_CUT_OFF_MASS = 1e-12  # A higher collision bound is not just that of the runs that were cut off.
 _FEW_AGENTS = 40  # With more, a proof is unlikely and even the root of the tree is slow.
 _SMALL_TEAM = 20
 _NARROW = 24  # steps: if no agent can be delayed by more in all, its policy has few enough states to search
@@ -29,10 +33,13 @@ _EASY_PAUSE = 0.2  # of its phase. The rest is for a slow node to end in, becaus
 
 # Looking for a first solution.
 _TURN_NODES = 20
-_TURN_ITERATIONS = 200  # of the search with a risk
+_TURN_ITERATIONS = 25  # of the penalty method, for each agent
 _JOINT_SHARE = 0.5  # of the time, if there is no classical plan
 _INFEASIBILITY_TURN = 3
 _TURNS_BEFORE_THE_TREE = 20
+# With a risk, where moves can turn wrong or fail, the safe searches rarely help. They get one turn.
+_SAFE_TURN = 4
+_SAFE_SHARE = 0.3
 _TURNS_WITHOUT_A_CLOCK = 30
 
 # An iteration on the classical plan is far faster than one on the policies, and a larger team needs more.
@@ -47,7 +54,8 @@ class Portfolio:
 
     Once there is one, `best` is always complete, even when the budget runs out.
 
-    If it `proves`, the tree has the last word. `prune` is the tree's, and `risk` the other searches'.
+    If it `proves`, the tree has the last word. `prune` is the tree's. Where moves always succeed, the other
+    searches give it a safe incumbent, and elsewhere they prune too. `risk` is for those searches alone.
     """
 
     def __init__(
@@ -68,15 +76,20 @@ class Portfolio:
         is_certain = low_level.graph.deterministic  # Any risk then means a certain collision.
         self._risk = 0.0 if is_certain and risk < 1 else risk
         self._prune = prune
+        self._limit = RiskLimit(self._risk)
+        if prune and not low_level.graph.moves_always_succeed:
+            self._limit = RiskLimit(prune, per_conflict=True)
         self._must_be_safe = not self._risk and (not prune or is_certain)
         self._seed = seed
         self.tree = CBSSolver(low_level, prune=prune)
         self._scheduler: Scheduler | None = None
         self._prioritised = SafeSearch(low_level, seed)
-        self._risky: RiskySearch | None = None
         self._penalty_search: PenaltySearch | None = None
         self._found = NO_CANDIDATE  # by the tree or the joint search
         self._joint_bound = 0.0
+        self._has_warned = False
+        self.turns = 0
+        """How often the searches have looked for a first solution."""
 
     # What is known.
 
@@ -86,7 +99,7 @@ class Portfolio:
 
     @property
     def cost(self) -> float:
-        searches = [self._prioritised, self._risky, self._penalty_search]
+        searches = [self._prioritised, self._penalty_search]
         costs = [search.best_cost for search in searches if search]
         return min(self._found.cost, self._schedule.expected_cost if self._schedule else math.inf, *costs)
 
@@ -94,11 +107,26 @@ class Portfolio:
         """Return the best solution. The tree's comes first, because it does not depend on the clock."""
         if self._found.cost <= self.cost + _SAME_COST:
             return self._found
-        for search in (self._penalty_search, self._prioritised, self._risky):
+        for search in (self._penalty_search, self._prioritised):
             if search and search.best_cost == self.cost:
-                return search.best()
+                return self._proven_safe(search.best())
         assert self._schedule is not None
-        return Candidate.of_schedule(self._schedule)
+        return self._proven_safe(Candidate.of_schedule(self._schedule))
+
+    def _proven_safe(self, candidate: Candidate) -> Candidate:
+        """Return the candidate, with a bound of 0 if its runs can go on for ever but never meet.
+
+        The searches with a risk count every run that they cut off as a collision.
+        """
+        low_level = self.low_level
+        may_be_safe = 0 < candidate.collision_bound < _CUT_OFF_MASS and self.has_few_agents()
+        if may_be_safe and not low_level.graph.moves_always_succeed:
+            trips = zip(candidate.policies, low_level.starts, low_level.goals)
+            with suppress(OutOfBudget):
+                routes = [low_level.tracer.trace(*trip, 0, Budget.unlimited()) for trip in trips]
+                if collision_bound([route.presence for route in routes]) == 0:
+                    return Candidate.of_routes(low_level.graph, routes)
+        return candidate
 
     @property
     def bound(self) -> float:
@@ -110,7 +138,7 @@ class Portfolio:
         """Nodes of the tree if it `proves`, and else iterations."""
         if self.proves:
             return self.tree.expanded
-        searches = [self._scheduler, self._prioritised, self._risky, self._penalty_search]
+        searches = [self._scheduler, self._prioritised, self._penalty_search]
         return sum(search.iterations for search in searches if search)
 
     # Conditions for the phases.
@@ -129,6 +157,14 @@ class Portfolio:
         # The tree would repeat the proof, but then always gives the same one of several optima.
         waits_for_the_tree = self.proves and self.has_few_agents() and not self._joint_bound
         return not waits_for_the_tree and self.cost <= self.bound + _ROUNDING
+
+    def takes_a_risk(self) -> bool:
+        """Return whether the searches other than the tree may give a solution that is not safe."""
+        return self._limit.probability > 0
+
+    def may_have_no_solution(self) -> bool:
+        """Return whether it must be safe although moves can turn wrong or fail, which is often impossible."""
+        return not self.takes_a_risk() and not self.low_level.graph.moves_always_succeed
 
     def has_few_agents(self) -> bool:
         return len(self.low_level.starts) <= _FEW_AGENTS
@@ -154,16 +190,23 @@ class Portfolio:
         In tight spots no order of the agents works, and only the tree may succeed.
         """
         turns = math.inf if self.low_level.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
-        if self.proves and (self.has_few_agents() or not self.low_level.graph.moves_always_succeed):
+        if self.proves and self.may_have_no_solution():  # There a turn can take seconds.
+            turns = min(_TURNS_BEFORE_THE_TREE, self.iterations)
+        elif self.proves and self.has_few_agents() and not self.takes_a_risk():
             turns = _TURNS_BEFORE_THE_TREE
-        if self.proves and not self.low_level.graph.moves_always_succeed:  # There a turn can take seconds.
-            turns = min(turns, self.iterations)
-        turn = 0
-        while turn < turns and not self.is_solved() and not self.is_finished():
-            turn += 1
+        while self.turns < turns and not self.is_solved() and not self.is_finished():
+            self.turns += 1
             self._take_turn()
-            if turn == _INFEASIBILITY_TURN and not self.is_solved() and self._is_provably_infeasible():
+            if self.turns == _INFEASIBILITY_TURN and not self.is_solved() and self._is_provably_infeasible():
                 raise infeasible()
+            if not self.has_few_agents():  # Its turns may take all of the time.
+                self.warn_if_unsolved()
+
+    def warn_if_unsolved(self) -> None:
+        if self.proves and self.may_have_no_solution() and not (self.is_solved() or self._has_warned):
+            self._has_warned = True
+            message = f"DeltaPolicyCBS has found no safe solution so far, and searches on. {ALLOW_A_RISK}"
+            warnings.warn(message, NoSafeSolutionYet, stacklevel=5)
 
     def search_joint_states(self) -> None:
         """Run the joint search, if all moves are certain and the joint states are few."""
@@ -195,11 +238,8 @@ class Portfolio:
 
     def improve_the_policies(self, patience: float = math.inf) -> None:
         """Run LNS over policies, so that a delayed agent can take another path."""
-        search = self._penalty_search or self._new_penalty_search() or self._general_search()
-        if isinstance(search, RiskySearch):  # It restarts by itself, and no tree waits for it.
-            search.improve(self.iterations)
-        else:
-            search.improve(self.iterations, patience)
+        search = self._new_penalty_search() or self._safe_search()
+        search.improve(self.iterations, patience)
 
     def improve_until_stuck(self) -> None:
         self.improve_the_policies(_PATIENCE * len(self.low_level.starts))
@@ -212,15 +252,24 @@ class Portfolio:
 
     def _take_turn(self) -> None:
         low_level = self.low_level
-        if low_level.graph.moves_always_succeed:
-            self._scheduler = self._scheduler or Scheduler(low_level.problem(), self._risk, self._seed)
+        graph = low_level.graph
+        if graph.moves_always_succeed or (graph.has_retries and self.takes_a_risk()):
+            self._scheduler = self._scheduler or Scheduler(low_level.problem(), self._limit, self._seed)
             self._scheduler.search(low_level.budget)
             if self._scheduler.exhausted and low_level.problem().needs_a_plan:
                 self._none_is_safe()
         has_no_plan = self._scheduler is None or self._scheduler.exhausted
-        if has_no_plan and self._risk:
-            search = self._general_search()
-            search.improve(min(search.iterations + _TURN_ITERATIONS, self.iterations))
+        if has_no_plan and self.takes_a_risk():
+            self._penalty_search = self._penalty_search or PenaltySearch(low_level, self._limit, self._seed)
+            self._penalty_search.construct(_TURN_ITERATIONS * len(low_level.starts))
+        if graph.moves_always_succeed or not self.takes_a_risk():
+            self._try_the_safe_searches(has_no_plan)
+        elif self.turns == _SAFE_TURN:
+            with low_level.within(_SAFE_SHARE * low_level.budget.left):
+                self._try_the_safe_searches(has_no_plan)
+
+    def _try_the_safe_searches(self, has_no_plan: bool) -> None:
+        low_level = self.low_level
         if not self.is_solved() and (has_no_plan or self.is_small()):
             self._prioritised.construct()
         if not self.is_solved() and has_no_plan:
@@ -251,26 +300,25 @@ class Portfolio:
             risk = collision_bound([route.presence for route in routes]) if self._prune else 0.0
             self._found = Candidate.of_routes(self.low_level.graph, routes, risk)
         elif self.tree.bound == math.inf and not self._risk:
-            raise infeasible()
+            raise infeasible(ALLOW_A_RISK if self.may_have_no_solution() else "")
 
     def _new_penalty_search(self) -> PenaltySearch | None:
+        """Return the penalty method if it applies. It continues from the best solution unless it has one."""
+        if self._penalty_search and self._penalty_search.best_cost < math.inf:
+            return self._penalty_search
         schedule = self._schedule
         if schedule is not None and PenaltySearch.suits(self.low_level, schedule):
-            self._penalty_search = PenaltySearch(self.low_level, schedule, self._risk, self._seed)
+            self._penalty_search = PenaltySearch(self.low_level, self._limit, self._seed, schedule)
+        elif self.takes_a_risk():
+            self._penalty_search = PenaltySearch(self.low_level, self._limit, self._seed, self.best())
         return self._penalty_search
 
-    def _general_search(self) -> SafeSearch | RiskySearch:
-        """Return the search for any graph.
-
-        It continues from the best safe solution, unless it has a better one.
-        """
-        search: SafeSearch | RiskySearch = self._prioritised
-        if self._risk:
-            search = self._risky = self._risky or RiskySearch(self.low_level, self._risk, self._seed)
-        rivals = [self._found, self._prioritised.best()]
-        schedule = self._scheduler.safe if self._scheduler else None
-        if schedule and schedule.expected_cost < search.best_cost:
-            rivals.append(Candidate.of_schedule(schedule))
+    def _safe_search(self) -> SafeSearch:
+        """Return the safe search for any graph, which continues from the best solution."""
+        search = self._prioritised
+        rivals = [self._found, search.best()]
+        if self._schedule and self._schedule.expected_cost < search.best_cost:
+            rivals.append(Candidate.of_schedule(self._schedule))
         safe = min(rivals, key=lambda rival: rival.cost)
         if safe.cost < search.best_cost:
             search.adopt([self.low_level.trace(agent, policy) for agent, policy in enumerate(safe.policies)])

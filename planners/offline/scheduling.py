@@ -1,9 +1,10 @@
-"""Policies from a classical plan. Where only durations are uncertain, they are the fallback solution."""
+"""Policies from a classical plan. Without wrong turns, they are the first solution."""
 
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray
 from ndmapf_env.model.graph import WAIT, Graph
+from planners.bounds import RiskLimit
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
 from planners.classical.path_lns import NominalDurations
@@ -20,13 +21,36 @@ _DEVIATIONS = 1.5  # In nominal time a move takes its mean and this many standar
 _SLACK = 1.5  # and its release time is later by this many times the excess of its longest duration over that.
 _TICKS = 16  # to a step. Sums of these are exact, so moves that begin together are seen to.
 _TRIES = 5  # at the chance that uses the risk up
+_MOST_TRIES = 30  # if there is no schedule yet
 _AIM = 0.95  # of the risk
 _CLOSE_ENOUGH = 0.8  # of the risk
 _LEAST_CHANCE = 1e-18
 _MOST_CHANCE = 0.5
+# Where moves are retried, a vertex stays reserved until a run of failures is this share of the risk.
+_RETRY_SHARE = 0.1
+
+
+def _nominal_retries(graph: Graph, risk: float) -> NominalDurations:
+    """Return nominal durations for moves that can fail.
+
+    A late agent delays everyone who follows it by about the same time, however far it has come. So most of
+    the allowance is a gap between agents, and not a part of each duration.
+    """
+    table = graph.outcomes
+    moves = graph.moves()
+    fails = table.target != table.intended.ravel()[moves]
+    failure = np.bincount(moves[fails], table.probability[fails])
+    time_lost = np.bincount(moves[fails], (table.probability * table.duration)[fails])
+    retried = (failure > 0) & (failure < 1)
+    failures_in_a_row = np.log(_RETRY_SHARE * risk) / np.log(failure[retried])
+    gap = (failures_in_a_row * time_lost[retried] / failure[retried]).sum() / max(len(graph.arrivals.move), 1)
+    durations = graph.mean_time + np.nan_to_num(graph.time_deviation, posinf=0.0)
+    return NominalDurations(np.ceil(durations * _TICKS) / _TICKS, slack=0.0, gap=float(np.ceil(gap)))
 
 
 def _nominal_durations(graph: Graph, longest: FloatArray, risk: float) -> NominalDurations:
+    if graph.has_retries:
+        return _nominal_retries(graph, risk)
     if not risk:
         return NominalDurations(longest, slack=0.0)
     ticks = np.ceil((graph.mean_duration + _DEVIATIONS * graph.duration_deviation) * _TICKS)
@@ -38,20 +62,20 @@ def _nominal_durations(graph: Graph, longest: FloatArray, risk: float) -> Nomina
 
 
 class Scheduler:
-    """Schedules classical plans.
+    """Schedules classical plans. `best` is the best schedule so far that is within the `limit`.
 
-    `safe` is the best safe schedule so far, and `best` the best within the `risk`.
+    Where moves can fail, no schedule is safe, so the limit must be above 0.
     """
 
-    def __init__(self, problem: ClassicalInstance, risk: float, seed: int) -> None:
+    def __init__(self, problem: ClassicalInstance, limit: RiskLimit, seed: int) -> None:
         self._problem = problem
-        self._risk = risk
-        nominal = _nominal_durations(problem.graph, problem.tables.moves["longest"].astype(float), risk)
+        self._limit = limit
+        longest = problem.tables.moves["longest"].astype(float)
+        nominal = _nominal_durations(problem.graph, longest, limit.probability)
         self._solver = ClassicalSolver(problem, nominal, seed)
         self._turns = 0
         self._seconds = 0.0  # that are kept back for scheduling a better plan
         self._chance = 0.0
-        self.safe: Schedule | None = None
         self.best: Schedule | None = None
 
     @property
@@ -79,29 +103,31 @@ class Scheduler:
 
     def _schedule(self, plan: Plan, budget: Budget) -> None:
         began = budget.elapsed
-        safe = Schedule(self._problem, plan)
-        self.safe = _cheaper(self.safe, safe)
-        self.best = _cheaper(self.best, safe)
+        if not self._problem.graph.has_retries or not len(plan.begin):
+            self.best = _cheaper(self.best, Schedule(self._problem, plan))
         self._seconds = _MARGIN * (budget.elapsed - began)
-        if self._risk and len(plan.begin):
+        if self._limit.probability and len(plan.begin):
             self._release_sooner(plan, budget)
             self._seconds += budget.elapsed - began
 
     def _release_sooner(self, plan: Plan, budget: Budget) -> None:
         """Search for the quantile that uses up the risk.
 
-        The bound is about proportional to the chance of each early release.
+        The risk is about proportional to the chance of each early release.
         """
-        self._chance = self._chance or self._risk / len(plan.begin)
-        for _ in range(_TRIES):
+        limit = self._limit
+        self._chance = self._chance or limit.probability / (1 if limit.per_conflict else len(plan.begin))
+        for tries in range(1, _MOST_TRIES):
             self._chance = min(max(self._chance, _LEAST_CHANCE), _MOST_CHANCE)
             schedule = Schedule(self._problem, plan, self._chance, budget)
-            used = schedule.collision_bound / self._risk
+            used = limit.share_used(schedule.risk)
             if used <= 1:
                 self.best = _cheaper(self.best, schedule)
             if _CLOSE_ENOUGH <= used <= 1:
                 return
-            self._chance *= _AIM / used
+            self._chance *= (_AIM if tries <= _TRIES else _AIM**tries) / used
+            if tries >= _TRIES and self.best:
+                return
 
 
 def _cheaper(known: Schedule | None, new: Schedule) -> Schedule:

@@ -11,14 +11,16 @@ from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import Pinned, kernel
 from ndmapf_env.model.costs import weighted_cost_to_go
 from ndmapf_env.model.graph import WAIT
+from planners.bounds import Risk
 from planners.lowlevel.band.induction import Objective, forget_actions, induce
 from planners.lowlevel.band.propagation import PropagationTask, Trace, propagate
-from planners.lowlevel.band.states import OUTSIDE, STATE, Band, list_states
+from planners.lowlevel.band.states import OUTSIDE, STATE, TRAP, Band, list_states
 from planners.lowlevel.band.tables import USUAL, CellTables
 from planners.lowlevel.solver import LowLevelSolver
 from planners.policy import PLACE_MASK, TIME_SHIFT, Policy
 
 _NEGLIGIBLE = 1e-20  # With a risk, less mass than this changes no digit of a cost.
+_PLANNED_SHARE = 0.75  # of the times, where runs can go on for ever. In the rest the late ones end.
 _LISTING_WORK = 4  # Listing a state takes as long as backing up this many.
 _CALL_WORK = 1500  # The Python overhead of a response takes as long as this many.
 
@@ -50,6 +52,7 @@ class _Distances(NamedTuple):
 
     detour: FloatArray  # the steps that going by there adds to its shortest path
     time_to_goal: IntArray  # that a run from there must be given
+    outside: IntArray  # OUTSIDE or TRAP
 
 
 @kernel
@@ -72,8 +75,16 @@ def _met(weight: FloatArray, cells: IntArray, mass: FloatArray) -> float:
     return total
 
 
+@kernel
+def _most_met(weight: FloatArray, cells: IntArray, mass: FloatArray) -> float:
+    most = 0.0
+    for at, cell in enumerate(cells):
+        most = max(most, weight[unsigned(cell)] * mass[at])
+    return most
+
+
 class BestResponseSolver:
-    """Holds a table of some agents' presence, and computes another agent's best response.
+    """The `BestResponses` of the dense tables.
 
     With a risk, runs that are less probable than `min_mass` need no plan. With `min_mass=0`, every run does.
     """
@@ -88,6 +99,9 @@ class BestResponseSolver:
         self._min_mass = float(min_mass)
         self._is_safe = min_mass == 0
         self._tables = CellTables.of(low_level.graph, times)
+        self._latest_deadline = times - 2 * self._tables.longest - 1
+        if not low_level.graph.moves_always_succeed:
+            self._latest_deadline = min(self._latest_deadline, int(_PLANNED_SHARE * times))
         self._trace = Trace.empty(self._tables)
         self._states = np.empty(len(self._tables.value), STATE)
         self._distances: dict[int, _Distances] = {}
@@ -116,6 +130,9 @@ class BestResponseSolver:
         """
         return _met(self._tables.weight, dense_route.cells, dense_route.mass)
 
+    def likeliest_conflict(self, dense_route: DenseRoute) -> float:
+        return _most_met(self._tables.weight, dense_route.cells, dense_route.mass)
+
     def soft_conflicts(self, dense_route: DenseRoute, others: Sequence[DenseRoute]) -> FloatArray:
         """Return the expected conflicts with each of the others."""
         scratch = self._tables.mass
@@ -124,19 +141,16 @@ class BestResponseSolver:
         _clear(scratch, dense_route.cells)
         return found
 
-    def all_conflicts(self, dense_routes: Sequence[DenseRoute]) -> float:
-        """Return the expected conflicts among these routes, plus their tail masses.
-
-        It uses only additions, so it has no cancellation error.
-        """
+    def risk(self, dense_routes: Sequence[DenseRoute]) -> Risk:
         scratch = self._tables.mass
-        total = 0.0
+        total = likeliest = 0.0
         for dense_route in dense_routes:
             total += _met(scratch, dense_route.cells, dense_route.mass) + dense_route.tail_mass
+            likeliest = max(likeliest, _most_met(scratch, dense_route.cells, dense_route.mass))
             _add(scratch, dense_route.cells, dense_route.mass, 1.0)
         for dense_route in dense_routes:
             _clear(scratch, dense_route.cells)
-        return total
+        return Risk(total, likeliest + sum(dense_route.tail_mass for dense_route in dense_routes))
 
     def _distances_of(self, agent: int) -> _Distances:
         if agent not in self._distances:
@@ -145,10 +159,15 @@ class BestResponseSolver:
             goal = self._low_level.goals[agent]
             steps_there = dijkstra(graph.fastest, indices=start, unweighted=True)
             steps_on = weighted_cost_to_go(graph, goal, np.ones(graph.outcomes.intended.size)).value
-            durations = self._tables.moves["longest" if self._is_safe else "mean"].ravel().astype(float)
-            time_to_goal = np.minimum(weighted_cost_to_go(graph, goal, durations).value, self._tables.times)
+            time_to_goal = self._low_level.unconstrained(agent).value
+            outside = np.where(np.isinf(time_to_goal), TRAP, OUTSIDE)
+            if self._is_safe:
+                longest = self._tables.moves["longest"].ravel().astype(float)
+                time_to_goal = weighted_cost_to_go(graph, goal, longest).value
             self._distances[agent] = _Distances(
-                steps_there + steps_on - steps_on[start], time_to_goal.astype(np.int32)
+                steps_there + steps_on - steps_on[start],
+                np.minimum(time_to_goal, self._tables.times).astype(np.int32),
+                outside.astype(np.int8),
             )
         return self._distances[agent]
 
@@ -162,14 +181,12 @@ class BestResponseSolver:
         tables = self._tables
         distances = self._distances_of(agent)
         start = self._low_level.starts[agent]
-        deadline = min(
-            max(deadline, int(distances.time_to_goal[start])), tables.times - 2 * tables.longest - 1
-        )
+        deadline = min(max(deadline, int(distances.time_to_goal[start])), self._latest_deadline)
         is_inside = distances.detour <= detour
         places = now.cells // tables.times
         is_inside[places[places < len(is_inside)]] = True
         is_inside &= distances.time_to_goal <= deadline
-        latest = np.where(is_inside, deadline - distances.time_to_goal, OUTSIDE).astype(np.int32)
+        latest = np.where(is_inside, deadline - distances.time_to_goal, distances.outside).astype(np.int32)
         band = Band(start, self._low_level.goals[agent], np.flatnonzero(is_inside), latest, yields)
         count = self._list_states(tables, band, self._states)
         self.work += _LISTING_WORK * count + _CALL_WORK
@@ -189,8 +206,9 @@ class BestResponseSolver:
     def _propagated(self, agent: int, settles: int, usual: IntArray) -> DenseRoute:
         start = self._low_level.starts[agent]
         negligible = 0.0 if self._is_safe else _NEGLIGIBLE
+        to_go = self._low_level.unconstrained(agent).value
         task = PropagationTask(
-            start, self._low_level.goals[agent], settles, usual, negligible, self._min_mass
+            start, self._low_level.goals[agent], settles, usual, to_go, negligible, self._min_mass
         )
         trace = self._trace
         self._propagate(self._tables, task, trace)
@@ -206,8 +224,8 @@ class BestResponseSolver:
             end=int(totals["end"]),
         )
 
-    def dense_route(self, agent: int, policy: Policy) -> DenseRoute:
-        """Return the dense route of a policy, whose exceptions must end before the tables do."""
+    def response_of(self, agent: int, policy: Policy) -> DenseRoute:
+        """Return the dense route of a policy, whose runs must end before the tables do."""
         times = policy.keys >> TIME_SHIFT
         vertices = policy.keys & PLACE_MASK
         cells = vertices * self._tables.times + times

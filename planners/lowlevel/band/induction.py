@@ -8,7 +8,7 @@ from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.band.states import Band
-from planners.lowlevel.band.tables import USUAL, CellTables
+from planners.lowlevel.band.tables import NO_BRANCH, USUAL, CellTables
 
 _TIE = 1e-9  # Rounding must not scatter the runs over paths of equal cost, where they would block others.
 
@@ -20,16 +20,28 @@ class Objective(NamedTuple):
 
 
 @subkernel
-def _move_value(tables: CellTables, move: Records, time: int, penalty: float) -> float:
-    edge = unsigned(move.edge * tables.times + time + 1)
-    target = unsigned(move.target * tables.times + time + 1)
-    onward = move.mean
+def _branch_value(tables: CellTables, branch: Records, time: int, penalty: float, onward: float) -> float:
+    """Add a branch's share of its move's value to `onward`. It must land inside the band, or just behind."""
+    edge = unsigned(branch.edge * tables.times + time + 1)
+    target = unsigned(branch.target * tables.times + time + 1)
     met = 0.0
-    for at in range(unsigned(move.longest)):
-        step = tables.steps[move.first + at]
+    for at in range(unsigned(branch.longest)):
+        step = tables.steps[branch.first + at]
         onward += step.lands * tables.value[target + at]
         met += step.holds * tables.weight[edge + at]
     return onward + penalty * met
+
+
+@subkernel
+def _turns_value(tables: CellTables, band: Band, objective: Objective, move: Records, time: int) -> float:
+    value = 0.0
+    for at in range(move.first_turn, move.first_turn + move.turns):
+        turn = tables.branches[at]
+        if time <= band.latest[turn.target]:
+            value = _branch_value(tables, turn, time, objective.penalty, value)
+        else:
+            value += tables.steps[turn.first].holds * (objective.to_go[turn.target] + objective.penalty)
+    return value
 
 
 @subkernel
@@ -60,10 +72,21 @@ def induce(tables: CellTables, band: Band, states: Records, objective: Objective
         usual = objective.usual[unsigned(state.vertex)]
         best = 1 + tables.value[cell + unsigned(1)] if state.allowed >> WAIT & 1 else np.inf
         choice = WAIT
+        failure = NO_BRANCH
+        failure_value = 0.0
         for action in range(1, tables.moves.shape[1]):
             if state.allowed >> action & 1:
                 move = tables.moves[unsigned(state.vertex), action]
-                value = _move_value(tables, move, state.time, penalty)
+                value = _branch_value(tables, move, state.time, penalty, move.mean)
+                if move.failure != NO_BRANCH:
+                    if move.failure != failure:
+                        failure = move.failure
+                        failure_value = _branch_value(
+                            tables, tables.branches[failure], state.time, penalty, 0.0
+                        )
+                    value += failure_value
+                if move.turns:
+                    value += _turns_value(tables, band, objective, move, state.time)
                 if value < best + (_TIE if action == usual else -_TIE):
                     best = value
                     choice = action

@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.lowlevel.band.tables import USUAL, CellTables
+from planners.lowlevel.band.tables import NO_BRANCH, USUAL, CellTables
 
 _LEAST_MASS = 1e-150  # A possible state keeps at least this mass, so that even a product of two is not 0.
 
@@ -27,6 +27,7 @@ class PropagationTask(NamedTuple):
     goal: int
     settles: int  # from this time on, what stands on the goal stays
     usual: IntArray  # (vertex,): the stationary policy
+    to_go: FloatArray  # (vertex,): what a run that is not followed any further still costs
     negligible: float  # a state with less mass is not followed
     min_mass: float  # the least mass of a run that sets the `end`
 
@@ -38,6 +39,7 @@ class Trace(NamedTuple):
     exception_actions: IntArray
     standing: IntArray  # (time, vertex): the vertices on which runs stand at that time come first
     standing_count: IntArray  # (time,)
+    stayed: FloatArray  # (time,): over the runs that stand on the goal, mass × the time since they arrived
     totals: Records  # (1,) of _TOTALS
 
     @classmethod
@@ -52,6 +54,7 @@ class Trace(NamedTuple):
             np.empty(states, np.int8),
             np.empty((tables.times, len(tables.moves)), np.int32),
             np.zeros(tables.times, np.int32),
+            np.zeros(tables.times),
             np.zeros(1, _TOTALS),
         )
 
@@ -75,16 +78,48 @@ def _stand(tables: CellTables, out: Trace, vertex: int, time: int, mass: float) 
 
 
 @subkernel
+def _travel(tables: CellTables, out: Trace, branch: Records, time: int, mass: float) -> None:
+    for at in range(branch.longest):
+        step = tables.steps[branch.first + at]
+        _hold(tables, out, branch.edge * tables.times + time + at + 1, mass * step.holds)
+        if step.lands > 0:
+            _stand(tables, out, branch.target, time + at + 1, mass * step.lands)
+
+
+@subkernel
+def _fail(tables: CellTables, out: Trace, failure: Records, time: int, mass: float) -> None:
+    """Keep the runs of a failure on their vertex. Until they land, they are not among those that stand."""
+    for at in range(failure.longest):
+        step = tables.steps[failure.first + at]
+        tables.paused[failure.target * tables.times + time + at + 1] += mass * step.holds
+        _stand(tables, out, failure.target, time + at + 1, mass * step.lands)
+
+
+@subkernel
+def _stay_on_goal(tables: CellTables, out: Trace, move: Records, time: int, mass: float) -> None:
+    """Keep track of the runs that try to leave the goal and fail."""
+    failure = tables.branches[move.failure]
+    for at in range(failure.longest):
+        lands = tables.steps[failure.first + at].lands
+        out.stayed[time + at + 1] += lands * (out.stayed[time] + mass * (at + 1))
+
+
+@subkernel
 def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, time: int) -> None:
     totals = out.totals[0]
     cell = vertex * tables.times + time
     mass = tables.mass[cell]
+    if len(tables.paused):
+        tables.mass[cell] += tables.paused[cell]
+        tables.paused[cell] = 0.0
     if vertex == task.goal and time >= task.settles:
+        totals.cost -= out.stayed[time]  # A run that never left pays only until its arrival.
         if time + 1 < tables.times:
             _stand(tables, out, vertex, time + 1, mass)
         return
     if mass < task.negligible or time + tables.longest >= tables.times:
         totals.tail_mass += mass
+        totals.cost += mass * task.to_go[vertex]
         return
     action = tables.action[cell]
     if action == USUAL or action == task.usual[vertex]:
@@ -99,11 +134,15 @@ def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, tim
         totals.end = max(totals.end, time + max(move.longest, 1))
     if action == WAIT:
         _stand(tables, out, vertex, time + 1, mass)
-    for at in range(move.longest):
-        step = tables.steps[move.first + at]
-        _hold(tables, out, move.edge * tables.times + time + at + 1, mass * step.holds)
-        if step.lands > 0:
-            _stand(tables, out, move.target, time + at + 1, mass * step.lands)
+        if vertex == task.goal:
+            out.stayed[time + 1] += out.stayed[time] + mass
+    _travel(tables, out, move, time, mass)
+    for at in range(move.first_turn, move.first_turn + move.turns):
+        _travel(tables, out, tables.branches[at], time, mass)
+    if move.failure != NO_BRANCH:
+        _fail(tables, out, tables.branches[move.failure], time, mass)
+        if vertex == task.goal:
+            _stay_on_goal(tables, out, move, time, mass)
 
 
 @kernel
@@ -116,6 +155,7 @@ def propagate(tables: CellTables, task: PropagationTask, out: Trace) -> None:
         for vertex in out.standing[time, : out.standing_count[time]]:
             _act(tables, task, out, vertex, time)
         out.standing_count[time] = 0
+        out.stayed[time] = 0.0
     for at in range(totals.cells):
         cell = unsigned(out.cells[at])
         out.mass[at] = tables.mass[cell]

@@ -11,14 +11,17 @@ from planners.lowlevel.band.tables import CellTables
 
 STATE = np.dtype([("vertex", "i4"), ("time", "i4"), ("allowed", "i4")])  # with a bit for each action
 OUTSIDE = -1
+TRAP = -2  # a vertex from which the goal may be out of reach
 
 
 class Band(NamedTuple):
     start: int
     goal: int
     vertices: IntArray
-    latest: IntArray  # (vertex,): the last time at which the agent may stand there, or OUTSIDE
-    yields: bool  # Then no run may meet any weight, or be late. Otherwise both only have their penalty.
+    latest: IntArray  # (vertex,): the last time at which the agent may stand there, OUTSIDE or TRAP
+    # If it yields, no run may meet any weight or be late, and moves must always succeed. Otherwise both only
+    # have their penalty.
+    yields: bool
 
 
 @subkernel
@@ -34,6 +37,14 @@ def _is_clear(tables: CellTables, move: Records, time: int) -> bool:
 
 
 @subkernel
+def _may_be_trapped(tables: CellTables, band: Band, move: Records) -> bool:
+    trapped = False
+    for at in range(move.first_turn, move.first_turn + move.turns):
+        trapped |= band.latest[tables.branches[at].target] == TRAP
+    return trapped
+
+
+@subkernel
 def _allowed(tables: CellTables, band: Band, vertex: int, time: int) -> int:
     bits = 0
     is_taken_next = band.yields and tables.weight[vertex * tables.times + time + 1] > 0
@@ -41,27 +52,35 @@ def _allowed(tables: CellTables, band: Band, vertex: int, time: int) -> int:
         bits |= 1 << WAIT
     for action in range(1, tables.moves.shape[1]):
         move = tables.moves[vertex, action]
-        if move.longest == 0:
+        if not move.usable:
             continue
         if band.yields:
             if time + move.longest <= band.latest[move.target] and _is_clear(tables, move, time):
                 bits |= 1 << action
-        elif time < band.latest[move.target]:
+        elif time < band.latest[move.target] and not _may_be_trapped(tables, band, move):
             bits |= 1 << action
     return bits
 
 
 @subkernel
+def _mark_landings(tables: CellTables, band: Band, branch: Records, time: int) -> None:
+    target = branch.target * tables.times + time + 1
+    for step in range(min(branch.longest, band.latest[branch.target] - time)):
+        if tables.steps[branch.first + step].lands > 0:
+            tables.marked[target + step] = True
+
+
+@subkernel
 def _mark_outcomes(tables: CellTables, band: Band, state: Records) -> None:
+    # A failure ends where waiting does, so that marks its landings too.
     if state.allowed >> WAIT & 1:
         tables.marked[state.vertex * tables.times + state.time + 1] = True
     for action in range(1, tables.moves.shape[1]):
         if state.allowed >> action & 1:
             move = tables.moves[state.vertex, action]
-            target = move.target * tables.times + state.time + 1
-            for step in range(min(move.longest, band.latest[move.target] - state.time)):
-                if tables.steps[move.first + step].lands > 0:
-                    tables.marked[target + step] = True
+            _mark_landings(tables, band, move, state.time)
+            for at in range(move.first_turn, move.first_turn + move.turns):
+                _mark_landings(tables, band, tables.branches[at], state.time)
 
 
 @subkernel

@@ -4,58 +4,39 @@ Prioritised planning lets the first agent's runs of probability 1e-20 block the 
 agent in turn takes its best response to the others' presence, and the penalty rises after each sweep. So the
 likely runs settle first, and the unlikely ones fit in around them. For a safe solution the penalty rises
 until no two supports overlap. With a risk it stops at the least penalty that keeps the team within the risk.
+
+With wrong turns there is no schedule to begin from. All agents then plan together, and do so again whenever
+the search is stuck.
 """
 
 import math
 import random
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import closing
+from typing import Any
 
 import numpy as np
 
 from planners.bandit import Bandit
-from planners.bounds import padded
+from planners.bounds import Risk, RiskLimit, padded
 from planners.classical.schedule import Schedule
-from planners.lowlevel.band.best_response import BestResponseSolver, DenseRoute, StateSpace
+from planners.lowlevel.band.best_response import BestResponseSolver
 from planners.lowlevel.band.tables import CellTables
+from planners.lowlevel.responses import BestResponses, GeneralResponses, Response
 from planners.lowlevel.solver import LowLevelSolver
-from planners.offline.candidate import Candidate
+from planners.offline.candidate import NO_CANDIDATE, Candidate
+from planners.offline.lns.group import Group
+from planners.offline.lns.strategies import HIGHEST_PENALTY, RESTART, Strategy, strategies_for
 from planners.policy import Policy
 
 _ROUNDING = 1e-9
 _WORTHWHILE = 1e-3  # steps: an iteration with a smaller gain counts as idle
-_HIGHEST_PENALTY = 1e154  # Dense routes keep what is possible at a mass of 1e-150 or more.
 _MOST_AGENTS = 150
 _MOST_AGENTS_WITH_A_RISK = 400  # Larger teams gain more from spending the time on their classical plan.
 _SPARE_TIME = 1.3  # The tables last this many times as long as the schedule,
 _SPARE_MOVES = 30  # and this many moves more.
-_EVERYONE = 20  # Up to this many agents also plan anew all together.
-
-
-class _Strategy(NamedTuple):
-    """The settings for replanning one group."""
-
-    sizes: tuple[int, ...]
-    first_penalties: tuple[float, float]  # the least and the most
-    factor: float  # The penalty rises by this factor or this power, whichever is more.
-    power: float
-    detour: int  # the steps that a path may be longer than the shortest
-    slack: int  # the moves by which the group may end later than it does
-    afresh: bool  # Otherwise it begins from the policies that it has.
-
-
-_AT_THE_TOP = (_HIGHEST_PENALTY, _HIGHEST_PENALTY)
-_QUICK_STRATEGIES = (
-    _Strategy((1,), _AT_THE_TOP, factor=2, power=2, detour=2, slack=3, afresh=False),
-    _Strategy((2, 3), (1, 20), factor=2, power=2, detour=2, slack=3, afresh=False),
-    _Strategy((4, 6), (1, 20), factor=2, power=2, detour=2, slack=3, afresh=False),
-    _Strategy((1, 2, 3), (1, 20), factor=2, power=2, detour=8, slack=10, afresh=False),
-)
-_THOROUGH_STRATEGIES = (  # With a risk the states are too many for these.
-    _Strategy((2, 3, 4), (1, 20), factor=2, power=2, detour=4, slack=4, afresh=True),
-    _Strategy((3, 4, 6), (0.3, 10), factor=1.5, power=1.3, detour=12, slack=12, afresh=False),
-)
-_ALL_TOGETHER = _Strategy((_EVERYONE,), (0.2, 0.5), factor=1.35, power=1.15, detour=12, slack=25, afresh=True)
+_UNSCHEDULED_TIME = 2  # times the end of the first policies, which may not wait for each other yet
+_IDLE_BEFORE_A_RESTART = 3  # iterations for each agent, with wrong turns
 _LEAST_SHARE = 0.3  # of the best strategy's work. Gains are rare, so a strategy's record says little.
 
 # A group is a delayed agent and some that block its *preferred route*: its response at a low penalty.
@@ -73,57 +54,100 @@ _MOST_ERROR = 4.0  # times the aim, in either direction
 _PENALTY_RANGE = 1e4  # times the first top penalty, in either direction
 _STEPS_TO_A_RISKY_MOVE = 2  # in a strategy's slack
 _MOST_OF_THE_RISK = 1 - 1e-6  # The rest is for the rounding in the running sum of conflicts.
-_MOST_LEAK = 1e-12  # More would show in the cost.
+_EXPOSED = 0.01  # steps that an agent pays for its conflicts, from which it responds to a higher penalty
 
 
 class PenaltySearch:
-    """Improves a schedule by the penalty method. The schedule must be within the `risk`."""
+    """Improves policies by the penalty method, and keeps the best that are within the `limit`.
+
+    It begins from a solution that is within the limit. With a risk it can also begin from nothing.
+    """
 
     @staticmethod
     def suits(low_level: LowLevelSolver, schedule: Schedule) -> bool:
+        """Return whether it is fast enough to improve on this schedule."""
         most_agents = _MOST_AGENTS_WITH_A_RISK if schedule.collision_bound else _MOST_AGENTS
         return len(low_level.starts) <= most_agents and CellTables.suit(
-            low_level.graph, _times_for(low_level, schedule)
+            low_level.graph, _times_for(low_level, schedule.end)
         )
 
-    def __init__(self, low_level: LowLevelSolver, schedule: Schedule, risk: float, seed: int) -> None:
-        start = Candidate.of_schedule(schedule)
-        times = _times_for(low_level, schedule)
+    def __init__(
+        self,
+        low_level: LowLevelSolver,
+        limit: RiskLimit,
+        seed: int,
+        start: Schedule | Candidate = NO_CANDIDATE,
+    ) -> None:
         self._low_level = low_level
-        self._risk = risk
+        self._limit = limit
         self._random = random.Random(seed)
-        self._agents = range(len(start.policies))
-        self._responses = BestResponseSolver(low_level, times, _UNPLANNED_SHARE * risk / len(self._agents))
-        self._dense_routes: list[DenseRoute] = []
-        for agent, policy in enumerate(start.policies):
+        self._agents = range(len(low_level.starts))
+        self._start = Candidate.of_schedule(start) if isinstance(start, Schedule) else start
+        policies = self._start.policies or [self._policy_alone(agent) for agent in self._agents]
+        self._responses = self._low_level_for(policies, start)
+        self._routes: list[Response] = []
+        for agent, policy in enumerate(policies):
             low_level.budget.check()
-            self._dense_routes.append(self._responses.dense_route(agent, policy))
-        self._conflicts = self._put_in(self._dense_routes)
+            self._routes.append(self._responses.response_of(agent, policy))
+        # Each agent's conflicts as they were when it entered the table: their sum, and the likeliest.
+        self._exposure = np.zeros(len(self._agents))
+        self._likeliest = np.zeros(len(self._agents))
+        self._is_endless = not low_level.graph.moves_always_succeed
+        self._conflicts = self._enter(self._agents, self._routes)
         self._alone = np.array([low_level.alone(agent) for agent in self._agents])
-        self._preferred: dict[int, StateSpace] = {}
-        self._strategies = Bandit(_strategies_for(len(self._agents), risk), self._random, _LEAST_SHARE)
-        self._steps_to_a_move = _STEPS_TO_A_RISKY_MOVE if risk else low_level.graph.longest
-        self._first_top_penalty = math.inf
-        if risk:
-            self._first_top_penalty = 1 + _FIRST_ELASTICITY * (start.cost - low_level.lower_bound()) / risk
-        self._top_penalty = self._first_top_penalty
-        self._start = start
-        self._best = self._dense_routes.copy()
-        self.best_cost = start.cost
+        self._preferred: dict[int, Any] = {}
+        self._strategies = Bandit(strategies_for(low_level, limit), self._random, _LEAST_SHARE)
+        self._steps_to_a_move = _STEPS_TO_A_RISKY_MOVE if limit.probability else low_level.graph.longest
+        self._top_penalty = self._first_top_penalty = self._estimated_top_penalty()
+        self._best = self._routes.copy()
+        self.best_cost = self._start.cost
         self.iterations = 0
+        self._idle = 0  # iterations since the last gain
+
+    def _policy_alone(self, agent: int) -> Policy:
+        return Policy.always(self._low_level.unconstrained(agent).action)
+
+    def _low_level_for(self, policies: Sequence[Policy], start: Schedule | Candidate) -> BestResponses:
+        low_level = self._low_level
+        if isinstance(start, Schedule):
+            end = start.end
+        else:
+            end = _UNSCHEDULED_TIME * max(low_level.trace(*pair).presence.end for pair in enumerate(policies))
+        times = _times_for(low_level, end)
+        if not CellTables.suit(low_level.graph, times):
+            return GeneralResponses(low_level)
+        return BestResponseSolver(
+            low_level, times, _UNPLANNED_SHARE * self._limit.probability / len(policies)
+        )
+
+    def _estimated_top_penalty(self) -> float:
+        if not self._limit.probability:
+            return math.inf
+        if self._start is NO_CANDIDATE:
+            return 1 / self._limit.probability
+        risk = max(self._limit.probability, self._start.collision_bound)
+        return 1 + _FIRST_ELASTICITY * (self._start.cost - self._low_level.lower_bound()) / risk
 
     def best(self) -> Candidate:
         """Return the best solution.
 
-        Its bound is computed again, so it does not rely on the search's bookkeeping.
+        Its risk is computed again, so it does not rely on the search's bookkeeping.
         """
         if self.best_cost == self._start.cost:
             return self._start
-        bound = padded(self._responses.all_conflicts(self._best))
-        if bound > self._risk:
+        risk = self._responses.risk(self._best)
+        if risk.total and (not self._limit.probability or self._limit.share_used(risk) > 1):
             return self._start
-        policies = [self._responses.policy(dense_route) for dense_route in self._best]
-        return Candidate(policies, self.best_cost, bound)
+        policies = [self._responses.policy(route) for route in self._best]
+        return Candidate(policies, self.best_cost, padded(risk.total))
+
+    def construct(self, iterations: int) -> None:
+        """Plan all agents anew, and take up to this many iterations to bring them within the limit."""
+        self._top_penalty = self._first_top_penalty
+        self._restart()
+        for _ in range(iterations):
+            if self.best_cost == math.inf:
+                self._iterate()
 
     def improve(self, iterations: float, patience: float = math.inf) -> None:
         """Go on until there have been this many iterations in all, or `patience` of them without a gain."""
@@ -132,61 +156,96 @@ class PenaltySearch:
             if self.best_cost <= self._alone.sum() + _ROUNDING:
                 return
             self.iterations += 1
-            work = self._responses.work
             before = self.best_cost
-            strategy = self._strategies.choose()
-            group = self._group(self._random.choice(strategy.sizes))
-            gain = self._replan(group, strategy)
-            self._strategies.reward(gain, self._responses.work - work)
-            self._keep_if_best()
+            self._iterate()
             if self.best_cost < before - _WORTHWHILE:
                 improved_at = self.iterations
-            if self._risk:
-                self._adapt_top_penalty(len(group))
+
+    def _restart(self) -> None:
+        """Plan all agents anew. The first time, short trips go first, because they end soonest."""
+        order = self._group(len(self._agents))
+        if self._routes == self._best and self.best_cost == math.inf:
+            order.sort(key=self._low_level.alone)
+        self._replan(order, RESTART, always_keep=True)
+        self._keep_if_best()
+        self._idle = 0
+
+    def _iterate(self) -> None:
+        if self._low_level.graph.has_wrong_turns and self._idle > _IDLE_BEFORE_A_RESTART * len(self._agents):
+            self._restart()
+        work = self._responses.work
+        strategy = self._strategies.choose()
+        group = self._group(self._random.choice(strategy.sizes))
+        gain = self._replan(group, strategy)
+        self._idle = 0 if gain > _WORTHWHILE else self._idle + 1
+        self._strategies.reward(gain, self._responses.work - work)
+        self._keep_if_best()
+        if self._limit.probability:
+            self._adapt_top_penalty(len(group))
+
+    def _risk(self) -> Risk:
+        tail_mass = sum(route.tail_mass for route in self._routes)
+        return Risk(self._conflicts + tail_mass, self._likeliest.max() + tail_mass)
+
+    def _is_within_the_limit(self) -> bool:
+        if not self._limit.probability:
+            return self._risk().total == 0
+        return self._limit.probability == 1 or self._limit.share_used(self._risk()) <= _MOST_OF_THE_RISK
 
     def _keep_if_best(self) -> None:
-        cost = _cost(self._dense_routes)
-        tail_mass = sum(dense_route.tail_mass for dense_route in self._dense_routes)
-        is_within_risk = self._conflicts + tail_mass <= _MOST_OF_THE_RISK * self._risk
-        if cost < self.best_cost - _ROUNDING and is_within_risk and tail_mass < _MOST_LEAK:
-            self._best = self._dense_routes.copy()
+        cost = _cost(self._routes)
+        if cost < self.best_cost - _ROUNDING and self._is_within_the_limit():
+            self._best = self._routes.copy()
             self.best_cost = cost
 
     def _adapt_top_penalty(self, count: int) -> None:
-        error = min(max(self._conflicts / (_AIM * self._risk), 1 / _MOST_ERROR), _MOST_ERROR)
+        used = self._likeliest.max() if self._limit.per_conflict else self._conflicts
+        error = min(max(used / (_AIM * self._limit.probability), 1 / _MOST_ERROR), _MOST_ERROR)
         self._top_penalty *= error ** (_ADAPTATION_RATE * count / len(self._agents))
         self._top_penalty = max(self._top_penalty, self._first_top_penalty / _PENALTY_RANGE)
         if self._top_penalty > _PENALTY_RANGE * self._first_top_penalty:  # No penalty will part them.
-            self._take_out(self._dense_routes)
-            self._dense_routes = self._best.copy()
-            self._conflicts = self._put_in(self._dense_routes)
+            self._take_out(self._routes)
+            self._routes = self._best.copy()
+            self._conflicts = self._enter(self._agents, self._routes)
             self._top_penalty = self._first_top_penalty
 
-    def _score(self, dense_routes: Sequence[DenseRoute], conflicts: float) -> float:
-        risk = conflicts + sum(dense_route.tail_mass for dense_route in dense_routes)
-        return _cost(dense_routes) + (self._top_penalty * risk if risk else 0.0)
+    def _score(self, routes: Sequence[Response], conflicts: float) -> float:
+        risk = conflicts + sum(route.tail_mass for route in routes)
+        return _cost(routes) + (self._top_penalty * risk if risk else 0.0)
 
-    def _put_in(self, dense_routes: Sequence[DenseRoute]) -> float:
+    def _enter(self, group: Sequence[int], routes: Sequence[Response]) -> float:
+        """Make these the group's routes. Return the conflicts that they bring."""
+        conflicts = 0.0
+        for agent, route in zip(group, routes):
+            self._routes[agent] = route
+            self._exposure[agent] = self._responses.conflicts(route)
+            conflicts += self._exposure[agent]
+            if self._limit.per_conflict:
+                self._likeliest[agent] = self._responses.likeliest_conflict(route)
+            self._responses.add(route)
+        return float(conflicts)
+
+    def _put_in(self, routes: Sequence[Response]) -> float:
         """Return the conflicts that they bring."""
         conflicts = 0.0
-        for dense_route in dense_routes:
-            conflicts += self._responses.conflicts(dense_route)
-            self._responses.add(dense_route)
+        for route in routes:
+            conflicts += self._responses.conflicts(route)
+            self._responses.add(route)
         return conflicts
 
-    def _take_out(self, dense_routes: Sequence[DenseRoute]) -> float:
+    def _take_out(self, routes: Sequence[Response]) -> float:
         """Return the conflicts that go with them."""
         conflicts = 0.0
-        for dense_route in dense_routes:
-            self._responses.remove(dense_route)
-            conflicts += self._responses.conflicts(dense_route)
+        for route in routes:
+            self._responses.remove(route)
+            conflicts += self._responses.conflicts(route)
         return conflicts
 
-    def _replan(self, group: list[int], strategy: _Strategy) -> float:
+    def _replan(self, group: list[int], strategy: Strategy, always_keep: bool = False) -> float:
         """Plan the group again, and keep the result unless it is worse. Return the gain."""
-        old = [self._dense_routes[agent] for agent in group]
+        old = [self._routes[agent] for agent in group]
         old_conflicts = self._take_out(old)
-        old_score = self._score(old, old_conflicts)
+        old_score = math.inf if always_keep else self._score(old, old_conflicts)
         kept = old
         try:
             new = self._raise_the_penalty(group, strategy, old_score)
@@ -196,55 +255,44 @@ class PenaltySearch:
             if gain > -_ROUNDING:
                 kept = new
         finally:  # The budget may run out.
-            for agent, dense_route in zip(group, kept):
-                self._dense_routes[agent] = dense_route
-            self._conflicts = max(self._conflicts + self._put_in(kept) - old_conflicts, 0.0)
+            self._conflicts = max(self._conflicts + self._enter(group, kept) - old_conflicts, 0.0)
+        if self._limit.per_conflict and kept is not old:
+            self._update_the_likeliest()
         return gain
 
-    def _raise_the_penalty(self, group: list[int], strategy: _Strategy, cutoff: float) -> list[DenseRoute]:
-        """Return the group's new dense routes. It gives up once they cost more than the `cutoff`."""
-        now = {agent: self._dense_routes[agent] for agent in group}
-        deadline = (
-            max(dense_route.end for dense_route in now.values()) + strategy.slack * self._steps_to_a_move
-        )
-        state_space = {
-            agent: self._responses.state_space(
-                agent, dense_route, strategy.detour, deadline, yields=not self._risk
-            )
-            for agent, dense_route in now.items()
-        }
-        planned = {} if strategy.afresh else now
-        order = group.copy()
-        top_penalty = min(self._top_penalty, _HIGHEST_PENALTY)
-        penalty = min(self._between(*strategy.first_penalties), top_penalty)
-        is_first_sweep = True
-        while True:
-            conflicts = 0.0
-            for agent in order:
-                conflicts += self._respond(state_space[agent], planned, penalty, is_first_sweep)
-            found = [planned[agent] for agent in group]
-            if conflicts == 0 or penalty == top_penalty or _cost(found) > cutoff:
-                return found
-            penalty = min(max(penalty * strategy.factor, penalty**strategy.power), top_penalty)
-            self._random.shuffle(order)
-            is_first_sweep = False
+    def _update_the_likeliest(self) -> None:
+        """Measure again the agents that seem to be over the limit, since their rivals may have moved."""
+        for agent in np.flatnonzero(self._likeliest >= _AIM * self._limit.probability).tolist():
+            self._responses.remove(self._routes[agent])
+            self._enter([agent], [self._routes[agent]])
 
-    def _respond(
-        self, state_space: StateSpace, planned: dict[int, DenseRoute], penalty: float, always: bool
-    ) -> float:
-        """Compute one member's best response, `always` or only if it has conflicts. Return its conflicts."""
-        self._low_level.budget.check()
-        responses = self._responses
-        agent = state_space.agent
-        others = [dense_route for member, dense_route in planned.items() if member != agent]
-        for dense_route in others:
-            responses.add(dense_route)
-        if always or responses.conflicts(planned[agent]) > 0:
-            planned[agent] = responses.respond(state_space, penalty)
-        conflicts = responses.conflicts(planned[agent])
-        for dense_route in others:
-            responses.remove(dense_route)
-        return conflicts
+    def _raise_the_penalty(self, group: list[int], strategy: Strategy, cutoff: float) -> list[Response]:
+        """Return the group's new routes. It gives up once they cost more than the `cutoff`."""
+        now = {agent: self._routes[agent] for agent in group}
+        deadline = max(route.end for route in now.values()) + strategy.slack * self._steps_to_a_move
+        yields = not self._limit.probability
+        state_space = {
+            agent: self._responses.state_space(agent, route, strategy.detour, deadline, yields)
+            for agent, route in now.items()
+        }
+        order = group.copy()
+        top_penalty = min(self._top_penalty, HIGHEST_PENALTY)
+        penalty = min(self._between(*strategy.first_penalties), top_penalty)
+        least_conflicts = None
+        with closing(
+            Group(self._responses, {} if strategy.afresh else now, keeps_entries=self._is_endless)
+        ) as planned:
+            while True:
+                conflicts = 0.0
+                for agent in order:
+                    self._low_level.budget.check()
+                    conflicts += planned.respond(agent, state_space[agent], penalty, least_conflicts)
+                found = [planned.routes[agent] for agent in group]
+                if conflicts == 0 or penalty == top_penalty or _cost(found) > cutoff:
+                    return found
+                penalty = min(max(penalty * strategy.factor, penalty**strategy.power), top_penalty)
+                self._random.shuffle(order)
+                least_conflicts = _EXPOSED / penalty if self._is_endless else 0.0
 
     def _between(self, least: float, most: float) -> float:
         return least * (most / least) ** self._random.random()
@@ -252,49 +300,43 @@ class PenaltySearch:
     def _group(self, size: int) -> list[int]:
         if size >= len(self._agents):
             return self._random.sample(self._agents, len(self._agents))
-        losses = np.array([dense_route.cost for dense_route in self._dense_routes]) - self._alone
+        losses = np.array([route.cost for route in self._routes]) - self._alone
+        if self._is_endless:
+            losses += self._top_penalty * self._exposure
         # The square root lets agents with small delays be chosen too.
         group = self._random.choices(self._agents, np.sqrt(losses.clip(_ROUNDING)).tolist())
         blocking = np.full(len(self._agents), _ROUNDING)
         while len(group) < size:
             if len(group) == 1 or self._random.random() < _CHAIN_CHANCE:
                 soft_conflicts = self._responses.soft_conflicts(
-                    self._preferred_route(group[-1]), self._dense_routes
+                    self._preferred_route(group[-1]), self._routes
                 )
                 blocking += soft_conflicts**_BLOCKING_POWER
             blocking[group] = 0.0
             group += self._random.choices(self._agents, blocking.tolist())
         return group
 
-    def _preferred_route(self, agent: int) -> DenseRoute:
+    def _preferred_route(self, agent: int) -> Response:
         responses = self._responses
         if agent not in self._preferred:
-            alone = responses.dense_route(agent, Policy.always(self._low_level.unconstrained(agent).action))
+            alone = responses.response_of(agent, self._policy_alone(agent))
             deadline = alone.end + _PREFERRED_DETOUR
-            self._preferred[agent] = responses.state_space(
-                agent, alone, _PREFERRED_DETOUR, deadline, yields=False
-            )
-        responses.remove(self._dense_routes[agent])
-        preferred = responses.respond(self._preferred[agent], self._between(*_PREFERRED_PENALTIES))
-        responses.add(self._dense_routes[agent])
-        return preferred
+            self._preferred[agent] = responses.state_space(agent, alone, _PREFERRED_DETOUR, deadline, False)
+        responses.remove(self._routes[agent])
+        try:
+            return responses.respond(self._preferred[agent], self._between(*_PREFERRED_PENALTIES))
+        finally:
+            responses.add(self._routes[agent])
 
 
-def _strategies_for(agents: int, risk: float) -> tuple[_Strategy, ...]:
-    if risk:
-        return _QUICK_STRATEGIES
-    strategies = _QUICK_STRATEGIES + _THOROUGH_STRATEGIES
-    return (*strategies, _ALL_TOGETHER) if agents <= _EVERYONE else strategies
+def _cost(routes: Sequence[Response]) -> float:
+    return math.fsum(route.cost for route in routes)
 
 
-def _cost(dense_routes: Sequence[DenseRoute]) -> float:
-    return math.fsum(dense_route.cost for dense_route in dense_routes)
-
-
-def _times_for(low_level: LowLevelSolver, schedule: Schedule) -> int:
-    """Return the tables' number of times.
+def _times_for(low_level: LowLevelSolver, end: int) -> int:
+    """Return the tables' number of times, for policies that last until `end`.
 
     It is odd, so that neighbouring rows do not compete for cache lines.
     """
     spare_steps = _SPARE_MOVES * low_level.graph.longest
-    return int(_SPARE_TIME * schedule.end + spare_steps) | 1
+    return int(_SPARE_TIME * end + spare_steps) | 1

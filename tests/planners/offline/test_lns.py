@@ -1,4 +1,5 @@
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 import pytest
@@ -7,9 +8,10 @@ from ndmapf_env import Delay, Instance, InstanceSampler, preset
 from ndmapf_env.compiled.clock import clock
 from ndmapf_env.generators import empty_map, random_map, warehouse_map
 from planners import DeltaPolicyCBS, Independent, PlanningFailed, PolicyLNS, validate
+from planners.bounds import RiskLimit
 from planners.budget import Budget, OutOfBudget
 from planners.lowlevel.solver import LowLevelSolver
-from planners.offline.lns.risky import RiskySearch
+from planners.offline.lns.penalty_method import PenaltySearch
 from planners.offline.lns.safe import SafeSearch
 from tests.support import figure_of_eight, play, random_graph, random_grid
 
@@ -142,17 +144,17 @@ def test_long_moves_keep_to_the_time_limit(failure):
 def test_a_search_goes_on_after_its_phase_has_ended_in_mid_iteration(risk, monkeypatch):
     instance = InstanceSampler(empty_map(4, 4), 6, Delay(0.2))(0)
     low_level = LowLevelSolver(instance, Budget.unlimited())
-    search = RiskySearch(low_level, risk, 0) if risk else SafeSearch(low_level, 0)
-    search.improve(1) if risk else search.construct()
-    route = low_level.route
+    search = PenaltySearch(low_level, RiskLimit(risk), 0) if risk else SafeSearch(low_level, 0)
+    search.construct(100) if risk else search.construct()
+    checks = count()
 
     def out_of_time(*_):
-        raise OutOfBudget("time")
+        if next(checks) == 5:
+            raise OutOfBudget("time")
 
-    monkeypatch.setattr(low_level, "route", out_of_time)
+    monkeypatch.setattr(low_level.budget, "check", out_of_time)
     with pytest.raises(OutOfBudget):
         search.improve(100)
-    monkeypatch.setattr(low_level, "route", route)
     search.improve(20)
     best = search.best()
     assert search.iterations == 20

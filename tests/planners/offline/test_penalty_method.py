@@ -8,6 +8,7 @@ import pytest
 from ndmapf_env import Delay, Instance, InstanceSampler
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
 from planners import DeltaPolicyCBS, PolicyLNS, Solution, validate
+from planners.bounds import RiskLimit
 from planners.budget import Budget
 from planners.classical.schedule import Schedule
 from planners.lowlevel.band.best_response import BestResponseSolver
@@ -35,7 +36,7 @@ def as_solution(instance, policies, cost, bound):
 
 def scheduled(instance, risk=0.0):
     low_level = LowLevelSolver(instance, Budget.unlimited())
-    scheduler = Scheduler(low_level.problem(), risk, seed=0)
+    scheduler = Scheduler(low_level.problem(), RiskLimit(risk), seed=0)
     scheduler.search(low_level.budget)
     return low_level, scheduler.best
 
@@ -48,7 +49,7 @@ def test_a_response_that_yields_costs_what_the_general_low_level_finds(make):
         responses = BestResponseSolver(low_level, times=101, min_mass=0)
         blind = [Policy.always(low_level.unconstrained(agent).action) for agent in range(2)]
         routes = [low_level.trace(agent, policy) for agent, policy in enumerate(blind)]
-        mine, theirs = (responses.dense_route(agent, policy) for agent, policy in enumerate(blind))
+        mine, theirs = (responses.response_of(agent, policy) for agent, policy in enumerate(blind))
         responses.add(theirs)
         assert responses.conflicts(mine) == pytest.approx(expected_conflicts(*(r.presence for r in routes)))
         others = ConflictAvoidanceTable(instance.graph.num_places)
@@ -71,7 +72,7 @@ def test_an_agent_crosses_an_unlikely_run_only_while_the_penalty_is_low():
     low_level = LowLevelSolver(instance, Budget.unlimited())
     responses = BestResponseSolver(low_level, times=21, min_mass=1e-9)
     mine, theirs = (
-        responses.dense_route(at, Policy.always(low_level.unconstrained(at).action)) for at in range(2)
+        responses.response_of(at, Policy.always(low_level.unconstrained(at).action)) for at in range(2)
     )
     responses.add(theirs)
     state_space = responses.state_space(0, mine, detour=4, deadline=10, yields=False)
@@ -112,7 +113,7 @@ def test_the_penalty_method_keeps_every_claim_and_gains_on_the_schedule(risk):
     for seed in range(4):
         instance = InstanceSampler(room_map(11, 11, seed=seed), 8, STALLS if risk else Delay(0.2))(seed)
         low_level, schedule = scheduled(instance, risk)
-        search = PenaltySearch(low_level, schedule, risk, seed)
+        search = PenaltySearch(low_level, RiskLimit(risk), seed, schedule)
         search.improve(40)
         solution = as_solution(instance, *search.best())
         check = validate(instance, solution)
@@ -126,7 +127,7 @@ def test_the_penalty_method_comes_close_to_proven_optima():
     for seed in range(8):
         instance = InstanceSampler(empty_map(6, 6), 5, Delay(0.2))(seed)
         low_level, schedule = scheduled(instance)
-        search = PenaltySearch(low_level, schedule, 0.0, seed)
+        search = PenaltySearch(low_level, RiskLimit(), seed, schedule)
         search.improve(150)
         optimum = DeltaPolicyCBS(math.inf).plan(instance).expected_cost
         excess.append(search.best_cost - optimum)

@@ -91,9 +91,11 @@ def test_a_failure_names_the_limit_to_raise(planner):
 def test_jobs_say_what_stopped_each_search():
     drifting = InstanceSampler(empty_map(8, 8), 8, WrongTurn(0.1))(0)
     swap = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])
-    jobs = compare({"dpcbs": DeltaPolicyCBS(0.3), "pibt": "pibt"}, [drifting, swap], 1, progress=False).jobs
+    methods = {"dpcbs": DeltaPolicyCBS(0.3), "pibt": "pibt"}
+    with pytest.warns(UserWarning, match="no safe solution so far"):
+        jobs = compare(methods, [drifting, swap], 1, progress=False).jobs
     assert jobs["stopped_by"].tolist() == ["time", "proof", "", ""]
-    assert "Raise time_limit" in jobs["message"][0]
+    assert "prune=" in jobs["message"][0]
 
 
 @pytest.mark.parametrize("has_played", [False, True])
