@@ -46,8 +46,8 @@ def bench(
     suite: Annotated[
         str,
         Argument(
-            help="env, cbs, proofs, krobust, lns, prices, risk, scale, online, generalist, turns, pogema "
-            "or lifelong."
+            help="env, cbs, proofs, krobust, lns, prices, risk, pauses, scale, online, generalist, turns, "
+            "pogema or lifelong."
         ),
     ] = "env",
     data: o.Data = None,

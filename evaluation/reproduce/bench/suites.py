@@ -6,7 +6,7 @@ from typing import Any
 
 from evaluation.reproduce.bench import pogema_sets
 from evaluation.reproduce.bench.rows import Row, Settings
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, paper_instances, preset
+from ndmapf_env import Delay, Instance, InstanceSampler, Pause, WrongTurn, paper_instances, preset
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.presets import FAMILIES, random_scenarios
@@ -132,6 +132,23 @@ def _risk(settings: Settings) -> list[Row]:
     ]
 
 
+def _pauses(settings: Settings) -> list[Row]:
+    limit = settings.time_limit or 10
+    pauses = {"failures": Pause(0.2), "pauses": Pause(0.01, steps=(10, 20))}
+    tasks = [("grid", 10), ("maze", 24), ("random", 96)], [("rooms", 24), ("random", 96)]
+    planners = {f"{risk:g}": PolicyLNS(limit, risk) for risk in (_RISK, 0.05)}
+    return [
+        Row(
+            f"{world}/{agents}/{kind}/{method}",
+            partial(_unseen, world, agents, pause, min(settings.scenarios, 20)),
+            planner,
+        )
+        for (kind, pause), own in zip(pauses.items(), tasks)
+        for world, agents in own
+        for method, planner in (planners | {"pruned": DeltaPolicyCBS(limit, _RISK)}).items()
+    ]
+
+
 def _proofs(settings: Settings) -> list[Row]:
     return [
         Row(
@@ -205,6 +222,7 @@ SUITES = {
     "scale": _scale,
     "prices": _prices,
     "risk": _risk,
+    "pauses": _pauses,
     "proofs": _proofs,
     "online": _online,
     "generalist": _generalist,
