@@ -183,14 +183,16 @@ class PenaltySearch:
         if self._limit.probability:
             self._adapt_top_penalty(len(group))
 
-    def _risk(self) -> Risk:
-        tail_mass = sum(route.tail_mass for route in self._routes)
-        return Risk(self._conflicts + tail_mass, self._likeliest.max() + tail_mass)
-
     def _is_within_the_limit(self) -> bool:
-        if not self._limit.probability:
-            return self._risk().total == 0
-        return self._limit.probability == 1 or self._limit.share_used(self._risk()) <= _MOST_OF_THE_RISK
+        """The running sums have rounding errors, so without a start to fall back on they are checked."""
+        limit = self._limit
+        tail_mass = sum(route.tail_mass for route in self._routes)
+        risk = Risk(self._conflicts + tail_mass, self._likeliest.max() + tail_mass)
+        if not limit.probability:
+            return risk.total == 0
+        if limit != RiskLimit(1.0) and limit.share_used(risk) > _MOST_OF_THE_RISK:
+            return False
+        return self._start is not NO_CANDIDATE or limit.share_used(self._responses.risk(self._routes)) <= 1
 
     def _keep_if_best(self) -> None:
         cost = _cost(self._routes)

@@ -2,6 +2,7 @@
 
 import random
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -134,6 +135,21 @@ def test_both_planners_answer_and_pruning_is_cheaper(sampler):
     assert check.confirms(pruned)
     assert max(conflict.probability for conflict in check.conflicts) < 1e-3
     assert pruned.expected_cost < risky.expected_cost
+
+
+@pytest.mark.parametrize("limit", [1e-12, 1.0])
+def test_the_ends_of_the_range_give_a_true_answer_or_none(limit):
+    solved = 0
+    for instance in map(ENDLESS["turns"], range(100, 106)):
+        for planner in (
+            PolicyLNS(0.1, limit, iterations=9),
+            DeltaPolicyCBS(0.1, limit, iterations=9, nodes=0),
+        ):
+            with suppress(PlanningFailed):
+                check = validate(instance, planner.plan(instance))
+                assert all(conflict.probability <= limit for conflict in check.conflicts)
+                solved += 1
+    assert solved >= 2
 
 
 def test_sampled_pauses_keep_to_the_promise():
