@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from evaluation import Results, compare
-from evaluation.running import watchdog
 from evaluation.running import play as play_module
+from evaluation.running import watchdog
 from evaluation.running.method_text import split_methods
 from evaluation.running.methods import parse_method
 from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn, preset

@@ -111,6 +111,7 @@ def test_a_true_bound_that_is_tighter_than_the_expected_number_of_conflicts_is_c
     edges = [("a", "b", [(0.8, "b", 1), (0.2, "b", 2)]), ("b", "c", [(1 - 1e-6, "c", 1), (1e-6, "a", 1)])]
     instance = Instance.on_graph(edges, starts=["b", "a"], goals=["c", "b"])
     solution = PolicyLNS(iterations=0, risk=0.001).plan(instance)
+    solution.collision_bound = 1.5e-6
     check = validate(instance, solution)
     assert check.collision_bound > 1.1 * solution.collision_bound
     assert check.collision_range() == pytest.approx((1e-6, 1e-6))
