@@ -15,6 +15,7 @@ from ndmapf_env.envs.parallel import EpisodeError, given_instance
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import frame_of
 from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
+from ndmapf_env.sim.critic import AgentsState, WorldState
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import Observations
 from ndmapf_env.sim.scoring import blank_result, in_play
@@ -33,6 +34,8 @@ class BatchedEnv:
         num_envs: The number of copies.
         threads: The number of threads that share the copies.
         copy: If false, the next step may overwrite the arrays that a step returned, as in Gymnasium.
+        state: What `state()` holds: "agents", or "world" to include the map. If it is given, the infos of a
+            step also have the `final_state` of the copies that finish.
         **options: Options of `parallel_env`, such as `observation="bytes"`.
 
     Example:
@@ -45,9 +48,17 @@ class BatchedEnv:
 
     _copies = True
     _reused: Observations | None = None
+    _reports_final_states = False
 
     def __init__(
-        self, instance: Source, num_envs: int, *, threads: int = 1, copy: bool = True, **options: Any
+        self,
+        instance: Source,
+        num_envs: int,
+        *,
+        threads: int = 1,
+        copy: bool = True,
+        state: str | None = None,
+        **options: Any,
     ) -> None:
         self._copies = check_bool(copy, "copy")
         self._sim = Simulator(instance, num_envs, options, threads)
@@ -56,6 +67,27 @@ class BatchedEnv:
         self.observation_space: Any = self._sim.space
         self.action_space: spaces.Discrete = self._sim.action_space()
         self._screens: dict[int, Screen] = {}
+        if state is not None:
+            self._state = self._sim.central_state(state)
+            self._reports_final_states = True
+
+    @cached_property
+    def _state(self) -> AgentsState | WorldState:
+        return self._sim.central_state(None)
+
+    @property
+    def state_space(self) -> spaces.Box:
+        """The space of one copy's state."""
+        return self._state.space
+
+    def state(self) -> FloatArray:
+        """Return the state of each copy for a central critic, as (env, entry).
+
+        Row i is what `state()` of the matching parallel env returns. After a copy has finished, it is the
+        first state of its next episode.
+        """
+        self._require_reset()
+        return self._state(self._sim.instances, self._sim.state, self.rules.max_cycles)
 
     @property
     def instances(self) -> list[Instance]:
@@ -110,8 +142,8 @@ class BatchedEnv:
 
         Returns:
             The observations, the rewards as (env, agent), terminated and truncated as (env,), and the infos.
-            The infos hold `collided`, `blocked`, `in_transit` and `active` for this step. Their `result` and
-            `final_observation` are dicts by the number of each copy that has just finished.
+            The infos hold `collided`, `blocked`, `in_transit` and `active` for this step. Their `result`,
+            `final_observation` and `final_state` are dicts by the number of each copy that has just finished.
         """
         sim = self._sim
         self._require_reset()
@@ -162,6 +194,8 @@ class BatchedEnv:
         infos["active"] = self._active.copy()
         infos["action_mask"] = seen.action_mask
         results = sim.results(finished) if len(finished) else {}
+        if self._reports_final_states:
+            infos["final_state"] = self._final_states(finished)
         if sim.options.infos == "flat":
             return infos | self._flat_ends(observations, finished, results)
         infos["result"] = {}
@@ -172,6 +206,12 @@ class BatchedEnv:
                 lambda array, row=row: array[row].copy(), observations
             )
         return infos
+
+    def _final_states(self, finished: IntArray) -> Any:
+        """Flat infos have the states of all copies, as they are before any reset."""
+        if self._sim.options.infos == "flat":
+            return self.state()
+        return dict(zip(finished.tolist(), self.state()[finished])) if len(finished) else {}
 
     def _flat_ends(
         self, observations: Any, finished: IntArray, results: dict[str, Array]

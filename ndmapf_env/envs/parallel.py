@@ -18,7 +18,6 @@ from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
 from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
-from ndmapf_env.sim.critic import AgentsState, WorldState
 from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, TIME, VERTEX, Observations
 from ndmapf_env.sim.scoring import at_goals, blank_result
 from ndmapf_env.sim.simulator import Simulator, Source
@@ -65,10 +64,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.agents: list[str] = []
         self.observation_spaces = dict.fromkeys(self.possible_agents, sim.space)
         self.action_spaces = {name: sim.action_space() for name in self.possible_agents}
-        usual_state = "agents" if sim.options.observation == "dict" else "world"
-        states = {"agents": AgentsState, "world": WorldState}
-        kind: Any = states[check_choice(usual_state if state is None else state, "form of state", states)]
-        self._state = kind(self.instance.graph, sim.num_agents)
+        self._state = sim.central_state(state)
         self.state_space = self._state.space
         self._screen = Screen(FRAMES_A_SECOND)
         self._fresh_copy = False

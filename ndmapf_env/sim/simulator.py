@@ -22,6 +22,7 @@ from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
+from ndmapf_env.sim.critic import AgentsState, WorldState, central_state
 from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.observation import Observations, observation_space
@@ -106,6 +107,9 @@ class Simulator:
 
     def action_space(self) -> spaces.Discrete:
         return labelled(spaces.Discrete(self.num_actions), self.options.mask)
+
+    def central_state(self, form: str | None) -> AgentsState | WorldState:
+        return central_state(form, self.options.observation, self._first.graph, self.num_agents)
 
     def change(self, **options: Any) -> None:
         """Change rules from the next step on."""
