@@ -13,19 +13,45 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from ndmapf_env import BatchedEnv, InputError, draws
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import MAX_SEED, check_bool, check_choice
+from ndmapf_env.envs.callers import sb3_callers
 from ndmapf_env.envs.infos import FLAGS
-from ndmapf_env.envs.parallel import PathFindingEnv
-from ndmapf_env.render.screen import RENDER_MODES
+from ndmapf_env.envs.parallel import PathFindingEnv, given_instance
+from ndmapf_env.render.screen import RENDER_MODES, fitted
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
+_SLOTS_AS_EPISODES = (
+    "evaluate_policy and EvalCallback count each agent of an AgentVecEnv as an episode, so one episode "
+    "counts {agents} times. For k episodes in each copy, give n_eval_episodes={slots} * k. For a figure to "
+    "report, use evaluation.compare."
+)
+_ABSENT_IN_THE_FILE = (
+    "VecMonitor's file gets a row for the slot of each absent agent. Give it info_keywords=('active',), and "
+    "drop the rows in which that is False."
+)
+
+
+class _AbsentInfo(dict[str, Any]):
+    """The last info of an absent agent. Its slot is reset with the others, but it has played no episode.
+
+    So it does not take the entry that VecMonitor adds, from which SB3 logs returns and lengths.
+    """
+
+    def copy(self) -> "_AbsentInfo":
+        return _AbsentInfo(self)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key != "episode":
+            super().__setitem__(key, value)
+
 
 class AgentVecEnv(VecEnv):
     """This Stable-Baselines3 `VecEnv` has a slot for each agent, so that all agents share one network.
 
-    An agent's slot is `copy * agents + agent`. Different seeds share no episodes.
+    An agent's slot is `copy * agents + agent`. Different seeds share no episodes. To SB3's monitors an
+    episode is one agent's, and the slots of absent agents have none.
 
     Args:
         instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
@@ -35,6 +61,10 @@ class AgentVecEnv(VecEnv):
         infos: "full" for nested infos, or "flat" for infos that hold only numbers and arrays.
         **options: Options of `BatchedEnv`, such as `mask="right_of_way"`.
     """
+
+    _is_evaluated = False
+    _logs_absent_agents = False
+    _picture_shape: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -88,14 +118,36 @@ class AgentVecEnv(VecEnv):
                 info["action_mask"] = mask
         return infos
 
+    def _options_of_the_copies(self) -> list[Any]:
+        agents = self.batch.num_agents
+        if len(self._options) != self._slots:
+            raise InputError(f"Give options for each of the {self._slots} slots, not {len(self._options)}.")
+        given = [given_instance(options) for options in self._options]
+        marks = [getattr(instance, "fingerprint", instance) for instance in given]
+        for slot, mark in enumerate(marks):
+            if mark != marks[slot - slot % agents]:
+                raise InputError(f"The {agents} slots of copy {slot // agents} must get the same instance.")
+        return list(self._options[::agents])
+
+    def _warn_of_miscounts(self) -> None:
+        callers = sb3_callers()
+        self._is_evaluated = "evaluate_policy" in callers
+        if self._is_evaluated and self.batch.num_agents > 1:
+            message = _SLOTS_AS_EPISODES.format(agents=self.batch.num_agents, slots=self._slots)
+            warnings.warn(message, stacklevel=3)
+        monitor = callers.get("VecMonitor.reset")
+        has_a_file = monitor is not None and monitor.results_writer is not None
+        self._logs_absent_agents = has_a_file and "active" not in getattr(monitor, "info_keywords", ())
+
     def reset(self) -> Any:
+        self._warn_of_miscounts()
         seed = self._seeds[0]
         seeds = None
         if seed is not None:
             seeds = [
                 draws.derive(seed % (MAX_SEED + 1), draws.COPIES, copy) for copy in range(self.batch.num_envs)
             ]
-        observations, details = self.batch.reset(seeds, self._options[0])
+        observations, details = self.batch.reset(seeds, self._options_of_the_copies())
         self._reset_seeds()
         self._reset_options()
         self.reset_infos = self._infos(details)
@@ -118,9 +170,24 @@ class AgentVecEnv(VecEnv):
                 seen = each_array(itemgetter(agent), last)
                 infos[copy * agents + agent] |= {**ending, "terminal_observation": seen}
         done = np.repeat(terminated | truncated, agents)
+        if not details["active"].all():
+            self._leave_out_the_absent(details["active"], rewards, done, infos)
         if self.render_mode == "human":
             self.render()
         return self._by_slot(observations, details), rewards.ravel().astype(np.float32), done, infos
+
+    def _leave_out_the_absent(self, active: Array, rewards: Array, done: Array, infos: list[Any]) -> None:
+        """`evaluate_policy` waits for an episode from each slot, so there the absent get the team's mean."""
+        if self._is_evaluated:
+            means = rewards.sum(axis=1, keepdims=True) / active.sum(axis=1, keepdims=True)
+            np.copyto(rewards, means, where=~active)
+            return
+        for slot in np.flatnonzero(done & ~active.ravel()).tolist():
+            infos[slot] = _AbsentInfo(infos[slot])
+            infos[slot]["is_success"] = None  # SB3 then counts it neither way.
+            if self._logs_absent_agents:
+                self._logs_absent_agents = False
+                warnings.warn(_ABSENT_IN_THE_FILE, stacklevel=3)
 
     def action_masks(self) -> Array:
         """Return the allowed actions as (slot, action), for sb3-contrib's MaskablePPO."""
@@ -148,8 +215,10 @@ class AgentVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[Any]:
-        """Return a picture for each copy, not for each slot."""
-        return [self.batch.render(copy) for copy in range(self.batch.num_envs)]
+        """Return a picture for each copy, not for each slot. All have one size, as a video needs."""
+        images: list[Any] = [self.batch.render(copy) for copy in range(self.batch.num_envs)]
+        self._picture_shape = self._picture_shape or tuple(np.max([one.shape for one in images], 0).tolist())
+        return [fitted(image, self._picture_shape) for image in images]
 
     def render(self, mode: str | None = None) -> Any:
         """Render all copies as tiles if the `mode` is "rgb_array", and otherwise the first copy."""
@@ -159,7 +228,4 @@ class AgentVecEnv(VecEnv):
             return None
         if mode != "rgb_array":
             return self.batch.render(0, mode)
-        images = self.get_images()
-        height, width, _ = np.max([image.shape for image in images], axis=0)
-        margins = [((0, height - len(image)), (0, width - image.shape[1]), (0, 0)) for image in images]
-        return tile_images([np.pad(*pair, constant_values=255) for pair in zip(images, margins)])
+        return tile_images(self.get_images())

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError, check_bool, check_choice, check_int
 from ndmapf_env.draws import checked_seed
+from ndmapf_env.envs.callers import warn_of_normalised_bytes
 from ndmapf_env.envs.infos import flag_arrays
 from ndmapf_env.envs.parallel import EpisodeError, given_instance
 from ndmapf_env.model.instance import Instance
@@ -21,6 +22,8 @@ from ndmapf_env.sim.observation import Observations
 from ndmapf_env.sim.scoring import blank_result, in_play
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
+
+ResetOptions = Mapping[str, Any] | None
 
 
 class BatchedEnv:
@@ -114,18 +117,22 @@ class BatchedEnv:
         return list(map(checked_seed, seed))
 
     def reset(
-        self, seed: int | Sequence[int] | None = None, options: Mapping[str, Any] | None = None
+        self, seed: int | Sequence[int] | None = None, options: ResetOptions | list[ResetOptions] = None
     ) -> tuple[Any, dict[str, Any]]:
         """Begin a new episode in every copy, and return the observations and the infos.
 
         Args:
             seed: A seed for each copy, or one number, in which case copy i gets `seed + i`.
-            options: With `{"instance": ...}`, each copy plays that instance first.
+            options: With `{"instance": ...}`, each copy plays that instance first. A list has the options
+                of each copy.
         """
         sim = self._sim
         seeds = self._seeds(seed)
-        given = given_instance(options)
-        instances = [sim.instance_for(own, given) for own in seeds]
+        warn_of_normalised_bytes(sim.options.observation)
+        each = options if isinstance(options, list) else [options] * self.num_envs
+        if len(each) != self.num_envs:
+            raise InputError(f"There are {len(each)} options for {self.num_envs} envs.")
+        instances = [sim.instance_for(own, given_instance(given)) for own, given in zip(seeds, each)]
         for row, (own, instance) in enumerate(zip(seeds, instances)):
             sim.start([row], [own], instance)
         vars(self).pop("_active", None)

@@ -14,6 +14,7 @@ from pettingzoo.utils.conversions import parallel_to_aec
 
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import InputError, InputTypeError, check_choice
+from ndmapf_env.envs.callers import warn_of_normalised_bytes
 from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
@@ -116,6 +117,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 from the last seed.
             options: With `{"instance": ...}`, this episode is played on that instance.
         """
+        warn_of_normalised_bytes(self._sim.options.observation)
         if seed is None:
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
             cloned = self._fresh_copy and self._sim.state.episodes["time"][0] == 0

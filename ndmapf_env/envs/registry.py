@@ -18,6 +18,8 @@ _VERSIONS = {"v0": {}, "v1": {"observation": "flat", "infos": "flat"}}
 def make(form: str, task: str, split: str = "train", instance: Any = None, **options: Any) -> Any:
     """Create a registered env. `instance` takes the preset's place: an Instance, its file, or a sampler."""
     check_choice(split, "split", SPLITS)
+    if instance is not None and preset(task).on_goal == "next":
+        options.setdefault("on_goal", "next")
     return _FORMS[form](preset(task, split) if instance is None else instance, **options)
 
 

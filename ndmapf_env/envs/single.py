@@ -8,11 +8,13 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, InputTypeError, check_bool, check_int
+from ndmapf_env.envs.callers import warn_of_normalised_bytes
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.envs.teammates import ShortestPaths
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
+from ndmapf_env.render.screen import fitted
 from ndmapf_env.sim.forms import each_array, in_form, space_of
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.options import Options
@@ -25,6 +27,7 @@ StepResult = tuple[Any, float, bool, bool, dict[str, Any]]
 
 class _View(gymnasium.Env[Any, Any]):
     metadata = PathFindingEnv.metadata
+    _picture_shape: tuple[int, ...] = ()
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
         asked = Options.of(None, {name: value for name, value in options.items() if name != "render_mode"})
@@ -66,6 +69,7 @@ class _View(gymnasium.Env[Any, Any]):
 
     def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Infos:
         super().reset(seed=seed)
+        warn_of_normalised_bytes(self._form)
         self._seen, infos = self._env.reset(seed=seed, options=options)
         return infos
 
@@ -97,7 +101,12 @@ class _View(gymnasium.Env[Any, Any]):
         return self._stacked(["action_mask"])["action_mask"].ravel().astype(bool)
 
     def render(self) -> Any:
-        return self._env.render()
+        """Return the env's picture or text. All pictures have the size of the first, as a video needs."""
+        shown = self._env.render()
+        if not isinstance(shown, np.ndarray):
+            return shown
+        self._picture_shape = self._picture_shape or shown.shape
+        return fitted(shown, self._picture_shape)
 
     def close(self) -> None:
         self._env.close()

@@ -13,6 +13,15 @@ RENDER_MODES = ("ansi", "rgb_array", "human")
 FRAMES_A_SECOND = 4
 
 
+def fitted(picture: Array, shape: tuple[int, ...]) -> Array:
+    """Return a picture of this shape. The given one is scaled to fit, and gets a white margin."""
+    if picture.shape == shape:
+        return picture
+    from PIL import Image, ImageOps
+
+    return np.array(ImageOps.pad(Image.fromarray(picture), (shape[1], shape[0]), color="white"))
+
+
 class Screen:
     def __init__(self, fps: Any) -> None:
         self._pause = 1 / fps
