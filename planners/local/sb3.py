@@ -1,9 +1,7 @@
 """Any Stable-Baselines3 model as an agent."""
 
 import inspect
-import json
 import warnings
-import zipfile
 from typing import Any
 
 import numpy as np
@@ -11,23 +9,18 @@ from gymnasium import spaces
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.checks import InputTypeError, MissingExtra, check_bool, check_int
+from ndmapf_env.checks import InputTypeError, check_bool, check_int
+from ndmapf_env.envs.callers import TRUNCATED_BYTES
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.right_of_way import mask_of
 from planners.local.base import LocalPolicy, Preprocessor, Seen
 from planners.local.function import preferring
-from planners.local.sb3_inputs import (
-    ADVICE,
-    History,
-    Stack,
-    from_env,
-    from_options,
-    has_our_bounds,
-    in_space,
-    saw_other_values,
-)
+from planners.local.sb3_files import load_model
+from planners.local.sb3_inputs import ADVICE, History, Stack, from_options, has_our_bounds, saw_other_values
+from planners.local.sb3_spaces import check_fit, in_space
+from planners.local.sb3_wrappers import from_env
 
 _MOST_FRAMES = 1024
 _CERTAIN = 1e3
@@ -54,12 +47,15 @@ class SB3Agent(LocalPolicy):
 
     Args:
         model: The model. A VecNormalize and a VecFrameStack around its env are applied to the observations.
+            Another wrapper gives a warning, or an error if it surely changed the observations or the actions.
         deterministic: Whether to take the most likely action. Otherwise it samples.
-        normalize: The VecNormalize, or its file, for a model that was loaded without its env.
+        normalize: The VecNormalize, or its file, for a model that was loaded without its env. With False the
+            model gets the env's own observations, and no wrapper is looked for.
         frames: The size of the frame stack, for a model that was loaded without its env.
 
     Raises:
         InputError: If the model's actions are not discrete, or it was trained on transformed observations.
+            `act` raises it if the spaces differ from the env's in shape or order.
     """
 
     keys = KEYS
@@ -73,12 +69,16 @@ class SB3Agent(LocalPolicy):
         self.deterministic = check_bool(deterministic, "deterministic")
         env = getattr(model, "env", None)
         frames = check_int(frames, "frames", 1, _MOST_FRAMES)
-        if env is not None and hasattr(env, "num_envs") and normalize is None and frames == 1:
-            self.training = from_env(env)
+        read = from_env(env) if hasattr(env, "num_envs") and normalize is not False else None
+        if read is not None and normalize is None and frames == 1:
+            self.training = read
         else:
             self.training = from_options(self.policy.observation_space, normalize, frames)
         if normalize is None:
             self._look_for_transformed_observations(model)
+        is_in_bytes = getattr(self.training.space, "dtype", None) == np.int8
+        if is_in_bytes and any(not isinstance(step, Stack) for step in self.training.steps):
+            warnings.warn(f"The model may have learnt little. {TRUNCATED_BYTES}", stacklevel=2)
         self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
         self.track = "team" if self._is_team else "local"
         self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
@@ -115,27 +115,7 @@ class SB3Agent(LocalPolicy):
         cls, path: FilePath, deterministic: bool = True, normalize: Any = None, frames: int = 1
     ) -> "SB3Agent":
         """Read an SB3 .zip. That format holds pickles, which can run code: load only files that you trust."""
-        try:
-            from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
-            from stable_baselines3 import DQN, PPO
-            from stable_baselines3.common.save_util import load_from_zip_file
-        except ModuleNotFoundError:
-            raise MissingExtra.of("rl", "Loading a Stable-Baselines3 model") from None
-        try:
-            with zipfile.ZipFile(path) as archive:
-                json.loads(archive.read("data"))["policy_class"]
-            saved: Any = load_from_zip_file(str(path), device="cpu")[0]
-            kinds: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, DQN, ARS]
-            bases = saved["policy_class"].__mro__
-            # PPO loads the policies of A2C and TRPO too.
-            kind = next((kind for kind in kinds if next(iter(kind.policy_aliases.values())) in bases), PPO)
-            no_buffer = {"buffer_size": 1}  # A DQN would set gigabytes aside for training on.
-            model = kind.load(str(path), device="cpu", force_reset=False, custom_objects=no_buffer)
-        except Exception as error:  # Damage surfaces as a dozen kinds of error in zipfile, pickle and Torch.
-            raise InputError(
-                f"{path}: this is damaged, or not a Stable-Baselines3 model ({error})."
-            ) from None
-        return cls(model, deterministic, normalize=normalize, frames=frames)
+        return cls(load_model(path), deterministic, normalize=normalize, frames=frames)
 
     def preprocessor(self) -> Preprocessor:
         self._state = None
@@ -144,15 +124,14 @@ class SB3Agent(LocalPolicy):
             for step in self.training.steps
         ]
 
+        checked_shape = None
+
         def prepare(seen: Seen, live: IntArray) -> dict[str, Any]:
-            try:
-                given = in_space(self.training.space, seen, 1 if self._is_team else seen["view"].shape[1])
-            except (KeyError, ValueError):
-                raise InputError(
-                    f"The model expects {self.policy.observation_space}, which the observations do not fit. "
-                    "Use the view_radius (and for a team, the number of agents) that it was trained with, "
-                    "and give frames=N if it had a frame stack."
-                ) from None
+            nonlocal checked_shape
+            if seen["view"].shape[1:] != checked_shape:
+                check_fit(self.training.space, self.policy.action_space, seen)
+                checked_shape = seen["view"].shape[1:]
+            given = in_space(self.training.space, seen, 1 if self._is_team else seen["view"].shape[1])
             for step in steps:
                 given = step(given, live) if isinstance(step, History) else step.normalize_obs(given)
             arrays = given if isinstance(given, dict) else {"": given}

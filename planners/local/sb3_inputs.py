@@ -2,22 +2,22 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import ObservationWrapper, Wrapper, spaces
-from gymnasium.wrappers import FlattenObservation, FrameStackObservation
+from gymnasium import spaces
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
 from ndmapf_env.files.storage import FilePath, read_bytes
-from ndmapf_env.sim.forms import each_array, in_form
-from ndmapf_env.sim.observation import BYTE_ONE, FAR, KEYS, LEARNER_KEYS
-from planners.local.base import Seen
+from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.observation import BYTE_ONE, COST_TO_GO, FAR
 
-ADVICE = "Wrap a function that prepares the observations in BatchPolicy."
+ADVICE = "Wrap a function that prepares the observations and returns the env's actions in BatchPolicy."
+_CHANNELS = COST_TO_GO + 1
 _LOWS = (0, -1, -MAX_SIDE)
 _HIGHS = (1, MAX_SIDE, FAR, MAX_AGENTS, MAX_CYCLES, MAX_VERTICES)
 _LEAST_SHARE_OF_SHADES = 0.45  # Four of a view's six channels hold nothing else.
@@ -37,55 +37,41 @@ class Training(NamedTuple):
     steps: Sequence[Any]
 
 
-def _refuse_changed_observations(env: Any) -> None:
-    while isinstance(env, Wrapper):
-        changes = isinstance(env, ObservationWrapper | FrameStackObservation)
-        if changes and not isinstance(env, FlattenObservation):
-            raise InputError(
-                f"The model was trained under {type(env).__name__}, which is not applied. {ADVICE}"
-            )
-        env = env.env
+def _stacks_channels(box: Any, frames: int) -> bool:
+    """Return whether frames were stacked along the first axis. Only one axis leaves the shape of a view."""
+    if len(box.shape) == 3:
+        return bool(box.shape[1] == box.shape[2])
+    return len(box.shape) == 2 and box.shape[0] == _CHANNELS * frames
 
 
-def from_env(env: Any) -> Training:
-    """Read the preprocessing from the wrappers around a model's VecEnv."""
-    from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
-
-    steps: list[Any] = []
-    while isinstance(env, VecEnvWrapper):
-        if isinstance(env, VecNormalize):
-            steps += [copy.deepcopy(env)] if env.norm_obs else []  # A copy has the statistics, but no env.
-        elif isinstance(env, VecFrameStack):
-            stack = env.stacked_obs
-            parts = getattr(stack, "sub_stacked_observations", None)
-            first = (
-                {key: part.channels_first for key, part in parts.items()} if parts else stack.channels_first
-            )
-            steps.append(Stack(stack.n_stack, first))
-        elif env.observation_space != env.venv.observation_space:
-            break  # Its space may still be one that observations can be given in.
-        env = env.venv
-    for inner in getattr(env, "envs", ())[:1]:
-        _refuse_changed_observations(inner)
-    return Training(env.observation_space, steps[::-1])
+def _one_frame(box: Any, frames: int) -> spaces.Box:
+    axis = 0 if _stacks_channels(box, frames) else -1
+    if box.shape[axis] % frames:
+        raise InputError(f"The model's observations of shape {box.shape} are no stack of {frames}. {ADVICE}")
+    # VecFrameStack concatenates frames, but repeats each bound. Other wrappers concatenate both.
+    bounds = [np.take(bound, range(0, box.shape[axis], frames), axis) for bound in (box.low, box.high)]
+    if not np.array_equal(np.repeat(bounds[0], frames, axis), box.low):
+        bounds = [np.split(bound, frames, axis)[0] for bound in (box.low, box.high)]
+        warnings.warn(
+            "The model's frames were not stacked by VecFrameStack. It gets them oldest first, after zeros at "
+            f"the start of an episode. If its wrapper did otherwise, it will play badly. {ADVICE}",
+            stacklevel=5,
+        )
+    return spaces.Box(bounds[0], bounds[1], dtype=box.dtype)
 
 
 def from_options(space: Any, normalize: Any, frames: int) -> Training:
     """Build the preprocessing from options. `normalize` is a VecNormalize, its file, or nothing."""
-
-    def one_frame(box: Any) -> spaces.Box:
-        width = box.shape[-1] // frames
-        return spaces.Box(
-            box.low[..., ::frames][..., :width], box.high[..., ::frames][..., :width], dtype=box.dtype
-        )
-
-    steps: list[Any] = [Stack(frames, False)] if frames > 1 else []
+    steps: list[Any] = []
+    single = space
+    if frames > 1:
+        steps.append(Stack(frames, each_array(lambda box: _stacks_channels(box, frames), space)))
+        single = each_array(lambda box: _one_frame(box, frames), space)
     if normalize:
         statistics = (
             copy.deepcopy(normalize) if hasattr(normalize, "normalize_obs") else _read_statistics(normalize)
         )
         steps.insert(len(steps) if statistics.observation_space == space else 0, statistics)
-    single = each_array(one_frame, space) if frames > 1 else space
     return Training(spaces.Dict(single) if isinstance(single, dict) else single, steps)
 
 
@@ -142,28 +128,6 @@ def saw_other_values(model: Any) -> bool:
     is_mostly_shades = np.isin(values, shades).mean() >= _LEAST_SHARE_OF_SHADES
     is_in_bounds = box.low.min() <= values.min() and values.max() <= box.high.max()
     return not (is_mostly_shades and is_in_bounds and np.isin(values, shades[1:]).any())
-
-
-def in_space(space: Any, seen: Seen, rows: int) -> Any:
-    """Convert observations to a model's space, with the axes (episode, row) in front.
-
-    A team's model has one row, and any other model has one for each agent.
-    """
-    leading = len(seen["view"]), rows
-    if isinstance(space, spaces.Dict):
-        arrays = in_form("masked", seen) if "observation" in space.spaces else seen
-        return {key: arrays[key].reshape(*leading, *(space[key].shape or ())) for key in space}
-    if space.dtype == np.int8:
-        return in_form("bytes", seen).reshape(*leading, *space.shape)
-    if seen["view"].size == np.prod((*leading, *space.shape)):
-        return seen["view"].reshape(*leading, *space.shape)
-    if space.high.max() <= 1:  # Unlike FlattenObservation's, the flat form is scaled.
-        return in_form("flat", seen).reshape(*leading, *space.shape)
-    for keys in (LEARNER_KEYS, KEYS):
-        flat = np.concatenate([seen[key].reshape(*leading, -1) for key in keys], axis=2, dtype=np.float32)
-        if flat.shape[2:] == space.shape:
-            return flat
-    raise ValueError("no form has that size")
 
 
 class History:
