@@ -1,7 +1,9 @@
 """What it takes to play the env: `act(obs)`, and if wanted `plan(instance)` and `reset()`."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +17,21 @@ TRACKS = ("offline", "local", "team")
 
 _EPISODE_SEEDS = 1 << 48  # that the evaluation uses
 _SHUFFLE = 0x9E3779B97F4B  # It is odd, so multiplying by it can be undone.
+
+
+class MovesNotChosen(UserWarning):
+    """A team planner warns that the agents did not move as it said, so that its guarantee is void."""
+
+
+@contextmanager
+def playing_on(instance: Instance) -> Iterator[None]:
+    """Silence `MovesNotChosen` if the model is wrong, since the method was not told of such moves."""
+    if instance.actual is None:
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MovesNotChosen)
+        yield
 
 
 class Agent(Protocol):

@@ -18,7 +18,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.protocol import make_plan, track_of
+from ndmapf_env.protocol import make_plan, playing_on, track_of
 from ndmapf_env.sim.options import Options
 from planners import PlanningFailed, PogemaAgent
 from planners.solution import Guarantees
@@ -107,7 +107,8 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
     except Unsupported as refusal:
         return Record("unsupported", str(refusal), figures)
     figures["plan_seconds"] = clock() - began
-    outcomes, actions, seconds = play(agent, case)
+    with playing_on(case.instance):
+        outcomes, actions, seconds = play(agent, case)
     if isinstance(found, Guarantees):
         figures |= proven_claims(found, agent, case, outcomes) | {"stopped_by": found.stopped_by}
     claimed = widest([track_of(agent), job.declared_track])

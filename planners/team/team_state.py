@@ -7,8 +7,11 @@ import numpy as np
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.compiled.jit import kernel
+from ndmapf_env.model.graph import WAIT
 from planners.observations import Observations, Reading, read
 from planners.transit import Locations, in_transit
+
+UNKNOWN_ACTION = -1
 
 
 class TeamState(NamedTuple):
@@ -86,4 +89,35 @@ def checked_state(obs: Observations, instance: Instance, before: TeamState | Non
     by_number = seen.agents.argsort(kind="stable")
     return TeamState(
         seen.agents, seen.time, seen.vertices[by_number].astype(np.int32), seen.in_transit[by_number]
+    )
+
+
+@kernel
+def _any_other_move(
+    first: IntArray, target: IntArray, actions: int, before: IntArray, now: IntArray, under_way: IntArray
+) -> bool:
+    found = False
+    for agent, action in enumerate(under_way):
+        if now[agent] != before[agent] and action != UNKNOWN_ACTION:
+            move = before[agent] * actions + action
+            is_possible = False
+            for at in range(first[move], first[move + 1]):
+                is_possible |= target[at] == now[agent]
+            found |= not is_possible
+    return found
+
+
+def moved_otherwise(
+    instance: Instance, before: TeamState, now: TeamState, chosen: IntArray, under_way: IntArray
+) -> bool:
+    """Return whether an agent has moved in a way that its action cannot explain.
+
+    `chosen` has the actions of the last step. `under_way` has each agent's latest one, and is kept up to
+    date. An agent that stays says nothing, because its move may have been blocked.
+    """
+    np.copyto(under_way, chosen, where=~before.in_transit)
+    graph = instance.actual_graph
+    first, target = graph.outcomes.first, graph.outcomes.target
+    return bool((now.in_transit & (under_way == WAIT)).any()) or _any_other_move(
+        first, target, graph.num_actions, before.vertices, now.vertices, under_way
     )
