@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from evaluation.comparison import compare
     from evaluation.learning.careful.recipe import train_careful
+    from evaluation.learning.expert import Expert
     from evaluation.learning.generalist.model import GeneralistPolicy
     from evaluation.learning.generalist.recipe import train_generalist
     from evaluation.learning.imitation import demonstrations
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AgentVecEnv",
     "BatchPolicy",
+    "Expert",
     "GeneralistPolicy",
     "LearnedPolicy",
     "Results",
@@ -45,6 +47,7 @@ __all__ = [
 _MODULES = {
     "AgentVecEnv": "evaluation.learning.vec_env",
     "BatchPolicy": "planners.local.function",
+    "Expert": "evaluation.learning.expert",
     "GeneralistPolicy": "evaluation.learning.generalist.model",
     "LearnedPolicy": "planners.local.learned",
     "Results": "evaluation.results",

@@ -21,6 +21,7 @@ from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import Observations
 from ndmapf_env.sim.scoring import blank_result, in_play
 from ndmapf_env.sim.simulator import Simulator, Source
+from ndmapf_env.sim.snapshot import Snapshot, snapshots
 from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
 
 ResetOptions = Mapping[str, Any] | None
@@ -105,6 +106,11 @@ class BatchedEnv:
     def set_collision_penalty(self, penalty: float) -> None:
         """Change the penalty from the next step on, for a curriculum."""
         self._sim.change(collision_penalty=penalty)
+
+    def snapshots(self) -> list[Snapshot]:
+        """Return what a central controller may know of each copy's episode."""
+        self._require_reset()
+        return snapshots(self._sim)
 
     def _seeds(self, seed: int | Sequence[int] | None) -> list[int]:
         rows = range(self.num_envs)

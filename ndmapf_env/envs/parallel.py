@@ -22,6 +22,7 @@ from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, TIME, VERTEX, Observations
 from ndmapf_env.sim.scoring import at_goals, blank_result
 from ndmapf_env.sim.simulator import Simulator, Source
+from ndmapf_env.sim.snapshot import Snapshot, snapshots
 from ndmapf_env.sim.transition import RUNNING, TERMINATED, TRUNCATED, Rules
 
 Observation = Any
@@ -299,8 +300,12 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         With `state="world"` it is scaled, and includes the map.
         """
         self._require_reset()
-        agents, episodes = self._sim.state
-        return self._state(self.instance.graph, agents[0], episodes[0], self.max_cycles)
+        return self._state(self._sim.instances, self._sim.state, self.max_cycles)[0]
+
+    def snapshots(self) -> list[Snapshot]:
+        """Return what a central controller may know of the episode, as a list of one."""
+        self._require_reset()
+        return snapshots(self._sim)
 
     def _frame(self) -> Frame:
         self._require_reset()

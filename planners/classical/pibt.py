@@ -147,9 +147,10 @@ def reserve(tables: MoveTables, step: PIBTStep, agent: int, action: int) -> bool
     """Give the agent this action, unless that could collide with one that is decided."""
     vertex = step.agents[agent].vertex
     move = tables.moves[vertex, action]
+    pusher = step.reserved_by[vertex]
     for at in range(move.first, move.last):
         landing = tables.landings[at].vertex
-        head_on = step.standing[landing] != NOBODY and step.standing[landing] == step.reserved_by[vertex]
+        head_on = pusher != NOBODY and step.agents[pusher].vertex == landing
         if step.reserved_by[landing] != NOBODY or head_on:
             return False
     if tables.has_retries and action != WAIT and _closes_a_cycle(tables, step, vertex, move):

@@ -26,6 +26,9 @@ class Controller(Protocol):
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray: ...
 
+    def take_over(self, begun: IntArray) -> None:
+        """Forget the plan, because someone else has moved the agents. `begun` has their actions under way."""
+
 
 class LifelongController(Controller, Protocol):
     def head_for(self, goals: IntArray) -> None:

@@ -100,6 +100,11 @@ class _Episode:
             actions = self._pibt.step(vertices, in_transit)
         return actions
 
+    def take_over(self, begun: IntArray) -> None:
+        self._pibt.take_over(begun)
+        self._monitor = TransitMonitor(self._problem.graph, len(begun))
+        self._executor = None
+
     def _improve(self, vertices: IntArray, in_transit: BoolArray) -> None:
         executor = self._executor
         if executor and (found := executor.remainder(vertices, in_transit, self._monitor.remaining)):

@@ -107,6 +107,10 @@ class MoveRequests:
             holder = np.full(len(tables.moves), NOBODY, np.int32)
             self._state = _State(np.zeros(len(tables.goals), _REQUEST), holder)
 
+    def clear(self) -> None:
+        if self._state is not None:
+            self._state.requests["action"] = WAIT
+
     def busy(self, vertices: IntArray, in_transit: BoolArray) -> BoolArray:
         """Return the agents that the controller must take to be in transit. Call it once in each step."""
         if self._state is None:

@@ -102,6 +102,11 @@ def _pibt_step(
     reorder(tables.goals, vertices, memory.order, memory.new_order)
     for rank, agent in enumerate(memory.new_order):
         memory.order[rank] = agent
+    for agent in memory.order:  # After moves that someone else chose, some may have to make way at once.
+        pusher = step.reserved_by[vertices[agent]]
+        is_in_the_way = not in_transit[agent] and pusher != NOBODY and in_transit[pusher]
+        if is_in_the_way and step.agents[agent].action == UNDECIDED:
+            decide(tables, step, agent)
     is_settled = False
     while not is_settled:
         for agent in memory.order:
@@ -156,6 +161,10 @@ class PIBTController:
         busy = self._requests.busy(vertices, in_transit)
         _pinned_pibt_step(self._tables, self._step, self._memory, vertices, busy, scores, actions)
         return self._requests.granted(vertices, in_transit, actions)
+
+    def take_over(self, begun: IntArray) -> None:
+        self.begun[:] = begun
+        self._requests.clear()
 
 
 class LifelongPIBTController(PIBTController):

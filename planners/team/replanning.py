@@ -16,6 +16,7 @@ _ITERATIONS_AFTER_A_REPAIR = 10
 _ITERATIONS_AFTER_A_NEW_PLAN = 3  # for each agent
 _PASSES = 3
 _SEARCH_STEPS = 4  # times the longest trip
+_AGENT_STEPS = 3_000_000  # of a search without wrong turns
 
 # The work on improvements is counted in labels of the path search, for each agent.
 _EPISODE_WORK = 15_000
@@ -79,7 +80,12 @@ class Replanner:
                 lns.repair(agent)
         if lns.unplanned:
             search = ConfigurationSearch(self._problem, positions, self._rng_state)
-            if plan := search.run(budget, math.ceil(_SEARCH_STEPS * self._problem.longest_trip)):
+            steps = math.ceil(_SEARCH_STEPS * self._problem.longest_trip)
+            if (
+                not self._problem.graph.has_wrong_turns
+            ):  # The search is complete there, and worth waiting for.
+                steps = max(steps, _AGENT_STEPS // len(positions))
+            if plan := search.run(budget, steps):
                 lns.load(plan, positions)
         lns.improve(budget, _ITERATIONS_AFTER_A_NEW_PLAN * len(positions))
         return lns.plan

@@ -16,17 +16,14 @@ from evaluation.learning.generalist.model import Network
 from evaluation.learning.generalist.rollout_env import BlockingRolloutEnv
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from planners import LaCAM, PlanningFailed
+from planners import PlanningFailed
 from planners.local.egocentric import ACTIONS, SHIELDED
+from planners.team.labels import expert_lacam
 
-_ITERATIONS = 4  # for each agent. A better plan would give way to agents that the student cannot see.
+_PATIENCE = 100_000  # of the expert, which so skips the few instances that would take seconds
 _STUCK = 6.0  # the lateness from which an agent counts as stuck
 _STEPS_BETWEEN_LOOKS = 12
 _BATCH = 2048
-
-
-class _Expert(LaCAM):
-    patience = 100_000  # It skips the few instances that would take seconds.
 
 
 class Demonstrations(NamedTuple):
@@ -39,7 +36,8 @@ def demonstrated(instances: Sequence[Instance], steps: int, rng: Generator) -> l
     """Return what the expert does in the first steps of each instance that it can plan."""
     planned = []
     for instance in instances:
-        expert = _Expert(iterations=_ITERATIONS * instance.num_agents)
+        expert = expert_lacam(instance.num_agents)
+        expert.patience = _PATIENCE
         with suppress(PlanningFailed):
             expert.plan(instance)
             planned.append((instance, expert))

@@ -41,6 +41,12 @@ class WindowPlanner:
     def head_for(self, goals: IntArray) -> None:
         self._goals.head_for(goals)
 
+    def take_over(self, begun: IntArray) -> None:
+        self._window = Window.empty(self._goals.tables, _HORIZON)
+        self._window.paths["action"][:, 0] = begun
+        self._past = PreviousWindow.empty(self._window)
+        self._requests.clear()
+
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray:
         tables = self._goals.tables
         window = self._window
