@@ -68,7 +68,7 @@ def train(
         task = problem.task()
         shown = None
         if imitate and not (out / "checkpoint.npz").exists():
-            shown = evaluation.demonstrations(parse_method(imitate).build(), task, episodes, seed=seed)
+            shown = evaluation.demonstrations(imitate, task, episodes, seed=seed)
         policy = run_ppo(task, out, copies=copies, imitate=shown, **given)
     print(
         f"Trained {policy.about['steps']:,} steps in {policy.about['seconds']:.0f} s. The policy is in {out}."
@@ -82,14 +82,16 @@ def demonstrations(
     method: Annotated[str, Option(help="The method that plays.")] = "lns:iterations=20",
     episodes: EpisodeCount = 100,
     seed: o.Seed = 0,
+    observation: Annotated[
+        str, Option(help="The form to record: dict, flat, bytes, image or masked.")
+    ] = "dict",
 ) -> None:
     """Export a method's observations and actions as arrays."""
     import evaluation
     from evaluation.outputs import require_room_for_archive
-    from evaluation.running.methods import parse_method
     from ndmapf_env.files.archive import write_archive
 
     require_room_for_archive(out, "demonstrations")
-    shown = evaluation.demonstrations(parse_method(method).build(), problem.task(), episodes, seed=seed)
+    shown = evaluation.demonstrations(method, problem.task(), episodes, seed=seed, observation=observation)
     write_archive(out, "demonstrations", {"method": method, "seed": seed}, shown)
     print(f"Wrote {len(shown['action']):,} decisions to {out}.")

@@ -14,7 +14,7 @@ from evaluation.learning.loop import TrainingLoop
 from evaluation.learning.network import POLICY_KWARGS, exported, restore
 from evaluation.learning.vec_env import AgentVecEnv
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import check_int
+from ndmapf_env.checks import InputError, check_int
 from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
@@ -56,11 +56,17 @@ def _model(env: VecEnv, seed: int) -> MaskablePPO:
 
 
 def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) -> None:
-    """Clone the behaviour: raise the likelihood of the demonstrated actions."""
+    """Clone the behaviour: raise the likelihood of the demonstrated actions.
+
+    Under right of way a planner may take an action that the mask refuses, which the policy cannot learn.
+    """
+    if missing := [key for key in (*LEARNER_KEYS, "action") if key not in shown]:
+        raise InputError(
+            f'The demonstrations lack {", ".join(missing)}. Record them with observation="dict".'
+        )
+    rows = np.flatnonzero(shown["action_mask"][np.arange(len(shown["action"])), shown["action"]])
     for _ in range(epochs):
-        for batch in np.array_split(
-            np.random.permutation(len(shown["action"])), len(shown["action"]) // 256 + 1
-        ):
+        for batch in np.array_split(rows[np.random.permutation(len(rows))], len(rows) // 256 + 1):
             seen = {key: torch.as_tensor(shown[key][batch]) for key in LEARNER_KEYS}
             choice = model.policy.get_distribution(seen, action_masks=shown["action_mask"][batch])
             model.policy.optimizer.zero_grad()
