@@ -1,4 +1,7 @@
-"""Train MAPPO with BenchMARL, briefly, and compare it with a baseline. Its critic reads `env.state()`."""
+"""Train MAPPO and QMIX with BenchMARL, briefly, and compare them with a baseline.
+
+MAPPO's critic and QMIX's mixer read `env.state()`. QMIX needs one reward for the team, and takes the mean.
+"""
 
 import sys
 import tempfile
@@ -7,7 +10,7 @@ from typing import Any
 
 import pettingzoo
 import torch
-from benchmarl.algorithms import MappoConfig
+from benchmarl.algorithms import MappoConfig, QmixConfig
 from benchmarl.environments import PettingZooClass
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.models import MlpConfig
@@ -42,27 +45,37 @@ class PathFinding(PettingZooClass):
         return True
 
 
-config = ExperimentConfig.get_from_yaml()
-config.loggers, config.create_json, config.render, config.evaluation = [], False, False, False
-config.on_policy_n_envs_per_worker, config.on_policy_collected_frames_per_batch = 2, 256
-config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 128, 4
-config.max_n_frames, config.lr, config.gamma = STEPS, 1e-3, 0.9
-with tempfile.TemporaryDirectory() as config.save_folder:
-    experiment = Experiment(
-        task=PathFinding("tiny", {"max_cycles": 64, "shaping": 1.0, "charge_leaving": False}),
-        algorithm_config=MappoConfig.get_from_yaml(),
-        model_config=MlpConfig.get_from_yaml(),
-        seed=0,
-        config=config,
-    )
-    experiment.run()
+def trained(algorithm: Any, scores: str) -> BatchPolicy:
+    """Train, and return the policy. `scores` is the key under which it gives each action's score."""
+    config = ExperimentConfig.get_from_yaml()
+    config.loggers, config.create_json, config.render, config.evaluation = [], False, False, False
+    config.on_policy_n_envs_per_worker, config.on_policy_collected_frames_per_batch = 2, 256
+    config.on_policy_minibatch_size, config.on_policy_n_minibatch_iters = 128, 4
+    config.off_policy_n_envs_per_worker, config.off_policy_collected_frames_per_batch = 2, 256
+    config.off_policy_n_optimizer_steps, config.off_policy_memory_size = 16, 20_000
+    config.max_n_frames, config.lr, config.gamma = STEPS, 1e-3, 0.9
+    with tempfile.TemporaryDirectory() as config.save_folder:
+        experiment = Experiment(
+            task=PathFinding("tiny", {"max_cycles": 64, "shaping": 1.0, "charge_leaving": False}),
+            algorithm_config=algorithm.get_from_yaml(),
+            model_config=MlpConfig.get_from_yaml(),
+            seed=0,
+            config=config,
+        )
+        experiment.run()
+
+    def action_scores(flat: Any) -> torch.Tensor:
+        seen = {"observation": torch.as_tensor(flat), "action_mask": flat[:, -5:] > 0}
+        return experiment.policy(TensorDict({"agent": TensorDict(seen, [len(flat)])}))["agent", scores]
+
+    return BatchPolicy(action_scores, observation="flat")
 
 
-def logits(flat: Any) -> torch.Tensor:
-    agents = TensorDict({"observation": torch.as_tensor(flat), "action_mask": flat[:, -5:] > 0}, [len(flat)])
-    return experiment.policy(TensorDict({"agent": agents}))["agent", "logits"]
-
-
-mine = BatchPolicy(logits, observation="flat")
-results = compare({"mappo": mine, "pibt": "pibt"}, [preset("tiny", "test")(0)], episodes=10, max_cycles=64)
-print(results.summary()[["success", "home", "efficiency"]])
+methods = {
+    "mappo": trained(MappoConfig, "logits"),
+    "qmix": trained(QmixConfig, "action_value"),
+    "pibt": "pibt",
+}
+results = compare(methods, [preset("tiny", "test")(0)], episodes=10, max_cycles=64)
+print(results.summary()[["success", "home", "score"]])
+sys.exit("\n".join(results.errors()) or 0)
