@@ -133,7 +133,43 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize(
+    "flags",
+    [
+        [],
+        ["--algorithm", "ippo", "--dynamics", "Pause(0.25)", "--actual", "Pause((0, 0.5))"],
+        ["--preset", "tiny-lifelong"],
+    ],
+)
+def test_the_ppo_example_trains_logs_saves_and_compares(flags, tmp_path, monkeypatch, capsys):
+    torch = pytest.importorskip("torch")
+    brief = [
+        "--preset",
+        "tiny",
+        "--total-timesteps",
+        "22000",
+        "--num-steps",
+        "34",
+        "--test-instances",
+        "2",
+        "--test-episodes",
+        "1",
+    ]
+    monkeypatch.setattr(sys, "argv", ["mappo.py", *brief, "--out", str(tmp_path), *flags])
+    runpy.run_path(str(ROOT / "examples" / "mappo.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in ("ppo", "DeltaPolicyCBS", "careful", "LaCAM"))
+    assert list(tmp_path.glob("events.*"))
+    weights = torch.load(tmp_path / "agent.pt")
+    assert all(weight.isfinite().all() for weight in weights.values())
+    assert ("central.0.weight" in weights) == ("ippo" not in flags)
+
+
+@pytest.mark.parametrize(
+    "script",
+    sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / "mappo.py"}),
+    ids=lambda script: script.name,
+)
 def test_the_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     skip_without_its_extra(script.read_text(encoding="utf-8"))

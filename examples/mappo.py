@@ -1,0 +1,278 @@
+"""IPPO and MAPPO in one file of plain PyTorch. Copy it to begin a method of your own.
+
+    python examples/mappo.py --preset grid-mixed --seconds 60
+    python examples/mappo.py --algorithm ippo --dynamics "Pause(0.25)" --actual "Pause((0, 0.5))"
+    tensorboard --logdir runs
+
+All agents share one network, and choose among the moves that the right-of-way mask allows. IPPO's critic sees
+the agent's own observation (de Witt et al., 2020). MAPPO's also sees the env's central state (Yu et al.,
+2022). The layout follows CleanRL's PPO.
+"""
+
+import argparse
+import time
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+
+from evaluation import BatchPolicy, compare
+from ndmapf_env import BatchedEnv, Delay, InstanceSampler, Pause, WrongTurn, preset
+from planners import RightOfWay
+
+
+@dataclass
+class Args:
+    algorithm: str = "mappo"  # or "ippo"
+    preset: str = "grid-mixed"
+    dynamics: str = ""  # in place of the preset's, in Python, such as "[Delay(0.2), WrongTurn(0.01)]"
+    actual: str = ""  # what the env draws from, if that differs from the model
+    seconds: float = 60  # of training
+    total_timesteps: int = 0  # agent-steps. If given, they replace the clock, and the run repeats.
+    seed: int = 0
+    out: str = ""  # The default is a folder in runs.
+    test_instances: int = 40
+    test_episodes: int = 5
+
+    num_agents_at_once: int = 640  # It sets the number of envs.
+    view_radius: int = 2
+    hidden: int = 128
+    num_steps: int = 16
+    num_minibatches: int = 8
+    update_epochs: int = 1
+    learning_rate: float = 4e-3  # It falls to 0.
+    gamma: float = 0.95
+    gae_lambda: float = 0.8
+    clip_coef: float = 0.2
+    ent_coef: float = 0.01  # It falls to 0.
+    vf_coef: float = 0.5
+    max_grad_norm: float = 0.5
+    team_share: float = 0.5  # of each reward, which is the team's mean instead of the agent's own
+    reward_scale: float = 0.25
+    threads: int = 1
+
+
+def parse_args() -> Args:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    for field in fields(Args):
+        choices = ["ippo", "mappo"] if field.name == "algorithm" else None
+        flag = "--" + field.name.replace("_", "-")
+        parser.add_argument(flag, type=field.type, default=field.default, choices=choices, help="%(default)s")
+    return Args(**vars(parser.parse_args()))
+
+
+def make_task(args: Args, split: str) -> Any:
+    """Return a function from a seed to an instance: the preset's, with any other dynamics."""
+    task = preset(args.preset, split)
+    if not (args.dynamics or args.actual):
+        return task
+    kinds = {"Delay": Delay, "Pause": Pause, "WrongTurn": WrongTurn}
+    graph = task(0).graph
+    sampler = InstanceSampler(
+        graph.with_dynamics(eval(args.dynamics, kinds)) if args.dynamics else graph,
+        task(0).num_agents,
+        actual=eval(args.actual, kinds) if args.actual else None,
+    )
+    return lambda seed: sampler(2 * (seed % 2**62) + (split == "test"))
+
+
+def layer(inputs: int, outputs: int, gain: float = 2**0.5) -> nn.Linear:
+    linear = nn.Linear(inputs, outputs)
+    nn.init.orthogonal_(linear.weight, gain)
+    nn.init.zeros_(linear.bias)
+    return linear
+
+
+class Agent(nn.Module):
+    """The actor and the critic share two layers. With a `state_size`, the critic also reads the state."""
+
+    def __init__(self, obs_size: int, num_actions: int, hidden: int, state_size: int = 0) -> None:
+        super().__init__()
+        self.body = nn.Sequential(layer(obs_size, hidden), nn.ReLU(), layer(hidden, hidden), nn.ReLU())
+        self.actor = layer(hidden, num_actions, gain=0.01)
+        self.critic = layer(hidden, 1, gain=1.0)
+        # One pass over the state serves all agents of an env.
+        self.central = nn.Sequential(layer(state_size, hidden), nn.ReLU()) if state_size else None
+        self.mixer = layer(hidden, hidden, gain=0.01) if state_size else None
+
+    def features(self, obs: Tensor) -> Tensor:
+        return self.body(obs.float() / 127)  # The observations are bytes.
+
+    def forward(self, obs: Tensor, mask: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return log-probabilities and values. `obs` and `mask` have a row for each env and agent."""
+        features = self.features(obs)
+        logits = self.actor(features).masked_fill(mask == 0, -1e9)
+        value = self.critic(features).squeeze(-1)
+        if self.central is not None:
+            value = value + (features @ self.mixer(self.central(state)).unsqueeze(-1)).squeeze(-1)
+        return logits.log_softmax(-1), value
+
+
+def train(args: Args, writer: SummaryWriter) -> Agent:
+    task = preset(args.preset)
+    num_envs = max(args.num_agents_at_once // task(0).num_agents, 1)
+    env = BatchedEnv(
+        make_task(args, "train"),
+        num_envs,
+        observation="bytes",
+        state="world",
+        mask="right_of_way",
+        view_radius=args.view_radius,
+        shaping=1.0,
+        charge_leaving=False,
+        max_cycles=task.max_cycles,
+        on_goal=task.on_goal,
+    )
+    obs_size = env.observation_space.shape[0]
+    num_actions = int(env.action_space.n)
+    state_size = env.state_space.shape[0] if args.algorithm == "mappo" else 0
+    agent = Agent(obs_size, num_actions, args.hidden, state_size)
+    optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, eps=1e-5, fused=True)
+
+    def central_state() -> Tensor:
+        return torch.from_numpy(env.state()) if state_size else torch.zeros(num_envs, 0)
+
+    # The rollout. It has one more step of inputs, for the value at its end.
+    shape = (args.num_steps, num_envs, env.num_agents)
+    obs = torch.zeros(args.num_steps + 1, *shape[1:], obs_size, dtype=torch.int8)
+    masks = torch.zeros(args.num_steps + 1, *shape[1:], num_actions, dtype=torch.int8)
+    states = torch.zeros(args.num_steps + 1, num_envs, state_size)
+    values = torch.zeros(args.num_steps + 1, *shape[1:])
+    actions = torch.zeros(shape, dtype=torch.int64)
+    logprobs, rewards, advantages = torch.zeros(3, *shape)
+    dones = torch.zeros(args.num_steps, num_envs, 1)
+
+    next_obs, infos = env.reset(seed=args.seed * num_envs)
+    env.step(np.zeros(shape[1:], int))  # The clock should not count compilation.
+    next_obs, infos = env.reset(seed=args.seed * num_envs)
+    obs[-1], masks[-1] = torch.from_numpy(next_obs), torch.from_numpy(infos["action_mask"])
+    states[-1] = central_state()
+    results = []
+    global_step = 0
+    progress = 0.0
+    start_time = time.perf_counter()
+    while progress < 1:
+        optimizer.param_groups[0]["lr"] = args.learning_rate * (1 - progress)
+
+        # Collect a rollout.
+        obs[0], masks[0], states[0] = obs[-1], masks[-1], states[-1]
+        with torch.no_grad():
+            for step in range(args.num_steps):
+                log_policy, values[step] = agent(obs[step], masks[step], states[step])
+                gumbel = -torch.rand_like(log_policy).clamp_(min=1e-20).log_().neg_().log_()
+                actions[step] = (log_policy + gumbel).argmax(-1)
+                logprobs[step] = log_policy.gather(-1, actions[step].unsqueeze(-1)).squeeze(-1)
+                next_obs, reward, terminated, truncated, infos = env.step(actions[step].numpy())
+                reward += args.team_share * (reward.mean(1, keepdims=True) - reward)
+                rewards[step] = torch.from_numpy(args.reward_scale * reward)
+                dones[step, :, 0] = torch.from_numpy(terminated | truncated)
+                obs[step + 1] = torch.from_numpy(next_obs)
+                masks[step + 1] = torch.from_numpy(infos["action_mask"])
+                states[step + 1] = central_state()
+                results += infos["result"].values()
+
+                # An episode that the step limit cut off would have gone on, so it gets its last value.
+                if cut_off := np.flatnonzero(truncated).tolist():
+                    last_obs, last_state = (
+                        torch.from_numpy(np.stack([infos[key][at] for at in cut_off]))
+                        for key in ("final_observation", "final_state")
+                    )
+                    rewards[step, cut_off] += (
+                        args.gamma * agent(last_obs, masks[step, cut_off], last_state)[1]
+                    )
+            values[-1] = agent(obs[-1], masks[-1], states[-1])[1]
+
+        # Generalised advantage estimation.
+        advantage = torch.zeros(shape[1:])
+        for step in reversed(range(args.num_steps)):
+            discount = args.gamma * (1 - dones[step])
+            delta = rewards[step] + discount * values[step + 1] - values[step]
+            advantages[step] = advantage = delta + discount * args.gae_lambda * advantage
+        returns = advantages + values[:-1]
+
+        # Update. A sample is one step of one env, with all of its agents.
+        batch = [part[: args.num_steps].flatten(0, 1) for part in (obs, masks, states, actions, logprobs)]
+        batch += [advantages.flatten(0, 1), returns.flatten(0, 1)]
+        for _ in range(args.update_epochs):
+            for indices in torch.randperm(len(batch[0])).chunk(args.num_minibatches):
+                b_obs, b_masks, b_states, b_actions, b_logprobs, b_advantages, b_returns = (
+                    part[indices] for part in batch
+                )
+                log_policy, value = agent(b_obs, b_masks, b_states)
+                ratio = (log_policy.gather(-1, b_actions.unsqueeze(-1)).squeeze(-1) - b_logprobs).exp()
+                b_advantages = (b_advantages - b_advantages.mean()) / (b_advantages.std() + 1e-8)
+                clipped = ratio.clamp(1 - args.clip_coef, 1 + args.clip_coef)
+                policy_loss = -torch.min(ratio * b_advantages, clipped * b_advantages).mean()
+                value_loss = 0.5 * (value - b_returns).square().mean()
+                entropy = -(log_policy.exp() * log_policy).sum(-1).mean()
+                loss = policy_loss + args.vf_coef * value_loss - args.ent_coef * (1 - progress) * entropy
+                optimizer.zero_grad()
+                loss.backward()
+                nn.utils.clip_grad_norm_(agent.parameters(), args.max_grad_norm, foreach=True)
+                optimizer.step()
+
+        global_step += actions.numel()
+        seconds = time.perf_counter() - start_time
+        progress = global_step / args.total_timesteps if args.total_timesteps else seconds / args.seconds
+        if len(results) >= 5 * num_envs or progress >= 1:
+            scalars = {"charts/SPS": global_step / seconds, "losses/value_loss": value_loss.item()}
+            scalars |= {"losses/policy_loss": policy_loss.item(), "losses/entropy": entropy.item()}
+            for key in results[0] if results else ():
+                scalars[f"episodes/{key}"] = np.mean([result[key] for result in results])
+            for name, scalar in scalars.items():
+                writer.add_scalar(name, scalar, global_step)
+            results.clear()
+    print(f"Trained for {global_step:,} agent-steps, at {global_step / seconds:,.0f} a second.")
+    return agent
+
+
+def as_method(agent: Agent) -> RightOfWay:
+    """Return the policy in the form that `compare` and `score` take."""
+
+    def sample(obs: np.ndarray) -> Tensor:
+        """Return noisy logits, of which BatchPolicy takes the best that is allowed."""
+        logits = agent.actor(agent.features(torch.from_numpy(obs)))
+        return logits - torch.empty_like(logits).exponential_().log()
+
+    return RightOfWay(BatchPolicy(sample, observation="bytes"), trained=True)
+
+
+def play(args: Args, methods: dict[str, Any], view_radius: int) -> pd.DataFrame:
+    """Play the test split. Every call plays the same episodes."""
+    task = preset(args.preset)
+    instances = list(map(make_task(args, "test"), range(args.test_instances)))
+    options = {"view_radius": view_radius, "max_cycles": task.max_cycles, "on_goal": task.on_goal}
+    return compare(methods, instances, args.test_episodes, **options).summary()
+
+
+def evaluate(args: Args, agent: Agent) -> None:
+    """Compare the policy with a baseline of each track. `careful` needs a larger view."""
+    # If moves can turn wrong or fail, a safe solution rarely exists, so DeltaPolicyCBS takes a small risk.
+    prune = 0.0 if make_task(args, "test")(0).graph.moves_always_succeed else 0.001
+    baselines = {
+        "DeltaPolicyCBS": f"dpcbs:iterations=50:prune={prune}",
+        "careful": "careful",
+        "LaCAM": "lacam:iterations=500",
+    }
+    mine = play(args, {args.algorithm: as_method(agent)}, args.view_radius)
+    table = pd.concat([mine, play(args, baselines, view_radius=5)])
+    print(table.filter(["success", "throughput", "score", "score_low", "score_high"]).round(3))
+
+
+if __name__ == "__main__":
+    args = parse_args()
+    torch.set_num_threads(args.threads)
+    torch.manual_seed(args.seed)
+    out = Path(
+        args.out or f"runs/{args.algorithm}-{args.preset}-{args.seed}-{time.strftime('%Y%m%d-%H%M%S')}"
+    )
+    with SummaryWriter(out) as writer:
+        agent = train(args, writer)
+    torch.save(agent.state_dict(), out / "agent.pt")
+    print(f"The network and the curves are in {out}.")
+    evaluate(args, agent)
