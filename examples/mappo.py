@@ -25,6 +25,9 @@ from evaluation import BatchPolicy, compare
 from ndmapf_env import BatchedEnv, Delay, InstanceSampler, Pause, WrongTurn, preset
 from planners import RightOfWay
 
+# On a processor with these instructions, the two large layers run almost twice as fast in bfloat16.
+HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+
 
 @dataclass
 class Args:
@@ -93,15 +96,19 @@ class Agent(nn.Module):
 
     def __init__(self, obs_size: int, num_actions: int, hidden: int, state_size: int = 0) -> None:
         super().__init__()
-        self.body = nn.Sequential(layer(obs_size, hidden), nn.ReLU(), layer(hidden, hidden), nn.ReLU())
+        self.body = nn.Sequential(
+            layer(obs_size, hidden), nn.LeakyReLU(), layer(hidden, hidden), nn.LeakyReLU()
+        )
         self.actor = layer(hidden, num_actions, gain=0.01)
         self.critic = layer(hidden, 1, gain=1.0)
         # One pass over the state serves all agents of an env.
-        self.central = nn.Sequential(layer(state_size, hidden), nn.ReLU()) if state_size else None
+        self.central = nn.Sequential(layer(state_size, hidden), nn.LeakyReLU()) if state_size else None
         self.mixer = layer(hidden, hidden, gain=0.01) if state_size else None
 
     def features(self, obs: Tensor) -> Tensor:
-        return self.body(obs.float() / 127)  # The observations are bytes.
+        with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16):
+            scaled = obs.to(torch.bfloat16 if HAS_BFLOAT16 else torch.float32).mul_(1 / 128)  # from bytes
+            return self.body(scaled).float()
 
     def forward(self, obs: Tensor, mask: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return log-probabilities and values. `obs` and `mask` have a row for each env and agent."""
@@ -109,11 +116,13 @@ class Agent(nn.Module):
         logits = self.actor(features).masked_fill(mask == 0, -1e9)
         value = self.critic(features).squeeze(-1)
         if self.central is not None:
-            value = value + (features @ self.mixer(self.central(state)).unsqueeze(-1)).squeeze(-1)
+            value = value + (features * self.mixer(self.central(state)).unsqueeze(1)).sum(-1)
         return logits.log_softmax(-1), value
 
 
 def train(args: Args, writer: SummaryWriter) -> Agent:
+    # Once a large block has been freed, glibc reuses memory instead of asking the system for each tensor.
+    torch.empty(30 << 20, dtype=torch.int8)
     task = preset(args.preset)
     num_envs = max(args.num_agents_at_once // task(0).num_agents, 1)
     env = BatchedEnv(
