@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from evaluation.outputs import locked
+from evaluation.locking import locked
 from evaluation.reporting.notes import step_limit_notes
 from evaluation.results import Results
 from evaluation.runner import ExecutionOptions, Runner

@@ -3,40 +3,30 @@
 import hashlib
 import io
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from ndmapf_env import InputError
 from ndmapf_env.files.archive import read_archive
-from ndmapf_env.files.storage import encoded, read_bytes, read_text, require_fitting_suffix, write_atomically
+from ndmapf_env.files.storage import (
+    cannot_write,
+    encoded,
+    read_bytes,
+    read_text,
+    require_fitting_suffix,
+    write_atomically,
+)
 
 PICTURE_MARK = "Made by ndmapf"
 _LEDGER = ".ndmapf-files.json"
-_LOCK = ".ndmapf.lock"
 _ANY_SIZE = 1 << 62
 
 
 def checksum(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Lock a folder for one writer. The system releases the lock when its holder dies."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / _LOCK).acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"Another run is writing to {folder}. Use another output folder.") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}.") from None
-    with lock:
-        yield
 
 
 def _refusal(path: Path) -> InputError:
@@ -77,11 +67,15 @@ def holds(path: Path, data: bytes) -> bool:
     return path.is_file() and path.stat().st_size == len(data) and read_bytes(path, _ANY_SIZE) == data
 
 
-def set_aside(path: Path) -> None:
-    """Keep a file under a free name beside its own."""
-    if path.exists():
-        names = (path.with_name(f"{path.stem}.old{number}{path.suffix}") for number in count(1))
-        path.rename(next(name for name in names if not name.exists()))
+def set_aside(path: Path) -> Path | None:
+    """Keep a file under a free name beside its own, and return that name."""
+    if not path.exists():
+        return None
+    names = (path.with_name(f"{path.stem}.old{number}{path.suffix}") for number in count(1))
+    try:
+        return path.rename(next(name for name in names if not name.exists()))
+    except OSError as error:
+        raise cannot_write(path, error) from None
 
 
 def write_beside(path: Path, data: bytes) -> None:
@@ -99,18 +93,29 @@ def written_checksums(folder: Path) -> dict[str, str]:
 
 
 def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
-    """Write several files.
+    """Write several files, or none if one cannot be written, as one that is open on Windows cannot.
 
     A file in the way is replaced if it is as this function left it, and otherwise set aside.
     """
     ledger = written_checksums(folder)
-    for name, content in files.items():
-        path = folder / name
-        data = encoded(content) if isinstance(content, str) else content
-        if not holds(path, data):
-            is_as_left = path.is_file() and checksum(read_bytes(path, _ANY_SIZE)) == ledger.get(name)
-            if not is_as_left:
-                set_aside(path)
-            write_atomically(path, data)
-        ledger[name] = checksum(data)
-    write_atomically(folder / _LEDGER, json.dumps(ledger))
+    with ExitStack() as undo:
+        for name, content in files.items():
+            path = folder / name
+            data = encoded(content) if isinstance(content, str) else content
+            if not holds(path, data):
+                _replace(path, data, ledger.get(name), undo)
+            ledger[name] = checksum(data)
+        write_atomically(folder / _LEDGER, json.dumps(ledger))
+        undo.pop_all()
+
+
+def _replace(path: Path, data: bytes, as_left: str | None, undo: ExitStack) -> None:
+    old = read_bytes(path, _ANY_SIZE) if path.is_file() else None
+    if old is not None and checksum(old) == as_left:
+        write_atomically(path, data)
+        undo.callback(write_atomically, path, old)
+        return
+    if aside := set_aside(path):
+        undo.callback(aside.rename, path)
+    write_atomically(path, data)
+    undo.callback(path.unlink)

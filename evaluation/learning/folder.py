@@ -5,7 +5,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from evaluation.outputs import locked, set_aside
+from evaluation.locking import locked
+from evaluation.outputs import set_aside
 from ndmapf_env import PRESETS, InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive

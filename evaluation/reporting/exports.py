@@ -25,5 +25,8 @@ class Exports(NamedTuple):
 def write_exports(folder: Path, exports: Exports) -> None:
     recipe = {"format": "ndmapf-tables", "version": 1, "ndmapf": version("ndmapf"), "score": exports.score}
     tables = {f"{name}.csv": csv(table) for name, table in exports.tables.items()}
-    write_files(folder, {**tables, **exports.texts, RECIPE: json.dumps(recipe, indent=1)})
-    write_files(folder, exports.drawn())
+    files: dict[str, bytes | str] = {**tables, **exports.texts, RECIPE: json.dumps(recipe, indent=1)}
+    try:
+        files |= exports.drawn()
+    finally:  # The tables are worth having even if drawing fails.
+        write_files(folder, files)

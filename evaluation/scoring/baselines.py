@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evaluation.outputs import locked
+from evaluation.locking import locked
 from evaluation.results import Results
 from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import Case

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.comparison import checked_method
-from evaluation.outputs import locked
+from evaluation.locking import locked
 from evaluation.results import Results
 from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import Case

@@ -80,6 +80,12 @@ def require_fitting_suffix(path: FilePath, *fitting: str) -> None:
         raise InputError(f"{path}: this would be no {suffix} file. Let its name end in {fitting[0]}.")
 
 
+def cannot_write(path: Path, error: OSError) -> InputError:
+    may_be_open = isinstance(error, PermissionError) and path.is_file()
+    advice = " If it is open in another program, close it and try again." * may_be_open
+    return InputError(f"{path}: cannot be written: {(error.strerror or str(error)).rstrip('.')}.{advice}")
+
+
 def write_atomically(path: FilePath, data: bytes | str) -> None:
     """Write a file so that it is afterwards either unchanged or complete."""
     path = Path(path)
@@ -95,4 +101,4 @@ def write_atomically(path: FilePath, data: bytes | str) -> None:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+        raise cannot_write(path, error) from None
