@@ -66,14 +66,18 @@ def baselines(
     ),
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
+    keep: Annotated[
+        bool, Option(help="Keep the episodes that ship with ndmapf, and play only the baselines they lack.")
+    ] = False,
 ) -> None:
     """Play the baselines on the standard suite, and write the file that `score` compares with."""
     from evaluation.outputs import require_room_for_archive
     from evaluation.runner import ExecutionOptions
     from evaluation.scoring.baselines import make_baselines
-    from evaluation.scoring.stored import KIND
+    from evaluation.scoring.stored import KIND, StoredBaselines
     from evaluation.scoring.suites import STANDARD
 
     require_room_for_archive(out, KIND)
-    make_baselines(STANDARD, out, work, ExecutionOptions(workers, scheduler))
+    kept = StoredBaselines.load(STANDARD) if keep else None
+    make_baselines(STANDARD, out, work, ExecutionOptions(workers, scheduler), kept)
     print(f"Wrote {out}.")

@@ -14,7 +14,7 @@ from evaluation.running.claims import CLAIMS
 from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import Method, parse_method
 from evaluation.running.play import OUTCOME, STEPS
-from evaluation.scoring.stored import IF_BLOCKED, KIND, as_scored
+from evaluation.scoring.stored import IF_BLOCKED, KIND, PRUNED, StoredBaselines, as_scored
 from evaluation.scoring.suites import LIFELONG, Suite, Task
 from evaluation.store.folder import Store
 from ndmapf_env.arrays import Array
@@ -47,14 +47,18 @@ _WORK = {
     "rooms-small": _Work(500, 500, 10_000),
     "ring-roads": _Work(500, 500, 20_000),
 }
+# With wrong turns the pruned search has an incumbent to improve, and its nodes are quicker.
+_PRUNED_WORK = {"grid-turns": _Work(0, 300, 200), "random-turns": _Work(0, 100, 0)}
 _NO_WORK = _Work(0, 0, 0)  # The offline planners do not play lifelong goals.
 
 
 def baselines_of(task: Task) -> dict[str, Method]:
     """Return the baselines of a task. They count work instead of time, so they are reproducible."""
     work = _WORK.get(task.name, _NO_WORK)
+    pruned = _PRUNED_WORK.get(task.name, work)
     texts = {
         "DeltaPolicyCBS": f"dpcbs:iterations={work.dpcbs_iterations}:nodes={work.dpcbs_nodes}",
+        PRUNED: f"dpcbs:iterations={pruned.dpcbs_iterations}:nodes={pruned.dpcbs_nodes}:prune=0.001",
         "PolicyLNS, risk 0.001": f"lns:iterations={work.lns_iterations}:risk=0.001",
         "Independent": "independent",
         "Careful": "careful",
@@ -73,8 +77,8 @@ def _played(
 ) -> dict[str, list[Record]]:
     cases = suite.cases(task)
     played = {}
-    for number, (label, method) in enumerate(methods.items()):
-        store = Store(work / task.name / f"{suite.on_collision}-{number}")
+    for label, method in methods.items():
+        store = Store(work / task.name / f"{suite.on_collision}, {label}")
         with locked(store.folder):
             records = Runner({label: method}, cases, [case.instance for case in cases], execution).run(
                 0, store
@@ -99,40 +103,52 @@ def _first_actions(record: Record, episodes: int) -> Array:
     return record.actions[: int(record.outcomes[:episodes, STEPS].sum())]
 
 
-def make_baselines(suite: Suite, out: Path, work: Path, execution: ExecutionOptions) -> None:
-    """Play them all. The jobs are kept in `work`, so the same call resumes.
+def _every_record(
+    suite: Suite, task: Task, methods: dict[str, Method], work: Path, execution: ExecutionOptions
+) -> dict[str, list[Record]]:
+    """Play the methods. Only those that collide play again with blocking, which changes no other."""
+    counted = _played(suite, task, methods, work, execution)
+    colliding = {
+        label: method
+        for label, method in methods.items()
+        if any(record.outcomes[:, _COLLISIONS].any() for record in counted[label])
+    }
+    blocked = _played(suite.with_collisions("block"), task, colliding, work, execution)
+    return counted | {label + IF_BLOCKED: records for label, records in blocked.items()}
 
-    Blocking changes nothing for a method that never collides, so only the others play twice. The file has
-    every outcome, and for the report the actions of each task's best baseline.
+
+def _best_in_each_mode(cases: list[Case], every: dict[str, list[Record]]) -> set[str]:
+    counted = [label for label in every if not label.endswith(IF_BLOCKED)]
+    blocked = [label + IF_BLOCKED if label + IF_BLOCKED in every else label for label in counted]
+    return {_best(cases, {label: every[label] for label in labels}) for labels in (counted, blocked)}
+
+
+def make_baselines(
+    suite: Suite, out: Path, work: Path, execution: ExecutionOptions, kept: StoredBaselines | None = None
+) -> None:
+    """Play the baselines, except those that are `kept`. The jobs are in `work`, so the same call resumes.
+
+    The file has every outcome, and for the report the actions of each task's best baseline.
     """
     tasks = {}
-    arrays = dict[str, Array]()
+    arrays = dict(kept.arrays) if kept else {}
     for task in suite.tasks:
-        methods = baselines_of(task)
+        old_jobs = kept.tasks[task.name]["jobs"] if kept else {}
+        methods = {label: method for label, method in baselines_of(task).items() if label not in old_jobs}
         cases = suite.cases(task)
-        counted = _played(suite, task, methods, work, execution)
-        colliding = [
-            label for label in methods if any(r.outcomes[:, _COLLISIONS].any() for r in counted[label])
-        ]
-        blocked = _played(
-            suite.with_collisions("block"),
-            task,
-            {label: methods[label] for label in colliding},
-            work,
-            execution,
-        )
-        best_if_blocked = _best(cases, counted | blocked)
-        shown = {_best(cases, counted), best_if_blocked + (IF_BLOCKED if best_if_blocked in blocked else "")}
-        kept = 1 if task.part == LIFELONG and task.agents > _LARGE_TEAM else suite.episodes
-        every = counted | {label + IF_BLOCKED: records for label, records in blocked.items()}
+        every = _every_record(suite, task, methods, work, execution)
+        shown = set() if kept else _best_in_each_mode(cases, every)
+        episodes = 1 if task.part == LIFELONG and task.agents > _LARGE_TEAM else suite.episodes
         for label, records in every.items():
             arrays[f"{task.name}/{label}/outcomes"] = np.concatenate([record.outcomes for record in records])
             if label in shown:  # Agent by agent, they compress better.
-                actions = np.concatenate([_first_actions(r, kept) for r in records if r.status == "solved"])
+                solved = [record for record in records if record.status == "solved"]
+                actions = np.concatenate([_first_actions(record, episodes) for record in solved])
                 arrays[f"{task.name}/{label}/actions"] = np.asfortranarray(actions, np.int8)
+        jobs = old_jobs | {label: list(map(_described, records)) for label, records in every.items()}
         tasks[task.name] = {
             "fingerprints": [case.instance.fingerprint for case in cases],
-            "episodes_with_actions": kept,
-            "jobs": {label: list(map(_described, records)) for label, records in every.items()},
+            "episodes_with_actions": episodes,
+            "jobs": {label: jobs[label] for label in baselines_of(task)} | jobs,
         }
     write_archive(out, KIND, {"suite": suite.name, "tasks": tasks}, arrays)

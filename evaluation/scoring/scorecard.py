@@ -49,7 +49,7 @@ class Entry(NamedTuple):
     track: str = ""
     strict: bool = False
     limits: tuple[str, ...] = ()  # that the baselines did not have
-    legacy: bool = False  # whether to compute the intervals of version 0.3, to check its tables
+    legacy: bool = False  # whether to use the intervals and the baselines of version 0.3, to check its tables
 
     @property
     def labels(self) -> list[str]:

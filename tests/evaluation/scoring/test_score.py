@@ -101,8 +101,10 @@ def test_the_baselines_play_their_stored_episodes_again(task):
     methods = baselines_of(task)
     if task.agents > 24:  # Rounding differs between processors, and may tip one of a network's many choices.
         methods = {label: methods[label] for label in ("Independent", "LaCAM", "PIBT")}
-    if task.name == "random-turns":  # There they take too long for a test.
+    if task.name.endswith("turns"):  # The first is too slow there, and the second now has another search.
         del methods["DeltaPolicyCBS"], methods["PolicyLNS, risk 0.001"]
+    if task.name in ("rooms", "maze", "random-turns"):  # There it takes too long for a test.
+        del methods["DeltaPolicyCBS-0.001"]
     [case] = replace(STANDARD, instances=1, episodes=1).cases(task)
     stored = StoredBaselines.load(STANDARD).records(task, [case])
     again = Runner(methods, [case], [case.instance], HERE).run(0, None)
