@@ -2,13 +2,14 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -20,7 +21,11 @@ from evaluation.running.watchdog import ending_the_process_after
 from ndmapf_env import InputError
 
 Item = TypeVar("Item")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_ONE_THREAD = dict.fromkeys(_THREAD_LIMITS, "1")
+_FILES_FOR_A_WORKER = 8
+_SPARE_FILES = 64
+_POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not interrupt a wait.
 
 
 @dataclass
@@ -76,6 +81,27 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, args=(psutil.Process(parent),), daemon=True).start()
 
 
+def _with_enough_files(workers: int) -> int:
+    """Raise the soft limit on open files for this many workers. Return how many it then has room for."""
+    if sys.platform == "win32":
+        return workers
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    in_use = psutil.Process().num_fds() + _SPARE_FILES
+    needed = in_use + _FILES_FOR_A_WORKER * workers
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return workers
+    with suppress(ValueError, OSError):  # macOS has a ceiling below its hard limit.
+        wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        soft = wanted
+    if (room := max((soft - in_use) // _FILES_FOR_A_WORKER, 1)) < workers:
+        message = f"The limit of {soft} open files leaves room for {room} of the {workers} workers."
+        warnings.warn(f"{message} Raise it with ulimit -n.", stacklevel=2)
+    return min(room, workers)
+
+
 def in_processes(
     function: Callable[[Item], Any],
     tasks: Sequence[Item],
@@ -87,6 +113,7 @@ def in_processes(
 
     Each worker is a pool of its own, so a crash loses only one task.
     """
+    workers = _with_enough_files(min(workers, len(tasks)))
     waiting = list(reversed(tasks))
     idle = list[ProcessPoolExecutor]()
     running: dict[Future[Any], tuple[Item, ProcessPoolExecutor, float]] = {}
@@ -103,7 +130,7 @@ def in_processes(
                     )
                 future = idle[-1].submit(call, work, seconds)
                 running[future] = waiting.pop(), idle.pop(), time.monotonic()
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _POLL_SECONDS, return_when=FIRST_COMPLETED).done:
                 task, pool, since = running.pop(future)
                 result = _result(future, time.monotonic() - since, seconds)
                 if isinstance(result, Lost):
