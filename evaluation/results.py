@@ -22,6 +22,7 @@ from evaluation.store.folder import Store
 from ndmapf_env import InputError
 from ndmapf_env.checks import check_bool, check_choice, check_int
 from ndmapf_env.files.storage import FilePath, encoded
+from ndmapf_env.printing import printable
 from ndmapf_env.render.frame import Frame, replayed
 
 if TYPE_CHECKING:
@@ -219,7 +220,8 @@ class Results:
             by: Columns to group the rows by, as for `summary`.
             all_columns: Whether to add the other measures, such as regret and planning time.
         """
-        return overview.as_text(self._overview(self._keys(by)), check_bool(all_columns, "all_columns"))
+        shown = self._overview(self._keys(by))
+        return printable(overview.as_text(shown, check_bool(all_columns, "all_columns")))
 
     def to_markdown(self, by: Columns = ()) -> str:
         """Return all tables in Markdown, with the rows grouped `by` columns as for `summary`."""

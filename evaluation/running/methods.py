@@ -113,6 +113,13 @@ class Method:
     options: dict[str, Any] = field(default_factory=dict)
     folder: Path = field(default_factory=Path.cwd)  # that relative paths start from
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Store the folder as text, because a worker on another system cannot load this one's path class."""
+        return {**vars(self), "folder": self.folder.as_posix()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, folder=Path(state["folder"]))
+
     def maker(self) -> tuple[Any, list[Path]]:
         """Return what builds the agent, and the file to give it, if any."""
         if self.target.lower() in BUILT_IN:

@@ -18,6 +18,7 @@ from evaluation.running.trainings import merge_trainings, training_labels
 from evaluation.scoring.standings import Standings
 from evaluation.scoring.suites import GRAPH, LIFELONG, ONE_SHOT, Suite, Task
 from ndmapf_env.files.storage import FilePath
+from ndmapf_env.printing import printable
 
 _NO_TRACK = "not stated"
 _SCORED = "(scored)"  # in place of its difference to itself
@@ -246,7 +247,7 @@ class Scorecard:
         """Return each task's table and the scores, for a terminal."""
         sections = [*self.task_sections.values(), *self.overall_sections]
         parts = [f"{title}\n{self.setting}\n{tables.plain(cells)}" for title, cells in sections]
-        return "\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])])
+        return printable("\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])]))
 
     def to_markdown(self) -> str:
         """Return the same tables in Markdown."""

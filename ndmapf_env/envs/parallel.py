@@ -1,6 +1,5 @@
 """The PettingZoo environment."""
 
-import secrets
 import warnings
 from array import array
 from collections.abc import Iterable, Mapping
@@ -122,7 +121,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         if seed is None:
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
             cloned = self._fresh_copy and self._sim.state.episodes["time"][0] == 0
-            seed = secrets.randbits(63) if cloned else self._sim.next_seed(0)
+            seed = self._sim.fresh_seed(0) if cloned else self._sim.next_seed(0)
         instance = self._sim.instance_for(seed, given_instance(options))
         self._sim.start([0], [seed], instance)
         self._fresh_copy = False

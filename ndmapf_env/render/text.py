@@ -4,6 +4,7 @@ import numpy as np
 
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
+from ndmapf_env.printing import printable
 from ndmapf_env.render.frame import Frame
 
 
@@ -40,4 +41,4 @@ def as_text(instance: Instance, frame: Frame) -> str:
         if notes or not isinstance(graph, Grid):
             where = f"agent_{agent}: {names[frame.origin[agent]]}"
             lines.append(", ".join([where, *notes, f"goal {names[frame.goal[agent]]}"]))
-    return "\n".join(lines)
+    return printable("\n".join(lines))

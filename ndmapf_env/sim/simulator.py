@@ -116,11 +116,32 @@ class Simulator:
         self.options = replace(self.options, **options)
         self.rules = self.options.rules()
 
+    def fresh_seed(self, row: int) -> int:
+        """Return a seed that follows from nothing."""
+        return self._unseeded(row, secrets.randbits(63))
+
+    def _unseeded(self, row: int, seed: int) -> int:
+        self._drawn_in[row] = seed, os.getpid()
+        return seed
+
+    @cached_property
+    def _drawn_in(self) -> dict[int, tuple[int, int]]:
+        """By row: its latest seed that follows from no given one, and the process that drew it."""
+        return {}
+
     def next_seed(self, row: int) -> int:
-        """Return the seed for an unseeded reset: it follows from the last one, so a seeded run repeats."""
+        """Return the seed for an unseeded reset: it follows from the last one, so a seeded run repeats.
+
+        A forked copy of a run that was never seeded goes its own way.
+        """
         if not self.started:
-            return secrets.randbits(63)
-        return draws.derive(int(self.state.episodes["seed"][row]), draws.NEXT_EPISODE)
+            return self.fresh_seed(row)
+        last = int(self.state.episodes["seed"][row])
+        following = draws.derive(last, draws.NEXT_EPISODE)
+        drawn, process = self._drawn_in.get(row, (None, None))
+        if drawn != last:
+            return following
+        return self._unseeded(row, following) if process == os.getpid() else self.fresh_seed(row)
 
     def _check(self, instance: Instance, is_given: bool = False) -> None:
         first = self._first
