@@ -24,7 +24,8 @@ docs: .venv/.docs
 # PettingZoo stays at the first version with ids; AgileRL's example runs on the one before.
 oldest:
 	$(PYTHON) -m venv build/oldest
-	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+	sed -nE '/^dependencies/,/^dev/p' pyproject.toml | grep -v sys_platform \
+		| grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed 's/>=/==/; s/pettingzoo==.*/pettingzoo==1.27.0/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2

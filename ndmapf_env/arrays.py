@@ -30,3 +30,9 @@ def doubled(array: Array) -> Array:
     larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def matmul(left: Any, right: Any) -> Any:
+    """Return `left @ right`, without the false warnings that Apple's Accelerate gives on some processors."""
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        return np.matmul(left, right)

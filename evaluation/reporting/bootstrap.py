@@ -16,7 +16,7 @@ from scipy import stats
 
 from evaluation.reporting.samples import TAIL, Sample
 from ndmapf_env import draws
-from ndmapf_env.arrays import FloatArray
+from ndmapf_env.arrays import FloatArray, matmul
 
 FEWEST_SCENARIOS = 8
 """Resamples of fewer scenarios do not spread enough."""
@@ -53,8 +53,8 @@ def between(strata: Sequence[Sample], bottom: float, top: float, legacy: bool) -
     for number, sample in enumerate(strata):
         unit = np.arange(len(sample.values)) % _MOST_UNITS
         counts = _counts(int(unit.max()) + 1, number)
-        totals += counts @ np.bincount(unit, sample.values * sample.weights)
-        episodes += counts @ np.bincount(unit, sample.weights)
+        totals += matmul(counts, np.bincount(unit, sample.values * sample.weights))
+        episodes += matmul(counts, np.bincount(unit, sample.weights))
     tail = _tail(sum(len(sample.values) for sample in strata), len(strata))
     scenario_size = max(sample.weights.max() for sample in strata)
     unseen = _LEGACY_UNSEEN_EPISODES if legacy else _UNSEEN_SCENARIOS * scenario_size

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from evaluation.reporting.samples import TAIL, Sample
-from ndmapf_env.arrays import FloatArray
+from ndmapf_env.arrays import FloatArray, matmul
 
 _SEARCHED_DEVIATIONS = 7  # By Cantelli's inequality, less than TAIL lies beyond them.
 _UNSEEN_DEVIATIONS = 2  # With fewer, five scenarios of skewed costs are covered less than 95% of the time.
@@ -20,8 +20,8 @@ def _chance_positive(slopes: FloatArray, counts: FloatArray) -> float:
     """Return P(a sum of slopes × exponential variables > 0), by inverting its characteristic function
     (Imhof).
     """
-    scaled = _FREQUENCIES * slopes / math.sqrt(counts @ slopes**2)
-    integrand = np.sin(np.arctan(scaled) @ counts) * np.exp(-0.5 * np.log1p(scaled**2) @ counts)
+    scaled = _FREQUENCIES * slopes / math.sqrt(matmul(counts, slopes**2))
+    integrand = np.sin(matmul(np.arctan(scaled), counts)) * np.exp(matmul(-0.5 * np.log1p(scaled**2), counts))
     return 0.5 + _STEP * float(integrand.sum()) / math.pi
 
 
@@ -38,9 +38,9 @@ def _upper_end(values: FloatArray, weights: FloatArray, top: float) -> float:
         values = top - np.floor((top - values) / unit) * unit
     rows, counts = np.unique([[*values, top], [*weights, weights.max()]], axis=1, return_counts=True)
     values, weights = rows
-    total = counts @ rows[1]
-    centre = counts @ (weights * values) / total
-    deviation = math.sqrt(counts @ (weights * (values - centre)) ** 2) / total
+    total = matmul(counts, rows[1])
+    centre = matmul(counts, weights * values) / total
+    deviation = math.sqrt(matmul(counts, (weights * (values - centre)) ** 2)) / total
 
     def excess(end: float) -> float:
         return _chance_positive(weights * (values - end), counts) - TAIL
@@ -75,7 +75,9 @@ def unbounded(sample: Sample, reach: float, extremes: Sequence[float]) -> tuple[
     if (count := len(sample.values)) < 2:
         return math.nan, math.nan
     residuals = sample.weights * (sample.values - sample.mean) / sample.weights.sum()
-    half = float(stats.t.ppf(1 - TAIL, count - 1)) * math.sqrt(residuals @ residuals * count / (count - 1))
+    half = float(stats.t.ppf(1 - TAIL, count - 1)) * math.sqrt(
+        matmul(residuals, residuals) * count / (count - 1)
+    )
     reach = reach / sample.weights.mean() + _UNSEEN_DEVIATIONS * float(sample.values.std(ddof=1))
     ends = [float(sample.values.min() - reach), float(sample.values.max() + reach), *extremes]
     low, high = _within(sample, min(ends), max(ends))

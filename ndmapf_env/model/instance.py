@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.arrays import FloatArray, IntArray, matmul
 from ndmapf_env.checks import MAX_AGENTS, InputError, check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
@@ -143,7 +143,7 @@ class Instance:
             return costs_alone(self.graph, self.start_indices, self.goal_indices)
         weights = actual.mean_weights()
         graphs = map(actual.knot_graph, range(len(weights)))
-        return weights @ [costs_alone(graph, self.start_indices, self.goal_indices) for graph in graphs]
+        return matmul(weights, [costs_alone(one, self.start_indices, self.goal_indices) for one in graphs])
 
     def _hold(self, graph: Graph, starts: IntArray, goals: IntArray, name: Any) -> None:
         self.graph = graph

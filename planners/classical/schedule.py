@@ -81,7 +81,10 @@ def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
     moves, move_times = spans(
         np.maximum(path.soonest, path.release_time), np.where(usual != path.action, path.latest + 1, 0)
     )
-    keys = np.append(wait_times, move_times) << TIME_SHIFT | path.origin[np.append(waits, moves)]
+    keys = (
+        np.append(wait_times, move_times).astype(np.int64) << TIME_SHIFT
+        | path.origin[np.append(waits, moves)]
+    )
     actions = np.append(np.full(len(waits), WAIT), path.action[moves]).astype(np.int16)
     order = keys.argsort()
     return Policy(stationary, keys[order], actions[order])

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ndmapf_env.arrays import Array, FloatArray
+from ndmapf_env.arrays import Array, FloatArray, matmul
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, RISKY, TRANSIT
 
@@ -76,6 +76,6 @@ def _rectify(signals: FloatArray, bias: FloatArray) -> None:
 def forward(layers: Layers, signals: FloatArray) -> FloatArray:
     """Apply ReLU layers, and a last layer that is linear."""
     for weights, bias in layers[:-1]:
-        signals = signals @ weights.T
+        signals = matmul(signals, weights.T)
         _rectify(signals, bias.astype(signals.dtype).reshape(len(weights)))
-    return signals @ layers[-1][0].T + layers[-1][1]
+    return matmul(signals, layers[-1][0].T) + layers[-1][1]

@@ -78,7 +78,7 @@ class ConstrainedSolver(ABC):
     def _extended_by_k(self, route: Route) -> Route:
         if self.k:
             presence = route.presence
-            keys = np.unique(presence.keys + (np.arange(self.k + 1)[:, None] << TIME_SHIFT))
+            keys = np.unique(presence.keys + (np.arange(self.k + 1, dtype=np.int64)[:, None] << TIME_SHIFT))
             route.presence = presence._replace(keys=keys, mass=np.ones(len(keys)), end=presence.end + self.k)
         return route
 
