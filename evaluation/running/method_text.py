@@ -41,7 +41,10 @@ def _value(text: str) -> Any:
 
 
 def _names_a_file(target: str) -> bool:
-    return any(os.path.exists(os.path.expanduser(path)) for path in (target, target.rpartition(":")[0]))
+    """Return whether this is the path of an existing file or folder, perhaps with `:Name` after it."""
+    file, _, name = target.rpartition(":")
+    paths = [target, file] if name.isidentifier() else [target]
+    return any(os.path.exists(os.path.expanduser(path)) for path in paths)
 
 
 def _label_and_target(text: str) -> tuple[str, str]:

@@ -280,6 +280,13 @@ def test_option_values_and_paths_stay_as_typed(tmp_path, monkeypatch):
         "runs/lr=1/model.zip",
     ]
     assert split_methods(",".join(texts)) == texts
+    (tmp_path / "a.py").touch()
+    for own in (
+        ["a.py:M", "pibt"],
+        ["a.py:M", "b=lns:risk=0.1", "a.py:N"],
+        ["m=a.py:M", "a.py:M:n=1", "pibt"],
+    ):
+        assert split_methods(",".join(own)) == own
     assert [(one.label, one.target) for one in map(parse_method, texts)][:2] == [
         ("p=0.2", "lns"),
         ("m", "lr=0.1,gamma=0.9/policy.npz"),
