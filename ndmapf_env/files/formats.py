@@ -11,7 +11,8 @@ MAP = "a MovingAI map"
 SCENARIO = "a MovingAI scenario"
 INSTANCE = "an instance JSON file"
 POGEMA = "a POGEMA configuration"
-_OPTIONS = {MAP: "--map", SCENARIO: "--scen", INSTANCE: "--instance", POGEMA: "--pogema"}
+ROS_MAP = "the YAML file of a ROS map"
+_OPTIONS = {MAP: "--map", ROS_MAP: "--map", SCENARIO: "--scen", INSTANCE: "--instance", POGEMA: "--pogema"}
 
 # The first that matches the file's beginning names it.
 _SIGNS = {
@@ -30,7 +31,8 @@ _SIGNS = {
     rb"(?i)\A\s*version[ \t]+[\d.]+\s": SCENARIO,
     rb"(?m)^(scenarios|environment|algorithms):": POGEMA,
     rb"\A[^\n]*: \|-?\s": "POGEMA's maps.yaml (name the configuration beside it)",
-    rb"(?m)^(agents|map|image|resolution):": "a YAML file of another program",
+    rb"(?m)^(image|resolution):": ROS_MAP,
+    rb"(?m)^(agents|map):": "a YAML file of another program",
     rb"\A(#[^\n]*\n)*\s*\d+\s*\n(\d+[,\d]*\s*\n){2}": "a League of Robot Runners list of agents or tasks",
     rb"\A\s*\d+,\d+\s*\n": "a map in another layout (with its size as rows,columns)",
 }

@@ -1,20 +1,34 @@
 """Instances as JSON that a person can write. docs/files.md describes the format."""
 
 import json
+import re
+from collections import Counter
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from pydantic import Field
 
-from ndmapf_env.checks import MAX_FILE_BYTES, InputError, check_choice
+from ndmapf_env.checks import (
+    MAX_AGENTS,
+    MAX_FILE_BYTES,
+    MAX_SIDE,
+    MAX_VERTICES,
+    InputError,
+    check_choice,
+    check_int,
+)
 from ndmapf_env.files.archive import VERSION, check_version
 from ndmapf_env.files.formats import INSTANCE, expecting
 from ndmapf_env.files.schema import Extra, Number, Probability, Section, Whole, Word, parse
 from ndmapf_env.files.storage import FilePath, encoded, read_text
+from ndmapf_env.garbage_collection import collector_paused
 
 _FORMAT = "ndmapf-instance"
 _OUR_OPENING = f'{{\n  "format": "{_FORMAT}",'.encode()
 _MAX_OWN_BYTES = 2 << 30  # A graph within the limits can need more than other text files may have.
+_COUNTED_KEYS = {"start": ("agents", MAX_AGENTS), "name": ("vertices", MAX_VERTICES)}
+_LIST_LIMITS = {"agents": MAX_AGENTS, "vertices": MAX_VERTICES, "grid": MAX_SIDE}
 
 
 class DynamicsEntry(Section):
@@ -70,7 +84,7 @@ class InstanceFile(Section):
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     keys = [key for key, _ in pairs]
     if len(set(keys)) < len(keys):
-        raise ValueError(f"the key {max(keys, key=keys.count)!r} is given twice")
+        raise ValueError(f"the key {Counter(keys).most_common(1)[0][0]!r} is given twice")
     return dict(pairs)
 
 
@@ -83,8 +97,12 @@ def _size_limit(path: FilePath) -> int:
 
 def _json(path: FilePath) -> Any:
     text = read_text(path, _size_limit(path))
+    for key, (what, limit) in _COUNTED_KEYS.items():  # Parsing a huge file would take long.
+        if next(islice(re.finditer(f'"{key}"\\s*:', text), limit + 1, None), None):
+            raise InputError(f"{path}: its {what} are past the limit of {limit}.")
     try:
-        return json.loads(text, object_pairs_hook=_once)
+        with collector_paused():
+            return json.loads(text, object_pairs_hook=_once)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: not valid JSON: {error.msg}. Quotes are straight, no comma comes "
@@ -99,6 +117,9 @@ def read(path: FilePath) -> InstanceFile:
         data = _json(path)
         if isinstance(data, dict) and isinstance(data.get("version"), int):
             check_version(path, data["version"])  # Before the keys, which a later version may have more of.
+        for key, limit in _LIST_LIMITS.items():
+            if isinstance(data, dict) and isinstance(data.get(key), list):
+                check_int(len(data[key]), f"{path}: the length of {key}", 0, limit)
         file = parse(InstanceFile, data, path)
     check_version(path, file.version)
     check_choice(file.format, f"format in {path}:", [_FORMAT])

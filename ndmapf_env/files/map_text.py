@@ -3,7 +3,7 @@
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray
-from ndmapf_env.checks import MAX_SIDE, InputError, check_int
+from ndmapf_env.checks import MAX_SIDE, MAX_VERTICES, InputError, check_int
 
 PASSABLE = ".GSE"  # E is a station in the League of Robot Runners' maps.
 BLOCKED = "@OTW#"
@@ -14,6 +14,11 @@ _IS_BLOCKED = np.isin(np.arange(128), list((BLOCKED + BLOCKED.lower()).encode())
 def check_size(height: int, width: int) -> None:
     check_int(height, "The map's height", 1, MAX_SIDE)
     check_int(width, "The map's width", 1, MAX_SIDE)
+
+
+def check_free_cells(count: int, where: object) -> None:
+    if count > MAX_VERTICES:
+        raise InputError(f"{where}: the map's free cells are past the limit of {MAX_VERTICES:,}.")
 
 
 def check_row(row: str, width: int, where: str) -> str:

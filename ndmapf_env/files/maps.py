@@ -4,22 +4,23 @@ import io
 import os
 import re
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray
-from ndmapf_env.checks import InputError
+from ndmapf_env.checks import MAX_SIDE, InputError
 from ndmapf_env.files.data import find
 from ndmapf_env.files.formats import MAP, expecting
-from ndmapf_env.files.map_text import KNOWN, as_obstacles, check_row, check_size
+from ndmapf_env.files.map_text import KNOWN, PASSABLE, as_obstacles, check_free_cells, check_row, check_size
 from ndmapf_env.files.movingai import map_from_text
-from ndmapf_env.files.storage import FilePath, read_bytes, read_text
+from ndmapf_env.files.pictures import picture_in, walls_in_picture
+from ndmapf_env.files.storage import FilePath, numbered_lines, read_bytes, read_text, with_plain_line_ends
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm", ".tif", ".tiff", ".webp")
 _PLAIN_TEXTS = (".txt", ".csv", ".tsv")
-_DARK = 128  # of 255
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _HEADER = re.compile(r"\s*(type|height|width)\s+\w", re.IGNORECASE)
 _NUMBER = re.compile(r"(?P<free>0(\.0*)?(e\+?0+)?|false)|1(\.0*)?(e\+?0+)?|true", re.IGNORECASE)
@@ -43,41 +44,41 @@ def _row(line: str, where: str) -> str:
     line = line.strip()
     if KNOWN.issuperset(line):
         return line
-    cells = _SEPARATOR.split(line.rstrip(",;"))
+    cells = _SEPARATOR.split(line.rstrip(",;"), MAX_SIDE)
+    if len(cells) > MAX_SIDE:
+        raise InputError(f"{where}: the map's width is past the limit of {MAX_SIDE}.")
     if len(cells) == 1:
         return line.translate(_DIGITS)
-    return "".join(_as_character(cell.strip('"'), where) for cell in cells)
+    characters = {cell: _as_character(cell.strip('"'), where) for cell in dict.fromkeys(cells)}
+    return "".join(map(characters.__getitem__, cells))
 
 
 def _from_lines(lines: Sequence[str], where: str) -> BoolArray:
     check_size(len(lines), 1)
     width = len(_row(lines[0], f"{where} 0"))
     check_size(len(lines), width)
-    places = [f"{where} {at}" for at in range(len(lines))]
-    return as_obstacles([check_row(_row(line, place), width, place) for line, place in zip(lines, places)])
+    rows = []
+    free = 0
+    for at, line in enumerate(lines):
+        place = f"{where} {at}"
+        rows.append(check_row(_row(line, place), width, place))
+        free += sum(map(rows[-1].upper().count, PASSABLE))
+        check_free_cells(free, place)
+    return as_obstacles(rows)
 
 
 def _from_text(text: str, path: FilePath | None = None) -> BoolArray:
     if _HEADER.match(text):
         return map_from_text(text, path or "The grid")
-    lines = [line for line in text.splitlines() if line.strip().strip(",;")]
+    lines = [line for _, line in islice(numbered_lines(with_plain_line_ends(text), r"[^\s,;]"), MAX_SIDE + 1)]
+    if len(lines) > MAX_SIDE:
+        raise InputError(f"{path or 'The grid'}: the map's height is past the limit of {MAX_SIDE}.")
     if not lines:
         raise InputError(f"{path or 'The grid'} is empty: give rows of map characters such as ['..', '.@'].")
-    has_rows_side_by_side = len(lines) == 1 and all(len(word) > 1 for word in text.split())
-    if has_rows_side_by_side and KNOWN.issuperset("".join(text.split())):
-        lines = text.split()
+    words = text.split(maxsplit=MAX_SIDE) if len(lines) == 1 else []
+    if words and all(len(word) > 1 and KNOWN.issuperset(word) for word in words):  # rows side by side
+        lines = words
     return _from_lines(lines, f"{path}, row" if path else "Grid row")
-
-
-def _from_picture(picture: Any) -> BoolArray:
-    """Read a map from a picture. Dark pixels are walls. What is transparent is free."""
-    from PIL import Image
-
-    check_size(picture.height, picture.width)
-    if picture.mode.startswith("I;16"):
-        return np.asarray(picture) < _DARK << 8
-    paper = Image.new("RGBA", picture.size, "white")
-    return np.asarray(Image.alpha_composite(paper, picture.convert("RGBA")).convert("L")) < _DARK
 
 
 def _from_table(table: Any) -> BoolArray:
@@ -111,24 +112,28 @@ def _from_cells(cells: Array) -> BoolArray:
     return cells.astype(bool)
 
 
-def _from_binary_file(path: Path) -> BoolArray:
-    from PIL import Image
-
+def _from_npy_file(path: Path) -> BoolArray:
     content = io.BytesIO(read_bytes(path))
     try:
-        is_picture = path.suffix.lower() in _PICTURES
-        return obstacles_of(Image.open(content) if is_picture else np.load(content, allow_pickle=False))
+        return obstacles_of(np.load(content, allow_pickle=False))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, EOFError, SyntaxError, MemoryError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path}: this is damaged, too large or no {path.suffix} file ({error}).") from None
+    except (OSError, ValueError, EOFError, SyntaxError, MemoryError) as error:
+        raise InputError(f"{path}: this is damaged, too large or no .npy file ({error}).") from None
 
 
 def read_any_map(file: FilePath) -> BoolArray:
-    """Read a picture, an .npy array, plain rows in a text file, or else a MovingAI map."""
+    """Read a picture, a ROS map, an .npy array, plain rows in a text file, or else a MovingAI map."""
     path = find(file, ".map")
-    if path.suffix.lower() in (*_PICTURES, ".npy"):
-        return _from_binary_file(path)
+    if path.suffix.lower() in _PICTURES:
+        with picture_in(path) as picture:
+            return walls_in_picture(picture, path)
+    if path.suffix.lower() == ".npy":
+        return _from_npy_file(path)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        from ndmapf_env.files.ros import read_ros_map  # Its parsers take a while to import.
+
+        return read_ros_map(path)
     with expecting(MAP, path):
         text = read_text(path)
         return _from_text(text, path) if path.suffix.lower() in _PLAIN_TEXTS else map_from_text(text, path)
@@ -143,7 +148,7 @@ def obstacles_of(grid: Any) -> BoolArray:
         is_a_name = not KNOWN.issuperset(grid) and _FILE_NAME.fullmatch(grid)
         return read_any_map(grid) if is_a_name else _from_text(grid)
     if hasattr(grid, "getpixel"):
-        return _from_picture(grid)
+        return walls_in_picture(grid)
     if hasattr(grid, "columns") and hasattr(grid, "to_numpy"):
         return _from_table(grid)
     rows = np.asarray(grid) if hasattr(grid, "__array__") else grid

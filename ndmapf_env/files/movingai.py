@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from ndmapf_env.arrays import BoolArray
@@ -10,26 +12,27 @@ from ndmapf_env.files.data import find
 from ndmapf_env.files.formats import MAP, SCENARIO, expecting
 from ndmapf_env.files.map_text import as_obstacles, check_row
 from ndmapf_env.files.scenario import Cell, Scenario, origin_of
-from ndmapf_env.files.storage import FilePath, read_text
+from ndmapf_env.files.storage import FilePath, numbered_lines, read_text
 
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 _LENGTH = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(e[+-]?[0-9]+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"(^|\s+)(#|//)(\s.*|[^\d]*$)|^#.*")
+_COMMENT = re.compile(r"(?<!\S)(#|//)(\s.*|[^\d]*$)|^#.*")
+_MOST_WORDS = 100  # of a row,
+_MOST_CHARACTERS = 2000  # without its comment and its runs of spaces
 _FIELDS = 9
 _UNSTATED = 0  # as a width or a height
 
 
 def _lines(text: str, path: FilePath) -> Iterator[tuple[str, str]]:
     """Yield each line that is not blank, with its location for error messages."""
-    for at, line in enumerate(text.split("\n"), 1):
-        if line := line.strip():
-            yield f"{path}, line {at}", line
+    for number, line in numbered_lines(text):
+        yield f"{path}, line {number}", line.strip()
 
 
 def _size(path: FilePath, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
     size: dict[str, int] = {}
     for where, line in lines:
-        key, *values = line.lower().split()
+        key, *values = line.lower().split(maxsplit=2)
         if key == "map" and not values:
             if missing := [side for side in ("height", "width") if side not in size]:
                 raise InputError(f"{where}: the header gives no {missing[0]}.")
@@ -74,6 +77,8 @@ def _numbers(where: str, line: str, has_lengths: bool) -> list[int]:
     """Parse the width, the height, and the x and y of the start and the goal. They are counted from the
     right, because map names may hold spaces.
     """
+    if len(line) > _MOST_CHARACTERS:
+        raise InputError(f"{where}: the row is past the limit of {_MOST_CHARACTERS} characters.")
     coordinates = re.split(r"[\s,;]+", line)
     if len(coordinates) == 4 and all(map(_WHOLE.fullmatch, coordinates)):
         return [_UNSTATED, _UNSTATED, *map(int, coordinates)]
@@ -89,14 +94,21 @@ def _numbers(where: str, line: str, has_lengths: bool) -> list[int]:
     return [int(field) for field in fields[-7:-1]]
 
 
-def _rows(path: Path) -> list[tuple[str, str]]:
+def _without_comment(line: str) -> str:
+    words = line.split(maxsplit=_MOST_WORDS)
+    return _COMMENT.sub("", " ".join(words)[: _MOST_CHARACTERS + 1]).rstrip()
+
+
+def _rows(path: Path) -> Iterator[tuple[str, str]]:
     """Yield the rows of a scenario, without comments, the version and a line of column names."""
-    lines = ((where, _COMMENT.sub("", line)) for where, line in _lines(read_text(path), path))
-    rows = [(where, line) for where, line in lines if line]
-    for heading in ("version", "bucket"):
-        if rows and rows[0][1].lower().lstrip('"').startswith(heading):
-            del rows[0]
-    return rows
+    headings = ["version", "bucket"]
+    for where, line in _lines(read_text(path), path):
+        row = _without_comment(line)
+        if heading := next((word for word in headings if row.lower().lstrip('"').startswith(word)), None):
+            del headings[: headings.index(heading) + 1]
+        elif row:
+            headings = []
+            yield where, row
 
 
 def _lacks_its_length(line: str) -> bool:
@@ -118,7 +130,7 @@ def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cel
 
 
 def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: int | None) -> Scenario:
-    """Read the first `agents` rows of a scenario. Every row is checked."""
+    """Read the first `agents` rows of a scenario. The others may be anything, such as trips on water."""
     if agents is not None:
         check_int(agents, "agents", 1, MAX_AGENTS)
     path = find(file, ".scen")
@@ -130,7 +142,10 @@ def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | Non
     places = []
     starts = []
     goals = []
-    rows = _rows(path)
+    later_rows = _rows(path)
+    rows = list(islice(later_rows, agents or MAX_AGENTS + 1))
+    if len(rows) > MAX_AGENTS:
+        raise InputError(f"{path}: its rows are past the limit of {MAX_AGENTS} agents. Ask for fewer agents.")
     has_lengths = not all(_lacks_its_length(line) for _, line in rows)  # One short row was cut off.
     for where, line in rows:
         width, height, start_x, start_y, goal_x, goal_y = _numbers(where, line, has_lengths)
@@ -144,4 +159,14 @@ def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | Non
         goals.append(_cell(obstacles, goal_x, goal_y, f"{where}: goal", map_name))
     if len(starts) < (agents or 1):
         raise InputError(f"{path}: {agents or 1} agents were asked for, but the file has only {len(starts)}.")
-    return Scenario(path.stem, origin_of(starts, goals), starts[:agents], goals[:agents], places)
+    later = list(_later_trips(later_rows, has_lengths))
+    origin = origin_of(starts + [start for start, _ in later], goals + [goal for _, goal in later])
+    return Scenario(path.stem, origin, starts, goals, places)
+
+
+def _later_trips(rows: Iterator[tuple[str, str]], has_lengths: bool) -> Iterator[tuple[Cell, Cell]]:
+    """Yield the trips that were not asked for, as far as they can be read. They identify the scenario too."""
+    for where, line in rows:
+        with suppress(InputError):
+            *_, start_x, start_y, goal_x, goal_y = _numbers(where, line, has_lengths)
+            yield (start_y, start_x), (goal_y, goal_x)

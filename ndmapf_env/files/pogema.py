@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, ConfigDict, Field
 from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, check_int, suggest
 from ndmapf_env.files.formats import POGEMA, expecting
-from ndmapf_env.files.map_text import check_size
+from ndmapf_env.files.map_text import check_free_cells, check_size
 from ndmapf_env.files.pogema_draws import FREE, OBSTACLE, Draws, random_marks
 from ndmapf_env.files.pogema_environment import Environment, Name
 from ndmapf_env.files.scenario import Scenario, origin_of
@@ -152,7 +152,10 @@ def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[Boo
             f"{path}: there are no `scenarios`, and no `seed` in `environment` to draw them from."
         )
     agents = agents or max(given.num_agents or [1])
-    maps = list(_maps_to_draw_on(path, given, sorted(set(given.seed))))
+    maps = []
+    for name, marks, seeds in _maps_to_draw_on(path, given, sorted(set(given.seed))):
+        check_free_cells(int(np.count_nonzero(marks != OBSTACLE)), f"{path}, map {name}")
+        maps.append((name, marks, seeds))
     goal_draws = agents * (given.lifelong_steps or 0)
     _require_few_draws(path, sum(len(seeds) * (marks.size + goal_draws) for _, marks, seeds in maps))
     found = []

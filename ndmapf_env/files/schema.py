@@ -20,7 +20,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def spoken_number(value: Any) -> Any:
     """Convert a number that was written as text, perhaps with a decimal comma."""
-    if isinstance(value, str) and re.fullmatch(r"\s*[+-]?\d*[.,]?\d+([eE][+-]?\d+)?\s*", value):
+    if isinstance(value, str) and re.fullmatch(r"\s*[+-]?(\d*[.,])?\d{1,400}([eE][+-]?\d+)?\s*", value):
         if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", value):
             raise ValueError(f"{value!r} could have a decimal or a thousands comma; write it without one")
         return int(value) if value.strip().isdigit() else float(value.replace(",", "."))

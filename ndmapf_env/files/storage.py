@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import secrets
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
@@ -61,8 +62,30 @@ def read_text(path: FilePath, limit: int = MAX_FILE_BYTES) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+            return with_plain_line_ends(text.lstrip("\ufeff").rstrip("\x1a"))
     raise InputError(f"{path}: this is not a text file; save it as UTF-8.")
+
+
+def with_plain_line_ends(text: str) -> str:
+    if "\r\r\n" in text:  # Windows line ends that were converted twice.
+        text = re.sub(r"(?<!\r)\r{2,}+\n", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered_lines(text: str, content: str = r"\S") -> Iterator[tuple[int, str]]:
+    """Yield each line that has a character of the pattern `content`, with its number from 1.
+
+    It reads only as far as it is asked to, so a reader can refuse a huge file quickly.
+    """
+    pattern = re.compile(content)
+    number = 1
+    end = 0
+    while found := pattern.search(text, end):
+        begin = text.rfind("\n", end, found.start()) + 1
+        number += text.count("\n", end, begin)
+        end = text.find("\n", found.start())
+        end = len(text) if end < 0 else end
+        yield number, text[begin:end]
 
 
 def encoded(text: str) -> bytes:

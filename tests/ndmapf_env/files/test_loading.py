@@ -92,7 +92,7 @@ def test_any_edit_loads_or_is_refused_with_the_file_s_name(tmp_path, which, at, 
         ("\t3\t1\t", "\t1\t3\t", r"yard.scen, line 3: start \(x=1, y=3\) is outside"),
         ("\t1\t0\t2.4", "\t3\t0\t2.4", r"yard.scen, line 3: Agents 0 and 1 share the goal"),
         ("\t4\t2\t0", "\t9\t9\t0", r"yard.scen, line 2: .*size 9x9"),
-        ("\t2.4\n", "\t2.4\nnotes\n", r"yard.scen, line 4: expected the 9 fields"),
+        ("\t1\t0\t2.4", "\t1\t0\tnotes", r"yard.scen, line 3: expected the 9 fields"),
         ("....\n", "..@.\n", r"yard.scen, line 2: The goal .* cannot be reached"),
     ],
 )
