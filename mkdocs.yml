@@ -40,7 +40,7 @@ plugins:
             filters:  # What serves our own code alone.
               - "!^_"
               - "!^(controller|from_scenario|intake|of_rows|preferences|scores|shows_goals|side_by_side)$"
-              - "!^(patience|succeeded|takes_batches|tally|training_mask|unchecked|under_a_shield|usual_on_goal|without_later_goals)$"
+              - "!^(patience|snapshots|succeeded|takes_batches|tally|training_mask|unchecked|under_a_shield|usual_on_goal|without_later_goals)$"
 
 nav:
   - Home: README.md
@@ -50,6 +50,8 @@ nav:
       - docs/own_map.md
       - docs/pogema.md
       - docs/own_library.md
+      - docs/own_loop.md
+      - docs/imitation.md
       - docs/own_cluster.md
       - docs/paper.md
   - Results:
