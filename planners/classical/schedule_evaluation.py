@@ -100,6 +100,7 @@ def _leave(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int)
             runs.paused[number] += share
         else:
             runs.landing[number + 1, (time + duration) & (columns - 1)] += share
+            runs.busy_until[number + 1] = max(runs.busy_until[number + 1], time + duration)
             for step in range(1, duration + 1):
                 runs.travelling[number, (time + step) & (columns - 1)] += share
         runs.busy_until[number] = max(runs.busy_until[number], time + duration)
@@ -161,6 +162,9 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, agent: int) 
     work = 0
     number = span.first
     while number <= span.last:
+        if runs.busy_until[number] < totals.time:  # Between a late run and the others, most stops are empty.
+            number += 1
+            continue
         stop = stops[number]
         if runs.paused[number] > 0:
             work += _return(stop, runs, number, now)
@@ -168,6 +172,7 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, agent: int) 
         runs.landing[number, now] = 0.0
         if landed > 0 and stop.revisit != NO_STOP and totals.time > stop.latest:
             runs.landing[stop.revisit, now] += landed
+            runs.busy_until[stop.revisit] = max(runs.busy_until[stop.revisit], totals.time)
             span.last = max(span.last, stop.revisit)
         else:
             runs.standing[number] += landed

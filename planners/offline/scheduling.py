@@ -28,6 +28,10 @@ _LEAST_CHANCE = 1e-18
 _MOST_CHANCE = 0.5
 # Where moves are retried, a vertex stays reserved until a run of failures is this share of the risk.
 _RETRY_SHARE = 0.1
+# A large team's first plan has such a long schedule there that it is quicker to improve the plan first.
+_LARGE_TEAM = 300
+_EARLY_SHARE = 0.3  # of the time
+_EARLY_ITERATIONS = 2  # for each agent
 
 
 def _nominal_retries(graph: Graph, risk: float) -> NominalDurations:
@@ -92,8 +96,12 @@ class Scheduler:
         agent_steps = _FIRST_AGENT_STEPS << min(self._turns, _MOST_DOUBLINGS)
         self._turns += 1
         self._solver.search(budget, agent_steps // len(self._problem.starts))
-        if self._solver.plan is not None:
-            self._schedule(self._solver.plan, budget)
+        if self._solver.plan is None:
+            return
+        agents = len(self._problem.starts)
+        if self._problem.graph.has_retries and agents > _LARGE_TEAM:
+            self._solver.improve(budget.part(_EARLY_SHARE * budget.left), _EARLY_ITERATIONS * agents)
+        self._schedule(self._solver.plan, budget)
 
     def improve(self, budget: Budget, iterations: float) -> None:
         before = self._solver.plan
@@ -109,6 +117,8 @@ class Scheduler:
         if self._limit.probability and len(plan.begin):
             self._release_sooner(plan, budget)
             self._seconds += budget.elapsed - began
+        if self._problem.graph.has_retries:  # There a better plan is lost unless a quantile is found in time.
+            self._seconds = min(_MARGIN * (budget.elapsed - began), budget.left / 2)
 
     def _release_sooner(self, plan: Plan, budget: Budget) -> None:
         """Search for the quantile that uses up the risk.
