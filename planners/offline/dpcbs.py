@@ -25,13 +25,14 @@ class DeltaPolicyCBS(Planner[Solution]):
     """This planner finds safe policies with the least expected sum of costs.
 
     A solution is safe if no combination of outcomes leads to a collision. At a limit, `plan` returns the best
-    safe solution that it knows, with `optimal=False`. It raises `PlanningFailed` if it knows none.
+    safe solution that it knows, with `optimal=False`. It raises `PlanningFailed` if it knows none. If moves
+    can turn wrong or fail, it warns as soon as its first search has found no safe solution.
 
     Args:
         time_limit: The most seconds to plan for. The default is 60, or no limit if `iterations` or `nodes` is
             given.
         prune: Conflicts less probable than this are ignored. The solution's `collision_bound` then bounds the
-            risk.
+            risk. With wrong turns or pauses, where a safe solution is rare, 0.001 gives an answer.
         plain: Whether to run the search as published, with no speed-ups and no answer at a limit.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
         iterations: The most iterations of the search that improves the incumbent. Without a time limit, the
