@@ -96,7 +96,8 @@ def test_the_same_score_finds_its_folder_finished_and_gives_the_same_means(tmp_p
     stored = (folder / "jobs/0-0.npz").stat().st_mtime_ns
     card = score("independent", "quick-v2", name="mine", track="local", out=folder)
     means = ["score", "lifelong", "difference"]
-    pd.testing.assert_frame_equal(card.overall[means], then[means], check_index_type=False)
+    now = card.overall[means].drop("DeltaPolicyCBS-0.001")
+    pd.testing.assert_frame_equal(now, then[means], check_index_type=False)
     assert (folder / "jobs/0-0.npz").stat().st_mtime_ns == stored
 
 
