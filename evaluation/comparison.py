@@ -115,7 +115,7 @@ def compare(
     Raises:
         InputError: If an argument is invalid, or `out` holds another run.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import preset
         >>> instances = [preset("tiny", "test")(seed) for seed in range(3)]
         >>> results = compare({"planner": "dpcbs", "reactive": "pibt"}, instances, episodes=2)

@@ -186,7 +186,7 @@ class InstanceSampler:
         actual: The dynamics that the env draws from, if they differ from the model that methods are told.
             `[]` means no uncertainty.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import Delay
         >>> InstanceSampler(empty_map(8, 8), agents=3, dynamics=Delay(0.2))(seed=7)
         <Instance 'sample-7': 3 agents on 64 vertices>

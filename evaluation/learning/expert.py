@@ -57,7 +57,7 @@ class Expert:
     Raises:
         InputError: If it is another planner.
 
-    Example:
+    Examples:
         >>> env = BatchedEnv("tiny", num_envs=8, observation="flat")
         >>> obs, infos = env.reset(seed=0)
         >>> Expert("lacam").actions(env).shape

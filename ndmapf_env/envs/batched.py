@@ -42,7 +42,7 @@ class BatchedEnv:
             step also have the `final_state` of the copies that finish.
         **options: Options of `parallel_env`, such as `observation="bytes"`.
 
-    Example:
+    Examples:
         >>> env = BatchedEnv("tiny", num_envs=16, observation="flat")
         >>> obs, infos = env.reset(seed=0)
         >>> obs, rewards, terminated, truncated, infos = env.step(np.zeros((16, 4), int))

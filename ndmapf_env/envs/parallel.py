@@ -375,7 +375,7 @@ def parallel_env(
     Raises:
         InputError: If the instance or an option is invalid.
 
-    Example:
+    Examples:
         >>> env = parallel_env("tiny")
         >>> obs, infos = env.reset(seed=0)
         >>> while env.agents:

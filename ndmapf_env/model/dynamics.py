@@ -185,7 +185,7 @@ class Pause(_Kind):
     Raises:
         InputError: If a probability or a number of steps is out of range.
 
-    Example:
+    Examples:
         >>> Pause(0.5, steps=(2, 3)).durations()
         {2: 0.25, 3: 0.25}
     """

@@ -250,7 +250,7 @@ class Instance:
         Raises:
             InputError: If the map is invalid, or a start or goal is blocked, shared or unreachable.
 
-        Example:
+        Examples:
             >>> from ndmapf_env import Delay
             >>> Instance.on_grid(["...", ".@."], [(0, 0)], [(1, 2)], Delay(0.2), name="yard")
             <Instance 'yard': 1 agents on 5 vertices>

@@ -39,7 +39,7 @@ class DeltaPolicyCBS(Planner[Solution]):
             result is reproducible.
         nodes: The most nodes of the constraint tree to expand. By default there are five for each iteration.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import Delay, Instance
         >>> instance = Instance.on_grid(["...", "..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)], Delay(0.2))
         >>> solution = DeltaPolicyCBS().plan(instance)

@@ -147,7 +147,7 @@ class LaCAM(OnlineAgent):
         replan: Whether to improve the plan whenever a pause or a long delay begins or ends, with a fixed
             amount of work. Otherwise all who come after an agent in the plan wait for it.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import parallel_env
         >>> env = parallel_env("tiny")
         >>> obs, infos = env.reset(seed=0)

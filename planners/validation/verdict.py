@@ -140,7 +140,7 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
     Raises:
         InputError: If the policies do not fit the instance, or deciding their safety takes too much work.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import Instance
         >>> from planners import Independent
         >>> head_on = Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])

@@ -26,7 +26,7 @@ class PolicyLNS(Planner[Solution]):
         iterations: The most iterations of the search. Without a time limit, the result is reproducible.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
 
-    Example:
+    Examples:
         >>> from ndmapf_env import preset
         >>> solution = PolicyLNS(risk=0.01, iterations=5).plan(preset("tiny")(0))
         >>> solution.collision_bound <= 0.01
