@@ -28,6 +28,9 @@ _LEAST_CHANCE = 1e-18
 _MOST_CHANCE = 0.5
 # Where moves are retried, a vertex stays reserved until a run of failures is this share of the risk.
 _RETRY_SHARE = 0.1
+# A paused agent is in conflict in each step of its pause, so the first chance is divided by the longest
+# pause, and by this.
+_FIRST_CAUTION = 4
 # A large team's first plan has such a long schedule there that it is quicker to improve the plan first.
 _LARGE_TEAM = 300
 _EARLY_SHARE = 0.3  # of the time
@@ -120,13 +123,21 @@ class Scheduler:
         if self._problem.graph.has_retries:  # There a better plan is lost unless a quantile is found in time.
             self._seconds = min(_MARGIN * (budget.elapsed - began), budget.left / 2)
 
+    def _first_chance(self, plan: Plan) -> float:
+        """Return a first guess. Where moves are retried it is low, because only a try within the limit gives
+        an answer there, and a large team has time for few tries.
+        """
+        chance = self._limit.probability / (1 if self._limit.per_conflict else len(plan.begin))
+        graph = self._problem.graph
+        return chance / (_FIRST_CAUTION * graph.longest) if graph.has_retries else chance
+
     def _release_sooner(self, plan: Plan, budget: Budget) -> None:
         """Search for the quantile that uses up the risk.
 
         The risk is about proportional to the chance of each early release.
         """
         limit = self._limit
-        self._chance = self._chance or limit.probability / (1 if limit.per_conflict else len(plan.begin))
+        self._chance = self._chance or self._first_chance(plan)
         for tries in range(1, _MOST_TRIES):
             self._chance = min(max(self._chance, _LEAST_CHANCE), _MOST_CHANCE)
             schedule = Schedule(self._problem, plan, self._chance, budget)

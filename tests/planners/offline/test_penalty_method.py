@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from ndmapf_env import Delay, Instance, InstanceSampler
+from ndmapf_env import Delay, Instance, InstanceSampler, Pause
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map
 from planners import DeltaPolicyCBS, PolicyLNS, Solution, validate
 from planners.bounds import RiskLimit
@@ -159,3 +159,18 @@ def test_release_times_never_take_more_than_the_risk():
     instance = InstanceSampler(room_map(11, 11), 8, STALLS)(0)
     for risk in np.geomspace(1e-4, 0.3, 25):
         assert 0 < scheduled(instance, risk)[1].collision_bound <= risk
+
+
+def test_with_long_pauses_the_first_schedule_that_is_tried_is_within_the_risk(monkeypatch):
+    """A large team has time for few tries."""
+    risks = []
+
+    def recorded(*arguments):
+        schedule = Schedule(*arguments)
+        risks.append(schedule.risk.total)
+        return schedule
+
+    monkeypatch.setattr("planners.offline.scheduling.Schedule", recorded)
+    instance = InstanceSampler(random_map(16, 16, 0.2), 24, Pause(0.01, steps=(10, 20)))(0)
+    PolicyLNS(risk=0.001, iterations=0).plan(instance)
+    assert 0 < risks[0] <= 0.001
