@@ -4,6 +4,7 @@ A move that fails is repeated. Unlike k-robust CBS as published, it uses the spl
 joint A* search for small teams.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +17,7 @@ from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import Unsupported, check_int
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.sim.episodes import Episodes
-from planners.budget import PROOF, OutOfBudget
+from planners.budget import ITERATIONS, PROOF, OutOfBudget
 from planners.classical.joint_astar import MOST_SUCCESSORS, JointSearch
 from planners.classical.plan import Plan as ClassicalPlan
 from planners.errors import infeasible, timeout
@@ -35,6 +36,7 @@ from planners.solution import Guarantees
 _TURN_NODES = 1000
 _TURN_SUCCESSORS = 2_000_000
 
+_DEFAULT_SECONDS = 60
 _INFEASIBILITY_SHARE = 0.05
 _INFEASIBILITY_SECONDS = 3
 
@@ -194,13 +196,27 @@ class KRobustCBS(Planner[RobustPlan]):
 
     Args:
         k: The plans are safe as long as no agent has lost more than this many steps to delays and pauses.
-        time_limit: The most seconds to plan for.
+        time_limit: The most seconds to plan for. The default is 60, or no limit if `nodes` is given.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
+        nodes: The most nodes of the constraint tree to expand. Without a time limit, the result is
+            reproducible.
     """
 
-    def __init__(self, k: int = 1, time_limit: float = 60, *, memory_limit: float = 1.5) -> None:
-        super().__init__(time_limit, memory_limit)
+    nodes: int | None = None
+
+    def __init__(
+        self,
+        k: int = 1,
+        time_limit: float | None = None,
+        *,
+        memory_limit: float = 1.5,
+        nodes: int | None = None,
+    ) -> None:
+        default = _DEFAULT_SECONDS if nodes is None else math.inf
+        super().__init__(default if time_limit is None else time_limit, memory_limit)
         self.k = check_int(k, "k", 0, 1000)
+        if nodes is not None:  # Otherwise it stays the class's, so that earlier runs still resume.
+            self.nodes = check_int(nodes, "nodes", 1)
 
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> RobustPlan:
         if instance.graph.has_wrong_turns:
@@ -232,8 +248,11 @@ class KRobustCBS(Planner[RobustPlan]):
     def _search(self, nominal: LowLevelSolver, solver: CBSSolver) -> list[list[int]]:
         """Alternate between the constraint tree and, for a few agents, the joint search. Both are exact."""
         joint = None
+        nodes = self.nodes or math.inf
         for turn in count():
-            if routes := solver.solve(_TURN_NODES):
+            if solver.expanded >= nodes:
+                raise timeout(ITERATIONS, "a plan", nodes=solver.expanded)
+            if routes := solver.solve(min(_TURN_NODES, nodes - solver.expanded)):
                 return [_sequence(nominal.graph, *pair) for pair in zip(routes, nominal.starts)]
             if turn == 0 and JointSearch.suits(nominal.problem()):
                 joint = JointSearch(nominal.problem(), self.k)

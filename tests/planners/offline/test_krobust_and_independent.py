@@ -168,3 +168,13 @@ def test_independent_agents_walk_through_each_other():
     solution = Independent().plan(instance)
     assert (solution.expected_cost, solution.collision_bound, solution.optimal) == (4, 1, False)
     assert play(solution, instance)["collisions"] == 1
+
+
+def test_a_limit_on_the_nodes_replaces_the_clock():
+    instance = InstanceSampler(empty_map(8, 8), 10, Delay(0.2))(0)
+    with pytest.raises(PlanningFailed) as failure:
+        KRobustCBS(k=2, nodes=1).plan(instance)
+    assert failure.value.stopped_by == "iterations"
+    counted, timed = KRobustCBS(k=2, nodes=3000), KRobustCBS(k=2)
+    assert (counted.time_limit, timed.time_limit) == (float("inf"), 60)
+    assert counted.plan(instance).nominal_cost == timed.plan(instance).nominal_cost
