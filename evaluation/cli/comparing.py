@@ -52,20 +52,20 @@ def demo(
     episodes: Annotated[int | None, Option(help="Episodes for each instance.")] = None,
     seed: o.Seed = 0,
 ) -> None:
-    """Compare planners, learned policies and online baselines on two built-in tasks."""
+    """Compare planners, learned policies and online baselines on three built-in tasks."""
     from evaluation import comparison
     from evaluation.reproduce.demo import LEGEND, SHOWCASES, table
     from evaluation.runner import ExecutionOptions
 
-    for showcase, folder in zip(SHOWCASES, (out, out and out / "obstacles")):
+    for showcase in SHOWCASES:
+        folder = out and out / showcase.folder
         results = comparison.run(showcase.experiment(episodes, seed), ExecutionOptions(isolate=False), folder)
         report_errors(results, folder)
         print(table(showcase, results), flush=True)
     print(LEGEND)
     if out:
-        print(
-            f"Wrote {out / 'report.html'} and {out / 'obstacles' / 'report.html'}, each beside its episodes."
-        )
+        reports = ", ".join(str(out / showcase.folder / "report.html") for showcase in SHOWCASES)
+        print(f"Wrote {reports}, each beside its episodes.")
 
 
 @takes_problem

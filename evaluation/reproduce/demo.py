@@ -1,24 +1,27 @@
-"""The two small comparisons of `ndmapf demo`."""
+"""The small comparisons of `ndmapf demo`."""
 
 import textwrap
+from collections.abc import Callable
 from typing import NamedTuple
 
 from evaluation.comparison import Experiment
 from evaluation.reporting.intervals import rate
 from evaluation.reporting.tables import figure, plain
 from evaluation.results import Results
-from ndmapf_env import preset
+from ndmapf_env import Delay, Instance, InstanceSampler, preset
+from ndmapf_env.generators import random_map
 
 
 class Showcase(NamedTuple):
     title: str
-    preset: str
+    folder: str  # inside the output folder
+    sampler: Callable[[int], Instance]
     instances: int
     episodes: int
     methods: dict[str, str]  # The others' costs are set against the first one's.
 
     def experiment(self, episodes: int | None, seed: int) -> Experiment:
-        instances = [preset(self.preset, "test")(at) for at in range(self.instances)]
+        instances = list(map(self.sampler, range(self.instances)))
         episodes = self.episodes if episodes is None else episodes
         return Experiment(self.methods, instances, episodes, seed)
 
@@ -26,14 +29,16 @@ class Showcase(NamedTuple):
 SHOWCASES = (
     Showcase(
         "The paper's task: 10 agents on 8x8, delayed with p = 0.2 at rows 3 and 5. A collision is a failure.",
-        "grid-mixed",
+        "",
+        preset("grid-mixed", "test"),
         30,
         10,
         {"DeltaPolicyCBS": "dpcbs:time_limit=2", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
     ),
     Showcase(
         "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. A collision is a failure.",
-        "random",
+        "obstacles",
+        preset("random", "test"),
         20,
         2,
         {
@@ -43,12 +48,20 @@ SHOWCASES = (
             "LaCAM": "lacam:iterations=100",
         },
     ),
+    Showcase(
+        "A wrong model: 16 agents on 16x16 are told that a delay adds 1 step, but it adds 1 to 4.",
+        "wrong-model",
+        InstanceSampler(random_map(16, 16, 0.2), 16, Delay(0.2), actual=Delay(0.2, extra=(1, 4))),
+        10,
+        3,
+        {"LaCAM": "lacam:iterations=100", "Careful": "careful", "DeltaPolicyCBS": "dpcbs:time_limit=0.1"},
+    ),
 )
 
 LEGEND = textwrap.fill(
-    "Brackets hold 95% intervals. Collisions are for an episode. Extra cost is paired, over the episodes "
-    "that both methods won. While it plays, a method on the offline track knows its own cell and the time, "
-    "on the local track its own view, and on the team track every agent's state.",
+    "Brackets hold 95% intervals. Collisions are per episode. The extra cost covers the episodes in which "
+    "both methods succeeded. On the offline track (policies computed in advance), an agent knows only its "
+    "own cell and the time. On the local track it sees its surroundings, and on the team track every agent.",
     100,
 )
 

@@ -336,16 +336,18 @@ def test_bench_runs_on_pogema_s_sets(ndmapf, pogema, suite, row):
     assert (cost == "-", throughput == "-") == (suite == "lifelong", suite == "pogema")
 
 
-def test_the_demo_shows_the_three_tracks_and_a_proven_optimum(ndmapf, monkeypatch):
+def test_the_demo_shows_the_three_tracks_a_proven_optimum_and_a_wrong_model(ndmapf, monkeypatch):
     monkeypatch.setattr(demo, "SHOWCASES", [showcase._replace(instances=2) for showcase in demo.SHOWCASES])
     code, output = ndmapf("demo --episodes 1 --out run")
-    _, first, _, second, _ = output.split("\n\n")
+    _, first, _, second, _, _, _ = output.split("\n\n")
     assert code == 0
     assert "proved its policies optimal on 2" in output
     assert "Independent" in first
     assert all(track in second for track in ("offline", "local", "team"))
     assert Path("run/episodes.csv").exists()
     assert Path("run/obstacles/report.html").exists()
+    collisions = pd.read_csv("run/wrong-model/episodes.csv").groupby("method")["collisions"].sum()
+    assert collisions["DeltaPolicyCBS"] > 0 == collisions["LaCAM"] == collisions["Careful"]
 
 
 def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
