@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test docs oldest clients
+.PHONY: demo quick test docs oldest clients platforms
 
 demo: .venv/.base
 	$(BIN)/ndmapf demo
@@ -29,6 +29,10 @@ oldest:
 		| sed 's/>=/==/; s/pettingzoo==.*/pettingzoo==1.27.0/' > build/oldest.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest.txt -e ".[dev]"
 	build/oldest/bin/pytest -n 2
+
+# A smoke test on Python 3.14, on Windows under Wine, and on aarch64 under QEMU. The script lists what it needs.
+platforms: .venv/.base
+	tests/platforms/run.sh
 
 # The examples for other RL libraries. Their pins clash, so each has a venv of its own.
 clients: client-tianshou client-benchmarl client-minari client-agilerl client-pogema

@@ -6,8 +6,10 @@ set -euo pipefail
 source=$(cd "$(dirname "$0")/../.." && pwd)
 python=$source/.venv/bin/python
 smoke=$source/tests/platforms/smoke.py
-mkdir -p "$source/build/platforms"
-cd "$source/build/platforms"
+# The folder is outside the tree, because Wine links to / in it, and setuptools would follow that link.
+folder=${XDG_CACHE_HOME:-$HOME/.cache}/ndmapf-platforms
+mkdir -p "$folder"
+cd "$folder"
 
 need() {
     for program in "$@"; do
@@ -36,7 +38,8 @@ windows() {
     need wine x86_64-w64-mingw32-ld
     get_python windows win-64 3.12
     install_into windows/Lib/site-packages --platform win_amd64 colorama tzdata pytest hypothesis networkx
-    # Wine 8 lacks a function that _wmi imports, and the library from which pydantic takes random numbers.
+    # Wine 8 lacks CopyFile2, a function that _wmi imports, and the library of pydantic's random numbers.
+    echo 'import _winapi; del _winapi.CopyFile2' >windows/Lib/site-packages/sitecustomize.py
     rm -f windows/DLLs/_wmi.pyd
     printf 'LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >bcrypt.def
     x86_64-w64-mingw32-as -o empty.o /dev/null
