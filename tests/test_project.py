@@ -210,7 +210,9 @@ def test_each_public_name_is_in_the_reference_and_its_docstring_gives_its_argume
     pytest.importorskip("torch")
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
     never_made_by_users = {"InputError", "PRESETS", "Results", "Scorecard", "Solution"}
-    listed = {line.rpartition(".")[2] for line in reference if line.startswith(":::")}
+    listed = {
+        found[1] for line in reference if (found := re.fullmatch(r"\| `[\w.]+\.(\w+)` \| .+\. \|", line))
+    }
     for module in map(importlib.import_module, [*LAYERS[""], "ndmapf_env.generators"]):
         assert set(module.__all__) <= listed
         for name in set(module.__all__) - never_made_by_users:
