@@ -37,10 +37,10 @@ plugins:
             members_order: source
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
-            filters:  # What serves our own code alone.
+            filters:  # Members that only our own code uses.
               - "!^_"
-              - "!^(controller|from_scenario|intake|of_rows|preferences|scores|shows_goals|side_by_side)$"
-              - "!^(patience|snapshots|succeeded|takes_batches|tally|training_mask|unchecked|under_a_shield|usual_on_goal|without_later_goals)$"
+              - "!^(batched_actor|controller|episode_statistics|from_scenario|of_rows|preferences|preprocessor|scores)$"
+              - "!^(patience|shows_goals|snapshots|succeeded|takes_batches|training_mask|unchecked|under_a_shield|usual_on_goal|without_later_goals)$"
 
 nav:
   - Home: README.md
@@ -52,6 +52,7 @@ nav:
       - docs/own_library.md
       - docs/own_loop.md
       - docs/imitation.md
+      - docs/randomise.md
       - docs/own_cluster.md
       - docs/paper.md
   - Results:
