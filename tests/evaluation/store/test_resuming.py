@@ -235,16 +235,32 @@ def test_the_same_call_resumes_though_plan_has_stored_things():
         run(agent, TINY)
 
 
-def test_a_folder_has_one_writer_and_jobs_are_tied_to_their_run(folder):
+def test_a_folder_has_one_writer(folder):
     class Intruder(Calling):
         def plan(self, instance):
             with pytest.raises(ValueError, match="Another run"):
                 run("pibt")
+            refused.append(True)
+
+    refused = []
+    run(Intruder(int))
+    assert refused
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It cannot delete a folder whose lock file is open.")
+def test_a_run_stops_if_its_folder_is_taken_over(folder):
+    class Intruder(Calling):
+        def plan(self, instance):
             shutil.rmtree("run")
             run("pibt")
 
     with pytest.raises(ValueError, match="deleted or taken over"):
         run(Intruder(int))
+    assert Results.load("run").jobs["track"].tolist() == ["team"]
+
+
+def test_jobs_are_tied_to_their_run(folder):
+    run("pibt")
     run("independent", out="other")
     shutil.copy("other/jobs/0-0.npz", "run/jobs")
     with pytest.raises(ValueError, match="belongs to another run"):
