@@ -105,7 +105,7 @@ class _Chain:
         while stack:
             states.discard(state := stack.pop())
             stack += sources.pop(state, ())
-        if states:  # These cannot get home.
+        if states:  # These cannot reach their goals.
             return math.inf
         more: Any = (
             np.atleast_1d(spsolve((identity(len(away)) - chain).tocsr(), np.ones(len(away)))) if away else []

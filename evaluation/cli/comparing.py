@@ -75,7 +75,8 @@ def compare(
         int | None,
         Option(
             min=1,
-            help="How many instances: of the preset (10), of POGEMA's scenarios (all), or drawn on --map.",
+            help="The number of instances to take from a preset (default: 10) or from POGEMA's scenarios "
+            "(default: all), or to generate on --map.",
         ),
     ] = None,
     methods: Annotated[
@@ -93,16 +94,20 @@ def compare(
     episodes: EpisodeCount = 50,
     seed: o.Seed = 0,
     on_collision: Annotated[
-        str | None, Option(help="count, terminate or block. Default: as a POGEMA file has it, or count.")
+        str | None, Option(help="count, terminate or block. Default: count, or a POGEMA file's rule.")
     ] = None,
     max_cycles: Annotated[
         int | None,
-        Option(help="Default: as the problem has it, or four times the longest trip and at least 256."),
+        Option(
+            help="The step limit. Default: the instance's, or four times the longest trip (at least 256)."
+        ),
     ] = None,
     on_goal: Annotated[
-        str | None, Option(help="stay, or next for lifelong goals. Default: as the problem has it.")
+        str | None, Option(help="stay, or next for lifelong goals. Default: the instance's rule.")
     ] = None,
-    view_radius: Annotated[int | None, Option(help="Default: as a POGEMA file has it, or 5.")] = None,
+    view_radius: Annotated[
+        int | None, Option(help="How far an agent sees. Default: 5, or a POGEMA file's radius.")
+    ] = None,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
@@ -140,7 +145,9 @@ def compare(
 
 def run(
     experiment: Annotated[Path, Argument(help="The experiment's TOML file.")],
-    out: Annotated[Path | None, Option(help="Default: runs/NAME. The same command resumes.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The output folder. Default: runs/NAME. The same command resumes.")
+    ] = None,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
@@ -176,10 +183,13 @@ def join(
 def replay(
     folder: Annotated[Path, Argument(help="The output folder of a run.")],
     methods: Annotated[
-        list[str] | None, Option("--method", help="Repeat it to show methods side by side.")
+        list[str] | None,
+        Option("--method", help="The method to show. Repeat it to show several side by side."),
     ] = None,
-    instance: Annotated[str | None, Option(help="Its name in episodes.csv. Default: the first.")] = None,
-    episode: Annotated[int, Option(help="Its number in episodes.csv.")] = 0,
+    instance: Annotated[
+        str | None, Option(help="The instance's name in episodes.csv. Default: the first.")
+    ] = None,
+    episode: Annotated[int, Option(help="The episode's number in episodes.csv.")] = 0,
     out: Annotated[
         Path,
         Option(

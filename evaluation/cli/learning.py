@@ -24,24 +24,26 @@ def train(
     recipe: Annotated[
         str,
         Option(
-            help="ppo; generalist: imitation, DAgger and PPO; or careful: the generalist, trained on under "
-            "right of way. The last two play generated maps unless you name a task."
+            help="ppo trains a small network with PPO. generalist runs imitation, DAgger and PPO. careful "
+            "fine-tunes the generalist with the right-of-way action mask. The last two train on generated "
+            "maps unless you name a task."
         ),
     ] = "ppo",
     steps: Annotated[
         int | None,
         Option(
-            help="Agent-steps in all: a million, or far more for the other recipes. The same command resumes."
+            help="The total number of agent-steps. Default: a million for ppo, and far more for the other "
+            "recipes. The same command resumes."
         ),
     ] = None,
     seed: o.Seed = 0,
     copies: Annotated[int, Option(help="For ppo: the number of episodes in a batch.")] = _COPIES,
-    threads: Annotated[int, Option(help="Torch's threads.")] = 1,
+    threads: Annotated[int, Option(help="The number of PyTorch threads.")] = 1,
     imitate: Teacher = None,
     episodes: EpisodeCount = 500,
     start: Annotated[
         str | None,
-        Option(help="Not for ppo: fine-tune this policy.npz, or the shipped generalist or careful."),
+        Option(help="The network to fine-tune: a policy.npz, generalist or careful. Not for the recipe ppo."),
     ] = None,
 ) -> None:
     """Train one network for all agents (needs the rl extra)."""

@@ -16,7 +16,7 @@ def plan(
     method: Annotated[
         str, Option(help="dpcbs, lns or independent, with options as in lns:risk=0.001.")
     ] = "dpcbs",
-    time_limit: Annotated[float | None, Option(help="Seconds.")] = None,
+    time_limit: Annotated[float | None, Option(help="The planner's time limit, in seconds.")] = None,
     plot: Annotated[
         Path | None, Option(help="Also draw the potential presence over time, to this PNG.")
     ] = None,
@@ -109,7 +109,9 @@ def fetch(
         list[Path] | None, Option("--zip", help="Unpack this file, and download nothing. May be repeated.")
     ] = None,
     url: Annotated[str | None, Option(help="Download from this address in place of movingai.com.")] = None,
-    into: Annotated[Path | None, Option(help="Default: the user's cache folder.")] = None,
+    into: Annotated[
+        Path | None, Option(help="The folder for the data. Default: the user's cache folder.")
+    ] = None,
 ) -> None:
     """Get the MovingAI maps and scenarios, so that commands find them by name."""
     from ndmapf_env.files import fetch as source
