@@ -23,20 +23,23 @@ def score(
             "training seeds of one method."
         ),
     ],
-    suite: Annotated[str, Option(help="quick or standard, or with a version, as in quick-v1.")] = "quick",
+    suite: Annotated[
+        str, Option(help="quick, standard or robust, or with a version, as in quick-v1.")
+    ] = "quick",
     on_collision: Annotated[
-        str | None, Option(help="count or block. Default: count, but the -v1 suites block.")
+        str | None, Option(help="count or block. Default: count, but quick-v1 and standard-v1 block.")
     ] = None,
     strict: Annotated[bool, Option(help="Give intervals that hold in the worst case.")] = False,
     track: Annotated[
         str | None, Option(help="What the method sees, if it does not say: offline, local or team.")
     ] = None,
-    view_radius: Annotated[int, Option(help="The one that the method was trained with.")] = 5,
+    view_radius: Annotated[int, Option(help="The view radius that the method was trained with.")] = 5,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     out: Annotated[
-        Path | None, Option(help="Default: a new folder in runs. With this, the same command resumes.")
+        Path | None,
+        Option(help="The output folder, in which the same command resumes. Default: a new folder in runs."),
     ] = None,
 ) -> None:
     """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
@@ -61,6 +64,7 @@ def score(
 
 def baselines(
     out: Annotated[Path, Option(help="The .npz file to write.")],
+    suite: Annotated[str, Option(help="standard or robust.")] = "standard",
     work: Annotated[Path, Option(help="Where the jobs are kept, so that it resumes.")] = Path(
         "runs/baselines"
     ),
@@ -70,14 +74,16 @@ def baselines(
         bool, Option(help="Keep the episodes that ship with ndmapf, and play only the baselines they lack.")
     ] = False,
 ) -> None:
-    """Play the baselines on the standard suite, and write the file that `score` compares with."""
+    """Play the baselines on a suite, and write the file that `score` compares with."""
     from evaluation.outputs import require_room_for_archive
     from evaluation.runner import ExecutionOptions
     from evaluation.scoring.baselines import make_baselines
     from evaluation.scoring.stored import KIND, StoredBaselines
-    from evaluation.scoring.suites import STANDARD
+    from evaluation.scoring.suites import suite_named
+    from ndmapf_env.checks import check_choice
 
+    chosen = suite_named(check_choice(suite, "suite", ["standard", "standard-v2", "robust", "robust-v1"]))
     require_room_for_archive(out, KIND)
-    kept = StoredBaselines.load(STANDARD) if keep else None
-    make_baselines(STANDARD, out, work, ExecutionOptions(workers, scheduler), kept)
+    kept = StoredBaselines.load(chosen) if keep else None
+    make_baselines(chosen, out, work, ExecutionOptions(workers, scheduler), kept)
     print(f"Wrote {out}.")

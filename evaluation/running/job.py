@@ -69,13 +69,13 @@ def track_in(records: Sequence[Record], declared: str = "") -> Track:
     return verdict(claims, findings)
 
 
-def unusual_settings(cases: Sequence[Case], records: Iterable[Record]) -> list[str]:
+def unusual_settings(cases: Sequence[Case], records: Iterable[Record], with_actual: bool = True) -> list[str]:
     """Return the settings that can change a figure and are not the defaults, each as `name=value`."""
     given = {(name, case.options.get(name)) for case in cases for name in _WHAT_AGENTS_FACE}
     unusual = {f"{name}={value}" for name, value in given if value not in (None, getattr(Options, name))}
     radii = {record.figures.get("pogema_radius") for record in records} - {None, Options.view_radius}
     actual = {actual_as_text(case.instance) for case in cases if case.instance.actual is not None}
-    if actual:
+    if actual and with_actual:
         is_alike = len(actual) == 1 and all(case.instance.actual is not None for case in cases)
         unusual.add(f"actual={min(actual)}" if is_alike else "actual dynamics that differ from the model")
     return sorted(unusual | {f"pogema_radius={radius}" for radius in radii})

@@ -1,8 +1,7 @@
 """Playing the baselines of a suite, and writing the file that keeps their episodes."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import Case
 from evaluation.running.claims import CLAIMS
 from evaluation.running.job import JobKey, Record
-from evaluation.running.methods import Method, parse_method
+from evaluation.running.methods import Method
 from evaluation.running.play import OUTCOME, STEPS
-from evaluation.scoring.stored import IF_BLOCKED, KIND, PRUNED, StoredBaselines, as_scored
+from evaluation.scoring.baseline_methods import baselines_of
+from evaluation.scoring.stored import IF_BLOCKED, KIND, StoredBaselines, as_scored
 from evaluation.scoring.suites import LIFELONG, Suite, Task
 from evaluation.store.folder import Store
 from ndmapf_env.arrays import Array
@@ -23,53 +23,6 @@ from ndmapf_env.files.archive import write_archive
 _KEPT_FIGURES = (*CLAIMS, "track", "found_track", "stopped_by")  # Timings belong to one machine.
 _COLLISIONS = OUTCOME.index("collisions")
 _LARGE_TEAM = 50  # With lifelong goals, the actions of all its episodes would make the file too large.
-
-
-class _Work(NamedTuple):
-    lns_iterations: int
-    dpcbs_iterations: int
-    dpcbs_nodes: int
-
-
-# A node or an iteration takes longer with more agents, times and outcomes. With wrong turns everywhere, one
-# of DeltaPolicyCBS's takes seconds.
-_WORK = {
-    "grid": _Work(1000, 1000, 50_000),
-    "grid-mixed": _Work(1000, 1000, 50_000),
-    "grid-turns": _Work(300, 20, 50),
-    "warehouse-mixed": _Work(200, 200, 2000),
-    "random-turns": _Work(10, 1, 0),
-    "random": _Work(1000, 1000, 0),
-    "rooms": _Work(200, 200, 0),
-    "maze": _Work(1000, 1000, 0),
-    "warehouse": _Work(200, 200, 0),
-    "random-small": _Work(500, 500, 10_000),
-    "rooms-small": _Work(500, 500, 10_000),
-    "ring-roads": _Work(500, 500, 20_000),
-}
-# With wrong turns the pruned search has an incumbent to improve, and its nodes are quicker.
-_PRUNED_WORK = {"grid-turns": _Work(0, 300, 200), "random-turns": _Work(0, 100, 0)}
-_NO_WORK = _Work(0, 0, 0)  # The offline planners do not play lifelong goals.
-
-
-def baselines_of(task: Task) -> dict[str, Method]:
-    """Return the baselines of a task. They count work instead of time, so they are reproducible."""
-    work = _WORK.get(task.name, _NO_WORK)
-    pruned = _PRUNED_WORK.get(task.name, work)
-    texts = {
-        "DeltaPolicyCBS": f"dpcbs:iterations={work.dpcbs_iterations}:nodes={work.dpcbs_nodes}",
-        PRUNED: f"dpcbs:iterations={pruned.dpcbs_iterations}:nodes={pruned.dpcbs_nodes}:prune=0.001",
-        "PolicyLNS, risk 0.001": f"lns:iterations={work.lns_iterations}:risk=0.001",
-        "Independent": "independent",
-        "Careful": "careful",
-        "Generalist, right of way": "generalist:right_of_way=true",
-        "Generalist": "generalist",
-        "PPO": "ppo",
-        "LaCAM": f"lacam:iterations={50 * task.agents}",
-        "PIBT": "pibt",
-        "Shielded generalist": "generalist:shield=true",
-    }
-    return {label: replace(parse_method(text), label=label) for label, text in texts.items()}
 
 
 def _played(
@@ -108,6 +61,8 @@ def _every_record(
 ) -> dict[str, list[Record]]:
     """Play the methods. Only those that collide play again with blocking, which changes no other."""
     counted = _played(suite, task, methods, work, execution)
+    if "block" not in suite.collision_modes:
+        return counted
     colliding = {
         label: method
         for label, method in methods.items()

@@ -15,19 +15,24 @@ from evaluation.reporting.tables import Cells, figure
 from evaluation.results import Results
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import merge_trainings, training_labels
-from evaluation.scoring.standings import Standings
-from evaluation.scoring.suites import GRAPH, LIFELONG, ONE_SHOT, Suite, Task
+from evaluation.scoring.standings import Standings, column_of
+from evaluation.scoring.suites import GRAPH, LIFELONG, WRONG_MODEL, Suite, Task
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.printing import printable
 
 _NO_TRACK = "not stated"
 _SCORED = "(scored)"  # in place of its difference to itself
 _SCORE_DEFINITION = (
-    "An instance's score is the agents' expected costs when alone over their mean cost, times the share of "
-    "its episodes that were won. With lifelong goals it is the share of their time that their progress would "
-    "have taken alone, and 0 after a collision. Collided and cut off are the shares of the episodes that "
-    "were lost to a collision and to the step limit. The worst tenth is the mean of the highest costs, where "
-    "a failure costs agents x steps. Proven counts the instances with a proven optimum."
+    "For each instance, score = success rate x lower bound / mean cost. The lower bound is the sum of the "
+    "agents' expected costs when each is alone. With lifelong goals, the score is the share of their time "
+    "that the agents' progress would have taken alone, and 0 after a collision. Collided and cut off are the "
+    "shares of the episodes that were lost to a collision and to the step limit. The worst tenth is the mean "
+    "of the highest costs, where a failure costs agents x steps. Proven counts the instances with a proven "
+    "optimum."
+)
+_WRONG_MODEL_NOTE = (
+    " In the wrong-model tasks, every method is told a model that differs from the actual dynamics, and the "
+    "lower bound is that of the actual dynamics."
 )
 _EFFICIENCY_DEFINITION = (
     "Efficiency is the agents' expected costs when alone over the episode's cost, and 0 for a failure; with "
@@ -104,9 +109,11 @@ class Scorecard:
 
     @cached_property
     def overall(self) -> pd.DataFrame:
-        """`score` is that of the one-shot tasks, and `difference` the scored method's lead in it.
+        """Each method's `score`, and as `difference` the scored method's lead in it.
 
-        A score is NaN if the method cannot play one of its tasks. In the -v1 suites it covers all tasks.
+        In the standard suite `score` covers the one-shot tasks, and `lifelong` the others. In the robust
+        suite it covers all tasks, and `known_model` and `wrong_model` cover its two parts. A score is NaN if
+        the method cannot play one of its tasks. In the -v1 standard and quick suites it covers all tasks.
         """
         rows = {
             method: {"track": track.name or _NO_TRACK, **self._standings.overall(method)}
@@ -213,13 +220,16 @@ class Scorecard:
     @cached_property
     def overall_sections(self) -> list[ScoreSection]:
         """The tables of the overall scores."""
-        if self._suite.has_one_score:
-            return [self._overall_section("Overall", list(self.tasks), "score", "difference")]
-        one_shot, lifelong = map(self._standings.tasks_in, (ONE_SHOT, LIFELONG))
-        return [
-            self._overall_section("One-shot score", one_shot, "score", "difference"),
-            self._overall_section("Lifelong score", lifelong, "lifelong", "lifelong_difference"),
-        ]
+        headline = self._suite.headline_parts
+        title = "Overall" if len(headline) > 1 else f"{headline[0].capitalize()} score"
+        sections = [self._overall_section(title, self._standings.tasks_in(*headline), "score", "difference")]
+        for part in self._suite.parts:
+            if not self._suite.has_one_score and (part,) != headline:
+                tasks, column = self._standings.tasks_in(part), column_of(part)
+                sections.append(
+                    self._overall_section(f"{part.capitalize()} score", tasks, column, f"{column}_difference")
+                )
+        return sections
 
     @cached_property
     def legend(self) -> str:
@@ -227,6 +237,8 @@ class Scorecard:
         kind = "strict " if self._standings.estimator.strict else ""
         trainings = ", which cover the trainings too" if self._entry.trainings > 1 else ""
         measure = _DEFINITIONS[self._suite.measure]
+        if WRONG_MODEL in self._suite.parts:
+            measure += _WRONG_MODEL_NOTE
         narrower = " The standard suite has more scenarios, and so narrower ones." * (
             self._suite.kind == "quick"
         )

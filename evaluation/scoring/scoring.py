@@ -46,7 +46,8 @@ def scorecard_of(
         tracks[label] = track_in(every, entry.track if label in entry.labels else "")
     tracks |= dict.fromkeys(entry.labels, max((tracks[label] for label in entry.labels), key=Track.rank))
     tasks = {task.name: Results.of_rows(own_cases[task], rows[task], tracks) for task in suite.tasks}
-    unusual = [*unusual_settings(cases, records.values()), *entry.limits]
+    # The baselines have played under the same actual dynamics.
+    unusual = [*unusual_settings(cases, records.values(), with_actual=False), *entry.limits]
     return Scorecard(suite, entry, tasks, tracks, unusual)
 
 
@@ -96,11 +97,13 @@ def score(
     Args:
         agent: Any method that `compare` takes, or a list with one for each training seed. The intervals then
             cover the training too.
-        suite: "quick" or "standard", which mean "quick-v2" and "standard-v2"; or "quick-v1" or "standard-v1".
+        suite: "quick", "standard" or "robust", which mean "quick-v2", "standard-v2" and "robust-v1"; or
+            "quick-v1" or "standard-v1".
         name: The name of the method in the tables.
         track: What the method sees: "offline", "local" or "team". By default it is the method's attribute
             `track`.
-        on_collision: "count" or "block". By default collisions count, but the -v1 suites always block them.
+        on_collision: "count" or "block". By default collisions count. "robust-v1" always counts them, and
+            "quick-v1" and "standard-v1" always block them.
         view_radius: The view radius that the method needs. The tables say so if the baselines have another.
         strict: Whether to compute intervals that hold in the worst case. They are wider.
         workers: The number of processes that play.

@@ -5,7 +5,11 @@ import pandas as pd
 from evaluation.reporting.estimator import Estimator
 from evaluation.reporting.intervals import UNKNOWN, Estimate
 from evaluation.reporting.statistics import aligned, ran, won_by_both
-from evaluation.scoring.suites import LIFELONG, ONE_SHOT, Suite
+from evaluation.scoring.suites import ONE_SHOT, Suite
+
+
+def column_of(part: str) -> str:
+    return part.replace("-", "_")
 
 
 class Standings:
@@ -23,8 +27,8 @@ class Standings:
         )
         self.measure = suite.measure
 
-    def tasks_in(self, part: str) -> list[str]:
-        return [task.name for task in self._suite.tasks if task.part == part]
+    def tasks_in(self, *parts: str) -> list[str]:
+        return [task.name for part in parts for task in self._suite.tasks if task.part == part]
 
     def rows(self, method: str, tasks: list[str]) -> pd.DataFrame:
         own = self._episodes[method]
@@ -58,16 +62,14 @@ class Standings:
         return self._episodes[method]["task"].nunique() == len(self._suite.tasks)
 
     def overall(self, method: str) -> dict[str, float]:
-        one_shot = self.tasks_in(ONE_SHOT)
-        lifelong = self.tasks_in(LIFELONG)
-        scored = one_shot + lifelong if self._suite.has_one_score else one_shot
+        scored = self.tasks_in(*self._suite.headline_parts)
+        parts = {column_of(part): self.tasks_in(part) for part in self._suite.parts}
         figures = {
-            "score": self.mean(method, scored, self.measure),
-            "one_shot": self.mean(method, one_shot, self.measure),
-            "lifelong": self.mean(method, lifelong, self.measure),
-            "difference": self.lead(method, scored, self.measure),
-            "lifelong_difference": self.lead(method, lifelong, self.measure),
+            name: self.mean(method, tasks, self.measure) for name, tasks in {"score": scored, **parts}.items()
         }
+        parts.pop(column_of(ONE_SHOT), None)  # It has no column of differences beside that of `score`.
+        leads = {"difference": scored} | {f"{name}_difference": tasks for name, tasks in parts.items()}
+        figures |= {name: self.lead(method, tasks, self.measure) for name, tasks in leads.items()}
         row = {key: value for name, found in figures.items() for key, value in found.columns(name).items()}
         return row | {
             "collisions_per_1000_moves": self.estimator.collision_rate(self.rows(method, scored)).mean

@@ -8,7 +8,7 @@ from itertools import count, islice
 from typing import Any
 
 from evaluation.running.cases import Case, make_cases
-from ndmapf_env import Delay, InputError, Instance, InstanceSampler, WrongTurn
+from ndmapf_env import Delay, InputError, Instance, InstanceSampler, Pause, WrongTurn
 from ndmapf_env.checks import MAX_SEED, check_choice
 from ndmapf_env.generators import empty_map, maze_map, random_map, room_map, warehouse_map
 from ndmapf_env.model.dynamics import Dynamics
@@ -22,7 +22,11 @@ VIEW_RADIUS = 5
 ONE_SHOT = "one-shot"
 LIFELONG = "lifelong"
 GRAPH = "graph"
-"""The parts of a suite. Not every method can play all, so their scores stand apart."""
+"""The parts of the standard suite. Not every method can play all, so their scores stand apart."""
+
+KNOWN_MODEL = "known-model"
+WRONG_MODEL = "wrong-model"
+"""The parts of the robust suite."""
 
 _SEEDS_IN_A_BLOCK = 1000
 
@@ -41,6 +45,7 @@ class Task:
     part: str = ONE_SHOT
     block: int = 0  # of seeds
     left_out: tuple[int, ...] = ()  # the draws in which agents start in a deadlock
+    actual: Dynamics = None  # if the model is wrong
 
     @property
     def on_goal(self) -> str:
@@ -56,7 +61,7 @@ class Task:
 
     def sampler(self) -> InstanceSampler:
         world: Any = (lambda seed: self.map(seed=seed)) if self.varies else self.map()
-        return InstanceSampler(world, self.agents, self.dynamics)
+        return InstanceSampler(world, self.agents, self.dynamics, actual=self.actual)
 
     def instances(self, count: int) -> list[Instance]:
         instances = list(map(self.sampler(), self.seeds(count)))
@@ -88,6 +93,7 @@ def _ring_roads() -> Graph:
 _EIGHT = partial(empty_map, 8, 8)
 _RANDOM = partial(random_map, 32, 32, 0.2)
 _ROOMS = partial(room_map, 23, 23)
+_SMALL_RANDOM = partial(random_map, 16, 16, 0.2)
 _MAZE = partial(maze_map, 21, 21, 1, loops=0.4)
 _DEPOT = partial(warehouse_map, 12, 4, 10, 6)
 _SHORT = Delay(0.2)
@@ -114,7 +120,7 @@ _FIRST_KINDS = (
 )
 _SECOND_KINDS = (
     *(task for task in _FIRST_KINDS if task.part == ONE_SHOT),
-    Task("random-small", "random 16x16, short delays", partial(random_map, 16, 16, 0.2), 5, _SHORT, 128),
+    Task("random-small", "random 16x16, short delays", _SMALL_RANDOM, 5, _SHORT, 128),
     Task("rooms-small", "rooms 11x11, short delays", partial(room_map, 11, 11), 4, _SHORT, 128),
     *(task for task in _FIRST_KINDS if task.part == LIFELONG),
     Task("ring-roads", "a graph of one-way roads, short delays", _ring_roads, 6, None, 128, False, GRAPH),
@@ -127,6 +133,40 @@ _FIRST_TASKS = tuple(replace(task, block=block) for block, task in enumerate(_FI
 _SECOND_TASKS = tuple(
     replace(task, block=block, **_SECOND_CHANGES.get(task.name, {}))
     for block, task in enumerate(_SECOND_KINDS, len(_FIRST_TASKS))
+)
+
+_FAILURES = Pause(0.2)
+_PAUSES = Pause(0.01, steps=(10, 20))
+_BREAKDOWNS = Pause(1 / 540, steps=(20, 50))
+_known = partial(Task, part=KNOWN_MODEL)
+_wrong = partial(Task, part=WRONG_MODEL)
+# Each step limit is above the longest episode that a baseline finished on 40 training instances. The large
+# ones are for `careful`, whose sampled actions can take thousands of steps to leave a livelock.
+# fmt: off
+_ROBUST_KINDS = (
+    _known("grid-failures", "empty 8x8, moves fail", _EIGHT, 10, _FAILURES, 128, varies=False),
+    _known("maze-failures", "mazes with loops 21x21, moves fail", _MAZE, 24, _FAILURES, 2048),
+    _known("random-failures", "random 32x32, moves fail", _RANDOM, 96, _FAILURES, 4096),
+    _known("rooms-pauses", "rooms 23x23, pauses of 10 to 20 steps", _ROOMS, 16, _PAUSES, 1024),
+    _known("random-pauses", "random 32x32, pauses of 10 to 20 steps", _RANDOM, 96, _PAUSES, 8192),
+    _known("warehouse-breakdowns", "63x161, rare breakdowns of 20 to 50 steps",
+           warehouse_map, 20, _BREAKDOWNS, 4096, varies=False),
+    _wrong("maze-hidden-rates", "mazes with loops 21x21, each agent's moves fail at a hidden rate",
+           _MAZE, 24, Pause(0.25), 2048, actual=Pause((0.0, 0.5))),
+    _wrong("rooms-likelier-delays", "rooms 23x23, delays are likelier than in the model",
+           _ROOMS, 16, Delay(0.05), 512, actual=Delay(0.4)),
+    _wrong("random-longer-delays", "random 32x32, delays are longer than in the model",
+           _RANDOM, 96, _SHORT, 4096, actual=Delay(0.2, extra=(1, 4))),
+    _wrong("grid-unexpected-delays", "empty 8x8, delays where the model has none",
+           _EIGHT, 10, None, 128, varies=False, actual=_SHORT),
+    _wrong("random-unexpected-failures", "random 16x16, moves fail where the model has delays",
+           _SMALL_RANDOM, 5, _SHORT, 128, actual=_FAILURES),
+    _wrong("rooms-unexpected-turns", "rooms 23x23, rare wrong turns that the model lacks",
+           _ROOMS, 16, _SHORT, 512, actual=(_SHORT, WrongTurn(0.005))),
+)
+# fmt: on
+_ROBUST_TASKS = tuple(
+    replace(task, block=block) for block, task in enumerate(_ROBUST_KINDS, _SECOND_TASKS[-1].block + 1)
 )
 
 
@@ -143,6 +183,8 @@ class Suite:
     baselines: str  # the name of the suite whose stored episodes include this one's
     collision_modes: tuple[str, ...] = ("count", "block")  # for which baselines are stored
     measure: str = "score"  # the column whose mean is the suite's score
+    parts: tuple[str, ...] = (ONE_SHOT, LIFELONG)  # that have a score of their own
+    headline_parts: tuple[str, ...] = (ONE_SHOT,)  # that the suite's `score` covers
     has_one_score: bool = False  # If so, it covers all tasks, and a task that a method cannot play counts 0.
     counts_unfinished_trips: bool = True  # with lifelong goals
     has_legacy_intervals: bool = False  # If so, they are the strict ones of version 0.2.
@@ -159,6 +201,8 @@ class Suite:
         if on_collision is None:
             return self
         if check_choice(on_collision, "on_collision mode", ["count", "block"]) not in self.collision_modes:
+            if self.counts_collisions:
+                raise InputError(f"{self.name} always counts collisions. To block them, use standard-v2.")
             raise InputError(f"{self.name} always blocks collisions. To count them, use {self.kind}-v2.")
         return replace(self, on_collision=on_collision)
 
@@ -186,6 +230,7 @@ FIRST_STANDARD = Suite(
     baselines="standard-v1",
     collision_modes=("block",),
     measure="efficiency",
+    headline_parts=(ONE_SHOT, LIFELONG),
     has_one_score=True,
     counts_unfinished_trips=False,
     has_legacy_intervals=True,
@@ -193,8 +238,20 @@ FIRST_STANDARD = Suite(
 FIRST_QUICK = _quick(FIRST_STANDARD)
 STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count", baselines="standard-v2")
 QUICK = _quick(STANDARD, "random-small")
-SUITES = {"quick": QUICK, "standard": STANDARD}
-SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, FIRST_QUICK, FIRST_STANDARD)}
+ROBUST = Suite(
+    "robust",
+    1,
+    _ROBUST_TASKS,
+    40,
+    3,
+    "count",
+    baselines="robust-v1",
+    collision_modes=("count",),
+    parts=(KNOWN_MODEL, WRONG_MODEL),
+    headline_parts=(KNOWN_MODEL, WRONG_MODEL),
+)
+SUITES = {"quick": QUICK, "standard": STANDARD, "robust": ROBUST}
+SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, ROBUST, FIRST_QUICK, FIRST_STANDARD)}
 
 
 def suite_named(name: str) -> Suite:

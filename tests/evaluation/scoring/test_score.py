@@ -12,12 +12,12 @@ from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
-from evaluation.scoring.baselines import baselines_of
+from evaluation.scoring.baseline_methods import baselines_of
 from evaluation.scoring.scorecard import Entry
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.standings import Standings
 from evaluation.scoring.stored import StoredBaselines, as_scored
-from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, STANDARD
+from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, ROBUST, STANDARD
 from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
@@ -51,8 +51,9 @@ def small(monkeypatch):
         (FIRST_STANDARD, "5bfc04f04afa3d65"),
         (QUICK, "fba6a2ba5bb30436"),
         (STANDARD, "03d773fd9411604f"),
+        (ROBUST, "3e86d1ef5f9e7df1"),
     ],
-    ids=["quick-v1", "standard-v1", "quick-v2", "standard-v2"],
+    ids=["quick-v1", "standard-v1", "quick-v2", "standard-v2", "robust-v1"],
 )
 def test_a_released_suite_never_changes(suite, digest):
     cases = [case for task in suite.tasks for case in suite.cases(task)]
@@ -127,7 +128,9 @@ def test_each_instance_can_be_won_without_risk_and_no_safe_solution_is_cut_off()
 
 
 def test_no_seed_of_a_suite_is_reachable_from_training():
-    seeds = [seed for task in (*FIRST_STANDARD.tasks, *STANDARD.tasks) for seed in task.seeds(40)]
+    seeds = [
+        seed for task in (*FIRST_STANDARD.tasks, *STANDARD.tasks, *ROBUST.tasks) for seed in task.seeds(40)
+    ]
     assert len(set(seeds)) == len(seeds)
     assert all(seed % 2 == 1 and seed >= 2**63 for seed in seeds)
     trained = [preset(name, "train")(seed) for name in PRESETS for seed in (0, 1, *seeds[:3])]
