@@ -64,14 +64,18 @@ def _validated(solution: Guarantees, instance: Instance) -> Claims:
     check = validate(_as_played(instance), solution)
     if _has_hidden_rates(instance):  # What is possible is the same for all rates, but no probability is.
         return ({"collision_bound": 0.0} if check.safe else {}) | {"withheld": cause}
+    if not is_for_this_instance:  # A tighter bound would take seconds, and there is no claim to confirm.
+        return {
+            "expected_cost": check.expected_cost,
+            "collision_bound": check.collision_bound,
+            "withheld": cause,
+        }
     bound = solution.collision_bound
     true = {
         "expected_cost": check.expected_cost,
         "collision_bound": float(bound) if check.confirms_bound(bound) else check.collision_range()[1],
     }
-    if is_for_this_instance and not check.disputes(solution):
-        return _as_stated(solution) | true
-    return true | {"withheld": cause}
+    return true | {"withheld": cause} if check.disputes(solution) else _as_stated(solution) | true
 
 
 def proven_claims(solution: Guarantees, agent: Any, case: Case, outcomes: FloatArray) -> Claims:

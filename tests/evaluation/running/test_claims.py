@@ -53,6 +53,14 @@ def test_a_solution_for_rarer_delays_stays_safe_with_its_true_cost_but_is_not_op
     assert np.isnan(job["lower_bound"])
 
 
+def test_a_solution_for_other_dynamics_is_shown_with_its_true_risk():
+    solution, world = DeltaPolicyCBS().plan(crossing(Delay(0.1))), crossing(Delay(0.1, extra=(1, 4)))
+    job = run({"m": Returns(solution)}, world).jobs.iloc[0]
+    # The agents can meet only once, so the expected number of conflicts is the probability of a collision.
+    assert job["collision_bound"] == pytest.approx(validate(world, solution).collision_range()[0])
+    assert not job["safe"]
+
+
 def test_the_bound_for_another_instance_stays_out_of_the_regret_of_others():
     planner = DeltaPolicyCBS()
     planner.plan = lambda _: DeltaPolicyCBS.plan(planner, crossing(Delay(0.9)))
