@@ -56,6 +56,7 @@ nav:
       - docs/own_cluster.md
       - docs/paper.md
   - Results:
+      - docs/learn_or_plan.md
       - docs/leaderboard.md
       - docs/benchmarks.md
   - Reference:

@@ -24,8 +24,8 @@ PANELS = {
     "32 agents on random 32×32 maps": (on_random_maps, "nodes=0", 5),
 }
 
-for mode in ("count", "block"):
-    card = score("independent", "standard", on_collision=mode)  # Any method brings the baselines along.
+for suite, mode in (("standard", "count"), ("standard", "block"), ("robust", "count")):
+    card = score("independent", suite, on_collision=mode)  # Any method brings the baselines along.
     print(card.to_markdown())
 
 figure = Figure(figsize=(10, 3.6), layout="constrained")
