@@ -1,5 +1,6 @@
 """`ndmapf demo`, `compare`, `run`, `join` and `replay`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -53,6 +54,8 @@ def demo(
     seed: o.Seed = 0,
 ) -> None:
     """Compare planners, learned policies and online baselines on three built-in tasks."""
+    # NumPy reads this when it loads. On a busy machine, more threads make our small networks much slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from evaluation import comparison
     from evaluation.reproduce.demo import LEGEND, SHOWCASES, table
     from evaluation.runner import ExecutionOptions

@@ -31,15 +31,15 @@ SHOWCASES = (
         "The paper's task: 10 agents on 8x8, delayed with p = 0.2 at rows 3 and 5. A collision is a failure.",
         "",
         preset("grid-mixed", "test"),
-        30,
+        20,
         10,
-        {"DeltaPolicyCBS": "dpcbs:time_limit=2", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
+        {"DeltaPolicyCBS": "dpcbs:time_limit=1", "Independent": "independent", "PPO": "ppo", "PIBT": "pibt"},
     ),
     Showcase(
-        "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. A collision is a failure.",
+        "32 agents on 32x32 with obstacles, and every move delayed with p = 0.2. DeltaPolicyCBS gets 0.15 s.",
         "obstacles",
         preset("random", "test"),
-        20,
+        10,
         2,
         {
             "DeltaPolicyCBS": "dpcbs:time_limit=0.15",
@@ -61,7 +61,8 @@ SHOWCASES = (
 LEGEND = textwrap.fill(
     "Brackets hold 95% intervals. Collisions are per episode. The extra cost covers the episodes in which "
     "both methods succeeded. On the offline track (policies computed in advance), an agent knows only its "
-    "own cell and the time. On the local track it sees its surroundings, and on the team track every agent.",
+    "own cell and the time. On the local track it sees its surroundings, and on the team track every agent. "
+    "The planners find cheaper solutions with more time than they get here.",
     100,
 )
 
