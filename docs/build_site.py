@@ -13,6 +13,7 @@ from evaluation.cli import app
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ROOT / "build" / "manual"  # The repository's layout, so that one link serves it and the site.
 LINK_TO_A_FILE = re.compile(r"\]\(([^#:)]+)\)")
+CODE_BLOCK = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 API_TABLE = re.compile(r"(?:^\| `.*\n)+", re.MULTILINE)
 
 
@@ -32,7 +33,7 @@ def links_to_missing_files() -> list[str]:
     return [
         f"{page.relative_to(SOURCES)} links to {target}, which does not exist."
         for page in SOURCES.rglob("*.md")
-        for target in LINK_TO_A_FILE.findall(page.read_text(encoding="utf-8"))
+        for target in LINK_TO_A_FILE.findall(CODE_BLOCK.sub("", page.read_text(encoding="utf-8")))
         if not (page.parent / target).is_file()
     ]
 
