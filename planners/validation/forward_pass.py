@@ -14,12 +14,13 @@ MOST_CONFLICTS = 1_000_000
 _WORK_BETWEEN_RETURNS = 1 << 20  # Control must return to Python now and then, or Ctrl-C would not work.
 _NONE = -1
 
-# The runs of one agent that share an action's outcome. One is listed if it is possible, even at mass 0.
+# Runs of one agent with the same move and landing time. They are listed if they are possible, even at mass 0.
 _RUN = np.dtype(
     [
         ("mass", "f8"),
         ("arrived", "f8"),  # if it is at the goal: mass × the time of its last arrival
         ("lands", "i8"),
+        ("sibling", "i8"),  # scratch: the agent's previous run that is in transit from the same origin
         ("agent", "i4"),
         ("origin", "i4"),
         ("target", "i4"),
@@ -48,6 +49,8 @@ class _ForwardState(NamedTuple):
     goals: IntArray  # (agent,)
     next_exception: IntArray  # (agent,)
     marks: IntArray  # (place,): scratch, _NONE between uses
+    last_from: IntArray  # (vertex,): the same, for an agent's last run that is in transit from there
+    landing_in: IntArray  # (steps,): the same, for a run from one vertex that has so many steps left
     clock: Records  # (1,) of _CLOCK
 
 
@@ -71,6 +74,44 @@ def _merge_landed(state: _ForwardState, first: int, last: int) -> None:
 
 
 @subkernel
+def _list_siblings(state: _ForwardState, vertex: int, listed: bool) -> None:
+    """Enter the runs that are in transit from a vertex into `landing_in`, or take them out."""
+    at = state.last_from[vertex]
+    while at != _NONE:
+        state.landing_in[state.following[at].lands - state.clock[0].time] = at if listed else _NONE
+        at = state.following[at].sibling
+
+
+@subkernel
+def _begin(outcomes: Outcomes, state: _ForwardState, run: Records, action: int, count: int) -> int:
+    """Write the outcomes of a landed run's action after the first `count`, and return the new count.
+
+    An outcome joins a run that began sooner and ends alike. Otherwise the number of runs would grow with the
+    square of the longest duration.
+    """
+    vertex = run.target
+    _list_siblings(state, vertex, True)
+    first, last = outcome_range(outcomes, vertex, action if outcomes.intended[vertex, action] >= 0 else WAIT)
+    for at in range(first, last):
+        slot = state.landing_in[outcomes.duration[at]]
+        if slot == _NONE or state.following[slot].target != outcomes.target[at]:
+            slot = count
+            count += 1
+            new = state.following[slot]
+            new.mass = 0.0
+            new.arrived = 0.0
+            new.lands = state.clock[0].time + outcomes.duration[at]
+            new.agent = run.agent
+            new.origin = vertex
+            new.target = outcomes.target[at]
+            new.place = outcomes.place[at]
+        state.following[slot].mass += run.mass * outcomes.probability[at]
+        state.following[slot].arrived += run.arrived * outcomes.probability[at]
+    _list_siblings(state, vertex, False)
+    return count
+
+
+@subkernel
 def _act(
     outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, span: tuple[int, int], count: int
 ) -> int:
@@ -82,27 +123,20 @@ def _act(
         state.marks[tables.vertex[end]] = tables.action[end]
         end += 1
     state.next_exception[agent] = end
-    for run in state.runs[span[0] : span[1]]:
+    runs = state.runs[span[0] : span[1]]
+    for run in runs:
         if run.lands > time:
+            run.sibling = state.last_from[run.origin]
+            state.last_from[run.origin] = count
             state.following[count] = run
             count += 1
-        elif run.lands == time:
-            vertex = run.target
-            action = tables.usual[agent, vertex] if state.marks[vertex] == _NONE else state.marks[vertex]
-            first, last = outcome_range(
-                outcomes, vertex, action if outcomes.intended[vertex, action] >= 0 else WAIT
-            )
-            for at in range(first, last):
-                new = state.following[count]
-                share = outcomes.probability[at]
-                new.mass = run.mass * share
-                new.arrived = run.arrived * share
-                new.lands = time + outcomes.duration[at]
-                new.agent = agent
-                new.origin = vertex
-                new.target = outcomes.target[at]
-                new.place = outcomes.place[at]
-                count += 1
+    for run in runs:
+        if run.lands == time:
+            exception = state.marks[run.target]
+            action = tables.usual[agent, run.target] if exception == _NONE else exception
+            count = _begin(outcomes, state, run, action, count)
+    for run in runs:
+        state.last_from[run.origin] = _NONE
     for vertex in tables.vertex[begin:end]:
         state.marks[vertex] = _NONE
     return count
@@ -192,6 +226,8 @@ class ForwardPass:
             instance.goal_indices.copy(),
             tables.first[:-1].copy(),
             np.full(instance.graph.num_places, _NONE),
+            np.full(instance.graph.num_vertices, _NONE),
+            np.full(instance.graph.longest + 1, _NONE),
             np.array([(0, len(runs), 0, 0, 0.0)], _CLOCK),
         )
         self._clock = self._state.clock[0]

@@ -17,7 +17,8 @@ from planners.validation.tails import Tail, can_meet
 
 _NEGLIGIBLE = 1e-15
 _LEAST_POSITIVE = 1e-300
-_MOST_WORK = 60_000_000  # steps of runs after the horizon: a few seconds
+# Steps of runs after the horizon, which take a few seconds. Or as many as before it, if that is more.
+_MOST_WORK = 60_000_000
 
 
 class Conflict(NamedTuple):
@@ -106,7 +107,7 @@ def _follow_tails(runs: ForwardPass, can_loop: bool) -> None:
     """Propagate until all agents are at their goals, the remaining probability is negligible, or the work is
     used up.
     """
-    enough = runs.work + _MOST_WORK
+    enough = runs.work + max(_MOST_WORK, runs.work)
     while len(runs.under_way) and runs.work < enough:
         if can_loop and runs.under_way["mass"].sum() <= _NEGLIGIBLE:
             return

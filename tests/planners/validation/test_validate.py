@@ -50,6 +50,15 @@ def test_a_solution_s_arrays_and_its_answers_are_one_policy():
         assert validate(instance, solution) == validate(instance, solution.action, solution.horizon)
 
 
+def test_it_follows_long_pauses_to_their_end():
+    pauses = Pause(0.3, steps=(50, 150))
+    queue = Instance.on_grid(["." * 12], [(0, 0), (0, 1)], [(0, 10), (0, 11)], dynamics=pauses)
+    solution = PolicyLNS(iterations=0, risk=0.001).plan(queue)
+    check = validate(queue, solution)
+    assert check.collision_bound == pytest.approx(solution.collision_bound, rel=1e-6)
+    assert check.confirms(solution)
+
+
 def slow_edge(start, goal):
     return start, goal, [(1e-7, goal, 1), (1 - 1e-7, start, 1)]
 
