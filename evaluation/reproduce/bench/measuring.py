@@ -150,6 +150,7 @@ def summary(lines: pd.DataFrame) -> str:
     """Summarise the measured lines.
 
     Costs cover the solved instances; times and nodes cover all. Every policy has passed the validator.
+    The peak memory is that of a worker, so it includes the validator's for the earlier instances.
     """
     counts = [
         (lines["status"] == "infeasible").sum(),
