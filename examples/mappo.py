@@ -25,9 +25,6 @@ from evaluation import BatchPolicy, compare
 from ndmapf_env import BatchedEnv, Delay, InstanceSampler, Pause, WrongTurn, preset
 from planners import RightOfWay
 
-# On a processor with these instructions, the two large layers run almost twice as fast in bfloat16.
-HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-
 
 @dataclass
 class Args:
@@ -44,18 +41,19 @@ class Args:
 
     num_agents_at_once: int = 640  # It sets the number of envs.
     view_radius: int = 2
-    hidden: int = 128
+    hidden: int = 64
     num_steps: int = 16
     num_minibatches: int = 8
     update_epochs: int = 1
     learning_rate: float = 4e-3  # It falls to 0.
-    gamma: float = 0.95
-    gae_lambda: float = 0.8
+    gamma: float = 0.98
+    gae_lambda: float = 0.9
     clip_coef: float = 0.2
-    ent_coef: float = 0.01  # It falls to 0.
+    ent_coef: float = 0.015
     vf_coef: float = 0.5
     max_grad_norm: float = 0.5
     team_share: float = 0.5  # of each reward, which is the team's mean instead of the agent's own
+    min_reward_coef: float = 0.3  # All agents also get the team's lowest reward, so they make way for others.
     reward_scale: float = 0.25
     threads: int = 1
 
@@ -101,14 +99,12 @@ class Agent(nn.Module):
         )
         self.actor = layer(hidden, num_actions, gain=0.01)
         self.critic = layer(hidden, 1, gain=1.0)
-        # One pass over the state serves all agents of an env.
-        self.central = nn.Sequential(layer(state_size, hidden), nn.LeakyReLU()) if state_size else None
-        self.mixer = layer(hidden, hidden, gain=0.01) if state_size else None
+        self.central = None
+        if state_size:  # It adds one term to the values of all agents of an env.
+            self.central = nn.Sequential(layer(state_size, hidden), nn.LeakyReLU(), layer(hidden, 1, 0.01))
 
     def features(self, obs: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16):
-            scaled = obs.to(torch.bfloat16 if HAS_BFLOAT16 else torch.float32).mul_(1 / 128)  # from bytes
-            return self.body(scaled).float()
+        return self.body(obs.float().mul_(1 / 128))  # from bytes
 
     def forward(self, obs: Tensor, mask: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return log-probabilities and values. `obs` and `mask` have a row for each env and agent."""
@@ -116,7 +112,7 @@ class Agent(nn.Module):
         logits = self.actor(features).masked_fill(mask == 0, -1e9)
         value = self.critic(features).squeeze(-1)
         if self.central is not None:
-            value = value + (features * self.mixer(self.central(state)).unsqueeze(1)).sum(-1)
+            value = value + self.central(state)
         return logits.log_softmax(-1), value
 
 
@@ -177,7 +173,8 @@ def train(args: Args, writer: SummaryWriter) -> Agent:
                 actions[step] = (log_policy + gumbel).argmax(-1)
                 logprobs[step] = log_policy.gather(-1, actions[step].unsqueeze(-1)).squeeze(-1)
                 next_obs, reward, terminated, truncated, infos = env.step(actions[step].numpy())
-                reward += args.team_share * (reward.mean(1, keepdims=True) - reward)
+                mean, lowest = reward.mean(1, keepdims=True), reward.min(1, keepdims=True)
+                reward += args.team_share * (mean - reward) + args.min_reward_coef * lowest
                 rewards[step] = torch.from_numpy(args.reward_scale * reward)
                 dones[step, :, 0] = torch.from_numpy(terminated | truncated)
                 obs[step + 1] = torch.from_numpy(next_obs)
@@ -219,7 +216,7 @@ def train(args: Args, writer: SummaryWriter) -> Agent:
                 policy_loss = -torch.min(ratio * b_advantages, clipped * b_advantages).mean()
                 value_loss = 0.5 * (value - b_returns).square().mean()
                 entropy = -(log_policy.exp() * log_policy).sum(-1).mean()
-                loss = policy_loss + args.vf_coef * value_loss - args.ent_coef * (1 - progress) * entropy
+                loss = policy_loss + args.vf_coef * value_loss - args.ent_coef * entropy
                 optimizer.zero_grad()
                 loss.backward()
                 nn.utils.clip_grad_norm_(agent.parameters(), args.max_grad_norm, foreach=True)
