@@ -74,12 +74,16 @@ def _merge_landed(state: _ForwardState, first: int, last: int) -> None:
 
 
 @subkernel
-def _list_siblings(state: _ForwardState, vertex: int, listed: bool) -> None:
-    """Enter the runs that are in transit from a vertex into `landing_in`, or take them out."""
+def _list_siblings(state: _ForwardState, vertex: int, target: int) -> None:
+    """Enter the runs in transit from a vertex to a target into `landing_in`. With _NONE, take all out."""
     at = state.last_from[vertex]
     while at != _NONE:
-        state.landing_in[state.following[at].lands - state.clock[0].time] = at if listed else _NONE
-        at = state.following[at].sibling
+        run = state.following[at]
+        if target == _NONE:
+            state.landing_in[run.lands - state.clock[0].time] = _NONE
+        elif target == run.target:
+            state.landing_in[run.lands - state.clock[0].time] = at
+        at = run.sibling
 
 
 @subkernel
@@ -90,9 +94,10 @@ def _begin(outcomes: Outcomes, state: _ForwardState, run: Records, action: int, 
     square of the longest duration.
     """
     vertex = run.target
-    _list_siblings(state, vertex, True)
     first, last = outcome_range(outcomes, vertex, action if outcomes.intended[vertex, action] >= 0 else WAIT)
     for at in range(first, last):
+        if at == first or outcomes.target[at] != outcomes.target[at - 1]:
+            _list_siblings(state, vertex, outcomes.target[at])
         slot = state.landing_in[outcomes.duration[at]]
         if slot == _NONE or state.following[slot].target != outcomes.target[at]:
             slot = count
@@ -107,7 +112,7 @@ def _begin(outcomes: Outcomes, state: _ForwardState, run: Records, action: int, 
             new.place = outcomes.place[at]
         state.following[slot].mass += run.mass * outcomes.probability[at]
         state.following[slot].arrived += run.arrived * outcomes.probability[at]
-    _list_siblings(state, vertex, False)
+    _list_siblings(state, vertex, _NONE)
     return count
 
 

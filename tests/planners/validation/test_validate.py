@@ -7,6 +7,8 @@ from evaluation import compare
 from ndmapf_env import Delay, Instance, Pause
 from ndmapf_env.model.costs import cost_to_go
 from planners import DeltaPolicyCBS, Independent, PolicyLNS, validate
+from planners.validation.forward_pass import ForwardPass
+from planners.validation.tables import tables_of
 from tests import slow_validator
 from tests.support import random_graph, random_grid
 
@@ -57,6 +59,17 @@ def test_it_follows_long_pauses_to_their_end():
     check = validate(queue, solution)
     assert check.collision_bound == pytest.approx(solution.collision_bound, rel=1e-6)
     assert check.confirms(solution)
+
+
+def test_runs_that_land_alike_are_kept_once_whatever_their_target():
+    outcomes = [(1 / 60, target, duration) for target in "abx" for duration in range(1, 21)]
+    instance = Instance.on_graph([("a", "x", outcomes), ("b", "x")], ["a"], ["x"])
+    runs = ForwardPass(instance, tables_of(instance, Independent().plan(instance), None)[0])
+    while runs.time < 30:
+        runs.advance(30)
+    kept = runs.current[["origin", "target", "lands"]].tolist()
+    assert len(kept) == len(set(kept)) >= len(outcomes)
+    assert runs.current["mass"].sum() == pytest.approx(1)
 
 
 def slow_edge(start, goal):
