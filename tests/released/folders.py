@@ -12,6 +12,6 @@ def released_folder(name, into):
     target = into / Path(name).name
     if (HERE / name).is_dir():
         return shutil.copytree(HERE / name, target)
-    with tarfile.open(HERE / f"{name}.tar.gz") as archive:
+    with tarfile.open(next(HERE.glob(f"{name}.tar.*"))) as archive:
         archive.extractall(into, filter="data")
     return target
