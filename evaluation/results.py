@@ -279,7 +279,7 @@ class Results:
             raise InputError(f"{method} played no episode of {instance}: its status is {record.status}.")
         if (actions := record.actions_in(episode)) is None:
             raise InputError(f"The actions of {method} in episode {episode} of {instance} were not kept.")
-        return replayed(case.instance, case.seeds[episode], actions, case.options)
+        return replayed(case.instance, case.seeds[episode], actions, case.replay_options)
 
     def paths(self, method: str, instance: str | None = None, episode: int = 0) -> pd.DataFrame:
         """Return where each agent is at each time of an episode. The arguments are as for `replay`."""

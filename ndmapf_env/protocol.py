@@ -53,12 +53,13 @@ def track_of(agent: Agent) -> str:
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
     """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that.
 
-    The agent gets the instance without its actual dynamics.
+    The agent gets the instance without its actual dynamics, and without the goals that are yet to come.
     """
     if on_goal == "next" and track_of(agent) == "offline":
         raise Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
     plan = getattr(agent, "plan", None)
-    return None if plan is None else plan(instance.without_actual(), **_accepted(plan, on_goal=on_goal))
+    known = instance.without_later_goals() if on_goal == "next" else instance
+    return None if plan is None else plan(known.without_actual(), **_accepted(plan, on_goal=on_goal))
 
 
 def method_seed(episode_seed: int) -> int:
@@ -66,7 +67,7 @@ def method_seed(episode_seed: int) -> int:
 
     It is the seed of no episode of the evaluation. This guards against mistakes, and keeps no secret.
     """
-    return _EPISODE_SEEDS + episode_seed * _SHUFFLE % _EPISODE_SEEDS
+    return _EPISODE_SEEDS + int(episode_seed) * _SHUFFLE % _EPISODE_SEEDS
 
 
 def noise_seed(seed: int) -> int:
@@ -75,7 +76,7 @@ def noise_seed(seed: int) -> int:
     It is the same for an episode's seed and its `method_seed`.
     """
     is_a_methods = _EPISODE_SEEDS <= seed < 2 * _EPISODE_SEEDS
-    return int(seed) * pow(_SHUFFLE, -1, _EPISODE_SEEDS) % _EPISODE_SEEDS if is_a_methods else seed
+    return int(seed) * pow(_SHUFFLE, -1, _EPISODE_SEEDS) % _EPISODE_SEEDS if is_a_methods else int(seed)
 
 
 def begin_episode(agent: Agent, seed: int) -> None:

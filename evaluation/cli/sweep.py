@@ -14,6 +14,7 @@ from evaluation.comparison import Experiment
 from evaluation.running.methods import Method
 from ndmapf_env import InputError, Instance, InstanceSampler, pogema_instances
 from ndmapf_env.checks import check_int
+from ndmapf_env.files.instance_json import RulesEntry
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.schema import Extra, Number, Probability, Section, Whole, Word, parse, spoken_number
@@ -67,14 +68,6 @@ class _MethodSection(Section):
     name: str | None = None
 
 
-class _EnvSection(Section):
-    on_collision: Word | None = None
-    on_goal: Word | None = None
-    max_cycles: Whole | None = None
-    stop_at_goals: bool | None = None
-    view_radius: Whole | None = None
-
-
 class _ExperimentFile(Section):
     version: Whole = 1
     episodes: Whole = 50
@@ -85,7 +78,7 @@ class _ExperimentFile(Section):
     maps: Many[_MapSection] | None = None
     dynamics: Many[_DynamicsSection] = Field([_DynamicsSection.model_validate({})])
     methods: Many[_MethodSection]
-    env: _EnvSection = _EnvSection()
+    env: RulesEntry = RulesEntry()
 
 
 def _toml(path: Path) -> dict[str, Any]:

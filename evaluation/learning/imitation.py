@@ -1,5 +1,6 @@
 """Demonstrations: what a method saw and did, as arrays."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,13 +8,13 @@ import numpy as np
 
 from evaluation.comparison import checked_method
 from evaluation.progress import progress_bar
-from evaluation.running.methods import Method
+from evaluation.running.play import agent_of, borrowed_generators, steps_of
 from ndmapf_env import InputError, parallel_env
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import check_choice, check_int
+from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.parallel import PathFindingEnv
-from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import begin_episode, make_plan, playing_on, stacked
+from ndmapf_env.protocol import make_plan, stacked
 from ndmapf_env.sim.forms import FORMS, in_form
 from ndmapf_env.sim.simulator import Source
 from planners import PlanningFailed
@@ -28,19 +29,16 @@ def _recorded(obs: dict[str, Any], form: str) -> dict[str, Array]:
     return {"observation": vectors, "action_mask": seen["action_mask"]}
 
 
-def _steps(agent: Any, env: PathFindingEnv, obs: dict[str, Any], form: str) -> Iterator[dict[str, Array]]:
+def _rows(agent: Any, env: PathFindingEnv, obs: Any, seed: int, form: str) -> Iterator[dict[str, Array]]:
     """Play an episode that has been reset, and yield the rows of each step."""
     seen = _recorded(obs, form)
-    count = len(obs)
-    while env.agents:
-        [before] = env.snapshots()
-        obs, rewards, terminations, truncations, _ = env.step(agent.act(obs))
-        [after] = env.snapshots()
+    for step in steps_of(agent, env, obs, seed):
+        obs, rewards, terminations, truncations, _ = step.returned
         following = _recorded(obs, form)
         yield {
-            "agent": np.arange(count, dtype=np.int32)[:, None],
+            "agent": np.arange(len(obs), dtype=np.int32)[:, None],
             **seen,
-            "action": np.where(before.elapsed > 0, WAIT, after.begun).astype(np.int64),
+            "action": step.actions.astype(np.int64),
             "reward": np.array(list(rewards.values())),
             "terminated": np.array(list(terminations.values())),
             "truncated": np.array(list(truncations.values())),
@@ -53,6 +51,8 @@ def demonstrations(
     agent: Any, task: Source, episodes: int = 100, *, seed: int = 0, **options: Any
 ) -> dict[str, Array]:
     """Record what a method observes and does, for imitation learning and offline RL.
+
+    The method is seeded, told and reset as in `compare`, so the same call gives the same rows.
 
     Args:
         agent: The method to record, in any form that `compare` takes. An episode that it fails to plan has no
@@ -67,7 +67,7 @@ def demonstrations(
         A dict of arrays with one row for each agent and step. The observation is under its own keys in the
         form "dict", and otherwise under `observation` and `action_mask`. The same keys with `next_` in front
         hold the next observation. The others are `action`, `reward`, `terminated`, `truncated`, `agent` and
-        `episode`. The action is the one that the env began: it is 0 in transit and for a move into a wall.
+        `episode`. The action is the one that the env began: it is 0 in transit and for a masked move.
 
     Raises:
         InputError: If the method could not plan any episode.
@@ -75,24 +75,23 @@ def demonstrations(
     form = check_choice(options.pop("observation", "dict"), "observation form", FORMS)
     env = parallel_env(task, **options)
     method = checked_method("the demonstrator", agent)
-    player = method.build() if isinstance(method, Method) else method
+    seeds = range(first := checked_seed(seed), first + check_int(episodes, "episodes", 1))
     planned = None
     steps: list[dict[str, Array]] = []
-    with progress_bar("demonstrating", check_int(episodes, "episodes", 1)) as advance:
-        for episode in range(episodes):
+    with borrowed_generators(), progress_bar("demonstrating", len(seeds)) as advance:
+        for episode, seed in enumerate(seeds):
             advance(1)
-            obs, _ = env.reset(seed=seed + episode)
+            obs, _ = env.reset(seed=seed)
             if env.instance is not planned:
+                planned = None
+                player = agent_of(method, seed)
                 try:
-                    make_plan(player, env.instance, env.on_goal)
+                    make_plan(player, copy.deepcopy(env.instance), env.on_goal)
                 except PlanningFailed:
-                    planned = None
                     continue
-            planned = env.instance
-            begin_episode(player, seed + episode)
+                planned = env.instance
             number = {"episode": np.full(len(obs), episode)}
-            with playing_on(env.instance):
-                steps += [step | number for step in _steps(player, env, obs, form)]
+            steps += [rows | number for rows in _rows(player, env, obs, seed, form)]
     if not steps:
         raise InputError(f"{type(player).__name__} could not plan any of the {episodes} episodes.")
     return {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}

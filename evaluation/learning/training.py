@@ -58,7 +58,7 @@ def _model(env: VecEnv, seed: int) -> MaskablePPO:
 def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) -> None:
     """Clone the behaviour: raise the likelihood of the demonstrated actions.
 
-    Under right of way a planner may take an action that the mask refuses, which the policy cannot learn.
+    Stored demonstrations may hold an action that the mask refuses, which the policy cannot learn.
     """
     if missing := [key for key in (*LEARNER_KEYS, "action") if key not in shown]:
         raise InputError(
@@ -115,9 +115,10 @@ def train(
         InputError: If `out` holds a training with other settings.
     """
     steps = check_int(steps, "steps", 0)
-    torch.set_num_threads(check_int(threads, "threads", 1))
-    env = AgentVecEnv(task, check_int(copies, "copies", 1), shaping=1.0, charge_leaving=False)
-    settings = {"task": describe(task), "seed": check_int(seed, "seed", 0), "copies": copies}
+    torch.set_num_threads(threads := check_int(threads, "threads", 1))
+    seed, copies = check_int(seed, "seed", 0), check_int(copies, "copies", 1)
+    env = AgentVecEnv(task, copies, shaping=1.0, charge_leaving=False)
+    settings = {"task": describe(task), "seed": seed, "copies": copies}
     folder = TrainingFolder(out, settings)
     with folder.opened() as stored:
         about, weights = stored or ({**settings, "steps": 0, "seconds": 0.0, "threads": threads}, None)

@@ -85,7 +85,8 @@ class AgentVecEnv(VecEnv):
                 "SB3 stores an observation only after the next step, so copy=False would spoil it."
             )
         self.batch = batch = BatchedEnv(instance, copies, **options)
-        self._slots = copies * batch.num_agents
+        self._slots = batch.num_envs * batch.num_agents
+        self._is_lifelong = batch.rules.lifelong
         space = batch.observation_space
         has_indices = options.get("observation", "dict") == "dict"
         if check_bool(indices, "indices") and not has_indices:
@@ -107,7 +108,7 @@ class AgentVecEnv(VecEnv):
     def _infos(self, details: dict[str, Any]) -> list[dict[str, Any]]:
         others = {"TimeLimit.truncated": False}
         if self._has_flat_infos:
-            others |= {**blank_result(self.batch.rules), "is_success": False}  # type: ignore[dict-item]
+            others |= {**blank_result(self._is_lifelong), "is_success": False}  # type: ignore[dict-item]
         rows = zip(*(details[name].ravel().tolist() for name in (*FLAGS, "active")))
         infos = [
             {"in_transit": in_transit, "collided": collided, "blocked": blocked, "active": active, **others}

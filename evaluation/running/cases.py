@@ -2,23 +2,17 @@
 
 import copy
 import hashlib
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from ndmapf_env import Delay, InputError, Instance, WrongTurn
-from ndmapf_env.checks import MAX_CYCLES
 from ndmapf_env.model.dynamics import Kind
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.simulator import Simulator
 
-_LEAST_CYCLES = 256
-_CYCLES_FOR_A_TRIP = 4
 _FORM_OPTIONS = ("observation", "infos", "max_agents")
 
 
@@ -31,10 +25,19 @@ class Case:
     seeds: list[int]
     options: dict[str, Any]
     least: float  # the sum of the agents' costs when alone, under the actual dynamics
+    has_default_limit: bool = False  # whether nobody has set `max_cycles`
 
     @property
     def lifelong(self) -> bool:
         return self.options.get("on_goal") == "next"
+
+    @property
+    def replay_options(self) -> dict[str, Any]:
+        """The options under which recorded actions give their episodes.
+
+        A refused move is recorded as a wait. Before run folders had format 4, it was played.
+        """
+        return self.options | {"mask": "walls"}
 
 
 def _digest(*parts: Any) -> bytes:
@@ -103,7 +106,7 @@ def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> Non
                 "trained on another, use BatchPolicy(function, observation=...)."
             )
     for instance in instances:
-        Simulator(instance, 1, instance.env_options | options)
+        Simulator(instance, 1, options)
 
 
 def make_cases(
@@ -129,16 +132,14 @@ def make_cases(
         repeats[fingerprint] += 1
         seeds = _episode_seeds(seed, instance.model_fingerprint, repeats[fingerprint], episodes)
         trips = instance.costs_alone().tolist()
-        own = instance.env_options | options
-        cycles = _LEAST_CYCLES if own.get("on_goal") == "next" else math.ceil(_CYCLES_FOR_A_TRIP * max(trips))
-        defaults = {"max_cycles": min(max(_LEAST_CYCLES, cycles), MAX_CYCLES)}
-        chosen = asdict(Options.of(None, defaults | own))
-        rules = {key: np.asarray(value).item() for key, value in chosen.items() if key not in _FORM_OPTIONS}
+        chosen = Options.of(options, instance)
+        rules = {key: value for key, value in asdict(chosen).items() if key not in _FORM_OPTIONS}
+        has_range = instance.slowest_graph is not instance.actual_graph
+        rules["max_cycles"] = chosen.step_limit(instance, None if has_range else max(trips))
         if rules["mask"] == Options.mask:
-            del rules["mask"]  # Runs that were stored before there was a choice must still resume.
-        cases.append(
-            Case(instance, _labels(instance, name, maps[at] if maps else ""), seeds, rules, sum(trips))
-        )
+            del rules["mask"]  # Stored runs lack the key unless it was chosen.
+        labels = _labels(instance, name, maps[at] if maps else "")
+        cases.append(Case(instance, labels, seeds, rules, sum(trips), chosen.max_cycles is None))
     return cases
 
 

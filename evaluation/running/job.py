@@ -11,14 +11,13 @@ import numpy as np
 from evaluation.running.cases import Case, actual_as_text
 from evaluation.running.claims import proven_claims
 from evaluation.running.files import Hashes, MethodFiles, noting
-from evaluation.running.methods import Method
-from evaluation.running.play import OUTCOME, STEPS, borrowed_generators, play, seed_globals
+from evaluation.running.play import OUTCOME, STEPS, agent_of, borrowed_generators, play
 from evaluation.running.tracks import Track, found_track, innermost, is_only_presumed_local, verdict, widest
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.protocol import make_plan, playing_on, track_of
+from ndmapf_env.protocol import make_plan, track_of
 from ndmapf_env.sim.options import Options
 from planners import PlanningFailed, PogemaAgent
 from planners.solution import Guarantees
@@ -91,15 +90,11 @@ def _setting(agent: Any) -> dict[str, Any]:
 
 def _plan_and_play(job: Job, instance: Instance) -> Record:
     case = job.case
-    if isinstance(job.method, Method):
-        job.method.maker()  # Its imports come first, so that Torch is there to be seeded.
-    seed_globals(case.seeds[0])
-    agent = job.method.build() if isinstance(job.method, Method) else job.method
+    agent = agent_of(job.method, case.seeds[0])
     figures = _setting(agent)
     began = clock()
     try:
-        known = instance.without_later_goals() if case.lifelong else instance
-        found = make_plan(agent, known, "next" if case.lifelong else "stay")
+        found = make_plan(agent, instance, case.options["on_goal"])
     except PlanningFailed as failure:
         reason = "infeasible" if failure.reason == "infeasible" else "timeout"
         figures |= {"plan_seconds": clock() - began, "stopped_by": getattr(failure, "stopped_by", None)}
@@ -107,8 +102,7 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
     except Unsupported as refusal:
         return Record("unsupported", str(refusal), figures)
     figures["plan_seconds"] = clock() - began
-    with playing_on(case.instance):
-        outcomes, actions, seconds = play(agent, case)
+    outcomes, actions, seconds = play(agent, case)
     if isinstance(found, Guarantees):
         figures |= proven_claims(found, agent, case, outcomes) | {"stopped_by": found.stopped_by}
     claimed = widest([track_of(agent), job.declared_track])

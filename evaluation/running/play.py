@@ -1,4 +1,7 @@
-"""Playing an agent's episodes of one case: in a batch if the agent can, and otherwise one by one."""
+"""Playing a method: how it is seeded, what it is told, and when it is reset.
+
+A case's episodes are played in a batch if the agent can, and otherwise one by one.
+"""
 
 import random
 import sys
@@ -11,10 +14,12 @@ import numpy as np
 
 from evaluation.running.cases import Case
 from evaluation.running.libraries import is_ours
+from evaluation.running.methods import Method
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.clock import clock
-from ndmapf_env.protocol import batched_actor_of, begin_episode, method_seed
+from ndmapf_env.envs.parallel import PathFindingEnv
+from ndmapf_env.protocol import batched_actor_of, begin_episode, method_seed, playing_on
 from ndmapf_env.sim.episodes import Episodes
 
 OUTCOME = (
@@ -40,6 +45,12 @@ _SEEDING = threading.RLock()  # The global generators are shared by a Dask worke
 class Played(NamedTuple):
     outcomes: FloatArray  # (episode, OUTCOME)
     actions: IntArray  # (step of any episode, agent)
+    seconds: float  # that the agent took
+
+
+class Step(NamedTuple):
+    actions: IntArray  # (agent,), as the env began them: a wait in transit, and for a masked move
+    returned: tuple[Any, ...]  # by the env's `step`
     seconds: float  # that the agent took
 
 
@@ -81,21 +92,40 @@ def with_all_columns(outcomes: FloatArray) -> FloatArray:
     return np.column_stack([outcomes, np.tile(list(_WHERE_NOT_RECORDED.values()), (len(outcomes), 1))])
 
 
+def agent_of(method: Any, seed: int) -> Any:
+    """Return the method's agent, with the global generators seeded for the `make_plan` that follows."""
+    if isinstance(method, Method):
+        method.maker()  # Its imports come first, so that Torch is there to be seeded.
+    seed_globals(seed)
+    return method.build() if isinstance(method, Method) else method
+
+
+def begin(agent: Any, seed: int) -> None:
+    """Get an agent ready for the episode with this seed."""
+    seed_globals(seed)
+    begin_episode(agent, method_seed(seed))
+
+
+def steps_of(agent: Any, env: PathFindingEnv, obs: Any, seed: int) -> Iterator[Step]:
+    """Play the episode that a reset with `seed` has begun, and that has shown `obs`."""
+    begin(agent, seed)
+    with playing_on(env.instance):
+        while env.agents:
+            was_standing = ~env.in_transit()
+            began = clock()
+            actions = agent.act(obs)
+            seconds = clock() - began
+            returned = env.step(actions)
+            obs = returned[0]
+            yield Step(env.latest_actions() * was_standing, returned, seconds)
+
+
 def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
     env = parallel_env(case.instance, **case.options)
     for seed in case.seeds:
-        seed_globals(seed)
-        begin_episode(agent, method_seed(seed))
-        obs, _ = env.reset(seed=seed)
-        steps = []
-        seconds = 0.0
-        while env.agents:
-            began = clock()
-            actions = agent.act(obs)
-            seconds += clock() - began
-            obs = env.step(actions)[0]
-            steps.append([actions.get(name, 0) for name in obs])
-        yield Played(as_outcomes(env.episode_statistics()), np.array(steps, np.int16), seconds)
+        steps = steps_of(agent, env, env.reset(seed=seed)[0], seed)
+        actions, seconds = zip(*((step.actions, step.seconds) for step in steps))
+        yield Played(as_outcomes(env.episode_statistics()), np.array(actions, np.int16), sum(seconds))
 
 
 def _together(actor: Callable[[Episodes], IntArray], episodes: Episodes) -> Played:
@@ -107,8 +137,7 @@ def _together(actor: Callable[[Episodes], IntArray], episodes: Episodes) -> Play
         actions = actor(episodes)
         seconds += clock() - began
         owners.append(episodes.live)
-        steps.append(actions.astype(np.int16))
-        episodes.step(actions)
+        steps.append(episodes.step(actions).astype(np.int16))
     by_episode = np.concatenate(steps)[np.concatenate(owners).argsort(kind="stable")]
     return Played(
         as_outcomes(episodes.episode_statistics()), by_episode, seconds - episodes.observing_seconds

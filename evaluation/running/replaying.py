@@ -11,14 +11,15 @@ from ndmapf_env.sim.episodes import Episodes
 _BATCH_SIZE = 256
 
 
-def outcomes_of(case: Case, steps: IntArray, actions: IntArray) -> FloatArray:
+def outcomes_of(case: Case, steps: IntArray, actions: IntArray, with_mask: bool = False) -> FloatArray:
     """Replay the first episodes, which take `steps` of the actions each, and return their outcomes.
 
     After its steps, all agents of an episode wait.
     """
     begins = steps.cumsum() - steps
     parts = []
-    episodes = Episodes(case.instance, min(len(steps), _BATCH_SIZE), case.options)
+    options = case.options if with_mask else case.replay_options
+    episodes = Episodes(case.instance, min(len(steps), _BATCH_SIZE), options)
     for first in range(0, len(steps), _BATCH_SIZE):
         episodes.reset(case.seeds[: len(steps)][first : first + _BATCH_SIZE])
         while len(episodes.live):

@@ -21,7 +21,7 @@ from ndmapf_env.files.storage import FilePath, read_bytes, read_text, write_atom
 
 EXPORTS = ("episodes.csv", "jobs.csv", "summary.csv", "summary.md", "summary.tex", "report.html")
 _FORMAT = "ndmapf-run"
-_VERSION = 3
+_VERSION = 4
 _PACKAGES = ("ndmapf", "numpy", "numba", "scipy", "pandas", "pettingzoo", "gymnasium")
 _MAX_BYTES = 2 << 30
 

@@ -63,7 +63,7 @@ def _replay(store: Store, key: JobKey, case: Case, record: Record, found: Findin
         found.faults.append(f"{name}: its actions have been changed.")
     if len(steps) == 0:
         return
-    played = outcomes_of(case, steps, actions)
+    played = outcomes_of(case, steps, actions, with_mask=store.manifest["version"] >= 4)
     found.episodes += len(played)
     differs = ~np.isclose(played, record.outcomes[: len(played)], rtol=0, atol=_atol(played))
     if store.manifest["version"] < 3:

@@ -10,7 +10,6 @@ from gymnasium import spaces
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import InputError, check_bool, check_choice, check_int
 from ndmapf_env.draws import checked_seed
-from ndmapf_env.envs.callers import warn_of_normalised_bytes
 from ndmapf_env.envs.infos import flag_arrays
 from ndmapf_env.envs.parallel import EpisodeError, given_instance
 from ndmapf_env.model.instance import Instance
@@ -50,10 +49,6 @@ class BatchedEnv:
         (16, 4)
     """
 
-    _copies = True
-    _reused: Observations | None = None
-    _reports_final_states = False
-
     def __init__(
         self,
         instance: Source,
@@ -66,14 +61,15 @@ class BatchedEnv:
     ) -> None:
         self._copies = check_bool(copy, "copy")
         self._sim = Simulator(instance, num_envs, options, threads)
-        self.num_envs = num_envs
+        self._reused: Observations | None = None
+        self._reports_final_states = state is not None
+        self.num_envs = len(self._sim.instances)
         self.num_agents = self._sim.num_agents
         self.observation_space: Any = self._sim.space
         self.action_space: spaces.Discrete = self._sim.action_space()
         self._screens: dict[int, Screen] = {}
         if state is not None:
             self._state = self._sim.central_state(state)
-            self._reports_final_states = True
 
     @cached_property
     def _state(self) -> AgentsState | WorldState:
@@ -91,7 +87,7 @@ class BatchedEnv:
         first state of its next episode.
         """
         self._require_reset()
-        return self._state(self._sim.instances, self._sim.state, self.rules.max_cycles)
+        return self._state(self._sim.instances, self._sim.state)
 
     @property
     def instances(self) -> list[Instance]:
@@ -100,8 +96,8 @@ class BatchedEnv:
 
     @property
     def rules(self) -> Rules:
-        """The rules that the episodes are played by."""
-        return self._sim.rules
+        """The rules that the episodes are played by. If their step limits differ, it has the highest."""
+        return self._sim.current_rules
 
     def set_collision_penalty(self, penalty: float) -> None:
         """Change the penalty from the next step on, for a curriculum."""
@@ -134,18 +130,17 @@ class BatchedEnv:
         """
         sim = self._sim
         seeds = self._seeds(seed)
-        warn_of_normalised_bytes(sim.options.observation)
         each = options if isinstance(options, list) else [options] * self.num_envs
         if len(each) != self.num_envs:
             raise InputError(f"There are {len(each)} options for {self.num_envs} envs.")
-        instances = [sim.instance_for(own, given_instance(given)) for own, given in zip(seeds, each)]
-        for row, (own, instance) in enumerate(zip(seeds, instances)):
-            sim.start([row], [own], instance)
+        given = list(map(given_instance, each))
+        for row, instance in enumerate(list(map(sim.instance_for, seeds, given))):
+            sim.start([row], [seeds[row]], instance, given[row] is not None)
         vars(self).pop("_active", None)
         seen = sim.observe(np.arange(self.num_envs))
         observations = sim.in_form(seen)
         nobody = np.zeros(0, np.int64)
-        return observations, self._infos(seen, observations, nobody)
+        return observations, self._infos(seen, observations, nobody) | self._mask_info(seen)
 
     def step(self, actions: Array) -> tuple[Any, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
         """Play one timestep in every copy.
@@ -172,7 +167,12 @@ class BatchedEnv:
                 sim.start([row], [seed], sim.instance_for(seed))
             del self._active
             observations = sim.in_form(sim.observe(finished, into=seen))
-        return observations, rewards, status == TERMINATED, status == TRUNCATED, infos
+        return observations, rewards, status == TERMINATED, status == TRUNCATED, infos | self._mask_info(seen)
+
+    def _mask_info(self, seen: Observations) -> dict[str, Array]:
+        """Return the mask that goes with the observations, in an array that they do not share."""
+        is_in_use = self._sim.options.observation in ("dict", "masked")
+        return {"action_mask": seen.action_mask.copy() if is_in_use else seen.action_mask}
 
     @cached_property
     def _active(self) -> BoolArray:
@@ -198,14 +198,10 @@ class BatchedEnv:
         return whole_numbers
 
     def _infos(self, seen: Observations, observations: Any, finished: IntArray) -> dict[str, Any]:
-        """Return the infos of a step.
-
-        `action_mask` goes with the observations that `step` returns, so a reset changes it in place.
-        """
+        """Return the infos of a step, from before any copy is reset."""
         sim = self._sim
         infos: dict[str, Any] = flag_arrays(seen.flags)
         infos["active"] = self._active.copy()
-        infos["action_mask"] = seen.action_mask
         results = sim.results(finished) if len(finished) else {}
         if self._reports_final_states:
             infos["final_state"] = self._final_states(finished)
@@ -230,10 +226,11 @@ class BatchedEnv:
         self, observations: Any, finished: IntArray, results: dict[str, Array]
     ) -> dict[str, Array]:
         """Return the results, which are 0 for the unfinished, and the observations before any reset."""
-        ends = {key: np.full(self.num_envs, blank) for key, blank in blank_result(self._sim.rules).items()}
+        blanks = blank_result(self._sim.rules.lifelong)
+        ends = {key: np.full(self.num_envs, blank) for key, blank in blanks.items()}
         for key, values in results.items():
             ends[key][finished] = values
-        final = each_array(np.copy, observations) if len(finished) else observations
+        final = each_array(np.copy, observations) if len(finished) or self._copies else observations
         named = final if isinstance(final, Mapping) else {"observation": final}
         return ends | {f"final_{key}": array for key, array in named.items()}
 

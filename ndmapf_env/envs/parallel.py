@@ -11,9 +11,9 @@ from gymnasium import spaces
 from pettingzoo import AECEnv, ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
-from ndmapf_env.arrays import Array, IntArray
+from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.checks import InputError, InputTypeError, check_choice
-from ndmapf_env.envs.callers import warn_of_normalised_bytes
+from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
@@ -73,11 +73,11 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._has_flat_infos = sim.options.infos == "flat"
         self._has_mask_in_observation = sim.options.observation in ("dict", "masked")
         self._wrappers_seed: int | None = None
-        self._infos = templates(blank_result(sim.rules) if self._has_flat_infos else {})
+        self._infos = templates(blank_result(sim.rules.lifelong) if self._has_flat_infos else {})
 
     @property
     def rules(self) -> Rules:
-        return self._sim.rules
+        return self._sim.current_rules
 
     @property
     def instance(self) -> Instance:
@@ -90,7 +90,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
 
     @property
     def max_cycles(self) -> int:
-        return self._sim.rules.max_cycles
+        return self.rules.max_cycles
 
     @max_cycles.setter
     def max_cycles(self, value: int) -> None:
@@ -117,13 +117,13 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 from the last seed.
             options: With `{"instance": ...}`, this episode is played on that instance.
         """
-        warn_of_normalised_bytes(self._sim.options.observation)
         if seed is None:
             # Vectorisers copy an env, seeded or not, and reset the copies unseeded. Those must differ.
             cloned = self._fresh_copy and self._sim.state.episodes["time"][0] == 0
             seed = self._sim.fresh_seed(0) if cloned else self._sim.next_seed(0)
-        instance = self._sim.instance_for(seed, given_instance(options))
-        self._sim.start([0], [seed], instance)
+        seed, given = checked_seed(seed), given_instance(options)
+        instance = self._sim.instance_for(seed, given)
+        self._sim.start([0], [seed], instance, given is not None)
         self._fresh_copy = False
         self._wrappers_seed = seed
         self.__dict__.pop("np_random", None)
@@ -131,7 +131,6 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self.agents = self._names.copy()
         seen = self._sim.observe(np.zeros(1, np.int64))
         # Making small objects is most of a step's cost, so what does not change is made once an episode.
-        self._numbers = list(seen.indices[AGENT_INDEX, 0])
         self._all_false = dict.fromkeys(self._names, False)
         self._all_true = dict.fromkeys(self._names, True)
         self._padding = [0] * (len(self.possible_agents) - len(self._names))
@@ -174,7 +173,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         observations, infos = self._report(seen)
         if status != RUNNING:
             self.agents = []
-            result = self._sim.result(0)
+            result = self.result()
             for info in infos.values():
                 info.update(result if self._has_flat_infos else {"result": result.copy()})
             self._last_infos = infos if self._has_flat_infos else {}
@@ -250,13 +249,13 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         return {name: {"vertex": vertices[at], **infos[code]} for name, code, at in rows}
 
     def _dicts(self, seen: Observations) -> dict[str, Observation]:
-        time = seen.indices[TIME, 0, 0]
         views = self._sim.views(seen)[0]
         rows = zip(
             self._names,
             seen.action_mask[0],
-            self._numbers,
+            seen.indices[AGENT_INDEX, 0],
             seen.goal_offset[0],
+            seen.indices[TIME, 0],
             seen.indices[VERTEX, 0],
             views,
         )
@@ -269,12 +268,21 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
                 "vertex": at,
                 "view": view,
             }
-            for name, mask, agent, goal, at, view in rows
+            for name, mask, agent, goal, time, at, view in rows
         }
-        if self.rules.lifelong:
+        if self._sim.rules.lifelong:
             for own, goal in zip(observations.values(), seen.indices[GOAL, 0]):
                 own["goal"] = goal
         return observations
+
+    def result(self) -> dict[str, Any]:
+        """Return the episode's result. If it is still running, that is as if the step limit were now."""
+        return self._sim.result(0)
+
+    @property
+    def has_default_limit(self) -> bool:
+        """Whether neither an argument, nor the instance, nor its sampler has set `max_cycles`."""
+        return self._sim.has_default_limit
 
     def episode_statistics(self) -> dict[str, Array]:
         """Return the episode's result so far, with what else the evaluation records, as arrays of one."""
@@ -287,7 +295,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         episode.
         """
         agents = self._sim.state.agents[0]
-        return bool(at_goals(agents, self.rules)[agent] and not agents["ever_collided"][agent])
+        return bool(at_goals(agents, self._sim.rules)[agent] and not agents["ever_collided"][agent])
 
     def _require_reset(self) -> None:
         if not self._sim.started:
@@ -299,7 +307,14 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         With `state="world"` it is scaled, and includes the map.
         """
         self._require_reset()
-        return self._state(self._sim.instances, self._sim.state, self.max_cycles)[0]
+        return self._state(self._sim.instances, self._sim.state)[0]
+
+    def latest_actions(self) -> IntArray:
+        """Return the action that each agent began last. A masked one has become a wait."""
+        return self._sim.state.agents["action"][0, : self.instance.num_agents].copy()
+
+    def in_transit(self) -> BoolArray:
+        return self._sim.state.agents["elapsed"][0, : self.instance.num_agents] > 0
 
     def snapshots(self) -> list[Snapshot]:
         """Return what a central controller may know of the episode, as a list of one."""
@@ -326,10 +341,10 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
 def parallel_env(
     instance: Source,
     *,
-    on_collision: str = "count",
+    on_collision: str | None = None,
     max_cycles: int | None = None,
-    stop_at_goals: bool = True,
-    view_radius: int = 5,
+    stop_at_goals: bool | None = None,
+    view_radius: int | None = None,
     render_mode: str | None = None,
     **options: Any,
 ) -> PathFindingEnv:
@@ -347,13 +362,17 @@ def parallel_env(
     **Episode end.** An episode terminates when all agents stand on their goals, and is truncated at
     `max_cycles`. With lifelong goals it is always truncated. The last infos have the `result`.
 
+    **Options.** One that is not given is the instance's own (`env_options`), and otherwise the default.
+
     Args:
         instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
         on_collision: "count" records a collision and continues, "terminate" ends the episode, and "block"
-            prevents the collision.
-        max_cycles: The step limit. By default it is the preset's, or else 256.
-        stop_at_goals: Whether the episode ends when all agents stand on their goals.
-        view_radius: How far an agent sees. A view on a grid has 2 × `view_radius` + 1 cells on each side.
+            prevents the collision. The default is "count".
+        max_cycles: The step limit. By default it is the preset's, or else four times the longest expected
+            trip, twelve times the longest duration of a move, and at least 256.
+        stop_at_goals: Whether the episode ends when all agents stand on their goals. By default it does.
+        view_radius: How far an agent sees, by default 5. A view on a grid has 2 × `view_radius` + 1 cells on
+            each side.
         render_mode: "ansi" for text, "rgb_array" for a picture, or "human" for a window.
         **options: Any of the other parameters below.
 
@@ -361,6 +380,7 @@ def parallel_env(
         observation (str): The form of an observation: "dict", "flat", "bytes", "image" or "masked".
         infos (str): "full" for nested infos, or "flat" for infos that hold only numbers and arrays.
         mask (str): "walls" masks moves into walls, and "right_of_way" also masks moves that could collide.
+            A masked move is a wait.
         state (str): What `env.state()` holds: "agents", or "world" to include the map.
         on_goal (str): "stay" for one goal each, or "next" for lifelong goals.
         max_agents (int): The largest number of agents that a sampler of your own returns.
@@ -384,9 +404,7 @@ def parallel_env(
         False
     """
     options |= {"on_collision": on_collision, "stop_at_goals": stop_at_goals, "view_radius": view_radius}
-    if max_cycles is not None:
-        options["max_cycles"] = max_cycles
-    return PathFindingEnv(instance, render_mode=render_mode, **options)
+    return PathFindingEnv(instance, render_mode=render_mode, max_cycles=max_cycles, **options)
 
 
 def aec_env(instance: Source, **options: Any) -> AECEnv[str, Observation, int]:

@@ -8,13 +8,14 @@ from gymnasium import spaces
 
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, InputTypeError, check_bool, check_int
-from ndmapf_env.envs.callers import warn_of_normalised_bytes
+from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.envs.teammates import ShortestPaths
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
 from ndmapf_env.render.screen import fitted
+from ndmapf_env.sim.critic import state_form
 from ndmapf_env.sim.forms import each_array, in_form, space_of
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.options import Options
@@ -30,13 +31,18 @@ class _View(gymnasium.Env[Any, Any]):
     _picture_shape: tuple[int, ...] = ()
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
-        asked = Options.of(None, {name: value for name, value in options.items() if name != "render_mode"})
+        asked = Options.of({name: options.get(name) for name in ("observation", "infos")})
         self._form = asked.observation
         self._flat_infos = asked.infos == "flat"
         self._indices = check_bool(indices, "indices")
         if indices and self._form != "dict":
             raise InputError(f'indices=True goes with observation="dict", not {self._form!r}.')
-        self._env = PathFindingEnv(instance, **options | {"observation": "dict", "infos": "full"})
+        state = state_form(options.get("state"), self._form)
+        self._env = PathFindingEnv(
+            instance, **options | {"observation": "dict", "infos": "full", "state": state}
+        )
+        self.state_space = self._env.state_space
+        self._blank_result = blank_result(self._env.on_goal == "next")
         self.render_mode = self._env.render_mode
         self._seen: dict[str, Observation] = {}
 
@@ -68,8 +74,7 @@ class _View(gymnasium.Env[Any, Any]):
         return np.concatenate(list(rows)) if self._form == "image" else rows.ravel()
 
     def _begin(self, seed: int | None, options: dict[str, Any] | None) -> Infos:
-        super().reset(seed=seed)
-        warn_of_normalised_bytes(self._form)
+        super().reset(seed=None if seed is None else checked_seed(seed))
         self._seen, infos = self._env.reset(seed=seed, options=options)
         return infos
 
@@ -84,10 +89,17 @@ class _View(gymnasium.Env[Any, Any]):
         reward = sum(rewards.get(name, 0.0) for name in self._names)
         return reward, terminations["agent_0"], truncations["agent_0"], infos
 
-    def _info(self, info: dict[str, Any], result: dict[str, Any] | None, is_success: bool) -> dict[str, Any]:
+    def _succeeded(self, result: dict[str, Any]) -> bool:
+        return result["success"]
+
+    def _info(self, info: dict[str, Any], has_stepped: bool) -> dict[str, Any]:
+        """A wrapper such as `TimeLimit` can end the episode at any step, so flat infos have a result."""
+        if not self._flat_infos and self._env.agents:
+            return info
+        figures = self._env.result() if has_stepped else self._blank_result
+        is_success = has_stepped and self._succeeded(figures)
         if not self._flat_infos:
-            return info if result is None else info | {"result": result, "is_success": is_success}
-        figures = blank_result(self._env.rules) if result is None else result
+            return info | {"result": figures, "is_success": is_success}
         mask = self._stacked(["action_mask"])["action_mask"].ravel()
         return {
             **{key: info[key] for key in FLAGS},
@@ -95,6 +107,10 @@ class _View(gymnasium.Env[Any, Any]):
             **figures,
             "is_success": is_success,
         }
+
+    def state(self) -> Array:
+        """Return the state of the whole episode as one vector, as `parallel_env` does."""
+        return self._env.state()
 
     def action_masks(self) -> Array:
         """Return the allowed actions, for sb3-contrib's MaskablePPO."""
@@ -131,16 +147,15 @@ class TeamEnv(_View):
         actions = spaces.MultiDiscrete([self._env.instance.graph.num_actions] * len(self._names))
         self.action_space = labelled(actions, mask_of(self._env.action_space(self._names[0])))
 
-    def _team_info(self, infos: Infos) -> dict[str, Any]:
+    def _team_info(self, infos: Infos, has_stepped: bool = True) -> dict[str, Any]:
         flags = {key: np.array([name in infos and infos[name][key] for name in self._names]) for key in FLAGS}
-        result = infos["agent_0"].get("result")
-        return self._info(flags, result, result is not None and result["success"])
+        return self._info(flags, has_stepped)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         infos = self._begin(seed, options)
-        return self._observation(), self._team_info(infos)
+        return self._observation(), self._team_info(infos, has_stepped=False)
 
     def step(self, action: Array) -> StepResult:
         if np.shape(action) != (len(self._names),):
@@ -184,10 +199,8 @@ class SoloEnv(_View):
         self._teammates = ShortestPaths() if teammates is None else teammates
         self._planned: Instance | None = None
 
-    def _own_info(self, infos: Infos) -> dict[str, Any]:
-        info = infos[self._names[0]]
-        result = info.pop("result", None)
-        return self._info(info, result, result is not None and self._env.succeeded(self._learner))
+    def _succeeded(self, result: dict[str, Any]) -> bool:
+        return self._env.succeeded(self._learner)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -199,9 +212,15 @@ class SoloEnv(_View):
             make_plan(self._teammates, self._env.instance, self._env.on_goal)
         self._planned = self._env.instance
         begin_episode(self._teammates, int(self.np_random.integers(1 << 32)))
-        return self._observation(), self._own_info(infos)
+        return self._observation(), self._info(infos[self._names[0]], has_stepped=False)
 
     def step(self, action: int) -> StepResult:
         others = self._teammates.act(self._seen) if self._env.agents else {}
         reward, terminated, truncated, infos = self._play({**others, self._names[0]: action})
-        return self._observation(), reward, terminated, truncated, self._own_info(infos)
+        return (
+            self._observation(),
+            reward,
+            terminated,
+            truncated,
+            self._info(infos[self._names[0]], has_stepped=True),
+        )

@@ -68,11 +68,27 @@ class _Cells(Section):
     next_goals: list[tuple[Whole, Whole]] | None = None
 
 
+class RulesEntry(Section):
+    on_collision: Word | None = None
+    on_goal: Word | None = None
+    max_cycles: Whole | None = None
+    stop_at_goals: bool | None = None
+    view_radius: Whole | None = None
+
+
+class _InstanceRules(RulesEntry):
+    mask: Word | None = None
+    collision_penalty: Number | None = None
+    charge_leaving: bool | None = None
+    shaping: Number | None = None
+
+
 class InstanceFile(Section):
     format: Word = _FORMAT
     version: Whole
     name: Any = None
     origin: str = ""
+    env_options: _InstanceRules = _InstanceRules()
     grid: list[str] | None = None
     dynamics: list[DynamicsEntry] = Field(default_factory=list)
     actual: list[DynamicsEntry] | None = None

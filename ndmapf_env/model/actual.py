@@ -63,6 +63,11 @@ class ActualDynamics:
         """Return the graph for one of the levels between which expected costs are interpolated."""
         return self._at(self._knots[knot]) if self.has_range else self.graph
 
+    @cached_property
+    def slowest_graph(self) -> Graph:
+        """The graph for the highest p of the range."""
+        return self.knot_graph(-1)
+
     def _scale(self, levels: FloatArray) -> FloatArray:
         """Return a variable in which a policy's expected cost is linear, unless the range is of wrong turns.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, matmul
-from ndmapf_env.checks import MAX_AGENTS, InputError, check_int
+from ndmapf_env.checks import MAX_AGENTS, InputError, check_choice, check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
@@ -26,6 +26,10 @@ from ndmapf_env.model.names import plain, stored
 __all__ = ["AgentError", "FilePath", "Instance"]
 
 NextGoals = Iterable[Iterable[Vertex]] | None
+_RULES = (
+    *("on_collision", "on_goal", "max_cycles", "stop_at_goals", "view_radius", "mask"),
+    *("collision_penalty", "charge_leaving", "shaping"),
+)
 
 
 class AgentError(InputError):
@@ -113,7 +117,7 @@ class Instance:
         """Give a new instance its actual dynamics, and check that the goals can be reached under them."""
         if actual is not None:
             if any(map(never_succeeds, actual.kinds)):
-                self._check_reachable(actual.knot_graph(-1), " under the actual dynamics")
+                self._check_reachable(actual.slowest_graph, " under the actual dynamics")
             self.actual_dynamics = actual
 
     @property
@@ -125,6 +129,11 @@ class Instance:
     def actual_graph(self) -> Graph:
         """The graph that the env draws from. If p is a range, it has the middle of that."""
         return self.graph if self.actual_dynamics is None else self.actual_dynamics.graph
+
+    @property
+    def slowest_graph(self) -> Graph:
+        """The graph that the env draws from. If p is a range, it has the highest p."""
+        return self.graph if self.actual_dynamics is None else self.actual_dynamics.slowest_graph
 
     def without_actual(self) -> "Instance":
         """Return the instance as methods are told it, in which the env draws from the model."""
@@ -181,17 +190,19 @@ class Instance:
     @property
     def usual_on_goal(self) -> str:
         """The env's `on_goal` that it is meant for."""
-        return "next" if self.next_goal_indices else "stay"
+        return self.env_options.get("on_goal", "stay")
 
     @property
     def env_options(self) -> dict[str, Any]:
-        """The env's options that it was made for. `compare` plays it with them, unless it is given others."""
+        """Its own rules, as options of the env. It is played by them, unless an argument gives others."""
         lifelong = {"on_goal": "next"} if self.next_goal_indices else {}
         return lifelong | dict(self._env_options)
 
     @env_options.setter
     def env_options(self, options: Mapping[str, Any]) -> None:
-        self._env_options = tuple(options.items())
+        for name in options:
+            check_choice(name, "rule of an instance", _RULES)
+        self._env_options = tuple((name, np.asarray(value).item()) for name, value in options.items())
 
     def without_later_goals(self) -> "Instance":
         """Return what a method may know beforehand: that the goals are lifelong, but not which will come."""
@@ -363,9 +374,11 @@ class Instance:
         name = Path(path).stem if file.name is None else file.name
         try:
             graph, actual = graph_of(file), actual_of(file)
-            return cls(graph, starts, goals, name, origin=file.origin, next_goals=next_goals, actual=actual)
+            loaded = cls(graph, starts, goals, name, origin=file.origin, next_goals=next_goals, actual=actual)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        loaded.env_options = file.env_options.model_dump(exclude_none=True)
+        return loaded
 
     def to_json(self) -> bytes:
         """Return the bytes that `save` writes."""
@@ -378,9 +391,9 @@ class Instance:
         for agent, later in zip(agents, self.next_goal_indices):
             agent["next_goals"] = list(map(stored, self.graph.names_of(later)))
         origin = {"origin": self.origin} if self.origin else {}
-        return as_bytes(
-            {"name": str(self.name), **origin, **described(self.graph, self.actual), "agents": agents}
-        )
+        rules = {"env_options": dict(self._env_options)} if self._env_options else {}
+        problem = described(self.graph, self.actual) | {"agents": agents}
+        return as_bytes({"name": str(self.name), **origin, **rules, **problem})
 
     def save(self, path: FilePath) -> None:
         """Write an instance JSON file, atomically."""

@@ -47,12 +47,12 @@ class _WorldTables(NamedTuple):
 
 @kernel
 def _write_world(
-    agents: Records, episodes: Records, rows: IntArray, tables: _WorldTables, max_cycles: int, out: FloatArray
+    agents: Records, episodes: Records, rows: IntArray, tables: _WorldTables, out: FloatArray
 ) -> None:
     axes = tables.positions.shape[1]
     planes = out.shape[1] - len(tables.planes)
     for row in rows:
-        out[row, planes - 1] = min(episodes[row].time / max_cycles, 1.0)
+        out[row, planes - 1] = min(episodes[row].time / episodes[row].max_cycles, 1.0)
         for at, value in enumerate(tables.planes):
             out[row, planes + at] = value
         for number in range(episodes[row].agents):
@@ -89,9 +89,9 @@ class _CentralState(ABC):
     def _tables_of(self, graph: Graph) -> Any: ...
 
     @abstractmethod
-    def _write(self, state: State, rows: IntArray, tables: Any, max_cycles: int, out: FloatArray) -> None: ...
+    def _write(self, state: State, rows: IntArray, tables: Any, out: FloatArray) -> None: ...
 
-    def __call__(self, instances: Sequence[Instance], state: State, max_cycles: int) -> FloatArray:
+    def __call__(self, instances: Sequence[Instance], state: State) -> FloatArray:
         """Return the states as (episode, entry)."""
         if self._tables is None:
             self._tables = WeakKeyDictionary()
@@ -102,7 +102,7 @@ class _CentralState(ABC):
         for graph, rows in rows_on.items():
             if graph not in self._tables:
                 self._tables[graph] = self._tables_of(graph)
-            self._write(state, np.array(rows, np.int64), self._tables[graph], max_cycles, out)
+            self._write(state, np.array(rows, np.int64), self._tables[graph], out)
         return out
 
     def __getstate__(self) -> dict[str, Any]:
@@ -120,7 +120,7 @@ class AgentsState(_CentralState):
     def _tables_of(self, graph: Graph) -> FloatArray:
         return _positions(graph)
 
-    def _write(self, state: State, rows: IntArray, tables: Any, max_cycles: int, out: FloatArray) -> None:
+    def _write(self, state: State, rows: IntArray, tables: Any, out: FloatArray) -> None:
         _write_agents(*state, rows, tables, out)
 
 
@@ -147,12 +147,21 @@ class WorldState(_CentralState):
         aims = (graph.outcomes.intended[:, 1:] + 1) / graph.num_vertices
         return np.column_stack([marks.T, aims, np.minimum(graph.mean_duration[:, 1:] / graph.longest, 1)])
 
+    def _no_room(self, graph: Graph) -> str:
+        if isinstance(graph, Grid):
+            both = np.maximum(graph.obstacles.shape, self._shape[1:])
+            fix = f"Pad that map with walls to at least {both[0]} rows and {both[1]} columns"
+        else:
+            fix = f"Give that graph at least {graph.num_vertices} vertices"
+        return (
+            "state() has the size of the env's first map, which a sampler gives for the seed 0, and this one "
+            f'does not fit. {fix}, or use state="agents".'
+        )
+
     def _tables_of(self, graph: Graph) -> _WorldTables:
         planes = self._planes(graph)
         if any(size > room for size, room in zip(planes.shape, self._shape)):
-            raise InputError(
-                "state() has room for the env's first map, and this one is larger. Begin with the largest."
-            )
+            raise InputError(self._no_room(graph))
         padded = np.pad(planes, [(0, room - size) for size, room in zip(planes.shape, self._shape)])
         kinds = np.array([[_AGENTS], [_GOALS]])
         if isinstance(graph, Grid):
@@ -169,14 +178,11 @@ class WorldState(_CentralState):
             graph.longest,
         )
 
-    def _write(self, state: State, rows: IntArray, tables: Any, max_cycles: int, out: FloatArray) -> None:
-        _write_world(*state, rows, tables, max_cycles, out)
+    def _write(self, state: State, rows: IntArray, tables: Any, out: FloatArray) -> None:
+        _write_world(*state, rows, tables, out)
 
 
-def central_state(form: str | None, observation: str, graph: Graph, agents: int) -> AgentsState | WorldState:
-    """Return what computes this form of state. The default goes with the form of the observations."""
+def state_form(form: str | None, observation: str) -> str:
+    """Return the form of state. The default goes with the form of the observations."""
     usual = "agents" if observation == "dict" else "world"
-    is_of_agents = (
-        check_choice(usual if form is None else form, "form of state", ["agents", "world"]) == "agents"
-    )
-    return AgentsState(graph, agents) if is_of_agents else WorldState(graph, agents)
+    return check_choice(usual if form is None else form, "form of state", ["agents", "world"])

@@ -49,14 +49,18 @@ class Episodes:
         self.observing_seconds += clock() - began
         return seen
 
-    def step(self, actions: IntArray) -> None:
+    def step(self, actions: IntArray) -> IntArray:
+        """Play a step, and return the actions that were begun."""
         if actions.min() < 0 or actions.max() >= self._sim.num_actions:
             raise ValueError(f"Actions must lie in 0..{self._sim.num_actions - 1}.")
         everyone = np.zeros(self._sim.state.agents.shape, np.int64)
         everyone[self.live] = actions
+        was_standing = ~self.in_transit
         self._sim.step_unseen(everyone, self.live)
+        begun = self._sim.state.agents["action"][self.live] * was_standing
         self.live = self.live[self._sim.state.episodes["status"][self.live] == RUNNING]
         self.time += 1
+        return begun
 
     def episode_statistics(self) -> dict[str, Array]:
         return self._sim.episode_statistics(np.arange(self._count))

@@ -1,7 +1,11 @@
-"""The options that every env takes."""
+"""The options that every env takes, and how a task's rules are resolved."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
 
 from ndmapf_env.checks import (
     MAX_AGENTS,
@@ -14,12 +18,17 @@ from ndmapf_env.checks import (
     check_int,
     suggest,
 )
+from ndmapf_env.model.costs import costs_alone
+from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.forms import FORMS
 from ndmapf_env.sim.right_of_way import MASKS, require_radius
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
 
 GOAL_MODES = ("stay", "next")
-_FROM_THE_SOURCE = ("max_cycles", "max_agents", "on_goal")
+LEAST_CYCLES = 256
+_CYCLES_FOR_A_TRIP = 4
+_LONGEST_MOVES_IN_A_TRIP = 3  # A rare, long delay adds little to an expected trip, but much to a real one.
+_FROM_THE_SAMPLER = ("max_cycles", "max_agents", "on_goal")
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Options:
     """docs/environment.md describes each one."""
 
     on_collision: str = "count"
-    max_cycles: int = 256
+    max_cycles: int | None = None  # By default it depends on the instance; see `step_limit`.
     stop_at_goals: bool = True
     view_radius: int = 5
     collision_penalty: float = 5.0
@@ -40,6 +49,9 @@ class Options:
     mask: str = "walls"
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # It could overflow, and JSON does not take it.
+                object.__setattr__(self, name, value.item())
         check_int(self.view_radius, "view_radius", 0, MAX_VIEW_RADIUS)
         check_choice(self.observation, "observation form", FORMS)
         check_choice(self.infos, "form of infos", ["full", "flat"])
@@ -51,16 +63,27 @@ class Options:
         self.rules()
 
     @classmethod
-    def of(cls, source: Any, given: dict[str, Any]) -> "Options":
-        """Build the options from keywords. A sampler may have defaults of its own, as attributes."""
+    def of(cls, given: Mapping[str, Any], instance: Instance | None = None, sampler: Any = None) -> "Options":
+        """Resolve a task's rules. Everything that plays a task gets them here.
+
+        Each option is the `given` one, or else the instance's own, or else an attribute of its sampler, or
+        else the default. None counts as not given.
+        """
         known = [field.name for field in fields(cls)]
         for name in given:
             if name not in known:  # Libraries look for Python's own words, and then try without the keyword.
                 raise InputTypeError(
                     f"The env got an unexpected keyword argument {name!r}. {suggest(name, known)}"
                 )
-        defaults = {name: getattr(source, name) for name in _FROM_THE_SOURCE if hasattr(source, name)}
-        return cls(**defaults | given)
+        of_the_sampler = {name: getattr(sampler, name, None) for name in _FROM_THE_SAMPLER}
+        layers = of_the_sampler, instance.env_options if instance else {}, given
+        return cls(**{name: value for layer in layers for name, value in layer.items() if value is not None})
+
+    def step_limit(self, instance: Instance, trip: float | None = None) -> int:
+        """Return `max_cycles`, or else its default. `trip` is as for `steps_to_finish`."""
+        if self.max_cycles is not None:
+            return self.max_cycles
+        return LEAST_CYCLES if self.lifelong else max(LEAST_CYCLES, steps_to_finish(instance, trip))
 
     @property
     def lifelong(self) -> bool:
@@ -73,10 +96,23 @@ class Options:
     def rules(self) -> Rules:
         return Rules(
             COLLISION_MODES.index(check_choice(self.on_collision, "on_collision mode", COLLISION_MODES)),
-            check_int(self.max_cycles, "max_cycles", 1, MAX_CYCLES),
+            0 if self.max_cycles is None else check_int(self.max_cycles, "max_cycles", 1, MAX_CYCLES),
             check_bool(self.stop_at_goals, "stop_at_goals"),
             check_float(self.collision_penalty, "collision_penalty", 0, 1e9),
             check_bool(self.charge_leaving, "charge_leaving"),
             check_float(self.shaping, "shaping", 0, 1e9),
             check_choice(self.on_goal, "on_goal mode", GOAL_MODES) == "next",
         )
+
+
+def steps_to_finish(instance: Instance, trip: float | None = None) -> int:
+    """Return a number of steps that is ample for each agent, if it is alone.
+
+    `trip` is the longest expected trip on the instance's `slowest_graph`, if the caller has it.
+    """
+    graph = instance.slowest_graph
+    if trip is None:
+        trip = costs_alone(graph, instance.start_indices, instance.goal_indices).max()
+    # The envs keep costs in single precision, and must come to the same limit.
+    longest = max(float(np.float32(trip)), _LONGEST_MOVES_IN_A_TRIP * graph.longest)
+    return math.ceil(min(_CYCLES_FOR_A_TRIP * longest, MAX_CYCLES))

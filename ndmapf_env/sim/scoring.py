@@ -24,10 +24,10 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
     An agent that is not done is charged `max_cycles`, so that ending early is never cheap.
     """
     playing = in_play(agents, episodes)
-    collisions = episodes["collisions"]
+    collisions, limits = episodes["collisions"], episodes["max_cycles"]
     is_done = np.zeros_like(playing) if rules.lifelong else at_goals(agents, rules)
-    costs = np.where(is_done, agents["cost"], rules.max_cycles) * playing
-    finished = episodes["time"] >= rules.max_cycles if rules.lifelong else (is_done | ~playing).all(axis=1)
+    costs = np.where(is_done, agents["cost"], limits[:, None]) * playing
+    finished = episodes["time"] >= limits if rules.lifelong else (is_done | ~playing).all(axis=1)
     results = {
         "cost": costs.sum(axis=1, dtype=np.int64),
         "makespan": costs.max(axis=1),
@@ -36,7 +36,7 @@ def results_of(agents: Records, episodes: Records, rules: Rules) -> dict[str, Ar
         "finished": finished,
     }
     if rules.lifelong:
-        results["throughput"] = agents["reached"].sum(axis=1) / rules.max_cycles
+        results["throughput"] = agents["reached"].sum(axis=1) / limits
     return results
 
 
@@ -51,7 +51,7 @@ def episode_statistics(agents: Records, episodes: Records, rules: Rules) -> dict
     }
 
 
-def blank_result(rules: Rules) -> dict[str, int | float | bool]:
+def blank_result(lifelong: bool) -> dict[str, int | float | bool]:
     """Return what flat infos hold until the episode has ended."""
     blank = {"cost": 0, "makespan": 0, "collisions": 0, "success": False, "finished": False}
-    return {**blank, "throughput": 0.0} if rules.lifelong else {**blank}
+    return {**blank, "throughput": 0.0} if lifelong else {**blank}

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.lib.recfunctions import require_fields
 
 from ndmapf_env import draws
 from ndmapf_env.arrays import Array, FloatArray, IntArray
@@ -22,16 +21,16 @@ from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
-from ndmapf_env.sim.critic import AgentsState, WorldState, central_state
+from ndmapf_env.sim.critic import AgentsState, WorldState, state_form
 from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.observation import Observations, observation_space
-from ndmapf_env.sim.options import Options
+from ndmapf_env.sim.options import Options, steps_to_finish
 from ndmapf_env.sim.progress import actual_progress
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
-from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, State, Turn
+from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, Rules, State, Turn
 from ndmapf_env.sim.world import World, table_rows, world_key
 
 __all__ = ["Simulator", "Source"]
@@ -47,9 +46,10 @@ class Simulator:
 
     def __init__(self, source: Source, batch: int, options: dict[str, Any], threads: int = 1) -> None:
         self.source = resolved(source)
-        self.options = Options.of(self.source, options)
-        self.rules = self.options.rules()
         self._first = first = draw(self.source, 0)
+        self._given = options
+        self.options = Options.of(options, first, self.source)
+        self.rules = self.options.rules()
         self.num_agents = self.options.max_agents or first.num_agents
         self.num_actions = first.graph.num_actions
         self._check(first)
@@ -57,7 +57,8 @@ class Simulator:
             require_grid(first.graph)
         self.full_space = observation_space(first.graph, self.options.view_radius, self.options.lifelong)
         self.space = space_of(self.options.observation, self.full_space)
-        self._lay_out(check_int(batch, "num_envs", 1))
+        batch = check_int(batch, "num_envs", 1)
+        self._lay_out(batch)
         table_rows(first.graph, batch * self.num_agents)
         self._threads = min(check_int(threads, "threads", 1), batch)
         self.instances = [first] * batch
@@ -109,12 +110,32 @@ class Simulator:
         return labelled(spaces.Discrete(self.num_actions), self.options.mask)
 
     def central_state(self, form: str | None) -> AgentsState | WorldState:
-        return central_state(form, self.options.observation, self._first.graph, self.num_agents)
+        kind = AgentsState if state_form(form, self.options.observation) == "agents" else WorldState
+        return kind(self._first.graph, self.num_agents)
 
     def change(self, **options: Any) -> None:
         """Change rules from the next step on."""
-        self.options = replace(self.options, **options)
+        self.options = Options.of(self._given | options, self._first, self.source)
+        self._given = self._given | options
         self.rules = self.options.rules()
+        if options.get("max_cycles"):
+            self.state.episodes["max_cycles"] = self.rules.max_cycles
+
+    @property
+    def current_rules(self) -> Rules:
+        """The rules, with the highest step limit of the present episodes."""
+        limit = self.state.episodes["max_cycles"].max() or self.options.step_limit(self._first)
+        return self.rules._replace(max_cycles=int(limit))
+
+    @property
+    def has_default_limit(self) -> bool:
+        """Whether nobody has set the step limit of the first episode."""
+        return self._options_for(self.instances[0]).max_cycles is None
+
+    def _options_for(self, instance: Instance) -> Options:
+        if instance.env_options == self._first.env_options:
+            return self.options
+        return Options.of(self._given, instance, self.source)
 
     def fresh_seed(self, row: int) -> int:
         """Return a seed that follows from nothing."""
@@ -158,6 +179,13 @@ class Simulator:
                 f"The env is made for {self.num_agents} agents, and got {instance!r}. To vary the number of "
                 "agents, give the env the largest as max_agents."
             )
+        if (own := self._options_for(instance)) is not self.options:
+            for name, value in vars(replace(own, max_cycles=self.options.max_cycles)).items():
+                if value != (fixed := getattr(self.options, name)):
+                    raise InputError(
+                        f"The env plays with {name}={fixed!r}, but {instance!r} has {name}={value!r}. Give "
+                        f"it an env of its own, or pass {name} to the env to play all instances alike."
+                    )
         if instance.shares_goals and not self.options.lifelong:
             raise InputError(f'Agents of {instance!r} share a goal, so it needs on_goal="next".')
 
@@ -169,8 +197,10 @@ class Simulator:
         self._check(instance, given is not None)
         return instance
 
-    def start(self, rows: Sequence[int], seeds: Sequence[int], instance: Instance) -> None:
-        """Begin new episodes on an instance that `instance_for` gave."""
+    def start(
+        self, rows: Sequence[int], seeds: Sequence[int], instance: Instance, is_given: bool = False
+    ) -> None:
+        """Begin new episodes on an instance that `instance_for` gave, or that `is_given` to a reset."""
         goals = self._goal_source(instance, rows[0])
         world = self._world(instance)
         count = instance.num_agents
@@ -181,12 +211,23 @@ class Simulator:
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)
             self.instances[row] = instance
-            self.state.episodes[row] = (seed, 0, 0, RUNNING, count, 0)
+            self.state.episodes[row] = (seed, 0, 0, RUNNING, count, 0, 0)
         self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
         self.state.agents["costs"][rows, :count] = world.costs.rows_of(
             instance.goal_indices, self.state.agents["goal"]
         )
+        self.state.episodes["max_cycles"][rows] = self._step_limit(instance, world, is_given)
+
+    def _step_limit(self, instance: Instance, world: World, is_given: bool) -> int:
+        options = self._options_for(instance)
+        if options.lifelong or (options.max_cycles and not is_given):
+            return options.step_limit(instance)
+        if options.max_cycles is None:
+            return options.step_limit(instance, world.longest_trip(instance))
+        if Options.of(self._given, instance).max_cycles is None:  # It is the sampler's, for other instances.
+            return max(options.max_cycles, steps_to_finish(instance, world.longest_trip(instance)))
+        return options.max_cycles
 
     def _goal_source(self, instance: Instance, row: int) -> Any:
         if not self.options.lifelong:
@@ -269,6 +310,8 @@ class Simulator:
     def step_unseen(self, actions: IntArray, rows: IntArray) -> FloatArray:
         """Play a step of the episodes in `rows` alone, and observe nothing. Return the rewards."""
         turn = self._turn(actions)
+        if self.options.has_right_of_way:  # The rule reads the views.
+            self.observe(rows)
         if not self._play_unseen(self._batch(rows, rows), turn):
             self._complete()
         return turn.rewards
@@ -321,7 +364,11 @@ class Simulator:
         return world.progress(self.state.agents[row, : self.instances[row].num_agents])
 
     def result(self, row: int) -> dict[str, Any]:
-        return {key: values.item() for key, values in self.results(np.array([row])).items()}
+        """Return an episode's result. If it is still running, that is as if the step limit were now."""
+        agents, episodes = self.state.agents[row : row + 1], self.state.episodes[[row]]
+        if episodes["status"][0] == RUNNING:
+            episodes["max_cycles"] = episodes["time"]
+        return {key: values.item() for key, values in results_of(agents, episodes, self.rules).items()}
 
     def close(self) -> None:
         if self._pool is not None:
@@ -343,7 +390,7 @@ class Simulator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.state = State(self.state.agents.astype(AGENT), require_fields(self.state.episodes, EPISODE))
+        self.state = State(self.state.agents.astype(AGENT), self.state.episodes.astype(EPISODE))
         self._prepare()
         if self.started:
             for row, instance in enumerate(self.instances):

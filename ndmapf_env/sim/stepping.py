@@ -115,7 +115,11 @@ def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: 
     for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
         if agent.elapsed == 0:
             local_view = local_view_of(grid_tables, out.rows[slot, index], side, episode.time)
-            restrict(local_view, agent.vertex, out.action_mask[slot, index])
+            mask = out.action_mask[slot, index]
+            restrict(local_view, agent.vertex, mask)
+            agent.forbidden = 0
+            for action in range(len(mask)):
+                agent.forbidden |= (mask[action] == 0) << action
 
 
 @kernel

@@ -31,6 +31,7 @@ AGENT = np.dtype(
         ("reached", "i4"),  # with lifelong goals: how many
         ("set_off_from", "i4"),  # for the goal that it has
         ("covered", "f4"),  # the sum of the costs-to-go of the trips that it has completed
+        ("forbidden", "u1"),  # a bit for each action that right of way refuses in this step
         ("held", "?"),  # blocked in this step
         ("collided", "?"),  # in this step
         ("ever_collided", "?"),
@@ -44,6 +45,7 @@ EPISODE = np.dtype(
         ("time", "i4"),
         ("status", "i4"),
         ("agents", "i4"),
+        ("max_cycles", "i4"),
         ("moves", "i8"),  # begun by all agents, without their waits
     ],
     align=True,
@@ -57,7 +59,7 @@ class State(NamedTuple):
 
 class Rules(NamedTuple):
     on_collision: int
-    max_cycles: int
+    max_cycles: int  # The kernel reads each episode's own, which can depend on its instance.
     stop_at_goals: bool
     collision_penalty: float
     charge_leaving: bool
@@ -95,7 +97,7 @@ def _draw_with_own_rate(board: Board, begin: int, end: int, left: float, level: 
 def _begin(board: Board, agent: Records, action: int, seed: int, index: int) -> None:
     outcomes = board.outcomes
     begin, end = outcome_range(outcomes, agent.vertex, action)
-    if begin == end:
+    if begin == end or (agent.forbidden and agent.forbidden >> action & 1):
         action = WAIT
         begin, end = outcome_range(outcomes, agent.vertex, action)
     if end - begin > 1:
@@ -223,6 +225,13 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
 
 
 @subkernel
+def _charge_the_rest(rules: Rules, agents: Records, episode: Records, rewards: FloatArray) -> None:
+    """Charge every agent as if it arrived at the step limit. Otherwise an early collision would pay."""
+    for index, agent in enumerate(agents):
+        rewards[index] -= episode.max_cycles - (agent.cost if rules.charge_leaving else episode.time)
+
+
+@subkernel
 def _send_on(board: Board, agent: Records, seed: int, index: int) -> None:
     agent.covered += board.cost_to_go[agent.costs, agent.set_off_from]
     agent.reached += 1
@@ -258,8 +267,11 @@ def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
             _send_on(board, agent, episode.seed, index)
             complete &= agent.costs != NO_ROW
     is_done = all_at_goals and rules.stop_at_goals and not rules.lifelong
-    if is_done or (pairs > 0 and rules.on_collision == TERMINATE):
+    has_crashed = pairs > 0 and rules.on_collision == TERMINATE
+    if has_crashed and not rules.lifelong:  # With lifelong goals they forgo all later rewards.
+        _charge_the_rest(rules, agents, episode, turn.rewards[row])
+    if is_done or has_crashed:
         episode.status = TERMINATED
-    elif episode.time >= rules.max_cycles:
+    elif episode.time >= episode.max_cycles:
         episode.status = TRUNCATED
     return complete

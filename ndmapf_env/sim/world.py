@@ -1,11 +1,15 @@
 """What the simulator keeps for each graph in play: costs-to-go, and scratch for each thread."""
 
+from functools import partial
+
 import numpy as np
 
 from ndmapf_env.arrays import Array, IntArray, Records
 from ndmapf_env.checks import MAX_ENV_BYTES, check_int
 from ndmapf_env.model.cost_cache import CostToGoCache
+from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.observation import FAR, canvas_arrays
 from ndmapf_env.sim.options import Options
@@ -48,6 +52,7 @@ class World:
         self._spread = np.require(self._actual.spread if self._actual else np.zeros(0), requirements="A")
         self._places = instance.actual_graph.num_places
         self.costs = CostToGoCache(graph, unreachable=FAR, rows=table_rows(graph, agents))
+        self._slowest_costs: CostToGoCache | None = None
         self._scratch: dict[int, tuple[IntArray, list[Array]]] = {}  # by thread: handles, and their arrays
 
     def handles(self, thread: int) -> IntArray:
@@ -58,6 +63,20 @@ class World:
             handles = world_handles(board, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
+
+    def longest_trip(self, instance: Instance) -> float:
+        """Return the longest expected trip on the instance's `slowest_graph`. Its goals must have rows."""
+        graph = instance.slowest_graph
+        starts, goals = instance.start_indices, instance.goal_indices
+        has_only_delays_and_pauses = graph.moves_always_succeed or (
+            isinstance(graph, Grid) and graph.has_retries
+        )
+        if graph is self.graph and has_only_delays_and_pauses:
+            return self.costs.table[self.costs.row_of[goals], starts].max()
+        if self._slowest_costs is None:
+            self._slowest_costs = CostToGoCache(graph, partial(quick_cost_to_go, graph))
+        rows = self._slowest_costs.rows_of(goals)
+        return self._slowest_costs.table[rows, starts].max()
 
     def progress(self, agents: Records) -> float:
         """Return how much nearer to their goals the agents are than where they set off, in steps."""

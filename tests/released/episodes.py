@@ -15,6 +15,7 @@ _CHANGED_INFOS = {
     "team": ["blocked", "collided", "in_transit"],
     "solo": ["blocked", "is_success"],
 }
+_RESULT = ("cost", "makespan", "collisions", "success", "finished", "throughput", "is_success")
 
 
 def plain(value):
@@ -23,6 +24,21 @@ def plain(value):
     if isinstance(value, np.ndarray):
         return str(value.dtype), value.shape, value.tobytes().hex()
     return [plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _with_the_same_meaning(step, form, version, options):
+    """Leave out what a later release corrected, so that the rest can still be compared.
+
+    That is the reward of a step in which a collision ends a one-shot episode, and the result that a Gymnasium
+    env's flat infos have before the end.
+    """
+    obs, rewards, terminated, truncated, infos = step
+    has_terminated = any(terminated.values()) if form == "parallel" else terminated
+    if has_terminated and options["on_collision"] == "terminate":
+        rewards = None
+    if form != "parallel" and version != "v0" and not (terminated or truncated):
+        infos = {key: value for key, value in infos.items() if key not in _RESULT}
+    return obs, rewards, terminated, truncated, infos
 
 
 def _steps(task, form, mode, version, settings):
@@ -37,11 +53,13 @@ def _steps(task, form, mode, version, settings):
         over = False
         while not over:
             if form == "parallel":
-                yield env.step({name: int(rng.integers(5)) for name in env.agents})
+                step = env.step({name: int(rng.integers(5)) for name in env.agents})
+                yield _with_the_same_meaning(step, form, version, options)
                 yield env.state()
                 over = not env.agents
             else:
-                yield (step := env.step(rng.integers(5, size=env.action_space.shape)))
+                step = env.step(rng.integers(5, size=env.action_space.shape))
+                yield _with_the_same_meaning(step, form, version, options)
                 over = step[2] or step[3]
 
 

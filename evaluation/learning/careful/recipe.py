@@ -7,7 +7,7 @@ from evaluation.learning.careful.maps import MapPool
 from evaluation.learning.careful.rollout_env import CarefulRolloutEnv, KnownMaps
 from evaluation.learning.generalist.model import GeneralistPolicy
 from evaluation.learning.rounds.ppo import ppo_update
-from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for
+from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for, rules_of
 from ndmapf_env import Instance
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, resolved
@@ -44,7 +44,7 @@ class CarefulRecipe(Recipe):
         super().__init__(task, steps, seed, start)
         self._task = None if task is None else resolved(task)
         self._horizon = _ONE_SHOT_HORIZON if self._task is None else horizon_for(self._task, self.seed)
-        self._on_goal = getattr(self._task, "on_goal", "stay")
+        self._on_goal = "stay" if self._task is None else rules_of(self._task).on_goal
         self._known = KnownMaps()
         self._pool_number = -1
 
@@ -86,7 +86,8 @@ class CarefulRecipe(Recipe):
 
     def test_round(self, rng: Generator, shielded: bool) -> float:
         task = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False) if self._task is None else self._task
-        rollout_env = CarefulRolloutEnv(drawn(task, rng), KnownMaps(), self._horizon * 4 // 3, rng, shielded)
+        instances, steps = drawn(task, rng), self._horizon * 4 // 3
+        rollout_env = CarefulRolloutEnv(instances, KnownMaps(), steps, rng, shielded, self._on_goal)
         return float(rollout_env.play_out(self.policy.network)["success"].mean())
 
 

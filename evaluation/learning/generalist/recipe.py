@@ -7,7 +7,8 @@ from evaluation.learning.generalist.maps import generated, with_more_aisles
 from evaluation.learning.generalist.model import GeneralistPolicy
 from evaluation.learning.generalist.rollout_env import BlockingRolloutEnv
 from evaluation.learning.rounds.ppo import ppo_update
-from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for
+from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for, rules_of
+from ndmapf_env import InputError
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, resolved
 from planners.local.learned import LearnedPolicy
@@ -31,6 +32,8 @@ class GeneralistRecipe(Recipe):
     def __init__(self, task: Source | None, steps: int, seed: int, start: LearnedPolicy | None) -> None:
         super().__init__(task, steps, seed, start)
         self._task = generated if task is None else resolved(task)
+        if rules_of(self._task).lifelong:
+            raise InputError("The recipe generalist needs one-shot goals. For lifelong ones, use careful.")
         self._late_task = with_more_aisles if task is None else self._task
         self._imitation_steps = 0 if start else min(_IMITATION_SHARE * self.steps, _MOST_IMITATION_STEPS)
         self._horizon = horizon_for(self._task, self.seed)

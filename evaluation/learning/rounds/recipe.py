@@ -22,6 +22,7 @@ from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.sources import Source, draw, resolved
 from planners.local.egocentric import ACTIONS
 from planners.local.learned import LearnedPolicy
@@ -54,6 +55,19 @@ def drawn(task: Source, rng: Generator, share: float = 1.0) -> list[Instance]:
         instances.append(draw(resolved(task), int(rng.integers(1 << 62))))
         agents += instances[-1].num_agents
     return instances
+
+
+def rules_of(task: Source) -> Options:
+    """Return a task's own rules. It refuses those that a recipe's network cannot be trained under."""
+    source = resolved(task)
+    rules = Options.of({}, draw(source, 0), source)
+    if rules.view_radius != Options.view_radius or rules.has_right_of_way:
+        raise InputError(
+            f"This recipe needs view_radius={Options.view_radius} and the usual mask, and the task has "
+            f"view_radius={rules.view_radius} and mask={rules.mask!r}. Change its env_options, or use the "
+            "recipe ppo."
+        )
+    return rules
 
 
 def horizon_for(task: Source, seed: int) -> int:
@@ -139,7 +153,7 @@ class Recipe(ABC):
 
     def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
         """Train, and write `policy.npz`, a checkpoint and the learning curve to `out`."""
-        torch.set_num_threads(check_int(threads, "threads", 1))
+        torch.set_num_threads(threads := check_int(threads, "threads", 1))
         folder = TrainingFolder(out, self._settings)
         with folder.opened() as stored:
             about = {**self._settings, "steps": 0, "seconds": 0.0, "rounds": 0, "curve": []}

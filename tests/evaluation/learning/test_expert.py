@@ -66,13 +66,15 @@ def test_an_agent_is_sent_out_of_the_way_of_a_move_that_is_under_way(planner, on
 @pytest.mark.parametrize("kind", ["delays", "failures", "pauses"])
 def test_an_expert_that_takes_over_finishes_at_about_the_cost_of_lacam(kind):
     sampler = InstanceSampler(lambda seed: maze_map(9, 9, 1, seed=seed, loops=0.3), 8, DYNAMICS[kind])
-    env = parallel_env(sampler, mask="right_of_way", max_cycles=600)
+    env, ruled = (parallel_env(sampler, mask=mask, max_cycles=600) for mask in ("walls", "right_of_way"))
     expert, rng = Expert("lacam"), np.random.default_rng(0)
     costs = np.zeros((2, 8))
     for seed in range(8):
-        obs, _ = env.reset(seed=seed)
+        env.reset(seed=seed)
+        obs, _ = ruled.reset(seed=seed)
         for _ in range(5):
-            obs = env.step(at_random(obs, rng))[0]
+            env.step(actions := at_random(obs, rng))
+            obs = ruled.step(actions)[0]
         while env.agents:
             infos = env.step(expert.actions(env))[-1]
         assert infos["agent_0"]["result"]["success"]
@@ -181,7 +183,7 @@ def test_demonstrations_are_the_transitions_that_the_env_gives_for_their_actions
         for name, values in (("reward", rewards), ("terminated", terminated), ("truncated", truncated)):
             assert data[name][step].tolist() == list(values.values())
     assert data["truncated"].any()
-    assert not data["action_mask"][np.arange(len(data["action"])), data["action"]].all()
+    assert data["action_mask"][np.arange(len(data["action"])), data["action"]].all()
 
 
 class Rightwards:

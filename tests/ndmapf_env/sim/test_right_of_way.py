@@ -130,18 +130,23 @@ def test_a_lone_agent_is_never_held_up():
     assert all(masks_at(alone, time) == [[WAIT, UP, DOWN, LEFT, RIGHT]] for time in range(5))
 
 
-def test_only_the_mask_differs_and_a_forbidden_move_is_played():
+def test_only_the_mask_differs_and_a_forbidden_move_is_a_wait():
     instance, rng = crowded_grid(0, "both"), np.random.default_rng(0)
     usual, ruled = parallel_env(instance, max_cycles=20), parallel_env(instance, max_cycles=20, **RULE)
     steps = usual.reset(seed=1), ruled.reset(seed=1)
     while usual.agents:
         actions = dict(zip(usual.agents, rng.integers(5, size=instance.num_agents).tolist()))
-        steps = usual.step(actions), ruled.step(actions)
+        allowed = {
+            name: action * int(steps[1][0][name]["action_mask"][action]) for name, action in actions.items()
+        }
+        for own in steps[1][0].values():
+            own["action_mask"][:] = 1  # The env does not rely on the array that it gave away.
+        steps = usual.step(allowed), ruled.step(actions)
         assert steps[0][1:] == steps[1][1:]
         for wide, narrow in zip(steps[0][0].values(), steps[1][0].values()):
             assert np.array_equal(wide["view"], narrow["view"])
             assert (narrow["action_mask"] <= wide["action_mask"]).all()
-    assert steps[1][-1]["agent_0"]["result"]["collisions"] > 0
+    assert steps[1][-1]["agent_0"]["result"]["collisions"] == 0
 
 
 def test_every_form_has_the_same_masks():

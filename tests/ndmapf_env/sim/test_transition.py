@@ -70,7 +70,7 @@ def test_penalty_shaping_and_the_cost_of_ending_early():
     [step] = script(
         instance, [RIGHT, LEFT], collision_penalty=7, shaping=0.5, on_collision="terminate", max_cycles=50
     )
-    assert step[1]["agent_0"] == -1 - 7 + 0.5
+    assert step[1]["agent_0"] == -50 - 7 + 0.5
     assert column(step, "result")[0]["cost"] == 100
 
 
