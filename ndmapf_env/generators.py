@@ -147,7 +147,7 @@ def warehouse_map(
 
 
 def _lists_edges(world: Any) -> bool:
-    """Return whether this is a list of edges as tuples. One that can be read as a map is a map."""
+    """Return whether this is a list of edges as tuples. It raises if it can also be read as a map."""
     if not isinstance(world, list | tuple | set | frozenset) or not world:
         return False
     if not all(isinstance(edge, tuple) and len(edge) in (2, 3) for edge in world):
@@ -156,7 +156,10 @@ def _lists_edges(world: Any) -> bool:
         obstacles_of(world)
     except InputError:
         return True
-    return False
+    raise InputError(
+        f"{world!r:.60} could be edges or the rows of a map. Give rows as lists, or give the edges to "
+        "Instance.on_graph and pass that instance's graph."
+    )
 
 
 def _graph_of(world: Any, dynamics: tuple[Kind, ...]) -> Graph:

@@ -19,7 +19,6 @@ from ndmapf_env.checks import (
     check_int,
 )
 from ndmapf_env.files.archive import VERSION, check_version
-from ndmapf_env.files.formats import INSTANCE, expecting
 from ndmapf_env.files.schema import Extra, Number, Probability, Section, Whole, Word, parse
 from ndmapf_env.files.storage import FilePath, encoded, read_text
 from ndmapf_env.garbage_collection import collector_paused
@@ -129,14 +128,13 @@ def _json(path: FilePath) -> Any:
 
 
 def read(path: FilePath) -> InstanceFile:
-    with expecting(INSTANCE, path):
-        data = _json(path)
-        if isinstance(data, dict) and isinstance(data.get("version"), int):
-            check_version(path, data["version"])  # Before the keys, which a later version may have more of.
-        for key, limit in _LIST_LIMITS.items():
-            if isinstance(data, dict) and isinstance(data.get(key), list):
-                check_int(len(data[key]), f"{path}: the length of {key}", 0, limit)
-        file = parse(InstanceFile, data, path)
+    data = _json(path)
+    if isinstance(data, dict) and isinstance(data.get("version"), int):
+        check_version(path, data["version"])  # Before the keys, which a later version may have more of.
+    for key, limit in _LIST_LIMITS.items():
+        if isinstance(data, dict) and isinstance(data.get(key), list):
+            check_int(len(data[key]), f"{path}: the length of {key}", 0, limit)
+    file = parse(InstanceFile, data, path)
     check_version(path, file.version)
     check_choice(file.format, f"format in {path}:", [_FORMAT])
     is_grid = file.grid is not None and file.edges is None and file.vertices is None

@@ -13,13 +13,13 @@ import numpy as np
 from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import MAX_SIDE, InputError
 from ndmapf_env.files.data import find
-from ndmapf_env.files.formats import MAP, expecting
 from ndmapf_env.files.map_text import KNOWN, PASSABLE, as_obstacles, check_free_cells, check_row, check_size
 from ndmapf_env.files.movingai import map_from_text
 from ndmapf_env.files.pictures import picture_in, walls_in_picture
 from ndmapf_env.files.storage import FilePath, numbered_lines, read_bytes, read_text, with_plain_line_ends
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm", ".tif", ".tiff", ".webp")
+_ROS_MAPS = (".yaml", ".yml")
 _PLAIN_TEXTS = (".txt", ".csv", ".tsv")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _HEADER = re.compile(r"\s*(type|height|width)\s+\w", re.IGNORECASE)
@@ -122,21 +122,38 @@ def _from_npy_file(path: Path) -> BoolArray:
         raise InputError(f"{path}: this is damaged, too large or no .npy file ({error}).") from None
 
 
+def _from_ros_file(path: Path) -> BoolArray:
+    from ndmapf_env.files.ros import read_ros_map  # Its parsers take a while to import.
+
+    return read_ros_map(path)
+
+
+def _from_picture_file(path: Path) -> BoolArray:
+    """Read a picture, unless the ROS description that is saved with it reads it otherwise."""
+    with picture_in(path) as picture:
+        walls = walls_in_picture(picture)
+    for description in filter(Path.is_file, map(path.with_suffix, _ROS_MAPS)):
+        try:
+            described = _from_ros_file(description)
+        except InputError:  # It is some other file.
+            continue
+        if not np.array_equal(described, walls):
+            raise InputError(f"{path}: ROS reads it otherwise, by {description}. Give that file.")
+    return walls
+
+
 def read_any_map(file: FilePath) -> BoolArray:
     """Read a picture, a ROS map, an .npy array, plain rows in a text file, or else a MovingAI map."""
     path = find(file, ".map")
-    if path.suffix.lower() in _PICTURES:
-        with picture_in(path) as picture:
-            return walls_in_picture(picture, path)
-    if path.suffix.lower() == ".npy":
+    suffix = path.suffix.lower()
+    if suffix in _PICTURES:
+        return _from_picture_file(path)
+    if suffix == ".npy":
         return _from_npy_file(path)
-    if path.suffix.lower() in (".yaml", ".yml"):
-        from ndmapf_env.files.ros import read_ros_map  # Its parsers take a while to import.
-
-        return read_ros_map(path)
-    with expecting(MAP, path):
-        text = read_text(path)
-        return _from_text(text, path) if path.suffix.lower() in _PLAIN_TEXTS else map_from_text(text, path)
+    if suffix in _ROS_MAPS:
+        return _from_ros_file(path)
+    text = read_text(path)
+    return _from_text(text, path) if suffix in _PLAIN_TEXTS else map_from_text(text, path)
 
 
 def obstacles_of(grid: Any) -> BoolArray:

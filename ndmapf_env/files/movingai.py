@@ -9,7 +9,6 @@ from pathlib import Path
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_SIDE, InputError, check_int
 from ndmapf_env.files.data import find
-from ndmapf_env.files.formats import MAP, SCENARIO, expecting
 from ndmapf_env.files.map_text import as_obstacles, check_row
 from ndmapf_env.files.scenario import Cell, Scenario, origin_of
 from ndmapf_env.files.storage import FilePath, numbered_lines, read_text
@@ -49,8 +48,7 @@ def _size(path: FilePath, lines: Iterator[tuple[str, str]]) -> tuple[int, int]:
 def read_map(file: FilePath) -> BoolArray:
     """Read a MovingAI map, and return where it has obstacles."""
     path = find(file, ".map")
-    with expecting(MAP, path):
-        return map_from_text(read_text(path), path)
+    return map_from_text(read_text(path), path)
 
 
 def map_from_text(text: str, path: FilePath) -> BoolArray:
@@ -132,13 +130,9 @@ def _cell(obstacles: BoolArray, x: int, y: int, what: str, map_name: str) -> Cel
 def read_scenario(file: FilePath, obstacles: BoolArray, map_file: str, agents: int | None) -> Scenario:
     """Read the first `agents` rows of a scenario. The others may be anything, such as trips on water."""
     if agents is not None:
-        check_int(agents, "agents", 1, MAX_AGENTS)
+        agents = check_int(agents, "agents", 1, MAX_AGENTS)
     path = find(file, ".scen")
-    with expecting(SCENARIO, path):
-        return _scenario(path, obstacles, Path(map_file).name, agents)
-
-
-def _scenario(path: Path, obstacles: BoolArray, map_name: str, agents: int | None) -> Scenario:
+    map_name = Path(map_file).name
     places = []
     starts = []
     goals = []

@@ -1,7 +1,6 @@
 """Maps as pictures, with one pixel for each cell."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +17,8 @@ UNMAPPED = 205
 """The grey in which ROS saves the space that a robot has not seen."""
 
 _DARK = 128  # of 255
-_MUCH_UNMAPPED = 0.05  # of the pixels
+_NEARLY_WHITE = 230
+_UNMAPPED_SHARE = 0.25  # of the light greys. Blurred edges have many shades, and a robot's map has one.
 _JPEG_NOISE = 2
 _BITS_PER_SAMPLE, _PHOTOMETRIC = 258, 262  # tags of a TIFF file
 _WHITE_IS_ZERO = 0
@@ -68,18 +68,17 @@ def as_shown(picture: Any) -> Any:
     return Image.fromarray(np.dstack([grey, alpha])).convert("RGBA")
 
 
-def walls_in_picture(picture: Any, path: Path | None = None) -> BoolArray:
+def walls_in_picture(picture: Any) -> BoolArray:
     """Return where a picture has walls. Those are its dark pixels. What is transparent is free."""
     from PIL import Image
 
     shown = as_shown(picture)
     on_white = Image.alpha_composite(Image.new("RGBA", shown.size, "white"), shown)
     grey: Array = np.asarray(on_white.convert("L"))
-    share = np.mean((grey >= UNMAPPED - _JPEG_NOISE) & (grey <= UNMAPPED + _JPEG_NOISE))
-    if share >= _MUCH_UNMAPPED:
-        warnings.warn(
-            f"{share:.0%} of {path or 'the picture'} is the grey of unmapped space in a ROS map, and counts "
-            "as floor here. If it is such a map, give its .yaml file, which blocks that space.",
-            stacklevel=2,
+    unmapped = np.count_nonzero((grey >= UNMAPPED - _JPEG_NOISE) & (grey <= UNMAPPED + _JPEG_NOISE))
+    if unmapped > _UNMAPPED_SHARE * np.count_nonzero((grey >= _DARK) & (grey < _NEARLY_WHITE)):
+        raise InputError(
+            f"{unmapped} pixel(s) have the grey in which ROS saves unmapped space. If this is a ROS map, "
+            "give its .yaml file. If they are floor, make them white."
         )
     return grey < _DARK

@@ -1,6 +1,5 @@
 """The configurations of the POGEMA benchmark (Skrynnik et al., 2025), with the maps.yaml beside them."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -10,7 +9,6 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from ndmapf_env.arrays import Array, BoolArray
 from ndmapf_env.checks import MAX_AGENTS, InputError, check_int, suggest
-from ndmapf_env.files.formats import POGEMA, expecting
 from ndmapf_env.files.map_text import check_free_cells, check_size
 from ndmapf_env.files.pogema_draws import FREE, OBSTACLE, Draws, random_marks
 from ndmapf_env.files.pogema_environment import Environment, Name
@@ -32,8 +30,10 @@ def _as_list(goals: Any) -> Any:
 
 
 class _Scenario(Section):
-    model_config = ConfigDict(extra="allow")
+    """POGEMA lets a scenario override any setting. Here an unknown key is refused."""
+
     map_name: Name
+    num_agents: Whole | None = None
     seed: Whole = 0
     agents_xy: list[_Cell]
     targets_xy: list[Annotated[list[_Cell], BeforeValidator(_as_list), Field(min_length=1)]]
@@ -42,11 +42,7 @@ class _Scenario(Section):
 class _File(Section):
     model_config = ConfigDict(extra="allow")  # The rest is about POGEMA's own runs.
     scenarios: dict[Name, _Scenario] | None = None
-    environment: Any = None
-
-
-class _FileWithSeeds(Section):
-    environment: Environment
+    environment: Environment | None = None
 
 
 class Configuration(NamedTuple):
@@ -99,6 +95,8 @@ def _scenario(given: _Scenario, agents: int | None, where: str) -> Scenario:
     starts, lists = given.agents_xy, given.targets_xy
     if len(starts) != len(lists):
         raise InputError(f"{where}: agents_xy is for {len(starts)} agents, but targets_xy for {len(lists)}.")
+    if given.num_agents not in (None, len(starts)):
+        raise InputError(f"{where}: num_agents is {given.num_agents}, but agents_xy is for {len(starts)}.")
     if len(starts) < (agents or 1):
         raise InputError(f"{where}: {agents or 1} agents were asked for, but it has only {len(starts)}.")
     is_lifelong = any(len(goals) > 1 for goals in lists)
@@ -160,7 +158,7 @@ def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[Boo
     _require_few_draws(path, sum(len(seeds) * (marks.size + goal_draws) for _, marks, seeds in maps))
     found = []
     for name, marks, seeds in maps:
-        draws = Draws(marks, given.radius)
+        draws = Draws(marks, given.obs_radius)
         scenarios = []
         for seed in seeds:
             where = f"{path}, map {name}, seed {seed}"
@@ -176,17 +174,11 @@ def _drawn(path: Path, given: Environment, agents: int | None) -> list[tuple[Boo
 
 def read_configuration(file: FilePath, agents: int | None) -> Configuration:
     if agents is not None:
-        check_int(agents, "agents", 1, MAX_AGENTS)
+        agents = check_int(agents, "agents", 1, MAX_AGENTS)
     path = Path(file).expanduser()
-    with expecting(POGEMA, path):
-        given = parse(_File, read_yaml(path), path)
-        section = given.environment or {}
-        if given.scenarios:
-            environment = Environment.as_far_as_understood(section if isinstance(section, dict) else {})
-            maps = _listed(path, given.scenarios, agents)
-        else:
-            environment = parse(_FileWithSeeds, {"environment": section}, path).environment
-            maps = _drawn(path, environment, agents)
-    if settings := environment.not_honoured():
-        warnings.warn(f"{path}: these settings cannot be honoured: {'; '.join(settings)}.", stacklevel=3)
+    given = parse(_File, read_yaml(path), path)
+    environment = given.environment or Environment()
+    maps = _listed(path, given.scenarios, agents) if given.scenarios else _drawn(path, environment, agents)
+    if settings := environment.unplayable():
+        raise InputError(f"{path}: ndmapf cannot play this as POGEMA does: {'; '.join(settings)}.")
     return Configuration(maps, environment.env_options())

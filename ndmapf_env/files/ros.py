@@ -8,7 +8,6 @@ from pydantic import ConfigDict, Field
 
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.checks import check_choice
-from ndmapf_env.files.formats import ROS_MAP, expecting
 from ndmapf_env.files.pictures import UNMAPPED, as_shown, picture_in
 from ndmapf_env.files.schema import Number, Section, Word, parse
 from ndmapf_env.files.yaml_files import read_yaml
@@ -33,8 +32,7 @@ def _picture_file(description: Path, image: str) -> Path:
 
 def read_ros_map(path: Path) -> BoolArray:
     """Return the cells that are not known to be free."""
-    with expecting(ROS_MAP, path):
-        given = parse(_Description, read_yaml(path), path)
+    given = parse(_Description, read_yaml(path), path)
     check_choice(given.mode, f"mode in {path}:", ["trinary", "scale", "raw"])
     with picture_in(_picture_file(path, given.image.strip())) as picture:
         pixels = np.asarray(as_shown(picture))

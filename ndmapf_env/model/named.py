@@ -1,8 +1,8 @@
 """Any directed graph, from named vertices and edges with outcome lists."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,6 @@ Edge = Sequence[Any]
 
 Duration = str | Callable[[Mapping[str, Any]], int] | None
 """The attribute of a NetworkX edge that holds its duration, or a function of its attributes."""
-
-_USUAL_LENGTHS = ("weight", "length", "travel_time")
 
 
 def _outcomes(edge: Edge, numbers: Mapping[Vertex, int]) -> dict[tuple[int, int], float]:
@@ -118,16 +116,23 @@ def _length(data: Mapping[str, Any], duration: Duration, where: str) -> Any:
     return length
 
 
-def _warn_of_dropped_lengths(network: Any) -> None:
-    for _, _, data in network.edges(data=True):
-        dropped = [name for name in _USUAL_LENGTHS if data.get(name, 1) != 1]
-        if dropped and "duration" not in data and "outcomes" not in data:
-            warnings.warn(
-                f"The edges' {' and '.join(dropped)} is not used, so they take one step. Pass "
-                f'duration="{dropped[0]}" to use it, or duration="duration" to keep to that.',
-                stacklevel=5,
+def _is_a_number_but_one(value: Any) -> bool:
+    """GraphML files often hold their numbers as text."""
+    with suppress(TypeError, ValueError):
+        return not isinstance(value, bool) and float(value) != 1
+    return False
+
+
+def _refuse_possible_lengths(network: Any) -> None:
+    """Any number on an edge without a duration may be its length, and only the user knows."""
+    for source, target, data in network.edges(data=True):
+        numbers = [name for name, value in data.items() if _is_a_number_but_one(value)]
+        if numbers and "duration" not in data and "outcomes" not in data:
+            raise InputError(
+                f"Edge {source!r} -> {target!r} has the {numbers[0]} {data[numbers[0]]}, but no duration. "
+                f"Pass duration={numbers[0]!r} to Instance.on_graph to use that, or duration='duration' if "
+                "such edges take one step."
             )
-            return
 
 
 def from_networkx(
@@ -138,7 +143,7 @@ def from_networkx(
     Edges give `outcomes` or a duration, nodes `pos`. An undirected edge can be travelled both ways.
     """
     if duration is None:
-        _warn_of_dropped_lengths(network)
+        _refuse_possible_lengths(network)
     edges = []
     for source, target, data in network.edges(data=True):
         given = _length(data, duration, f"Edge {source!r} -> {target!r}")

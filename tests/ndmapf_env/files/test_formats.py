@@ -16,16 +16,23 @@ def test_a_league_of_robot_runners_map_loads(tmp_path):
 @pytest.mark.parametrize(
     ("content", "named"),
     [
-        (b"PK\x03\x04\x00", "zip archive"),
-        (b"<?xml version='1.0'?><graphml/>", "XML"),
-        (b'{"mapFile": "a.map", "teamSize": 3}', "League of Robot Runners"),
-        (b"type octile\nheight 1\nwidth 1\nmap\n.\n", "MovingAI map"),
+        (b"PK\x03\x04\x00", "not a text file"),
+        (b"<?xml version='1.0'?><graphml/>", "line 1: not valid JSON"),
+        (b'{"mapFile": "a.map", "teamSize": 3}', "unknown key 'mapFile'"),
+        (b"type octile\nheight 1\nwidth 1\nmap\n.\n", "line 1: not valid JSON"),
     ],
 )
-def test_another_format_is_named(content, named, tmp_path):
+def test_another_format_is_refused_with_the_file_and_the_cause(content, named, tmp_path):
     (tmp_path / "other.json").write_bytes(content)
-    with pytest.raises(InputError, match=named):
+    with pytest.raises(InputError, match=f"other.json.*{named}"):
         Instance.load(tmp_path / "other.json")
+
+
+def test_a_scenario_that_cannot_be_read_is_not_called_something_else(tmp_path):
+    (tmp_path / "own.txt").write_text("..\n")
+    (tmp_path / "own.scen").write_text("2\n0,0\n0,1\n")
+    with pytest.raises(InputError, match=r"^\S*own.scen, line 1: expected the 9 fields"):
+        Instance.from_movingai(tmp_path / "own.txt", tmp_path / "own.scen")
 
 
 def test_a_small_file_takes_little_memory(tmp_path):

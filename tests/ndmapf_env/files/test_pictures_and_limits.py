@@ -1,5 +1,4 @@
 import json
-import warnings
 
 import numpy as np
 import pytest
@@ -78,12 +77,26 @@ def test_a_ros_map_keeps_to_its_threshold_and_names_its_faults(tmp_path):
             obstacles_of(ros_map(tmp_path, text))
 
 
-def test_a_bare_picture_with_much_unmapped_grey_is_warned_of(tmp_path):
-    with pytest.warns(UserWarning, match=r"50% of .*site\.png.*\.yaml"):
-        obstacles_of(saved(ROBOT_MAP, tmp_path / "site.png"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        obstacles_of(saved(ROBOT_MAP[1:, 1:], tmp_path / "room.png"))
+def test_a_bare_picture_with_any_unmapped_grey_is_refused(tmp_path):
+    floor = np.full((30, 30), 254, np.uint8)
+    floor[3, 3] = 205
+    for picture in (saved(ROBOT_MAP, tmp_path / "site.png"), Image.fromarray(floor)):
+        with pytest.raises(InputError, match=r"unmapped space.*\.yaml"):
+            obstacles_of(picture)
+    ramp = np.arange(256, dtype=np.uint8)[None]
+    assert np.array_equal(obstacles_of(Image.fromarray(ramp)), ramp < 128)
+
+
+@pytest.mark.parametrize("negate", [0, 1])
+def test_a_bare_picture_is_refused_if_its_ros_description_reads_it_otherwise(negate, tmp_path):
+    pixels = np.where(WALLS, 0, 254).astype(np.uint8)
+    ros_map(tmp_path, f"image: site.pgm\nfree_thresh: 0.196\nnegate: {negate}", pixels)
+    picture = tmp_path / "site.pgm"
+    if negate:
+        with pytest.raises(InputError, match=r"site\.yaml"):
+            obstacles_of(picture)
+    else:
+        assert np.array_equal(obstacles_of(picture), WALLS)
 
 
 def test_rows_that_were_not_asked_for_refuse_no_scenario(tmp_path):

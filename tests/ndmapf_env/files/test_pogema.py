@@ -8,7 +8,7 @@ from ndmapf_env.model.costs import costs_alone
 
 MAPS = '"yard": |-\n  .@#\n  $!.\n7: |-\n  ..\n'
 SCENARIOS = """\
-environment: {max_episode_steps: 128}
+environment: {collision_system: soft, on_target: nothing, max_episode_steps: 128}
 scenarios:
   one: &one {map_name: yard, seed: 10, agents_xy: [[0, 1], [1, 2]], targets_xy: [[1, 0], [0, 0]]}
   two: {<<: *one, seed: 9}
@@ -40,6 +40,7 @@ def test_scenarios_come_in_the_order_of_map_and_seed(read, encoding):
     )
 
 
+LIFELONG = "on_target: restart, collision_system: soft"
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60))
 
 
@@ -88,7 +89,7 @@ def test_the_benchmark_s_own_files_load(pogema):
     ],
 )
 def test_seeds_give_what_pogema_1_4_0_drew(read, world, starts, goals, next_goals):
-    [instance] = read(f"environment: {{seed: 3, num_agents: 2, on_target: restart, {world}}}")
+    [instance] = read(f"environment: {{seed: 3, num_agents: 2, {LIFELONG}, {world}}}")
     assert (instance.starts, instance.goals) == (starts, goals)
     assert instance.graph.names_of(instance.next_goal_indices[0][:3]) == next_goals
 
@@ -108,17 +109,30 @@ def test_a_file_is_played_by_its_own_rules_unless_they_are_overridden(read):
     assert set(told.episodes["max_cycles"]) == {9}
 
 
-def test_settings_that_cannot_be_honoured_are_named(read):
-    rules = "collision_system: priority, on_target: finish, empty_outside: false, with_animation: true"
-    with pytest.warns(UserWarning, match="priority.*on_target: finish.*empty_outside [^;]*$"):
+def test_settings_that_cannot_be_played_are_refused(read):
+    rules = "collision_system: block_both, on_target: finish, empty_outside: false, with_animation: true"
+    with pytest.raises(InputError, match=r"is block_both \(.*on_target is finish \(.*empty_outside [^;]*$"):
         read(f"environment: {{{rules}, seed: 0}}")
 
 
-@pytest.mark.parametrize("setting", ["obs_radius: {grid_search: [3, 4]}", "size: 100000", "on_target: wait"])
-def test_listed_scenarios_load_whatever_else_the_file_sets(read, setting):
-    with pytest.warns(UserWarning, match=f"honoured: {setting.split(':')[0]}: "):
-        instances = read(SCENARIOS.replace("128}", f"128, {setting}}}"))
-    assert [instance.env_options for instance in instances] == 3 * [{"max_cycles": 128}]
+def test_what_a_file_leaves_out_has_pogema_s_default(read):
+    [instance] = read("environment: {collision_system: soft, on_target: nothing, seed: 0}")
+    assert (instance.env_options["max_cycles"], instance.env_options["view_radius"]) == (64, 5)
+    with pytest.raises(InputError, match=r"priority, which is POGEMA's default.*finish, which is"):
+        read(SCENARIOS.partition("\n")[2])
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("128}", "128, obs_radius: {grid_search: [3, 4]}}"),
+        ("128}", "128, obs_radius: 100}"),
+        ("seed: 9", "max_episode_steps: 9"),
+    ],
+)
+def test_listed_scenarios_are_refused_with_a_setting_that_would_be_ignored(read, old, new):
+    with pytest.raises(InputError, match=r"obs_radius|max_episode_steps"):
+        read(SCENARIOS.replace(old, new))
 
 
 def test_the_warehouse_s_seeds_are_the_instances_of_the_published_results(pogema):

@@ -194,9 +194,16 @@ def test_a_bad_stall_is_refused(extra):
         Delay(0.1, extra=extra)
 
 
-@pytest.mark.parametrize("key", ["weight", "length", "travel_time"])
-def test_a_networkx_attribute_is_the_duration_or_is_warned_of(key):
+@pytest.mark.parametrize("key", ["weight", "length", "cost", "minutes"])
+def test_a_networkx_graph_with_numbers_on_its_edges_must_say_which_is_the_duration(key):
     graph = nx.Graph([("a", "b", {key: 3})])
-    with pytest.warns(UserWarning, match=key):
-        Instance.on_graph(graph, ["a"], ["b"])
+    for edges in (graph, nx.Graph([("a", "b", {"duration": 2}), ("b", "c", {key: "3.5"})])):
+        with pytest.raises(InputError, match=f"duration='{key}'"):
+            Instance.on_graph(edges, ["a"], ["b"])
     assert Instance.on_graph(graph, ["a"], ["b"], duration=key).graph.longest == 3
+    assert Instance.on_graph(graph, ["a"], ["b"], duration="duration").graph.longest == 1
+
+
+def test_a_sampler_refuses_what_could_be_edges_or_a_map():
+    with pytest.raises(InputError, match="edges or the rows of a map"):
+        InstanceSampler([(0, 1), (1, 0)], 1)
