@@ -92,7 +92,7 @@ def compare(
 ) -> Results:
     """Play several methods on the same episodes, and return their results.
 
-    An error in a method does not stop the run. It counts as a failure, and gives a warning.
+    An error in a method does not stop the run. The method then has no figures, and there is a warning.
 
     Args:
         methods: The methods by name. Each is an object with `act(obs)`, a Stable-Baselines3 model, or a text

@@ -28,7 +28,7 @@ from ndmapf_env.render.frame import Frame, replayed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Columns = str | Sequence[str]
+Columns = str | Sequence[str] | None
 
 
 class Results:
@@ -39,7 +39,7 @@ class Results:
         jobs (pd.DataFrame): A row for each method and instance.
         methods (list[str]): The names of the methods.
         instances (dict): The instances, by name.
-        swept (list[str]): The columns that the run varies, such as "agents" and "delay". Pass them as `by`.
+        swept (list[str]): The columns that the run varies, such as "agents" and "delay".
     """
 
     def __init__(
@@ -125,6 +125,8 @@ class Results:
         return swept_columns(self._parameters)
 
     def _keys(self, by: Columns) -> list[str]:
+        if by is None:
+            return self.swept
         names = [by] if isinstance(by, str) or not isinstance(by, Iterable) else by
         return list(dict.fromkeys(check_choice(name, "column", self._parameters.columns) for name in names))
 
@@ -136,15 +138,17 @@ class Results:
     def _has_one_shot(self) -> bool:
         return not all(case.lifelong for case in self._cases)
 
-    def summary(self, by: Columns = (), *, strict: bool = False) -> pd.DataFrame:
+    def summary(self, by: Columns = None, *, strict: bool = False) -> pd.DataFrame:
         """Return a row for each method, with every measure and its 95% interval.
 
         `success`, `home`, `efficiency` and `score` depend on that method alone, and cover all its episodes.
         `cost` and `makespan` cover the `common` episodes, which were won by every method that won any. It
-        warns if few episodes are common.
+        warns if few episodes are common. The figures are NaN for a method that has raised an error, or that
+        can play none of the instances.
 
         Args:
-            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows.
+            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows. By
+                default they are the `swept` columns, and `()` pools all instances.
             strict: Whether to compute intervals that hold in the worst case. They are wider.
         """
         summary = self._summary(self._keys(by), check_bool(strict, "strict"))
@@ -155,20 +159,21 @@ class Results:
     def _summary(self, keys: list[str], strict: bool = False) -> pd.DataFrame:
         return statistics.grouped(keys, partial(statistics.summary, strict=strict), self._measured, self.jobs)
 
-    def paired(self, method: str, baseline: str, *, by: Columns = (), strict: bool = False) -> pd.DataFrame:
+    def paired(self, method: str, baseline: str, *, by: Columns = None, strict: bool = False) -> pd.DataFrame:
         """Compare two methods on the same episodes.
 
         Args:
             method: The name of one method.
             baseline: The name of the method to subtract from it.
-            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows.
+            by: Columns such as "agents" and "delay". Each combination of their values gets its own rows. By
+                default they are the `swept` columns, and `()` pools all instances.
             strict: Whether to compute intervals that hold in the worst case. They are wider.
 
         Returns:
             A row for each measure. `difference`, `low` and `high` give the mean difference and its 95%
             interval. `wins` and `losses` count the scenarios in which `method` is better and worse, and
-            `p_value` is from an exact two-sided sign test on them. Cost and makespan cover the episodes that
-            both methods won.
+            `p_value` is from a two-sided sign test on them, which allows for several trainings. Cost and
+            makespan cover the episodes that both methods won.
         """
         one, other = (check_choice(name, "method", self.methods) for name in (method, baseline))
         compare = partial(statistics.paired, method=one, baseline=other, strict=check_bool(strict, "strict"))
@@ -189,7 +194,7 @@ class Results:
     @property
     def overview(self) -> Overview:
         """The summary, the paired differences and their notes, as the tables show them."""
-        return self._overview([])
+        return self._overview(self.swept)
 
     def _overview(self, keys: list[str]) -> Overview:
         episodes = self._measured
@@ -197,6 +202,7 @@ class Results:
         summary["track"] = [str(self._tracks[name]) for name in summary.index.get_level_values("method")]
         pairs = statistics.grouped(keys, partial(overview.ranked_pairs, all_pairs=not keys), episodes)
         lines = notes.cautions(summary, self._has_one_shot) + notes.step_limit_notes(episodes)
+        lines += notes.error_notes(episodes)
         lines += [track.objection(name) for name, track in self._tracks.items() if track.is_refuted]
         lines += notes.withheld_claims(self.jobs) + notes.sample_size_notes(episodes, summary, keys)
         lines += [
@@ -204,7 +210,7 @@ class Results:
             for name, labels in self._trainings.items()
         ]
         if pooled := self._pooled(keys):
-            lines.append(f"The rows pool all values of {', '.join(pooled)}. Use by= to split them.")
+            lines.append(f"The rows pool all values of {', '.join(pooled)}.")
         return Overview(summary, pairs, self._setting, lines, self._has_one_shot, "throughput" in episodes)
 
     def _pooled(self, keys: list[str]) -> list[str]:
@@ -213,7 +219,7 @@ class Results:
             return self.swept
         return [name for name in self.swept if self._parameters.groupby(keys)[name].nunique().max() > 1]
 
-    def to_text(self, by: Columns = (), *, all_columns: bool = False) -> str:
+    def to_text(self, by: Columns = None, *, all_columns: bool = False) -> str:
         """Return the main figures and who beat whom, for a terminal.
 
         Args:
@@ -223,17 +229,15 @@ class Results:
         shown = self._overview(self._keys(by))
         return printable(overview.as_text(shown, check_bool(all_columns, "all_columns")))
 
-    def to_markdown(self, by: Columns = ()) -> str:
+    def to_markdown(self, by: Columns = None) -> str:
         """Return all tables in Markdown, with the rows grouped `by` columns as for `summary`."""
         return overview.as_markdown(self._overview(self._keys(by)))
 
-    def to_latex(self, by: Columns = ()) -> str:
+    def to_latex(self, by: Columns = None) -> str:
         """Return all tables in LaTeX, with the rows grouped `by` columns as for `summary`."""
         return overview.as_latex(self._overview(self._keys(by)))
 
-    def plot_curves(
-        self, x: str | None = None, by: Columns | None = None, measures: Columns = ()
-    ) -> "Figure":
+    def plot_curves(self, x: str | None = None, by: Columns = None, measures: Columns = None) -> "Figure":
         """Draw each method's score against a parameter of a sweep, with 95% intervals.
 
         Args:
@@ -251,7 +255,9 @@ class Results:
             x = next((name for name in curves.AXES if name in self.swept and name != "agents"), "agents")
         [x] = self._keys([x])
         others = [name for name in self.swept if name != x]
-        keys = curves.fitting_panels(episodes, others) if by is None else self._keys(by)
+        keys = others if by is None else self._keys(by)
+        if by is None and not curves.fits_a_page(episodes, keys):
+            raise InputError(f"{', '.join(keys)} give too many panels. Pool some, by naming fewer in by=.")
         known = [name for name in curves.MEASURES if name in episodes]
         usual = [name for name in ("score", "success", "throughput") if name in known]
         names = [measures] if isinstance(measures, str) else measures or usual
@@ -317,14 +323,15 @@ class Results:
 
     def exports(self) -> Exports:
         """Return the tables and pages that `export` writes."""
-        shown = self._overview(self.swept)
+        shown = self.overview
         summary = shown.summary.assign(setting=shown.setting).reset_index()
         texts = {"summary.md": overview.as_markdown(shown), "summary.tex": overview.as_latex(shown)}
 
         def drawn() -> dict[str, bytes | str]:
             from evaluation.reporting import curves, report  # Matplotlib takes a while to import.
 
-            figures = {x: self.plot_curves(x) for x in curves.AXES if x in self.swept}
+            panels = {x: [name for name in self.swept if name != x] for x in curves.AXES if x in self.swept}
+            figures = {x: self.plot_curves(x) for x in panels if curves.fits_a_page(self.episodes, panels[x])}
             files = {
                 f"curves-{x}.{kind}": curves.as_file(figure, kind)
                 for x, figure in figures.items()

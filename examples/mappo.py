@@ -258,16 +258,18 @@ def play(args: Args, methods: dict[str, Any], view_radius: int) -> pd.DataFrame:
 
 def evaluate(args: Args, agent: Agent) -> None:
     """Compare the policy with a baseline of each track. `careful` needs a larger view."""
-    # If moves can turn wrong or fail, a safe solution rarely exists, so DeltaPolicyCBS takes a small risk.
-    prune = 0.0 if make_task(args, "test")(0).graph.moves_always_succeed else 0.001
-    baselines = {
-        "DeltaPolicyCBS": f"dpcbs:iterations=50:prune={prune}",
-        "careful": "careful",
-        "LaCAM": "lacam:iterations=500",
-    }
+    offline = {"DeltaPolicyCBS": "dpcbs:iterations=50"}
+    if not make_task(args, "test")(0).graph.moves_always_succeed:  # A safe solution then rarely exists.
+        offline = {
+            "PolicyLNS, risk 0.001": "lns:iterations=50:risk=0.001",
+            "DeltaPolicyCBS-0.001": "dpcbs:iterations=50:prune=0.001",  # the paper's variant
+        }
+    baselines = offline | {"careful": "careful", "LaCAM": "lacam:iterations=500"}
     mine = play(args, {args.algorithm: as_method(agent)}, args.view_radius)
     table = pd.concat([mine, play(args, baselines, view_radius=5)])
     print(table.filter(["success", "throughput", "score", "score_low", "score_high"]).round(3))
+    for name in table.index[table["unsupported"] > 0]:
+        print(f"{name}: unsupported on this task.")
 
 
 if __name__ == "__main__":

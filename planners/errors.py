@@ -10,11 +10,11 @@ _OPTIONS = {TIME: "time_limit", MEMORY: "memory_limit"}
 
 ALLOW_A_RISK = (
     "Where moves can turn wrong or fail, there is often no safe solution at all. "
-    "DeltaPolicyCBS(prune=0.001) and PolicyLNS(risk=0.001) accept a small risk of a collision."
+    "PolicyLNS(risk=0.001) accepts a small risk of a collision."
 )
 ALLOW_MORE_RISK = (
     "With wrong turns, agents that are close together may be unable to keep within so small a risk. "
-    "Raise prune or risk, which is likelier to help than more time."
+    "A higher risk=, in PolicyLNS, is likelier to help than more time."
 )
 
 

@@ -25,7 +25,7 @@ EpisodeCount = Annotated[int, Option(help="Episodes for each instance.")]
 
 def show(results: "Results", out: Path | None, all_columns: bool) -> None:
     """Print the tables, and then exit with 1 if a job has failed."""
-    print(results.to_text(results.swept, all_columns=all_columns))
+    print(results.to_text(all_columns=all_columns))
     for (method, status), jobs in results.jobs.groupby(["method", "status"], sort=False):
         if status not in ("solved", "error"):
             print(f"{method}: {len(jobs)} unsolved ({status}): {jobs['message'].iloc[0]}")

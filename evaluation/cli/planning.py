@@ -47,14 +47,13 @@ def plan(
 
 
 def _verify_run(folder: Path) -> None:
-    from evaluation.results import Results
     from evaluation.verification.run import verify
 
     faults, episodes, found, unchecked = verify(folder)
     if faults or found is None:
         print(f"{folder} does not hold:", *at_most_a_screen(faults, "faults"), sep="\n")
         raise Exit(1)
-    print(found.to_text(found.swept) if isinstance(found, Results) else found.to_text(), end="\n\n")
+    print(found.to_text(), end="\n\n")
     print("Not checked:", *(f"- {line}" for line in unchecked), sep="\n")
     print(f"The stored actions give all {episodes} episodes that were played again, and the tables.")
 

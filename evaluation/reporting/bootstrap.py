@@ -27,7 +27,6 @@ _LEVELS = (np.arange(_RESAMPLES) + 0.5) / _RESAMPLES
 # The weight follows Gamma(2/3). With the shape 1/2 of Jeffreys' prior, a method that loses 2.5 scenarios on
 # average shows no loss in 8% of the samples, and is then not covered. With 2/3 that share is 5%.
 _UNSEEN_SCENARIOS = stats.gamma.isf(_LEVELS, 2 / 3)
-_LEGACY_UNSEEN_EPISODES = -0.5 * np.log(_LEVELS)
 
 
 @lru_cache(32)
@@ -43,11 +42,8 @@ def _tail(scenarios: int, strata: int) -> float:
     return float(stats.norm.sf(stats.t.isf(TAIL, freedom) * math.sqrt(scenarios / freedom)))
 
 
-def between(strata: Sequence[Sample], bottom: float, top: float, legacy: bool) -> tuple[float, float]:
-    """Return the interval of the mean over all episodes, for values from `bottom` to `top`.
-
-    With `legacy`, a resample gets half an extreme episode instead of a scenario, as in version 0.3.
-    """
+def between(strata: Sequence[Sample], bottom: float, top: float) -> tuple[float, float]:
+    """Return the interval of the mean over all episodes, for values from `bottom` to `top`."""
     totals = np.zeros(_RESAMPLES)
     episodes = np.zeros(_RESAMPLES)
     for number, sample in enumerate(strata):
@@ -57,7 +53,7 @@ def between(strata: Sequence[Sample], bottom: float, top: float, legacy: bool) -
         episodes += matmul(counts, np.bincount(unit, sample.weights))
     tail = _tail(sum(len(sample.values) for sample in strata), len(strata))
     scenario_size = max(sample.weights.max() for sample in strata)
-    unseen = _LEGACY_UNSEEN_EPISODES if legacy else _UNSEEN_SCENARIOS * scenario_size
+    unseen = _UNSEEN_SCENARIOS * scenario_size
 
     def end(extreme: float, share: float) -> float:
         return float(np.quantile((totals + unseen * extreme) / (episodes + unseen), share))

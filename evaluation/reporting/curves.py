@@ -15,9 +15,8 @@ from matplotlib.figure import Figure
 from evaluation.outputs import PICTURE_MARK
 from evaluation.reporting.charts import add_legend, bare, errors_of
 from evaluation.reporting.estimator import Estimator
-from evaluation.reporting.intervals import UNKNOWN, Estimate
 from evaluation.reporting.parameters import is_absent
-from evaluation.reporting.statistics import ran
+from evaluation.reporting.statistics import measured
 from ndmapf_env.render.picture import caption
 
 AXES = {
@@ -56,16 +55,8 @@ def _panels(episodes: pd.DataFrame, by: Sequence[str]) -> dict[str, pd.DataFrame
     return panels
 
 
-def fitting_panels(episodes: pd.DataFrame, columns: Sequence[str]) -> list[str]:
-    """Return as many of the first columns as give a readable number of panels."""
-    columns = list(columns)
-    while len(_panels(episodes, columns)) > _MOST_PANELS:
-        columns.pop()
-    return columns
-
-
-def _point(rows: pd.DataFrame, measure: str) -> Estimate:
-    return UNKNOWN if (rows["status"] == "unsupported").all() else Estimator.of(rows).mean(rows, measure)
+def fits_a_page(episodes: pd.DataFrame, by: Sequence[str]) -> bool:
+    return len(_panels(episodes, by)) <= _MOST_PANELS
 
 
 def _draw(axes: Any, episodes: pd.DataFrame, x: str, measure: str, methods: list[str]) -> None:
@@ -73,9 +64,10 @@ def _draw(axes: Any, episodes: pd.DataFrame, x: str, measure: str, methods: list
     values = np.sort(episodes[x].unique()) if is_numeric else episodes[x].unique()
     positions = values.astype(float) if is_numeric else np.arange(len(values), dtype=float)
     nudge = (np.ptp(positions) or 1) / 120  # This keeps equal points apart.
-    groups = dict(list(ran(episodes).groupby(["method", x])))
+    groups = {value: measured(rows) for value, rows in episodes.groupby(x)}
     for at, method in enumerate(methods):
-        found = [_point(groups[method, v], measure) if (method, v) in groups else UNKNOWN for v in values]
+        points = [groups[value][groups[value]["method"] == method] for value in values]
+        found = [Estimator.of(rows).mean(rows, measure) for rows in points]
         style = {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 4, "elinewidth": 0.6}
         axes.errorbar(positions + (at - (len(methods) - 1) / 2) * nudge, *errors_of(found), **style)
     axes.set(xlabel=AXES.get(x, x), ylabel=measure.replace("_", " "))

@@ -71,7 +71,7 @@ def _episode_columns(method: str, case: Case, record: Record, bound: float) -> d
     if case.lifelong:
         own["throughput"] = np.nan_to_num(played["goals"]) / max_cycles
     own["score"] = _if_won(won, alone, cost.mean())
-    if record.status in NOT_RUN:
+    if record.status in NOT_RUN or record.has_raised:
         own = dict.fromkeys(own, np.full(len(case.seeds), np.nan))
     head = {"method": method, "instance": case.labels["instance"], "seed": np.array(case.seeds)}
     head |= {name: played[name] for name in _KEPT_AS_PLAYED}
@@ -89,7 +89,7 @@ def _joined(parts: list[dict[str, Any]], sizes: list[int]) -> pd.DataFrame:
         else:
             columns[name] = pd.Series(values).repeat(sizes).reset_index(drop=True)
     table = pd.DataFrame(columns)
-    for name in ("success", "finished"):  # They are missing, not false, where a job has not run.
+    for name in ("success", "finished"):  # They are missing, not false, where a job has no result.
         table[name] = table[name].astype("boolean" if table[name].isna().any() else bool)
     return table
 

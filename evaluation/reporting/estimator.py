@@ -32,20 +32,22 @@ def _failure_costs(episodes: pd.DataFrame) -> pd.Series:
     return (episodes["agents"] * episodes["max_cycles"]).where(episodes["penalised_cost"].notna())
 
 
-def _has_trainings(episodes: pd.DataFrame) -> bool:
+def has_trainings(episodes: pd.DataFrame) -> bool:
     return "training" in episodes and episodes["training"].nunique() > 1
 
 
-def _with_trainings(
-    found: Estimate, values: pd.Series, rows: pd.DataFrame, low: float, high: float
-) -> Estimate:
-    if not _has_trainings(rows):
-        return found
-    return over_trainings(found, values.groupby(rows["training"]).mean(), (low, high))
+def _with_trainings(found: Estimate, values: pd.Series, rows: pd.DataFrame) -> Estimate:
+    return over_trainings(found, values.groupby(rows["training"]).mean()) if has_trainings(rows) else found
 
 
-def _top(measure: str) -> float:
-    return 1.0 if measure in (*SHARES, *RATIOS) else math.inf
+def _top(rows: pd.DataFrame, measure: str) -> float:
+    """Return the highest value that a measure can have. The lowest is 0."""
+    if measure in (*SHARES, *RATIOS):
+        return 1.0
+    if measure in ("cost", "penalised_cost"):
+        return _failure_costs(rows).max()
+    limit = {"makespan": "max_cycles", "throughput": "agents"}.get(measure)
+    return rows[limit].max() if limit else math.inf
 
 
 class Estimator(NamedTuple):
@@ -53,11 +55,10 @@ class Estimator(NamedTuple):
 
     sole: bool  # whether there is a single scenario, so that its episodes are the observations
     strict: bool
-    legacy: bool = False  # whether to compute the intervals of version 0.3, for -v1 suites and old tables
 
     @classmethod
-    def of(cls, episodes: pd.DataFrame, strict: bool = False, legacy: bool = False) -> "Estimator":
-        return cls(episodes["scenario"].nunique() == 1, strict, legacy)
+    def of(cls, episodes: pd.DataFrame, strict: bool = False) -> "Estimator":
+        return cls(episodes["scenario"].nunique() == 1, strict)
 
     def _interval(
         self, kind: Callable[..., Estimate], values: pd.Series, rows: pd.DataFrame, **options: object
@@ -67,45 +68,41 @@ class Estimator(NamedTuple):
         return kind(values, rows["scenario"], sole=self.sole, **options)
 
     def _bounded(self, values: pd.Series, rows: pd.DataFrame, *ends: float) -> Estimate:
-        options = {"tasks": rows.get("task"), "strict": self.strict, "legacy": self.legacy}
-        return self._interval(bounded, values, rows, ends=ends, **options)
+        return self._interval(bounded, values, rows, ends=ends, tasks=rows.get("task"), strict=self.strict)
 
     def _unbounded(self, values: pd.Series, rows: pd.DataFrame, extremes: Sequence[float] = ()) -> Estimate:
-        options = {"strict": self.strict, "legacy": self.legacy}
-        extremes = () if self.legacy else (values.min() - 1, values.max() + 1, *extremes)
-        return self._interval(estimate, values, rows, extremes=extremes, **options)
+        extremes = (values.min() - 1, values.max() + 1, *extremes)
+        return self._interval(estimate, values, rows, extremes=extremes, strict=self.strict)
 
     def mean(self, rows: pd.DataFrame, measure: str) -> Estimate:
         values = episode_values(rows, measure)
         if measure in SHARES:
             found = self._interval(rate, values, rows)
-        elif measure in RATIOS:
-            found = self._bounded(values, rows, 0, 1)
-        elif measure == "penalised_cost":
-            found = self._bounded(values, rows, 0, _failure_costs(rows).max())
+        elif measure in (*RATIOS, "penalised_cost"):
+            found = self._bounded(values, rows, 0, _top(rows, measure))
         else:
             found = self._unbounded(values, rows, [0.0] if measure == "throughput" else [])
-        return _with_trainings(found, rows[measure].astype(float), rows, 0, _top(measure))
+        return _with_trainings(found, rows[measure].astype(float), rows).within(0, _top(rows, measure))
 
     def difference(self, one: pd.DataFrame, other: pd.DataFrame, measure: str) -> Estimate:
         """Estimate `one` minus `other`. The two tables have the same episodes, under the same index."""
         values = episode_values(one, measure) - episode_values(other, measure)
-        if measure in (*SHARES, *RATIOS):
-            found = self._bounded(values, one, -1, 1)
-        elif measure == "penalised_cost":
-            found = self._bounded(values, one, -_failure_costs(one).max(), _failure_costs(one).max())
+        top = _top(one, measure)
+        if measure in (*SHARES, *RATIOS, "penalised_cost"):
+            found = self._bounded(values, one, -top, top)
         else:
             lost = [-other[measure].max(), one[measure].max()] if measure == "throughput" else []
             found = self._unbounded(values, one, lost)
         plain = one[measure].astype(float) - other[measure].astype(float)
         for side in (one, other):
-            found = _with_trainings(found, plain, side, -_top(measure), _top(measure))
-        return found
+            found = _with_trainings(found, plain, side)
+        return found.within(-top, top)
 
     def regret(self, rows: pd.DataFrame) -> Estimate:
         values = rows["penalised_cost"] - rows["bound"]
-        found = self._unbounded(values, rows, [(_failure_costs(rows) - rows["bound"]).max()])
-        return _with_trainings(found, values, rows, -math.inf, math.inf)
+        top = (_failure_costs(rows) - rows["bound"]).max()
+        found = _with_trainings(self._unbounded(values, rows, [top]), values, rows)
+        return found.within(-rows["bound"].max(), top)
 
     def collision_rate(self, rows: pd.DataFrame) -> Estimate:
         """Estimate the number of collisions in 1,000 moves."""
@@ -113,7 +110,7 @@ class Estimator(NamedTuple):
         if not moves > 0:
             return UNKNOWN
         values = rows["collisions"] - rows["collisions"].mean() / moves * (rows["moves"] - moves)
-        found = _with_trainings(self._unbounded(values, rows), values, rows, 0, math.inf)
+        found = _with_trainings(self._unbounded(values, rows), values, rows).within(0, math.inf)
         return Estimate(*(_MOVES * end / moves for end in found))
 
     def worst_tenth(self, rows: pd.DataFrame) -> Estimate:
@@ -129,11 +126,11 @@ class Estimator(NamedTuple):
         def at(threshold: float) -> Estimate:
             values = threshold + (costs - threshold).clip(0) / _WORST_SHARE
             found = self._unbounded(values, rows, [threshold + (failure - threshold) / _WORST_SHARE])
-            return _with_trainings(found, values, rows, 0, math.inf)
+            return _with_trainings(found, values, rows)
 
         found = at(costs.nlargest(math.ceil(_WORST_SHARE * costs.count())).min())
-        if self.legacy or math.isnan(found.low):
+        if math.isnan(found.low):
             return found
         # If the sample has more failures than is usual, the true threshold is much lower than the sample's.
         low = min(found.low, *(at(costs.quantile(level)).low for level in _OTHER_THRESHOLDS))
-        return Estimate(found.mean, low, min(found.high, max(failure, found.mean)))
+        return found._replace(low=low).within(0, failure)

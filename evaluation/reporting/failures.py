@@ -29,7 +29,7 @@ class Causes(NamedTuple):
     episodes: int
     collisions: int
     timeouts: int
-    unplayed: int  # for want of a plan, or after an error
+    unplayed: int  # for want of a plan, or at the job's time limit
 
     @classmethod
     def of(cls, episodes: pd.DataFrame) -> "Causes":

@@ -23,6 +23,11 @@ class Estimate(NamedTuple):
     def columns(self, name: str) -> dict[str, float]:
         return {name: self.mean, f"{name}_low": self.low, f"{name}_high": self.high}
 
+    def within(self, bottom: float, top: float) -> "Estimate":
+        """Cut the interval to the figure's range. It still holds the mean, which luck can put outside."""
+        low, high = np.clip([self.low, self.high], np.fmin(bottom, self.mean), np.fmax(top, self.mean))
+        return Estimate(self.mean, float(low), float(high))
+
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
@@ -43,7 +48,6 @@ def bounded(
     sole: bool = False,
     strict: bool = False,
     tasks: pd.Series | None = None,
-    legacy: bool = False,
 ) -> Estimate:
     """Estimate the mean of values that lie between the `ends`, except by luck.
 
@@ -59,7 +63,7 @@ def bounded(
         strata = [Sample.of(own, scenarios, sole) for _, own in values.dropna().groupby(tasks)]
     bottom = min(ends[0], sample.values.min())
     top = max(ends[1], sample.values.max())
-    return _around(sample.mean, *bootstrap.between(strata, bottom, top, legacy))
+    return _around(sample.mean, *bootstrap.between(strata, bottom, top))
 
 
 def rate(flags: pd.Series, scenarios: pd.Series, *, sole: bool = False) -> Estimate:
@@ -75,7 +79,6 @@ def estimate(
     strict: bool = False,
     reach: float = 1.0,
     extremes: Sequence[float] = (),
-    legacy: bool = False,
 ) -> Estimate:
     """Estimate the mean of values that have no useful range.
 
@@ -87,10 +90,10 @@ def estimate(
         return Estimate(sample.mean, *strict_intervals.unbounded(sample, reach, extremes))
     known = values.astype(float)
     ends = [known.min() - reach, known.max() + reach, *extremes]
-    return _around(sample.mean, *bootstrap.between([sample], min(ends), max(ends), legacy))
+    return _around(sample.mean, *bootstrap.between([sample], min(ends), max(ends)))
 
 
-def over_trainings(found: Estimate, means: pd.Series, ends: tuple[float, float]) -> Estimate:
+def over_trainings(found: Estimate, means: pd.Series) -> Estimate:
     """Widen an interval so that it covers other training seeds too. `means` has each training's.
 
     Trainings are mostly too few to resample, so Student's interval is taken for them.
@@ -98,6 +101,5 @@ def over_trainings(found: Estimate, means: pd.Series, ends: tuple[float, float])
     if (count := means.count()) < 2:
         return found
     half = stats.t.isf(TAIL, count - 1) * means.sem()
-    low = np.maximum(found.mean - math.hypot(found.mean - found.low, half), ends[0])
-    high = np.minimum(found.mean + math.hypot(found.high - found.mean, half), ends[1])
-    return _around(found.mean, min(low, found.low), max(high, found.high))
+    low = found.mean - math.hypot(found.mean - found.low, half)
+    return Estimate(found.mean, low, found.mean + math.hypot(found.high - found.mean, half))

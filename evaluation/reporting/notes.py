@@ -7,16 +7,25 @@ import pandas as pd
 
 from evaluation.reporting.episodes import WITHHELD
 from evaluation.reporting.estimator import episode_values
-from evaluation.reporting.statistics import is_cut_off, ran
+from evaluation.reporting.statistics import has_raised, is_cut_off, ran
 
 _FEW_COMMON = 0.5  # of the episodes
 _WIDE = 0.05  # for the interval of a score
 _NOISE_SHARE = 0.5  # of an interval's width. Without that much noise it would be only 13% narrower.
 
 
-def is_unsupported(summary: pd.DataFrame) -> pd.Series:
-    """Return which methods could play no instance. Their zeros are not measurements, so none is shown."""
-    return (summary["unsupported"] > 0) & (summary["unsupported"] == summary["episodes"])
+def why_unmeasured(summary: pd.DataFrame) -> pd.Series:
+    """Return "error" or "unsupported" for each row that has no figures, and otherwise an empty text."""
+    is_unsupported = (summary["unsupported"] > 0) & (summary["unsupported"] == summary["episodes"])
+    return is_unsupported.map({True: "unsupported", False: ""}).mask(summary["errors"] > 0, "error")
+
+
+def error_notes(episodes: pd.DataFrame) -> list[str]:
+    counts = episodes[has_raised(episodes)].groupby("method", sort=False)["instance"].nunique()
+    return [
+        f"{method} raised an error on {count} instance(s). It has no figure that would cover those."
+        for method, count in counts.items()
+    ]
 
 
 def step_limit_notes(episodes: pd.DataFrame) -> list[str]:
@@ -68,7 +77,7 @@ def sample_size_notes(episodes: pd.DataFrame, summary: pd.DataFrame, keys: Seque
             "There is one scenario, so the intervals are about its episodes alone. More episodes say nothing "
             "about other starts and goals: add more scenarios."
         ]
-    widths = (summary["score_high"] - summary["score_low"])[~is_unsupported(summary)]
+    widths = (summary["score_high"] - summary["score_low"]).dropna()
     methods = dict[str, None]()
     has_single_scenarios = False
     for key, rows in ran(episodes).groupby([*keys, "method"], sort=False):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from evaluation.reporting import statistics
-from evaluation.reporting.notes import is_unsupported
+from evaluation.reporting.notes import why_unmeasured
 from evaluation.reporting.tables import Cells, figure, latex, markdown, markdown_text, paragraph, plain
 
 _SIGNIFICANT = 0.05
@@ -16,7 +16,10 @@ _MOST_METHODS_FOR_ALL_PAIRS = 5
 _SCORE = "Score is 1 if every agent is as fast as it would be alone, and 0 for a failure."
 _COST = "Cost covers the episodes that were won by every method that won any."
 _THROUGHPUT = "Throughput is goals per step, with lifelong goals."
-_SIGN_TEST = "Wins and losses count scenarios, and p is from a two-sided sign test."
+_SIGN_TEST = (
+    "A method is better if the interval of the difference is above 0. Wins and losses count scenarios, and p "
+    "is from a two-sided sign test, which says who wins more often and not by how much."
+)
 _ONE_SHOT_DETAILS = (
     "Home is the share of agents that end on their goals. Efficiency is the score of each episode by itself. "
     "Makespan covers the same (common) episodes as cost. Penalised cost covers all episodes, and a failure "
@@ -46,9 +49,7 @@ class Overview(NamedTuple):
 
 def ranked_pairs(episodes: pd.DataFrame, all_pairs: bool) -> pd.DataFrame:
     """Compare the scores of each method and the next best one, or with few methods of `all_pairs`."""
-    played = statistics.ran(episodes)
-    can_play = (played["status"] != "unsupported").groupby(played["method"]).transform("any")
-    scores = played[can_play].groupby("method", sort=False)["score"].mean().round(9)
+    scores = statistics.measured(episodes).groupby("method", sort=False)["score"].mean().round(9)
     ranking = list(scores.sort_values(ascending=False, kind="stable").index)
     shows_all = all_pairs and len(ranking) <= _MOST_METHODS_FOR_ALL_PAIRS
     rows = [
@@ -74,9 +75,9 @@ def _key_cells(key: Any) -> list[str]:
 
 def _cells(summary: pd.DataFrame, columns: Mapping[str, Column]) -> Cells:
     rows = [[*map(str, summary.index.names), *columns]]
-    refusal = ["unsupported", *"-" * (len(columns) - 1)]
-    for (key, row), refused in zip(summary.iterrows(), is_unsupported(summary)):
-        rows.append([*_key_cells(key), *(refusal if refused else (text(row) for text in columns.values()))])
+    for (key, row), reason in zip(summary.iterrows(), why_unmeasured(summary)):
+        cells = [reason, *"-" * (len(columns) - 1)] if reason else [text(row) for text in columns.values()]
+        rows.append([*_key_cells(key), *cells])
     return rows
 
 
@@ -111,19 +112,18 @@ def detail_cells(overview: Overview, brief: bool = False) -> list[Cells]:
     return [_cells(overview.summary, columns) for columns in parts]
 
 
-def _verdict(row: Any) -> str:
-    """The mean and the sign test can disagree, as when a method is mostly faster but sometimes fails."""
-    is_significant = row["p_value"] < _SIGNIFICANT
-    if is_significant and row["losses"] > row["wins"]:
-        return "better on average, but mostly worse" if row["low"] > 0 else "mostly worse"
-    return "better" if is_significant or row["low"] > 0 else "not clear"
+def _verdicts(row: Any) -> list[str]:
+    """The sign test and the mean can disagree, as when a method is mostly faster but sometimes fails."""
+    by_sign = "wins more often" if row["wins"] > row["losses"] else "loses more often"
+    return [by_sign if row["p_value"] < _SIGNIFICANT else "-", "better" if row["low"] > 0 else "not clear"]
 
 
 def pair_cells(overview: Overview) -> Cells:
-    rows = [[*map(str, overview.pairs.index.names), "score difference", "wins", "losses", "p", "verdict"]]
+    columns = ["score difference", "wins", "losses", "p", "sign test", "verdict"]
+    rows = [[*map(str, overview.pairs.index.names), *columns]]
     for key, row in overview.pairs.iterrows():
         counts = [f"{row['wins']:.0f}", f"{row['losses']:.0f}", f"{row['p_value']:.2g}"]
-        rows.append([*_key_cells(key), figure(*row[["difference", "low", "high"]]), *counts, _verdict(row)])
+        rows.append([*_key_cells(key), figure(*row[["difference", "low", "high"]]), *counts, *_verdicts(row)])
     return rows
 
 

@@ -1,5 +1,7 @@
 """An episode's paths, as a table and as the text that MAPF visualisers read."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,37 @@ def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
         "collided": np.concatenate([frame.collided for frame in frames]),
     }
     return pd.DataFrame({"time": times, "agent": agents, **places, **flags})
+
+
+def _on_vertices(frames: list[Frame]) -> Iterator[IntArray]:
+    """Yield a vertex for each agent at each time, because visualisers cannot show an agent on an edge.
+
+    An agent in transit is shown on its origin until another needs that, and from then on where it lands.
+    """
+    is_ahead = np.zeros(len(frames[0].origin), bool)
+    for frame in frames:
+        in_transit = frame.progress > 0
+        is_ahead &= in_transit
+        while True:
+            shown = np.where(is_ahead, frame.target, frame.origin)
+            gives_way = in_transit & ~is_ahead & (np.bincount(shown)[shown] > 1)
+            if not gives_way.any():
+                break
+            is_ahead |= gives_way
+        yield shown
+
+
+def _require_no_false_conflict(frames: list[Frame], shown: list[IntArray]) -> None:
+    for frame, before, now in zip(frames[1:], shown, shown[1:]):
+        holders: dict[frozenset[int], int] = {}
+        for agent, (origin, vertex) in enumerate(zip(before.tolist(), now.tolist())):
+            for place in {frozenset([vertex]), frozenset([origin, vertex])}:
+                other = holders.setdefault(place, agent)
+                if other != agent and not frame.collided[[agent, other]].all():
+                    raise InputError(
+                        f"This format cannot show an agent on an edge, so agents {other} and {agent} would "
+                        f"falsely seem to collide at time {frame.time}. Write a .csv or .gif file."
+                    )
 
 
 def _by_time(paths: pd.DataFrame) -> list[str]:
@@ -70,9 +103,12 @@ def map_text(instance: Instance) -> str:
 
 def as_text(instance: Instance, frames: list[Frame], suffix: str) -> str:
     """Return the content of a .csv, .txt or .paths file."""
-    paths = table(instance, frames)
     if suffix == ".csv":
+        paths = table(instance, frames)
         return tables.csv(paths.astype({"vertex": str}) if "vertex" in paths else paths)
     _grid_of(instance, suffix)
+    shown = list(_on_vertices(frames))
+    _require_no_false_conflict(frames, shown)
+    paths = table(instance, [frame._replace(origin=vertices) for frame, vertices in zip(frames, shown)])
     lines = _by_time(paths) if suffix == ".txt" else _by_agent(paths, _arrivals(frames))
     return "".join(f"{line}\n" for line in lines)

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 
 from evaluation.reporting import charts, overview, statistics, tables
 from evaluation.reporting.curves import AXES
-from evaluation.reporting.notes import is_unsupported
 from evaluation.reporting.overview import Overview
 from ndmapf_env import InputError, Instance
 from ndmapf_env.render.frame import Frame
@@ -82,9 +81,10 @@ def _plots(
 ) -> list[dict[str, str]]:
     """Return curves over whatever is swept, or else the differences between the methods."""
     figures = {f"Each method against the {AXES[x]}": figure for x, figure in curves.items()}
-    if not figures and pairs:
+    if pairs:
         figures["Paired differences"] = charts.differences(pairs, _paired_measures(run.overview))
-    figures["Each method's profile of efficiency"] = charts.profiles(run.episodes)
+    if len(run.episodes):
+        figures["Each method's profile of efficiency"] = charts.profiles(run.episodes)
     return [
         {"text": text, "uri": data_uri(one.savefig, "svg", "image/svg+xml")} for text, one in figures.items()
     ]
@@ -159,15 +159,11 @@ def render(template: str, **values: Any) -> str:
     return templates.get_template(template).render(**values)
 
 
-def _without_the_unsupported(run: Run) -> Run:
-    summary = run.overview.summary
-    methods = summary.index.get_level_values("method")[~is_unsupported(summary)]
-    return run._replace(episodes=run.episodes[run.episodes["method"].isin(methods)])
-
-
 def page(run: Run, curves: Mapping[str, Figure]) -> str:
     """Return the report. `curves` has a figure for each swept column."""
-    drawn = _without_the_unsupported(run)
+    # The differences and the profiles cover all instances, so a sweep has neither.
+    is_a_sweep = run.overview.summary.index.nlevels > 1
+    drawn = run._replace(episodes=run.episodes[:0] if is_a_sweep else statistics.measured(run.episodes))
     pairs = _pairs(drawn.episodes)
     unsolved = run.jobs[run.jobs["status"] != "solved"]
     maps = [name for name in run.jobs["map"].unique() if name]
@@ -184,7 +180,7 @@ def page(run: Run, curves: Mapping[str, Figure]) -> str:
         scenarios=run.jobs["scenario"].nunique(),
         instances=len(run.instances),
         maps=maps if len(maps) <= _MOST_MAPS else [f"{len(maps)} maps"],
-        plots=_plots(drawn, curves, pairs) if len(drawn.episodes) else [],
+        plots=_plots(drawn, curves, pairs),
         pairs=_paired_cells(pairs, run.overview),
         unsolved=unsolved[:_MOST_UNSOLVED].to_dict("records"),
         more_unsolved=max(len(unsolved) - _MOST_UNSOLVED, 0),

@@ -1,15 +1,14 @@
 """The summary of each method's episodes, and paired differences."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from evaluation.reporting.estimator import RATIOS, SHARES, Estimator
-from evaluation.reporting.intervals import Estimate, estimate, rate
-
-__all__ = ["NOT_RUN", "estimate", "paired", "rate", "summary"]
+from evaluation.reporting.estimator import RATIOS, SHARES, Estimator, has_trainings
+from evaluation.reporting.intervals import estimate, rate
 
 NOT_RUN = ("pending", "lost")
 """The statuses that say nothing about the method. Such jobs are left out of every figure."""
@@ -23,6 +22,21 @@ _TIE = 1e-9
 
 def ran(table: pd.DataFrame) -> pd.DataFrame:
     return table[~table["status"].isin(NOT_RUN)]
+
+
+def has_raised(episodes: pd.DataFrame) -> pd.Series:
+    return (episodes["status"] == "error") & episodes["score"].isna()
+
+
+def measured(episodes: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that figures are made of.
+
+    A method has none if it can play no instance, or has raised on any. Counting an error as a failure would
+    flatter the others, and leaving it out would flatter the method.
+    """
+    rows = ran(episodes)
+    can_play = (rows["status"] != "unsupported").groupby(rows["method"]).transform("any")
+    return rows[can_play & ~has_raised(rows).groupby(rows["method"]).transform("any")]
 
 
 def has_collided(episodes: pd.DataFrame) -> pd.Series:
@@ -49,52 +63,47 @@ def with_one_shot_costs(episodes: pd.DataFrame) -> pd.DataFrame:
     return episodes.assign(has_cost=has_cost, **{name: episodes[name].where(has_cost) for name in _COSTS})
 
 
-def _columns(name: str, found: Estimate, floor: float = 0.0) -> dict[str, float]:
-    return found._replace(low=np.maximum(found.low, floor)).columns(name)
-
-
 def _episode_figures(own: pd.DataFrame, common: pd.DataFrame, estimator: Estimator) -> dict[str, float]:
     row = dict[str, float]()
     for name in (*_HIGHER_IS_BETTER, "collisions"):
         if name in own:
-            row |= _columns(name, estimator.mean(own, name))
+            row |= estimator.mean(own, name).columns(name)
     for name in ("cost", "makespan"):
-        row |= _columns(name, estimator.mean(common, name))
-    row |= _columns("regret", estimator.regret(own), -np.inf)
-    row |= _columns("penalised_cost", estimator.mean(own, "penalised_cost"))
-    row |= _columns("worst_tenth_cost", estimator.worst_tenth(own))
-    row |= _columns("collisions_per_1000_moves", estimator.collision_rate(own))
+        row |= estimator.mean(common, name).columns(name)
+    row |= estimator.regret(own).columns("regret")
+    row |= estimator.mean(own, "penalised_cost").columns("penalised_cost")
+    row |= estimator.worst_tenth(own).columns("worst_tenth_cost")
+    row |= estimator.collision_rate(own).columns("collisions_per_1000_moves")
     return row | {"collided": has_collided(own).mean(), "cut_off": is_cut_off(own).mean()}
 
 
 def _job_figures(jobs: pd.DataFrame, estimator: Estimator) -> dict[str, float]:
-    row = _columns("solved", rate(jobs["status"] == "solved", jobs["scenario"]))
+    row = rate(jobs["status"] == "solved", jobs["scenario"]).columns("solved")
     # For a method that makes no claims, both are missing.
     row["safe"] = jobs["safe"].astype(float).mean()
     row["optimal"] = jobs["optimal"].astype(float).where(jobs["safe"].notna()).mean()
     for name in ("plan_seconds", "action_seconds"):
-        found = estimate(
-            jobs[name], jobs["scenario"], strict=estimator.strict, reach=0.0, legacy=estimator.legacy
-        )
-        row |= _columns(name, found)
+        found = estimate(jobs[name], jobs["scenario"], strict=estimator.strict, reach=0.0)
+        row |= found.within(0, np.inf).columns(name)
     return row
 
 
-def summary(
-    episodes: pd.DataFrame, jobs: pd.DataFrame, strict: bool = False, legacy: bool = False
-) -> pd.DataFrame:
-    estimator = Estimator.of(episodes, strict, legacy)
+def summary(episodes: pd.DataFrame, jobs: pd.DataFrame, strict: bool = False) -> pd.DataFrame:
+    estimator = Estimator.of(episodes, strict)
     is_mixed = "has_cost" in episodes
-    is_common = _common(episodes[episodes["has_cost"]] if is_mixed else episodes)
+    counted = measured(episodes)
+    rivals = episodes[episodes["method"].isin(counted["method"])]
+    is_common = _common(rivals[rivals["has_cost"]] if is_mixed else rivals)
     is_common = is_common.reindex(episodes.index, fill_value=False)
     rows = {}
     for method, every in episodes.groupby("method", sort=False):
         own = ran(every)
         common = own[is_common[own.index]]
         counts = {"episodes": len(own), "played": int(own["solved"].sum()), "common": len(common)}
-        figures = _episode_figures(own, common, estimator)
+        figures = _episode_figures(counted[counted["method"] == method], common, estimator)
         figures |= _job_figures(ran(jobs[jobs["method"] == method]), estimator)
         unplayed = {"pending": len(every) - len(own), "unsupported": (own["status"] == "unsupported").sum()}
+        unplayed["errors"] = has_raised(own).sum()
         rows[method] = figures | counts | unplayed
         if is_mixed:
             rows[method]["one_shot_episodes"] = int(own["has_cost"].sum())
@@ -125,13 +134,35 @@ def won_by_both(one: pd.DataFrame, other: pd.DataFrame) -> tuple[pd.DataFrame, p
     return one[both_won], other[both_won]
 
 
+def _p_over_trainings(leads: pd.Series, one: pd.DataFrame, other: pd.DataFrame) -> float:
+    """Test whether the median lead would keep its sign with other training seeds, by Student's test.
+
+    Scenarios that one training has played are not independent, so the sign test alone would take its luck
+    for the method's.
+    """
+
+    def median(own: pd.Series) -> float:
+        by_scenario = own.groupby(one["scenario"]).mean()
+        return np.nan_to_num(by_scenario[by_scenario.abs() > _TIE].median())
+
+    sides = [leads.groupby(side["training"]).apply(median) for side in (one, other) if has_trainings(side)]
+    error = math.hypot(*(side.sem() for side in sides))
+    if error == 0:
+        return 0.0
+    return 2 * float(stats.t.sf(abs(median(leads)) / error, min(map(len, sides)) - 1))
+
+
 def sign_test(one: pd.DataFrame, other: pd.DataFrame, measure: str) -> tuple[int, int, float]:
-    """Count the scenarios in which `one` is better and worse, and return the exact two-sided p-value too."""
-    lead = (one[measure].astype(float) - other[measure].astype(float)).groupby(one["scenario"]).mean()
-    lead = lead if measure in _HIGHER_IS_BETTER else -lead
+    """Count the scenarios in which `one` is better and worse, and return the two-sided p-value too.
+
+    It is exact for single trainings. With several, it is at least that of the test over the trainings.
+    """
+    leads = one[measure].astype(float) - other[measure].astype(float)
+    lead = leads.groupby(one["scenario"]).mean() * (1 if measure in _HIGHER_IS_BETTER else -1)
     wins = int((lead > _TIE).sum())
     losses = int((lead < -_TIE).sum())
-    return wins, losses, min(2 * float(stats.binom.cdf(min(wins, losses), wins + losses, 0.5)), 1.0)
+    exact = min(2 * float(stats.binom.cdf(min(wins, losses), wins + losses, 0.5)), 1.0)
+    return wins, losses, max(exact, _p_over_trainings(leads, one, other))
 
 
 def paired(
@@ -139,7 +170,7 @@ def paired(
 ) -> pd.DataFrame:
     """Compare two methods on the episodes that have run for both, in all measures or `only` in one."""
     estimator = Estimator.of(episodes, strict)
-    played = aligned(*(episodes[episodes["method"] == name] for name in (method, baseline)))
+    played = aligned(*(measured(episodes[episodes["method"] == name]) for name in (method, baseline)))
     won = won_by_both(*played)
     rows = {}
     for name in [only] if only else (*_HIGHER_IS_BETTER, "collisions", *_COSTS):

@@ -13,6 +13,7 @@ from evaluation.running.claims import proven_claims
 from evaluation.running.files import Hashes, MethodFiles, noting
 from evaluation.running.play import OUTCOME, STEPS, agent_of, borrowed_generators, play
 from evaluation.running.tracks import Track, found_track, innermost, is_only_presumed_local, verdict, widest
+from evaluation.running.workers import OVERRAN
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
@@ -53,6 +54,11 @@ class Record:
     outcomes: FloatArray = field(default_factory=lambda: np.empty((0, len(OUTCOME))))
     actions: IntArray = field(default_factory=lambda: np.empty((0, 0), np.int16))
     files: Hashes = field(default_factory=dict)
+
+    @property
+    def has_raised(self) -> bool:
+        """Whether the method raised or crashed. Unlike overrunning the time limit, that is no result."""
+        return self.status == "error" and not self.message.startswith(OVERRAN)
 
     def actions_in(self, episode: int) -> IntArray | None:
         """Return the actions of an episode as (step, agent), or None if they were not kept."""

@@ -21,6 +21,7 @@ from evaluation.running.watchdog import ending_the_process_after
 from ndmapf_env import InputError
 
 Item = TypeVar("Item")
+OVERRAN = "It was stopped at the job's time limit"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _ONE_THREAD = dict.fromkeys(_THREAD_LIMITS, "1")
 _FILES_FOR_A_WORKER = 8
@@ -39,7 +40,7 @@ class Lost:
 def died(message: str, elapsed: float, seconds: float | None) -> Lost:
     """Describe a task whose process has ended."""
     if seconds is not None and elapsed >= seconds:
-        return Lost(f"It was stopped at the job's time limit of {seconds:g} s.")
+        return Lost(f"{OVERRAN} of {seconds:g} s.")
     return Lost(message)
 
 

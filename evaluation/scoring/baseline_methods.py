@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from evaluation.running.methods import Method, parse_method
-from evaluation.scoring.stored import PRUNED
 from evaluation.scoring.suites import ROBUST, Task
 
 _SMALL_TEAM = 10  # KRobustCBS rarely finds a plan for more agents.
@@ -67,7 +66,9 @@ def _offline(task: Task) -> dict[str, str]:
     pruned = _PRUNED_WORK.get(task.name, work)
     return {
         "DeltaPolicyCBS": f"dpcbs:iterations={work.dpcbs_iterations}:nodes={work.dpcbs_nodes}",
-        PRUNED: f"dpcbs:iterations={pruned.dpcbs_iterations}:nodes={pruned.dpcbs_nodes}:prune=0.001",
+        "DeltaPolicyCBS-0.001": (
+            f"dpcbs:iterations={pruned.dpcbs_iterations}:nodes={pruned.dpcbs_nodes}:prune=0.001"
+        ),
         "PolicyLNS, risk 0.001": f"lns:iterations={work.lns_iterations}:risk=0.001",
     }
 

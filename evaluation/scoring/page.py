@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from evaluation.reporting.charts import bare, errors_of
 from evaluation.reporting.failures import Causes, maps_of
 from evaluation.reporting.report import data_uri, render, scene
-from evaluation.reporting.statistics import EPISODE_KEY, ran
+from evaluation.reporting.statistics import EPISODE_KEY, has_raised, ran
 from evaluation.results import Results
 from ndmapf_env.render.picture import caption
 
@@ -59,7 +59,7 @@ def _worst_episodes(results: Results, labels: list[str]) -> list[dict[str, Any]]
 
 def _task(results: Results, labels: list[str]) -> dict[str, Any]:
     mine = ran(results.episodes[results.episodes["method"].isin(labels)])
-    mine = mine[mine["status"] != "unsupported"]
+    mine = mine[(mine["status"] != "unsupported") & ~has_raised(mine)]
     return {"causes": Causes.of(mine), "maps": maps_of(mine, results.instances, results.frames)}
 
 

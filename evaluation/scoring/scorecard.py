@@ -10,7 +10,7 @@ import pandas as pd
 from evaluation.reporting import statistics, tables
 from evaluation.reporting.exports import Exports, write_exports
 from evaluation.reporting.intervals import Estimate
-from evaluation.reporting.notes import step_limit_notes
+from evaluation.reporting.notes import error_notes, step_limit_notes
 from evaluation.reporting.tables import Cells, figure
 from evaluation.results import Results
 from evaluation.running.tracks import Track
@@ -55,7 +55,6 @@ class Entry(NamedTuple):
     track: str = ""
     strict: bool = False
     limits: tuple[str, ...] = ()  # that the baselines did not have
-    legacy: bool = False  # whether to use the intervals and the baselines of version 0.3, to check its tables
 
     @property
     def labels(self) -> list[str]:
@@ -100,7 +99,7 @@ class Scorecard:
         named = {**tracks, self.name: tracks[entry.labels[0]]}
         in_order = sorted(self.jobs["method"].unique(), key=lambda one: named[one].rank()[0])
         self._tracks = {method: named[method] for method in in_order}
-        self._standings = Standings(suite, self.name, self.episodes, entry.strict, entry.legacy)
+        self._standings = Standings(suite, self.name, self.episodes, entry.strict)
 
     def _of_all_tasks(self, parts: list[pd.DataFrame]) -> pd.DataFrame:
         """Join the tables of all tasks, and merge the trainings into one method."""
@@ -113,7 +112,8 @@ class Scorecard:
 
         In the standard suite `score` covers the one-shot tasks, and `lifelong` the others. In the robust
         suite it covers all tasks, and `known_model` and `wrong_model` cover its two parts. A score is NaN if
-        the method cannot play one of its tasks. In the -v1 standard and quick suites it covers all tasks.
+        the method cannot play one of its tasks, or has raised an error in one.
+        In the -v1 standard and quick suites it covers all tasks.
         """
         rows = {
             method: {"track": track.name or _NO_TRACK, **self._standings.overall(method)}
@@ -167,13 +167,15 @@ class Scorecard:
             figures[f"{finer} difference"] = lead(finer, 2 if is_lifelong else 1)
         else:
             figures["collided"] = figure(statistics.has_collided(rows).mean())
-            figures["per 1000 moves"] = figure(standings.estimator.collision_rate(rows).mean, digits=1)
+            figures["per 1000 moves"] = figure(standings.collision_rate(method, own), digits=1)
         if not is_lifelong:
             figures["cut off"] = figure(statistics.is_cut_off(rows).mean())
             figures["worst tenth"] = figure(standings.estimator.worst_tenth(rows).mean, digits=0)
             figures["proven"] = self._proven(method, own)
         if standings.refused(method, own):
             return dict.fromkeys(figures, "-") | {first: "unsupported"}
+        if standings.has_error(method, own):
+            return dict.fromkeys(figures, "-") | {first: "error"}
         return figures
 
     def _section(self, title: str, figures: dict[str, dict[str, str]]) -> ScoreSection:
@@ -204,12 +206,13 @@ class Scorecard:
                 }
             elif self._standings.refused(method, tasks):
                 own["score"] = "unsupported"
+            if self._standings.has_error(method, tasks):
+                own["score"] = "error"
             own["difference"] = (
                 _SCORED if method == self.name else figure(*self._estimate(method, lead), digits=3)
             )
             if self._suite.counts_collisions:
-                rate = self._standings.estimator.collision_rate(self._standings.rows(method, tasks))
-                own["collisions per 1000 moves"] = figure(rate.mean)
+                own["collisions per 1000 moves"] = figure(self._standings.collision_rate(method, tasks))
             if score == "score":
                 own["proven"] = self._proven(method, tasks)
             figures[method] = own
@@ -248,9 +251,8 @@ class Scorecard:
     def cautions(self) -> list[str]:
         """The warnings that are shown with the scores."""
         statuses = self.jobs.loc[self.jobs["method"] == self.name, "status"]
-        notes = self.objections() + step_limit_notes(self.episodes[self.episodes["method"] == self.name])
-        if errors := (statuses == "error").sum():
-            notes.append(f"The scored method failed with an error on {errors} instances, which count 0.")
+        own = self.episodes[self.episodes["method"] == self.name]
+        notes = self.objections() + step_limit_notes(own) + error_notes(own)
         if lost := statuses.isin(statistics.NOT_RUN).sum():
             notes.append(f"The score is incomplete: {lost} jobs have not run, and no figure counts them.")
         return notes

@@ -16,7 +16,7 @@ from evaluation.running.job import JobKey, Record, track_in, unusual_settings
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import training_labels
 from evaluation.scoring.scorecard import Entry, Scorecard
-from evaluation.scoring.stored import PRUNED, StoredBaselines, as_scored
+from evaluation.scoring.stored import StoredBaselines, as_scored
 from evaluation.scoring.suites import VIEW_RADIUS, Suite, suite_named
 from evaluation.store.folder import Store
 from ndmapf_env.checks import check_bool, check_choice
@@ -38,8 +38,6 @@ def scorecard_of(
             for training, label in enumerate(entry.labels)
         }
         rows[task] |= stored.records(task, own)
-        if entry.legacy:
-            rows[task].pop(PRUNED, None)
     tracks = {}
     for label in {label for own_rows in rows.values() for label in own_rows}:
         every = [record for own_rows in rows.values() for record in own_rows.get(label, [])]

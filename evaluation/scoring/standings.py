@@ -4,7 +4,7 @@ import pandas as pd
 
 from evaluation.reporting.estimator import Estimator
 from evaluation.reporting.intervals import UNKNOWN, Estimate
-from evaluation.reporting.statistics import aligned, ran, won_by_both
+from evaluation.reporting.statistics import aligned, has_raised, ran, won_by_both
 from evaluation.scoring.suites import ONE_SHOT, Suite
 
 
@@ -18,13 +18,11 @@ class Standings:
     `episodes` has those of all tasks, in which `name` is the scored method.
     """
 
-    def __init__(self, suite: Suite, name: str, episodes: pd.DataFrame, strict: bool, legacy: bool) -> None:
+    def __init__(self, suite: Suite, name: str, episodes: pd.DataFrame, strict: bool) -> None:
         self._suite = suite
         self._name = name
         self._episodes = dict(list(episodes.groupby("method")))
-        self.estimator = Estimator(
-            False, strict or suite.has_legacy_intervals, legacy or suite.has_legacy_intervals
-        )
+        self.estimator = Estimator(False, strict or suite.has_strict_intervals)
         self.measure = suite.measure
 
     def tasks_in(self, *parts: str) -> list[str]:
@@ -40,9 +38,13 @@ class Standings:
         is_refused = (rows["status"] == "unsupported").groupby(rows["task"], sort=False).all()
         return list(is_refused.index[is_refused])
 
+    def has_error(self, method: str, tasks: list[str]) -> bool:
+        return bool(has_raised(self.rows(method, tasks)).any())
+
     def _has_no_score(self, method: str, tasks: list[str]) -> bool:
         """A score of the other tasks alone would reward a method for refusing the hard ones."""
-        return not self._suite.has_one_score and bool(self.refused(method, tasks))
+        has_refused = not self._suite.has_one_score and bool(self.refused(method, tasks))
+        return has_refused or self.has_error(method, tasks)
 
     def mean(self, method: str, tasks: list[str], measure: str) -> Estimate:
         if self._has_no_score(method, tasks):
@@ -58,6 +60,10 @@ class Standings:
         pair = aligned(self.rows(self._name, tasks), self.rows(method, tasks))
         return self.estimator.difference(*(won_by_both(*pair) if measure == "cost" else pair), measure)
 
+    def collision_rate(self, method: str, tasks: list[str]) -> float:
+        rows = self.rows(method, tasks)
+        return UNKNOWN.mean if has_raised(rows).any() else self.estimator.collision_rate(rows).mean
+
     def was_run_on_all_tasks(self, method: str) -> bool:
         return self._episodes[method]["task"].nunique() == len(self._suite.tasks)
 
@@ -71,6 +77,4 @@ class Standings:
         leads = {"difference": scored} | {f"{name}_difference": tasks for name, tasks in parts.items()}
         figures |= {name: self.lead(method, tasks, self.measure) for name, tasks in leads.items()}
         row = {key: value for name, found in figures.items() for key, value in found.columns(name).items()}
-        return row | {
-            "collisions_per_1000_moves": self.estimator.collision_rate(self.rows(method, scored)).mean
-        }
+        return row | {"collisions_per_1000_moves": self.collision_rate(method, scored)}

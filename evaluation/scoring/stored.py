@@ -15,7 +15,6 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import read_archive, unless_damaged
 
 KIND = "baselines"
-PRUNED = "DeltaPolicyCBS-0.001"  # the paper's name. The scores of version 0.3 lack this baseline.
 IF_BLOCKED = ", if blocked"  # after a label: its other episodes, where blocking makes a difference
 
 

@@ -64,9 +64,10 @@ class Task:
         return InstanceSampler(world, self.agents, self.dynamics, actual=self.actual)
 
     def instances(self, count: int) -> list[Instance]:
+        """Return the first instances. Methods read their names, which must not say how the model is wrong."""
         instances = list(map(self.sampler(), self.seeds(count)))
         for number, instance in enumerate(instances):
-            instance.name = f"{self.name}-{number}"
+            instance.name = f"{'robust' if self.part in ROBUST.parts else self.name}-{number}"
         return instances
 
 
@@ -187,7 +188,7 @@ class Suite:
     headline_parts: tuple[str, ...] = (ONE_SHOT,)  # that the suite's `score` covers
     has_one_score: bool = False  # If so, it covers all tasks, and a task that a method cannot play counts 0.
     counts_unfinished_trips: bool = True  # with lifelong goals
-    has_legacy_intervals: bool = False  # If so, they are the strict ones of version 0.2.
+    has_strict_intervals: bool = False
 
     @property
     def name(self) -> str:
@@ -209,9 +210,10 @@ class Suite:
     def cases(self, task: Task, view_radius: int = VIEW_RADIUS) -> list[Case]:
         options = {"on_collision": self.on_collision, "max_cycles": task.max_cycles, "on_goal": task.on_goal}
         options["view_radius"] = view_radius
-        return make_cases(
-            task.instances(self.instances), self.episodes, 0, options, [task.name] * self.instances
-        )
+        cases = make_cases(task.instances(self.instances), self.episodes, 0, options)
+        for number, case in enumerate(cases):
+            case.labels |= {"instance": f"{task.name}-{number}", "map": task.name}
+        return cases
 
 
 def _quick(standard: Suite, *more: str) -> Suite:
@@ -233,7 +235,7 @@ FIRST_STANDARD = Suite(
     headline_parts=(ONE_SHOT, LIFELONG),
     has_one_score=True,
     counts_unfinished_trips=False,
-    has_legacy_intervals=True,
+    has_strict_intervals=True,
 )
 FIRST_QUICK = _quick(FIRST_STANDARD)
 STANDARD = Suite("standard", 2, _SECOND_TASKS, 40, 3, "count", baselines="standard-v2")

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
 
@@ -49,8 +49,8 @@ def _same_cells(stored: pd.Series, true: pd.Series, dtype: object) -> pd.Series:
     return (stored == true) | ((said - found).abs() <= tolerance)
 
 
-def table_faults(path: Path, table: pd.DataFrame, skipped: Collection[str] = ()) -> Iterator[str]:
-    """Compare a CSV file with `table`, column for column. It ignores the values of `skipped` columns."""
+def table_faults(path: Path, table: pd.DataFrame) -> Iterator[str]:
+    """Compare a CSV file with `table`, column for column."""
     if not path.is_file():
         yield f"{path.name} is missing."
         return
@@ -68,13 +68,11 @@ def table_faults(path: Path, table: pd.DataFrame, skipped: Collection[str] = ())
         yield f"{path.name} should have {len(true)} rows, and has {len(stored)}."
     if len(stored) != len(true) or "method" not in stored:
         return
-    # Earlier releases list the methods of a score in another order.
-    stored, true = (one.sort_values("method", kind="stable", ignore_index=True) for one in (stored, true))
     keys = [
         *true.columns[: true.columns.get_loc("method") + 1],
         *true.columns.intersection(["instance", "episode"]),
     ]
-    for column in (name for name in true if name in stored and name not in skipped):
+    for column in (name for name in true if name in stored):
         for row in np.flatnonzero(~_same_cells(stored[column], true[column], table[column].dtype)):
             where = ", ".join(f"{key} {true[key][row]}" for key in keys)
             said, found = (one[column][row] or "empty" for one in (stored, true))
@@ -95,4 +93,5 @@ def text_faults(path: Path, text: str) -> Iterator[str]:
 def is_as_written(path: Path, written: str) -> bool:
     """Return whether a file has the checksum `written`. Git may have changed its line ends."""
     data = read_bytes(path, _MOST_BYTES)
-    return written in (checksum(data), checksum(data.replace(b"\r\n", b"\n")))
+    with_line_feeds = data.replace(b"\r\n", b"\n")
+    return written in map(checksum, (data, with_line_feeds, with_line_feeds.replace(b"\n", b"\r\n")))

@@ -1,14 +1,9 @@
 """Checking a whole folder: its jobs first, and then every file that presents them."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from importlib.metadata import version
-from itertools import product
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import NamedTuple
 
 from evaluation.outputs import written_checksums
 from evaluation.reporting.exports import RECIPE
@@ -18,14 +13,12 @@ from evaluation.running.job import JobKey, Record
 from evaluation.scoring.scorecard import Entry, Scorecard
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.suites import SUITES, Suite
-from evaluation.store.folder import Store
-from evaluation.verification.earlier_tables import LAST_FORMAT_WITHOUT_RECIPE, earlier_tables
+from evaluation.store.folder import EXPORTS, Store
 from evaluation.verification.files import is_as_written, table_faults, text_faults
 from evaluation.verification.jobs import Findings, case_faults, checked_records
 from ndmapf_env import InputError
 from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.files.storage import FilePath, read_text
-from ndmapf_env.protocol import TRACKS
 
 _TEXTS = ("summary.md", "summary.tex", "report.html")
 _NEVER_CHECKED = (
@@ -57,18 +50,10 @@ def _suite_faults(suite: Suite, cases: list[Case]) -> Iterator[str]:
             yield f"The episodes or the rules of {case.labels['instance']} are not those of {suite.name}."
 
 
-def _earlier_entries(store: Store) -> Iterator[Entry]:
-    """Earlier releases did not record how the scored method was described, so yield what it can have been."""
+def _entry_without_recipe(store: Store) -> Entry:
+    """Before version 0.4, a folder did not record how the scored method was described."""
     labels = store.methods
-    name = labels[0] if len(labels) == 1 else labels[0].removesuffix(" #1")
-    limits: list[str] = []
-    tracks = []
-    with suppress(ValueError, LookupError, OSError):
-        summary = pd.read_csv(store.folder / "summary.csv", dtype=str, keep_default_na=False)
-        tracks = [track for track in summary["track"][summary["difference"] == "0.0"] if track in TRACKS]
-        limits = re.findall(r"job_time_limit=[\d.e+-]*\d", summary["setting"][0])
-    for strict, track in product((False, True), dict.fromkeys(["", *tracks])):
-        yield Entry(name, len(labels), track, strict, tuple(limits), legacy=True)
+    return Entry(labels[0] if len(labels) == 1 else labels[0].removesuffix(" #1"), len(labels))
 
 
 class _Presentation:
@@ -104,68 +89,39 @@ class _Presentation:
         if unlisted := [name for name in present if name not in written]:
             self._found.unchecked.append(f"{', '.join(unlisted)}: {why}, and no checksums are stored.")
 
-    def _check_with_recipe(self, recipe: Any) -> Results | Scorecard:
-        with unless_damaged(self._folder / RECIPE):
-            release, score = recipe["ndmapf"], recipe["score"]
-            entry = score and Entry(trainings=len(self._store.methods), **score)
-        made = self._scorecard(_suite_of(self._cases), entry) if entry else self._results()
+    def _check_against(self, made: Results | Scorecard) -> None:
         exports = made.exports()
         for name, table in exports.tables.items():
             self._found.faults += table_faults(self._folder / f"{name}.csv", table)
-        if release != version("ndmapf"):
-            self._check_against_checksums(_TEXTS, f"ndmapf {release} laid them out")
+        texts = {**exports.texts, **(exports.drawn() if (self._folder / "report.html").exists() else {})}
+        for name in (name for name in _TEXTS if (self._folder / name).exists()):
+            self._found.faults += text_faults(self._folder / name, str(texts[name]))
+        self._found.unchecked.append("The pictures inside report.html.")
+
+    def _recipe(self) -> tuple[str, Entry | None]:
+        """Return the release that wrote the tables, and for a score how its method was described."""
+        path = self._folder / RECIPE
+        manifest = self._store.manifest
+        if path.exists():
+            with unless_damaged(path):
+                recipe = json.loads(read_text(path))
+                score = recipe["score"]
+                return recipe["ndmapf"], score and Entry(trainings=len(self._store.methods), **score)
+        if manifest.get("has_table_recipe"):
+            raise InputError(f"{RECIPE} is missing, so the tables were never written or have been replaced.")
+        entry = _entry_without_recipe(self._store) if _suite_of(self._cases) else None
+        return manifest["versions"]["ndmapf"], entry
+
+    def check(self) -> Results | Scorecard:
+        release, entry = self._recipe()
+        made = self._scorecard(_suite_of(self._cases), entry) if entry else self._results()
+        if version("ndmapf") in (release, self._store.manifest["versions"]["ndmapf"]):
+            self._check_against(made)
         else:
-            texts = {**exports.texts, **(exports.drawn() if (self._folder / "report.html").exists() else {})}
-            for name in (name for name in _TEXTS if (self._folder / name).exists()):
-                self._found.faults += text_faults(self._folder / name, str(texts[name]))
-            self._found.unchecked.append("The pictures inside report.html.")
+            self._check_against_checksums(EXPORTS, f"ndmapf {release} made them by its own rules")
         pictures = sorted(path.name for path in self._folder.glob("curves-*"))
         self._check_against_checksums(pictures, "pictures differ between machines")
         return made
-
-    def _earlier_attempts(self) -> Iterator[tuple[list[str], Results | Scorecard, list[str]]]:
-        """A release that found an older run finished has written its own tables there, so try each."""
-        suite = _suite_of(self._cases)
-        candidates: Iterable[Results | Scorecard] = (
-            (self._scorecard(suite, entry) for entry in _earlier_entries(self._store))
-            if suite
-            else [self._results()]
-        )
-        for made in candidates:
-            for edition in range(self._store.manifest["version"], LAST_FORMAT_WITHOUT_RECIPE + 1):
-                tables = list(earlier_tables(made, edition))
-                faults = [
-                    fault
-                    for one in tables
-                    for fault in table_faults(self._folder / one.name, one.table, one.skipped)
-                ]
-                yield faults, made, [column for table in tables for column in table.skipped]
-
-    def _check_without_recipe(self) -> Results | Scorecard:
-        attempts = []
-        for attempt in self._earlier_attempts():
-            attempts.append(attempt)
-            if not attempt[0]:
-                break
-        # Where the columns differ it is most likely another release's table, and says little.
-        faults, made, skipped = min(
-            attempts, key=lambda one: (" the columns " in "".join(one[0]), len(one[0]))
-        )
-        self._found.faults += faults
-        if skipped:
-            self._found.unchecked.append("The intervals and the regret, which ndmapf 0.1 defined otherwise.")
-        self._check_against_checksums(_TEXTS, "an earlier release laid them out")
-        return made
-
-    def check(self) -> Results | Scorecard:
-        recipe = self._folder / RECIPE
-        if recipe.exists():
-            with unless_damaged(recipe):
-                described = json.loads(read_text(recipe))
-            return self._check_with_recipe(described)
-        if self._store.manifest.get("has_table_recipe"):
-            raise InputError(f"{RECIPE} is missing, so the tables were never written or have been replaced.")
-        return self._check_without_recipe()
 
 
 def verify(folder: FilePath) -> Verification:

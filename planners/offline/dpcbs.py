@@ -31,8 +31,8 @@ class DeltaPolicyCBS(Planner[Solution]):
     Args:
         time_limit: The most seconds to plan for. The default is 60, or no limit if `iterations` or `nodes` is
             given.
-        prune: Conflicts less probable than this are ignored. The solution's `collision_bound` then bounds the
-            risk. With wrong turns or pauses, where a safe solution is rare, 0.001 gives an answer.
+        prune: As in the paper, conflicts less probable than this are ignored. They add up, so the solution's
+            `collision_bound` can be far higher. To limit the total risk, use `PolicyLNS(risk=...)`.
         plain: Whether to run the search as published, with no speed-ups and no answer at a limit.
         memory_limit: The most memory to use in GB, on top of what the process already holds.
         iterations: The most iterations of the search that improves the incumbent. Without a time limit, the

@@ -205,7 +205,7 @@ def test_no_method_can_change_an_instance_or_another_s_results():
             both = compare(
                 {"careless": Careless(), "dpcbs": "dpcbs"}, [instance], 4, workers=workers
             ).episodes
-        pd.testing.assert_frame_equal(both[4:].reset_index(drop=True), alone)
+        pd.testing.assert_frame_equal(both[4:].reset_index(drop=True), alone, check_dtype=False)
     assert instance.to_json() == before
     assert instance.graph.outcomes.duration.max() == 2
 
@@ -300,7 +300,7 @@ def test_an_episode_that_is_finished_with_a_collision_is_penalised_and_has_no_pa
     results = compare(methods, [head_on, corridor(7)], 2, max_cycles=50, progress=False)
     assert results.episodes["finished"].all()
     assert results.episodes["penalised_cost"][0] == 2 * 50
-    assert results.paired("blind", "safe").loc["cost", ["difference", "episodes"]].tolist() == [0, 2]
+    assert results.paired("blind", "safe", by=()).loc["cost", ["difference", "episodes"]].tolist() == [0, 2]
 
 
 def test_a_bound_that_a_users_planner_claims_changes_nobodys_regret():

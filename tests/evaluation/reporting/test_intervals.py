@@ -95,9 +95,7 @@ def test_three_trainings_cover_the_mean_of_all_trainings():
 
     def interval():
         values = pd.Series(np.tile(rng.normal(0.5, 0.05, 3), 20) + rng.normal(0, 0.05, 20)[clusters])
-        return over_trainings(
-            bounded(values, clusters, (0, 1)), values.groupby(values.index % 3).mean(), (0, 1)
-        )
+        return over_trainings(bounded(values, clusters, (0, 1)), values.groupby(values.index % 3).mean())
 
     assert coverage(interval, 0.5) >= 0.92
 

@@ -42,7 +42,7 @@ def test_the_files_are_grouped_by_what_the_sweep_varied(sweep):
 
 def test_a_table_says_what_it_pools(sweep):
     results = sweep[1]
-    assert "pool all values of delay, extra" in results.to_text()
+    assert "pool all values of delay, extra" in results.to_text(by=())
     assert "pool all values of extra" in results.to_latex(by="delay")
     assert "pool" not in results.to_text(by=["delay", "extra"])
     with pytest.raises(InputError, match="Did you mean 'delay'"):
@@ -87,10 +87,10 @@ def test_a_parameter_that_is_drawn_for_each_instance_is_not_swept():
 def test_a_mixed_run_shows_cost_for_its_one_shot_episodes_and_throughput_for_the_others(tmp_path):
     results = run({"m": "pibt"}, [TINY[0], preset("tiny-lifelong")(0)], max_cycles=30, out=tmp_path)
     one_shot, lifelong = (results.episodes.query("on_goal == @mode") for mode in ("stay", "next"))
-    row = results.summary().loc["m"]
+    row = results.summary(by=()).loc["m"]
     assert row["cost"] == row["penalised_cost"] == one_shot["cost"].mean()
     assert row["throughput"] == lifelong["throughput"].mean()
-    assert results.to_text().splitlines()[0].split()[-2:] == ["cost", "throughput"]
+    assert results.to_text(by=()).splitlines()[0].split()[-2:] == ["cost", "throughput"]
     assert pd.read_csv(tmp_path / "summary.csv")["on_goal"].tolist() == ["next", "stay"]
 
 
@@ -148,7 +148,7 @@ def test_the_terminal_leads_with_what_matters_and_a_flag_gives_the_rest():
     brief, full = (CliRunner().invoke(app, [*words, *more]).output for more in ([], ["--all-columns"]))
     assert brief.splitlines()[0].split() == ["method", "track", "success", "score", "collisions", "cost"]
     [verdict] = [line for line in brief.splitlines() if line.split()[:2] == ["dpcbs", "independent"]]
-    assert verdict.endswith("better")
+    assert verdict.endswith("wins more often  not clear")
     assert "regret" not in brief
     assert "regret" in full
 

@@ -93,3 +93,8 @@ def test_a_stored_score_is_verified(tmp_path, small, monkeypatch):
 def test_collisions_cannot_be_blocked():
     with pytest.raises(ValueError, match="always counts collisions"):
         score("pibt", "robust", on_collision="block")
+
+
+def test_what_a_method_is_told_does_not_name_the_task():
+    told = {case.instance.name for task in ROBUST.tasks for case in replace(ROBUST, instances=1).cases(task)}
+    assert told == {"robust-0"}

@@ -1,4 +1,5 @@
 import hashlib
+import json
 from dataclasses import replace
 from importlib.resources import files
 
@@ -15,13 +16,13 @@ from evaluation.scoring import baselines, suites
 from evaluation.scoring.baseline_methods import baselines_of
 from evaluation.scoring.scorecard import Entry
 from evaluation.scoring.scoring import scorecard_of
-from evaluation.scoring.standings import Standings
 from evaluation.scoring.stored import StoredBaselines, as_scored
 from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, ROBUST, STANDARD
 from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
 from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy
+from tests.released.folders import HERE as RELEASED
 from tests.support import browser_page
 
 pytestmark = pytest.mark.slow
@@ -173,15 +174,17 @@ def test_it_writes_its_files_and_resumes(small, tmp_path):
         score("pibt", out=tmp_path, progress=False)
 
 
-def test_a_method_that_raises_scores_nothing_and_is_reported(small):
+def test_a_method_that_raises_has_no_score_and_is_reported(small):
     class Broken:
         def act(self, obs):
             raise KeyError("weights")
 
     with pytest.warns(UserWarning, match="weights"):
         card = score(Broken(), progress=False)
-    assert card.score.mean == 0
-    assert "error on 6 instances" in card.to_latex()
+    assert np.isnan(card.score).all()
+    assert card.overall["difference"].isna().all()
+    assert "error on 6 instance" in card.to_latex()
+    assert card.overall_sections[0].cells[-1][:3] == ["yours", "not stated", "error"]
     assert card.overall.index[-1] == "yours"
     assert card.overall["track"].iloc[-1] == "not stated"
 
@@ -232,10 +235,11 @@ def test_the_intervals_of_the_one_shot_scores_are_at_most_twice_as_wide_as_in_th
     cases = [case for task in STANDARD.tasks for case in STANDARD.cases(task)]
     records = {JobKey(0, at): Record("timeout") for at in range(len(cases))}
     card = scorecard_of(STANDARD, Entry("none"), cases, records)
-    released = Standings(STANDARD, "none", card.episodes, strict=False, legacy=True)
-    for method, now in card.overall.drop("none").iterrows():
-        then = released.mean(method, released.tasks_in("one-shot"), "score")
-        assert now["score_high"] - now["score_low"] < 2 * (then.high - then.low), method
+    released = json.loads((RELEASED / "v3" / "facts.json").read_text())["interval_widths"]
+    for method, then in released.items():
+        assert card.overall.loc[method, "score_high"] - card.overall.loc[method, "score_low"] < 2 * then, (
+            method
+        )
 
 
 @pytest.fixture(scope="module")

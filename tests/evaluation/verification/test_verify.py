@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from importlib.metadata import version
 
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from evaluation import Results, compare
 from evaluation.cli import app
 from evaluation.outputs import checksum
 from evaluation.verification.run import verify
-from ndmapf_env import InputError, Instance, preset
+from ndmapf_env import Delay, InputError, Instance, preset
 from ndmapf_env.files.archive import read_archive, write_archive
 from planners import Independent
 from tests.released.folders import released_folder
@@ -50,16 +51,21 @@ def test_an_untouched_run_holds(folder):
     assert "all 24 episodes" in done.output
 
 
-@pytest.mark.parametrize("name", ["v1/run", "v2/run", "v2/score", "v3/run", "v3/mixed", "v3/score"])
+@pytest.mark.parametrize("name", ["v1/run", "v2/run"])
+def test_the_runs_of_the_first_releases_hold_and_their_tables_are_called_unchecked(name, tmp_path):
+    found = verify(released_folder(name, tmp_path))
+    assert found.faults == []
+    assert any("summary.csv" in line and "no checksums" in line for line in found.unchecked)
+
+
+@pytest.mark.parametrize("name", ["v2/score", "v3/run", "v3/mixed", "v3/score", "v4/run"])
 def test_the_runs_of_earlier_releases_hold_until_a_figure_is_changed(name, tmp_path):
     folder = released_folder(name, tmp_path)
     found = verify(folder)
     assert found.faults == []
     assert any("summary.tex" in line for line in found.unchecked)
-    column = {"v1/run": "success", "v2/run": "efficiency_low"}.get(name, "score_low")
-    change_table(folder, "summary.csv", 0, column)
-    [fault] = verify(folder).faults
-    assert f"{column} is" in fault
+    change_table(folder, "summary.csv", 0, "score_low")
+    assert verify(folder).faults == ["summary.csv has changed since the run wrote it."]
 
 
 def test_an_earlier_release_s_table_for_a_paper_is_held_to_its_checksum(tmp_path):
@@ -171,6 +177,13 @@ def change_manifest(folder, key):
         (lambda at: change_text(at, "summary.tex", "1.00 {[}", "0.99 {[}"), "summary.tex, line"),
         (lambda at: change_text(at, "summary.md", "1.00 [", "0.99 ["), "summary.md, line 3"),
         (lambda at: change_text(at, "report.html", ">1.00 <", ">0.99 <"), "report.html, line"),
+        (
+            lambda at: [
+                change_text(at, "tables.json", version("ndmapf"), "0.4.0"),
+                change_table(at, "summary.csv", 1, "score"),
+            ],
+            "score is",
+        ),
         (lambda at: (at / "summary.csv").unlink(), "summary.csv is missing"),
         (lambda at: (at / "tables.json").unlink(), "tables.json is missing"),
         (lambda at: (at / "tables.json").write_text("[]"), "tables.json: the file is damaged"),
@@ -224,6 +237,29 @@ def test_paths_as_a_table_and_as_text(tmp_path):
     assert (tmp_path / "a.txt").read_text() == "0:(0,0),(2,1),\n1:(1,0),(1,1),\n2:(2,0),(1,1),\n"
     assert (tmp_path / "a.paths").read_text().splitlines()[1] == "Agent 1: (1,2)->(1,1)->"
     assert (tmp_path / "a.old1.txt").read_text() == "mine"
+
+
+def test_a_delayed_agent_s_follower_is_not_shown_on_the_same_cell(tmp_path):
+    instance = Instance.on_grid(["..."], [(0, 1), (0, 0)], [(0, 2), (0, 1)], Delay(1.0, cells=[(0, 1)]))
+    run(["independent"], [instance]).replay(tmp_path / "a.paths")
+    assert (tmp_path / "a.paths").read_text() == "Agent 0: (0,1)->(0,2)->(0,2)->\nAgent 1: (0,0)->(0,1)->\n"
+
+
+@pytest.mark.parametrize("suffix", ["txt", "paths"])
+def test_paths_are_refused_if_both_ends_of_an_agent_s_edge_are_taken(suffix, tmp_path):
+    # Agent 1 follows agent 0 onto its origin, while agent 2 crosses its target.
+    starts, goals = [(1, 1), (1, 0), (0, 2)], [(1, 2), (1, 1), (2, 2)]
+    results = run(["independent"], [Instance.on_grid(["..."] * 3, starts, goals, Delay(1.0, cells=[(1, 1)]))])
+    assert results.episodes["success"].all()
+    with pytest.raises(InputError, match="agents 0 and 2 would falsely seem to collide at time 1"):
+        results.replay(tmp_path / f"a.{suffix}")
+
+
+def test_a_collision_stays_in_the_paths(tmp_path):
+    run(["independent"], [Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)])]).replay(
+        tmp_path / "a.txt"
+    )
+    assert "1:(1,0),(1,0)," in (tmp_path / "a.txt").read_text()
 
 
 def test_a_graph_s_paths_name_its_vertices(tmp_path):

@@ -172,7 +172,7 @@ def test_agents_that_can_never_meet_are_safe_although_a_risk_is_allowed(planner,
 @pytest.mark.parametrize("dynamics", [Pause(0.2), WrongTurn(0.1)])
 def test_a_search_for_safety_names_the_ways_to_allow_a_risk_and_not_more_time(dynamics, agents):
     instance = InstanceSampler(empty_map(agents // 8 + 4, agents // 8 + 4), agents, dynamics)(0)
-    advice = r"DeltaPolicyCBS\(prune=0.001\) and PolicyLNS\(risk=0.001\)"
+    advice = r"at all\. PolicyLNS\(risk=0.001\)"
     with (
         pytest.warns(UserWarning, match=advice) as warned,
         pytest.raises(PlanningFailed, match=advice) as failed,
@@ -194,5 +194,5 @@ def test_it_does_not_warn_where_it_finds_a_safe_solution():
 def test_a_start_that_is_too_risky_asks_for_more_risk():
     # Each must move sideways to leave, and then turns into the other with probability 0.05.
     instance = Instance.on_grid(["...", "..."], [(0, 1), (1, 1)], [(1, 0), (0, 2)], WrongTurn(0.1))
-    with pytest.raises(PlanningFailed, match="Raise prune or risk"):
+    with pytest.raises(PlanningFailed, match="A higher risk="):
         DeltaPolicyCBS(0.5, prune=1e-6, nodes=0).plan(instance)

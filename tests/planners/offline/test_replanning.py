@@ -95,7 +95,7 @@ def test_jobs_say_what_stopped_each_search():
     with pytest.warns(UserWarning, match="no safe solution so far"):
         jobs = compare(methods, [drifting, swap], 1, progress=False).jobs
     assert jobs["stopped_by"].tolist() == ["time", "proof", "", ""]
-    assert "prune=" in jobs["message"][0]
+    assert "risk=" in jobs["message"][0]
 
 
 @pytest.mark.parametrize("has_played", [False, True])
