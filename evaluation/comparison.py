@@ -14,8 +14,9 @@ from evaluation.running.methods import Method, parse_method
 from evaluation.running.trainings import split_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import check_bool, check_int
+from ndmapf_env.checks import check_int
 from ndmapf_env.files.storage import FilePath
+from ndmapf_env.protocol import track_of
 from planners.local.sb3 import as_policy
 
 _MOST_EPISODES = 10**6
@@ -41,7 +42,9 @@ def checked_method(label: str, method: Any) -> Any:
     if isinstance(method, Method):
         method.check()
         return method
-    return as_policy(method, f"Method {label!r} must be")
+    agent = as_policy(method, f"Method {label!r} must be")
+    track_of(agent)
+    return agent
 
 
 def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | None = None) -> Results:
@@ -56,7 +59,7 @@ def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | Non
     check_options(instances, options)
     methods = {label: checked_method(label, method) for label, method in labelled.items()}
     cases = make_cases(instances, episodes, seed, options, experiment.maps)
-    runner = Runner(methods, cases, instances, execution)
+    runner = Runner(methods, cases, execution)
     if out is None:
         return Results(list(methods), cases, runner.run(seed, None), trainings=trainings)
     store = Store(out)
@@ -70,7 +73,7 @@ def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | Non
 def _safe_solutions_cut_off(results: Results) -> list[str]:
     """Return a warning for each safe solution that was cut off.
 
-    Only the step limit can fail a solution that is proven safe, and nobody expects it to.
+    Only a step limit that the user has set can fail a solution that is proven safe.
     """
     safe = results.jobs.loc[results.jobs["collision_bound"] == 0, ["method", "instance"]]
     notes = step_limit_notes(results.episodes.merge(safe.drop_duplicates()))
@@ -86,6 +89,7 @@ def compare(
     workers: int = 1,
     scheduler: str | None = None,
     out: FilePath | None = None,
+    resume: bool = False,
     progress: bool = True,
     job_time_limit: float | None = None,
     **env_options: Any,
@@ -104,10 +108,13 @@ def compare(
         workers: The number of processes that run jobs.
         scheduler: The address of a Dask cluster that runs the jobs instead.
         out: A folder for each finished job, the tables and the report. With it, the same call resumes.
+        resume: Whether to reuse the stored jobs of your own methods that have no attribute `fingerprint`.
+            Otherwise they are played again, and the earlier results are kept in a folder inside `out`.
         progress: Whether to show a progress bar.
         job_time_limit: The seconds after which a job has failed.
         **env_options: Options of `parallel_env`, which override an instance's own. `max_cycles` defaults to
-            four times the longest expected trip, and at least 256.
+            four times the longest expected trip, and at least 256. That default is raised if it cuts off a
+            solution that is proven to finish.
 
     Returns:
         The `Results`, with a row for each method and episode.
@@ -126,7 +133,7 @@ def compare(
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")
     listed: list[Any] = list(instances) if isinstance(instances, Iterable) else [instances]
     execution = ExecutionOptions(
-        workers, scheduler, job_time_limit, isolate=False, progress=check_bool(progress, "progress")
+        workers, scheduler, job_time_limit, isolate=False, progress=progress, resume=resume
     )
     results = run(Experiment(methods, listed, episodes, seed, env_options), execution, out)
     for line in results.errors():

@@ -21,7 +21,7 @@ from ndmapf_env.files.storage import (
 )
 
 PICTURE_MARK = "Made by ndmapf"
-_LEDGER = ".ndmapf-files.json"
+LEDGER = ".ndmapf-files.json"
 _ANY_SIZE = 1 << 62
 
 
@@ -88,7 +88,7 @@ def write_beside(path: Path, data: bytes) -> None:
 def written_checksums(folder: Path) -> dict[str, str]:
     """Return the checksum that each file had when `write_files` wrote it."""
     with suppress(ValueError, TypeError):
-        return dict(json.loads(read_text(folder / _LEDGER)))
+        return dict(json.loads(read_text(folder / LEDGER)))
     return {}
 
 
@@ -105,7 +105,7 @@ def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
             if not holds(path, data):
                 _replace(path, data, ledger.get(name), undo)
             ledger[name] = checksum(data)
-        write_atomically(folder / _LEDGER, json.dumps(ledger))
+        write_atomically(folder / LEDGER, json.dumps(ledger))
         undo.pop_all()
 
 

@@ -37,7 +37,6 @@ MOVED = {
     "evaluation.learning.policy": "planners.local.learned",
     "evaluation.running.comparison": "evaluation.comparison",
     "evaluation.running.first_format": "evaluation.store.first_format",
-    "evaluation.running.identity": "evaluation.store.identity",
     "evaluation.running.resuming": "evaluation.store.resuming",
     "evaluation.running.runner": "evaluation.runner",
     "evaluation.running.store": "evaluation.store.folder",

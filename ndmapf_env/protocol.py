@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import InputError, Unsupported
+from ndmapf_env.checks import InputError, Unsupported, check_choice
 from ndmapf_env.model.instance import Instance
 
 TRACKS = ("offline", "local", "team")
@@ -44,10 +44,10 @@ def _accepted(function: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if name in parameters}
 
 
-def track_of(agent: Agent) -> str:
+def track_of(agent: Any) -> str:
     """Return what the agent says that it sees, if it does."""
     track = getattr(agent, "track", "")
-    return track if isinstance(track, str) else ""
+    return check_choice(track, "track", TRACKS) if track and isinstance(track, str) else ""
 
 
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from evaluation import compare
-from evaluation.running.libraries import is_users_file
 from evaluation.running.methods import parse_method
 from ndmapf_env import BatchedEnv, Delay, Instance, InstanceSampler, parallel_env, preset
 from ndmapf_env.generators import random_map
@@ -48,14 +47,6 @@ def test_a_threaded_batch_steps_in_a_forked_process():
     child.join(60)
     child.kill()
     assert child.exitcode == 0
-
-
-def test_a_library_is_told_from_the_user_s_code_wherever_it_is_installed(tmp_path, monkeypatch):
-    for folder in ("modules/thing-1.0.dist-info", "project/mine.egg-info"):
-        (tmp_path / folder).mkdir(parents=True)
-        monkeypatch.syspath_prepend((tmp_path / folder).parent)
-    files = [tmp_path / "modules/thing/core.py", tmp_path / "project/evaluation.py", np.__file__, os.__file__]
-    assert [is_users_file(os.path.realpath(file)) for file in files] == [False, True, False, False]
 
 
 @pytest.mark.parametrize(

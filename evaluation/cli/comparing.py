@@ -115,6 +115,7 @@ def compare(
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     out: Out = None,
+    resume: o.Resume = False,
     all_columns: AllColumns = False,
 ) -> None:
     """Play several methods on the same episodes."""
@@ -140,7 +141,7 @@ def compare(
     env = {name: value for name, value in given.items() if value is not None}
     experiment = comparison.Experiment(named, instances, episodes, seed, env, problem.map_names(instances))
     show(
-        comparison.run(experiment, ExecutionOptions(workers, scheduler, job_time_limit), out),
+        comparison.run(experiment, ExecutionOptions(workers, scheduler, job_time_limit, resume=resume), out),
         out,
         all_columns,
     )
@@ -151,6 +152,7 @@ def run(
     out: Annotated[
         Path | None, Option(help="The output folder. Default: runs/NAME. The same command resumes.")
     ] = None,
+    resume: o.Resume = False,
     job_time_limit: o.JobTimeLimit = None,
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
@@ -161,7 +163,7 @@ def run(
     from evaluation.cli.sweep import read_experiment
     from evaluation.runner import ExecutionOptions
 
-    execution = ExecutionOptions(workers, scheduler, job_time_limit)
+    execution = ExecutionOptions(workers, scheduler, job_time_limit, resume=resume)
     out = out or Path("runs") / experiment.stem
     show(comparison.run(read_experiment(experiment), execution, out), out, all_columns)
 

@@ -14,3 +14,6 @@ Data = Annotated[
 JobTimeLimit = Annotated[
     float | None, Option(help="Seconds after which one method on one instance is stopped, and has failed.")
 ]
+Resume = Annotated[
+    bool, Option("--resume", help="Reuse the stored jobs of your own methods that have no fingerprint.")
+]

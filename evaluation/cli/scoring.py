@@ -41,6 +41,7 @@ def score(
         Path | None,
         Option(help="The output folder, in which the same command resumes. Default: a new folder in runs."),
     ] = None,
+    resume: o.Resume = False,
 ) -> None:
     """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
     from evaluation.runner import ExecutionOptions
@@ -53,7 +54,7 @@ def score(
     share_a_label = len({method.label for method in chosen}) == 1
     name = chosen[0].label if share_a_label else f"{chosen[0].label} and {len(chosen) - 1} more"
     entry = Entry(name, len(chosen), track or "", strict)
-    execution = ExecutionOptions(workers, scheduler, job_time_limit)
+    execution = ExecutionOptions(workers, scheduler, job_time_limit, resume=resume)
     out = out or _new_folder()
     card = play_suite(
         chosen, suite_named(suite).with_collisions(on_collision), entry, view_radius, execution, out

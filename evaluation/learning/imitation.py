@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from evaluation.comparison import checked_method
 from evaluation.progress import progress_bar
+from evaluation.running.claims import as_stated, longer_limits
 from evaluation.running.play import agent_of, borrowed_generators, steps_of
 from ndmapf_env import InputError, parallel_env
 from ndmapf_env.arrays import Array
@@ -16,8 +18,10 @@ from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.parallel import PathFindingEnv
 from ndmapf_env.protocol import make_plan, stacked
 from ndmapf_env.sim.forms import FORMS, in_form
+from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.simulator import Source
 from planners import PlanningFailed
+from planners.solution import Guarantees
 
 
 def _recorded(obs: dict[str, Any], form: str) -> dict[str, Array]:
@@ -45,6 +49,13 @@ def _rows(agent: Any, env: PathFindingEnv, obs: Any, seed: int, form: str) -> It
             **{f"next_{key}": rows for key, rows in following.items() if key != "agent"},
         }
         seen = following
+
+
+def _longer_limits(found: Any, env: PathFindingEnv, options: dict[str, Any]) -> list[int]:
+    if not (isinstance(found, Guarantees) and env.has_default_limit and env.instance.actual is None):
+        return []
+    rules = asdict(Options.of(options, env.instance)) | {"max_cycles": env.max_cycles}
+    return longer_limits(as_stated(found), rules)
 
 
 def demonstrations(
@@ -86,12 +97,17 @@ def demonstrations(
                 planned = None
                 player = agent_of(method, seed)
                 try:
-                    make_plan(player, copy.deepcopy(env.instance), env.on_goal)
+                    found = make_plan(player, copy.deepcopy(env.instance), env.on_goal)
                 except PlanningFailed:
                     continue
                 planned = env.instance
-            number = {"episode": np.full(len(obs), episode)}
-            steps += [rows | number for rows in _rows(player, env, obs, seed, form)]
+            played = list(_rows(player, env, obs, seed, form))
+            for limit in _longer_limits(found, env, options):
+                if not played[-1]["truncated"].any():
+                    break
+                longer = parallel_env(env.instance, **dict[str, Any](options, max_cycles=limit))
+                played = list(_rows(player, longer, longer.reset(seed=seed)[0], seed, form))
+            steps += [rows | {"episode": np.full(len(obs), episode)} for rows in played]
     if not steps:
         raise InputError(f"{type(player).__name__} could not plan any of the {episodes} episodes.")
     return {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}

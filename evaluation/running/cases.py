@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from ndmapf_env import Delay, InputError, Instance, WrongTurn
@@ -30,6 +30,13 @@ class Case:
     @property
     def lifelong(self) -> bool:
         return self.options.get("on_goal") == "next"
+
+    @property
+    def max_cycles(self) -> int:
+        return self.options["max_cycles"]
+
+    def with_limit(self, max_cycles: int) -> "Case":
+        return replace(self, options=self.options | {"max_cycles": max_cycles})
 
     @property
     def replay_options(self) -> dict[str, Any]:

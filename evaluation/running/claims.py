@@ -5,7 +5,7 @@ Any other method may return a solution for another instance, or not follow it, s
 So are all claims if the actual dynamics differ from the model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,21 @@ from evaluation.running.libraries import is_ours
 from evaluation.running.play import OUTCOME, play
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import FloatArray
+from ndmapf_env.checks import MAX_CYCLES
 from ndmapf_env.protocol import plays_as
 from planners import validate
 from planners.bounds import cost_tolerance
 from planners.solution import Guarantees
 
 CLAIMS = ("expected_cost", "lower_bound", "collision_bound", "optimal")
+_DOUBLINGS = 8
 _COLLISIONS = OUTCOME.index("collisions")
 
 Claims = dict[str, Any]
 """Some of the `CLAIMS`, by name. The key "withheld" says why others are left out."""
 
 
-def _as_stated(solution: Guarantees) -> Claims:
+def as_stated(solution: Guarantees) -> Claims:
     return {name: np.asarray(getattr(solution, name)).item() for name in CLAIMS}
 
 
@@ -60,7 +62,7 @@ def _validated(solution: Guarantees, instance: Instance) -> Claims:
     else:
         cause = "it was planned for another instance"
     if not hasattr(solution, "action"):  # The validator takes policies, and this is a sequence of actions.
-        return _as_stated(solution) if is_for_this_instance else {"withheld": cause}
+        return as_stated(solution) if is_for_this_instance else {"withheld": cause}
     check = validate(_as_played(instance), solution)
     if _has_hidden_rates(instance):  # What is possible is the same for all rates, but no probability is.
         return ({"collision_bound": 0.0} if check.safe else {}) | {"withheld": cause}
@@ -75,20 +77,33 @@ def _validated(solution: Guarantees, instance: Instance) -> Claims:
         "expected_cost": check.expected_cost,
         "collision_bound": float(bound) if check.confirms_bound(bound) else check.collision_range()[1],
     }
-    return true | {"withheld": cause} if check.disputes(solution) else _as_stated(solution) | true
+    return true | {"withheld": cause} if check.disputes(solution) else as_stated(solution) | true
 
 
 def proven_claims(solution: Guarantees, agent: Any, case: Case, outcomes: FloatArray) -> Claims:
     """Return the claims that hold for `case`, on which `agent` played episodes with these `outcomes`."""
     is_our_planner = is_ours(type(agent)) and plays_as(agent, type(agent)) and "plan" not in vars(agent)
     if is_our_planner and _is_for(solution, case.instance):
-        return _as_stated(solution) | {"bound_is_ours": True}
+        return as_stated(solution) | {"bound_is_ours": True}
     try:
         if is_our_planner or _is_followed(solution, case, outcomes):
             return _validated(solution, case.instance) | {"bound_is_ours": False}
         return {"withheld": "the method did not follow it"}
     except InputError as error:
         return {"withheld": f"they could not be checked on this instance ({str(error).rstrip('.')})"}
+
+
+def longer_limits(claims: Claims, rules: Mapping[str, Any]) -> list[int]:
+    """Return the step limits to try in turn if a solution is cut off, or none if it may never finish.
+
+    A blocked move takes a solution where it has not planned to be.
+    """
+    is_safe = claims.get("collision_bound") == 0
+    finishes = np.isfinite(claims["expected_cost"]) if "expected_cost" in claims else is_safe
+    if not finishes or rules["on_goal"] == "next" or (rules["on_collision"] == "block" and not is_safe):
+        return []
+    limits = {min(rules["max_cycles"] << doublings, MAX_CYCLES) for doublings in range(1, _DOUBLINGS + 1)}
+    return sorted(limits - {rules["max_cycles"]})
 
 
 def without_contradictions(jobs: Sequence[tuple[Claims, FloatArray]]) -> list[Claims]:

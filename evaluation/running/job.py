@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.running.cases import Case, actual_as_text
-from evaluation.running.claims import proven_claims
-from evaluation.running.files import Hashes, MethodFiles, noting
-from evaluation.running.play import OUTCOME, STEPS, agent_of, borrowed_generators, play
+from evaluation.running.claims import longer_limits, proven_claims
+from evaluation.running.fingerprints import fingerprint_of
+from evaluation.running.play import OUTCOME, STEPS, agent_of, borrowed_generators, is_cut_off, play
 from evaluation.running.tracks import Track, found_track, innermost, is_only_presumed_local, verdict, widest
 from evaluation.running.workers import OVERRAN
-from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import Unsupported
 from ndmapf_env.compiled.clock import clock
@@ -39,7 +38,7 @@ class Job:
     name: str  # for messages
     method: Any
     case: Case
-    files: MethodFiles
+    is_ours: bool  # whether it is one of our methods or a model file
     checks_track: bool = False
     declared_track: str = ""  # by the caller, beside what the method says itself
 
@@ -53,7 +52,6 @@ class Record:
     figures: dict[str, Any] = field(default_factory=dict)
     outcomes: FloatArray = field(default_factory=lambda: np.empty((0, len(OUTCOME))))
     actions: IntArray = field(default_factory=lambda: np.empty((0, 0), np.int16))
-    files: Hashes = field(default_factory=dict)
 
     @property
     def has_raised(self) -> bool:
@@ -94,10 +92,13 @@ def _setting(agent: Any) -> dict[str, Any]:
     return figures
 
 
-def _plan_and_play(job: Job, instance: Instance) -> Record:
+def _plan_and_play(job: Job) -> Record:
     case = job.case
     agent = agent_of(job.method, case.seeds[0])
-    figures = _setting(agent)
+    figures: dict[str, Any] = _setting(agent) | (
+        {} if job.is_ours else {"fingerprint": fingerprint_of(agent)}
+    )
+    instance = copy.deepcopy(case.instance)
     began = clock()
     try:
         found = make_plan(agent, instance, case.options["on_goal"])
@@ -111,18 +112,21 @@ def _plan_and_play(job: Job, instance: Instance) -> Record:
     outcomes, actions, seconds = play(agent, case)
     if isinstance(found, Guarantees):
         figures |= proven_claims(found, agent, case, outcomes) | {"stopped_by": found.stopped_by}
+        for limit in longer_limits(figures, case.options) if case.has_default_limit else ():
+            if not is_cut_off(outcomes, figures.get("max_cycles", case.max_cycles)):
+                break
+            figures["max_cycles"] = limit
+            outcomes, actions, seconds = play(agent, case.with_limit(limit))
     claimed = widest([track_of(agent), job.declared_track])
     if job.checks_track and claimed in ("offline", "local"):
         figures["found_track"] = found_track(agent, claimed, case, is_the_users=agent is job.method)
     return Record("solved", "", figures | {"action_seconds": seconds}, outcomes, actions)
 
 
-def run_job(job: Job, instance: Instance | None = None) -> Record:
-    """Plan for `instance`, or else a copy of the case's. What the method raises is recorded."""
-    with borrowed_generators(), noting(job.files) as files:
+def run_job(job: Job) -> Record:
+    """Run a job. What the method raises is recorded."""
+    with borrowed_generators():
         try:
-            record = _plan_and_play(job, instance or copy.deepcopy(job.case.instance))
+            return _plan_and_play(job)
         except (Exception, SystemExit):
-            record = Record("error", traceback.format_exc())
-    record.files = files
-    return record
+            return Record("error", traceback.format_exc())

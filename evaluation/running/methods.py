@@ -1,5 +1,6 @@
 """Methods named by text: a built-in planner, a model file, or an import path."""
 
+import ast
 import hashlib
 import importlib
 import importlib.util
@@ -7,18 +8,19 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from evaluation.running.files import imports_in
-from evaluation.running.libraries import OUR_PACKAGES, file_of
+from evaluation.running.libraries import OUR_PACKAGES, is_ours
 from evaluation.running.method_text import parts_of
 from ndmapf_env import InputError
 from ndmapf_env.checks import check_bool, check_choice, suggest
 from ndmapf_env.files.storage import read_text
+from ndmapf_env.protocol import track_of
 from planners import (
     PIBT,
     DeltaPolicyCBS,
@@ -67,9 +69,19 @@ def _file_of(source: str, folder: Path) -> Path:
     return folder / (source if source.endswith(".py") else f"{source}.py")
 
 
+def _imports_in(file: Path) -> Iterator[tuple[str, str]]:
+    """Yield each module that a source file imports, with a name that it takes from it or ""."""
+    with suppress(OSError, SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from ((alias.name, "") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                yield from ((node.module or "", alias.name) for alias in node.names)
+
+
 def _refuse_a_hidden_neighbour(file: Path) -> None:
     """A user's own evaluation.py or planners.py cannot be imported while our package of that name is."""
-    for module, name in imports_in(str(file)):
+    for module, name in _imports_in(file):
         neighbour = file.with_name(f"{module}.py") if module in OUR_PACKAGES else file
         if neighbour == file or not neighbour.is_file():
             continue
@@ -137,13 +149,13 @@ class Method:
             "Your own is named module:Class, or by its .npz or .zip file."
         )
 
-    def source_file(self) -> str | None:
-        """Return the source file of a target such as `agents.py:Mine`, once `maker` has imported it."""
-        source = self.target.rpartition(":")[0]
-        if not source or self.maker()[1]:
-            return None
-        file = _file_of(source, self.folder)
-        return os.path.realpath(file) if file.is_file() else file_of(source)
+    def files(self) -> list[Path]:
+        """Return the files that building the agent reads: a user's source, or a model and its statistics."""
+        maker, models = self.maker()
+        if not is_ours(maker):
+            return [_file_of(self.target.rpartition(":")[0], self.folder)]
+        named = map(self.options.get, ("path", "normalize"))
+        return [*models, *(Path(name).expanduser() for name in named if isinstance(name, str))]
 
     def _split_options(self, maker: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Split the options into wrapper options and constructor options.
@@ -192,6 +204,7 @@ class Method:
             if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
                 for option in self.options:
                     check_choice(option, f"option of {self.target}:", dict.fromkeys([*parameters, *_AROUND]))
+        track_of(maker)
         if arguments or maker in BUILT_IN.values():
             self.build()
         elif "pogema" in (around := self._split_options(maker)[0]):

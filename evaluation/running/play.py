@@ -85,6 +85,11 @@ def as_outcomes(statistics: dict[str, Array]) -> FloatArray:
     return np.column_stack([statistics[name] for name in OUTCOME]).astype(float)
 
 
+def is_cut_off(outcomes: FloatArray, max_cycles: int) -> bool:
+    """Return whether the step limit has ended one of these episodes."""
+    return bool(((outcomes[:, STEPS] == max_cycles) & (outcomes[:, OUTCOME.index("finished")] == 0)).any())
+
+
 def with_all_columns(outcomes: FloatArray) -> FloatArray:
     """Add the columns that the outcomes of the second release lack."""
     if outcomes.shape[1:] != (len(OUTCOME) - len(_WHERE_NOT_RECORDED),):

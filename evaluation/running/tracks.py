@@ -1,7 +1,7 @@
-"""Finding out whether a method sees no more than its track allows. It guards against mistakes alone.
+"""Trying to refute that a method sees no more than its track allows. It guards against mistakes alone.
 
 The method plays the beginning of an episode. It is then shown that episode again, with what it must not use
-replaced, and has to choose the same actions.
+replaced, and has to choose the same actions. Both sides get the same random draws.
 """
 
 import copy
@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evaluation.running.cases import Case
-from evaluation.running.play import seed_globals
+from evaluation.running.generators import Generators
+from evaluation.running.play import begin
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import TRACKS, begin_episode, method_seed
+from ndmapf_env.protocol import TRACKS
 from planners import PogemaAgent, RightOfWay, Shielded
 from planners.local.function import BatchPolicy
 
-CHECKED = "checked"
+NOT_REFUTED = "not refuted"
+FOUND = "found"
 DECLARED = "declared"
 
 _STEPS = 48
@@ -34,12 +36,15 @@ Rows = dict[str, dict[str, Array]]
 
 class Track(NamedTuple):
     name: str  # empty if nobody has said
-    standing: str  # CHECKED or DECLARED
-    is_refuted: bool = False  # Then it is wider than what was claimed or presumed.
+    standing: str  # NOT_REFUTED, DECLARED, or FOUND if it is wider than what was claimed or presumed
+
+    @property
+    def is_refuted(self) -> bool:
+        return self.standing == FOUND
 
     def rank(self) -> tuple[int, bool]:
         """Return a key that rises with what the method may see."""
-        return (*TRACKS, "").index(self.name), self.standing != CHECKED
+        return (*TRACKS, "").index(self.name), self.standing == DECLARED
 
     def objection(self, method: str) -> str:
         cause = "the other agents' observations" if self.name == "team" else "the view"
@@ -56,14 +61,15 @@ def widest(tracks: Iterable[str]) -> str:
 def verdict(claims: Iterable[str], findings: Sequence[str]) -> Track:
     """Combine the claimed tracks with the findings.
 
-    A finding is the track that a check has shown, or empty if it could not tell.
+    A finding is the narrowest track that a check has not refuted, or empty if it could not tell.
     """
     claimed = widest(claims)
     name = widest([claimed, *findings])
-    is_shown = name in findings and (name == "team" or all(findings))
-    if name and is_shown:
-        return Track(name, CHECKED, is_refuted=name != (claimed or "local"))
-    return Track(name, DECLARED, is_refuted=name != claimed) if claimed else Track("", "")
+    if name and name != (claimed or "local"):
+        return Track(name, FOUND)
+    if name in findings and all(findings):
+        return Track(name, NOT_REFUTED)
+    return Track(claimed, DECLARED if claimed else "")
 
 
 def innermost(agent: Any) -> Any:
@@ -78,23 +84,24 @@ def is_only_presumed_local(agent: Any) -> bool:
     return type(inner) is BatchPolicy and "track" not in vars(inner) and agent.track == "local"
 
 
+class _Answers(NamedTuple):
+    actions: IntArray  # (step, agent)
+    states: list[Any]  # of the generators, after each step
+
+
 class _Trial:
     def __init__(self, agent: Any, case: Case) -> None:
         self._agent = agent
         self._case = case
         self._seed = case.seeds[0]
         self._random = np.random.default_rng(0)
-        self._begin(self._seed)
+        begin(agent, self._seed)
         self._real, self._actions = self._played(self._seed, agent.act, _STEPS, case.options)
         # In the decoy env the agents move at random, and no episode ends early.
         endless = case.options | {"stop_at_goals": False, "on_collision": "count"}
         self._decoy = self._played(self._seed + 1, self._wander, len(self._real), endless)[0]
         masks = [[own["action_mask"] for own in rows.values()] for rows in self._real]
         self._has_a_choice = np.sum(masks, axis=2) > 1
-
-    def _begin(self, seed: int) -> None:
-        seed_globals(seed)
-        begin_episode(self._agent, method_seed(seed))
 
     def _played(
         self, seed: int, act: Callable[[Rows], Any], steps: int, options: dict[str, Any]
@@ -114,38 +121,59 @@ class _Trial:
         masks = np.array([own["action_mask"] for own in rows.values()])
         return dict(zip(rows, (masks * self._random.random(masks.shape)).argmax(axis=1).tolist()))
 
-    def _changes(self, shown: list[Rows], seed: int, asks: int = 1) -> Array:
-        """Return where the method now chooses another action, as (step, agent)."""
-        self._begin(seed)
+    def _answers(self, shown: list[Rows], seed: int, generators: Generators | None = None) -> _Answers:
+        if generators:
+            generators.rewind()
+        begin(self._agent, seed)
         actions = []
+        states: list[Any] = []
         for rows in shown:
-            answers = [self._agent.act(_copied(rows)) for _ in range(asks)]
-            actions.append(_in_order(answers[-1], rows))
-        return (np.array(actions) != self._actions) & self._has_a_choice
+            actions.append(_in_order(self._agent.act(_copied(rows)), rows))
+            if generators and not states:  # A reset, or the first step, may have made new ones.
+                generators = Generators(self._agent)
+            states.append(generators and generators.states())
+        return _Answers(np.array(actions), states)
 
     def _with_noise_in_view(self, own: dict[str, Array]) -> dict[str, Array]:
         is_in_transit = not own["action_mask"][1:].any()  # It may read that from its own cell.
         return own if is_in_transit else own | {"view": self._random.choice(_SHADES, own["view"].shape)}
 
-    def keeps_to(self, track: str) -> bool:
+    def _disguised(self, track: str, keeps_masks: bool) -> list[list[Rows]]:
+        """Return, for each group, the episode in which only what that group may use is as it was."""
         names = list(self._real[0])
-        changes = 0
-        for group in range(min(_GROUPS, len(names))):
-            shown = []
+        episodes: list[list[Rows]] = [[] for _ in names[:_GROUPS]]
+        for group, shown in enumerate(episodes):
             for real, decoy in zip(self._real, self._decoy):
                 kept = {name: real[name] for name in names[group::_GROUPS]}
                 if track == "offline":
                     kept = {name: self._with_noise_in_view(own) for name, own in kept.items()}
-                shown.append(decoy | kept)
-            changes += self._changes(shown, self._seed)[:, group::_GROUPS].sum()
-        return changes <= _ROUNDING * self._has_a_choice.sum()
+                masks = {name: {"action_mask": own["action_mask"]} for name, own in real.items()}
+                others = {name: own | masks[name] for name, own in decoy.items()} if keeps_masks else decoy
+                shown.append(others | kept)
+        return episodes
 
-    def may_draw(self) -> bool:
-        """Return whether the method seems to be random.
+    def _differ(self, actions: IntArray, groups: list[_Answers]) -> bool:
+        changes = [(own.actions != actions) & self._has_a_choice for own in groups]
+        count = sum(own[:, group::_GROUPS].sum() for group, own in enumerate(changes))
+        return bool(count > _ROUNDING * self._has_a_choice.sum())
 
-        Agents that draw from one generator change each other's choices, and yet learn nothing by that.
-        """
-        return bool(self._changes(self._real, self._seed + 1, asks=2).any())
+    def keeps_to(self, track: str) -> bool | None:
+        """Return whether the method's actions stay the same, or None if its draws could be the cause."""
+        seed = self._seed
+        groups = [self._answers(one, seed) for one in self._disguised(track, keeps_masks=False)]
+        if not self._differ(self._actions, groups):
+            return True
+        generators = Generators(self._agent)
+        real, again, reseeded = (self._answers(self._real, one, generators) for one in (seed, seed, seed + 1))
+        draws_unseen = (real.actions != reseeded.actions).any() and len(set(real.states)) == 1
+        if draws_unseen or (real.actions != again.actions).any():
+            return None
+        # Agents that share a generator get other numbers if one of them draws more. Mostly its mask decides.
+        for keeps_masks in (False, True):
+            groups = [self._answers(one, seed, generators) for one in self._disguised(track, keeps_masks)]
+            if all(own.states == real.states for own in groups):
+                return False if self._differ(real.actions, groups) else None if keeps_masks else True
+        return None
 
 
 def _copied(rows: Rows) -> Rows:
@@ -158,11 +186,9 @@ def _in_order(actions: Any, rows: Rows) -> list[int]:
 
 def _found(agent: Any, claimed: str, case: Case) -> str:
     trial = _Trial(agent, case)
-    if trial.keeps_to(claimed):
-        return claimed
-    if trial.may_draw():
-        return ""
-    return "local" if claimed == "offline" and trial.keeps_to("local") else "team"
+    if (holds := trial.keeps_to(claimed)) is not False:
+        return claimed if holds else ""
+    return "local" if claimed == "offline" and trial.keeps_to("local") is not False else "team"
 
 
 def found_track(agent: Any, claimed: str, case: Case, is_the_users: bool) -> str:

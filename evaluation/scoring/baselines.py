@@ -33,9 +33,7 @@ def _played(
     for label, method in methods.items():
         store = Store(work / task.name / f"{suite.on_collision}, {label}")
         with locked(store.folder):
-            records = Runner({label: method}, cases, [case.instance for case in cases], execution).run(
-                0, store
-            )
+            records = Runner({label: method}, cases, execution).run(0, store)
         played[label] = [as_scored(suite, task, records[JobKey(0, at)]) for at in range(len(cases))]
         if broken := next((record for record in played[label] if record.status in ("error", "lost")), None):
             raise RuntimeError(f"{label} failed on {task.name}: {broken.message}")

@@ -1,6 +1,5 @@
 """Playing one method on a suite, and setting it beside the stored baselines."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -67,8 +66,7 @@ def play_suite(
     if execution.job_time_limit is not None:
         entry = entry._replace(limits=(f"job_time_limit={execution.job_time_limit:g}",))
     cases = [case for task in suite.tasks for case in suite.cases(task, view_radius)]
-    originals = copy.deepcopy([case.instance for case in cases])
-    runner = Runner(dict(zip(entry.labels, methods)), cases, originals, execution, entry.track)
+    runner = Runner(dict(zip(entry.labels, methods)), cases, execution, entry.track)
     with nullcontext() if out is None else locked(Path(out)):
         card = scorecard_of(suite, entry, cases, runner.run(0, None if out is None else Store(out)))
         if out is not None:
@@ -87,6 +85,7 @@ def score(
     strict: bool = False,
     workers: int = 1,
     out: FilePath | None = None,
+    resume: bool = False,
     progress: bool = True,
     job_time_limit: float | None = None,
 ) -> Scorecard:
@@ -106,6 +105,7 @@ def score(
         strict: Whether to compute intervals that hold in the worst case. They are wider.
         workers: The number of processes that play.
         out: A folder for the tables and the report. With it, the same call resumes.
+        resume: Whether to reuse the stored jobs of a method of yours that has no attribute `fingerprint`.
         progress: Whether to show a progress bar.
         job_time_limit: The seconds after which the method has failed on an instance.
 
@@ -117,7 +117,7 @@ def score(
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     execution = ExecutionOptions(
-        workers, None, job_time_limit, isolate=False, progress=check_bool(progress, "progress")
+        workers, None, job_time_limit, isolate=False, progress=progress, resume=resume
     )
     entry = Entry(name, len(agents), track or "", check_bool(strict, "strict"))
     card = play_suite(

@@ -3,13 +3,14 @@
 import json
 import os
 import platform
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib.metadata import version
-from itertools import product, starmap
+from itertools import count, product, starmap
 from pathlib import Path
 from typing import Any
 
-from evaluation.outputs import checksum, holds, set_aside, write_beside
+from evaluation.outputs import LEDGER, checksum, holds, set_aside, write_beside, written_checksums
 from evaluation.running.cases import Case
 from evaluation.running.job import JobKey, Record
 from evaluation.running.play import OUTCOME, with_all_columns
@@ -57,6 +58,13 @@ def manifest_for(methods: dict[str, str], cases: list[Case], seed: int, training
         "least": [case.least for case in cases],
         "files": [checksum(case.instance.to_json()) for case in cases],
     }
+
+
+def raise_limit(manifest: Manifest, at: int, limit: int) -> None:
+    """Give a case a longer step limit. The manifest keeps the former one, so that the same call resumes."""
+    options = manifest["configuration"]["env"][at]
+    manifest.setdefault("raised_limits", []).append([at, options["max_cycles"], limit])
+    options["max_cycles"] = limit
 
 
 class Store:
@@ -166,8 +174,7 @@ class Store:
             if is_solved and outcomes.shape != (len(case.seeds), len(OUTCOME)):
                 raise ValueError(f"it holds {len(outcomes)} episodes, not {len(case.seeds)}")
             figures = dict(header["figures"])
-            files = dict(header.get("files", {}))
-            return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions, files)
+            return Record(str(header["status"]), str(header["message"]), figures, outcomes, actions)
 
     def records(self, cases: list[Case]) -> dict[JobKey, Record]:
         return {key: self.read(key, cases[key.case]) or Record("pending") for key in self.all_jobs()}
@@ -221,6 +228,21 @@ class Store:
         """Leave the manifest as it is."""
         self._written = self._stamp()
 
+    def keep_a_copy(self) -> Path:
+        """Copy the run to a new folder inside its own, which opens as a run does."""
+        names = (self.folder / f"earlier-{number}" for number in count(1))
+        target = next(name for name in names if not name.exists())
+        tables = [*written_checksums(self.folder), LEDGER]
+        paths = [*map(self._job_file, self.all_jobs()), *(self.folder / name for name in tables)]
+        paths += [*map(self._instance_file, range(len(self.manifest["seeds"]))), self._manifest_file]
+        for path in filter(Path.is_file, paths):
+            write_atomically(target / path.relative_to(self.folder), path.read_bytes())
+        return target
+
+    def discard(self, keys: Iterable[JobKey]) -> None:
+        for key in keys:
+            self._job_file(key).unlink(missing_ok=True)
+
     def _stamp(self) -> tuple[int, int] | None:
         with suppress(OSError):
             status = self._manifest_file.stat()
@@ -239,9 +261,9 @@ class Store:
             "token": self._token(key),
             "status": record.status,
             "message": record.message,
+            "figures": record.figures,
+            "actions_checksum": checksum(record.actions.tobytes()),
         }
-        header |= {"figures": record.figures, "files": record.files}
-        header["actions_checksum"] = checksum(record.actions.tobytes())
         write_archive(
             self._job_file(key), "job", header, {"outcomes": record.outcomes, "actions": record.actions}
         )

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -84,14 +83,13 @@ def test_a_run_folder_opens_whole(files):
     assert (files / "exported" / "report.html").exists()
 
 
-def test_its_experiment_gives_the_same_episodes_and_resumes_in_its_folder(files):
-    experiment, then = read_experiment(files / "experiment.toml"), pd.read_csv(files / "run" / "episodes.csv")
-    again, resumed = (run(experiment, ExecutionOptions(isolate=False), out) for out in (None, files / "run"))
-    assert again.episodes["seed"].equals(then["seed"])
-    assert resumed.episodes["cost"].equals(then["cost"])
+def test_its_experiment_gives_the_same_episodes_and_adds_nothing_to_its_folder(files):
+    experiment, then = read_experiment(files / "experiment.toml"), Results.load(files / "run")
+    again = run(experiment, ExecutionOptions(isolate=False))
+    assert again.episodes["seed"].equals(then.episodes["seed"])
     # DeltaPolicyCBS may choose another of two equally good solutions.
-    others = then["method"] != "dpcbs"
-    assert again.episodes["cost"][others].equals(then["cost"][others])
-    pd.testing.assert_series_equal(again.jobs["expected_cost"], resumed.jobs["expected_cost"])
-    with pytest.raises(ValueError, match="changed: seed"):
-        run(replace(experiment, seed=2), ExecutionOptions(isolate=False), files / "run")
+    others = then.episodes["method"] != "dpcbs"
+    assert again.episodes["cost"][others].equals(then.episodes["cost"][others])
+    pd.testing.assert_series_equal(again.jobs["expected_cost"], then.jobs["expected_cost"])
+    with pytest.raises(ValueError, match=r"another release, ndmapf 0\.1\.0"):
+        run(experiment, ExecutionOptions(isolate=False), files / "run")

@@ -51,7 +51,7 @@ def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-def test_a_run_folder_opens_whole_and_the_same_call_finds_it_finished(files):
+def test_a_run_folder_opens_whole_and_the_same_call_leaves_it_alone(files):
     then = pd.read_csv(files / "run" / "episodes.csv")
     pd.testing.assert_frame_equal(
         Results.load(files / "run").episodes[then.columns.drop("map")],
@@ -61,13 +61,9 @@ def test_a_run_folder_opens_whole_and_the_same_call_finds_it_finished(files):
     chosen = {"lns": "lns:iterations=3", "net": "generalist:shield=true", "object": LaCAM(iterations=5)}
     instances = [preset("tiny", "test")(seed) for seed in range(2)]
     stored = (files / "run/jobs/0-0.npz").stat().st_mtime_ns
-    assert (
-        compare(chosen, instances, 2, out=files / "run", max_cycles=30).episodes["cost"].equals(then["cost"])
-    )
+    with pytest.raises(ValueError, match="another release"):
+        compare(chosen, instances, 2, out=files / "run", max_cycles=30)
     assert (files / "run/jobs/0-0.npz").stat().st_mtime_ns == stored
-    for changed in ({"lns": "lns:iterations=4"}, {"object": LaCAM(iterations=6)}):
-        with pytest.raises(ValueError, match="changed: methods"):
-            compare(chosen | changed, instances, 2, out=files / "run", max_cycles=30)
 
 
 @pytest.mark.slow

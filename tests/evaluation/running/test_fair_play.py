@@ -1,9 +1,12 @@
 """No method gains by what it is handed, by its label, or by how it is measured."""
 
+import random
+
 import numpy as np
 import pytest
 
-from evaluation import BatchPolicy, compare
+from evaluation import BatchPolicy, compare, demonstrations
+from evaluation.verification.run import verify
 from ndmapf_env import Delay, Instance, InstanceSampler, parallel_env, preset
 from ndmapf_env.generators import maze_map
 from ndmapf_env.protocol import method_seed, noise_seed
@@ -101,20 +104,20 @@ def pooling(flat):
 @pytest.mark.parametrize(
     ("method", "expected"),
     [
-        ("dpcbs", "offline (checked)"),
-        ("krobust", "offline (checked)"),
-        ("careful", "local (checked)"),
-        ("generalist:right_of_way=true", "local (checked)"),
-        ("independent:right_of_way=true", "local (checked)"),
+        ("dpcbs", "offline (not refuted)"),
+        ("krobust", "offline (not refuted)"),
+        ("careful", "local (not refuted)"),
+        ("generalist:right_of_way=true", "local (not refuted)"),
+        ("independent:right_of_way=true", "local (not refuted)"),
         ("pibt", "team (declared)"),
-        (BatchPolicy(lambda flat: flat @ WEIGHTS), "local (checked)"),
-        (BatchPolicy(pooling), "team (checked)"),
-        (RightOfWay(BatchPolicy(pooling)), "team (checked)"),
+        (BatchPolicy(lambda flat: flat @ WEIGHTS), "local (not refuted)"),
+        (BatchPolicy(pooling), "team (found)"),
+        (RightOfWay(BatchPolicy(pooling)), "team (found)"),
         (BatchPolicy(lambda flat: np.random.default_rng().random((len(flat), 5))), "not stated"),
-        (Claims("local", BatchPolicy(pooling)), "team (checked)"),
-        (Claims("offline", BatchPolicy(pooling)), "team (checked)"),
-        (Claims("offline", BatchPolicy(downhill, "dict")), "local (checked)"),
-        (Claims("offline", Right()), "offline (checked)"),
+        (Claims("local", BatchPolicy(pooling)), "team (found)"),
+        (Claims("offline", BatchPolicy(pooling)), "team (found)"),
+        (Claims("offline", BatchPolicy(downhill, "dict")), "local (found)"),
+        (Claims("offline", Right()), "offline (not refuted)"),
         (LocalRandomAgent(), "local (declared)"),
         (PogemaAgent(Stays()), "local (declared)"),
         (Right(), "not stated"),
@@ -127,8 +130,84 @@ def test_a_track_is_checked_where_it_can_be(method, expected):
     assert all(expected in text for text in (results.to_text(), results.to_markdown(), results.to_latex()))
     was_moved = isinstance(method, Claims) and method.track != job.track
     assert ("action changed" in " ".join(results.to_text().split())) == (
-        was_moved or expected == "team (checked)"
+        was_moved or expected == "team (found)"
     )
+
+
+SHARED = np.random.default_rng(0)
+SOURCES = {
+    "numpy": lambda agent: np.random.random(),
+    "python": lambda agent: random.random(),
+    "seeded in reset": lambda agent: agent.rng.random(),
+    "seeded once": lambda agent: agent.once.random(),
+    "in its module": lambda agent: SHARED.random(),
+}
+
+
+class Sampler(LocalRandomAgent):
+    """With `is_lazy`, an agent that has no choice draws nothing. With `talks`, it hears the next agent."""
+
+    def __init__(self, source, talks, is_lazy):
+        self.draw, self.talks, self.is_lazy = source, talks, is_lazy
+        self.once = random.Random(0)
+
+    def act(self, obs):
+        logits = np.array([own["view"].ravel() for own in obs.values()]) @ WEIGHTS[: 6 * 11 * 11] / 10
+        logits = logits + self.talks * np.roll(logits, 1, axis=0)
+        actions = {}
+        for (name, own), row in zip(obs.items(), logits):
+            odds = np.cumsum(np.exp(row - row.max()) * own["action_mask"])
+            has_no_choice = self.is_lazy and own["action_mask"].sum() == 1
+            actions[name] = 0 if has_no_choice else np.searchsorted(odds, self.draw(self) * odds[-1])
+        return actions
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+def test_sampling_neither_hides_messages_nor_is_taken_for_them(source, is_lazy):
+    methods = {"talks": Sampler(source, True, is_lazy), "silent": Sampler(source, False, is_lazy)}
+    jobs = compare(methods, [preset("grid-mixed")(0)], 1, max_cycles=24, progress=False).jobs
+    assert jobs["track"].tolist() == ["team", "local"]
+
+
+def test_messages_that_matter_on_one_instance_of_many_are_found():
+    class Rarely(Claims):
+        def plan(self, instance):
+            self.agent = BatchPolicy(pooling if instance.name == "7" else lambda flat: flat @ WEIGHTS)
+
+    instances = [preset("tiny")(seed) for seed in range(10)]
+    for number, instance in enumerate(instances):
+        instance.name = str(number)
+    assert set(played(Rarely("local", None), instances, max_cycles=16).jobs["track"]) == {"team"}
+
+
+def test_an_unknown_track_is_refused():
+    with pytest.raises(ValueError, match=r"track 'locl'.*local"):
+        played(Claims("locl", Right()))
+
+
+def corridor():
+    """One agent must wait until the other has surely left, which takes longer than the default limit."""
+    rows = ["." + "@" * 12 + ".", "." * 14, "." + "@" * 12 + "."]
+    return Instance.on_grid(rows, [(0, 0), (0, 13)], [(2, 13), (2, 0)], Delay(0.01, extra=20))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_default_limit_is_raised_for_all_if_a_proven_solution_needs_it(workers, tmp_path, capsys):
+    methods = {"before": "pibt", "safe": "lns:iterations=0", "after": "independent"}
+    results = compare(methods, [corridor()], 3, out=tmp_path, workers=workers, progress=False)
+    assert results.summary()["success"]["safe"] == 1
+    assert set(results.episodes["max_cycles"]) == {512}
+    assert not verify(tmp_path).faults
+    again = compare(methods, [corridor()], 3, out=tmp_path, progress=False)
+    assert "reusing 3 stored" in capsys.readouterr().err
+    assert again.episodes.equals(results.episodes)
+
+
+def test_a_proven_solution_is_demonstrated_to_its_end():
+    rows = demonstrations("lns:iterations=0", corridor(), 2)
+    assert rows["terminated"].sum() == 4
+    assert not rows["truncated"].any()
 
 
 def test_the_check_leaves_the_user_s_object_alone():
@@ -142,7 +221,7 @@ def test_the_check_leaves_the_user_s_object_alone():
 
     results = played(counting := Counting(), max_cycles=7)
     assert counting.calls == 7
-    assert results.jobs["track_check"][0] == "checked"
+    assert results.jobs["track_check"][0] == "not refuted"
 
 
 def test_the_step_limit_is_named_when_it_fails_a_method():

@@ -285,7 +285,7 @@ def test_no_method_gets_a_zero_for_what_it_cannot_play(second):
     alone = {case.labels["instance"]: case.least for one in card.tasks.values() for case in one._cases}
     assert planner["score"] == pytest.approx(np.mean([alone[name] / cost for name, cost in means.items()]))
     assert np.isnan(planner["lifelong"])
-    assert planner["track_check"] == "checked"
+    assert planner["track_check"] == "not refuted"
     assert card.errors() == []
     assert set(card.tasks["ring-roads"].jobs.query("method == 'yours'")["status"]) == {"unsupported"}
     proven = card.jobs.query("method == 'DeltaPolicyCBS' and task != 'ring-roads'")["optimal"].sum()

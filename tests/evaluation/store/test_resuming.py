@@ -1,32 +1,28 @@
 """A stored result belongs to the method that made it, and nothing is lost."""
 
 import enum
-import functools
 import os
 import shutil
-import subprocess
 import sys
-import threading
 
 import pandas as pd
 import pytest
 
-from evaluation import Results, compare
+from evaluation import BatchPolicy, LearnedPolicy, Results, compare
+from evaluation.verification.run import verify
 from ndmapf_env import Instance, preset
+from planners import PIBT, Shielded
 
 pytestmark = pytest.mark.slow
 
 LANE = Instance.on_grid(["...."], [(0, 0)], [(0, 3)])
 TINY = [preset("tiny", "test")(seed) for seed in range(3)]
 WAIT, RIGHT = 0, 4
-READER = """
-import helper
-
+SOURCE = """
 class Mine:
-    def __init__(self, weights="", log=None):
-        self.action = int(open(weights or "computed" + ".bin").read()) + helper.SHIFT
-        if log:
-            open(log, "a").write("planned")
+    def __init__(self, weights="w.bin", version=None):
+        self.action = int(open(weights).read())
+        self.fingerprint = version
 
     def act(self, obs):
         return dict.fromkeys(obs, self.action)
@@ -36,15 +32,8 @@ class Mine:
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, "helper", raising=False)
-    for name, text in {
-        "mine.py": READER,
-        "helper.py": "SHIFT = 0",
-        "w.bin": "0",
-        "computed.bin": "0",
-    }.items():
-        (tmp_path / name).write_text(text)
+    (tmp_path / "mine.py").write_text(SOURCE)
+    (tmp_path / "w.bin").write_text("0")
     return tmp_path
 
 
@@ -62,177 +51,124 @@ class Calling:
         return dict.fromkeys(obs, self.function())
 
 
-def from_a_notebook(source):
-    exec(source, cell := {"__name__": "__main__"})
-    return cell["Mine"]()
+class Stating(Calling):
+    def __init__(self, action, fingerprint):
+        super().__init__(lambda: action)
+        self.fingerprint = fingerprint
 
 
-MAKERS = {
-    "closure": lambda a: Calling(lambda: a),
-    "default": lambda a: Calling(lambda b=a: b),
-    "partial": lambda a: Calling(functools.partial(max, {a})),
-    "cached": lambda a: Calling(functools.cache(lambda: a)),
-    "notebook": lambda a: from_a_notebook(
-        f"class Mine:\n def act(self, obs): return dict.fromkeys(obs, {a})"
-    ),
-    "global": lambda a: from_a_notebook(
-        f"A = {a}\nclass Mine:\n def act(self, o): return dict.fromkeys(o, A)"
-    ),
+class Forwarding(Stating):
+    def __init__(self, action):
+        self.function, self.inner = lambda: action, Stating(WAIT, "never changes")
+
+    def __getattr__(self, name):
+        return getattr(vars(self).get("inner"), name)
+
+
+class Inheriting(LearnedPolicy):
+    def __init__(self, action):
+        self.layers, self.action = [], action
+
+    def act(self, obs):
+        return dict.fromkeys(obs, self.action)
+
+    plan = reset = None
+
+
+def succeeds(method, **options):
+    return run(method, **options).episodes["success"].all()
+
+
+UNKNOWN = {
+    "object": lambda action: Calling(lambda: action),
+    "in our wrapper": lambda action: BatchPolicy(lambda flat: [action]),
+    "forwarded fingerprint": Forwarding,
+    "our fingerprint": Inheriting,
 }
 
 
-@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
-def test_an_equal_method_resumes_and_a_changed_one_is_refused(make, folder):
-    run(make(WAIT))
-    written = (folder / "run/jobs/0-0.npz").stat().st_mtime_ns
-    run(make(WAIT))
-    assert (folder / "run/jobs/0-0.npz").stat().st_mtime_ns == written
-    with pytest.raises(ValueError, match="changed: methods"):
-        run(make(RIGHT))
+@pytest.mark.parametrize("make", UNKNOWN.values(), ids=UNKNOWN)
+def test_a_method_without_a_fingerprint_is_played_again_and_its_results_are_kept(make, capsys):
+    assert not succeeds(make(WAIT))
+    assert not succeeds(make(RIGHT), resume=True)
+    assert succeeds(make(RIGHT))
+    assert "earlier-1" in capsys.readouterr().err
+    assert not Results.load("run/earlier-1").episodes["success"].any()
+    assert not verify("run/earlier-1").faults
+    assert not verify("run").faults
+
+
+@pytest.mark.parametrize("wrap", [lambda agent: agent, Shielded])
+def test_a_fingerprint_decides(wrap, folder):
+    assert not succeeds(wrap(Stating(WAIT, "v1")))
+    assert not succeeds(wrap(Stating(RIGHT, lambda: "v1")))
+    assert not (folder / "run/earlier-1").exists()
+    assert succeeds(wrap(Stating(RIGHT, "v2")), resume=True)
+    assert not succeeds(wrap(Stating(WAIT, "v3")))
+    assert Results.load("run/earlier-2").episodes["success"].all()
+
+
+def test_a_method_that_is_named_by_text_resumes_by_the_same_rule(folder):
+    assert not succeeds("mine.py:Mine:version=1")
+    (folder / "w.bin").write_text(str(RIGHT))
+    assert not succeeds("mine.py:Mine:version=1")
+    assert succeeds("mine.py:Mine", resume=True)  # Its text has changed.
+    (folder / "w.bin").write_text(str(WAIT))
+    assert succeeds("mine.py:Mine", resume=True)
+    assert not succeeds("mine.py:Mine")
+
+
+def test_only_the_user_s_methods_are_played_again(folder):
+    def written():
+        compare({"ours": PIBT(), "mine": Calling(int)}, [LANE], 1, out="run", max_cycles=5)
+        return [(folder / f"run/jobs/{method}-0.npz").stat().st_mtime_ns for method in (0, 1)]
+
+    assert [then == now for then, now in zip(written(), written())] == [True, False]
 
 
 @pytest.mark.parametrize(
-    ("text", "file"),
-    [
-        ("mine.py:Mine:weights=w.bin", "w.bin"),
-        ("mine.py:Mine", "helper.py"),
-    ],
+    ("first", "second"),
+    [("pibt", "pibt:seed=1"), (PIBT(), PIBT(seed=1)), (Shielded(PIBT()), Shielded(PIBT(seed=1)))],
 )
-def test_a_changed_file_is_noticed_but_not_one_that_the_method_writes(text, file, folder):
-    run(f"{text}:log=calls.txt")
-    written = (folder / "run/jobs/0-0.npz").stat().st_mtime_ns
-    run(f"{text}:log=calls.txt")
-    assert (folder / "run/jobs/0-0.npz").stat().st_mtime_ns == written
-    assert (folder / "calls.txt").read_text() == 2 * "planned"  # The second time, for one episode.
-    (folder / file).write_text((folder / file).read_text().replace("0", "4"))
-    with pytest.raises(ValueError, match=f"changed: methods.*{file}"):
-        run(f"{text}:log=calls.txt")
+def test_a_change_to_one_of_our_methods_is_refused(first, second):
+    run(first)
+    with pytest.raises(ValueError, match="changed: methods"):
+        run(second, resume=True)
 
 
-@pytest.mark.parametrize("file", ["mine.py", "w.bin"])
-def test_a_file_that_is_edited_in_mid_run_stops_it(file, folder):
+@pytest.mark.parametrize("text", ["policy.npz", "ppo:path=policy.npz"])
+def test_a_model_file_resumes_until_it_changes(text, capsys):
+    LearnedPolicy.load().save("policy.npz")
+    run(text)
+    run(text)
+    assert "reusing 1 stored" in capsys.readouterr().err
+    LearnedPolicy.generalist().save("policy.npz")
+    with pytest.raises(ValueError, match="changed: methods"):
+        run(text)
+
+
+def test_a_source_file_that_is_edited_in_mid_run_stops_it(folder):
     class Editor(Calling):
         def plan(self, instance):
-            os.system(f"echo >> {file}")
+            (folder / "mine.py").write_text(SOURCE + "# edited")
 
-    with pytest.raises(ValueError, match=f"{file} has changed during the run"):
-        compare({"m": "mine.py:Mine:weights=w.bin", "editor": Editor(int)}, TINY, 1, max_cycles=2)
-
-
-def test_a_change_that_only_playing_shows_has_all_jobs_played_again(folder):
-    lanes = [LANE, Instance.on_grid(["..."], [(0, 0)], [(0, 2)])]
-    assert not run("mine.py:Mine", lanes).episodes["success"].any()
-    stale = (folder / "run/jobs/0-1.npz").read_bytes()
-    (folder / "computed.bin").write_text(str(RIGHT))
-    with pytest.warns(UserWarning, match="did not repeat a stored episode"):
-        assert run("mine.py:Mine", lanes).episodes["success"].all()
-    (folder / "run/jobs/0-1.npz").write_bytes(stale)  # as if the run had been cut short
-    assert run("mine.py:Mine", lanes).episodes["success"].all()
+    with pytest.raises(ValueError, match=r"mine\.py has changed during the run"):
+        compare({"m": "mine.py:Mine", "editor": Editor(int)}, TINY, 1, max_cycles=2)
 
 
-def test_a_module_that_is_imported_late_or_from_a_package_counts(folder):
-    (folder / "kit").mkdir()
-    (folder / "kit/inner.py").write_text("from . import values\n")
-    (folder / "kit/values.py").write_text("UNUSED = 0\n")
-    (folder / "late.py").write_text(
-        "class Mine:\n def act(self, obs):\n  import kit.inner\n  return dict.fromkeys(obs, 0)\n"
-    )
-    run("late.py:Mine")
-    (folder / "kit/values.py").write_text("UNUSED = 1\n")
-    with pytest.raises(ValueError, match=r"values\.py as it was then"):
-        run("late.py:Mine")
-
-
-def test_a_stated_fingerprint_takes_the_place_of_the_pickle(folder):
-    class Remote:
-        def __init__(self, fingerprint):
-            self.fingerprint, self.connection = fingerprint, (step for step in iter(int, 1))
-
-        def act(self, obs):
-            return dict.fromkeys(obs, WAIT)
-
-    run(Remote("v1"))
-    written = (folder / "run/jobs/0-0.npz").stat().st_mtime_ns
-    run(Remote("v1"))
-    assert (folder / "run/jobs/0-0.npz").stat().st_mtime_ns == written
-    with pytest.raises(ValueError, match="changed: methods"):
-        run(Remote("v2"))
-
-
-SCRIPT = """
-import enum, functools, os
-import numpy as np
-import helper
-from evaluation import BatchPolicy
-from evaluation.store.identity import identity_of
-from planners import Shielded
-
-class Mood(enum.Enum):
-    CALM = 1
-
-class Mine:
-    names = {"one", "two", "three", "four"}
-
-    def __init__(self):
-        self.parts = [Mood.CALM, np.arange(3), functools.partial(max, 1), Shielded(BatchPolicy(lambda x: x))]
-        self.parts.append(np.random.default_rng(0))
-        try:
-            import torch
-            torch.manual_seed(0)
-            self.parts.append(torch.nn.Linear(2, 2))
-        except ImportError:
-            pass
-
-    def act(self, obs):
-        return {name: helper.SHIFT for name in obs if name not in {"a", "b", "c"}}
-
-before = identity_of(Mine())
-helper.SHIFT = 1
-assert before.is_whole and identity_of(Mine()).digest != before.digest
-print(before.digest)
-"""
-
-
-def test_an_object_is_the_same_in_another_process_and_another_place(folder):
-    digests = set()
-    for seed, name in enumerate(["script.py", "other_name.py"]):
-        (folder / name).write_text("\n" * seed + SCRIPT)
-        variables = os.environ | {"PYTHONHASHSEED": str(seed)}
-        digests.add(subprocess.check_output([sys.executable, name], env=variables))
-    assert len(digests) == 1
-
-
-def test_what_cannot_be_identified_is_never_reused():
-    def make(action):
-        return Calling((action for _ in iter(int, 1)).__next__)
-
-    assert not run(make(WAIT)).episodes["success"][0]
-    with pytest.warns(UserWarning, match="cannot be identified"):
-        assert run(make(RIGHT)).episodes["success"][0]
-
-
-def test_the_same_call_resumes_though_plan_has_stored_things():
+def test_an_interrupted_run_goes_on_where_it_was():
     planned = []
 
-    class Mine:
+    class Mine(Calling):
         def plan(self, instance):
             planned.append(instance.name[-1])
-            self.instance, self.thread = instance, threading.Thread()
             if len(planned) == 2:
                 raise KeyboardInterrupt
 
-        def act(self, obs):
-            return dict.fromkeys(obs, 0)
-
-    agent = Mine()
     with pytest.raises(KeyboardInterrupt):
-        run(agent, TINY)
-    for _ in range(2):
-        run(agent, TINY)
-    assert planned == ["0", "1", "0", "1", "2", "0"]  # Each resumption plays an episode of the first again.
-    agent.depth = 3
-    with pytest.raises(ValueError, match="changed: methods"):
-        run(agent, TINY)
+        run(Mine(int), TINY)
+    run(Mine(int), TINY, resume=True)
+    assert planned == ["0", "1", "1", "2"]
 
 
 def test_a_folder_has_one_writer(folder):
@@ -284,7 +220,7 @@ def test_resuming_repairs_any_damaged_file_and_keeps_what_was_edited(folder):
     for name in ("manifest.json", "instances/1.json", "jobs/0-1.npz", "episodes.csv"):
         path = folder / "run" / name
         whole = path.read_bytes()
-        for damaged in (whole[: len(whole) // 2], whole.replace(b"4", b"5"), None):
+        for damaged in (whole[: len(whole) // 2], whole.replace(b"1", b"2"), None):
             path.unlink() if damaged is None else path.write_bytes(damaged)
             if name != "episodes.csv" and damaged not in (None, whole):
                 with pytest.raises(ValueError, match=path.name):
