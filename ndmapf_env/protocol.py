@@ -1,9 +1,9 @@
 """What it takes to play the env: `act(obs)`, and if wanted `plan(instance)` and `reset()`."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,19 +19,18 @@ _EPISODE_SEEDS = 1 << 48  # that the evaluation uses
 _SHUFFLE = 0x9E3779B97F4B  # It is odd, so multiplying by it can be undone.
 
 
-class MovesNotChosen(UserWarning):
-    """A team planner warns that the agents did not move as it said, so that its guarantee is void."""
+allows_other_moves = ContextVar("allows_other_moves", default=False)
+"""Whether a team planner plays on if the agents did not move as it said. Otherwise it raises."""
 
 
 @contextmanager
-def playing_on(instance: Instance) -> Iterator[None]:
-    """Silence `MovesNotChosen` if the model is wrong, since the method was not told of such moves."""
-    if instance.actual is None:
+def allowing_other_moves() -> Iterator[None]:
+    """For a planner whose actions are meant to be overruled, and whose collisions are then simply counted."""
+    token = allows_other_moves.set(True)
+    try:
         yield
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MovesNotChosen)
-        yield
+    finally:
+        allows_other_moves.reset(token)
 
 
 class Agent(Protocol):

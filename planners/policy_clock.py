@@ -3,20 +3,20 @@
 The env's clock may have started sooner.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from ndmapf_env import Instance
+from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.model.graph import Graph
+from ndmapf_env.protocol import allows_other_moves
 from planners.lowlevel.presence import Presence
 from planners.observations import Reading
 from planners.policy import TIME_SHIFT
 
 _NOT_COVERED = (
-    "This solution begins to play at time {time} from a state that its proof does not cover, so it may "
+    "This solution would begin to play at time {time} from a state that its proof does not cover, and could "
     "collide. To plan again in mid-episode, wait until no agent is in transit, and plan from there."
 )
 
@@ -51,7 +51,7 @@ class PolicyClock:
             return False
         is_whole_team = len(seen.agents) == self._instance.num_agents
         is_back = is_on_the_starts(seen, self._instance) and not is_on_the_starts(latest, self._instance)
-        return not (is_whole_team and is_back)
+        return not (is_whole_team and is_back) or bool(seen.in_transit.any())
 
     def _take_over(self, seen: Reading, covers: Covers) -> None:
         on_the_starts = is_on_the_starts(seen, self._instance)
@@ -60,14 +60,12 @@ class PolicyClock:
         origins = (self._began, 0) if has_played or not can_begin else ()
         began = next((at for at in origins if at <= seen.time and covers(seen, seen.time - at)), None)
         # An observation does not say which move is under way, so it may be one that the proof leaves out.
-        if seen.in_transit.any() or (began is None and not can_begin):
-            warnings.warn(_NOT_COVERED.format(time=seen.time), stacklevel=4)
+        may_collide = seen.in_transit.any() or (began is None and not can_begin)
+        if may_collide and not allows_other_moves.get():
+            raise InputError(_NOT_COVERED.format(time=seen.time))
         if began is None:
             began = seen.time if on_the_starts else 0
         self._began = began
-
-
-OwnTime = PolicyClock  # A pickled solution that has played holds this name.
 
 
 def _may_hold(presence: Presence, places: IntArray, time: int) -> bool:

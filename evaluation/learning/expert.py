@@ -1,7 +1,6 @@
 """A planner as the expert of imitation learning."""
 
 import copy
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -27,9 +26,10 @@ class _Planners:
         try:
             self.chosen = self._planned(planner)
         except PlanningFailed as failure:
-            message = f"LaCAM has no plan for {self.instance!r} ({failure}), so PIBT labels its states."
-            warnings.warn(message, stacklevel=4)
-            self.chosen = self.pibt
+            raise InputError(
+                f"LaCAM has no plan for {self.instance!r} ({failure}). Give it more time, as in "
+                'Expert("lacam:time_limit=60"), or use Expert("pibt"), which needs none.'
+            ) from None
 
     def _planned(self, planner: LaCAM | PIBT) -> LaCAM | PIBT:
         make_plan(planner, self.instance, self._on_goal)

@@ -10,8 +10,9 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
-from ndmapf_env.sim.forms import from_flat
+from ndmapf_env.sim.forms import from_flat, holds_bytes
 from ndmapf_env.sim.observation import BYTE_ONE
+from ndmapf_env.sim.right_of_way import mask_of
 from planners.local.learned import LearnedPolicy
 from planners.local.network import features
 
@@ -54,7 +55,7 @@ class ViewCNN(BaseFeaturesExtractor):
             observation_space.get("view") if isinstance(observation_space, spaces.Dict) else observation_space
         )
         shape: Any = () if view is None else view.shape
-        self._takes_bytes = observation_space.dtype == np.int8
+        self._takes_bytes = holds_bytes(observation_space)
         if self._takes_bytes:
             shape = from_flat(np.zeros((1, *shape), np.int8))["view"].shape[1:]
         if len(shape) != 3:
@@ -91,7 +92,11 @@ def exported(policy: Any, about: dict[str, Any]) -> LearnedPolicy:
     path = [*policy.features_extractor.layers, *policy.mlp_extractor.policy_net, policy.action_net]
     linear = [layer for layer in path if isinstance(layer, torch.nn.Linear)]
     layers = [(layer.weight.detach().numpy().copy(), layer.bias.detach().numpy().copy()) for layer in linear]
-    return LearnedPolicy(layers, {**about, "view": list(policy.observation_space["view"].shape)})
+    about = about | {
+        "view": list(policy.observation_space["view"].shape),
+        "mask": mask_of(policy.action_space),
+    }
+    return LearnedPolicy(layers, about)
 
 
 def snapshot(policy: Any) -> dict[str, Array]:

@@ -13,45 +13,41 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from ndmapf_env import BatchedEnv, InputError, draws
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import MAX_SEED, check_bool, check_choice
-from ndmapf_env.envs.callers import sb3_callers
 from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import PathFindingEnv, given_instance
 from ndmapf_env.render.screen import RENDER_MODES, fitted
-from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.forms import each_array, holds_bytes
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
-_SLOTS_AS_EPISODES = (
-    "evaluate_policy and EvalCallback count each agent of an AgentVecEnv as an episode, so one episode "
-    "counts {agents} times. For k episodes in each copy, give n_eval_episodes={slots} * k. For a figure to "
-    "report, use evaluation.compare."
-)
-_ABSENT_IN_THE_FILE = (
-    "VecMonitor's file gets a row for the slot of each absent agent. Give it info_keywords=('active',), and "
-    "drop the rows in which that is False."
-)
+_MOST_ABSENCES = 64  # episodes in a row
 
 
-class _AbsentInfo(dict[str, Any]):
-    """The last info of an absent agent. Its slot is reset with the others, but it has played no episode.
+class _InfoAfterAbsence(dict[str, Any]):
+    """The last info of a slot that was absent before. VecMonitor has counted those steps into its length."""
 
-    So it does not take the entry that VecMonitor adds, from which SB3 logs returns and lengths.
-    """
+    length = 0
 
-    def copy(self) -> "_AbsentInfo":
-        return _AbsentInfo(self)
+    def copy(self) -> "_InfoAfterAbsence":
+        copied = _InfoAfterAbsence(self)
+        copied.length = self.length
+        return copied
 
     def __setitem__(self, key: str, value: Any) -> None:
-        if key != "episode":
-            super().__setitem__(key, value)
+        if key == "episode":
+            value["l"] = self.length
+        super().__setitem__(key, value)
 
 
 class AgentVecEnv(VecEnv):
     """This Stable-Baselines3 `VecEnv` has a slot for each agent, so that all agents share one network.
 
     An agent's slot is `copy * agents + agent`. Different seeds share no episodes. To SB3's monitors an
-    episode is one agent's, and the slots of absent agents have none.
+    episode is one agent's, and the slot of an absent agent reports none. `evaluate_policy` waits for every
+    slot, so one that is absent 64 times in a row then reports its team's mean reward for an episode.
+
+    The form "bytes" comes as float32, since SB3 would store normalised values as whole numbers.
 
     Args:
         instance: An `Instance` or its file, the name of a preset, or a function from a seed to an instance.
@@ -62,8 +58,6 @@ class AgentVecEnv(VecEnv):
         **options: Options of `BatchedEnv`, such as `mask="right_of_way"`.
     """
 
-    _is_evaluated = False
-    _logs_absent_agents = False
     _picture_shape: tuple[int, ...] = ()
 
     def __init__(
@@ -87,16 +81,24 @@ class AgentVecEnv(VecEnv):
         self.batch = batch = BatchedEnv(instance, copies, **options)
         self._slots = batch.num_envs * batch.num_agents
         self._is_lifelong = batch.rules.lifelong
-        space = batch.observation_space
+        space: Any = batch.observation_space
         has_indices = options.get("observation", "dict") == "dict"
         if check_bool(indices, "indices") and not has_indices:
             raise InputError('indices=True goes with observation="dict".')
         self._keys = LEARNER_KEYS if has_indices and not indices else None
-        space = spaces.Dict(self._chosen(space)) if self._keys else space
+        self._has_bytes = holds_bytes(space)
+        if self._keys:
+            space = spaces.Dict({key: space[key] for key in self._keys})
+        elif self._has_bytes:
+            space = spaces.Box(space.low.astype(np.float32), space.high.astype(np.float32))
+        self._absences = np.zeros((batch.num_envs, batch.num_agents), int)
+        self._lengths = np.zeros(batch.num_envs, int)
         super().__init__(self._slots, space, batch.action_space)
         self.metadata = dict[str, Any](PathFindingEnv.metadata)
 
     def _chosen(self, observations: Any) -> Any:
+        if self._has_bytes:
+            return observations.astype(np.float32)
         return {key: observations[key] for key in self._keys} if self._keys else observations
 
     def _by_slot(self, observations: Any, details: dict[str, Any]) -> Any:
@@ -130,18 +132,8 @@ class AgentVecEnv(VecEnv):
                 raise InputError(f"The {agents} slots of copy {slot // agents} must get the same instance.")
         return list(self._options[::agents])
 
-    def _warn_of_miscounts(self) -> None:
-        callers = sb3_callers()
-        self._is_evaluated = "evaluate_policy" in callers
-        if self._is_evaluated and self.batch.num_agents > 1:
-            message = _SLOTS_AS_EPISODES.format(agents=self.batch.num_agents, slots=self._slots)
-            warnings.warn(message, stacklevel=3)
-        monitor = callers.get("VecMonitor.reset")
-        has_a_file = monitor is not None and monitor.results_writer is not None
-        self._logs_absent_agents = has_a_file and "active" not in getattr(monitor, "info_keywords", ())
-
     def reset(self) -> Any:
-        self._warn_of_miscounts()
+        self._absences[:] = self._lengths[:] = 0
         seed = self._seeds[0]
         seeds = None
         if seed is not None:
@@ -171,24 +163,29 @@ class AgentVecEnv(VecEnv):
                 seen = each_array(itemgetter(agent), last)
                 infos[copy * agents + agent] |= {**ending, "terminal_observation": seen}
         done = np.repeat(terminated | truncated, agents)
-        if not details["active"].all():
+        self._lengths += 1
+        if self._absences.any() or not details["active"].all():
             self._leave_out_the_absent(details["active"], rewards, done, infos)
+        self._lengths[terminated | truncated] = 0
         if self.render_mode == "human":
             self.render()
         return self._by_slot(observations, details), rewards.ravel().astype(np.float32), done, infos
 
     def _leave_out_the_absent(self, active: Array, rewards: Array, done: Array, infos: list[Any]) -> None:
-        """`evaluate_policy` waits for an episode from each slot, so there the absent get the team's mean."""
-        if self._is_evaluated:
-            means = rewards.sum(axis=1, keepdims=True) / active.sum(axis=1, keepdims=True)
-            np.copyto(rewards, means, where=~active)
-            return
-        for slot in np.flatnonzero(done & ~active.ravel()).tolist():
-            infos[slot] = _AbsentInfo(infos[slot])
-            infos[slot]["is_success"] = None  # SB3 then counts it neither way.
-            if self._logs_absent_agents:
-                self._logs_absent_agents = False
-                warnings.warn(_ABSENT_IN_THE_FILE, stacklevel=3)
+        stands_in = ~active & (self._absences >= _MOST_ABSENCES)
+        means = rewards.sum(axis=1, keepdims=True) / active.sum(axis=1, keepdims=True)
+        np.copyto(rewards, means, where=stands_in)
+        for slot in np.flatnonzero(done).tolist():
+            at = divmod(slot, self.batch.num_agents)
+            if not (active[at] or stands_in[at]):
+                done[slot] = False
+                self._absences[at] += 1
+                del infos[slot]["terminal_observation"]
+                infos[slot]["TimeLimit.truncated"] = False
+            elif self._absences[at]:
+                self._absences[at] = 0
+                infos[slot] = _InfoAfterAbsence(infos[slot])
+                infos[slot].length = int(self._lengths[at[0]])
 
     def action_masks(self) -> Array:
         """Return the allowed actions as (slot, action), for sb3-contrib's MaskablePPO."""

@@ -48,7 +48,7 @@ BUILT_IN: dict[str, Any] = {
     "careful": LearnedPolicy.careful,
 }
 _GUARDS = {"shield": Shielded, "right_of_way": RightOfWay}
-_AROUND = (*_GUARDS, "pogema", "pogema_radius")
+_AROUND = (*_GUARDS, "trained", "pogema", "pogema_radius")
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
 
@@ -179,6 +179,10 @@ class Method:
             raise InputError(
                 f"Give {self.target} shield or right_of_way, not both: each prevents collisions."
             )
+        if "trained" in around:
+            if guards != [RightOfWay]:
+                raise InputError("trained goes with right_of_way=true.")
+            return RightOfWay(agent, around["trained"])
         return guards[0](agent) if guards else agent
 
     def build(self) -> Any:

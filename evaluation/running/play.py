@@ -19,7 +19,7 @@ from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.clock import clock
 from ndmapf_env.envs.parallel import PathFindingEnv
-from ndmapf_env.protocol import batched_actor_of, begin_episode, method_seed, playing_on
+from ndmapf_env.protocol import allowing_other_moves, batched_actor_of, begin_episode, method_seed
 from ndmapf_env.sim.episodes import Episodes
 
 OUTCOME = (
@@ -114,7 +114,7 @@ def begin(agent: Any, seed: int) -> None:
 def steps_of(agent: Any, env: PathFindingEnv, obs: Any, seed: int) -> Iterator[Step]:
     """Play the episode that a reset with `seed` has begun, and that has shown `obs`."""
     begin(agent, seed)
-    with playing_on(env.instance):
+    with allowing_other_moves():
         while env.agents:
             was_standing = ~env.in_transit()
             began = clock()

@@ -17,7 +17,7 @@ from evaluation.running.play import begin
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import TRACKS
+from ndmapf_env.protocol import TRACKS, allowing_other_moves
 from planners import PogemaAgent, RightOfWay, Shielded
 from planners.local.function import BatchPolicy
 
@@ -198,7 +198,7 @@ def found_track(agent: Any, claimed: str, case: Case, is_the_users: bool) -> str
     """
     if isinstance(innermost(agent), PogemaAgent):  # Its views are made from all agents' rows.
         return ""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), allowing_other_moves():
         warnings.simplefilter("ignore")
         try:
             return _found(copy.deepcopy(agent) if is_the_users else agent, claimed, case)

@@ -23,7 +23,8 @@ from ndmapf_env import InputError
 Item = TypeVar("Item")
 OVERRAN = "It was stopped at the job's time limit"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_ONE_THREAD = dict.fromkeys(_THREAD_LIMITS, "1")
+_SAFE_PATH = "PYTHONSAFEPATH"  # Without it, a worker begins by importing from the working directory.
+_VARIABLES = dict.fromkeys((*_THREAD_LIMITS, _SAFE_PATH), "1")
 _FILES_FOR_A_WORKER = 8
 _SPARE_FILES = 64
 _POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not interrupt a wait.
@@ -78,6 +79,7 @@ def _serve(parent: int) -> None:
         finally:
             os._exit(1)
 
+    os.environ.pop(_SAFE_PATH, None)  # A method may start scripts of its own.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, args=(psutil.Process(parent),), daemon=True).start()
 
@@ -127,7 +129,7 @@ def in_processes(
                 began(waiting[-1])
                 if not idle:
                     idle.append(
-                        ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
+                        ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=_VARIABLES)
                     )
                 future = idle[-1].submit(call, work, seconds)
                 running[future] = waiting.pop(), idle.pop(), time.monotonic()

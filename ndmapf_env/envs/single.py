@@ -13,7 +13,7 @@ from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
 from ndmapf_env.envs.teammates import ShortestPaths
 from ndmapf_env.model.instance import Instance
-from ndmapf_env.protocol import Agent, begin_episode, make_plan, stacked
+from ndmapf_env.protocol import Agent, allowing_other_moves, begin_episode, make_plan, stacked
 from ndmapf_env.render.screen import fitted
 from ndmapf_env.sim.critic import state_form
 from ndmapf_env.sim.forms import each_array, in_form, space_of
@@ -215,7 +215,8 @@ class SoloEnv(_View):
         return self._observation(), self._info(infos[self._names[0]], has_stepped=False)
 
     def step(self, action: int) -> StepResult:
-        others = self._teammates.act(self._seen) if self._env.agents else {}
+        with allowing_other_moves():
+            others = self._teammates.act(self._seen) if self._env.agents else {}
         reward, terminated, truncated, infos = self._play({**others, self._names[0]: action})
         return (
             self._observation(),

@@ -104,3 +104,8 @@ def each_array(function: Any, observations: Any) -> Any:
     if isinstance(observations, Mapping):
         return {key: function(value) for key, value in observations.items()}
     return function(observations)
+
+
+def holds_bytes(space: Any) -> bool:
+    """Return whether a space is that of the form "bytes". `AgentVecEnv` hands its values over as floats."""
+    return isinstance(space, spaces.Box) and bool((space.high == BYTE_ONE).all())

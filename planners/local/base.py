@@ -1,17 +1,22 @@
 """The base of local policies: it turns action scores into actions, for one episode or a batch."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, FloatArray, IntArray
+from ndmapf_env.model.graph import WAIT
 from ndmapf_env.protocol import noise_seed, plays_as, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array, from_flat
 from ndmapf_env.sim.observation import LEARNER_KEYS
+from planners.errors import require_instance
+from planners.local.rule import RightOfWayRule, breaks_the_rule
 from planners.observations import is_lifelong
 
 Seen = Mapping[str, Array]
@@ -38,6 +43,37 @@ class LocalPolicy(ABC):
     takes_batches = True
     """Whether its scores for an episode depend on nothing but that episode."""
 
+    training_mask = ""
+    """The option `mask` of the env in which the policy was trained, if it knows."""
+    _rule: RightOfWayRule | None = None
+    _keeps_its_rule = True
+
+    def plan(self, instance: Instance) -> None:
+        """Give the map to a policy that was trained under right of way, so that it has that mask anywhere."""
+        self._rule = None
+        if self._keeps_its_rule and self.training_mask == "right_of_way":
+            self._rule = RightOfWayRule(require_instance(instance).graph)
+
+    def without_its_rule(self) -> Self:
+        """Return the policy for a wrapper that prevents collisions itself. It takes the mask as it comes."""
+        if self.training_mask != "right_of_way":
+            return self
+        freed = copy.copy(self)
+        freed._keeps_its_rule = False
+        freed._rule = None
+        return freed
+
+    def with_its_mask(self, seen: Seen) -> Seen:
+        """Return the observations with the mask that the policy was trained with."""
+        if self._rule is not None:
+            return {**seen, "action_mask": self._rule.masks(seen)}
+        if self._keeps_its_rule and self.training_mask == "right_of_way" and breaks_the_rule(seen):
+            raise InputError(
+                'This policy was trained with mask="right_of_way", and these observations have another. '
+                "Call its plan(instance) first, or give the env that mask."
+            )
+        return seen
+
     @abstractmethod
     def scores(self, given: Any) -> FloatArray:
         """Return the scores as (episode, agent, action), from the output of the preprocessor."""
@@ -49,10 +85,14 @@ class LocalPolicy(ABC):
     def reset(self, seed: int | None = None) -> None:
         """Begin an episode."""
         self._preferences = GumbelSampler(self, [seed])
+        self._forget(seed)
 
-    def under_a_shield(self) -> "LocalPolicy":
+    def _forget(self, seed: int | None) -> None:  # noqa: B027
+        """Drop what is kept of the last episode outside the preprocessor."""
+
+    def under_a_shield(self) -> Self:
         """Return the policy to ask for scores if a shield resolves them."""
-        return self
+        return self.without_its_rule()
 
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """Return one step's scores with the noise and the mask, as (agent, action)."""
@@ -124,6 +164,7 @@ class GumbelSampler:
 
     def __call__(self, seen: Seen, live: IntArray) -> FloatArray:
         policy = self._policy
+        seen = policy.with_its_mask(seen)
         given = self._preprocess(seen, live)
         scores = policy.scores(given)
         offsets = np.zeros(scores.shape) if policy.deterministic else self._gumbel(live, scores.shape[1:])
@@ -135,6 +176,9 @@ class GumbelSampler:
             for at in self._near_ties(found, _ROUNDING * largest):
                 alone = each_array(itemgetter(slice(at, at + 1)), given)
                 found[at] = policy.scores(alone)[0] + offsets[at]
+        if not policy.masks_actions and policy.training_mask == "right_of_way":  # Its env made that a wait.
+            is_allowed = np.take_along_axis(seen["action_mask"], found.argmax(axis=-1)[..., None], axis=-1)
+            found[is_allowed[..., 0] == 0, WAIT] = found.max() + 1
         return found
 
 

@@ -1,8 +1,8 @@
 """A policy from any library."""
 
 import inspect
+import secrets
 import sys
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -14,7 +14,7 @@ from ndmapf_env.arrays import FloatArray
 from ndmapf_env.checks import InputTypeError, check_choice
 from ndmapf_env.sim.forms import FORMS, in_form
 from ndmapf_env.sim.observation import KEYS
-from planners.local.base import LocalPolicy, Preprocessor, Seen
+from planners.local.base import LocalPolicy, Seen
 
 
 def preferring(actions: Any, count: int) -> FloatArray:
@@ -22,14 +22,14 @@ def preferring(actions: Any, count: int) -> FloatArray:
     return (np.asarray(actions)[..., None] == np.arange(count)).astype(float)
 
 
-def _needs_arguments(function: Callable[..., Any]) -> bool:
+def _takes(function: Callable[..., Any], **keywords: Any) -> bool:
     try:
-        inspect.signature(function).bind()
+        inspect.signature(function).bind(**keywords)
     except TypeError:
-        return True
-    except ValueError:  # A compiled function has no signature to read.
         return False
-    return False
+    except ValueError:  # A compiled function has no signature to read.
+        return not keywords
+    return True
 
 
 class BatchPolicy(LocalPolicy):
@@ -37,8 +37,8 @@ class BatchPolicy(LocalPolicy):
 
     Args:
         function: A function that takes the observations of all n agents as arrays. It returns n actions, or
-            scores of the shape (n, actions), of which the best unmasked one is taken. If it has a `reset()`,
-            or is a method of an object that has one, that is called before each episode.
+            scores of the shape (n, actions), of which the best unmasked one is taken. If it has a `reset()`
+            or `reset(seed)`, or is a method of an object that has one, that is called before each episode.
         observation: The form of observation that the function takes: "dict", "flat", "bytes", "image" or
             "masked".
     """
@@ -54,19 +54,22 @@ class BatchPolicy(LocalPolicy):
             )
         self.function = function
         self.observation = check_choice(observation, "observation form", FORMS)
-        self.reset()
+        self.reset(0)
 
-    def preprocessor(self) -> Preprocessor:
-        """Reset the function, because an episode begins."""
+    def _forget(self, seed: int | None) -> None:
         function = getattr(self.function, "func", self.function)  # of a partial
         reset = getattr(getattr(function, "__self__", function), "reset", None)
-        if callable(reset) and _needs_arguments(reset):
-            warnings.warn(
-                f"BatchPolicy cannot call {reset!r} between episodes: it needs arguments.", stacklevel=2
-            )
-        elif callable(reset):
+        if not callable(reset):
+            return
+        if _takes(reset, seed=seed) and "seed" in inspect.signature(reset).parameters:
+            reset(seed=secrets.randbits(32) if seed is None else seed)
+        elif _takes(reset):
             reset()
-        return super().preprocessor()
+        else:
+            raise InputError(
+                f"BatchPolicy cannot call {reset!r} before each episode, for it needs other arguments than "
+                "`seed`. Give it an object whose reset() does that."
+            )
 
     def scores(self, given: Seen) -> FloatArray:
         seen = {key: rows[0] for key, rows in given.items()}

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from importlib.resources import files
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ndmapf_env.arrays import Array, FloatArray
 from ndmapf_env.checks import check_bool
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
+from ndmapf_env.sim.observation import KEYS
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
@@ -38,6 +39,7 @@ class LearnedPolicy(LocalPolicy):
             breaks deadlocks.
     """
 
+    training_mask = "walls"  # A careful network works the rule out by itself.
     is_shielded = False
     _observer: Observer | None = None
 
@@ -49,6 +51,9 @@ class LearnedPolicy(LocalPolicy):
         self.deterministic = check_bool(deterministic, "deterministic")
         if self.is_careful:
             self.keys = CAREFUL_KEYS
+        elif about.get("mask") == "right_of_way":
+            self.training_mask = "right_of_way"
+            self.keys = KEYS
         if self.is_generalist or self.is_careful:  # Its file has 16 bits for each weight.
             self.layers = [(weight.astype(np.float32), bias.astype(np.float32)) for weight, bias in layers]
         self.reset(0)
@@ -95,17 +100,18 @@ class LearnedPolicy(LocalPolicy):
         """A hash of its weights."""
         return hashlib.sha256(b"".join(part.tobytes() for layer in self.layers for part in layer)).hexdigest()
 
-    def under_a_shield(self) -> "LearnedPolicy":
+    def under_a_shield(self) -> Self:
         """Return a copy that knows it is under a shield, where pushing is safe.
 
         The shield replaces its rule.
         """
-        told = copy.copy(self)
+        told = copy.copy(super().under_a_shield())
         told.is_shielded = True
         return told
 
     def plan(self, instance: Instance) -> None:
         """Give a careful network the map and the number of agents of `instance`. It takes nothing else."""
+        super().plan(instance)
         if self.is_careful:
             self._observer = None
             self._observer = Observer(require_instance(instance))

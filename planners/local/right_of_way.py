@@ -1,6 +1,5 @@
 """Right of way around any policy."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,12 +12,10 @@ from ndmapf_env.model.graph import WAIT
 from ndmapf_env.protocol import begin_episode, make_plan, stacked, track_of
 from ndmapf_env.sim.episodes import Episodes
 from planners.errors import NotPlanned, require_instance
-from planners.local.base import GumbelSampler, Seen, samples_in_batches
+from planners.local.base import GumbelSampler, LocalPolicy, Seen, samples_in_batches
 from planners.local.rule import RULE_KEYS, RightOfWayRule
 from planners.local.sb3 import as_policy
 from planners.observations import Observations
-
-_MOVES_TO_JUDGE = 100
 
 
 class RightOfWay:
@@ -30,17 +27,23 @@ class RightOfWay:
     Args:
         policy: A Stable-Baselines3 model, or any object with `act(obs)`.
         trained: Whether the policy was trained under the rule. It then sees the rule's mask, and so takes its
-            best allowed action. By default a Stable-Baselines3 model knows this from its env. Otherwise it
-            warns once if most of the policy's moves are refused.
+            best allowed action. Ours and Stable-Baselines3's models know it. Any other must be told.
+
+    Raises:
+        InputError: If `trained` is missing, and the policy has no attribute `training_mask`.
     """
 
-    _moves = _refused = 0
-    _has_warned = False
-
     def __init__(self, policy: Any, trained: bool | None = None) -> None:
-        self.policy = as_policy(policy, "RightOfWay takes")
-        says_so = getattr(self.policy, "training_mask", None) == "right_of_way"
-        self.trained = says_so if trained is None else check_bool(trained, "trained")
+        policy = as_policy(policy, "RightOfWay takes")
+        is_ours = type(policy).__module__.startswith("planners.")
+        mask = getattr(policy, "training_mask", "walls" if is_ours else None)
+        if trained is None and not mask:
+            raise InputError(
+                'Say whether the policy was trained with mask="right_of_way": give RightOfWay(policy, '
+                "trained=True) or trained=False, or in a method's text :trained=true or :trained=false."
+            )
+        self.policy = policy.without_its_rule() if isinstance(policy, LocalPolicy) else policy
+        self.trained = mask == "right_of_way" if trained is None else check_bool(trained, "trained")
         self._rule: RightOfWayRule | None = None
 
     @property
@@ -69,24 +72,7 @@ class RightOfWay:
         """Call `choose` with the mask that the policy expects, and turn refused actions into waits."""
         masks = self._planned_rule().masks(seen)
         chosen = choose(masks if self.trained else seen["action_mask"])
-        allowed = np.where(np.take_along_axis(masks, chosen[..., None], axis=-1)[..., 0], chosen, WAIT)
-        if not (self.trained or self._has_warned):
-            self._count_refusals(seen["action_mask"], chosen, allowed)
-        return allowed
-
-    def _count_refusals(self, usual_masks: Array, chosen: IntArray, allowed: IntArray) -> None:
-        """Count the moves that the env would have begun, which leaves out those of agents in transit."""
-        moves = (chosen != WAIT) & (np.take_along_axis(usual_masks, chosen[..., None], axis=-1)[..., 0] != 0)
-        self._moves += int(moves.sum())
-        self._refused += int((moves & (allowed == WAIT)).sum())
-        if self._moves >= _MOVES_TO_JUDGE and 2 * self._refused > self._moves:
-            self._has_warned = True
-            warnings.warn(
-                f"Right of way has refused {self._refused} of the policy's {self._moves} moves. If it was "
-                'trained with mask="right_of_way", give RightOfWay(policy, trained=True). It then takes '
-                "its best allowed move instead of waiting.",
-                stacklevel=4,
-            )
+        return np.where(np.take_along_axis(masks, chosen[..., None], axis=-1)[..., 0], chosen, WAIT)
 
     def act(self, obs: Observations) -> dict[str, int]:
         """Return the policy's action for each agent in `obs`, or a wait if the rule refuses it."""

@@ -8,7 +8,7 @@ from ndmapf_env import InputError
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Graph
-from ndmapf_env.sim.observation import OBSTACLES, RISKY
+from ndmapf_env.sim.observation import AGENTS, OBSTACLES, RISKY
 from ndmapf_env.sim.right_of_way import (
     GridTables,
     grid_tables_of,
@@ -59,6 +59,12 @@ class RightOfWayRule:
         flat_views, flat_masks = views.reshape(len(views), -1), masks.reshape(len(views), -1)
         _restrict_all(self.grid_tables, flat_views, views.shape[-1], vertices, times, flat_masks)
         return masks
+
+
+def breaks_the_rule(seen: Mapping[str, Array]) -> bool:
+    """Return whether a mask allows a move onto another agent, which shows without the map."""
+    rows, columns = (seen["view"].shape[-1] // 2 + MOVES[1:]).T
+    return bool(((seen["view"][..., AGENTS, rows, columns] > 0) & (seen["action_mask"][..., 1:] != 0)).any())
 
 
 def other_map() -> InputError:

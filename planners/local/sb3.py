@@ -1,7 +1,9 @@
 """Any Stable-Baselines3 model as an agent."""
 
+import hashlib
 import inspect
-import warnings
+import pickle
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,13 @@ from gymnasium import spaces
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import InputTypeError, check_bool, check_int
-from ndmapf_env.envs.callers import TRUNCATED_BYTES
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import KEYS
 from ndmapf_env.sim.right_of_way import mask_of
 from planners.local.base import LocalPolicy, Preprocessor, Seen
 from planners.local.function import preferring
-from planners.local.sb3_files import load_model
+from planners.local.sb3_files import load_model, load_statistics
 from planners.local.sb3_inputs import ADVICE, History, Stack, from_options, has_our_bounds, saw_other_values
 from planners.local.sb3_spaces import check_fit, in_space
 from planners.local.sb3_wrappers import from_env
@@ -47,11 +48,12 @@ class SB3Agent(LocalPolicy):
 
     Args:
         model: The model. A VecNormalize and a VecFrameStack around its env are applied to the observations.
-            Another wrapper gives a warning, or an error if it surely changed the observations or the actions.
+            Another wrapper is refused. A model that was trained under right of way gets that mask.
         deterministic: Whether to take the most likely action. Otherwise it samples.
         normalize: The VecNormalize, or its file, for a model that was loaded without its env. With False the
             model gets the env's own observations, and no wrapper is looked for.
         frames: The size of the frame stack, for a model that was loaded without its env.
+        trust: Whether a file that names other classes than the usual ones may be loaded, and so run code.
 
     Raises:
         InputError: If the model's actions are not discrete, or it was trained on transformed observations.
@@ -61,12 +63,24 @@ class SB3Agent(LocalPolicy):
     keys = KEYS
 
     def __init__(
-        self, model: Any, deterministic: bool = True, *, normalize: Any = None, frames: int = 1
+        self,
+        model: Any,
+        deterministic: bool = True,
+        *,
+        normalize: Any = None,
+        frames: int = 1,
+        trust: bool = False,
     ) -> None:
         self.policy = getattr(model, "policy", model)
         if not isinstance(self.policy.action_space, spaces.Discrete | spaces.MultiDiscrete):
             raise InputError(f"The model's actions must be discrete, not {self.policy.action_space}.")
         self.deterministic = check_bool(deterministic, "deterministic")
+        if hasattr(model, "fingerprint"):
+            self.fingerprint = model.fingerprint
+        if normalize is True:
+            raise InputError("normalize takes the VecNormalize, or the file that its save() wrote.")
+        if normalize and not hasattr(normalize, "normalize_obs"):
+            normalize = load_statistics(normalize, check_bool(trust, "trust"))
         env = getattr(model, "env", None)
         frames = check_int(frames, "frames", 1, _MOST_FRAMES)
         read = from_env(env) if hasattr(env, "num_envs") and normalize is not False else None
@@ -77,8 +91,12 @@ class SB3Agent(LocalPolicy):
         if normalize is None:
             self._look_for_transformed_observations(model)
         is_in_bytes = getattr(self.training.space, "dtype", None) == np.int8
-        if is_in_bytes and any(not isinstance(step, Stack) for step in self.training.steps):
-            warnings.warn(f"The model may have learnt little. {TRUNCATED_BYTES}", stacklevel=2)
+        if is_in_bytes and any(getattr(step, "moments", None) for step in self.training.steps):
+            raise InputError(
+                'Under VecNormalize, SB3 has stored observation="bytes" as whole numbers, which '
+                'cuts most values to 0. Train the model with observation="flat", or with norm_obs=False.'
+            )
+        self.training_mask = mask_of(self.policy.action_space)
         self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
         self.track = "team" if self._is_team else "local"
         self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
@@ -92,30 +110,36 @@ class SB3Agent(LocalPolicy):
 
     def _look_for_transformed_observations(self, model: Any) -> None:
         has_statistics = any(not isinstance(step, Stack) for step in self.training.steps)
-        if not has_statistics and saw_other_values(model):
+        if not has_statistics and saw_other_values(model, self.policy.observation_space):
             raise InputError(
                 "The model's observations were transformed in training, so it would play badly on the env's "
                 "own. If that was by VecNormalize, give normalize=FILE, from its save(). Otherwise: "
                 f"{ADVICE} To play it on the env's own all the same, give normalize=false."
             )
         if not has_our_bounds(self.training.space):
-            warnings.warn(
-                f"The model's observation space has other bounds than the env's. If a wrapper rescaled the "
-                f"observations in training, it will play badly. {ADVICE} If not, give normalize=false.",
-                stacklevel=3,
+            raise InputError(
+                "The model's observation space has other bounds than the env's. If a wrapper rescaled the "
+                f"observations in training: {ADVICE} If not, give normalize=false."
             )
-
-    @property
-    def training_mask(self) -> str:
-        """The option `mask` of the env that the model was made for."""
-        return mask_of(self.policy.action_space)
 
     @classmethod
     def load(
-        cls, path: FilePath, deterministic: bool = True, normalize: Any = None, frames: int = 1
+        cls,
+        path: FilePath,
+        deterministic: bool = True,
+        normalize: Any = None,
+        frames: int = 1,
+        trust: bool = False,
     ) -> "SB3Agent":
-        """Read an SB3 .zip. That format holds pickles, which can run code: load only files that you trust."""
-        return cls(load_model(path), deterministic, normalize=normalize, frames=frames)
+        """Read an SB3 .zip. Unless `trust` is given, no code from it or from its folder runs.
+
+        The arguments are as for the class.
+        """
+        model = load_model(path, check_bool(trust, "trust"))
+        agent = cls(model, deterministic, normalize=normalize, frames=frames, trust=trust)
+        content = Path(path).read_bytes() + pickle.dumps(agent.training.steps)
+        agent.fingerprint = hashlib.sha256(content).hexdigest()
+        return agent
 
     def preprocessor(self) -> Preprocessor:
         self._state = None
@@ -133,7 +157,7 @@ class SB3Agent(LocalPolicy):
                 checked_shape = seen["view"].shape[1:]
             given = in_space(self.training.space, seen, 1 if self._is_team else seen["view"].shape[1])
             for step in steps:
-                given = step(given, live) if isinstance(step, History) else step.normalize_obs(given)
+                given = step(given, live)
             arrays = given if isinstance(given, dict) else {"": given}
             return {**arrays, "mask": seen["action_mask"]}
 

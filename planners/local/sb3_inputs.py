@@ -1,8 +1,6 @@
 """Giving a Stable-Baselines3 model its observations as it got them in training."""
 
-import copy
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +10,7 @@ from gymnasium import spaces
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
-from ndmapf_env.files.storage import FilePath, read_bytes
-from ndmapf_env.sim.forms import each_array
+from ndmapf_env.sim.forms import each_array, holds_bytes
 from ndmapf_env.sim.observation import BYTE_ONE, COST_TO_GO, FAR
 
 ADVICE = "Wrap a function that prepares the observations and returns the env's actions in BatchPolicy."
@@ -30,8 +27,28 @@ class Stack(NamedTuple):
     channels_first: Any  # a bool, or one for each key
 
 
+class Normalization(NamedTuple):
+    """What a VecNormalize does to observations. The key "" stands for an observation that is one array."""
+
+    moments: dict[str, tuple[Array, Array]]  # the mean and the standard deviation
+    clip: float
+
+    @classmethod
+    def of(cls, wrapper: Any) -> "Normalization":
+        running = wrapper.obs_rms if wrapper.norm_obs else {}
+        parts = running.items() if isinstance(running, dict) else [("", running)]
+        moments = {key: (one.mean.copy(), np.sqrt(one.var + wrapper.epsilon)) for key, one in parts}
+        return cls(moments, wrapper.clip_obs)
+
+    def __call__(self, given: Any, live: IntArray) -> Any:
+        arrays = dict(given) if isinstance(given, Mapping) else {"": given}
+        for key, (mean, deviation) in self.moments.items():
+            arrays[key] = np.clip((arrays[key] - mean) / deviation, -self.clip, self.clip).astype(np.float32)
+        return arrays.get("", arrays)
+
+
 class Training(NamedTuple):
-    """The space that the env gave, and the VecNormalize and Stack steps from there to the model's."""
+    """The space that the env gave, and the Normalization and Stack steps from there to the model's."""
 
     space: Any
     steps: Sequence[Any]
@@ -49,44 +66,22 @@ def _one_frame(box: Any, frames: int) -> spaces.Box:
     if box.shape[axis] % frames:
         raise InputError(f"The model's observations of shape {box.shape} are no stack of {frames}. {ADVICE}")
     # VecFrameStack concatenates frames, but repeats each bound. Other wrappers concatenate both.
-    bounds = [np.take(bound, range(0, box.shape[axis], frames), axis) for bound in (box.low, box.high)]
-    if not np.array_equal(np.repeat(bounds[0], frames, axis), box.low):
-        bounds = [np.split(bound, frames, axis)[0] for bound in (box.low, box.high)]
-        warnings.warn(
-            "The model's frames were not stacked by VecFrameStack. It gets them oldest first, after zeros at "
-            f"the start of an episode. If its wrapper did otherwise, it will play badly. {ADVICE}",
-            stacklevel=5,
-        )
-    return spaces.Box(bounds[0], bounds[1], dtype=box.dtype)
+    low, high = (np.take(bound, range(0, box.shape[axis], frames), axis) for bound in (box.low, box.high))
+    if not np.array_equal(np.repeat(low, frames, axis), box.low):
+        raise InputError(f"The model's frames were not stacked by VecFrameStack, as frames= does. {ADVICE}")
+    return spaces.Box(low, high, dtype=box.dtype)
 
 
 def from_options(space: Any, normalize: Any, frames: int) -> Training:
-    """Build the preprocessing from options. `normalize` is a VecNormalize, its file, or nothing."""
+    """Build the preprocessing from options. `normalize` is a VecNormalize, or nothing."""
     steps: list[Any] = []
     single = space
     if frames > 1:
         steps.append(Stack(frames, each_array(lambda box: _stacks_channels(box, frames), space)))
         single = each_array(lambda box: _one_frame(box, frames), space)
     if normalize:
-        statistics = (
-            copy.deepcopy(normalize) if hasattr(normalize, "normalize_obs") else _read_statistics(normalize)
-        )
-        steps.insert(len(steps) if statistics.observation_space == space else 0, statistics)
+        steps.insert(len(steps) if normalize.observation_space == space else 0, Normalization.of(normalize))
     return Training(spaces.Dict(single) if isinstance(single, dict) else single, steps)
-
-
-def _read_statistics(path: FilePath) -> Any:
-    import pickle
-
-    if path is True:
-        raise InputError("normalize takes the VecNormalize, or the file that its save() wrote.")
-    data = read_bytes(path)
-    try:
-        statistics = pickle.loads(data)
-        statistics.normalize_obs  # noqa: B018
-    except Exception as error:  # Damage surfaces as any kind of error in unpickling.
-        raise InputError(f"{path}: this is not a file that VecNormalize.save wrote ({error}).") from None
-    return statistics
 
 
 def _largest(observations: Any) -> Any:
@@ -109,21 +104,21 @@ def has_our_bounds(space: Any) -> bool:
     if _lacks_the_view(space):
         return True
     box = _largest(space)
-    if box.dtype == np.int8:
+    if holds_bytes(box):
         return bool(np.isin(box.low, (0, -BYTE_ONE)).all() and (box.high == BYTE_ONE).all())
     is_a_dicts_view = isinstance(space, spaces.Dict) and "view" in space.spaces
     keeps_zeros = is_a_dicts_view or (box.low == 0).any()
     return bool(keeps_zeros and np.isin(box.low, _LOWS).all() and np.isin(box.high, _HIGHS).all())
 
 
-def saw_other_values(model: Any) -> bool:
+def saw_other_values(model: Any, space: Any) -> bool:
     """Return whether the last training observations, which SB3 also saves, cannot be the env's own."""
     last = getattr(model, "_last_obs", None)
-    if last is None or _lacks_the_view(model.observation_space):
+    if last is None or _lacks_the_view(space):
         return False
     values = np.asarray(_largest(last), float)
-    box = _largest(model.observation_space)
-    one = BYTE_ONE if box.dtype == np.int8 else 1
+    box = _largest(space)
+    one = BYTE_ONE if holds_bytes(box) else 1
     shades = (0, 0.5, 1) if one == 1 else (0, round(one / 2), one)
     is_mostly_shades = np.isin(values, shades).mean() >= _LEAST_SHARE_OF_SHADES
     is_in_bounds = box.low.min() <= values.min() and values.max() <= box.high.max()

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import MAX_VIEW_RADIUS
-from ndmapf_env.sim.forms import in_form
+from ndmapf_env.sim.forms import holds_bytes, in_form
 from ndmapf_env.sim.observation import COST_TO_GO, KEYS, LEARNER_KEYS
 from planners.local.base import Seen
 from planners.local.sb3_inputs import ADVICE
@@ -44,8 +44,8 @@ def in_space(space: Any, seen: Seen, rows: int) -> Any:
         return {key: _fitted(space[key], arrays[key], rows) for key in space}
     if not isinstance(space, spaces.Box):
         raise _Misfit
-    if space.dtype == np.int8:
-        return _fitted(space, in_form("bytes", seen), rows)
+    if holds_bytes(space):
+        return _fitted(space, in_form("bytes", seen), rows).astype(space.dtype, copy=False)
     if _has_shape(space, seen["view"], rows):
         return _fitted(space, seen["view"], rows)
     if space.high.max() <= 1:  # Unlike FlattenObservation's, the flat form is scaled.
@@ -91,7 +91,7 @@ def _has_another_order(space: Any, seen: Seen, rows: int) -> bool:
         return False
     signs = {key: np.zeros_like(array) for key, array in seen.items()}
     signs["goal_offset"][:] = -1 if seen["view"].ndim == 5 else 0
-    is_scaled = space.dtype == np.int8 or space.high.max() <= 1
+    is_scaled = holds_bytes(space) or space.high.max() <= 1
     signs["view"][:, :, COST_TO_GO if is_scaled else slice(None)] = -1
     ours, theirs = in_space(space, signs, rows)[0, 0] < 0, space.low < 0
     return bool(ours.sum() == theirs.sum() and (ours != theirs).any())

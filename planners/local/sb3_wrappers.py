@@ -1,8 +1,6 @@
 """Reading from a Stable-Baselines3 model's env how its observations and actions were wrapped in training."""
 
-import copy
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,7 +9,7 @@ from gymnasium import ActionWrapper, ObservationWrapper, Wrapper
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation
 
 from ndmapf_env import InputError
-from planners.local.sb3_inputs import ADVICE, Stack, Training
+from planners.local.sb3_inputs import ADVICE, Normalization, Stack, Training
 
 _LIBRARIES = ("gymnasium", "pettingzoo", "stable_baselines3", "sb3_contrib", "supersuit")
 # These libraries' wrappers pass observations and actions on as they are, or we do as they do.
@@ -22,7 +20,7 @@ _KNOWN = {
     *("VecEnvWrapper", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecExtractDictObs"),
     *("VecNormalize", "VecFrameStack", "SB3VecEnvWrapper", "BaseParallelWrapper", "black_death_par"),
 }
-_HOOKS = ("reset", "step", "step_async", "step_wait", "observation", "action")
+_HOOKS = ("reset", "step", "step_async", "step_wait", "observation", "action", "normalize_obs")
 
 
 def _is_known(wrapper: Any) -> bool:
@@ -68,7 +66,7 @@ def _stack_of(env: Any) -> Stack:
 
 
 def from_env(env: Any) -> Training:
-    """Read the preprocessing from the wrappers around a model's VecEnv, and warn of the unknown ones."""
+    """Read the preprocessing from the wrappers around a model's VecEnv, and refuse the unknown ones."""
     from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
 
     steps: list[Any] = []
@@ -77,7 +75,7 @@ def from_env(env: Any) -> Training:
     while isinstance(env, VecEnvWrapper):
         found: list[Any] = []
         if isinstance(env, VecNormalize):
-            found = [copy.deepcopy(env)] if env.norm_obs else []  # A copy has the statistics, but no env.
+            found = [Normalization.of(env)] if env.norm_obs else []
         elif isinstance(env, VecFrameStack):
             found = [_stack_of(env)]
         elif reshaping is None and env.observation_space != env.venv.observation_space:
@@ -88,9 +86,9 @@ def from_env(env: Any) -> Training:
         unknown += [] if _is_known(env) else [type(env).__name__]
         env = env.venv
     if unknown := unknown + list(_unknown_inside(env)):
-        warnings.warn(
+        raise InputError(
             f"The model was trained under {', '.join(unknown)}, which is not applied. If that changed the "
-            f"observations or the actions, the model will play badly. {ADVICE} If not, give normalize=false.",
-            stacklevel=3,
+            f"observations or the actions: {ADVICE} If not, give SB3Agent(model, normalize=False), or "
+            "SB3Agent(model.policy, normalize=..., frames=...) for a VecNormalize or a VecFrameStack."
         )
     return Training((env if reshaping is None else reshaping).observation_space, steps[::-1])

@@ -1,18 +1,17 @@
 """What the online agents share: reading the team's state, and keeping track of the episode."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from ndmapf_env import Instance
+from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_SEED, check_choice, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import MovesNotChosen, noise_seed
+from ndmapf_env.protocol import allows_other_moves, noise_seed
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
@@ -44,7 +43,6 @@ class OnlineAgent(ABC):
     track = "team"
     _highway_strength = 0.0
     _seen: TeamState | None = None  # in the latest step
-    _has_warned = False
 
     def __init__(self, seed: int) -> None:
         self.seed = check_int(seed, "seed", 0)
@@ -117,7 +115,7 @@ class OnlineAgent(ABC):
             self._playing = self.controller(self._episode_seed, goals is not None)
             self._seen = None
         if self._seen is None or seen.time != self._seen.time:
-            self._warn_of_other_moves(self._instance, seen)
+            self._refuse_other_moves(self._instance, seen)
             by_number = seen.agents.argsort()
             scores = [table[by_number] for table in self._scores(obs)]
             own_goals = None if goals is None else goals[by_number]
@@ -125,18 +123,16 @@ class OnlineAgent(ABC):
             self._seen = seen
         return dict(zip(obs, self._actions[seen.agents].tolist()))
 
-    def _warn_of_other_moves(self, instance: Instance, seen: TeamState) -> None:
+    def _refuse_other_moves(self, instance: Instance, seen: TeamState) -> None:
         before = self._seen
         if before is None or seen.time != before.time + 1:
             self._under_way = np.where(seen.in_transit, UNKNOWN_ACTION, WAIT)
-        elif not self._has_warned and moved_otherwise(instance, before, seen, self._actions, self._under_way):
-            self._has_warned = True
-            warnings.warn(
-                f"The agents made moves that {type(self).__name__} did not choose, or that its model lacks, "
-                "so its actions may now collide. To label the states that another policy visits, use "
-                "evaluation.Expert.",
-                MovesNotChosen,
-                stacklevel=3,
+        elif moved_otherwise(instance, before, seen, self._actions, self._under_way) and (
+            not allows_other_moves.get()
+        ):
+            raise InputError(
+                f"The agents made moves that {type(self).__name__} did not choose, so its actions could "
+                "collide. To label the states that another policy visits, use evaluation.Expert."
             )
 
     def _scores(self, obs: Observations) -> tuple[FloatArray, ...]:

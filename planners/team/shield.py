@@ -12,7 +12,7 @@ import numpy as np
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.protocol import begin_episode, make_plan
+from ndmapf_env.protocol import allowing_other_moves, begin_episode, make_plan
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
@@ -81,7 +81,8 @@ class Shielded(OnlineAgent):
     def _scores(self, obs: Observations) -> tuple[FloatArray]:
         if self._has_scores:
             return (self.policy.preferences(obs),)
-        actions = self.policy.act(obs)
+        with allowing_other_moves():
+            actions = self.policy.act(obs)
         count = len(next(iter(obs.values()))["action_mask"])
         return (preferring([int(np.ravel(actions.get(name, 0))[0]) for name in obs], count),)
 

@@ -8,10 +8,12 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.grid import Grid
 from planners.observations import Observations, Reading, read
 from planners.transit import Locations, in_transit
 
 UNKNOWN_ACTION = -1
+_OPPOSITE = np.array([0, 2, 1, 4, 3])  # of each action on a grid
 
 
 class TeamState(NamedTuple):
@@ -94,13 +96,19 @@ def checked_state(obs: Observations, instance: Instance, before: TeamState | Non
 
 @kernel
 def _any_other_move(
-    first: IntArray, target: IntArray, actions: int, before: IntArray, now: IntArray, under_way: IntArray
+    first: IntArray,
+    target: IntArray,
+    intended: IntArray,
+    behind: IntArray,
+    before: IntArray,
+    now: IntArray,
+    under_way: IntArray,
 ) -> bool:
     found = False
     for agent, action in enumerate(under_way):
         if now[agent] != before[agent] and action != UNKNOWN_ACTION:
-            move = before[agent] * actions + action
-            is_possible = False
+            move = before[agent] * len(behind) + action
+            is_possible = action != WAIT and now[agent] != intended[before[agent], behind[action]]
             for at in range(first[move], first[move + 1]):
                 is_possible |= target[at] == now[agent]
             found |= not is_possible
@@ -113,11 +121,13 @@ def moved_otherwise(
     """Return whether an agent has moved in a way that its action cannot explain.
 
     `chosen` has the actions of the last step. `under_way` has each agent's latest one, and is kept up to
-    date. An agent that stays says nothing, because its move may have been blocked.
+    date. An agent that stays says nothing, because its move may have been blocked. Nor does one that lands
+    beside its way, because the actual dynamics may have wrong turns that the model lacks.
     """
     np.copyto(under_way, chosen, where=~before.in_transit)
-    graph = instance.actual_graph
-    first, target = graph.outcomes.first, graph.outcomes.target
-    return bool((now.in_transit & (under_way == WAIT)).any()) or _any_other_move(
-        first, target, graph.num_actions, before.vertices, now.vertices, under_way
-    )
+    graph = instance.graph
+    behind = _OPPOSITE if isinstance(graph, Grid) else np.zeros(graph.num_actions, int)
+    outcomes = graph.outcomes
+    return _any_other_move(
+        outcomes.first, outcomes.target, outcomes.intended, behind, before.vertices, now.vertices, under_way
+    ) or bool((now.in_transit & (under_way == WAIT)).any())

@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from ndmapf_env import InputError
 from ndmapf_env.arrays import FloatArray
-from ndmapf_env.sim.forms import from_flat
+from ndmapf_env.sim.forms import from_flat, holds_bytes
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from planners.local.egocentric import ACTIONS, NEVER, SIZE, egocentric_features
 from planners.local.learned import GENERALIST_INPUT, LearnedPolicy
@@ -47,7 +47,7 @@ class _Outputs(BaseFeaturesExtractor):
     def __init__(self, observation_space: spaces.Space[Any], inputs: int = SIZE) -> None:
         super().__init__(observation_space, ACTIONS + 1)
         is_dict = isinstance(observation_space, spaces.Dict) and set(LEARNER_KEYS) <= set(observation_space)
-        self._takes_bytes = observation_space.dtype == np.int8
+        self._takes_bytes = holds_bytes(observation_space)
         if not is_dict and not self._takes_bytes and observation_space.shape != (inputs,):
             raise InputError(f'The generalist takes observation="dict" or "bytes", not {observation_space}.')
         self.network = Network(inputs)

@@ -289,6 +289,7 @@ def test_no_command_overwrites_a_file_that_it_did_not_write(ndmapf, line):
 def test_pogema_s_scenarios_and_long_stalls_can_be_named(ndmapf):
     Path("maps.yaml").write_text("lane: |-\n  .@.\n")
     Path("set.yaml").write_text(
+        "environment: {collision_system: soft, on_target: nothing}\n"
         "scenarios:\n  a: {map_name: lane, seed: 3, agents_xy: [[0, 0]], targets_xy: [[0, 2]]}\n"
     )
     output = ndmapf("plan --pogema set.yaml --scen lane-3 --delay 0.5 --extra 1-3 --out plan.npz")[1]

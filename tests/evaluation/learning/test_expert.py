@@ -3,7 +3,8 @@ import warnings
 import numpy as np
 import pytest
 
-from evaluation import Expert, demonstrations
+from evaluation import BatchPolicy, Expert, demonstrations
+from evaluation.running.methods import parse_method
 from ndmapf_env import (
     BatchedEnv,
     Delay,
@@ -128,26 +129,24 @@ def test_bad_uses_name_their_cause():
         Expert().actions("tiny")
     env = parallel_env(Instance.on_grid(["..."], [(0, 0), (0, 2)], [(0, 2), (0, 0)]))
     env.reset()
-    with pytest.warns(UserWarning, match="PIBT labels"):
-        assert set(Expert().actions(env)) == {"agent_0", "agent_1"}
+    with pytest.raises(InputError, match=r'no plan.*Expert\("pibt"\)'):
+        Expert().actions(env)
 
 
 @pytest.mark.parametrize("make", [PIBT, lambda: LaCAM(iterations=5)])
-@pytest.mark.parametrize("instead", [1, 2, 3])
-def test_a_team_planner_warns_once_of_moves_that_it_did_not_choose(make, instead):
+def test_a_team_planner_refuses_moves_that_it_did_not_choose(make):
     instance = Instance.on_grid(["." * 9] * 9, [(4, 4)], [(4, 8)], Delay(0.5))
     planner, env = make(), parallel_env(instance)
     planner.plan(instance)
     obs, _ = env.reset(seed=0)
-    with pytest.warns(UserWarning, match="did not choose") as warned:
+    with pytest.raises(InputError, match="did not choose"):
         for _ in range(6):
             planner.act(obs)
-            obs = env.step({"agent_0": instead})[0]
-    assert len(warned) == 1
+            obs = env.step({"agent_0": 3})[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"mask": "right_of_way"}, {"on_collision": "block"}])
-def test_it_does_not_warn_of_its_own_moves_whatever_their_outcomes(options):
+def test_it_does_not_refuse_its_own_moves_whatever_their_outcomes(options):
     sampler = InstanceSampler(
         empty_map(5, 5), 8, Delay(0.3), actual=[WrongTurn(0.1), Pause(0.2, steps=(1, 3))]
     )
@@ -191,13 +190,25 @@ class Rightwards:
         return dict.fromkeys(obs, 4)
 
 
-def test_right_of_way_warns_once_if_it_refuses_most_moves():
-    instance = Instance.on_grid(["...."], [(0, 2), (0, 3)], [(0, 0), (0, 1)])
-    guarded = RightOfWay(Rightwards())
-    with pytest.warns(UserWarning, match="trained=True") as warned:
-        demonstrations(guarded, instance, 2, max_cycles=120)
-    assert len(warned) == 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        demonstrations(RightOfWay(Rightwards(), trained=True), instance, 2, max_cycles=120)
-        demonstrations(RightOfWay(PIBT()), InstanceSampler(empty_map(9, 9), 3), 20)
+def test_right_of_way_asks_how_a_policy_was_trained_unless_it_knows():
+    for policy in (Rightwards(), BatchPolicy(len)):
+        with pytest.raises(InputError, match="trained=True"):
+            RightOfWay(policy)
+    assert not RightOfWay(PIBT()).trained
+    assert parse_method("pibt:right_of_way=true:trained=true").build().trained
+
+
+def test_a_batch_policy_s_reset_is_called_with_the_seed_or_refused():
+    class Recurrent:
+        def reset(self, seed):
+            self.seed = seed
+
+        def __call__(self, flat): ...
+
+    class Demanding(Recurrent):
+        def reset(self, rows): ...
+
+    BatchPolicy(function := Recurrent()).reset(7)
+    assert function.seed == 7
+    with pytest.raises(InputError, match="needs other arguments"):
+        BatchPolicy(Demanding())

@@ -112,7 +112,7 @@ def pooling(flat):
         ("pibt", "team (declared)"),
         (BatchPolicy(lambda flat: flat @ WEIGHTS), "local (not refuted)"),
         (BatchPolicy(pooling), "team (found)"),
-        (RightOfWay(BatchPolicy(pooling)), "team (found)"),
+        (RightOfWay(BatchPolicy(pooling), trained=False), "team (found)"),
         (BatchPolicy(lambda flat: np.random.default_rng().random((len(flat), 5))), "not stated"),
         (Claims("local", BatchPolicy(pooling)), "team (found)"),
         (Claims("offline", BatchPolicy(pooling)), "team (found)"),

@@ -120,12 +120,13 @@ def test_a_file_whose_observations_were_transformed_is_refused(wrap, tmp_path):
         compare({"mine": str(tmp_path / "m.zip")}, [preset("tiny")(0)], 1)
 
 
-def test_a_file_whose_space_alone_differs_plays_with_a_warning(tmp_path):
+def test_a_file_whose_space_alone_differs_plays_only_if_the_user_says_so(tmp_path):
     sb3 = pytest.importorskip("stable_baselines3")
     env = gymnasium.make("ndmapf/tiny-solo-v1")
     wider = gymnasium.spaces.Box(-2, 1, env.observation_space.shape)
     model = sb3.A2C("MlpPolicy", wrappers.TransformObservation(env, lambda flat: flat, wider), seed=0)
     model.learn(10).save(tmp_path / "m.zip")
-    with pytest.warns(UserWarning, match="other bounds"):
-        results = compare({"mine": str(tmp_path / "m.zip")}, [preset("tiny")(0)], 1)
+    with pytest.raises(ValueError, match="other bounds"):
+        compare({"mine": str(tmp_path / "m.zip")}, [preset("tiny")(0)], 1)
+    results = compare({"mine": f"{tmp_path}/m.zip:normalize=false"}, [preset("tiny")(0)], 1)
     assert list(results.jobs["status"]) == ["solved"]

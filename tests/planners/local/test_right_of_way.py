@@ -7,6 +7,7 @@ import evaluation
 from evaluation import BatchPolicy, LearnedPolicy, SB3Agent, compare
 from ndmapf_env import Delay, Instance, parallel_env, preset
 from planners import PIBT, Independent, KRobustCBS, LaCAM, PolicyLNS, RightOfWay
+from planners.local.rule import RightOfWayRule
 from tests.support import UNCERTAINTIES, crowded_grid, play, random_graph
 
 
@@ -98,6 +99,17 @@ def test_an_sb3_model_remembers_that_it_was_trained_under_the_rule(tmp_path):
     assert not wrapped["collisions"].any()
 
 
+class ShownTheRule:
+    def __init__(self, planner, instance):
+        self.reset = getattr(planner, "reset", None)
+        self.planner, self.rule = planner, RightOfWayRule(instance.graph)
+
+    def act(self, obs):
+        return self.planner.act(
+            {name: own | {"action_mask": self.rule.masks(own)} for name, own in obs.items()}
+        )
+
+
 @pytest.mark.parametrize("uncertainty", ["delays", "stalls"])
 @pytest.mark.parametrize(
     "make", [PIBT, Independent, lambda: LaCAM(iterations=5), lambda: PolicyLNS(iterations=0)]
@@ -106,7 +118,7 @@ def test_planners_do_not_take_a_refused_agent_for_one_in_transit(make, uncertain
     for seed in range(6):
         instance, planner = crowded_grid(seed, uncertainty), make()
         planner.plan(instance)
-        assert play(planner, instance, seed) == play(planner, instance, seed, mask="right_of_way")
+        assert play(planner, instance, seed) == play(ShownTheRule(planner, instance), instance, seed)
 
 
 def test_a_blind_plan_keeps_its_count_under_the_rule_s_mask():
@@ -117,7 +129,7 @@ def test_a_blind_plan_keeps_its_count_under_the_rule_s_mask():
 
 
 def test_mistakes_are_named():
-    agent, instance = RightOfWay(Recording()), preset("random")(0)
+    agent, instance = RightOfWay(Recording(), False), preset("random")(0)
     with pytest.raises(ValueError, match="call plan"):
         agent.act(parallel_env(instance).reset()[0])
     with pytest.raises(ValueError, match="needs a grid"):

@@ -44,21 +44,21 @@ def test_a_solution_planned_in_mid_episode_counts_its_time_from_there_in_each_ep
         assert result["cost"] == 2 * (3 + waits) + 3 + 4
 
 
-def test_a_solution_that_takes_over_warns_unless_it_could_have_led_there():
+def test_a_solution_that_takes_over_refuses_unless_it_could_have_led_there():
     instance = Instance.on_grid(CROSSING, STARTS, GOALS)
     solution = DeltaPolicyCBS().plan(instance)
     first_step = tuple(solution.action(agent, STARTS[agent], 0) for agent in range(2))
     env, obs, _ = driven([first_step])
     assert finish(env, obs, solution)["success"]
     for agent in (solution, DeltaPolicyCBS().plan(instance), KRobustCBS().plan(instance)):
-        with pytest.warns(UserWarning, match="at time 3 from a state that its proof does not cover"):
+        with pytest.raises(ValueError, match="at time 3 from a state that its proof does not cover"):
             agent.act(driven(DRIVE_UP_AND_WAIT)[1])
 
 
-def test_planning_again_while_an_agent_is_in_transit_warns():
+def test_planning_again_while_an_agent_is_in_transit_refuses():
     _, obs, vertices = driven([(0, 0), (0, 0), (4, 0)], Delay(1.0))
     solution = DeltaPolicyCBS().plan(Instance.on_grid(CROSSING, vertices, GOALS, Delay(1.0)))
-    with pytest.warns(UserWarning, match="no agent is in transit"):
+    with pytest.raises(ValueError, match="no agent is in transit"):
         solution.act(obs)
 
 
@@ -99,10 +99,10 @@ def test_jobs_say_what_stopped_each_search():
 
 
 @pytest.mark.parametrize("has_played", [False, True])
-def test_a_solution_that_takes_over_in_transit_warns_even_if_it_could_have_led_there(has_played):
+def test_a_solution_that_takes_over_in_transit_refuses_even_if_it_could_have_led_there(has_played):
     solution = DeltaPolicyCBS().plan(Instance.on_grid(CROSSING, STARTS, GOALS, Delay(1.0)))
     if has_played:
         finish(*driven([], Delay(1.0))[:2], solution)
     first_step = tuple(solution.action(agent, STARTS[agent], 0) for agent in range(2))
-    with pytest.warns(UserWarning, match="no agent is in transit"):
+    with pytest.raises(ValueError, match="no agent is in transit"):
         solution.act(driven([first_step], Delay(1.0))[1])
