@@ -114,6 +114,12 @@ def _shares_of(p: float, steps: Steps) -> dict[int, float]:
     return {count: p * weight / total for count, weight in weights.items()}
 
 
+def _count_of(steps: Steps) -> int:
+    if isinstance(steps, Mapping):
+        return len(steps)
+    return steps[1] - steps[0] + 1 if isinstance(steps, tuple) else 1
+
+
 class _Kind:
     p: Probability
     highest_p: ClassVar[float] = 1.0
@@ -161,6 +167,11 @@ class Delay(_Kind):
         check_choice(self.rule, "Delay rule", ["from", "touching"])
         object.__setattr__(self, "extra", _steps(self.extra, "Delay extra"))
 
+    @property
+    def duration_count(self) -> int:
+        """The number of different delays."""
+        return _count_of(self.extra)
+
     def durations(self) -> dict[int, float]:
         """Return the probability of each duration of a marked move, shortest first."""
         delays = _shares_of(self.fixed_p, self.extra)
@@ -198,6 +209,11 @@ class Pause(_Kind):
         object.__setattr__(self, "p", _probability(self.p, "Pause probability p", self.highest_p))
         object.__setattr__(self, "cells", _cells(self.cells))
         object.__setattr__(self, "steps", _steps(self.steps, "Pause steps"))
+
+    @property
+    def duration_count(self) -> int:
+        """The number of different pauses."""
+        return _count_of(self.steps)
 
     def durations(self) -> dict[int, float]:
         """Return the probability that a marked move fails with a pause of each length, shortest first."""

@@ -5,17 +5,35 @@ from itertools import accumulate
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray, spans
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
 from ndmapf_env.checks import MAX_DURATION, MAX_OUTCOMES, InputError, check_int
 from ndmapf_env.model.dynamics import Kind, WrongTurn
 from ndmapf_env.model.marks import UNMARKED, Marks
 
 Rows = tuple[IntArray, FloatArray, IntArray, IntArray]
 """The columns (move, probability, target, duration) of outcomes."""
+_FEW_DURATIONS = 10_000
 
 
 def check_outcomes(count: int) -> int:
     return check_int(count, "The number of outcomes, over all moves,", 0, MAX_OUTCOMES)
+
+
+def durations_of(dynamics: Sequence[Kind], marks: Marks, exists: BoolArray) -> list[dict[int, float]]:
+    """Return each kind's durations, or none if it marks no move that `exists`, as (vertex, action - 1).
+
+    Listing them can take gigabytes, so they are counted first.
+    """
+    counts = np.array([*(0 if isinstance(kind, WrongTurn) else kind.duration_count for kind in dynamics), 0])
+    is_used = np.ones(len(counts), bool)
+    if counts.max() * exists.size > MAX_OUTCOMES or counts.sum() > _FEW_DURATIONS:
+        used = marks.delay[exists], marks.pause[exists]
+        check_outcomes(max(counts[own].sum() for own in used))
+        is_used = np.isin(np.arange(len(counts)), used)
+    return [
+        kind.durations() if own and not isinstance(kind, WrongTurn) else {}
+        for kind, own in zip(dynamics, is_used)
+    ]
 
 
 def _expanded(marks: IntArray, lengths: Sequence[dict[int, float]]) -> tuple[IntArray, IntArray, FloatArray]:
@@ -45,10 +63,12 @@ def uncertain_rows(rows: Rows, dynamics: Sequence[Kind], marks: Marks) -> Rows:
     """
     if any(isinstance(kind, WrongTurn) for kind in dynamics):
         raise InputError("WrongTurn needs a grid. On a graph, list a wrong turn among its edge's outcomes.")
-    lengths = [kind.durations() for kind in dynamics if not isinstance(kind, WrongTurn)]
     actions = marks.delay.shape[1] + 1
     move, probability, target, duration = (column[rows[0] % actions > 0] for column in rows)
     where = move // actions, move % actions - 1
+    exists = np.zeros(marks.delay.shape, bool)
+    exists[where] = True
+    lengths = durations_of(dynamics, marks, exists)
     goes_on = 1 - np.array([*(kind.fixed_p for kind in dynamics), 0.0])[marks.pause[where]]
     row, steps, share = _expanded(marks.delay[where], [*lengths, {1: 1.0}])
     delayed = move[row], (goes_on * probability)[row] * share, target[row], duration[row] + steps - 1

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_OUTCOMES
 from ndmapf_env.compiled.jit import kernel, subkernel
-from ndmapf_env.model.dynamics import Kind, WrongTurn
+from ndmapf_env.model.dynamics import Kind
 from ndmapf_env.model.graph import WAIT, Outcomes
-from ndmapf_env.model.graph_outcomes import check_outcomes
+from ndmapf_env.model.graph_outcomes import check_outcomes, durations_of
 from ndmapf_env.model.marks import UNMARKED, Marks
 
 UP, DOWN, LEFT, RIGHT = range(1, 5)
@@ -152,7 +151,7 @@ def lay_out(obstacles: BoolArray, vertices: int) -> tuple[IntArray, IntArray, In
 
 def outcomes_of(intended: IntArray, dynamics: Sequence[Kind], marks: Marks) -> tuple[Outcomes, IntArray]:
     """Return the outcomes, and the edges that they travel."""
-    lengths = [{} if isinstance(kind, WrongTurn) else kind.durations() for kind in dynamics] + [{1: 1.0}]
+    lengths = [*durations_of(dynamics, marks, intended[:, 1:] >= 0), {1: 1.0}]
     bounds = [0, *accumulate(map(len, lengths))]
     chances = _Chances(
         marks,
@@ -167,9 +166,6 @@ def outcomes_of(intended: IntArray, dynamics: Sequence[Kind], marks: Marks) -> t
         columns = (np.empty(count, np.int32) for _ in range(3))
         return Outcomes(intended, first, np.empty(count), *columns)
 
-    if 4 * len(intended) * max(map(len, lengths)) > MAX_OUTCOMES:  # Merely counting them could take long.
-        for own in (marks.delay, marks.pause):
-            check_outcomes(np.diff(bounds)[own][intended[:, 1:] >= 0].sum())
     room = with_room(check_outcomes(_list_outcomes(chances, with_room(0))))
     count = _list_outcomes(chances, room)  # It is less than the room if some were merged.
     outcomes = Outcomes(intended, room.first, *(column[:count] for column in room[2:]))

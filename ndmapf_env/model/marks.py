@@ -35,17 +35,16 @@ def marks_of(dynamics: Sequence[Kind], intended: IntArray, vertex_of: Callable[[
     for number, kind in enumerate(dynamics):
         name = type(kind).__name__
         own = next(table for base, table in marks.items() if isinstance(kind, base))
-        # The spare last entry takes marks on obstacles, and answers for masked moves.
-        marked = np.full(count + 1, kind.cells is None)
-        for cell in kind.cells or ():
-            marked[vertex_of(cell, f"{name}: marked cell ")] = True
-        marked[-1] = False
-        moves = np.repeat(marked[:-1, None], actions - 1, axis=1)
-        if isinstance(kind, Delay) and kind.rule == "touching":
-            moves |= marked[intended[:, 1:]]
+        marked: Any = slice(None)
+        if kind.cells is not None:
+            marked = [at for cell in kind.cells if (at := vertex_of(cell, f"{name}: marked cell ")) >= 0]
+        moves = marked
+        if isinstance(kind, Delay) and kind.rule == "touching" and kind.cells is not None:
+            moves = np.isin(intended[:, 1:], marked)
+            moves[marked] = True
         if kind.fixed_p > 0:
             if (own[moves] != UNMARKED).any():
                 raise InputError(f"Two {name} dynamics mark the same move; keep their cells apart.")
             own[moves] = number
-            vertices |= marked[:-1]
+            vertices[marked] = True
     return Marks(marks[Delay], marks[Pause], marks[WrongTurn], vertices)

@@ -154,7 +154,7 @@ class _FlowModel:
 
 def guide(problem: ClassicalInstance, weights: GuidanceWeights, budget: Budget) -> MoveTables:
     """Return move tables with guidance costs in place of durations. There must be no wrong turns."""
-    tables = problem.tables.with_aims_only()
+    tables = problem.tables.without_failures()
     flows = _FlowModel(problem, weights)
     trips = min(_ROUTED, 2 * len(tables.goals))
     for trip in range(trips):

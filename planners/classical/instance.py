@@ -10,7 +10,7 @@ from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.instance import Instance
 from planners.budget import Budget
-from planners.classical.move_tables import move_tables
+from planners.classical.move_tables import NOWHERE, move_tables, repeats_failed_moves
 
 NOBODY = -1
 
@@ -22,20 +22,26 @@ class MoveTables(NamedTuple):
     landings: Records  # of move_tables.LANDING
     goals: IntArray  # (agent,)
     cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
-    has_retries: bool = False  # as in `Graph`. Agents then cannot rotate around a cycle.
+    has_retries: bool = False  # whether a failed move is repeated. Agents then cannot rotate around a cycle.
 
-    def with_aims_only(self) -> "MoveTables":
-        """Return tables in which a move that is retried reserves only its aim, as if it were delayed.
+    def without_failures(self) -> "MoveTables":
+        """Return tables in which a move that is retried does not reserve its origin, as if it were delayed.
 
-        PIBT can then push. Whoever executes its moves must hold each back until its aim is really free.
+        PIBT can then push. Whoever executes its moves must hold each back until its landings are really free.
         """
         if not self.has_retries:
             return self
-        moves = self.moves.copy()
-        fails = moves["last"] - moves["first"] == 2
-        moves["first"] += fails & (moves["aim"] > np.arange(len(moves))[:, None])  # Landings are sorted.
-        moves["last"] = np.where(fails, moves["first"] + 1, moves["last"])
-        return self._replace(moves=moves)
+        moves = self.moves.ravel().copy()
+        move = np.repeat(np.arange(len(moves)), moves["last"] - moves["first"])
+        origin, aim = move // self.moves.shape[1], moves["aim"][move]
+        fails = (self.landings["vertex"] == origin) & (aim != origin) & (aim != NOWHERE)
+        leaves = 1 - np.bincount(move[fails], self.landings["share"][fails], len(moves))
+        landings = self.landings[~fails]
+        landings["share"] /= leaves[move[~fails]]
+        moves["mean"] /= leaves
+        bounds = move[~fails].searchsorted(np.arange(len(moves) + 1))
+        moves["first"], moves["last"] = bounds[:-1], bounds[1:]
+        return self._replace(moves=moves.reshape(self.moves.shape), landings=landings)
 
     def part(self, agents: IntArray) -> "MoveTables":
         """Return the tables of these agents alone. The agents must be in ascending order."""
@@ -67,7 +73,7 @@ class ClassicalInstance:
             *move_tables(self.graph, instance.goal_indices),
             instance.goal_indices.copy(),
             cost_to_go,
-            self.graph.has_retries,
+            repeats_failed_moves(self.graph),
         )
         island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
         self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
@@ -94,6 +100,14 @@ class ClassicalInstance:
         such a plan. A move that is always long may let an agent wait on its edge, out of the others' way.
         """
         return self.graph.moves_always_succeed and bool(self.tables.moves["shortest"].max() == 1)
+
+
+@subkernel
+def may_land_on(tables: MoveTables, move: Records, vertex: int) -> bool:
+    found = False
+    for at in range(move.first, move.last):
+        found |= tables.landings[at].vertex == vertex
+    return found
 
 
 @subkernel

@@ -186,7 +186,7 @@ class ConfigurationSearch:
 
     def __init__(self, problem: ClassicalInstance, starts: IntArray, rng_state: IntArray) -> None:
         self._problem = problem
-        self._tables = problem.tables.with_aims_only()
+        self._tables = problem.tables.without_failures()
         self._starts = starts
         self._rng_state = rng_state
         self._unsolved: dict[int, _GroupSearch] = {}

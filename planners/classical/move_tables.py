@@ -84,6 +84,11 @@ def _with_paired_vertices(graph: Graph, landings: _Landings, aims: IntArray, goa
     return _merged(graph, *map(np.append, landings, shadows))
 
 
+def repeats_failed_moves(graph: Graph) -> bool:
+    """Return whether moves fail in the open too. Turns into a wall alone still leave room to push."""
+    return graph.has_retries or (graph.moves_can_fail and graph.pause_probabilities is not None)
+
+
 def move_tables(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
     """Return the moves, (vertex, action), and their landings.
 

@@ -136,7 +136,7 @@ class PathLNS:
             work = self._play(LNSBatch(rule, size, NOBODY, temperature, most_tries, _BATCH_WORK), limits)
             self._neighbourhoods.reward(before - self.cost, work)
             self._limits.reward(before - self.cost, work)
-            work_left -= work
+            work_left -= work or _BATCH_WORK  # All agents that it has drawn may have to keep their paths.
             self._work_left -= work
             if self._work_left < 0:
                 self._reload()

@@ -15,7 +15,7 @@ from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables, cost_after
+from planners.classical.instance import NOBODY, MoveTables, cost_after, may_land_on
 from planners.classical.move_tables import NOWHERE
 from planners.classical.swap import swap_partner
 
@@ -137,7 +137,7 @@ def _closes_a_cycle(tables: MoveTables, step: PIBTStep, vertex: int, move: Recor
             return False
         vertex = step.agents[behind].vertex
         can_fail |= tables.moves[vertex, step.agents[behind].action].may_stay
-        if vertex == move.aim:
+        if may_land_on(tables, move, vertex):
             return can_fail
     return False
 

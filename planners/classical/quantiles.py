@@ -14,6 +14,8 @@ from planners.budget import Budget
 from planners.classical.plan import NominalTiming, Plan, TemporalPlanGraph, begin_together
 
 _IGNORED = 1e-4  # of the chance that is allowed: what may be cut from the ends of a distribution
+WORK_BETWEEN_CHECKS = 10_000_000  # products of two probabilities
+_TOO_WIDE = -1
 _FIRST_WIDTH = 32  # of the distributions, in longest durations
 
 
@@ -133,32 +135,41 @@ def _follow(
     moves: _Moves,
     landing_times: _LandingTimes,
     chance: float,
-) -> bool:
-    """Time all events. Return False if a distribution does not fit in `landing_times`."""
+    done: int,
+) -> int:
+    """Time the events of some more moves, and return how many are done.
+
+    It returns _TOO_WIDE if a distribution does not fit in `landing_times`.
+    """
     ignored = _IGNORED * chance
-    done = 0
-    while done < len(timing.sequence):
-        end = begin_together(order, timing, done)
-        for number in timing.sequence[done:end]:
-            move = _move_of(outcomes, moves, number)
-            release_time = 0
-            for at in range(order.first[number], order.first[number + 1]):
-                release_time = max(release_time, int(timing.event_time[order.awaited[at]]))
-            begins = timing.event_time[2 * number]
-            if move.success < 1:
-                size = _retry(outcomes, landing_times, move, release_time, ignored)
-                if size == 0:
-                    return False
-                _keep_middle(landing_times, move.agent, size, ignored)
-                begins = max(begins, _quantile(landing_times, move.agent, chance))
-            size = _convolve(outcomes, landing_times, move, release_time)
+    work = 0
+    while done < len(timing.sequence) and work < WORK_BETWEEN_CHECKS:
+        is_first = done == 0 or (
+            timing.old_begin[timing.sequence[done]] != timing.old_begin[timing.sequence[done - 1]]
+        )
+        if is_first:
+            begin_together(order, timing, done)
+        number = timing.sequence[done]
+        move = _move_of(outcomes, moves, number)
+        release_time = 0
+        for at in range(order.first[number], order.first[number + 1]):
+            release_time = max(release_time, int(timing.event_time[order.awaited[at]]))
+        begins = timing.event_time[2 * number]
+        if move.success < 1:
+            size = _retry(outcomes, landing_times, move, release_time, ignored)
             if size == 0:
-                return False
+                return _TOO_WIDE
             _keep_middle(landing_times, move.agent, size, ignored)
-            timing.event_time[2 * number] = begins
-            timing.event_time[2 * number + 1] = max(_quantile(landing_times, move.agent, chance), begins + 1)
-        done = end
-    return True
+            begins = max(begins, _quantile(landing_times, move.agent, chance))
+        size = _convolve(outcomes, landing_times, move, release_time)
+        if size == 0:
+            return _TOO_WIDE
+        _keep_middle(landing_times, move.agent, size, ignored)
+        timing.event_time[2 * number] = begins
+        timing.event_time[2 * number + 1] = max(_quantile(landing_times, move.agent, chance), begins + 1)
+        work += size * (move.outcomes[1] - move.outcomes[0])
+        done += 1
+    return done
 
 
 def quantile_times(
@@ -182,6 +193,12 @@ def quantile_times(
         )
         landing_times.mass[:, 0] = 1.0
         timing = NominalTiming.of(plan)
-        if _follow(graph.outcomes, order, timing, moves, landing_times, chance):
+        done = 0
+        while _TOO_WIDE < done < len(timing.sequence):
+            began = budget.elapsed
+            done = _follow(graph.outcomes, order, timing, moves, landing_times, chance, done)
+            if done < len(timing.sequence):  # With long pauses, the next move alone can take as long again.
+                budget.check(margin=budget.elapsed - began)
+        if done != _TOO_WIDE:
             return timing.event_time
         width *= 4

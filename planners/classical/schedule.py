@@ -20,7 +20,7 @@ from planners.bounds import LEAST_POSITIVE, Risk, padded
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
 from planners.classical.plan import Plan, TemporalPlanGraph, event_times
-from planners.classical.quantiles import quantile_times
+from planners.classical.quantiles import WORK_BETWEEN_CHECKS, quantile_times
 from planners.classical.schedule_evaluation import NEVER, NO_STOP, STOP, evaluate_schedule
 from planners.policy import TIME_SHIFT, Policy
 
@@ -38,18 +38,24 @@ class _TimedPath(NamedTuple):
 
 
 @kernel
-def _expected_arrival(outcomes: Outcomes, path: _TimedPath, mass: FloatArray) -> float:
-    """Carry the distribution of the time along the trip. `mass` is scratch, and zero between uses."""
-    low = 0
-    high = 0
-    mass[0] = 1.0
-    for move in range(len(path.origin)):
+def _carry(
+    outcomes: Outcomes, path: _TimedPath, mass: FloatArray, first: int, span: tuple[int, int]
+) -> tuple[int, tuple[int, int]]:
+    """Carry the distribution of the time along some moves from the `first` on. `span` is where it has mass.
+
+    Return the next move, and the new span.
+    """
+    low, high = span
+    move = first
+    work = 0
+    while move < len(path.origin) and work < WORK_BETWEEN_CHECKS:
         release_time = path.release_time[move]
         for time in range(low, min(release_time, high + 1)):
             mass[release_time] += mass[time]
             mass[time] = 0.0
         low, high = max(low, release_time), max(high, release_time)
         begin, end = outcome_range(outcomes, path.origin[move], path.action[move])
+        work += (high + 1 - low) * (end - begin)
         for time in range(high, low - 1, -1):  # Downwards, so that no mass moves twice.
             leaving = mass[time]
             mass[time] = 0.0
@@ -60,11 +66,27 @@ def _expected_arrival(outcomes: Outcomes, path: _TimedPath, mass: FloatArray) ->
                     high = max(high, lands)
         while mass[low] == 0.0:
             low += 1
+        move += 1
+    return move, (low, high)
+
+
+@kernel
+def _take_mean(mass: FloatArray, span: tuple[int, int]) -> float:
     total = 0.0
-    for time in range(low, high + 1):
+    for time in range(span[0], span[1] + 1):
         total += time * mass[time]
         mass[time] = 0.0
     return total
+
+
+def _expected_arrival(outcomes: Outcomes, path: _TimedPath, mass: FloatArray, budget: Budget) -> float:
+    """Return the mean time at the end of a path. `mass` is scratch, and zero between uses."""
+    mass[0] = 1.0
+    move, span = _carry(outcomes, path, mass, 0, (0, 0))
+    while move < len(path.origin):
+        budget.check()
+        move, span = _carry(outcomes, path, mass, move, span)
+    return _take_mean(mass, span)
 
 
 def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
@@ -183,7 +205,7 @@ class Schedule:
             self._evaluate(budget)
         else:
             mass = np.zeros(self.end + 1)
-            self.expected_cost = sum(self._cost(path, mass) for path in self._paths)
+            self.expected_cost = sum(self._cost(path, mass, budget) for path in self._paths)
             self.risk = Risk(0.0, 0.0)
 
     @property
@@ -199,7 +221,7 @@ class Schedule:
         self.expected_cost = value.cost
         self.risk = Risk(*(max(bound, LEAST_POSITIVE) for bound in value.risk))
 
-    def _cost(self, path: _TimedPath, mass: FloatArray) -> float:
+    def _cost(self, path: _TimedPath, mass: FloatArray, budget: Budget) -> float:
         """Return a path's expected cost.
 
         After the last release time that can delay the agent, the mean durations simply add.
@@ -207,7 +229,7 @@ class Schedule:
         delayable = 1 + np.flatnonzero(path.release_time > path.soonest).max(initial=-1)
         head = _TimedPath(*(column[:delayable] for column in path))
         rest = self._problem.graph.mean_duration[path.origin[delayable:], path.action[delayable:]].sum()
-        return _expected_arrival(self._problem.graph.outcomes, head, mass) + float(rest)
+        return _expected_arrival(self._problem.graph.outcomes, head, mass, budget) + float(rest)
 
     def policies(self) -> list[Policy]:
         return [_policy(self._problem, agent, path) for agent, path in enumerate(self._paths)]

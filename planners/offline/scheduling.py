@@ -115,7 +115,7 @@ class Scheduler:
     def _schedule(self, plan: Plan, budget: Budget) -> None:
         began = budget.elapsed
         if not self._problem.graph.has_retries or not len(plan.begin):
-            self.best = _cheaper(self.best, Schedule(self._problem, plan))
+            self.best = _cheaper(self.best, Schedule(self._problem, plan, budget=budget))
         self._seconds = _MARGIN * (budget.elapsed - began)
         if self._limit.probability and len(plan.begin):
             self._release_sooner(plan, budget)

@@ -83,6 +83,8 @@ class _Episode:
         """Return the actions. If no plan makes progress, it takes one step of PIBT."""
         if self._replans:
             self._is_outdated |= self._monitor.observe(vertices, in_transit, self._pibt.begun)
+        if self._executor is None and (pushes := self._pibt.finish_pushes(vertices, in_transit)) is not None:
+            return pushes
         if self._is_outdated and self._replanner.can_improve:
             self._improve(vertices, in_transit)
         actions = (

@@ -148,8 +148,8 @@ class PIBTController:
         deadlock_check: DeadlockCheck,
         swaps_by_cost: bool = True,
     ) -> None:
-        self._tables = tables.with_aims_only()
-        self._requests = MoveRequests(tables)
+        self._tables = tables.without_failures()
+        self._requests = MoveRequests(self._tables)
         self._step = PIBTStep.empty(tables, new_rng_state(seed))
         self.begun = np.zeros(len(order), np.int64)
         self._memory = _ControllerState(order.copy(), order.copy(), self.begun, swaps_by_cost, deadlock_check)
@@ -161,6 +161,15 @@ class PIBTController:
         busy = self._requests.busy(vertices, in_transit)
         _pinned_pibt_step(self._tables, self._step, self._memory, vertices, busy, scores, actions)
         return self._requests.granted(vertices, in_transit, actions)
+
+    def finish_pushes(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
+        """Return actions that go on with the moves of the last step, or None once those are done."""
+        if self._requests.are_open:
+            self._requests.busy(vertices, in_transit)
+        if self._requests.are_open:
+            return self._requests.granted(vertices, in_transit, np.zeros(len(vertices), np.int64))
+        self._requests.clear()
+        return None
 
     def take_over(self, begun: IntArray) -> None:
         self.begun[:] = begun

@@ -172,7 +172,8 @@ class TPGExecutor:
         """Return the rest of the plan and where it begins, or None if an agent is off its path.
 
         An agent in transit starts where it will land, after its `remaining` steps. If the landing is not
-        known, its move stays in the plan and it keeps its path.
+        known, its move stays in the plan and it keeps its path. There is then no plan until it has landed if
+        another agent has taken its origin.
         """
         plan, _, owner, _ = self._tpg_plan
         progress = self._progress
@@ -184,7 +185,8 @@ class TPGExecutor:
         fixed = may_miss & (self._landings != vertices)
         to_come = np.arange(len(owner)) >= (progress.next_move - may_miss)[owner]
         starts = Starts(np.where(may_miss, vertices, progress.due), np.rint(remaining) * ~fixed, fixed)
-        return plan.only(to_come), starts
+        is_followed_closely = len(np.unique(starts.vertices)) < len(vertices)
+        return None if is_followed_closely else (plan.only(to_come), starts)
 
     def continued(self, plan: Plan, starts: Starts) -> "TPGExecutor":
         """Return the executor of a plan that was made from the `remainder`."""

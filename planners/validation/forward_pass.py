@@ -187,17 +187,30 @@ def _note_conflicts(state: _ForwardState) -> None:
             earlier = rival.earlier
 
 
+@subkernel
+def _room_needed(state: _ForwardState, most_outcomes: int) -> int:
+    """Return a bound on the number of runs after the next step. Those that land together begin one move."""
+    room = state.clock[0].runs
+    for run in state.runs[:room]:
+        if run.lands == state.clock[0].time and state.marks[run.target] != run.agent:
+            state.marks[run.target] = run.agent
+            room += most_outcomes
+    for run in state.runs[: state.clock[0].runs]:
+        state.marks[run.target] = _NONE
+    return room
+
+
 @kernel
 def _advance(
-    outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, until: int, most_runs: int
-) -> None:
-    """Propagate the runs towards `until`.
-
-    It stops early after some work, or with more than `most_runs` runs.
-    """
+    outcomes: Outcomes, tables: PolicyTables, state: _ForwardState, until: int, most_outcomes: int
+) -> bool:
+    """Propagate the runs towards `until`, for some work. Return whether they have had room."""
     clock = state.clock[0]
     enough = clock.work + _WORK_BETWEEN_RETURNS
-    while clock.time < until and clock.work < enough and clock.runs <= most_runs:
+    while clock.time < until and clock.work < enough:
+        may_overflow = clock.runs * most_outcomes > len(state.runs)
+        if may_overflow and _room_needed(state, most_outcomes) > len(state.runs):
+            return False
         first = count = 0
         while first < clock.runs:
             last = first
@@ -212,6 +225,7 @@ def _advance(
         clock.runs = count
         clock.work += count + 1
         _note_conflicts(state)
+    return True
 
 
 class ForwardPass:
@@ -273,9 +287,6 @@ class ForwardPass:
 
     def advance(self, until: int) -> None:
         """Go some way towards this time."""
-        while self._clock["runs"] * self._most_outcomes > len(self._state.runs):
+        while not _advance(self._outcomes, self._tables, self._state, until, self._most_outcomes):
             runs, following, holdings, *others = self._state
             self._state = _ForwardState(doubled(runs), doubled(following), doubled(holdings), *others)
-        _advance(
-            self._outcomes, self._tables, self._state, until, len(self._state.runs) // self._most_outcomes
-        )

@@ -10,7 +10,7 @@ from ndmapf_env.model.cost_cache import CostToGoCache
 from ndmapf_env.model.costs import quick_cost_to_go, weighted_cost_to_go
 from planners.classical.highways import dead_ends_of, highway_costs
 from planners.classical.instance import MoveTables
-from planners.classical.move_tables import move_tables
+from planners.classical.move_tables import move_tables, repeats_failed_moves
 
 _LEAST_DENSITY = 0.002  # agents for a vertex. With fewer, highways are not worth the time to find them.
 
@@ -42,5 +42,6 @@ class LifelongTables:
     def initial_tables(self) -> MoveTables:
         """Return tables for the first goals. The caller may change their goals and costs."""
         goals = self._goals.copy()
-        tables = MoveTables(self._moves, self._landings, goals, self.costs_to(goals), self.graph.has_retries)
-        return tables.with_aims_only()
+        retries = repeats_failed_moves(self.graph)
+        tables = MoveTables(self._moves, self._landings, goals, self.costs_to(goals), retries)
+        return tables.without_failures()

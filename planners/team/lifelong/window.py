@@ -7,7 +7,7 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables
+from planners.classical.instance import NOBODY, MoveTables, may_land_on
 
 WAYPOINT = np.dtype([("vertex", "i4"), ("action", "i4")])
 _AGENT = np.dtype(
@@ -60,20 +60,18 @@ def mark(tables: MoveTables, window: Window, agent: int, first: int, name: int) 
 
 
 @subkernel
-def _closes_a_cycle(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> bool:
-    """Return whether the move completes a rotation in which some move can fail."""
-    if window.standing[time, move.aim] == NOBODY:
-        return False
+def _ahead_in_a_cycle(tables: MoveTables, window: Window, time: int, vertex: int, move: Records) -> int:
+    """Return whom the move follows if it completes a rotation in which some move can fail, or NOBODY."""
     can_fail = move.may_stay
     for _ in range(len(window.agents)):
         behind = window.reserved_by[time, vertex]
         if behind == NOBODY or not is_standing(window, behind, time):
-            return False
+            return NOBODY
         vertex = window.paths[behind, time].vertex
         can_fail |= tables.moves[vertex, window.paths[behind, time].action].may_stay
-        if vertex == move.aim:
-            return can_fail
-    return False
+        if may_land_on(tables, move, vertex):
+            return behind if can_fail else NOBODY
+    return NOBODY
 
 
 @subkernel
@@ -86,9 +84,7 @@ def blocker(tables: MoveTables, window: Window, time: int, vertex: int, move: Re
         ahead = window.standing[time, landing]
         if ahead != NOBODY and ahead == window.reserved_by[time, vertex]:
             return ahead
-    if tables.has_retries and _closes_a_cycle(tables, window, time, vertex, move):
-        return window.standing[time, move.aim]
-    return NOBODY
+    return _ahead_in_a_cycle(tables, window, time, vertex, move) if tables.has_retries else NOBODY
 
 
 @subkernel
