@@ -70,15 +70,3 @@ def __getattr__(name: str) -> Any:
     if name in ("AgentVecEnv", "GeneralistPolicy", "ViewCNN", "train", "train_careful", "train_generalist"):
         import_module("evaluation.extras").require("rl", name)
     return getattr(import_module(_MODULES[name]), name)
-
-
-class _LazyForwarder:
-    """It serves the old paths of modules until `ndmapf_env`, which is slow to import, has been imported."""
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        if name.startswith(f"{__name__}."):
-            return import_module("ndmapf_env.moved").FORWARDER.find_spec(name, path, target)
-        return None
-
-
-sys.meta_path.append(_LazyForwarder())

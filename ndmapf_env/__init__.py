@@ -1,8 +1,5 @@
 """Multi-agent path finding under uncertainty: the problem and its simulation."""
 
-import sys as _sys
-
-from ndmapf_env import moved as _moved
 from ndmapf_env.checks import InputError
 from ndmapf_env.envs import registry as _registry
 from ndmapf_env.envs.batched import BatchedEnv
@@ -32,4 +29,3 @@ __all__ = [
 ]
 
 _registry.register()
-_sys.meta_path.append(_moved.FORWARDER)

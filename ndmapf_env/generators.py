@@ -195,8 +195,6 @@ class InstanceSampler:
         <Instance 'sample-7': 3 agents on 64 vertices>
     """
 
-    _actual: Dynamics | ActualDynamics = None
-
     def __init__(
         self,
         world: GridLike | Graph | Callable[[int], GridLike],
@@ -211,7 +209,7 @@ class InstanceSampler:
         self.max_agents = self.agents if self._least < self.agents else None
         """The envs read this."""
         self._dynamics = kinds_of(dynamics)
-        self._actual = None if actual is None else kinds_of(actual, "actual")
+        self._actual: Dynamics | ActualDynamics = None if actual is None else kinds_of(actual, "actual")
         self._world = world if callable(world) else _graph_of(world, self._dynamics)
         if isinstance(self._world, Graph):
             self._actual = actual_on(self._world, self._actual)

@@ -39,6 +39,8 @@ def _require_same_configuration(store: Store, wanted: Manifest) -> None:
 
     then = comparable(store.manifest["configuration"])
     if changed := [key for key, value in comparable(now).items() if then.get(key) != value]:
+        if changed == ["methods"] and store.manifest["versions"]["ndmapf"] != wanted["versions"]["ndmapf"]:
+            raise _other_release(store)  # It may have described the same method otherwise.
         raise InputError(
             f"{store.folder} holds a different configuration (changed: {', '.join(changed)}). "
             "Use another output folder, or delete this one."

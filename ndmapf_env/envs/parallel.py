@@ -288,8 +288,6 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         """Return the episode's result so far, with what else the evaluation records, as arrays of one."""
         return self._sim.episode_statistics(np.zeros(1, np.int64))
 
-    tally = episode_statistics  # This is its released name.
-
     def succeeded(self, agent: int) -> bool:
         """Return whether the agent with the number `agent` is at its goal, and has not collided in this
         episode.

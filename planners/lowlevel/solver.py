@@ -102,8 +102,6 @@ class LowLevelSolver:
         """Return the sum of the agents' costs when alone: a lower bound for any solution."""
         return sum(map(self.alone, range(len(self.starts))))
 
-    least = lower_bound  # Earlier manuals use this name.
-
     def earliest(self, agent: int) -> FloatArray:
         """Return the first time at which the agent can be there, as (vertex,)."""
         if agent not in self._earliest:

@@ -47,9 +47,6 @@ class DeltaPolicyCBS(Planner[Solution]):
         (True, True)
     """
 
-    iterations: int | None = None
-    nodes: int | None = None
-
     def __init__(
         self,
         time_limit: float | None = None,
@@ -62,11 +59,8 @@ class DeltaPolicyCBS(Planner[Solution]):
     ) -> None:
         default = _DEFAULT_SECONDS if iterations is None and nodes is None else math.inf
         super().__init__(default if time_limit is None else time_limit, memory_limit)
-        # Unset limits stay the class's, so that runs which were stored without them still resume.
-        if iterations is not None:
-            self.iterations = check_int(iterations, "iterations", 0)
-        if nodes is not None:
-            self.nodes = check_int(nodes, "nodes", 0)
+        self.iterations = None if iterations is None else check_int(iterations, "iterations", 0)
+        self.nodes = None if nodes is None else check_int(nodes, "nodes", 0)
         self.prune = check_float(prune, "prune", 0, 1)
         self.plain = check_bool(plain, "plain")
 

@@ -104,10 +104,6 @@ class RobustPlan(Guarantees):
         return actor
 
 
-Plan = RobustPlan
-"""Its released name."""
-
-
 def _nominal(instance: Instance) -> Instance:
     """Return the instance in which every move succeeds, in its shortest time."""
     graph = instance.graph
@@ -202,8 +198,6 @@ class KRobustCBS(Planner[RobustPlan]):
             reproducible.
     """
 
-    nodes: int | None = None
-
     def __init__(
         self,
         k: int = 1,
@@ -215,8 +209,7 @@ class KRobustCBS(Planner[RobustPlan]):
         default = _DEFAULT_SECONDS if nodes is None else math.inf
         super().__init__(default if time_limit is None else time_limit, memory_limit)
         self.k = check_int(k, "k", 0, 1000)
-        if nodes is not None:  # Otherwise it stays the class's, so that earlier runs still resume.
-            self.nodes = check_int(nodes, "nodes", 1)
+        self.nodes = None if nodes is None else check_int(nodes, "nodes", 1)
 
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> RobustPlan:
         if instance.graph.has_wrong_turns:

@@ -162,7 +162,6 @@ class LaCAM(OnlineAgent):
     """
 
     _highway_strength = 2.0  # It plans ahead, so it needs highways less than PIBT does.
-    replan = False
     patience = 30_000_000
     """How many agent-steps it proposes for a first plan, if there is no time limit."""
 
@@ -183,8 +182,7 @@ class LaCAM(OnlineAgent):
         self.iterations = None if iterations is None else check_int(iterations, "iterations", 0)
         self.risk = check_float(risk, "risk", 0, 1)
         self.memory_limit = check_float(memory_limit, "memory_limit", 0)
-        if check_bool(replan, "replan"):  # Otherwise it stays the class's, so that stored runs still resume.
-            self.replan = True
+        self.replan = check_bool(replan, "replan")
 
     def _prepare(self, instance: Instance) -> None:
         if instance.shares_goals:

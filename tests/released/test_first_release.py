@@ -17,7 +17,6 @@ from ndmapf_env import Instance, preset
 from ndmapf_env.files.archive import read_archive
 from planners import Solution, validate
 from tests.released.episodes import digest
-from tests.support import skip_without_its_extra
 
 pytestmark = pytest.mark.slow
 
@@ -34,13 +33,6 @@ def files(tmp_path):
 @pytest.mark.parametrize("case", FACTS["episodes"])
 def test_the_v0_envs_give_the_same_episodes(case):
     assert digest(*case.split()) == FACTS["episodes"][case]
-
-
-@pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
-def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(skip_without_its_extra(program.read_text(encoding="utf-8")), {"__name__": "__main__"})
-    assert capsys.readouterr().out
 
 
 def test_instances_and_a_solution():

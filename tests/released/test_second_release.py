@@ -13,10 +13,8 @@ import pytest
 import evaluation
 from evaluation import LearnedPolicy, Results, compare
 from ndmapf_env import Delay, Instance, preset
-from ndmapf_env.moved import MOVED, new_path
 from planners import LaCAM
 from tests.released import episodes, methods
-from tests.support import skip_without_its_extra
 
 FILES = Path(__file__).parent / "v2"
 FACTS = json.loads((FILES / "facts.json").read_text())
@@ -41,14 +39,6 @@ def has_new_policies(case):
 @pytest.mark.parametrize("case", [case for case in FACTS["methods"] if not has_new_policies(case)])
 def test_each_method_plays_the_same_episodes_with_fixed_work(case):
     assert methods.digest(*case.split()) == FACTS["methods"][case]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
-def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(skip_without_its_extra(program.read_text(encoding="utf-8")), {"__name__": "__main__"})
-    assert capsys.readouterr().out
 
 
 def test_a_run_folder_opens_whole_and_the_same_call_leaves_it_alone(files):
@@ -83,15 +73,6 @@ def test_sb3_files_that_name_our_classes_play(name):
     pytest.importorskip("sb3_contrib")
     results = compare({"m": str(FILES / name)}, [preset("tiny")(0)], 1, max_cycles=3)
     assert results.jobs["status"].tolist() == ["solved"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("old", [*MOVED, "planners.online.lifelong.planner", "planners.lns.planner"])
-def test_a_module_that_has_moved_imports_under_its_old_path(old):
-    if ".learning.generalist" in old:
-        pytest.importorskip("sb3_contrib")
-    module = importlib.import_module(old)
-    assert hasattr(module, "__path__") or module is importlib.import_module(new_path(old))
 
 
 @pytest.mark.slow

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import shutil
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
@@ -12,13 +11,11 @@ import pytest
 
 import evaluation
 from evaluation import LearnedPolicy, Results, compare, score
-from evaluation.scoring.suites import SUITES
 from ndmapf_env import Delay, Instance, preset
 from ndmapf_env.files.archive import read_archive
 from planners import LaCAM, RightOfWay, Solution, validate
 from tests.released import episodes, methods
 from tests.released.folders import released_folder
-from tests.support import skip_without_its_extra
 
 pytestmark = pytest.mark.slow
 
@@ -62,15 +59,6 @@ def released_baselines(path):
 @pytest.mark.parametrize("name", FACTS["baselines"])
 def test_the_stored_episodes_of_the_suites_are_unchanged(name):
     assert released_baselines(files("evaluation.scoring") / name) == FACTS["baselines"][name]
-
-
-@pytest.mark.parametrize("program", sorted(FILES.glob("programs/*.txt")), ids=lambda program: program.stem)
-def test_the_programs_in_its_docs_run(program, tmp_path, monkeypatch, capsys):
-    code = skip_without_its_extra(program.read_text(encoding="utf-8"))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(SUITES, "quick", replace(SUITES["quick"], instances=1))  # This saves time.
-    exec(code.replace("learn(100_000)", "learn(1000)"), {"__name__": "__main__"})
-    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["run", "mixed"])
