@@ -3,7 +3,6 @@
 Names load on first use, so that the command line starts quickly and Torch is imported only when needed.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

@@ -23,3 +23,8 @@ def pogema(data):
     if not (data.parent / "pogema").is_dir():
         pytest.skip("POGEMA's benchmark is not beside the data")
     return data.parent / "pogema"
+
+
+@pytest.fixture(autouse=True)
+def short_leases(monkeypatch):
+    monkeypatch.setattr("evaluation.locking._LEASE_SECONDS", 1.0)

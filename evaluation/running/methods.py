@@ -146,7 +146,7 @@ class Method:
             return _import(self.target, self.folder), []
         raise InputError(
             f"Unknown method {self.target!r}. {suggest(self.target, BUILT_IN)} "
-            "Your own is named module:Class, or by its .npz or .zip file."
+            "Your own is named module:Class, or by its .npz or .zip file. Put a path with commas in quotes."
         )
 
     def files(self) -> list[Path]:

@@ -1,6 +1,6 @@
 """Reading text as people save it, and writing files so that a crash loses nothing."""
 
-import codecs
+import json
 import os
 import re
 import secrets
@@ -17,18 +17,6 @@ _WELL_KNOWN_SUFFIXES = {
     *(".csv", ".html", ".json", ".toml", ".tsv", ".txt", ".xlsx", ".yaml"),
     *(".npy", ".npz", ".parquet", ".zip"),
     *(".avi", ".gif", ".jpeg", ".jpg", ".mov", ".mp4", ".pdf", ".png", ".svg", ".webm", ".webp"),
-}
-_MARKS = [  # UTF-32's mark begins with UTF-16's, so it comes first.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_UNMARKED = {
-    (0, 1, 1, 1): "utf-32-le",
-    (1, 1, 1, 0): "utf-32-be",
-    (0, 1, 0, 1): "utf-16-le",
-    (1, 0, 1, 0): "utf-16-be",
 }
 
 
@@ -54,9 +42,9 @@ def read_bytes(path: FilePath, limit: int = MAX_FILE_BYTES) -> bytes:
 def read_text(path: FilePath, limit: int = MAX_FILE_BYTES) -> str:
     """UTF-8, -16 or -32 with or without a byte-order mark, else Windows-1252. Lines end in "\\n"."""
     data = read_bytes(path, limit)
-    marked = (encoding for mark, encoding in _MARKS if data.startswith(mark))
-    wide = next(marked, None) or _UNMARKED.get(tuple(int(byte == 0) for byte in data[:4]))  # type: ignore[arg-type]
-    for encoding in [wide] if wide else ["utf-8", "cp1252"]:
+    # A statistical detector would take the map ".@@.@." for UTF-16. This one goes by marks and zero bytes.
+    found = json.detect_encoding(data)
+    for encoding in [found, "cp1252"] if found.startswith("utf-8") else [found]:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:

@@ -271,8 +271,6 @@ def test_option_values_and_paths_stay_as_typed(tmp_path, monkeypatch):
     )
     options = {"tag": "ResNet", "run": "007", "layers": ["ReLU", 3], "at": r"C:\w.pt", "quoted": "1:a=2"}
     assert (method.target, method.options) == ("a.py:M", options | {"n": 3, "x": 0.001, "on": True})
-    (tmp_path / "lr=0.1,gamma=0.9").mkdir()
-    (tmp_path / "lr=0.1,gamma=0.9" / "policy.npz").touch()
     texts = [
         "p=0.2=lns:risk=0.1",
         "m=lr=0.1,gamma=0.9/policy.npz",
@@ -280,8 +278,9 @@ def test_option_values_and_paths_stay_as_typed(tmp_path, monkeypatch):
         "runs/lr=1/model.zip",
     ]
     assert split_methods(",".join(texts)) == texts
-    (tmp_path / "a.py").touch()
+    assert parse_method('m="a,b=c/d.zip":frames=2').target == "a,b=c/d.zip"
     for own in (
+        ['"a,b/c.zip"', "runs/opt=adam,lr=1/c.zip", "runs/lr=1", "runs/lr=2", "lns:risk=1", "b=pibt"],
         ["a.py:M", "pibt"],
         ["a.py:M", "b=lns:risk=0.1", "a.py:N"],
         ["m=a.py:M", "a.py:M:n=1", "pibt"],

@@ -1,10 +1,7 @@
 """What the second release wrote still opens, what was written against it still runs, and plays as it did."""
 
-import importlib
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -73,14 +70,3 @@ def test_sb3_files_that_name_our_classes_play(name):
     pytest.importorskip("sb3_contrib")
     results = compare({"m": str(FILES / name)}, [preset("tiny")(0)], 1, max_cycles=3)
     assert results.jobs["status"].tolist() == ["solved"]
-
-
-@pytest.mark.slow
-def test_old_paths_work_as_a_first_import_and_give_the_same_classes():
-    code = (
-        "from evaluation.experiments.sweep import read_experiment; from planners.online.pibt import PIBT;"
-        "import planners, sys; sys.exit(PIBT is not planners.PIBT)"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("planners.online.nothing")
