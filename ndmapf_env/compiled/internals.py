@@ -5,6 +5,7 @@ The fallbacks give the same results, but compile or run more slowly.
 
 import hashlib
 import pickle
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -55,12 +56,14 @@ class _CheckedFiles:
 @cache
 def _forgiving_cache() -> Any:
     """Return Numba's cache class, changed to compile again after a full disk or a damaged file."""
-    from numba.core.caching import FunctionCache
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
 
     class ForgivingCache(FunctionCache):
         def __init__(self, function: Any) -> None:
             super().__init__(function)
-            self._cache_file: Any = _CheckedFiles(self._cache_file)
+            # The name holds a hash of the code, so neither the file's time nor the line number need count.
+            name = re.sub(r"-\d+(?=\.py)", "", self._impl.filename_base)
+            self._cache_file: Any = _CheckedFiles(IndexDataCacheFile(self.cache_path, name, 0))
 
         def load_overload(self, sig: Any, target_context: Any) -> Any:
             try:

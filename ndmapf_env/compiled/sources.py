@@ -1,4 +1,4 @@
-"""A hash of all the source that a kernel can depend on.
+"""A hash of all the code that a kernel can depend on.
 
 Numba's cache checks only the file that defines a kernel. But the constants and functions that the file
 imports are compiled into the kernel too.
@@ -15,6 +15,7 @@ from typing import Any
 
 _OUR_PACKAGES = ("ndmapf_env", "planners", "evaluation")
 _DEFINITION = re.compile(r"^(?:def |class |@)", re.MULTILINE)
+_STRING_OR_COMMENT = re.compile(r'''""".*?"""|#[^\n]*|("(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')''', re.DOTALL)
 _IMPORT = re.compile(r"^\s*(?:from|import) ", re.MULTILINE)
 
 
@@ -23,6 +24,13 @@ def _source(module: str) -> str:
     """Read a module's source through its loader, which also reads from a zip file."""
     loader: Any = getattr(sys.modules.get(module), "__loader__", None)
     return (loader.get_source(module) or "") if hasattr(loader, "get_source") else ""
+
+
+@cache
+def _code(module: str) -> str:
+    """Return a module's source without docstrings, comments and blank lines. Parsing it would be slower."""
+    lines = _STRING_OR_COMMENT.sub(r"\1", _source(module)).splitlines()
+    return "\n".join(filter(None, map(str.rstrip, lines)))
 
 
 def _parsed(source: str) -> ast.Module:
@@ -72,4 +80,4 @@ def digest(module: str) -> str:
     modules = [module]
     for name in modules:  # The list grows.
         modules += _imported_by(name).difference(modules)
-    return hashlib.sha256("".join(map(_source, sorted(modules))).encode()).hexdigest()[:8]
+    return hashlib.sha256("".join(map(_code, sorted(modules))).encode()).hexdigest()[:8]

@@ -68,14 +68,13 @@ def test_a_run_folder_opens_whole(name, tmp_path):
     pd.testing.assert_frame_equal(Results.load(folder).episodes[then.columns], then, check_dtype=False)
 
 
-def test_the_same_comparison_finds_its_folder_finished(tmp_path):
+def test_nothing_is_added_to_its_folder(tmp_path):
     folder = released_folder("v3/run", tmp_path)
-    chosen = {"lns": "lns:iterations=3", "NA": "independent", "object": RightOfWay(LaCAM(iterations=5))}
+    chosen = {"lns": "lns:iterations=3", "NA": "independent", "object": RightOfWay(LaCAM(iterations=6))}
     stored = (folder / "jobs/2-0.npz").stat().st_mtime_ns
-    compare(chosen, TINY, 2, out=folder, max_cycles=30)
+    with pytest.raises(ValueError, match="another release"):
+        compare(chosen, TINY, 2, out=folder, max_cycles=30)
     assert (folder / "jobs/2-0.npz").stat().st_mtime_ns == stored
-    with pytest.raises(ValueError, match="changed: methods"):
-        compare(chosen | {"object": RightOfWay(LaCAM(iterations=6))}, TINY, 2, out=folder, max_cycles=30)
 
 
 def test_the_same_score_finds_its_folder_finished_and_gives_the_same_means(tmp_path):

@@ -47,6 +47,22 @@ def test_a_kernel_is_compiled_again_when_a_constant_changes_two_imports_away(sta
         )
 
 
+def test_a_kernel_is_not_compiled_again_for_a_comment_or_a_docstring(tmp_path):
+    package = tmp_path / "ndmapf_env"
+    shutil.copytree(ROOT / "ndmapf_env", package, ignore=shutil.ignore_patterns("__pycache__"))
+
+    def compiles(top, docstring, text):
+        (package / "user.py").write_text(
+            f"{top}from ndmapf_env.compiled.jit import kernel\nSIZE = len('{text}')\n"
+            f"@kernel\ndef value():\n    {docstring}\n    return SIZE\n"
+        )
+        return "compiling" in run_python("from ndmapf_env.user import value; value()", tmp_path).stderr
+
+    assert compiles("", "", "#")
+    assert not compiles("# It's new.\n\n", '"""So is this."""', "#")
+    assert compiles("", "", "# longer")
+
+
 def test_it_says_so_if_no_cache_can_be_written(tmp_path):
     shutil.copytree(
         ROOT / "ndmapf_env", tmp_path / "ndmapf_env", ignore=shutil.ignore_patterns("__pycache__")
