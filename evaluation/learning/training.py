@@ -1,7 +1,7 @@
 """Shared-parameter PPO, with checkpoints."""
 
 from collections.abc import Mapping
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,11 @@ import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 
-from evaluation.learning.folder import TrainingFolder, describe
-from evaluation.learning.loop import TrainingLoop
-from evaluation.learning.network import POLICY_KWARGS, exported, restore
+from evaluation.learning.loop import About, Recipe, describe
+from evaluation.learning.network import POLICY_KWARGS, exported
 from evaluation.learning.vec_env import AgentVecEnv
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, check_int
-from ndmapf_env.files.archive import unless_damaged
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.observation import LEARNER_KEYS
 from ndmapf_env.sim.sources import Source
@@ -74,13 +72,35 @@ def _imitate(model: MaskablePPO, shown: Mapping[str, Array], epochs: int = 5) ->
             model.policy.optimizer.step()
 
 
-def _learn_once(model: MaskablePPO, env: AgentVecEnv, left: float) -> None:
-    """Collect one rollout and update the policy. `left` is the share of the training that remains."""
-    model.lr_schedule = lambda _: _LEARNING_RATE * left
-    model.ent_coef = _ENTROPY * left
-    # Under the full penalty from the start, agents learn never to move.
-    env.batch.set_collision_penalty(1 + (_PENALTY - 1) * min(2 * (1 - left), 1) ** 2)
-    model.learn(env.num_envs * _ROLLOUT, reset_num_timesteps=False)
+class _PPORecipe(Recipe):
+    def __init__(
+        self, task: Source, steps: int, seed: int, copies: int, shown: Mapping[str, Array] | None
+    ) -> None:
+        self.steps = check_int(steps, "steps", 0)
+        seed, copies = check_int(seed, "seed", 0), check_int(copies, "copies", 1)
+        self._env = AgentVecEnv(task, copies, shaping=1.0, charge_leaving=False)
+        self._shown = shown
+        self.settings = {"task": describe(task), "seed": seed, "copies": copies}
+        self.model = _model(self._env, seed)
+
+    def begin(self, about: About, is_new: bool) -> None:
+        self.model.num_timesteps = about["steps"]
+        if not is_new:  # A resumed run must not replay its first episodes.
+            self.model.set_random_seed((about["seed"] + about["steps"]) % (1 << 32))
+        elif self._shown is not None:
+            _imitate(self.model, self._shown)
+
+    def learn(self, about: About, folder: Path) -> None:
+        left = 1 - about["steps"] / self.steps
+        self.model.lr_schedule = lambda _: _LEARNING_RATE * left
+        self.model.ent_coef = _ENTROPY * left
+        # Under the full penalty from the start, agents learn never to move.
+        self._env.batch.set_collision_penalty(1 + (_PENALTY - 1) * min(2 * (1 - left), 1) ** 2)
+        self.model.learn(self._env.num_envs * _ROLLOUT, reset_num_timesteps=False)
+        about["steps"] = self.model.num_timesteps
+
+    def exported(self, about: About) -> LearnedPolicy:
+        return exported(self.model.policy, about)
 
 
 def train(
@@ -114,25 +134,4 @@ def train(
     Raises:
         InputError: If `out` holds a training with other settings.
     """
-    steps = check_int(steps, "steps", 0)
-    torch.set_num_threads(threads := check_int(threads, "threads", 1))
-    seed, copies = check_int(seed, "seed", 0), check_int(copies, "copies", 1)
-    env = AgentVecEnv(task, copies, shaping=1.0, charge_leaving=False)
-    settings = {"task": describe(task), "seed": seed, "copies": copies}
-    folder = TrainingFolder(out, settings)
-    with folder.opened() as stored:
-        about, weights = stored or ({**settings, "steps": 0, "seconds": 0.0, "threads": threads}, None)
-        model = _model(env, seed + about["steps"])  # A resumed run must not replay its first episodes.
-        if weights is not None:
-            with unless_damaged(folder.checkpoint):
-                restore(model.policy, weights)
-        elif imitate is not None:
-            _imitate(model, imitate)
-        model.num_timesteps = about["steps"]
-        about["command"] = command
-
-        def learn() -> None:
-            _learn_once(model, env, left=1 - model.num_timesteps / steps)
-            about["steps"] = model.num_timesteps
-
-        return TrainingLoop(model, folder, about).run(steps, learn, partial(exported, model.policy), progress)
+    return _PPORecipe(task, steps, seed, copies, imitate).train(out, threads, progress, command)

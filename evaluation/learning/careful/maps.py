@@ -1,19 +1,18 @@
 """The training maps of `careful`: small generated maps of every kind, with every kind of uncertainty."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from evaluation.learning.rounds import training_maps as kinds
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
+from ndmapf_env import Delay, Instance, WrongTurn
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.model.dynamics import Cell
 from ndmapf_env.model.grid import Grid
 
 _SIDES = (14, 25)
-_TEAM_SIZES = (2, 100)
+_MOST_AGENTS = 100
 _MARKED_SHARE = 0.25  # of the cells, rows or columns, where not all are uncertain
 _DELAYED_SHARE = 0.9  # of the maps
 _DELAYED_SHARE_WITH_TURNS = 0.15  # of the maps
@@ -25,24 +24,15 @@ _FEWEST_FOR_AN_ENDGAME = 12
 _AWAY_IN_AN_ENDGAME = (0.1, 0.3)
 
 
-class _Kind(NamedTuple):
-    walls: Callable[[Generator, int, int], BoolArray]
-    crowding: tuple[float, float]  # the least and the most agents for a free cell
-    one_shot: float  # its share of the maps. Small floors need many, because their episodes are short.
-    lifelong: float
-    turns: float = 0.4  # the share of its one-shot maps that have wrong turns
-    patchy: float = 0.15  # the share on which only some cells are uncertain
-
-
-_KINDS = (
-    _Kind(kinds.small_floor, (0.08, 0.2), one_shot=0.5, lifelong=0.01, patchy=0.7),
-    _Kind(kinds.small_maze, (0.1, 0.22), one_shot=0.4, lifelong=0.0, turns=0.15),
-    _Kind(kinds.scattered, (0.06, 0.2), one_shot=0.35, lifelong=0.25, turns=0.6),
-    _Kind(kinds.rooms, (0.03, 0.1), one_shot=0.2, lifelong=0.1),
-    _Kind(kinds.narrow_maze, (0.06, 0.15), one_shot=0.5, lifelong=0.3, turns=0.2),
-    _Kind(kinds.wide_maze, (0.03, 0.12), one_shot=0.01, lifelong=0.01),
-    _Kind(kinds.warehouse, (0.02, 0.12), one_shot=0.02, lifelong=0.03),
-    _Kind(kinds.wide_warehouse, (0.08, 0.22), one_shot=0.04, lifelong=0.3, turns=0.1),
+_KINDS = (  # Small floors need many maps, because their episodes are short.
+    kinds.MapKind(kinds.small_floor, (0.08, 0.2), share=0.5, lifelong_share=0.01, patchy=0.7),
+    kinds.MapKind(kinds.small_maze, (0.1, 0.22), share=0.4, lifelong_share=0.0, turns=0.15),
+    kinds.MapKind(kinds.scattered, (0.06, 0.2), share=0.35, lifelong_share=0.25, turns=0.6),
+    kinds.MapKind(kinds.rooms, (0.03, 0.1), share=0.2, lifelong_share=0.1),
+    kinds.MapKind(kinds.narrow_maze, (0.06, 0.15), share=0.5, lifelong_share=0.3, turns=0.2),
+    kinds.MapKind(kinds.wide_maze, (0.03, 0.12), share=0.01, lifelong_share=0.01),
+    kinds.MapKind(kinds.warehouse, (0.02, 0.12), share=0.02, lifelong_share=0.03),
+    kinds.MapKind(kinds.wide_warehouse, (0.08, 0.22), share=0.04, lifelong_share=0.3, turns=0.1),
 )
 
 
@@ -66,7 +56,7 @@ def _delay(rng: Generator, cells: list[Cell] | None) -> Delay:
 
 
 def _new_map(rng: Generator, lifelong: bool) -> _Map:
-    shares = np.array([kind.lifelong if lifelong else kind.one_shot for kind in _KINDS])
+    shares = np.array([kind.lifelong_share if lifelong else kind.share for kind in _KINDS])
     kind = _KINDS[rng.choice(len(_KINDS), p=shares / shares.sum())]
     walls = kind.walls(rng, *rng.integers(*_SIDES, size=2).tolist())
     cells = _some_cells(rng, walls) if rng.random() < kind.patchy else None
@@ -107,8 +97,7 @@ class MapPool:
     def __call__(self, seed: int) -> Instance:
         rng = np.random.default_rng(seed)
         grid, crowding = self._maps[rng.integers(len(self._maps))]
-        agents = np.clip(len(grid.largest_region) * rng.uniform(*crowding), *_TEAM_SIZES)
-        instance = InstanceSampler(grid, int(agents))(seed)
+        instance = kinds.team_on(grid, crowding, _MOST_AGENTS, rng)(seed)
         is_large = instance.num_agents > _FEWEST_FOR_AN_ENDGAME
         if is_large and not self._lifelong and rng.random() < _ENDGAME_SHARE:
             return _endgame(instance, rng)

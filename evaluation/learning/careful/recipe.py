@@ -7,7 +7,7 @@ from evaluation.learning.careful.maps import MapPool
 from evaluation.learning.careful.rollout_env import CarefulRolloutEnv, KnownMaps
 from evaluation.learning.generalist.model import GeneralistPolicy
 from evaluation.learning.rounds.ppo import ppo_update
-from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for, rules_of
+from evaluation.learning.rounds.recipe import RoundsRecipe, drawn, horizon_for, rules_of
 from ndmapf_env import Instance
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, resolved
@@ -33,7 +33,7 @@ class CarefulPolicy(GeneralistPolicy):
     input_name = CAREFUL
 
 
-class CarefulRecipe(Recipe):
+class CarefulRecipe(RoundsRecipe):
     name = "careful"
     policy_class = CarefulPolicy
     learning_rate = 1.5e-3

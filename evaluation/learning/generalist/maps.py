@@ -1,39 +1,30 @@
 """The training maps of the generalist: small generated maps of every kind, crowded enough to be hard."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from numpy.random import Generator
 
 from evaluation.learning.rounds import training_maps as kinds
-from ndmapf_env import Delay, Instance, InstanceSampler, WrongTurn
+from ndmapf_env import Delay, Instance, WrongTurn
 from ndmapf_env.arrays import BoolArray
 from ndmapf_env.model.grid import Grid
 
 _SIDES = (14, 23)
-_TEAM_SIZES = (2, 80)
+_MOST_AGENTS = 80
 _DYNAMICS = {(): 0.6, (Delay,): 0.3, (Delay, WrongTurn): 0.04, (WrongTurn,): 0.06}  # and their shares
 _PATCHY_SHARE = 0.3  # of the maps: those on which only some cells are risky
 _PATCHY_CELLS = 0.15  # of those maps' cells
 _LONG_DELAY_SHARE = 0.2
 
 
-class _Kind(NamedTuple):
-    share: float
-    walls: Callable[[Generator, int, int], BoolArray]
-    crowding: tuple[float, float]  # the least and the most agents for a free cell
-
-
 _KINDS = (
-    _Kind(0.20, kinds.scattered, (0.05, 0.3)),
-    _Kind(0.05, kinds.open_floor, (0.05, 0.35)),
-    _Kind(0.12, kinds.rooms, (0.03, 0.2)),
-    _Kind(0.35, kinds.narrow_maze, (0.05, 0.3)),
-    _Kind(0.08, kinds.wide_maze, (0.03, 0.15)),
-    _Kind(0.20, kinds.warehouse, (0.02, 0.15)),
+    kinds.MapKind(kinds.scattered, (0.05, 0.3), share=0.20),
+    kinds.MapKind(kinds.open_floor, (0.05, 0.35), share=0.05),
+    kinds.MapKind(kinds.rooms, (0.03, 0.2), share=0.12),
+    kinds.MapKind(kinds.narrow_maze, (0.05, 0.3), share=0.35),
+    kinds.MapKind(kinds.wide_maze, (0.03, 0.15), share=0.08),
+    kinds.MapKind(kinds.warehouse, (0.02, 0.15), share=0.20),
 )
-_LONG_AISLES = _Kind(0.5, kinds.long_aisles, (0.03, 0.1))
+_LONG_AISLES = kinds.MapKind(kinds.long_aisles, (0.03, 0.1), share=0.5)
 
 
 def _dynamics(rng: Generator, walls: BoolArray) -> list[Delay | WrongTurn]:
@@ -65,8 +56,7 @@ def with_more_aisles(seed: int) -> Instance:
     )
 
 
-def _instance(rng: Generator, kind: _Kind) -> Instance:
+def _instance(rng: Generator, kind: kinds.MapKind) -> Instance:
     walls = kind.walls(rng, *rng.integers(*_SIDES, size=2).tolist())
     grid = Grid(walls, _dynamics(rng, walls))
-    agents = np.clip(len(grid.largest_region) * rng.uniform(*kind.crowding), *_TEAM_SIZES)
-    return InstanceSampler(grid, int(agents))(kinds.new_seed(rng))
+    return kinds.team_on(grid, kind.crowding, _MOST_AGENTS, rng)(kinds.new_seed(rng))

@@ -7,7 +7,7 @@ from evaluation.learning.generalist.maps import generated, with_more_aisles
 from evaluation.learning.generalist.model import GeneralistPolicy
 from evaluation.learning.generalist.rollout_env import BlockingRolloutEnv
 from evaluation.learning.rounds.ppo import ppo_update
-from evaluation.learning.rounds.recipe import Recipe, drawn, horizon_for, rules_of
+from evaluation.learning.rounds.recipe import RoundsRecipe, drawn, horizon_for, rules_of
 from ndmapf_env import InputError
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.sim.sources import Source, resolved
@@ -22,7 +22,7 @@ _SHIELDED_SHARE = 0.3  # of PPO's episodes
 _AISLES_FROM = 0.43  # of the steps; from then on the generated maps have more long aisles
 
 
-class GeneralistRecipe(Recipe):
+class GeneralistRecipe(RoundsRecipe):
     name = "generalist"
     policy_class = GeneralistPolicy
     learning_rate = 1.5e-3

@@ -1,25 +1,21 @@
 """A training in rounds, each of which follows from the seed and the checkpoint. So it resumes exactly."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from pathlib import Path
 from typing import Any, cast
 
 import gymnasium
 import numpy as np
-import torch
 from gymnasium import spaces
 from numpy.random import Generator
 from sb3_contrib import MaskablePPO
 
-from evaluation.learning.folder import TrainingFolder, describe
 from evaluation.learning.generalist.model import GeneralistPolicy
-from evaluation.learning.loop import TrainingLoop
-from evaluation.learning.network import restore
+from evaluation.learning.loop import About, Recipe, describe
 from evaluation.learning.rounds.curve import write_curve
 from evaluation.learning.rounds.muon import Muon
 from ndmapf_env import InputError, Instance
 from ndmapf_env.checks import check_int
-from ndmapf_env.files.archive import unless_damaged
-from ndmapf_env.files.storage import FilePath
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
@@ -80,7 +76,7 @@ def horizon_for(task: Source, seed: int) -> int:
     return min(horizon, _MOST_AGENT_STEPS // sum(instance.num_agents for instance in sample))
 
 
-class Recipe(ABC):
+class RoundsRecipe(Recipe):
     """The base class of the recipes that train in rounds.
 
     `task` is None for generated maps. `start` is the network to begin with, if any.
@@ -107,7 +103,7 @@ class Recipe(ABC):
         self.policy = cast(GeneralistPolicy, self.model.policy)
         if start:
             self.policy.start_from(start)
-        self._settings = {
+        self.settings = {
             "recipe": self.name,
             "task": "generated" if task is None else describe(task),
             "seed": self.seed,
@@ -143,40 +139,25 @@ class Recipe(ABC):
         ends_a_stage = self.stage(before) != self.stage(after) or after >= self.steps
         return ends_a_stage or before // self._steps_to_a_test != after // self._steps_to_a_test
 
-    def _next_round(self, about: dict[str, Any]) -> None:
+    def begin(self, about: About, is_new: bool) -> None:
+        if is_new:
+            about |= {"rounds": 0, "curve": []}
+
+    def learn(self, about: About, folder: Path) -> None:
+        done = about["steps"]
         rng = np.random.default_rng([self.seed, TRAINING, about["rounds"]])
         self.model.set_random_seed(int(rng.integers(1 << 32)))
         # A round without decisions counts too, so that even a task with nothing to learn ends.
-        decisions = max(self.play_round(about["rounds"], about["steps"], rng), AGENTS_IN_A_ROUND)
-        about["steps"] += decisions
+        about["steps"] += max(self.play_round(about["rounds"], done, rng), AGENTS_IN_A_ROUND)
         about["rounds"] += 1
+        if self._calls_for_a_test(done, about["steps"]):
+            shares = {"alone": self._test(shielded=False), "shielded": self._test(shielded=True)}
+            point = {"steps": about["steps"], "seconds": round(about["seconds"]), "stage": self.stage(done)}
+            about["curve"].append(point | shares)
+            for name, share in shares.items():
+                self.model.logger.record(f"test/{name}", share)
+            write_curve(folder, about["curve"])
+        self.model.logger.dump(about["steps"])
 
-    def train(self, out: FilePath, threads: int, progress: bool, command: str) -> LearnedPolicy:
-        """Train, and write `policy.npz`, a checkpoint and the learning curve to `out`."""
-        torch.set_num_threads(threads := check_int(threads, "threads", 1))
-        folder = TrainingFolder(out, self._settings)
-        with folder.opened() as stored:
-            about = {**self._settings, "steps": 0, "seconds": 0.0, "rounds": 0, "curve": []}
-            if stored is not None:
-                about, weights = stored
-                with unless_damaged(folder.checkpoint):
-                    restore(self.policy, weights)
-            return self._train(folder, about | {"command": command, "threads": threads}, progress)
-
-    def _train(self, folder: TrainingFolder, about: dict[str, Any], progress: bool) -> LearnedPolicy:
-        loop = TrainingLoop(self.model, folder, about)
-        logger = self.model.logger
-
-        def learn() -> None:
-            done = about["steps"]
-            self._next_round(about)
-            if self._calls_for_a_test(done, about["steps"]):
-                shares = {"alone": self._test(shielded=False), "shielded": self._test(shielded=True)}
-                point = {"steps": about["steps"], "seconds": round(loop.seconds), "stage": self.stage(done)}
-                about["curve"].append(point | shares)
-                for name, share in shares.items():
-                    logger.record(f"test/{name}", share)
-                write_curve(folder.path, about["curve"])
-            logger.dump(about["steps"])
-
-        return loop.run(self.steps, learn, self.policy.exported, progress)
+    def exported(self, about: About) -> LearnedPolicy:
+        return self.policy.exported(about)

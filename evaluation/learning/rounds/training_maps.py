@@ -1,11 +1,28 @@
 """The kinds of map to train on. Each function gives the walls of a new one, of about the size asked for."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import convolve
 
 from ndmapf_env.arrays import BoolArray
-from ndmapf_env.generators import maze_map, random_map, room_map
+from ndmapf_env.generators import InstanceSampler, maze_map, random_map, room_map
+from ndmapf_env.model.grid import Grid
+
+
+class MapKind(NamedTuple):
+    walls: Callable[[Generator, int, int], BoolArray]
+    crowding: tuple[float, float]  # the least and the most agents for a free cell
+    share: float  # of the one-shot maps
+    lifelong_share: float = 0.0
+    turns: float = 0.4  # for `careful`: the share of its one-shot maps that have wrong turns
+    patchy: float = 0.15  # for `careful`: the share on which only some cells are uncertain
+
+
+def team_on(grid: Grid, crowding: tuple[float, float], most: int, rng: Generator) -> InstanceSampler:
+    return InstanceSampler(grid, int(np.clip(len(grid.largest_region) * rng.uniform(*crowding), 2, most)))
 
 
 def new_seed(rng: Generator) -> int:
