@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ndmapf_env.arrays import Array, BoolArray
-from ndmapf_env.checks import MAX_SIDE, InputError
+from ndmapf_env.checks import MAX_SIDE, MAX_VERTICES, InputError
 from ndmapf_env.files.data import find
 from ndmapf_env.files.map_text import KNOWN, PASSABLE, as_obstacles, check_free_cells, check_row, check_size
 from ndmapf_env.files.movingai import map_from_text
@@ -57,6 +57,9 @@ def _from_lines(lines: Sequence[str], where: str) -> BoolArray:
     check_size(len(lines), 1)
     width = len(_row(lines[0], f"{where} 0"))
     check_size(len(lines), width)
+    is_small = len(lines) * width <= MAX_VERTICES
+    if is_small and set(map(len, lines)) == {width} and KNOWN.issuperset("".join(lines)):
+        return as_obstacles(list(lines))  # Training may ask for a generated map in every episode.
     rows = []
     free = 0
     for at, line in enumerate(lines):

@@ -79,6 +79,13 @@ def _sort_arrivals(moves: IntArray, targets: IntArray, mean_duration: FloatArray
             out.first[targets[at] + 1] += 1
 
 
+@kernel
+def _sum_by_move(first: IntArray, values: FloatArray, totals: FloatArray) -> None:
+    for move in range(len(totals)):
+        for at in range(first[move], first[move + 1]):
+            totals[move] += values[at]
+
+
 class Graph:
     """Vertices are numbered from 0, and `names` gives each one's name. Action 0 waits."""
 
@@ -235,7 +242,7 @@ class Graph:
     def _expected(self, values: Any) -> FloatArray:
         """Return the mean of a value of each outcome, as (vertex, action)."""
         table = self.outcomes
-        total = np.bincount(self.moves(), table.probability * values, table.intended.size)
+        _sum_by_move(table.first, table.probability * values, total := np.zeros(table.intended.size))
         return total.reshape(table.intended.shape)
 
     @cached_property

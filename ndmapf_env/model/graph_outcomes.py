@@ -12,7 +12,6 @@ from ndmapf_env.model.marks import UNMARKED, Marks
 
 Rows = tuple[IntArray, FloatArray, IntArray, IntArray]
 """The columns (move, probability, target, duration) of outcomes."""
-_FEW_DURATIONS = 10_000
 
 
 def check_outcomes(count: int) -> int:
@@ -24,16 +23,12 @@ def durations_of(dynamics: Sequence[Kind], marks: Marks, exists: BoolArray) -> l
 
     Listing them can take gigabytes, so they are counted first.
     """
-    counts = np.array([*(0 if isinstance(kind, WrongTurn) else kind.duration_count for kind in dynamics), 0])
-    is_used = np.ones(len(counts), bool)
-    if counts.max() * exists.size > MAX_OUTCOMES or counts.sum() > _FEW_DURATIONS:
+    counts = [0 if isinstance(kind, WrongTurn) else kind.duration_count for kind in dynamics]
+    if sum(counts) * exists.size > MAX_OUTCOMES:
         used = marks.delay[exists], marks.pause[exists]
-        check_outcomes(max(counts[own].sum() for own in used))
-        is_used = np.isin(np.arange(len(counts)), used)
-    return [
-        kind.durations() if own and not isinstance(kind, WrongTurn) else {}
-        for kind, own in zip(dynamics, is_used)
-    ]
+        check_outcomes(max(np.array([*counts, 0])[own].sum() for own in used))
+        counts = list(np.isin(np.arange(len(counts)), used) * counts)
+    return [kind.durations() if count else {} for kind, count in zip(dynamics, counts)]  # type: ignore[union-attr]
 
 
 def _expanded(marks: IntArray, lengths: Sequence[dict[int, float]]) -> tuple[IntArray, IntArray, FloatArray]:
