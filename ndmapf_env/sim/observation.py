@@ -13,7 +13,7 @@ from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.compiled.vectors import BLOCK, copy_block
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.model.grid import Grid
-from ndmapf_env.sim.transition import Board, State
+from ndmapf_env.sim.transition import State, WorldTables
 
 OBSTACLES, AGENTS, TRANSIT, RISKY, BEARING, COST_TO_GO = range(6)
 DURATION = BEARING  # What that channel holds on graphs that are not grids.
@@ -71,7 +71,7 @@ class GraphCanvas(NamedTuple):
     cell_of: IntArray  # (vertex,): the identity
     mean_duration: FloatArray  # (vertex, action)
     scale: float
-    first: IntArray  # (move + 1,): of the model's outcomes, since the board has the actual ones
+    first: IntArray  # (move + 1,): of the model's outcomes, since the world has the actual ones
 
 
 def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
@@ -104,7 +104,7 @@ def as_stored(array: Array, value: Any) -> Any:
 
 
 @subkernel
-def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records, erase: bool) -> None:
+def _paint(world: WorldTables, planes: FloatArray, cell_of: IntArray, agents: Records, erase: bool) -> None:
     half = as_stored(planes, 0.5)
     one = as_stored(planes, 1.0)
     for agent in agents:
@@ -114,18 +114,18 @@ def _paint(board: Board, planes: FloatArray, cell_of: IntArray, agents: Records,
             planes[AGENTS, here] = 0.0 if erase else max(planes[AGENTS, here], shade)
         else:
             # The aim is shown, never the drawn target.
-            aim = cell_of[board.outcomes.intended[agent.vertex, agent.action]]
+            aim = cell_of[world.outcomes.intended[agent.vertex, agent.action]]
             planes[TRANSIT, here] = 0.0 if erase else max(planes[TRANSIT, here], half)
             planes[TRANSIT, aim] = 0.0 if erase else one
 
 
 @subkernel
-def _indices(board: Board, agents: Records, time: int, slot: int, out: Observations) -> None:
+def _indices(world: WorldTables, agents: Records, time: int, slot: int, out: Observations) -> None:
     """Write all of the observation except the view and the goal offset.
 
     Idle rows are blank, and may only wait.
     """
-    intended = board.outcomes.intended
+    intended = world.outcomes.intended
     for index in range(out.flags.shape[1]):
         out.indices[AGENT_INDEX, slot, index, 0] = index
         out.indices[TIME, slot, index, 0] = time
@@ -213,7 +213,7 @@ def _clipped(value: Any) -> Any:
 
 @subkernel
 def observe_grid(
-    board: Board, canvas: GridCanvas, state: State, where: tuple[int, int], out: Observations
+    world: WorldTables, canvas: GridCanvas, state: State, where: tuple[int, int], out: Observations
 ) -> None:
     """Write one episode's observations on a grid.
 
@@ -221,8 +221,8 @@ def observe_grid(
     """
     row, slot = where
     agents = state.agents[row, : state.episodes[row].agents]
-    _indices(board, agents, state.episodes[row].time, slot, out)
-    _paint(board, canvas.planes, canvas.cell_of, agents, False)
+    _indices(world, agents, state.episodes[row].time, slot, out)
+    _paint(world, canvas.planes, canvas.cell_of, agents, False)
     for index, agent in enumerate(agents):
         down = canvas.coordinates[agent.goal, 0] - canvas.coordinates[agent.vertex, 0]
         right = canvas.coordinates[agent.goal, 1] - canvas.coordinates[agent.vertex, 1]
@@ -232,15 +232,15 @@ def observe_grid(
         here = canvas.cell_of[agent.vertex]
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
     for index, agent in enumerate(agents):
-        _window(canvas, board.cost_to_go[agent.costs], agent.vertex, out.rows[slot, index])
+        _window(canvas, world.cost_to_go[agent.costs], agent.vertex, out.rows[slot, index])
     for agent in agents:
         canvas.planes[BEARING, canvas.cell_of[agent.vertex]] = 0.0
-    _paint(board, canvas.planes, canvas.cell_of, agents, True)
+    _paint(world, canvas.planes, canvas.cell_of, agents, True)
 
 
 @subkernel
 def observe_graph(
-    board: Board, canvas: GraphCanvas, state: State, where: tuple[int, int], out: Observations
+    world: WorldTables, canvas: GraphCanvas, state: State, where: tuple[int, int], out: Observations
 ) -> None:
     """Write one episode's observations on a graph.
 
@@ -248,14 +248,14 @@ def observe_graph(
     """
     row, slot = where
     agents = state.agents[row, : state.episodes[row].agents]
-    actions = board.outcomes.intended.shape[1]
-    _indices(board, agents, state.episodes[row].time, slot, out)
-    _paint(board, canvas.planes, canvas.cell_of, agents, False)
+    actions = world.outcomes.intended.shape[1]
+    _indices(world, agents, state.episodes[row].time, slot, out)
+    _paint(world, canvas.planes, canvas.cell_of, agents, False)
     for index, agent in enumerate(agents):
-        costs = board.cost_to_go[agent.costs]
+        costs = world.cost_to_go[agent.costs]
         out.goal_offset[slot, index, 0] = costs[agent.vertex]
         for action in range(actions):
-            aim = board.outcomes.intended[agent.vertex, action]
+            aim = world.outcomes.intended[agent.vertex, action]
             column = out.rows[slot, index, action::actions]
             move = agent.vertex * actions + action
             column[OBSTACLES] = aim < 0
@@ -264,4 +264,4 @@ def observe_graph(
             column[RISKY] = canvas.first[move + 1] - canvas.first[move] > 1
             column[COST_TO_GO] = min(max((costs[aim] - costs[agent.vertex]) * canvas.scale, -1), 1)
             column[DURATION] = min(canvas.mean_duration[agent.vertex, action] * canvas.scale, 1)
-    _paint(board, canvas.planes, canvas.cell_of, agents, True)
+    _paint(world, canvas.planes, canvas.cell_of, agents, True)

@@ -1,10 +1,11 @@
-"""Right of way: a rule by which agents that can only look never collide. docs/right_of_way.md has the proof.
+"""Right of way, an action mask that prevents collisions without communication.
 
-An agent may begin a move only if every other vertex on which it can end is free, and it outranks all its
-*rivals* there: the standing agents that could land there too. Ranks for a cell are read off the 3×3 cells
-around it, which all rivals see, so all of them agree on the winner.
+An agent may begin a move if each vertex on which it can end is free, and it has the highest priority among
+the standing agents that could end there too. Priorities are computed from the 3×3 cells around that vertex.
+All of those agents see these cells, so they agree on who may move. docs/right_of_way.md has the proof.
 
-The kernels read nothing but one agent's view, its vertex, the time and the map.
+Unlike in PIBT, nobody is pushed and nobody follows closely, because an agent does not know what the others
+choose. The kernels read only one agent's view, its vertex, the time and the map.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -28,13 +29,13 @@ Space = TypeVar("Space", bound=spaces.Space[Any])
 # A direction is numbered as the action that aims there. A set of directions is one bit for each.
 DIRECTIONS = len(STEPS)
 OPPOSITE = np.array([0, 2, 1, 4, 3])
-_SLOW = 1 << DIRECTIONS  # a further bit, because a move that can take more than one step
+_SLOW = 1 << DIRECTIONS  # a further bit, for a move that can take more than one step
 
 BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
 """(eighths, 2): the signs of the rows and the columns to the goal, for each value of a view's bearing."""
 _PROGRESS = BEARINGS @ STEPS.T  # (eighths, action): 1 towards the goal, -1 away from it, or else 0
 
-# The needs, from the least. They guess, from what all can see, how likely an agent is to want a cell.
+# The priorities, lowest first. They rise with the chance that an agent wants a cell, judged by its bearing.
 _NO_RIVAL, _AT_GOAL, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_MOVES, _ONLY_MOVE, _ITS_TURN = range(7)
 
 _COLOURS = 4
@@ -278,9 +279,7 @@ def _is_uncontested(local_view: LocalView, cell: int) -> bool:
 
 @subkernel
 def closed_directions(local_view: LocalView, vertex: int) -> tuple[int, int]:
-    """Return the directions in which the neighbour is taken, and those in which the viewing agent is
-    outranked.
-    """
+    """Return the directions in which the next cell is not free, and those in which another has priority."""
     centre = local_view.centre
     taken, outranked = 0, 0
     for direction in range(1, DIRECTIONS):

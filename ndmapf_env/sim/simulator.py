@@ -30,7 +30,7 @@ from ndmapf_env.sim.progress import actual_progress
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
-from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, Rules, State, Turn
+from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, Rules, State, StepArguments
 from ndmapf_env.sim.world import World, table_rows, world_key
 
 __all__ = ["Simulator", "Source"]
@@ -99,7 +99,7 @@ class Simulator:
         self._play = Pinned(on_grids if on_grid else stepping.play_on_graphs)
         self._play_unseen = Pinned(stepping.play_unseen)
         self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
-        self._no_turn = Turn(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
+        self._no_step = StepArguments(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
 
     def _batch(self, rows: IntArray, slots: IntArray) -> stepping.Batch:
         return stepping.Batch(
@@ -275,12 +275,14 @@ class Simulator:
             np.empty((episodes, agents), np.int8),
         )
 
-    def _turn(self, actions: IntArray) -> Turn:
+    def _step_arguments(self, actions: IntArray) -> StepArguments:
         if actions.shape != self.state.agents.shape or not self.started:
             raise InputError(
                 f"The simulator takes actions of shape {self.state.agents.shape}, once it has started."
             )
-        return Turn(self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape))
+        return StepArguments(
+            self.rules, True, np.ascontiguousarray(actions, np.int64), np.zeros(actions.shape)
+        )
 
     def _own_pool(self) -> ThreadPoolExecutor:
         """Return the thread pool. A forked process has its parent's pool, but none of the threads."""
@@ -295,32 +297,32 @@ class Simulator:
         `actions` is (episode, agent), and within the action space. `into` is from an earlier step.
         """
         out = self._empty(len(actions)) if into is None else into
-        turn = self._turn(actions)
+        step = self._step_arguments(actions)
         if self._threads == 1:
-            complete = self._play(self._shares[0], turn, out, self._columns)
+            complete = self._play(self._shares[0], step, out, self._columns)
         else:
             pool = self._own_pool()
-            others = [pool.submit(self._play, share, turn, out, self._columns) for share in self._shares[1:]]
-            complete = self._play(self._shares[0], turn, out, self._columns)
+            others = [pool.submit(self._play, share, step, out, self._columns) for share in self._shares[1:]]
+            complete = self._play(self._shares[0], step, out, self._columns)
             complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
         if not complete:
             self.observe(self._complete(), into=out)
-        return out, turn.rewards
+        return out, step.rewards
 
     def step_unseen(self, actions: IntArray, rows: IntArray) -> FloatArray:
         """Play a step of the episodes in `rows` alone, and observe nothing. Return the rewards."""
-        turn = self._turn(actions)
+        step = self._step_arguments(actions)
         if self.options.has_right_of_way:  # The rule reads the views.
             self.observe(rows)
-        if not self._play_unseen(self._batch(rows, rows), turn):
+        if not self._play_unseen(self._batch(rows, rows), step):
             self._complete()
-        return turn.rewards
+        return step.rewards
 
     def observe(self, rows: IntArray, into: Observations | None = None) -> Observations:
         """Observe these episodes: into their places among those of the whole batch, or else by themselves."""
         out = self._empty(len(rows)) if into is None else into
         slots = np.arange(len(rows)) if into is None else rows
-        self._play(self._batch(rows, slots), self._no_turn, out, self._columns)
+        self._play(self._batch(rows, slots), self._no_step, out, self._columns)
         return out
 
     def views(self, seen: Observations) -> Array:

@@ -15,9 +15,9 @@ from ndmapf_env.model.graph import Outcomes
 from ndmapf_env.sim.goals import GoalSource
 from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, observe_graph, observe_grid
 from ndmapf_env.sim.right_of_way import GridTables, local_view_of, restrict
-from ndmapf_env.sim.transition import Board, State, Turn, advance
+from ndmapf_env.sim.transition import State, StepArguments, WorldTables, advance
 
-# An episode's handles, in their order: those of the board,
+# An episode's handles, in their order: those of the world,
 _INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _SPREAD, _COST_TO_GO, _ROW_OF, _CLAIMS = range(
     10
 )
@@ -28,7 +28,7 @@ _GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(10, 
 _NEIGHBOURS, _LANDINGS, _COLOURS = range(15, 18)
 _GOAL_SPANS, _GOAL_VERTICES = range(18, 20)
 HANDLES = 20
-_BOARD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
+_WORLD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
 
 
 class Batch(NamedTuple):
@@ -38,10 +38,10 @@ class Batch(NamedTuple):
     slots: IntArray  # for each of those, its place in the observations
 
 
-def world_handles(board_arrays: list[Array], others: list[Array]) -> IntArray:
+def world_handles(world_arrays: list[Array], others: list[Array]) -> IntArray:
     """Return the handles of a graph's arrays. `others` are those of the canvas and of right of way."""
-    board = zip(board_arrays, _BOARD_TYPES, strict=True)
-    return handles_of([*board, *((array, array.dtype) for array in others)])
+    world = zip(world_arrays, _WORLD_TYPES, strict=True)
+    return handles_of([*world, *((array, array.dtype) for array in others)])
 
 
 def set_handles(handles: IntArray, world: IntArray, goals: GoalSource) -> None:
@@ -52,7 +52,7 @@ def set_handles(handles: IntArray, world: IntArray, goals: GoalSource) -> None:
 
 
 @subkernel
-def _board(handles: IntArray) -> Board:
+def _world_tables(handles: IntArray) -> WorldTables:
     outcomes = Outcomes(
         matrix_at(handles[_INTENDED], np.int32),
         vector_at(handles[_FIRST], np.int32),
@@ -61,7 +61,7 @@ def _board(handles: IntArray) -> Board:
         vector_at(handles[_DURATION], np.int32),
         vector_at(handles[_PLACE], np.int32),
     )
-    return Board(
+    return WorldTables(
         outcomes,
         vector_at(handles[_SPREAD], np.float64),
         matrix_at(handles[_COST_TO_GO], np.float32),
@@ -72,8 +72,8 @@ def _board(handles: IntArray) -> Board:
 
 
 @subkernel
-def _play(batch: Batch, row: int, turn: Turn) -> bool:
-    return not turn.plays or advance(_board(batch.handles[row]), batch.state, row, turn)
+def _play(batch: Batch, row: int, step: StepArguments) -> bool:
+    return not step.plays or advance(_world_tables(batch.handles[row]), batch.state, row, step)
 
 
 @subkernel
@@ -87,7 +87,7 @@ def _observe_grid(batch: Batch, row: int, slot: int, out: Observations, columns:
         vector_at(handles[_VERTICES_BEFORE], np.int32),
         columns,
     )
-    observe_grid(_board(handles), canvas, batch.state, (row, slot), out)
+    observe_grid(_world_tables(handles), canvas, batch.state, (row, slot), out)
 
 
 @subkernel
@@ -100,7 +100,7 @@ def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None
         vector_at(handles[_SCALE], np.float64)[0],
         vector_at(handles[_MODEL_FIRST], np.int32),
     )
-    observe_graph(_board(handles), canvas, batch.state, (row, slot), out)
+    observe_graph(_world_tables(handles), canvas, batch.state, (row, slot), out)
 
 
 @subkernel
@@ -123,18 +123,18 @@ def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: 
 
 
 @kernel
-def play_unseen(batch: Batch, turn: Turn) -> bool:
+def play_unseen(batch: Batch, step: StepArguments) -> bool:
     complete = True
     for row in batch.rows:
-        complete &= _play(batch, row, turn)
+        complete &= _play(batch, row, step)
     return complete
 
 
 @kernel
-def play_on_grids(batch: Batch, turn: Turn, out: Observations, columns: tuple[int, ...]) -> bool:
+def play_on_grids(batch: Batch, step: StepArguments, out: Observations, columns: tuple[int, ...]) -> bool:
     complete = True
     for at, row in enumerate(batch.rows):
-        if _play(batch, row, turn):
+        if _play(batch, row, step):
             _observe_grid(batch, row, batch.slots[at], out, columns)
         else:
             complete = False
@@ -142,10 +142,12 @@ def play_on_grids(batch: Batch, turn: Turn, out: Observations, columns: tuple[in
 
 
 @kernel
-def play_by_right_of_way(batch: Batch, turn: Turn, out: Observations, columns: tuple[int, ...]) -> bool:
+def play_by_right_of_way(
+    batch: Batch, step: StepArguments, out: Observations, columns: tuple[int, ...]
+) -> bool:
     complete = True
     for at, row in enumerate(batch.rows):
-        if _play(batch, row, turn):
+        if _play(batch, row, step):
             _observe_grid(batch, row, batch.slots[at], out, columns)
             _restrict_masks(batch, row, batch.slots[at], out, len(columns))
         else:
@@ -154,10 +156,10 @@ def play_by_right_of_way(batch: Batch, turn: Turn, out: Observations, columns: t
 
 
 @kernel
-def play_on_graphs(batch: Batch, turn: Turn, out: Observations, columns: tuple[int, ...]) -> bool:
+def play_on_graphs(batch: Batch, step: StepArguments, out: Observations, columns: tuple[int, ...]) -> bool:
     complete = True
     for at, row in enumerate(batch.rows):
-        if _play(batch, row, turn):
+        if _play(batch, row, step):
             _observe_graph(batch, row, batch.slots[at], out)
         else:
             complete = False

@@ -67,14 +67,14 @@ class Rules(NamedTuple):
     lifelong: bool
 
 
-class Turn(NamedTuple):
+class StepArguments(NamedTuple):
     rules: Rules
     plays: bool  # if not, the episodes are only observed
     actions: IntArray  # (episode, agent)
     rewards: FloatArray  # (episode, agent), to be filled
 
 
-class Board(NamedTuple):
+class WorldTables(NamedTuple):
     outcomes: Outcomes  # of the actual dynamics
     spread: FloatArray  # (outcome,), as in `ActualDynamics`; empty unless p is a range
     cost_to_go: FloatArray  # (row, vertex + 1)
@@ -84,18 +84,18 @@ class Board(NamedTuple):
 
 
 @subkernel
-def _draw_with_own_rate(board: Board, begin: int, end: int, left: float, level: float) -> int:
+def _draw_with_own_rate(world: WorldTables, begin: int, end: int, left: float, level: float) -> int:
     """Return the outcome on which the draw `left` falls, for an agent at this level of the range of p."""
     for outcome in range(begin, end - 1):
-        left -= board.outcomes.probability[outcome] + (level - 0.5) * board.spread[outcome]
+        left -= world.outcomes.probability[outcome] + (level - 0.5) * world.spread[outcome]
         if left < 0:
             return outcome
     return end - 1
 
 
 @subkernel
-def _begin(board: Board, agent: Records, action: int, seed: int, index: int) -> None:
-    outcomes = board.outcomes
+def _begin(world: WorldTables, agent: Records, action: int, seed: int, index: int) -> None:
+    outcomes = world.outcomes
     begin, end = outcome_range(outcomes, agent.vertex, action)
     if begin == end or (agent.forbidden and agent.forbidden >> action & 1):
         action = WAIT
@@ -103,8 +103,8 @@ def _begin(board: Board, agent: Records, action: int, seed: int, index: int) -> 
     if end - begin > 1:
         left = uniform(seed, index, agent.draws)
         agent.draws += 1
-        if len(board.spread):
-            begin = _draw_with_own_rate(board, begin, end, left, uniform(seed, LEVELS, index))
+        if len(world.spread):
+            begin = _draw_with_own_rate(world, begin, end, left, uniform(seed, LEVELS, index))
         else:
             while begin < end - 1 and left >= outcomes.probability[begin]:
                 left -= outcomes.probability[begin]
@@ -203,13 +203,13 @@ def _is_at_goal(agent: Records) -> bool:
 
 
 @subkernel
-def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
+def _move(world: WorldTables, rules: Rules, agent: Records, time: int) -> float:
     """Carry out an agent's step, and return its reward."""
     origin, paid = agent.vertex, agent.cost
     if agent.elapsed > 0 or not agent.held:
         agent.elapsed += 1
-        if not agent.held and agent.elapsed >= board.outcomes.duration[agent.outcome]:
-            agent.vertex = board.outcomes.target[agent.outcome]
+        if not agent.held and agent.elapsed >= world.outcomes.duration[agent.outcome]:
+            agent.vertex = world.outcomes.target[agent.outcome]
             agent.elapsed = 0
     # A move off the goal is charged when it lands: until then it may yet turn out to stay.
     if origin != agent.goal or agent.vertex != agent.goal:
@@ -219,7 +219,7 @@ def _move(board: Board, rules: Rules, agent: Records, time: int) -> float:
     else:
         reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
     if rules.shaping:
-        costs = board.cost_to_go[agent.costs]
+        costs = world.cost_to_go[agent.costs]
         reward += rules.shaping * (costs[origin] - costs[agent.vertex])
     return reward - rules.collision_penalty if agent.collided else reward
 
@@ -232,44 +232,44 @@ def _charge_the_rest(rules: Rules, agents: Records, episode: Records, rewards: F
 
 
 @subkernel
-def _send_on(board: Board, agent: Records, seed: int, index: int) -> None:
-    agent.covered += board.cost_to_go[agent.costs, agent.set_off_from]
+def _assign_next_goal(world: WorldTables, agent: Records, seed: int, index: int) -> None:
+    agent.covered += world.cost_to_go[agent.costs, agent.set_off_from]
     agent.reached += 1
     agent.set_off_from = agent.vertex
-    agent.goal = next_goal(board.goals, seed, index, agent.reached, agent.goal)
-    agent.costs = board.row_of[agent.goal]
+    agent.goal = next_goal(world.goals, seed, index, agent.reached, agent.goal)
+    agent.costs = world.row_of[agent.goal]
 
 
 @subkernel
-def advance(board: Board, state: State, row: int, turn: Turn) -> bool:
+def advance(world: WorldTables, state: State, row: int, step: StepArguments) -> bool:
     """Play one timestep of an episode. Return whether all goals have their costs-to-go."""
-    rules = turn.rules
+    rules = step.rules
     episode = state.episodes[row]
     agents = state.agents[row, : episode.agents]
     moves = 0
     for index, agent in enumerate(agents):
         if agent.elapsed == 0:
-            _begin(board, agent, turn.actions[row, index], episode.seed, index)
+            _begin(world, agent, step.actions[row, index], episode.seed, index)
             moves += 0 if agent.action == WAIT else 1
-        _claim(board.outcomes, agent)
+        _claim(world.outcomes, agent)
     episode.moves += moves
     if rules.on_collision == BLOCK:
-        _block(agents, episode, board.claims)
-    pairs = _collide(agents, board.claims)
+        _block(agents, episode, world.claims)
+    pairs = _collide(agents, world.claims)
     episode.collisions += pairs
     episode.time += 1
     all_at_goals = True
     complete = True
     for index, agent in enumerate(agents):
-        turn.rewards[row, index] = _move(board, rules, agent, episode.time)
+        step.rewards[row, index] = _move(world, rules, agent, episode.time)
         all_at_goals &= _is_at_goal(agent)
         if rules.lifelong and _is_at_goal(agent):
-            _send_on(board, agent, episode.seed, index)
+            _assign_next_goal(world, agent, episode.seed, index)
             complete &= agent.costs != NO_ROW
     is_done = all_at_goals and rules.stop_at_goals and not rules.lifelong
     has_crashed = pairs > 0 and rules.on_collision == TERMINATE
     if has_crashed and not rules.lifelong:  # With lifelong goals they forgo all later rewards.
-        _charge_the_rest(rules, agents, episode, turn.rewards[row])
+        _charge_the_rest(rules, agents, episode, step.rewards[row])
     if is_done or has_crashed:
         episode.status = TERMINATED
     elif episode.time >= episode.max_cycles:

@@ -59,8 +59,8 @@ class World:
         if thread not in self._scratch:
             claims = np.zeros(self._places, np.int32)
             others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._grid_tables]
-            board = [*self._outcomes, self._spread, self.costs.table, self.costs.row_of, claims]
-            handles = world_handles(board, others)
+            tables = [*self._outcomes, self._spread, self.costs.table, self.costs.row_of, claims]
+            handles = world_handles(tables, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
 

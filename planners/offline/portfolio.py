@@ -1,6 +1,11 @@
-"""The searches that DeltaPolicyCBS and PolicyLNS share, and the best solution that they have found.
+"""An algorithm portfolio: the searches that DeltaPolicyCBS and PolicyLNS run on one instance.
 
-`phases.py` has the order of the phases, and their shares of the time.
+Each search continues from the best solution that any has found, the *incumbent*. Scheduling a classical plan,
+prioritised planning and LNS lower its cost. CBS and joint A* raise a lower bound, and end the search once
+that meets the cost.
+
+Unlike DeltaPolicyCBS as published, this has a solution when it is stopped early. `phases.py` has the order
+of the searches, and their shares of the time.
 """
 
 import math
@@ -50,12 +55,11 @@ _NODES_FOR_AN_ITERATION = 5
 
 
 class Portfolio:
-    """Holds the searches and their best solution.
+    """Holds the searches and the incumbent. `best` returns a whole solution even if the budget has run out.
 
-    Once there is one, `best` is always complete, even when the budget runs out.
-
-    If it `proves`, the tree has the last word. `prune` is the tree's. Where moves always succeed, the other
-    searches give it a safe incumbent, and elsewhere they prune too. `risk` is for those searches alone.
+    With `proves`, CBS runs to prove optimality, and ignores conflicts with a probability below `prune`. The
+    other searches may use `prune` too, but only where moves can fail or turn wrong. `risk` applies only to
+    those other searches.
     """
 
     def __init__(
@@ -104,7 +108,7 @@ class Portfolio:
         return min(self._found.cost, self._schedule.expected_cost if self._schedule else math.inf, *costs)
 
     def best(self) -> Candidate:
-        """Return the best solution. The tree's comes first, because it does not depend on the clock."""
+        """Return the best solution. Among equals it is that of CBS, which does not depend on the clock."""
         if self._found.cost <= self.cost + _SAME_COST:
             return self._found
         for search in (self._penalty_search, self._prioritised):
@@ -135,7 +139,7 @@ class Portfolio:
 
     @property
     def work_done(self) -> int:
-        """Nodes of the tree if it `proves`, and else iterations."""
+        """The nodes that CBS has expanded with `proves`, and otherwise the iterations of LNS."""
         if self.proves:
             return self.tree.expanded
         searches = [self._scheduler, self._prioritised, self._penalty_search]
@@ -159,7 +163,7 @@ class Portfolio:
         return not waits_for_the_tree and self.cost <= self.bound + _ROUNDING
 
     def takes_a_risk(self) -> bool:
-        """Return whether the searches other than the tree may give a solution that is not safe."""
+        """Return whether the searches other than CBS may give a solution that is not safe."""
         return self._limit.probability > 0
 
     def may_have_no_solution(self) -> bool:
@@ -187,7 +191,7 @@ class Portfolio:
     def find_a_first_solution(self) -> None:
         """Alternate between the searches.
 
-        In tight spots no order of the agents works, and only the tree may succeed.
+        In a narrow passage, prioritised planning can fail in every order, and only CBS may succeed.
         """
         turns = math.inf if self.low_level.budget.left < math.inf else _TURNS_WITHOUT_A_CLOCK
         if self.proves and self.may_have_no_solution():  # There a turn can take seconds.

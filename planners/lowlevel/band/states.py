@@ -1,4 +1,12 @@
-"""The states that an agent may use, and the actions in each. They are found once, for many best responses."""
+"""The states (vertex, time) over which the penalty method computes an agent's best responses.
+
+A forward pass from the start lists the states that the agent can reach without leaving a *band*, the vertices
+near its shortest path, and without passing each vertex's deadline. If the agent must avoid all others, a
+backward pass then drops the actions after which some run cannot reach the goal.
+
+Unlike Algorithm 1 of the paper, this leaves most states out, so a response need not be optimal. The list is
+made once and serves many penalties.
+"""
 
 from typing import NamedTuple
 
@@ -19,8 +27,7 @@ class Band(NamedTuple):
     goal: int
     vertices: IntArray
     latest: IntArray  # (vertex,): the last time at which the agent may stand there, OUTSIDE or TRAP
-    # If it yields, no run may meet any weight or be late, and moves must always succeed. Otherwise both only
-    # have their penalty.
+    # Whether conflicts and missed deadlines are forbidden, and not only penalised. Moves must then succeed.
     yields: bool
 
 
@@ -143,7 +150,7 @@ def _keep_reachable(tables: CellTables, band: Band, states: Records) -> int:
 
 @kernel
 def list_states(tables: CellTables, band: Band, states: Records) -> int:
-    """Write the states in order of time, and count them. There are none if no policy is safe."""
+    """Write the states in order of time, and return their number. It is 0 if no policy is safe."""
     count = _list_reachable(tables, band, states)
     if not band.yields:
         return count
