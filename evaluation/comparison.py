@@ -11,12 +11,13 @@ from evaluation.results import Results
 from evaluation.runner import ExecutionOptions, Runner
 from evaluation.running.cases import check_options, make_cases
 from evaluation.running.methods import Method, parse_method
+from evaluation.running.play import ObservationFunction
 from evaluation.running.trainings import split_trainings
 from evaluation.store.folder import Store
 from ndmapf_env import InputError, Instance
-from ndmapf_env.checks import check_int
+from ndmapf_env.checks import InputTypeError, check_int
 from ndmapf_env.files.storage import FilePath
-from ndmapf_env.protocol import track_of
+from ndmapf_env.protocol import rounds_of
 from planners.local.sb3 import as_policy
 
 _MOST_EPISODES = 10**6
@@ -33,6 +34,7 @@ class Experiment:
     seed: int = 0
     env_options: dict[str, Any] = field(default_factory=dict)
     maps: Sequence[str] = ()  # for each instance
+    observation_fn: ObservationFunction | None = None
 
 
 def checked_method(label: str, method: Any) -> Any:
@@ -43,7 +45,7 @@ def checked_method(label: str, method: Any) -> Any:
         method.check()
         return method
     agent = as_policy(method, f"Method {label!r} must be")
-    track_of(agent)
+    rounds_of(agent)  # That checks its track too.
     return agent
 
 
@@ -59,7 +61,7 @@ def run(experiment: Experiment, execution: ExecutionOptions, out: FilePath | Non
     check_options(instances, options)
     methods = {label: checked_method(label, method) for label, method in labelled.items()}
     cases = make_cases(instances, episodes, seed, options, experiment.maps)
-    runner = Runner(methods, cases, execution)
+    runner = Runner(methods, cases, execution, observation_fn=experiment.observation_fn)
     if out is None:
         return Results(list(methods), cases, runner.run(seed, None), trainings=trainings)
     store = Store(out)
@@ -92,6 +94,7 @@ def compare(
     resume: bool = False,
     progress: bool = True,
     job_time_limit: float | None = None,
+    observation_fn: ObservationFunction | None = None,
     **env_options: Any,
 ) -> Results:
     """Play several methods on the same episodes, and return their results.
@@ -112,6 +115,8 @@ def compare(
             Otherwise they are played again, and the earlier results are kept in a folder inside `out`.
         progress: Whether to show a progress bar.
         job_time_limit: The seconds after which a job has failed.
+        observation_fn: A function `f(obs, rng)` that returns what the methods see in a step, such as a view
+            with noise. Its generator is seeded by the episode. To resume, it needs a `fingerprint` too.
         **env_options: Options of `parallel_env`, which override an instance's own. `max_cycles` defaults to
             four times the longest expected trip, and at least 256. That default is raised if it cuts off a
             solution that is proven to finish.
@@ -131,11 +136,17 @@ def compare(
     """
     if not isinstance(methods, Mapping):
         raise InputError(f"methods must be a dict from a name to an agent, not {methods!r}.")
+    if observation_fn is not None and not callable(observation_fn):
+        raise InputTypeError(f"observation_fn takes a function f(obs, rng), not {observation_fn!r}.")
     listed: list[Any] = list(instances) if isinstance(instances, Iterable) else [instances]
     execution = ExecutionOptions(
         workers, scheduler, job_time_limit, isolate=False, progress=progress, resume=resume
     )
-    results = run(Experiment(methods, listed, episodes, seed, env_options), execution, out)
+    results = run(
+        Experiment(methods, listed, episodes, seed, env_options, observation_fn=observation_fn),
+        execution,
+        out,
+    )
     for line in results.errors():
         warnings.warn(f"{line} (the traceback is in results.jobs)", stacklevel=2)
     for line in _safe_solutions_cut_off(results):

@@ -10,6 +10,7 @@ from evaluation.running.cases import Case
 from evaluation.running.cluster import on_cluster
 from evaluation.running.fingerprints import OURS, file_hashes, name_in_manifest
 from evaluation.running.job import Job, JobKey, Record, run_job
+from evaluation.running.play import ObservationFunction
 from evaluation.running.trainings import Trainings
 from evaluation.running.watchdog import Watchdog
 from evaluation.running.workers import Lost, in_processes
@@ -67,9 +68,15 @@ class Runner:
     """
 
     def __init__(
-        self, methods: Mapping[str, Any], cases: list[Case], execution: ExecutionOptions, track: str = ""
+        self,
+        methods: Mapping[str, Any],
+        cases: list[Case],
+        execution: ExecutionOptions,
+        track: str = "",
+        observation_fn: ObservationFunction | None = None,
     ) -> None:
         self._track = track
+        self._observation_fn = observation_fn
         self._methods = methods
         self._cases = cases
         self._execution = execution
@@ -83,12 +90,16 @@ class Runner:
         records = Records()
         if store:
             wanted = manifest_for(self._names, cases, seed, trainings or {})
+            if self._observation_fn:
+                wanted["configuration"]["observation_fn"] = True
             store.manifest = store.stored_manifest(wanted, cases) or wanted
             for at, default, limit in store.manifest.get("raised_limits", ()):
                 if at < len(cases) and cases[at].has_default_limit and cases[at].max_cycles == default:
                     cases[at] = cases[at].with_limit(limit)
                     raise_limit(wanted, at, limit)
-            records = resumed(store, wanted, self._methods, cases, self._execution.resume)
+            records = resumed(
+                store, wanted, self._methods, cases, self._execution.resume, self._observation_fn
+            )
         keys = [JobKey(method, case) for case in range(len(cases)) for method in range(len(self._methods))]
         while jobs := [self._job(key) for key in keys if key not in records]:
             self._play(jobs, records, store)
@@ -99,7 +110,16 @@ class Runner:
         case = self._cases[key.case]
         is_ours = self._names[label].startswith(OURS)
         name = f"{label} on {case.labels['instance']}"
-        return Job(key, name, method, case, is_ours, key.case in self._track_checks[is_ours], self._track)
+        return Job(
+            key,
+            name,
+            method,
+            case,
+            is_ours,
+            key.case in self._track_checks[is_ours],
+            self._track,
+            self._observation_fn,
+        )
 
     def _finishing(self, jobs: list[Job], watchdog: Watchdog) -> Generator[tuple[Job, Any], None, None]:
         """Yield each job with its `Record`, or with `Lost`, as it ends."""

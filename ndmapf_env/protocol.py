@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ndmapf_env.arrays import Array
-from ndmapf_env.checks import InputError, Unsupported, check_choice
+from ndmapf_env.checks import MAX_AGENTS, InputError, Unsupported, check_choice, check_int
 from ndmapf_env.model.instance import Instance
 
-TRACKS = ("offline", "local", "team")
+TRACKS = ("offline", "local", "messages", "team")
 """Each sees more than the one before."""
 
 _EPISODE_SEEDS = 1 << 48  # that the evaluation uses
@@ -47,6 +47,15 @@ def track_of(agent: Any) -> str:
     """Return what the agent says that it sees, if it does."""
     track = getattr(agent, "track", "")
     return check_choice(track, "track", TRACKS) if track and isinstance(track, str) else ""
+
+
+def rounds_of(agent: Any) -> int:
+    """Return the rounds of messages that an agent of the messages track has in a step, and otherwise 0."""
+    if track_of(agent) != "messages":
+        return 0
+    if not hasattr(agent, "rounds"):
+        raise InputError('A method on the track "messages" must state its rounds, as in `rounds = 1`.')
+    return check_int(agent.rounds, "rounds", 1, MAX_AGENTS)
 
 
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:

@@ -9,10 +9,12 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
-from ndmapf_env.sim.observation import OBSTACLES
+from ndmapf_env.sim.observation import COST_TO_GO, OBSTACLES
 from planners.transit import Locations, in_transit
 
 Observations = Mapping[str, Mapping[str, Array]]
+
+_LEVELS = np.array([1, 2, 2, 1, 8, 10_000], np.float32)[:, None, None]  # of each channel, from 0 to 1
 
 
 class Reading(NamedTuple):
@@ -22,6 +24,16 @@ class Reading(NamedTuple):
     vertices: IntArray
     time: int
     in_transit: BoolArray
+
+
+def rounded(views: Array) -> Array:
+    """Return grids' views with any noise rounded away. Clean views and other graphs' stay as they are."""
+    if views.ndim < 4 or views.shape[-3:] != (len(_LEVELS), views.shape[-1], views.shape[-1]):
+        return views
+    exact = np.rint(views * _LEVELS) / _LEVELS
+    exact[..., :COST_TO_GO, :, :] = exact[..., :COST_TO_GO, :, :].clip(0, 1)
+    is_clean = np.array_equal(exact[..., :COST_TO_GO, :, :], views[..., :COST_TO_GO, :, :])
+    return views if is_clean else exact.astype(np.float32)
 
 
 def check_episodes(episodes: Episodes, instance: Instance) -> None:
@@ -51,7 +63,7 @@ def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
     if at == 0:
         return False
     beside = [walls[at - 1, at], walls[at + 1, at], walls[at, at - 1], walls[at, at + 1]]
-    return [wall == 0 for wall in beside] == exists[1:].tolist()
+    return [wall < 0.5 for wall in beside] == exists[1:].tolist()
 
 
 def _masks_fit(obs: Observations, masks: BoolArray, exists: BoolArray, time: int) -> bool:

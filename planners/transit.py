@@ -23,7 +23,7 @@ def _shows_one_standing(own: Mapping[str, Array]) -> bool:
     if view is None or np.ndim(view) != 3:  # Right of way is for grids alone.
         return False
     centre = len(view[AGENTS]) // 2
-    return bool(view[AGENTS][centre][centre] > 0)
+    return bool(view[AGENTS][centre][centre] > 0.25)
 
 
 def _standing(suspects: list[int], vertices: IntArray, before: Locations | None) -> list[int]:

@@ -25,7 +25,7 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 LAYERS = {  # From the bottom up.
     "": ["ndmapf_env", "planners", "evaluation"],
     "ndmapf_env": ["compiled", "files", "model", "generators", "presets", "sim", "render", "envs"],
-    "planners": ["classical", "lowlevel", "validation", "offline", "local", "team"],
+    "planners": ["classical", "lowlevel", "validation", "offline", "local", "messages", "team", "following"],
     "evaluation": [
         "running",
         "store",

@@ -25,8 +25,8 @@ def train(
         str,
         Option(
             help="ppo trains a small network with PPO. generalist runs imitation, DAgger and PPO. careful "
-            "fine-tunes the generalist with the right-of-way action mask. The last two train on generated "
-            "maps unless you name a task."
+            "fine-tunes the generalist with the right-of-way action mask. talker fine-tunes careful under "
+            "the handshake, with learned messages. All but ppo train on generated maps unless you name one."
         ),
     ] = "ppo",
     steps: Annotated[
@@ -43,7 +43,7 @@ def train(
     episodes: EpisodeCount = 500,
     start: Annotated[
         str | None,
-        Option(help="The network to fine-tune: a policy.npz, generalist or careful. Not for the recipe ppo."),
+        Option(help="The network to fine-tune: a policy.npz, or a shipped one. Not for the recipe ppo."),
     ] = None,
 ) -> None:
     """Train one network for all agents (needs the rl extra)."""
@@ -57,15 +57,15 @@ def train(
         "command": shlex.join(["ndmapf", *sys.argv[1:]]),
     }
     given |= {} if steps is None else {"steps": steps}
-    if check_choice(recipe, "recipe", ["ppo", "generalist", "careful"]) != "ppo":
+    if check_choice(recipe, "recipe", ["ppo", "generalist", "careful", "talker"]) != "ppo":
         if imitate or copies != _COPIES:
             raise InputError("--imitate and --copies go with --recipe ppo.")
-        run = evaluation.train_careful if recipe == "careful" else evaluation.train_generalist
+        run = getattr(evaluation, f"train_{recipe}")
         first = parse_method(start).build() if start else None
         policy = run(out, problem.task() if problem.is_named() else None, start=first, **given)
     else:
         if start:
-            raise InputError("--start goes with --recipe generalist or careful.")
+            raise InputError("--start goes with --recipe generalist, careful or talker.")
         run_ppo = evaluation.train
         task = problem.task()
         shown = None

@@ -26,12 +26,15 @@ def score(
     suite: Annotated[
         str, Option(help="quick, standard or robust, or with a version, as in quick-v1.")
     ] = "quick",
+    task: Annotated[
+        list[str] | None, Option(help="Play only this task, which gives no suite score. It may be repeated.")
+    ] = None,
     on_collision: Annotated[
         str | None, Option(help="count or block. Default: count, but quick-v1 and standard-v1 block.")
     ] = None,
     strict: Annotated[bool, Option(help="Give intervals that hold in the worst case.")] = False,
     track: Annotated[
-        str | None, Option(help="What the method sees, if it does not say: offline, local or team.")
+        str | None, Option(help="What the method sees, if it does not say: offline, local, messages or team.")
     ] = None,
     view_radius: Annotated[int, Option(help="The view radius that the method was trained with.")] = 5,
     job_time_limit: o.JobTimeLimit = None,
@@ -57,7 +60,12 @@ def score(
     execution = ExecutionOptions(workers, scheduler, job_time_limit, resume=resume)
     out = out or _new_folder()
     card = play_suite(
-        chosen, suite_named(suite).with_collisions(on_collision), entry, view_radius, execution, out
+        chosen,
+        suite_named(suite).with_collisions(on_collision).only(task or None),
+        entry,
+        view_radius,
+        execution,
+        out,
     )
     print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
     report_errors(card, out)

@@ -119,6 +119,9 @@ class AgentVecEnv(VecEnv):
         if self._has_flat_infos:
             for info, mask in zip(infos, details["action_mask"].reshape(self._slots, -1)):
                 info["action_mask"] = mask
+        for key in {"neighbours", "neighbour_offsets"} & details.keys():
+            for info, own in zip(infos, np.concatenate(details[key])):
+                info[key] = own
         return infos
 
     def _options_of_the_copies(self) -> list[Any]:

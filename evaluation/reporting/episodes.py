@@ -43,6 +43,7 @@ def _job_row(method: str, track: Track, case: Case, record: Record, claims: Clai
     message = f"{WITHHELD}: {claims['withheld']}." if "withheld" in claims else record.message
     notes = {"message": message, "track": track.name or record.figures.get("track", "")}
     notes |= {"track_check": track.standing, "stopped_by": record.figures.get("stopped_by") or ""}
+    figures["rounds"] = track.rounds
     return {"method": method, **case.labels, "status": record.status, **figures, **notes}
 
 

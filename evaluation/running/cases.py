@@ -13,7 +13,7 @@ from ndmapf_env.model.grid import Grid
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.simulator import Simulator
 
-_FORM_OPTIONS = ("observation", "infos", "max_agents")
+_FORM_OPTIONS = ("observation", "infos", "max_agents", "neighbours")
 
 
 @dataclass
@@ -110,7 +110,7 @@ def check_options(instances: Sequence[Instance], options: dict[str, Any]) -> Non
         if options.get(name, getattr(Options, name)) != getattr(Options, name):
             raise InputError(
                 f"Every method gets the env's usual form, so {name} cannot be set. For a policy that was "
-                "trained on another, use BatchPolicy(function, observation=...)."
+                "trained on another, use BatchPolicy(function, observation=..., neighbours=...)."
             )
     for instance in instances:
         Simulator(instance, 1, options)

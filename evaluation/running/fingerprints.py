@@ -100,9 +100,9 @@ def _digest(thing: Any) -> tuple[str, bool]:
     return hasher.hash.hexdigest()[:24], hasher.is_ours
 
 
-def fingerprint_of(agent: Any) -> str:
-    """Return a hash of a user's agent with our wrappers around it, or nothing if it states no fingerprint."""
-    return _digest(agent)[0]
+def fingerprint_of(agent: Any, observation_fn: Any) -> str:
+    """Return a hash of an agent and what it is shown, or nothing if a user's part states no fingerprint."""
+    return _digest((agent, observation_fn))[0]
 
 
 def name_in_manifest(method: Any) -> str:

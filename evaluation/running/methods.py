@@ -24,11 +24,14 @@ from ndmapf_env.protocol import track_of
 from planners import (
     PIBT,
     DeltaPolicyCBS,
+    FollowPlan,
+    Handshake,
     Independent,
     KRobustCBS,
     LaCAM,
     PogemaAgent,
     PolicyLNS,
+    Reactive,
     RightOfWay,
     Shielded,
 )
@@ -43,11 +46,14 @@ BUILT_IN: dict[str, Any] = {
     "independent": Independent,
     "lacam": LaCAM,
     "pibt": PIBT,
+    "reactive": Reactive,
+    "follow": FollowPlan,
     "ppo": LearnedPolicy.load,
     "generalist": LearnedPolicy.generalist,
     "careful": LearnedPolicy.careful,
+    "talker": LearnedPolicy.talker,
 }
-_GUARDS = {"shield": Shielded, "right_of_way": RightOfWay}
+_GUARDS = {"shield": Shielded, "right_of_way": RightOfWay, "handshake": Handshake}
 _AROUND = (*_GUARDS, "trained", "pogema", "pogema_radius")
 _FILES = {".npz": LearnedPolicy.load, ".zip": SB3Agent.load}
 
@@ -154,7 +160,7 @@ class Method:
         maker, models = self.maker()
         if not is_ours(maker):
             return [_file_of(self.target.rpartition(":")[0], self.folder)]
-        named = map(self.options.get, ("path", "normalize"))
+        named = map(self.options.get, ("path", "paths", "normalize"))
         return [*models, *(Path(name).expanduser() for name in named if isinstance(name, str))]
 
     def _split_options(self, maker: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -174,11 +180,10 @@ class Method:
             agent = PogemaAgent(agent, around["pogema"], **radius)
         elif "pogema_radius" in around:
             raise InputError("pogema_radius goes with pogema=default, POMAPF or MAPF.")
-        guards = [guard for name, guard in _GUARDS.items() if check_bool(around.get(name, False), name)]
+        asked = [name for name in _GUARDS if check_bool(around.get(name, False), name)]
+        guards = [_GUARDS[name] for name in asked]
         if len(guards) > 1:
-            raise InputError(
-                f"Give {self.target} shield or right_of_way, not both: each prevents collisions."
-            )
+            raise InputError(f"Give {self.target} {' or '.join(asked)}, not both: each prevents collisions.")
         if "trained" in around:
             if guards != [RightOfWay]:
                 raise InputError("trained goes with right_of_way=true.")

@@ -6,7 +6,7 @@ A case's episodes are played in a batch if the agent can, and otherwise one by o
 import random
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 from evaluation.running.cases import Case
 from evaluation.running.libraries import is_ours
 from evaluation.running.methods import Method
-from ndmapf_env import parallel_env
+from ndmapf_env import InputError, parallel_env
 from ndmapf_env.arrays import Array, FloatArray, IntArray
 from ndmapf_env.compiled.clock import clock
 from ndmapf_env.envs.parallel import PathFindingEnv
@@ -39,7 +39,12 @@ STEPS = OUTCOME.index("steps")
 _WHERE_NOT_RECORDED = {"moves": np.nan, "under_way": 0.0}  # the last of OUTCOME
 _AGENTS_IN_A_BATCH = 2048  # With more, their observations no longer fit in the processor's cache.
 MOST_KEPT_ACTIONS = 1 << 28  # of a job; later episodes cannot be replayed
+_NOISE = 1  # It tells the generator of `observation_fn` from one that a method seeds.
 _SEEDING = threading.RLock()  # The global generators are shared by a Dask worker's threads.
+
+
+ObservationFunction = Callable[[Any, np.random.Generator], Any]
+"""From the env's observations and the episode's generator to what the method sees."""
 
 
 class Played(NamedTuple):
@@ -111,12 +116,17 @@ def begin(agent: Any, seed: int) -> None:
     begin_episode(agent, method_seed(seed))
 
 
-def steps_of(agent: Any, env: PathFindingEnv, obs: Any, seed: int) -> Iterator[Step]:
+def steps_of(
+    agent: Any, env: PathFindingEnv, obs: Any, seed: int, observation_fn: ObservationFunction | None = None
+) -> Iterator[Step]:
     """Play the episode that a reset with `seed` has begun, and that has shown `obs`."""
     begin(agent, seed)
+    rng = np.random.default_rng([method_seed(seed), _NOISE])
     with allowing_other_moves():
         while env.agents:
             was_standing = ~env.in_transit()
+            if observation_fn and not isinstance(obs := observation_fn(obs, rng), Mapping):
+                raise InputError(f"observation_fn must return a dict by agent name, not {obs!r:.80}.")
             began = clock()
             actions = agent.act(obs)
             seconds = clock() - began
@@ -125,10 +135,12 @@ def steps_of(agent: Any, env: PathFindingEnv, obs: Any, seed: int) -> Iterator[S
             yield Step(env.latest_actions() * was_standing, returned, seconds)
 
 
-def _one_by_one(agent: Any, case: Case) -> Iterator[Played]:
+def _one_by_one(
+    agent: Any, case: Case, observation_fn: ObservationFunction | None = None
+) -> Iterator[Played]:
     env = parallel_env(case.instance, **case.options)
     for seed in case.seeds:
-        steps = steps_of(agent, env, env.reset(seed=seed)[0], seed)
+        steps = steps_of(agent, env, env.reset(seed=seed)[0], seed, observation_fn)
         actions, seconds = zip(*((step.actions, step.seconds) for step in steps))
         yield Played(as_outcomes(env.episode_statistics()), np.array(actions, np.int16), sum(seconds))
 
@@ -170,13 +182,13 @@ def _parts(agent: Any, case: Case) -> Iterator[Played]:
         yield _together(actor, episodes)
 
 
-def play(agent: Any, case: Case) -> Played:
+def play(agent: Any, case: Case, observation_fn: ObservationFunction | None = None) -> Played:
     """Play all episodes of a case. The result's `seconds` is the mean time for one action."""
     outcomes = []
     kept = [np.empty((0, case.instance.num_agents), np.int16)]
     count = 0
     seconds = 0.0
-    for part in _parts(agent, case):
+    for part in _one_by_one(agent, case, observation_fn) if observation_fn else _parts(agent, case):
         count += part.actions.size
         seconds += part.seconds
         outcomes.append(part.outcomes)

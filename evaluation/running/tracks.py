@@ -7,18 +7,20 @@ replaced, and has to choose the same actions. Both sides get the same random dra
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evaluation.running.cases import Case
 from evaluation.running.generators import Generators
+from evaluation.running.hops import Rows, beyond_reach
 from evaluation.running.play import begin
 from ndmapf_env import parallel_env
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import TRACKS, allowing_other_moves
-from planners import PogemaAgent, RightOfWay, Shielded
+from ndmapf_env.protocol import TRACKS, allowing_other_moves, rounds_of
+from planners import Handshake, PogemaAgent, RightOfWay, Shielded
 from planners.local.function import BatchPolicy
 
 NOT_REFUTED = "not refuted"
@@ -26,17 +28,16 @@ FOUND = "found"
 DECLARED = "declared"
 
 _STEPS = 48
+_SUSPECT_STEPS = 4  # that are tried one by one
 _GROUPS = 3  # One group of agents after the other keeps its rows.
 _ROUNDING = 1e-3  # of the actions: a near tie can flip when the rest of the network's batch changes
 _SHADES = np.array([0, 0.5, 1], np.float32)
-
-Rows = dict[str, dict[str, Array]]
-"""One step's observations."""
 
 
 class Track(NamedTuple):
     name: str  # empty if nobody has said
     standing: str  # NOT_REFUTED, DECLARED, or FOUND if it is wider than what was claimed or presumed
+    rounds: int = 0  # of messages
 
     @property
     def is_refuted(self) -> bool:
@@ -47,11 +48,12 @@ class Track(NamedTuple):
         return (*TRACKS, "").index(self.name), self.standing == DECLARED
 
     def objection(self, method: str) -> str:
-        cause = "the other agents' observations" if self.name == "team" else "the view"
+        cause = "observations that cannot reach it" if self.name == "team" else "the view"
         return f"{method} is on the {self.name} track, for an agent's action changed with {cause}."
 
     def __str__(self) -> str:
-        return f"{self.name} ({self.standing})" if self.name else "not stated"
+        rounds = f", {self.rounds} round{'s' * (self.rounds > 1)}" if self.name == "messages" else ""
+        return f"{self.name}{rounds} ({self.standing})" if self.name else "not stated"
 
 
 def widest(tracks: Iterable[str]) -> str:
@@ -73,7 +75,7 @@ def verdict(claims: Iterable[str], findings: Sequence[str]) -> Track:
 
 
 def innermost(agent: Any) -> Any:
-    while isinstance(agent, RightOfWay | Shielded):
+    while isinstance(agent, RightOfWay | Shielded | Handshake):
         agent = agent.policy
     return agent
 
@@ -157,16 +159,47 @@ class _Trial:
         count = sum(own[:, group::_GROUPS].sum() for group, own in enumerate(changes))
         return bool(count > _ROUNDING * self._has_a_choice.sum())
 
+    def keeps_to_its_rounds(self, rounds: int) -> bool | None:
+        """As `keeps_to`, for the track "messages". In each step, some agents' actions must stay the same."""
+        suspects = []
+        for _ in range(2 * _GROUPS):
+            pairs = zip(self._real, self._decoy)
+            shown, chosen = zip(
+                *(beyond_reach(self._case.instance, *rows, rounds, self._random) for rows in pairs)
+            )
+            changes = (self._answers(list(shown), self._seed).actions != self._actions) & self._has_a_choice
+            suspects += [(time, shown[time], agent) for time, agent in np.argwhere(changes & chosen).tolist()]
+        if not suspects:
+            return True
+        # With memory, news may travel further in later steps. So all steps before a suspect one stay real.
+        generators, real = self._repeated()
+        if real is None:
+            return None
+        for time, shown, agent in sorted(suspects, key=itemgetter(0))[:_SUSPECT_STEPS]:
+            found = self._answers([*self._real[:time], shown], self._seed, generators)
+            if found.states[time] != real.states[time]:
+                return None
+            if found.actions[time, agent] != real.actions[time, agent]:
+                return False
+        return True
+
+    def _repeated(self) -> tuple[Generators, _Answers | None]:
+        """Return the method's generators, and its real answers if its draws can be repeated."""
+        generators = Generators(self._agent)
+        real, again, reseeded = (
+            self._answers(self._real, self._seed + shift, generators) for shift in (0, 0, 1)
+        )
+        draws_unseen = (real.actions != reseeded.actions).any() and len(set(real.states)) == 1
+        return generators, None if draws_unseen or (real.actions != again.actions).any() else real
+
     def keeps_to(self, track: str) -> bool | None:
         """Return whether the method's actions stay the same, or None if its draws could be the cause."""
         seed = self._seed
         groups = [self._answers(one, seed) for one in self._disguised(track, keeps_masks=False)]
         if not self._differ(self._actions, groups):
             return True
-        generators = Generators(self._agent)
-        real, again, reseeded = (self._answers(self._real, one, generators) for one in (seed, seed, seed + 1))
-        draws_unseen = (real.actions != reseeded.actions).any() and len(set(real.states)) == 1
-        if draws_unseen or (real.actions != again.actions).any():
+        generators, real = self._repeated()
+        if real is None:
             return None
         # Agents that share a generator get other numbers if one of them draws more. Mostly its mask decides.
         for keeps_masks in (False, True):
@@ -186,7 +219,9 @@ def _in_order(actions: Any, rows: Rows) -> list[int]:
 
 def _found(agent: Any, claimed: str, case: Case) -> str:
     trial = _Trial(agent, case)
-    if (holds := trial.keeps_to(claimed)) is not False:
+    is_talking = claimed == "messages"
+    holds = trial.keeps_to_its_rounds(rounds_of(agent) or 1) if is_talking else trial.keeps_to(claimed)
+    if holds is not False:
         return claimed if holds else ""
     return "local" if claimed == "offline" and trial.keeps_to("local") is not False else "team"
 

@@ -20,7 +20,7 @@ from evaluation.store.folder import Store
 from ndmapf_env.arrays import Array
 from ndmapf_env.files.archive import write_archive
 
-_KEPT_FIGURES = (*CLAIMS, "track", "found_track", "stopped_by")  # Timings belong to one machine.
+_KEPT_FIGURES = (*CLAIMS, "track", "rounds", "found_track", "stopped_by")  # Timings belong to one machine.
 _COLLISIONS = OUTCOME.index("collisions")
 _LARGE_TEAM = 50  # With lifelong goals, the actions of all its episodes would make the file too large.
 

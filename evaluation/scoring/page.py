@@ -13,7 +13,7 @@ from evaluation.reporting.statistics import EPISODE_KEY, has_raised, ran
 from evaluation.results import Results
 from ndmapf_env.render.picture import caption
 
-TRACK_COLOURS = {"offline": "C0", "local": "C1", "team": "C2"}
+TRACK_COLOURS = {"offline": "C0", "local": "C1", "messages": "C4", "team": "C2"}
 _NAME_LENGTH = 28
 _WORST_FIRST = {"efficiency": True, "home": True, "collisions": False}  # whether to sort upwards
 _WORST_EPISODES = 2  # of each task

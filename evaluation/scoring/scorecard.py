@@ -42,8 +42,8 @@ _EFFICIENCY_DEFINITION = (
 _DEFINITIONS = {"score": _SCORE_DEFINITION, "efficiency": _EFFICIENCY_DEFINITION}
 _LEGEND = (
     "A difference is the scored method's figure minus that row's, on the same episodes. While it plays, a "
-    "method on the offline track knows its own cell and the time, on the local track its own view, and on "
-    "the team track every agent's state."
+    "method on the offline track knows its own cell and the time, on the local track its own view, on the "
+    "messages track also what the agents in its view send, and on the team track every agent's state."
 )
 
 
@@ -55,6 +55,7 @@ class Entry(NamedTuple):
     track: str = ""
     strict: bool = False
     limits: tuple[str, ...] = ()  # that the baselines did not have
+    part_of: str = ""  # In a folder's description: the suite, if only some of its tasks were played.
 
     @property
     def labels(self) -> list[str]:
@@ -92,6 +93,10 @@ class Scorecard:
         self.name = entry.name
         self.tasks = tasks
         self.setting = f"{suite.name}. Collision mode: {suite.on_collision}."
+        if not suite.is_whole:
+            self.setting += (
+                f" Only {', '.join(task.name for task in suite.tasks)}, so this is no suite score."
+            )
         if unusual:
             self.setting += f" Unlike the baselines, the scored method has {', '.join(unusual)}."
         self.episodes = self._of_all_tasks([results.episodes for results in tasks.values()])
@@ -200,10 +205,7 @@ class Scorecard:
         for method, row in self.overall.iterrows():
             own = {"score": figure(*self._estimate(method, score), digits=3)}
             if self._suite.has_one_score:
-                own |= {
-                    "one-shot": figure(row["one_shot"], digits=3),
-                    "lifelong": figure(row["lifelong"], digits=3),
-                }
+                own |= {part: figure(row[column_of(part)], digits=3) for part in self._suite.parts}
             elif self._standings.refused(method, tasks):
                 own["score"] = "unsupported"
             if self._standings.has_error(method, tasks):
@@ -218,7 +220,9 @@ class Scorecard:
             figures[method] = own
         size = f"{len(tasks)} task(s) x {self._suite.instances} instances x {self._suite.episodes} episodes"
         trainings = f" x {self._entry.trainings} trainings" if self._entry.trainings > 1 else ""
-        return self._section(f"{title} on {self.suite}: {size}{trainings}", figures)
+        return self._section(
+            f"{title} on {'part of ' * (not self._suite.is_whole)}{self.suite}: {size}{trainings}", figures
+        )
 
     @cached_property
     def overall_sections(self) -> list[ScoreSection]:
@@ -288,6 +292,7 @@ class Scorecard:
 
         summary = self.overall.assign(setting=self.setting).reset_index()
         described = {key: getattr(self._entry, key) for key in ("name", "track", "strict", "limits")}
+        described |= {} if self._suite.is_whole else {"part_of": self.suite}
         return Exports(
             {"episodes": self.episodes, "jobs": self.jobs, "summary": summary},
             {"summary.md": self.to_markdown(), "summary.tex": self.to_latex()},

@@ -78,6 +78,7 @@ def score(
     agent: Any,
     suite: str = "quick",
     *,
+    tasks: Sequence[str] | None = None,
     name: str = "yours",
     track: str | None = None,
     on_collision: str | None = None,
@@ -96,9 +97,10 @@ def score(
             cover the training too.
         suite: "quick", "standard" or "robust", which mean "quick-v2", "standard-v2" and "robust-v1"; or
             "quick-v1" or "standard-v1".
+        tasks: The names of the tasks to play, if not all. The result is then no score of the suite.
         name: The name of the method in the tables.
-        track: What the method sees: "offline", "local" or "team". By default it is the method's attribute
-            `track`.
+        track: What the method sees: "offline", "local", "messages" or "team". By default it is the method's
+            attribute `track`. With messages it has its attribute `rounds`, or else one round.
         on_collision: "count" or "block". By default collisions count. "robust-v1" always counts them, and
             "quick-v1" and "standard-v1" always block them.
         view_radius: The view radius that the method needs. The tables say so if the baselines have another.
@@ -121,7 +123,12 @@ def score(
     )
     entry = Entry(name, len(agents), track or "", check_bool(strict, "strict"))
     card = play_suite(
-        agents, suite_named(suite).with_collisions(on_collision), entry, view_radius, execution, out
+        agents,
+        suite_named(suite).with_collisions(on_collision).only(tasks),
+        entry,
+        view_radius,
+        execution,
+        out,
     )
     if errors := card.errors():
         warnings.warn(f"{errors[0]} (the tracebacks of all {len(errors)} are in its jobs)", stacklevel=2)

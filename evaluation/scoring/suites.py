@@ -1,7 +1,7 @@
 """The suites. Nothing here may change once it is released: a new task needs a new version."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, islice
@@ -189,6 +189,7 @@ class Suite:
     has_one_score: bool = False  # If so, it covers all tasks, and a task that a method cannot play counts 0.
     counts_unfinished_trips: bool = True  # with lifelong goals
     has_strict_intervals: bool = False
+    is_whole: bool = True  # whether it has all its tasks
 
     @property
     def name(self) -> str:
@@ -206,6 +207,21 @@ class Suite:
                 raise InputError(f"{self.name} always counts collisions. To block them, use standard-v2.")
             raise InputError(f"{self.name} always blocks collisions. To count them, use {self.kind}-v2.")
         return replace(self, on_collision=on_collision)
+
+    def only(self, names: Sequence[str] | None) -> "Suite":
+        """Return the suite with only these tasks, in its own order. None keeps it whole."""
+        if names is None:
+            return self
+        if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+            raise InputError(f'tasks takes a list of at least one name, such as ["maze"], not {names!r}.')
+        for name in names:
+            check_choice(name, f"task of {self.name}:", [task.name for task in self.tasks])
+        tasks = tuple(task for task in self.tasks if task.name in names)
+        if tasks == self.tasks:
+            return self
+        parts = tuple(dict.fromkeys(task.part for task in tasks))
+        headline = tuple(part for part in self.headline_parts if part in parts) or parts[:1]
+        return replace(self, tasks=tasks, parts=parts, headline_parts=headline, is_whole=False)
 
     def cases(self, task: Task, view_radius: int = VIEW_RADIUS) -> list[Case]:
         options = {"on_collision": self.on_collision, "max_cycles": task.max_cycles, "on_goal": task.on_goal}
@@ -258,3 +274,25 @@ SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, ROBUST, FIRST_QUICK,
 
 def suite_named(name: str) -> Suite:
     return SUITES[check_choice(name, "suite", SUITES)]
+
+
+def suite_instances(suite: str, task: str) -> list[Instance]:
+    """Return the instances of one task of a suite. They are for testing, so train on others.
+
+    Each has the task's rules as its `env_options`. With the suite's number of episodes, `compare` plays the
+    suite's own episodes on them.
+
+    Args:
+        suite: The name of a suite, as for `score`.
+        task: The name of one of its tasks, such as "maze".
+    """
+    chosen = suite_named(suite).only([task])
+    [own] = chosen.tasks
+    instances = own.instances(chosen.instances)
+    for instance in instances:
+        instance.env_options = {
+            "on_collision": chosen.on_collision,
+            "max_cycles": own.max_cycles,
+            "on_goal": own.on_goal,
+        }
+    return instances

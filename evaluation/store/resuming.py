@@ -38,7 +38,7 @@ def _require_same_configuration(store: Store, wanted: Manifest) -> None:
         return configuration | {"methods": (labels, *compress(names, is_ours))}
 
     then = comparable(store.manifest["configuration"])
-    if changed := [key for key, value in comparable(now).items() if then.get(key) != value]:
+    if changed := [key for key in now | then if then.get(key) != comparable(now).get(key)]:
         if changed == ["methods"] and store.manifest["versions"]["ndmapf"] != wanted["versions"]["ndmapf"]:
             raise _other_release(store)  # It may have described the same method otherwise.
         raise InputError(
@@ -57,18 +57,23 @@ def _stored(store: Store, cases: list[Case]) -> Records:
     return records
 
 
-def _stale(records: Records, method: Any, resume: bool) -> list[JobKey]:
+def _stale(records: Records, method: Any, resume: bool, observation_fn: Any) -> list[JobKey]:
     """Return those of the stored jobs of a user's method that another method may have played."""
     stated = {key: record.figures.get("fingerprint") for key, record in records.items()}
     now = ""
     if any(stated.values()):
         with borrowed_generators():
-            now = fingerprint_of(agent_of(method, 0))
+            now = fingerprint_of(agent_of(method, 0), observation_fn)
     return [key for key, then in stated.items() if (then != now if then and now else not resume)]
 
 
 def resumed(
-    store: Store, wanted: Manifest, methods: Mapping[str, Any], cases: list[Case], resume: bool
+    store: Store,
+    wanted: Manifest,
+    methods: Mapping[str, Any],
+    cases: list[Case],
+    resume: bool,
+    observation_fn: Any,
 ) -> Records:
     """Begin a run, or go on with it. Return the records that need no playing. The store must be locked.
 
@@ -87,8 +92,8 @@ def resumed(
         own = {key: record for key, record in records.items() if key.method == at}
         if stored["configuration"]["methods"][at][1] != name and not is_other_release:
             stale += own
-        elif not name.startswith(OURS):
-            stale += _stale(own, methods[label], resume)
+        elif observation_fn or not name.startswith(OURS):
+            stale += _stale(own, methods[label], resume, observation_fn)
     if is_other_release:
         if stale or len(records) < len(methods) * len(cases):
             raise _other_release(store)

@@ -12,7 +12,7 @@ from evaluation.running.cases import Case
 from evaluation.running.job import JobKey, Record
 from evaluation.scoring.scorecard import Entry, Scorecard
 from evaluation.scoring.scoring import scorecard_of
-from evaluation.scoring.suites import SUITES, Suite
+from evaluation.scoring.suites import SUITES, Suite, suite_named
 from evaluation.store.folder import EXPORTS, Store
 from evaluation.verification.files import is_as_written, table_faults, text_faults
 from evaluation.verification.jobs import Findings, case_faults, checked_records
@@ -33,9 +33,9 @@ class Verification(NamedTuple):
     unchecked: list[str]  # what had to be taken on trust
 
 
-def _suite_of(cases: list[Case]) -> Suite | None:
+def _suite_of(cases: list[Case], part_of: str = "") -> Suite | None:
     tasks = [case.labels["map"] for case in cases]
-    for suite in SUITES.values():
+    for suite in [suite_named(part_of).only(tasks)] if part_of else SUITES.values():
         if tasks == [task.name for task in suite.tasks for _ in range(suite.instances)]:
             return suite.with_collisions(cases[0].options["on_collision"])
     return None
@@ -114,7 +114,7 @@ class _Presentation:
 
     def check(self) -> Results | Scorecard:
         release, entry = self._recipe()
-        made = self._scorecard(_suite_of(self._cases), entry) if entry else self._results()
+        made = self._scorecard(_suite_of(self._cases, entry.part_of), entry) if entry else self._results()
         if version("ndmapf") in (release, self._store.manifest["versions"]["ndmapf"]):
             self._check_against(made)
         else:

@@ -152,6 +152,7 @@ class BatchedEnv:
             The observations, the rewards as (env, agent), terminated and truncated as (env,), and the infos.
             The infos hold `collided`, `blocked`, `in_transit` and `active` for this step. Their `result`,
             `final_observation` and `final_state` are dicts by the number of each copy that has just finished.
+            `action_mask`, `neighbours` and `neighbour_offsets` go with the observations that are returned.
         """
         sim = self._sim
         self._require_reset()
@@ -170,9 +171,11 @@ class BatchedEnv:
         return observations, rewards, status == TERMINATED, status == TRUNCATED, infos | self._mask_info(seen)
 
     def _mask_info(self, seen: Observations) -> dict[str, Array]:
-        """Return the mask that goes with the observations, in an array that they do not share."""
+        """Return the mask and any neighbours that go with the observations, in arrays of their own."""
         is_in_use = self._sim.options.observation in ("dict", "masked")
-        return {"action_mask": seen.action_mask.copy() if is_in_use else seen.action_mask}
+        return {
+            "action_mask": seen.action_mask.copy() if is_in_use else seen.action_mask
+        } | self._sim.neighbours(seen)
 
     @cached_property
     def _active(self) -> BoolArray:

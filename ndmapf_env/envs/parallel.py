@@ -224,7 +224,11 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def _report(self, seen: Observations) -> tuple[dict[str, Observation], Infos]:
         if self.render_mode == "human":
             self.render()
-        return self._observations(seen), self._infos_of(seen)
+        infos = self._infos_of(seen)
+        for key, rows in self._sim.neighbours(seen).items():
+            for info, own in zip(infos.values(), rows[0]):
+                info[key] = own
+        return self._observations(seen), infos
 
     def _observations(self, seen: Observations) -> dict[str, Observation]:
         form = self._sim.options.observation
@@ -378,7 +382,9 @@ def parallel_env(
         observation (str): The form of an observation: "dict", "flat", "bytes", "image" or "masked".
         infos (str): "full" for nested infos, or "flat" for infos that hold only numbers and arrays.
         mask (str): "walls" masks moves into walls, and "right_of_way" also masks moves that could collide.
-            A masked move is a wait.
+            A masked move is a wait. With "handshake", so is a move that the neighbours do not grant.
+        neighbours (int): How many of the nearest agents in view each info lists, as `neighbours` and
+            `neighbour_offsets`.
         state (str): What `env.state()` holds: "agents", or "world" to include the map.
         on_goal (str): "stay" for one goal each, or "next" for lifelong goals.
         max_agents (int): The largest number of agents that a sampler of your own returns.

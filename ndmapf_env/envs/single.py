@@ -32,6 +32,8 @@ class _View(gymnasium.Env[Any, Any]):
 
     def __init__(self, instance: Source, indices: bool, options: dict[str, Any]) -> None:
         asked = Options.of({name: options.get(name) for name in ("observation", "infos")})
+        if options.get("neighbours") is not None:
+            raise InputError("neighbours is for the multi-agent envs: parallel_env, aec_env and BatchedEnv.")
         self._form = asked.observation
         self._flat_infos = asked.infos == "flat"
         self._indices = check_bool(indices, "indices")

@@ -239,14 +239,14 @@ class Graph:
             return self._arrivals(self.moves(), self.outcomes.target, self.mean_duration)
         return self._aimed_arrivals(self.mean_time) if self.moves_can_fail else self.aimed_arrivals
 
-    def _expected(self, values: Any) -> FloatArray:
+    def expected(self, values: Any) -> FloatArray:
         """Return the mean of a value of each outcome, as (vertex, action)."""
         table = self.outcomes
         _sum_by_move(table.first, table.probability * values, total := np.zeros(table.intended.size))
         return total.reshape(table.intended.shape)
 
     @cached_property
-    def _arrives(self) -> BoolArray:
+    def arrives(self) -> BoolArray:
         """(outcome,): whether it ends where its move aims."""
         return self.outcomes.target == self.outcomes.intended.ravel()[self.moves()]
 
@@ -260,7 +260,7 @@ class Graph:
         """The mean duration of each move, as (vertex, action). If it `has_retries`, they are included."""
         if not self.has_retries:
             return self.mean_duration
-        success = np.where(self.outcomes.intended >= 0, self._expected(self._arrives), 1)
+        success = np.where(self.outcomes.intended >= 0, self.expected(self.arrives), 1)
         with np.errstate(divide="ignore"):
             return self.mean_duration / success
 
@@ -273,19 +273,19 @@ class Graph:
         duration = self.outcomes.duration.astype(float)
         with np.errstate(divide="ignore", invalid="ignore"):
             squares = (
-                self._expected(duration**2) + 2 * self._expected(duration * ~self._arrives) * self.mean_time
+                self.expected(duration**2) + 2 * self.expected(duration * ~self.arrives) * self.mean_time
             )
-            return np.sqrt((squares / self._expected(self._arrives) - self.mean_time**2).clip(0))
+            return np.sqrt((squares / self.expected(self.arrives) - self.mean_time**2).clip(0))
 
     @cached_property
     def mean_duration(self) -> FloatArray:
         """(vertex, action)"""
-        return self._expected(self.outcomes.duration)
+        return self.expected(self.outcomes.duration)
 
     @cached_property
     def duration_deviation(self) -> FloatArray:
         """The standard deviation of each move's duration, as (vertex, action)."""
-        return np.sqrt((self._expected(self.outcomes.duration**2.0) - self.mean_duration**2).clip(0))
+        return np.sqrt((self.expected(self.outcomes.duration**2.0) - self.mean_duration**2).clip(0))
 
     @cached_property
     def has_uniform_duration(self) -> bool:

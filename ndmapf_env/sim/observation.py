@@ -134,7 +134,9 @@ def _indices(world: WorldTables, agents: Records, time: int, slot: int, out: Obs
             out.indices[VERTEX, slot, index, 0] = agent.vertex
             out.indices[GOAL, slot, index, 0] = agent.goal
             out.flags[slot, index] = (
-                IN_TRANSIT * (agent.elapsed > 0) + COLLIDED * agent.collided + BLOCKED * agent.held
+                IN_TRANSIT * (agent.elapsed > 0)
+                + COLLIDED * agent.collided
+                + BLOCKED * (agent.held | agent.forbidden & 1)
             )
             for action in range(intended.shape[1]):
                 is_free = agent.elapsed == 0 and intended[agent.vertex, action] >= 0

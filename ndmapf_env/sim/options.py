@@ -21,6 +21,7 @@ from ndmapf_env.checks import (
 from ndmapf_env.model.costs import costs_alone
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.forms import FORMS
+from ndmapf_env.sim.neighbours import MOST_NEIGHBOURS
 from ndmapf_env.sim.right_of_way import MASKS, require_radius
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
 
@@ -47,6 +48,7 @@ class Options:
     infos: str = "full"
     max_agents: int | None = None
     mask: str = "walls"
+    neighbours: int | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -56,8 +58,10 @@ class Options:
         check_choice(self.observation, "observation form", FORMS)
         check_choice(self.infos, "form of infos", ["full", "flat"])
         check_choice(self.mask, "mask", MASKS)
-        if self.has_right_of_way:
+        if self.mask != "walls":
             require_radius(self.view_radius)
+        if self.neighbours is not None:
+            check_int(self.neighbours, "neighbours", 1, MOST_NEIGHBOURS)
         if self.max_agents is not None:
             check_int(self.max_agents, "max_agents", 1, MAX_AGENTS)
         self.rules()

@@ -20,7 +20,7 @@ from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from ndmapf_env.model.grid import STEPS, Grid
 from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT, as_stored
 
-MASKS = ("walls", "right_of_way")
+MASKS = ("walls", "right_of_way", "handshake")
 LEAST_RADIUS = 2
 _LABEL = "ndmapf_mask"
 
@@ -33,10 +33,10 @@ _SLOW = 1 << DIRECTIONS  # a further bit, for a move that can take more than one
 
 BEARINGS = np.array([(0, 0), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)])
 """(eighths, 2): the signs of the rows and the columns to the goal, for each value of a view's bearing."""
-_PROGRESS = BEARINGS @ STEPS.T  # (eighths, action): 1 towards the goal, -1 away from it, or else 0
+PROGRESS = BEARINGS @ STEPS.T  # (eighths, action): 1 towards the goal, -1 away from it, or else 0
 
 # The priorities, lowest first. They rise with the chance that an agent wants a cell, judged by its bearing.
-_NO_RIVAL, _AT_GOAL, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_MOVES, _ONLY_MOVE, _ITS_TURN = range(7)
+NO_RIVAL, _AT_GOAL, _BACKWARDS, _SIDEWAYS, _ONE_OF_SEVERAL_MOVES, _ONLY_MOVE, _ITS_TURN = range(7)
 
 _COLOURS = 4
 _HIGHEST = _COLOURS - 1
@@ -80,8 +80,8 @@ def _list_landings(outcomes: Outcomes, landings: IntArray) -> None:
 def require_grid(graph: Graph) -> Grid:
     if not isinstance(graph, Grid):
         raise Unsupported(
-            "Right of way needs a grid: on another graph a view does not show who else could land on a "
-            "vertex. Use Shielded there."
+            "Right of way needs a grid, and so do messages: on another graph a view does not show who else "
+            "could land on a vertex. Use Shielded there."
         )
     return graph
 
@@ -89,8 +89,8 @@ def require_grid(graph: Graph) -> Grid:
 def require_radius(radius: int) -> None:
     if radius < LEAST_RADIUS:
         raise InputError(
-            f"Right of way needs a view_radius of at least {LEAST_RADIUS}, not {radius}: an agent must see "
-            "who else is next to the cells beside it."
+            f"Right of way and the handshake need a view_radius of at least {LEAST_RADIUS}, not {radius}: an "
+            "agent must see who else is next to the cells beside it."
         )
 
 
@@ -187,10 +187,15 @@ def looks_open(local_view: LocalView, vertex: int, cell: int, action: int, unsee
 
 
 @subkernel
-def _priority(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
+def eighths_at(local_view: LocalView, cell: int) -> int:
+    """Return the bearing of the agent on a cell, as an index into BEARINGS."""
+    return min(max(int(8 * local_view.bearing[cell] / as_stored(local_view.bearing, 1.0) + 0.5), 0), 8)
+
+
+@subkernel
+def priority_of(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
     """Return the priority of the agent on this cell for its neighbour in this direction."""
-    eighths = int(8 * local_view.bearing[cell] / as_stored(local_view.bearing, 1.0) + 0.5)
-    progress = _PROGRESS[min(max(eighths, 0), 8)]
+    progress = PROGRESS[eighths_at(local_view, cell)]
     behind = OPPOSITE[direction]  # The rival that it faces cannot see that far.
     moves_forward = 0
     can_land = False
@@ -203,7 +208,7 @@ def _priority(local_view: LocalView, vertex: int, cell: int, direction: int) -> 
                 can_land = True
                 best_progress = max(best_progress, progress[action])
     if not can_land:
-        return _NO_RIVAL
+        return NO_RIVAL
     if local_view.agents[cell] < as_stored(local_view.agents, 1.0):
         return _AT_GOAL
     if moves_forward == 0:  # It has to go round or back, and nobody knows which way.
@@ -228,12 +233,12 @@ def _rank(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
 
     To prevent starvation, each colour in turn outranks all priorities.
     """
-    priority = _priority(local_view, vertex, cell, direction)
+    priority = priority_of(local_view, vertex, cell, direction)
     turn, step = divmod(local_view.time, _STEPS_TO_A_TURN)
     is_its_turn = (
         step == _STEPS_TO_A_TURN - 1 and tie_breaker(local_view.grid_tables, vertex, turn) == _HIGHEST
     )
-    if is_its_turn and priority != _NO_RIVAL:
+    if is_its_turn and priority != NO_RIVAL:
         priority = _ITS_TURN
     return priority * _COLOURS + tie_breaker(local_view.grid_tables, vertex, local_view.time)
 

@@ -24,6 +24,7 @@ from ndmapf_env.sim import stepping
 from ndmapf_env.sim.critic import AgentsState, WorldState, state_form
 from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
+from ndmapf_env.sim.neighbours import Neighbours, scratch_for
 from ndmapf_env.sim.observation import Observations, observation_space
 from ndmapf_env.sim.options import Options, steps_to_finish
 from ndmapf_env.sim.progress import actual_progress
@@ -53,7 +54,7 @@ class Simulator:
         self.num_agents = self.options.max_agents or first.num_agents
         self.num_actions = first.graph.num_actions
         self._check(first)
-        if self.options.has_right_of_way:
+        if self.options.mask != "walls" or self.options.neighbours:
             require_grid(first.graph)
         self.full_space = observation_space(first.graph, self.options.view_radius, self.options.lifelong)
         self.space = space_of(self.options.observation, self.full_space)
@@ -73,7 +74,8 @@ class Simulator:
         self._view_size = self._row_size = math.prod(self._view_shape)
         if self.options.observation in _WITH_A_TAIL:
             self._row_size += self._offsets + self.num_actions
-        size = self._row_type.itemsize * batch * self.num_agents * self._row_size
+        own_size = self._row_type.itemsize * self._row_size + 12 * (self.options.neighbours or 0)
+        size = batch * self.num_agents * own_size
         check_int(size, "The memory for one step's observations, in bytes,", 0, MAX_ENV_BYTES)
 
     @cached_property
@@ -98,6 +100,10 @@ class Simulator:
         on_grids = stepping.play_by_right_of_way if self.options.has_right_of_way else stepping.play_on_grids
         self._play = Pinned(on_grids if on_grid else stepping.play_on_graphs)
         self._play_unseen = Pinned(stepping.play_unseen)
+        self._negotiate = Pinned(stepping.negotiate) if self.options.mask == "handshake" else None
+        self._find_neighbours = Pinned(stepping.find_neighbours)
+        self._whole = self._batch(np.arange(batch), np.arange(batch))
+        self._scratch = scratch_for(self.num_agents, self.options.neighbours or 0)
         self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
         self._no_step = StepArguments(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
 
@@ -298,6 +304,8 @@ class Simulator:
         """
         out = self._empty(len(actions)) if into is None else into
         step = self._step_arguments(actions)
+        if self._negotiate:
+            self._negotiate(self._whole, step.actions)
         if self._threads == 1:
             complete = self._play(self._shares[0], step, out, self._columns)
         else:
@@ -314,6 +322,8 @@ class Simulator:
         step = self._step_arguments(actions)
         if self.options.has_right_of_way:  # The rule reads the views.
             self.observe(rows)
+        if self._negotiate:
+            self._negotiate(self._batch(rows, rows), step.actions)
         if not self._play_unseen(self._batch(rows, rows), step):
             self._complete()
         return step.rewards
@@ -324,6 +334,14 @@ class Simulator:
         slots = np.arange(len(rows)) if into is None else rows
         self._play(self._batch(rows, slots), self._no_step, out, self._columns)
         return out
+
+    def neighbours(self, seen: Observations) -> dict[str, IntArray]:
+        """Return the infos of the option `neighbours`, for observations of the whole batch."""
+        if not self.options.neighbours:
+            return {}
+        out = Neighbours.blank(len(seen.flags), self.num_agents, self.options.neighbours)
+        self._find_neighbours(self._whole, seen, self.options.view_radius, self._scratch, out)
+        return {"neighbours": out.indices, "neighbour_offsets": out.offsets}
 
     def views(self, seen: Observations) -> Array:
         return seen.rows[..., : self._view_size].reshape(*seen.flags.shape, *self._view_shape)
@@ -384,6 +402,7 @@ class Simulator:
             "_goal_sources",
             "_handles",
             "_shares",
+            "_whole",
             "_pool",
             "_play",
             "_play_unseen",

@@ -1,7 +1,7 @@
 """The kernels that the simulator calls. A call can cost as much as its work, so a step is one call.
 
-Each returns whether all goals have their costs-to-go. An episode cannot be observed until they do. There is a
-kernel for each kind of observation, so that a user compiles only the one in use.
+Each that plays returns whether all goals have their costs-to-go. An episode cannot be observed until they
+do. There is a kernel for each kind of observation, so that a user compiles only the one in use.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,16 @@ from ndmapf_env.compiled.handles import handles_of, matrix_at, vector_at
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Outcomes
 from ndmapf_env.sim.goals import GoalSource
-from ndmapf_env.sim.observation import GraphCanvas, GridCanvas, Observations, observe_graph, observe_grid
+from ndmapf_env.sim.handshake import shake_hands
+from ndmapf_env.sim.neighbours import Neighbours, write_neighbours
+from ndmapf_env.sim.observation import (
+    VERTEX,
+    GraphCanvas,
+    GridCanvas,
+    Observations,
+    observe_graph,
+    observe_grid,
+)
 from ndmapf_env.sim.right_of_way import GridTables, local_view_of, restrict
 from ndmapf_env.sim.transition import State, StepArguments, WorldTables, advance
 
@@ -104,14 +113,19 @@ def _observe_graph(batch: Batch, row: int, slot: int, out: Observations) -> None
 
 
 @subkernel
-def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: int) -> None:
-    handles = batch.handles[row]
-    episode = batch.state.episodes[row]
-    grid_tables = GridTables(
+def _grid_tables(handles: IntArray) -> GridTables:
+    return GridTables(
         matrix_at(handles[_NEIGHBOURS], np.int32),
         matrix_at(handles[_LANDINGS], np.uint8),
         vector_at(handles[_COLOURS], np.uint8),
     )
+
+
+@subkernel
+def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: int) -> None:
+    handles = batch.handles[row]
+    episode = batch.state.episodes[row]
+    grid_tables = _grid_tables(handles)
     for index, agent in enumerate(batch.state.agents[row, : episode.agents]):
         if agent.elapsed == 0:
             local_view = local_view_of(grid_tables, out.rows[slot, index], side, episode.time)
@@ -120,6 +134,27 @@ def _restrict_masks(batch: Batch, row: int, slot: int, out: Observations, side: 
             agent.forbidden = 0
             for action in range(len(mask)):
                 agent.forbidden |= (mask[action] == 0) << action
+
+
+@kernel
+def negotiate(batch: Batch, actions: IntArray) -> None:
+    """Forbid the moves that the handshake refuses, ahead of the step in which they are played."""
+    for row in batch.rows:
+        handles, episode = batch.handles[row], batch.state.episodes[row]
+        agents = batch.state.agents[row, : episode.agents]
+        for index, agent in enumerate(agents):
+            agent.action = agent.action if agent.elapsed else actions[row, index]
+        shake_hands(_grid_tables(handles), vector_at(handles[_CLAIMS], np.int32), agents, episode.time)
+
+
+@kernel
+def find_neighbours(
+    batch: Batch, seen: Observations, radius: int, scratch: IntArray, out: Neighbours
+) -> None:
+    for row in batch.rows:
+        cells = matrix_at(batch.handles[row, _COORDINATES], np.int32)
+        vertices = seen.indices[VERTEX, row, : batch.state.episodes[row].agents, 0]
+        write_neighbours(cells, vertices, radius, scratch, out.indices[row], out.offsets[row])
 
 
 @kernel

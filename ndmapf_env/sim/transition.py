@@ -31,7 +31,7 @@ AGENT = np.dtype(
         ("reached", "i4"),  # with lifelong goals: how many
         ("set_off_from", "i4"),  # for the goal that it has
         ("covered", "f4"),  # the sum of the costs-to-go of the trips that it has completed
-        ("forbidden", "u1"),  # a bit for each action that right of way refuses in this step
+        ("forbidden", "u1"),  # a bit for each action that the mask refuses; the handshake sets the wait's too
         ("held", "?"),  # blocked in this step
         ("collided", "?"),  # in this step
         ("ever_collided", "?"),

@@ -45,7 +45,7 @@ class World:
         self._actual = instance.actual_dynamics  # The key holds its id, so it must stay alive.
         self._radius = options.view_radius
         self._in_bytes = options.observation == "bytes"
-        self._grid_tables = grid_tables_of(graph) if options.has_right_of_way else ()
+        self._grid_tables = grid_tables_of(graph) if options.mask != "walls" else ()
         self.users = 0
         """How many episodes are played on it."""
         self._outcomes = instance.actual_graph.outcomes

@@ -53,7 +53,7 @@ class MoveTables(NamedTuple):
 class ClassicalInstance:
     """An instance with its move `tables`, and each agent's cost when it is `alone`."""
 
-    def __init__(self, instance: Instance, budget: Budget) -> None:
+    def __init__(self, instance: Instance, budget: Budget, follows_closely: bool = True) -> None:
         self.graph = instance.graph
         self.starts = instance.start_indices
         shape = instance.num_agents, self.graph.num_vertices
@@ -70,10 +70,10 @@ class ClassicalInstance:
                 self._best_actions.append(found.action)
             self.alone[agent] = found.value[self.starts[agent]]
         self.tables = MoveTables(
-            *move_tables(self.graph, instance.goal_indices),
+            *move_tables(self.graph, instance.goal_indices, follows_closely),
             instance.goal_indices.copy(),
             cost_to_go,
-            repeats_failed_moves(self.graph),
+            repeats_failed_moves(self.graph) or not follows_closely,
         )
         island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
         self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
@@ -99,7 +99,8 @@ class ClassicalInstance:
         That is so if every move ends where it aims and may take one step: the agents' fastest runs are then
         such a plan. A move that is always long may let an agent wait on its edge, out of the others' way.
         """
-        return self.graph.moves_always_succeed and bool(self.tables.moves["shortest"].max() == 1)
+        is_certain_to_leave = self.graph.moves_always_succeed and not self.tables.has_retries
+        return is_certain_to_leave and bool(self.tables.moves["shortest"].max() == 1)
 
 
 @subkernel

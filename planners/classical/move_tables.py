@@ -89,16 +89,21 @@ def repeats_failed_moves(graph: Graph) -> bool:
     return graph.has_retries or (graph.moves_can_fail and graph.pause_probabilities is not None)
 
 
-def move_tables(graph: Graph, goals: IntArray) -> tuple[Records, Records]:
+def move_tables(graph: Graph, goals: IntArray, follows_closely: bool = True) -> tuple[Records, Records]:
     """Return the moves, (vertex, action), and their landings.
 
     A move *reserves* its landings, the vertices on which it can end. If it always succeeds, it has just one.
+    Unless an agent `follows_closely`, every move reserves its origin too, as if it could fail.
     """
     table = graph.outcomes
     landings = _merged(graph, graph.moves(), table.target, table.probability)
     aims = _aims(graph, landings)
     if graph.has_wrong_turns:
         landings = _with_paired_vertices(graph, landings, aims, goals)
+    if not follows_closely:
+        allowed = np.flatnonzero(aims != NOWHERE)
+        origins = allowed, allowed // graph.num_actions, np.zeros(len(allowed))
+        landings = _merged(graph, *map(np.append, landings, origins))
     moves: Records = np.zeros(table.intended.size, MOVE)
     bounds = landings.move.searchsorted(np.arange(len(moves) + 1))
     moves["first"] = bounds[:-1]

@@ -14,10 +14,12 @@ from ndmapf_env.model.graph import WAIT
 from ndmapf_env.protocol import noise_seed, plays_as, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array, from_flat
-from ndmapf_env.sim.observation import LEARNER_KEYS
-from planners.errors import require_instance
+from ndmapf_env.sim.handshake import ROUNDS
+from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS
+from planners.errors import NotPlanned, require_instance
+from planners.local.negotiation import Negotiation
 from planners.local.rule import RightOfWayRule, breaks_the_rule
-from planners.observations import is_lifelong
+from planners.observations import is_lifelong, rounded
 
 Seen = Mapping[str, Array]
 """Observations in the form "dict", with the axes (episode, agent) in front."""
@@ -37,6 +39,7 @@ class LocalPolicy(ABC):
     """
 
     track = "local"
+    rounds = 0
     deterministic: bool
     masks_actions = True
     keys: Sequence[str] = LEARNER_KEYS
@@ -47,27 +50,42 @@ class LocalPolicy(ABC):
     """The option `mask` of the env in which the policy was trained, if it knows."""
     _rule: RightOfWayRule | None = None
     _keeps_its_rule = True
+    _rounds_views = False  # Only what `act` is given can be noisy.
+
+    def _was_trained_with(self, mask: str, rounds: int = 0) -> None:
+        """Note the env's `mask` in training, and the `rounds` of the policy's own messages."""
+        self.training_mask = mask
+        if mask != "walls":
+            self.keys = KEYS
+        if mask == "handshake" and self.track != "team":
+            self.track, self.rounds = "messages", rounds + ROUNDS
+
+    def _follows(self, mask: str) -> bool:
+        return self._keeps_its_rule and self.training_mask == mask
 
     def plan(self, instance: Instance) -> None:
-        """Give the map to a policy that was trained under right of way, so that it has that mask anywhere."""
+        """Give the map to a policy that was trained with a mask, so that it keeps to that in any env."""
         self._rule = None
-        if self._keeps_its_rule and self.training_mask == "right_of_way":
+        if self._follows("right_of_way") or self._follows("handshake"):
             self._rule = RightOfWayRule(require_instance(instance).graph)
 
     def without_its_rule(self) -> Self:
         """Return the policy for a wrapper that prevents collisions itself. It takes the mask as it comes."""
-        if self.training_mask != "right_of_way":
+        if not (self._follows("right_of_way") or self._follows("handshake")):
             return self
         freed = copy.copy(self)
+        if self._follows("handshake") and self.track == "messages":
+            freed.rounds -= ROUNDS
+            freed.track = "messages" if freed.rounds else "local"
         freed._keeps_its_rule = False
         freed._rule = None
         return freed
 
     def with_its_mask(self, seen: Seen) -> Seen:
         """Return the observations with the mask that the policy was trained with."""
-        if self._rule is not None:
+        if self._rule is not None and self._follows("right_of_way"):
             return {**seen, "action_mask": self._rule.masks(seen)}
-        if self._keeps_its_rule and self.training_mask == "right_of_way" and breaks_the_rule(seen):
+        if self._follows("right_of_way") and breaks_the_rule(seen):
             raise InputError(
                 'This policy was trained with mask="right_of_way", and these observations have another. '
                 "Call its plan(instance) first, or give the env that mask."
@@ -94,6 +112,18 @@ class LocalPolicy(ABC):
         """Return the policy to ask for scores if a shield resolves them."""
         return self.without_its_rule()
 
+    def under_the_handshake(self) -> Self:
+        """Return the policy to ask for the moves to announce."""
+        return self.without_its_rule()
+
+    def negotiation(self) -> Negotiation | None:
+        """Return what plays an episode's handshakes, if the policy was trained with them."""
+        if not self._follows("handshake"):
+            return None
+        if self._rule is None:
+            raise NotPlanned(self)
+        return Negotiation(self._rule)
+
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """Return one step's scores with the noise and the mask, as (agent, action)."""
         keys = (*self.keys, "goal") if is_lifelong(obs) else self.keys
@@ -102,6 +132,8 @@ class LocalPolicy(ABC):
             arrays = from_flat(np.array(list(obs.values())))
         else:
             arrays = stacked(obs, keys)
+        if self._rounds_views:
+            arrays["view"] = rounded(arrays["view"])
         seen = {key: rows[None] for key, rows in arrays.items()}
         return self._preferences(seen, np.zeros(1, int))[0]
 
@@ -147,6 +179,7 @@ class GumbelSampler:
         self._generators: dict[int, np.random.Generator] = {}
         self._noise = np.zeros((0, 0, 0, 0))
         self._step = 0
+        self._negotiations: dict[int, Negotiation | None] = {}
 
     def _gumbel(self, live: IntArray, shape: tuple[int, ...]) -> FloatArray:
         """Return the next noise. Each episode has its own generator, and draws for several steps at once."""
@@ -179,6 +212,14 @@ class GumbelSampler:
         if not policy.masks_actions and policy.training_mask == "right_of_way":  # Its env made that a wait.
             is_allowed = np.take_along_axis(seen["action_mask"], found.argmax(axis=-1)[..., None], axis=-1)
             found[is_allowed[..., 0] == 0, WAIT] = found.max() + 1
+        for slot, episode in enumerate(live.tolist()):
+            if episode not in self._negotiations:
+                self._negotiations[episode] = policy.negotiation()
+            if negotiation := self._negotiations[episode]:
+                granted = negotiation.granted(
+                    {key: seen[key][slot] for key in KEYS}, found[slot].argmax(axis=1)
+                )
+                found[slot, granted == WAIT, WAIT] = found.max() + 1
         return found
 
 

@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ndmapf_env import InputError
-from ndmapf_env.arrays import FloatArray
-from ndmapf_env.checks import InputTypeError, check_choice
+from ndmapf_env import InputError, Instance
+from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.checks import MAX_AGENTS, InputTypeError, check_choice, check_int
 from ndmapf_env.sim.forms import FORMS, in_form
+from ndmapf_env.sim.neighbours import MOST_NEIGHBOURS, neighbours_of
 from ndmapf_env.sim.observation import KEYS
+from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
+from planners.local.rule import RightOfWayRule, other_map
 
 
 def preferring(actions: Any, count: int) -> FloatArray:
@@ -41,20 +44,54 @@ class BatchPolicy(LocalPolicy):
             or `reset(seed)`, or is a method of an object that has one, that is called before each episode.
         observation: The form of observation that the function takes: "dict", "flat", "bytes", "image" or
             "masked".
+        neighbours: If it is given, the function also gets each agent's nearest agents in view and their
+            offsets, as the env's option of that name gives them. It is then on the track "messages", and
+            needs `plan(instance)`.
+        rounds: With `neighbours`, the number of hops over which the function passes messages in a step.
     """
 
     deterministic = True
     keys = KEYS
+    _map: RightOfWayRule | None = None
     takes_batches = False  # The function may keep state, or draw from a global generator.
 
-    def __init__(self, function: Callable[[Any], Any], observation: str = "flat") -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        observation: str = "flat",
+        neighbours: int | None = None,
+        rounds: int = 1,
+    ) -> None:
         if not callable(function):
             raise InputTypeError(
                 f"BatchPolicy takes a function of a batch of observations, not {function!r}."
             )
         self.function = function
         self.observation = check_choice(observation, "observation form", FORMS)
+        self.neighbours = (
+            None if neighbours is None else check_int(neighbours, "neighbours", 1, MOST_NEIGHBOURS)
+        )
+        check_int(rounds, "rounds", 1, MAX_AGENTS)
+        if self.neighbours:
+            self.track, self.rounds = "messages", int(rounds)
+        elif rounds != 1:
+            raise InputError("rounds goes with neighbours=k, which says whom each agent hears.")
         self.reset(0)
+
+    def plan(self, instance: Instance) -> None:
+        """Take the map of `instance`, on which the neighbours are found."""
+        super().plan(instance)
+        self._map = RightOfWayRule(require_instance(instance).graph) if self.neighbours else None
+
+    def _neighbours_in(self, seen: Seen) -> tuple[IntArray, ...]:
+        if not self.neighbours:
+            return ()
+        if self._map is None:
+            raise NotPlanned(self)
+        vertices = seen["vertex"].ravel()
+        if not 0 <= vertices.min() <= vertices.max() < self._map.grid.num_vertices:
+            raise other_map()
+        return neighbours_of(self._map.grid.cells, vertices, seen["view"].shape[-1] // 2, self.neighbours)
 
     def _forget(self, seed: int | None) -> None:
         function = getattr(self.function, "func", self.function)  # of a partial
@@ -75,7 +112,7 @@ class BatchPolicy(LocalPolicy):
         seen = {key: rows[0] for key, rows in given.items()}
         agents, actions = seen["action_mask"].shape
         with sys.modules["torch"].no_grad() if "torch" in sys.modules else nullcontext():
-            answer = self.function(in_form(self.observation, seen))
+            answer = self.function(in_form(self.observation, seen), *self._neighbours_in(seen))
         try:
             found = np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer, float)
         except (TypeError, ValueError):

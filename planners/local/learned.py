@@ -12,25 +12,27 @@ from ndmapf_env.arrays import Array, FloatArray
 from ndmapf_env.checks import check_bool
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
-from ndmapf_env.sim.observation import KEYS
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
+from planners.local.careful.features import HANDSHAKE, RULE, SHIELD
 from planners.local.careful.features import SIZE as CAREFUL_SIZE
 from planners.local.careful.observing import CAREFUL_KEYS, Observer
 from planners.local.egocentric import ACTIONS, VIEW_SHAPE, egocentric_features
 from planners.local.logit_bias import biased_logits
 from planners.local.network import features, forward
+from planners.local.talking import ADDRESSES, addressed, talk
 
 GENERALIST_INPUT = "surroundings"
 CAREFUL = "careful"
-"""The "input" in the `about` of a generalist, and of a network that was trained under right of way."""
+TALKER = "talker"
+"""The "input" in the `about` of a generalist, and of a network of the recipes `careful` and `talker`."""
 
 
 class LearnedPolicy(LocalPolicy):
     """A learned policy is a network that all agents share. It plays with NumPy alone.
 
-    Get one from `careful`, `generalist` or `load`. A network that was trained under right of way follows that
-    rule in any env, and needs `plan(instance)` to learn the map.
+    Get one from `careful`, `talker`, `generalist` or `load`. A network that was trained under right of way or
+    the handshake follows that rule in any env, and needs `plan(instance)` to learn the map.
 
     Args:
         layers: The weights and biases of the ReLU layers, and then of a layer with one logit for each action.
@@ -40,7 +42,8 @@ class LearnedPolicy(LocalPolicy):
     """
 
     training_mask = "walls"  # A careful network works the rule out by itself.
-    is_shielded = False
+    guard = RULE
+    _rounds_views = True
     _observer: Observer | None = None
 
     def __init__(
@@ -51,9 +54,9 @@ class LearnedPolicy(LocalPolicy):
         self.deterministic = check_bool(deterministic, "deterministic")
         if self.is_careful:
             self.keys = CAREFUL_KEYS
-        elif about.get("mask") == "right_of_way":
-            self.training_mask = "right_of_way"
-            self.keys = KEYS
+        if (mask := "handshake" if self.is_talker else about.get("mask", "walls")) != "walls":
+            self._was_trained_with(mask, rounds=self.is_talker)
+            self.guard = HANDSHAKE if self.is_talker else RULE
         if self.is_generalist or self.is_careful:  # Its file has 16 bits for each weight.
             self.layers = [(weight.astype(np.float32), bias.astype(np.float32)) for weight, bias in layers]
         self.reset(0)
@@ -85,10 +88,23 @@ class LearnedPolicy(LocalPolicy):
         """
         return cls.load(str(files(__package__) / "careful.npz"), deterministic)
 
+    @classmethod
+    def talker(cls, deterministic: bool = False) -> "LearnedPolicy":
+        """Return the shipped policy of the messages track, which keeps to the handshake and never collides.
+
+        It plays on grids of any kind and size. `deterministic` is as for the class.
+        """
+        return cls.load(str(files(__package__) / "talker.npz"), deterministic)
+
+    @property
+    def is_talker(self) -> bool:
+        """Whether the network sends messages."""
+        return self.about.get("input") == TALKER
+
     @property
     def is_careful(self) -> bool:
         """Whether the network takes the input of `careful`."""
-        return self.about.get("input") == CAREFUL
+        return self.about.get("input") in (CAREFUL, TALKER)
 
     @property
     def is_generalist(self) -> bool:
@@ -106,7 +122,13 @@ class LearnedPolicy(LocalPolicy):
         The shield replaces its rule.
         """
         told = copy.copy(super().under_a_shield())
-        told.is_shielded = True
+        told.guard = SHIELD
+        return told
+
+    def under_the_handshake(self) -> Self:
+        """Return a copy that knows it may follow closely, and need not yield. That replaces its rule."""
+        told = copy.copy(super().under_the_handshake())
+        told.guard = HANDSHAKE
         return told
 
     def plan(self, instance: Instance) -> None:
@@ -118,7 +140,7 @@ class LearnedPolicy(LocalPolicy):
 
     def _check_layers(self) -> None:
         if self.is_careful:
-            outputs = forward(self.layers, np.ones((1, CAREFUL_SIZE), np.float32))
+            outputs = self._outputs(np.zeros((1, CAREFUL_SIZE + ADDRESSES * self.is_talker), np.float32))
             if outputs.shape[1] < ACTIONS or not np.isfinite(outputs).all():
                 raise ValueError("its layers do not give a number for each action")
             return
@@ -142,7 +164,7 @@ class LearnedPolicy(LocalPolicy):
         episodes, agents, *view = given["view"].shape
         rows = {key: array.reshape(episodes * agents, *array.shape[2:]) for key, array in given.items()}
         if self.is_careful:
-            return self._careful_scores(rows).reshape(episodes, agents, -1)
+            return self._careful_scores(rows, agents).reshape(episodes, agents, -1)
         if self.is_generalist:
             return self._scores_of_a_generalist(rows).reshape(episodes, agents, -1)
         if view != self.about["view"]:
@@ -154,17 +176,22 @@ class LearnedPolicy(LocalPolicy):
 
     def _scores_of_a_generalist(self, rows: Seen) -> FloatArray:
         seen = egocentric_features(rows)
-        seen.set_shield_flags(self.is_shielded)
+        seen.set_shield_flags(self.guard == SHIELD)
         logits = forward(self.layers, seen.features)[:, :ACTIONS]
-        logits = biased_logits(logits, seen, rows["view"]) if self.is_shielded else logits
+        logits = biased_logits(logits, seen, rows["view"]) if self.guard == SHIELD else logits
         return seen.for_everyone(seen.log_probabilities(logits))
 
-    def _careful_scores(self, rows: Seen) -> FloatArray:
+    def _outputs(self, features: FloatArray) -> FloatArray:
+        return (talk if self.is_talker else forward)(self.layers, features)
+
+    def _careful_scores(self, rows: Seen, agents: int) -> FloatArray:
         if self._observer is None:
             raise NotPlanned(self)
-        seen = self._observer.observe(rows, self.is_shielded)
-        scores = seen.log_probabilities(forward(self.layers, seen.features)[:, :ACTIONS])
-        if self.is_shielded:
+        seen = self._observer.observe(rows, self.guard)
+        if self.is_talker:
+            seen = addressed(seen, self._observer.cells[rows["vertex"].ravel()], agents)
+        scores = seen.log_probabilities(self._outputs(seen.features)[:, :ACTIONS])
+        if self.guard == SHIELD:
             return seen.for_everyone(scores)
         # No noise, however rare, may outweigh the rule.
         return seen.for_everyone(np.where(seen.allowed, scores, -np.inf), never=-np.inf)

@@ -9,7 +9,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import InputError, check_bool
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import begin_episode, make_plan, stacked, track_of
+from ndmapf_env.protocol import begin_episode, make_plan, rounds_of, stacked, track_of
 from ndmapf_env.sim.episodes import Episodes
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import GumbelSampler, LocalPolicy, Seen, samples_in_batches
@@ -52,6 +52,11 @@ class RightOfWay:
         track = track_of(self.policy)
         return "local" if track == "offline" else track
 
+    @property
+    def rounds(self) -> int:
+        """The policy's own rounds of messages."""
+        return rounds_of(self.policy)
+
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
         """Prepare the rule for the instance's map, and call the policy's `plan` if it has one."""
         self._rule = None
@@ -83,7 +88,7 @@ class RightOfWay:
         def choose(masks: Array) -> IntArray:
             shown = {name: {**own, "action_mask": mask} for (name, own), mask in zip(obs.items(), masks)}
             chosen = self.policy.act(shown if self.trained else obs)
-            return np.array([_checked_action(name, chosen.get(name, WAIT), masks.shape[1]) for name in obs])
+            return np.array([checked_action(name, chosen.get(name, WAIT), masks.shape[1]) for name in obs])
 
         return dict(zip(obs, self._restricted(stacked(obs, RULE_KEYS), choose).tolist()))
 
@@ -103,7 +108,7 @@ class RightOfWay:
         return actor
 
 
-def _checked_action(name: str, chosen: Any, count: int) -> int:
+def checked_action(name: str, chosen: Any, count: int) -> int:
     action = np.asarray(chosen)
     if action.size != 1 or action.dtype.kind not in "iu" or not 0 <= action.item() < count:
         raise InputError(f"The action {chosen!r} of {name} is not a whole number from 0 to {count - 1}.")

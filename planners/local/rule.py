@@ -18,6 +18,7 @@ from ndmapf_env.sim.right_of_way import (
     restrict,
 )
 from planners.local.egocentric import MOVES
+from planners.observations import rounded
 
 RULE_KEYS = ("action_mask", "time", "vertex", "view")
 
@@ -44,8 +45,8 @@ class RightOfWayRule:
         centre = views.shape[-1] // 2
         require_radius(centre)
         rows, columns = (centre + MOVES).T
-        walls_fit = (views[:, OBSTACLES, rows, columns] > 0) == (self.grid_tables.neighbours[vertices] < 0)
-        marks_fit = (views[:, RISKY, centre, centre] > 0) == self.grid.marked[vertices]
+        walls_fit = (views[:, OBSTACLES, rows, columns] > 0.5) == (self.grid_tables.neighbours[vertices] < 0)
+        marks_fit = (views[:, RISKY, centre, centre] > 0.5) == self.grid.marked[vertices]
         if not (walls_fit.all() and marks_fit.all()):
             raise other_map()
 
@@ -53,7 +54,7 @@ class RightOfWayRule:
         """Return the action masks under the rule, for observations with any axes in front."""
         masks = np.array(seen["action_mask"], np.int8, order="C")
         vertices, times = (np.array(seen[key], np.int64).ravel() for key in ("vertex", "time"))
-        views = np.require(seen["view"], np.float32, ["C", "W"])
+        views = np.require(rounded(seen["view"]), np.float32, ["C", "W"])
         views = views.reshape(len(vertices), *views.shape[masks.ndim - 1 :])
         self.check(views, vertices)
         flat_views, flat_masks = views.reshape(len(views), -1), masks.reshape(len(views), -1)
@@ -64,8 +65,13 @@ class RightOfWayRule:
 def breaks_the_rule(seen: Mapping[str, Array]) -> bool:
     """Return whether a mask allows a move onto another agent, which shows without the map."""
     rows, columns = (seen["view"].shape[-1] // 2 + MOVES[1:]).T
-    return bool(((seen["view"][..., AGENTS, rows, columns] > 0) & (seen["action_mask"][..., 1:] != 0)).any())
+    return bool(
+        ((seen["view"][..., AGENTS, rows, columns] > 0.25) & (seen["action_mask"][..., 1:] != 0)).any()
+    )
 
 
 def other_map() -> InputError:
-    return InputError("These observations are not from the map that was planned. Call plan() on theirs.")
+    return InputError(
+        "These observations are not from the map that was planned, or noise has changed the walls in them. "
+        "Call plan() on theirs."
+    )

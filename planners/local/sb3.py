@@ -96,9 +96,9 @@ class SB3Agent(LocalPolicy):
                 'Under VecNormalize, SB3 has stored observation="bytes" as whole numbers, which '
                 'cuts most values to 0. Train the model with observation="flat", or with norm_obs=False.'
             )
-        self.training_mask = mask_of(self.policy.action_space)
         self._is_team = isinstance(self.policy.action_space, spaces.MultiDiscrete)
         self.track = "team" if self._is_team else "local"
+        self._was_trained_with(mask_of(self.policy.action_space))
         self.masks_actions = "action_masks" in inspect.signature(self.policy.predict).parameters
         is_stock = _is_stock(self.policy.predict) and _is_stock(getattr(self.policy, "_predict", None))
         has_logits = hasattr(self.policy, "get_distribution") and not hasattr(self.policy, "lstm_actor")

@@ -41,6 +41,7 @@ class OnlineAgent(ABC):
     """
 
     track = "team"
+    follows_closely = True
     _highway_strength = 0.0
     _seen: TeamState | None = None  # in the latest step
 
@@ -81,7 +82,7 @@ class OnlineAgent(ABC):
 
     def _get_ready(self, instance: Instance, on_goal: str) -> None:
         if on_goal == "next":
-            self._known = LifelongTables(instance, self._highway_strength)
+            self._known = LifelongTables(instance, self._highway_strength, self.follows_closely)
         else:
             self._prepare(instance)
         self._ready_for.add(on_goal)

@@ -14,12 +14,13 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import check_bool, check_float, check_int
+from ndmapf_env.model.graph import Vertex
 from planners.budget import ITERATIONS, Budget, OutOfBudget, PlanningFailed
 from planners.classical.instance import ClassicalInstance
 from planners.classical.path_lns import NominalDurations
-from planners.classical.plan import Plan
+from planners.classical.plan import Plan, TemporalPlanGraph, retimed, without_following
 from planners.classical.solver import ClassicalSolver
-from planners.errors import infeasible, shared_goals, timeout
+from planners.errors import NotPlanned, infeasible, shared_goals, timeout
 from planners.lowlevel.reachability import is_provably_infeasible
 from planners.team.base import OnlineAgent
 from planners.team.deadlock_avoidance import DeadlockCheck
@@ -148,6 +149,8 @@ class LaCAM(OnlineAgent):
         memory_limit: The most memory to use in GB, on top of what the process already holds.
         replan: Whether to improve the plan whenever a pause or a long delay begins or ends, with a fixed
             amount of work. Otherwise all who come after an agent in the plan wait for it.
+        follows_closely: Whether an agent may enter a vertex that another is only leaving, if the model says
+            that this move cannot fail. Without that, it is safe also if moves fail unexpectedly.
 
     Examples:
         >>> from ndmapf_env import parallel_env
@@ -174,6 +177,7 @@ class LaCAM(OnlineAgent):
         risk: float = 0.0,
         memory_limit: float = 1.5,
         replan: bool = False,
+        follows_closely: bool = True,
     ) -> None:
         super().__init__(seed)
         default = _DEFAULT_SECONDS if iterations is None else math.inf
@@ -183,27 +187,57 @@ class LaCAM(OnlineAgent):
         self.risk = check_float(risk, "risk", 0, 1)
         self.memory_limit = check_float(memory_limit, "memory_limit", 0)
         self.replan = check_bool(replan, "replan")
+        self.follows_closely = check_bool(follows_closely, "follows_closely")
 
     def _prepare(self, instance: Instance) -> None:
         if instance.shares_goals:
             raise shared_goals()
         try:
             budget = Budget(self.time_limit, self.memory_limit)
-            patient = budget.extended(self._overtime)
-            self._problem = problem = ClassicalInstance(instance, patient)
+            self._problem = problem = ClassicalInstance(
+                instance, budget.extended(self._overtime), self.follows_closely
+            )
             self._nominal = _mean_durations(problem)
-            solver = ClassicalSolver(problem, self._nominal, self.seed)
-            self._find_first_plan(solver, patient)
+            plan = self._classical_plan(instance, budget)
         except OutOfBudget as stop:
             raise timeout(stop.limit, "a plan") from None
+        self._tpg_plan = TPGPlan.of(problem.tables, plan, problem.starts)
+        self._deadlock_breaker = (
+            DeadlockBreaker(problem, self.risk) if self.risk and problem.graph.has_wrong_turns else None
+        )
+
+    def _classical_plan(self, instance: Instance, budget: Budget) -> Plan:
+        solver = ClassicalSolver(self._problem, self._nominal, self.seed)
+        self._find_first_plan(solver, budget.extended(self._overtime))
         if self.iterations != 0:
             solver.solve_exactly(budget.part(_EXACT_SHARE * budget.left))
         solver.improve(budget, math.inf if self.iterations is None else self.iterations)
         assert solver.plan is not None
-        self._tpg_plan = TPGPlan.of(problem.tables, solver.plan, problem.starts)
-        self._deadlock_breaker = (
-            DeadlockBreaker(problem, self.risk) if self.risk and problem.graph.has_wrong_turns else None
-        )
+        return solver.plan
+
+    def timed_plan(self) -> tuple[Plan, TemporalPlanGraph]:
+        """Return the one-shot plan, timed with the mean durations, and its temporal plan graph."""
+        if self._instance is None or "stay" not in self._ready_for:
+            raise NotPlanned(self)
+        return retimed(
+            self._problem.tables, self._tpg_plan.plan, self._nominal.durations
+        ), self._tpg_plan.order
+
+    @property
+    def paths(self) -> list[list[Vertex]]:
+        """The one-shot plan: for each agent, its vertex at each nominal step until it arrives.
+
+        With wrong turns, an agent that has no safe path yet stays on its start.
+        """
+        self.timed_plan()  # It raises if there is none.
+        tables = self._problem.tables
+        plan = without_following(tables, self._tpg_plan.plan)
+        aims, lands = tables.moves["aim"][plan.origin, plan.action], plan.begin.astype(int) + 1
+        paths = []
+        for start, own in zip(self._problem.starts, map(slice, plan.first[:-1], plan.first[1:])):
+            stays = np.append(np.diff(lands[own], prepend=0), 1)
+            paths.append(self._problem.graph.names_of(np.repeat(np.append(start, aims[own]), stays)))
+        return paths
 
     def _find_first_plan(self, solver: ClassicalSolver, budget: Budget) -> None:
         problem = self._problem
@@ -224,7 +258,7 @@ class LaCAM(OnlineAgent):
         goals = problem.tables.goals.tolist()
         if problem.needs_a_plan or is_provably_infeasible(problem.graph, starts, goals, budget):
             raise infeasible()
-        if problem.graph.has_retries:
+        if problem.tables.has_retries:
             raise PlanningFailed(
                 "timeout", "there is no plan without a rotation, which a pause makes unsafe."
             )

@@ -8,12 +8,11 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.model.grid import Grid
+from ndmapf_env.sim.right_of_way import OPPOSITE
 from planners.observations import Observations, Reading, read
 from planners.transit import Locations, in_transit
 
 UNKNOWN_ACTION = -1
-_OPPOSITE = np.array([0, 2, 1, 4, 3])  # of each action on a grid
 
 
 class TeamState(NamedTuple):
@@ -126,7 +125,7 @@ def moved_otherwise(
     """
     np.copyto(under_way, chosen, where=~before.in_transit)
     graph = instance.graph
-    behind = _OPPOSITE if isinstance(graph, Grid) else np.zeros(graph.num_actions, int)
+    behind = OPPOSITE if hasattr(graph, "cells") else np.zeros(graph.num_actions, int)
     outcomes = graph.outcomes
     return _any_other_move(
         outcomes.first, outcomes.target, outcomes.intended, behind, before.vertices, now.vertices, under_way

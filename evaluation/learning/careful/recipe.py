@@ -23,19 +23,19 @@ _ONE_SHOT_HORIZON = 128
 _LIFELONG_HORIZON = 64
 _ONE_SHOT_SHARE = 2.8  # of the usual agents in a round, because many of these are idle
 _LIFELONG_SHARE = 0.2
-_SHIELDED_SHARE = 0.06  # of the one-shot episodes
-_SHIELDED_SHARE_WITH_TURNS = 0.35  # of the one-shot episodes
 _SMALL_TEAM = 20  # These get their own env, because each episode takes the memory of the largest.
 
 
 class CarefulPolicy(GeneralistPolicy):
     inputs = SIZE
-    input_name = CAREFUL
+    input_names = (*GeneralistPolicy.input_names, CAREFUL)
 
 
 class CarefulRecipe(RoundsRecipe):
     name = "careful"
     policy_class = CarefulPolicy
+    rollout_env_class = CarefulRolloutEnv
+    shielded_shares = (0.06, 0.35)  # of the one-shot episodes without wrong turns, and with them
     learning_rate = 1.5e-3
     first_entropy = 0.025
     last_entropy = 0.008
@@ -59,11 +59,9 @@ class CarefulRecipe(RoundsRecipe):
     def _rollout_env(
         self, instances: list[Instance], steps: int, rng: Generator, on_goal: str
     ) -> CarefulRolloutEnv:
-        shares = [
-            _SHIELDED_SHARE_WITH_TURNS if one.graph.has_wrong_turns else _SHIELDED_SHARE for one in instances
-        ]
+        shares = [self.shielded_shares[one.graph.has_wrong_turns] for one in instances]
         shielded = (rng.random(len(instances)) < shares) & (on_goal == "stay")
-        return CarefulRolloutEnv(instances, self._known, steps + 1, rng, shielded, on_goal)
+        return self.rollout_env_class(instances, self._known, steps + 1, rng, shielded, on_goal)
 
     def _generated_rollout_envs(self, rng: Generator) -> list[CarefulRolloutEnv]:
         one_shot = drawn(self._one_shot_maps, rng, _ONE_SHOT_SHARE)
@@ -87,7 +85,7 @@ class CarefulRecipe(RoundsRecipe):
     def test_round(self, rng: Generator, shielded: bool) -> float:
         task = MapPool(rng, _ONE_SHOT_MAPS, lifelong=False) if self._task is None else self._task
         instances, steps = drawn(task, rng), self._horizon * 4 // 3
-        rollout_env = CarefulRolloutEnv(instances, KnownMaps(), steps, rng, shielded, self._on_goal)
+        rollout_env = self.rollout_env_class(instances, KnownMaps(), steps, rng, shielded, self._on_goal)
         return float(rollout_env.play_out(self.policy.network)["success"].mean())
 
 

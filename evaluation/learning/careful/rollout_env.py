@@ -11,7 +11,15 @@ from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.model.graph import WAIT, Graph
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
-from planners.local.careful.features import LocalObservations, MoveFeatures, careful_features, describe
+from planners.local.careful.features import (
+    HANDSHAKE,
+    RULE,
+    SHIELD,
+    LocalObservations,
+    MoveFeatures,
+    careful_features,
+    describe,
+)
 from planners.local.careful.known_map import KnownMap
 from planners.local.careful.local_paths import LocalPaths
 from planners.local.egocentric import ACTIONS, CELLS, EgocentricFeatures
@@ -37,6 +45,7 @@ class CarefulRolloutEnv(RolloutEnv):
     alone = RewardWeights(least_weight=0.15, leaving=0.5)
     under_a_shield = alone
     forced_share = 0.2
+    mask = "walls"  # of the env. Under right of way, the features hold the mask.
 
     def __init__(
         self,
@@ -47,7 +56,8 @@ class CarefulRolloutEnv(RolloutEnv):
         shielded: BoolArray | bool = False,
         on_goal: str = "stay",
     ) -> None:
-        super().__init__(instances, {"max_cycles": steps, "on_goal": on_goal}, rng, shielded)
+        mask = "walls" if np.any(shielded) else self.mask
+        super().__init__(instances, {"max_cycles": steps, "on_goal": on_goal, "mask": mask}, rng, shielded)
         self._known = [known[instance.graph] for instance in instances]
         self._local_paths = LocalPaths.empty()
         self._regrets = np.zeros((*self._agents.shape, ACTIONS))
@@ -67,13 +77,15 @@ class CarefulRolloutEnv(RolloutEnv):
         for slot, episode in enumerate(self.live.tolist()):
             team = slice(slot * room, slot * room + self.instances[episode].num_agents)
             columns = views[team], vertices[team], goals[team], in_transit[team], times[team]
-            observed = LocalObservations(*columns, is_shielded=episode in self._shields)
+            guard = SHIELD if episode in self._shields else RULE if self.mask == "walls" else HANDSHAKE
+            observed = LocalObservations(*columns, guard)
             describe(self._known[episode], observed, self._local_paths, move_features.rows(team))
         self._regrets[self.live] = move_features.regrets.reshape(len(self.live), room, ACTIONS)
         return careful_features(obs, move_features)
 
     def _play(self, actions: IntArray) -> FloatArray:
         waits_away = (self._agents["elapsed"] == 0) & ~self.at_goal
-        regrets = np.take_along_axis(self._regrets, actions[..., None], axis=2)[..., 0]
         super()._play(actions)
+        actions = np.where(self._agents["forbidden"], WAIT, actions)
+        regrets = np.take_along_axis(self._regrets, actions[..., None], axis=2)[..., 0]
         return -np.where(actions == WAIT, waits_away, regrets)

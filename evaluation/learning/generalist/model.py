@@ -30,7 +30,7 @@ class Network(torch.nn.Sequential):
 
     @property
     def linear(self) -> list[Any]:
-        return list(self)[::2]
+        return [layer for layer in self if isinstance(layer, torch.nn.Linear)]
 
     @torch.no_grad()
     def answers(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -44,13 +44,15 @@ class _Outputs(BaseFeaturesExtractor):
     It takes the env's observations, or egocentric features that are worked out already.
     """
 
-    def __init__(self, observation_space: spaces.Space[Any], inputs: int = SIZE) -> None:
+    def __init__(
+        self, observation_space: spaces.Space[Any], inputs: int = SIZE, kind: type[Network] = Network
+    ) -> None:
         super().__init__(observation_space, ACTIONS + 1)
         is_dict = isinstance(observation_space, spaces.Dict) and set(LEARNER_KEYS) <= set(observation_space)
         self._takes_bytes = holds_bytes(observation_space)
         if not is_dict and not self._takes_bytes and observation_space.shape != (inputs,):
             raise InputError(f'The generalist takes observation="dict" or "bytes", not {observation_space}.')
-        self.network = Network(inputs)
+        self.network = kind(inputs)
 
     def forward(self, observations: Any) -> torch.Tensor:
         if self._takes_bytes:
@@ -94,11 +96,14 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
     """
 
     inputs = SIZE
-    input_name = GENERALIST_INPUT
+    input_names: tuple[str, ...] = (
+        GENERALIST_INPUT,
+    )  # of the networks that it can start from; its own is last
+    network_class = Network
 
     def __init__(self, *arguments: Any, shipped: bool = True, **options: Any) -> None:
         options.update(net_arch=[], features_extractor_class=_Outputs)
-        options.update(features_extractor_kwargs={"inputs": self.inputs})
+        options.update(features_extractor_kwargs={"inputs": self.inputs, "kind": self.network_class})
         super().__init__(*arguments, **options)
         if shipped:
             self.start_from(LearnedPolicy.generalist())
@@ -116,11 +121,8 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
 
     def start_from(self, policy: LearnedPolicy) -> None:
         """Take the weights of a generalist, or of a network like this one. Further inputs begin unused."""
-        is_akin = isinstance(policy, LearnedPolicy) and policy.about.get("input") in (
-            GENERALIST_INPUT,
-            self.input_name,
-        )
-        if not is_akin or tuple(len(weight) for weight, _ in policy.layers) != _WIDTHS:
+        is_akin = isinstance(policy, LearnedPolicy) and policy.about.get("input") in self.input_names
+        if not is_akin or tuple(len(weight) for weight, _ in policy.layers[:4]) != _WIDTHS:
             raise InputError("That policy is not a generalist. `ndmapf train --recipe generalist` makes one.")
         for layer, (weight, bias) in zip(self.network.linear, policy.layers):
             padded = np.pad(weight, ((0, 0), (0, layer.in_features - weight.shape[1])))
@@ -138,4 +140,4 @@ class GeneralistPolicy(MaskableActorCriticPolicy):
             )
             for layer in self.network.linear
         ]
-        return LearnedPolicy(layers, {**(about or {}), "input": self.input_name})
+        return LearnedPolicy(layers, {**(about or {}), "input": self.input_names[-1]})

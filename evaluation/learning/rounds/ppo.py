@@ -7,7 +7,7 @@ most, because an episode succeeds only when its last agent arrives.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sb3_contrib import MaskablePPO
@@ -152,6 +152,7 @@ def _rollout(network: Network, rollout_env: RolloutEnv) -> dict[str, list[Array]
     shared = _shared_advantages(rollout_env, trajectories, own)
     places = [(decisions.time, decisions.episode, decisions.agent) for decisions in steps]
     return {
+        "begins_a_team": [np.diff(decisions.episode, prepend=-1) != 0 for decisions in steps],
         "observations": [decisions.features for decisions in steps],
         "action_masks": [decisions.allowed for decisions in steps],
         "actions": [decisions.action for decisions in steps],
@@ -162,10 +163,27 @@ def _rollout(network: Network, rollout_env: RolloutEnv) -> dict[str, list[Array]
     }
 
 
+class _BufferOfTeams(MaskableRolloutBuffer):
+    """Shuffles whole teams, so that gradients flow through their messages."""
+
+    teams: IntArray  # (decision,): a number for its episode and step
+
+    def get(self, batch_size: int | None = None) -> Any:
+        next(super().get(1))  # That flattens the arrays.
+        places = np.random.permutation(self.teams[-1] + 1)[self.teams]
+        rows = places.argsort(kind="stable")
+        ends = places[rows].searchsorted(places[rows[batch_size::batch_size]])
+        return (self._get_samples(batch) for batch in np.split(rows, ends) if len(batch) > 1)
+
+
 def ppo_update(model: MaskablePPO, network: Network, rollout_envs: Sequence[RolloutEnv]) -> int:
-    """Play the arenas' episodes, and let PPO make one pass over them. Return the number of decisions."""
+    """Play the envs' episodes, and let PPO make one pass over them. Return the number of decisions."""
     rollouts = [_rollout(network, rollout_env) for rollout_env in rollout_envs]
-    buffer = MaskableRolloutBuffer(1, model.observation_space, model.action_space, model.device)
+    kind = _BufferOfTeams if rollout_envs[0].keeps_teams_together else MaskableRolloutBuffer
+    buffer: Any = kind(1, model.observation_space, model.action_space, model.device)
+    buffer.teams = np.concatenate(
+        [piece for rollout in rollouts for piece in rollout.pop("begins_a_team")]
+    ).cumsum()
     for name in rollouts[0]:
         pieces = [piece for rollout in rollouts for piece in rollout[name]]
         setattr(buffer, name, np.concatenate(pieces, dtype=np.float32)[:, None])

@@ -57,7 +57,7 @@ def rules_of(task: Source) -> Options:
     """Return a task's own rules. It refuses those that a recipe's network cannot be trained under."""
     source = resolved(task)
     rules = Options.of({}, draw(source, 0), source)
-    if rules.view_radius != Options.view_radius or rules.has_right_of_way:
+    if rules.view_radius != Options.view_radius or rules.mask != Options.mask:
         raise InputError(
             f"This recipe needs view_radius={Options.view_radius} and the usual mask, and the task has "
             f"view_radius={rules.view_radius} and mask={rules.mask!r}. Change its env_options, or use the "

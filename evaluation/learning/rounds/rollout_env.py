@@ -69,6 +69,8 @@ class RolloutEnv(ABC):
     under_a_shield: RewardWeights
     forced_share = 1.0
     """Of the decisions with one allowed action, how many are learnt from. They teach the critic alone."""
+    keeps_teams_together = False
+    """Whether a minibatch must hold all decisions of an episode's step, in their order."""
 
     def __init__(
         self,

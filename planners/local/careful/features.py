@@ -85,6 +85,10 @@ _CROWD = 4  # agents under way in the view, itself included, from which an agent
 _LONGEST_CORRIDOR = 16
 
 
+RULE, SHIELD, HANDSHAKE = range(3)
+"""What keeps the agents from colliding."""
+
+
 class LocalObservations(NamedTuple):
     """The observations of some agents. Each array has a row for each agent."""
 
@@ -94,7 +98,7 @@ class LocalObservations(NamedTuple):
     goals: IntArray
     in_transit: BoolArray
     times: IntArray
-    is_shielded: bool
+    guard: int
     highways_until: int = MAX_CYCLES  # the time
 
 
@@ -255,15 +259,15 @@ def _restrictions(
     local_paths: LocalPaths,
     reached: int,
     goal: int,
-    is_shielded: bool,
+    guard: int,
 ) -> _Restrictions:
     taken, outranked = closed_directions(local_view, local_paths.vertex[CENTRE])
     deadlocked, maybe_deadlocked = 0, 0
     if map_tables.has_wrong_turns:
         deadlocked, maybe_deadlocked = deadlock_directions(map_tables, local_view, local_paths, reached, goal)
-    if is_shielded:
+    if guard == SHIELD:
         return _Restrictions(taken, 0, deadlocked, deadlocked)
-    return _Restrictions(taken, outranked, deadlocked, maybe_deadlocked)
+    return _Restrictions(taken, outranked if guard == RULE else 0, deadlocked, maybe_deadlocked)
 
 
 @subkernel
@@ -299,15 +303,18 @@ def _describe_one(
         map_tables, map_tables.edge_costs if follows_highways else map_tables.durations, local_paths, reached
     )
     paths.find_detours(map_tables, view, goal, local_paths, reached)
-    restrictions = _restrictions(map_tables, local_view, local_paths, reached, goal, observed.is_shielded)
+    restrictions = _restrictions(map_tables, local_view, local_paths, reached, goal, observed.guard)
     own.follows_highways = follows_highways
     own.wrong_turns = map_tables.has_wrong_turns
     own.is_deadlocked = STRONG * has(restrictions.deadlocked, WAIT)
     _describe_crowd(view, local_paths, reached, own)
     _describe_detours(local_paths, moves, own)
     # A shield can push others aside. With wrong turns that fails more often than it helps.
-    out.may_push[agent] = observed.is_shielded and not map_tables.has_wrong_turns
+    out.may_push[agent] = observed.guard == SHIELD and not map_tables.has_wrong_turns
     closed = (restrictions.taken | restrictions.outranked | restrictions.maybe_deadlocked) & ~(1 << WAIT)
+    for direction in range(1, DIRECTIONS):  # The handshake may let it follow an agent that is under way.
+        if observed.guard == HANDSHAKE and view[AGENTS, NEIGHBOURS[CENTRE, direction]] == 1:
+            closed &= ~(1 << direction)
     for action in range(1, DIRECTIONS):
         aim, landings = (
             map_tables.grid_tables.neighbours[vertex, action],

@@ -3,12 +3,12 @@
 All of it follows from the map alone. Nothing here depends on the other agents, or on how many there are.
 """
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.model.cost_cache import CostToGoCache
 from ndmapf_env.model.costs import weighted_cost_to_go
 from ndmapf_env.model.graph import Graph, Outcomes
@@ -16,7 +16,7 @@ from ndmapf_env.sim.observation import FAR
 from ndmapf_env.sim.right_of_way import GridTables
 from planners.classical.deadlocks import Occupancy
 from planners.classical.highways import dead_ends_of, highway_costs
-from planners.local.rule import RightOfWayRule
+from planners.local.rule import RightOfWayRule, other_map
 
 _DENSITY = 0.15  # agents for a vertex, in the traffic that the highways are laid out for
 _NARROW_STRENGTH = 24.0  # Two that meet in a corridor cannot pass, and one must back out.
@@ -74,6 +74,26 @@ class KnownMap(RightOfWayRule):
         )
         compute = partial(weighted_cost_to_go, graph, edge_costs=self.map_tables.edge_costs.ravel())
         self._highway_cost_to_go = CostToGoCache(graph, compute, FAR)
+        self._plain_cost_to_go = CostToGoCache(graph, unreachable=FAR)
+
+    @cached_property
+    def dead_ends(self) -> BoolArray:
+        return dead_ends_of(self.grid)
+
+    def goals_at(self, vertices: IntArray, goal_offsets: Array) -> IntArray:
+        """Return the goals that agents on these vertices see at these offsets."""
+        cells = self.grid.cells[vertices] + np.rint(goal_offsets).astype(int)
+        if (cells < 0).any() or (cells >= self.grid.vertex_at.shape).any():
+            raise other_map()
+        goals = self.grid.vertex_at[cells[:, 0], cells[:, 1]]
+        if (goals < 0).any():
+            raise other_map()
+        return goals
+
+    def plain_cost_to_go(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
+        """Return the costs-to-go that views show, as (row, vertex), and each goal's row."""
+        rows = self._plain_cost_to_go.rows_of(goals)
+        return self._plain_cost_to_go.table, rows
 
     def highway_cost_to_go(self, goals: IntArray) -> tuple[FloatArray, IntArray]:
         """Return costs-to-go under the highways' edge costs, as (row, vertex), and each goal's row."""

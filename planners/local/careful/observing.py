@@ -5,14 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from ndmapf_env import Instance
-from ndmapf_env.arrays import Array, IntArray
+from ndmapf_env.arrays import Array
 from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, TRANSIT
 from planners.local.careful.aisle_staging import AisleStaging
-from planners.local.careful.features import LocalObservations, MoveFeatures, careful_features, describe
+from planners.local.careful.features import (
+    SHIELD,
+    LocalObservations,
+    MoveFeatures,
+    careful_features,
+    describe,
+)
 from planners.local.careful.known_map import KnownMap
 from planners.local.careful.local_paths import LocalPaths
 from planners.local.egocentric import CELLS, CENTRE, EgocentricFeatures, usual_views
-from planners.local.rule import other_map
 
 CAREFUL_KEYS = ("action_mask", "goal_offset", "time", "vertex", "view")
 
@@ -22,26 +27,17 @@ class Observer:
 
     def __init__(self, instance: Instance) -> None:
         self._known = KnownMap(instance.graph)
+        self.cells = self._known.grid.cells
         self._staging = AisleStaging.if_needed(self._known, instance.num_agents)
 
-    def _goals(self, vertices: IntArray, goal_offsets: Array) -> IntArray:
-        grid = self._known.grid
-        cells = grid.cells[vertices] + np.rint(goal_offsets).astype(int)
-        if (cells < 0).any() or (cells >= grid.vertex_at.shape).any():
-            raise other_map()
-        goals = grid.vertex_at[cells[:, 0], cells[:, 1]]
-        if (goals < 0).any():
-            raise other_map()
-        return goals
-
-    def _observed(self, obs: Mapping[str, Array], views: Array, is_shielded: bool) -> LocalObservations:
+    def _observed(self, obs: Mapping[str, Array], views: Array, guard: int) -> LocalObservations:
         vertices, times = (np.array(obs[key], np.int32).ravel() for key in ("vertex", "time"))
         self._known.check(views, vertices)
         planes = views.reshape(len(views), -1, CELLS)
         # An agent that may only wait, where another has just left, is mistaken for that one. It waits too.
         in_transit = ~obs["action_mask"][:, 1:].any(axis=1) & (planes[:, TRANSIT, CENTRE] > 0)
-        goals = self._goals(vertices, obs["goal_offset"])
-        return LocalObservations(planes, vertices, goals, in_transit, times, is_shielded)
+        goals = self._known.goals_at(vertices, obs["goal_offset"])
+        return LocalObservations(planes, vertices, goals, in_transit, times, guard)
 
     def _while_staging(self, staging: AisleStaging, observed: LocalObservations) -> LocalObservations:
         """Replace the goals of the agents that park.
@@ -53,15 +49,15 @@ class Observer:
         observed.views[parks, COST_TO_GO] = staging.costs_in_view(observed.vertices[parks], goals[parks])
         return observed._replace(goals=goals, highways_until=staging.begins)
 
-    def observe(self, obs: Mapping[str, Array], is_shielded: bool) -> EgocentricFeatures:
+    def observe(self, obs: Mapping[str, Array], guard: int) -> EgocentricFeatures:
         """Return the network's input.
 
         `obs` has one axis in front, for the agent. The env may have either mask.
         """
         views = usual_views(obs["view"]).copy()
-        observed = self._observed(obs, views, is_shielded)
+        observed = self._observed(obs, views, guard)
         is_lifelong = "goal" in obs
-        if self._staging and not is_lifelong and not is_shielded:
+        if self._staging and not is_lifelong and guard != SHIELD:
             observed = self._while_staging(self._staging, observed)
         move_features = MoveFeatures.blank(len(views))
         describe(self._known, observed, LocalPaths.empty(), move_features)
@@ -69,10 +65,9 @@ class Observer:
         has_arrived = (observed.vertices == observed.goals) & ~observed.in_transit
         observed.views[has_arrived, AGENTS, CENTRE] = 0.5
         observed.views[has_arrived, BEARING, CENTRE] = 0.0
-        cells = self._known.grid.cells
         usual = {
             "view": views,
-            "goal_offset": cells[observed.goals] - cells[observed.vertices],
+            "goal_offset": self.cells[observed.goals] - self.cells[observed.vertices],
             "action_mask": (self._known.grid_tables.neighbours[observed.vertices] >= 0)
             & ~observed.in_transit[:, None],
         }

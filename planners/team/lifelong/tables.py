@@ -21,10 +21,11 @@ class LifelongTables:
     With a highway `strength`, and no wrong turns, its costs follow highways.
     """
 
-    def __init__(self, instance: Instance, strength: float = 0.0) -> None:
+    def __init__(self, instance: Instance, strength: float = 0.0, follows_closely: bool = True) -> None:
         self.graph = instance.graph
         self._goals = instance.goal_indices
-        self._moves, self._landings = move_tables(self.graph, goals=self._goals[:0])  # Nobody comes to stay.
+        self._moves, self._landings = move_tables(self.graph, self._goals[:0], follows_closely)  # None stays.
+        self._has_retries = repeats_failed_moves(self.graph) or not follows_closely
         self.dead_ends = dead_ends_of(self.graph)
         has_traffic = instance.num_agents >= _LEAST_DENSITY * self.graph.num_vertices
         compute = partial(quick_cost_to_go, self.graph)
@@ -42,6 +43,5 @@ class LifelongTables:
     def initial_tables(self) -> MoveTables:
         """Return tables for the first goals. The caller may change their goals and costs."""
         goals = self._goals.copy()
-        retries = repeats_failed_moves(self.graph)
-        tables = MoveTables(self._moves, self._landings, goals, self.costs_to(goals), retries)
+        tables = MoveTables(self._moves, self._landings, goals, self.costs_to(goals), self._has_retries)
         return tables.without_failures()

@@ -41,7 +41,7 @@ def test_the_page_works_in_a_browser(run):
 
         assert page.locator("#summary td:nth-child(3)").all_inner_texts()[:2] == [SCRIPT, FORMULA]
         assert page.locator("figcaption b").all_inner_texts() == [SCRIPT, FORMULA]
-        assert page.locator("#paired tbody tr").count() == 1
+        assert page.locator("#paired").count() == 0  # It would pool the sweep.
         assert not page.locator("#details").is_visible()
         page.click("#more summary")
         assert page.locator("#details").is_visible()

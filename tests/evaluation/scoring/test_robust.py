@@ -33,7 +33,7 @@ def test_the_baselines_play_their_stored_episodes_again(task):
         methods = {label: methods[label] for label in labels}
     [case] = replace(ROBUST, instances=1, episodes=1).cases(task)
     stored = StoredBaselines.load(ROBUST).records(task, [case])
-    again = Runner(methods, [case], [case.instance], ExecutionOptions(isolate=False, progress=False))
+    again = Runner(methods, [case], ExecutionOptions(isolate=False, progress=False))
     records = again.run(0, None)
     for number, label in enumerate(methods):
         assert records[number, 0].status == stored[label][0].status

@@ -80,7 +80,7 @@ def test_the_first_baselines_play_their_stored_episodes_again(task):
         methods = {label: methods[label] for label in labels}
     if isinstance(task.dynamics, WrongTurn):  # These were stored before the shield kept out of deadlocks.
         del methods["Shielded generalist"]
-    again = Runner(methods, cases[1:], [cases[1].instance], HERE).run(0, None)
+    again = Runner(methods, cases[1:], HERE).run(0, None)
     for number, label in enumerate(methods):
         assert again[number, 0].status == stored[label][1].status
         now, then = (
@@ -109,7 +109,7 @@ def test_the_baselines_play_their_stored_episodes_again(task):
         del methods["DeltaPolicyCBS-0.001"]
     [case] = replace(STANDARD, instances=1, episodes=1).cases(task)
     stored = StoredBaselines.load(STANDARD).records(task, [case])
-    again = Runner(methods, [case], [case.instance], HERE).run(0, None)
+    again = Runner(methods, [case], HERE).run(0, None)
     for number, label in enumerate(methods):
         now = as_scored(STANDARD, task, again[number, 0])
         assert now.status == stored[label][0].status
@@ -297,7 +297,7 @@ def test_a_method_cannot_be_put_on_a_narrower_track_than_it_needs(second):
     with pytest.warns(UserWarning, match="on the team track, as it says itself"):
         assert second("pibt", track="local").overall.loc["yours", "track"] == "team"
     pooling = BatchPolicy(lambda flat: (flat - flat.mean(axis=0))[:, 180:185])
-    with pytest.warns(UserWarning, match="changed with the other agents"):
+    with pytest.warns(UserWarning, match="changed with observations that cannot reach it"):
         assert second(pooling, track="local").overall.loc["yours", "track"] == "team"
 
 

@@ -1,0 +1,1 @@
+"""The recipe `talker`: `careful` fine-tuned under the handshake, with learned messages."""
