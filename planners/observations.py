@@ -32,8 +32,10 @@ def rounded(views: Array) -> Array:
         return views
     exact = np.rint(views * _LEVELS) / _LEVELS
     exact[..., :COST_TO_GO, :, :] = exact[..., :COST_TO_GO, :, :].clip(0, 1)
-    is_clean = np.array_equal(exact[..., :COST_TO_GO, :, :], views[..., :COST_TO_GO, :, :])
-    return views if is_clean else exact.astype(np.float32)
+    centre = views.shape[-1] // 2
+    is_noisy = (exact != views)[..., :COST_TO_GO, :, :].any(axis=(-3, -2, -1))
+    is_noisy |= views[..., COST_TO_GO, centre, centre] != 0
+    return np.where(is_noisy[..., None, None, None], exact, views) if is_noisy.any() else views
 
 
 def check_episodes(episodes: Episodes, instance: Instance) -> None:

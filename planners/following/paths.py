@@ -52,8 +52,8 @@ def as_paths(given: Any) -> Paths:
     if isinstance(given, str | os.PathLike):
         return _read(given)
     is_listed = isinstance(given, Iterable) and not isinstance(given, Mapping)
-    paths = [own.tolist() if isinstance(own, np.ndarray) else own for own in (given if is_listed else [0])]
-    if not all(isinstance(own, list | tuple) for own in paths):
+    paths = [own.tolist() if isinstance(own, np.ndarray) else own for own in (given if is_listed else [])]
+    if not (is_listed and all(isinstance(own, list | tuple) for own in paths)):
         raise InputTypeError(f"paths takes a list of vertices for each agent, or a file, not {given!r:.80}.")
     return [[tuple(vertex) if isinstance(vertex, list) else vertex for vertex in own] for own in paths]
 

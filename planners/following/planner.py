@@ -84,6 +84,7 @@ class FollowPlan:
     """
 
     _player: Any = None
+    _episode_seed = 0
 
     def __init__(
         self, paths: Any = None, track: str = "team", *, iterations: int | None = None, seed: int = 0
@@ -108,6 +109,7 @@ class FollowPlan:
             planner = _GivenPaths(self.paths, self.seed, is_central)
         player = planner if is_central else _Decentralised(planner, self.track == "messages")
         player.plan(instance)
+        player.reset(self._episode_seed)
         self._player = player
 
     def _planned(self, is_lifelong: bool) -> Any:
@@ -119,6 +121,7 @@ class FollowPlan:
 
     def reset(self, seed: int = 0) -> None:
         """Begin an episode."""
+        self._episode_seed = seed
         if self._player is not None:
             self._player.reset(seed)
 

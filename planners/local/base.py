@@ -84,7 +84,7 @@ class LocalPolicy(ABC):
     def with_its_mask(self, seen: Seen) -> Seen:
         """Return the observations with the mask that the policy was trained with."""
         if self._rule is not None and self._follows("right_of_way"):
-            return {**seen, "action_mask": self._rule.masks(seen)}
+            return {**seen, "action_mask": self._rule.masks({**seen, "view": rounded(seen["view"])})}
         if self._follows("right_of_way") and breaks_the_rule(seen):
             raise InputError(
                 'This policy was trained with mask="right_of_way", and these observations have another. '

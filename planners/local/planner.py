@@ -83,11 +83,10 @@ class DecentralisedPlanner(ABC):
         return self._controller(self._known, derive(noise_seed(seed) % (MAX_SEED + 1), self.seed % (1 << 62)))
 
     def reset(self, seed: int = 0) -> None:
-        """Begin an episode. Observations of an earlier time do so too, with the latest seed."""
+        """Begin an episode. Observations of time 0 after later ones do so too, with the latest seed."""
         self._episode_seed = seed
         self._playing = None
-        self._time = 0
-        self._chosen: dict[str, int] = {}
+        self._latest: dict[str, tuple[int, int]] = {}  # each agent's time and action
 
     def _step(self, controller: Controller, seen: Mapping[str, Array]) -> IntArray:
         assert self._known is not None
@@ -98,17 +97,18 @@ class DecentralisedPlanner(ABC):
 
     def act(self, obs: Observations) -> dict[str, int]:
         """Return an action for each agent in `obs`."""
-        time = int(stacked(obs, ["time"])["time"].max(initial=0))
-        if self._playing is None or (obs and time < self._time):
+        times = dict(zip(obs, stacked(obs, ["time"])["time"].ravel().tolist()))
+        is_back = not any(times.values()) and any(self._latest.get(name, (0,))[0] for name in obs)
+        if self._playing is None or is_back:
             self.reset(self._episode_seed)
             self._playing = self._begin(self._episode_seed)
-        if obs and time != self._time:
-            self._time, self._chosen = time, {}
-        if new := {name: own for name, own in obs.items() if name not in self._chosen}:
-            seen = stacked(new, KEYS)
-            seen["view"] = rounded(seen["view"])
-            self._chosen.update(zip(new, self._step(self._playing, seen).tolist()))
-        return {name: self._chosen[name] for name in obs}
+        for time in set(times.values()):
+            new = [name for name in obs if times[name] == time != self._latest.get(name, (-1,))[0]]
+            if new:
+                seen = stacked({name: obs[name] for name in new}, KEYS)
+                actions = self._step(self._playing, seen | {"view": rounded(seen["view"])})
+                self._latest |= {name: (time, action) for name, action in zip(new, actions.tolist())}
+        return {name: self._latest[name][1] for name in obs}
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""

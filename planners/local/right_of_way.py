@@ -15,7 +15,7 @@ from planners.errors import NotPlanned, require_instance
 from planners.local.base import GumbelSampler, LocalPolicy, Seen, samples_in_batches
 from planners.local.rule import RULE_KEYS, RightOfWayRule
 from planners.local.sb3 import as_policy
-from planners.observations import Observations
+from planners.observations import Observations, rounded
 
 
 class RightOfWay:
@@ -90,7 +90,8 @@ class RightOfWay:
             chosen = self.policy.act(shown if self.trained else obs)
             return np.array([checked_action(name, chosen.get(name, WAIT), masks.shape[1]) for name in obs])
 
-        return dict(zip(obs, self._restricted(stacked(obs, RULE_KEYS), choose).tolist()))
+        seen = stacked(obs, RULE_KEYS)
+        return dict(zip(obs, self._restricted(seen | {"view": rounded(seen["view"])}, choose).tolist()))
 
     def batched_actor(self, seeds: Sequence[int]) -> Callable[[Episodes], IntArray] | None:
         """Return a function that acts in a batch of episodes, or None if each must be played by `act`."""

@@ -18,7 +18,6 @@ from ndmapf_env.sim.right_of_way import (
     restrict,
 )
 from planners.local.egocentric import MOVES
-from planners.observations import rounded
 
 RULE_KEYS = ("action_mask", "time", "vertex", "view")
 
@@ -54,7 +53,7 @@ class RightOfWayRule:
         """Return the action masks under the rule, for observations with any axes in front."""
         masks = np.array(seen["action_mask"], np.int8, order="C")
         vertices, times = (np.array(seen[key], np.int64).ravel() for key in ("vertex", "time"))
-        views = np.require(rounded(seen["view"]), np.float32, ["C", "W"])
+        views = np.require(seen["view"], np.float32, ["C", "W"])
         views = views.reshape(len(vertices), *views.shape[masks.ndim - 1 :])
         self.check(views, vertices)
         flat_views, flat_masks = views.reshape(len(views), -1), masks.reshape(len(views), -1)

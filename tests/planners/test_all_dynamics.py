@@ -30,9 +30,13 @@ SEARCHES = {
     "lns": "lns:iterations=2:risk=0.01:time_limit=0.2",
     "krobust": "krobust:time_limit=0.1",
     "lacam": "lacam:iterations=10",
+    "follow": "follow:iterations=0",
 }
 NEVER_COLLIDE = {"replan": "lacam:iterations=10:replan=true", "shield": "independent:shield=true"}
-NEVER_COLLIDE |= {name: SEARCHES.get(name, name) for name in ("lacam", "pibt", "careful")}
+NEVER_COLLIDE |= {
+    name: SEARCHES.get(name, name) for name in ("lacam", "pibt", "careful", "talker", "reactive")
+}
+NEVER_COLLIDE |= {track: f"follow:iterations=10:track={track}" for track in ("local", "messages", "team")}
 METHODS = {name: SEARCHES.get(name, name) for name in BUILT_IN} | NEVER_COLLIDE
 
 
