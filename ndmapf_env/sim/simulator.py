@@ -103,7 +103,7 @@ class Simulator:
         self._negotiate = Pinned(stepping.negotiate) if self.options.mask == "handshake" else None
         self._find_neighbours = Pinned(stepping.find_neighbours)
         self._whole = self._batch(np.arange(batch), np.arange(batch))
-        self._scratch = scratch_for(self.num_agents, self.options.neighbours or 0)
+        self._scratch = scratch_for(self.num_agents)
         self._columns = tuple(range(self._view_shape[-1] if on_grid else 1))
         self._no_step = StepArguments(self.rules, False, np.zeros((0, 0), np.int64), np.zeros((0, 0)))
 

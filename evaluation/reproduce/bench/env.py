@@ -111,6 +111,8 @@ def _groups(pogema: dict[str, dict[str, Round]]) -> Iterator[dict[str, Round]]:
     yield {
         "batched, usual mask": _batched(instance),
         "batched, right of way": _batched(instance, mask="right_of_way"),
+        "batched, the handshake": _batched(instance, mask="handshake"),
+        "batched, 12 neighbours": _batched(instance, neighbours=12),
     }
     yield {
         "batched, goals that stay": _purposeful(instance, "stay"),
