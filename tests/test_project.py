@@ -138,7 +138,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     [
         [],
         ["--algorithm", "ippo", "--dynamics", "Pause(0.25)", "--actual", "Pause((0, 0.5))"],
-        ["--preset", "tiny-lifelong"],
+        ["--preset", "tiny-lifelong", "--messages"],
     ],
 )
 def test_the_ppo_example_trains_logs_saves_and_compares(flags, tmp_path, monkeypatch, capsys):
