@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test docs oldest clients platforms
+.PHONY: demo quick test lint docs oldest clients platforms
 
 demo: .venv/.base
 	$(BIN)/ndmapf demo
@@ -11,11 +11,13 @@ quick: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
-test: .venv/.dev
+test: lint .venv/.dev
+	$(BIN)/pytest -n 2
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
 
 docs: .venv/.docs
 	$(BIN)/python docs/build_site.py
