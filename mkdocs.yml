@@ -48,6 +48,7 @@ nav:
   - The ideas: docs/ideas.md
   - How to:
       - docs/own_map.md
+      - docs/following.md
       - docs/pogema.md
       - docs/own_library.md
       - docs/own_loop.md
@@ -64,6 +65,7 @@ nav:
       - docs/uncertainty.md
       - docs/planners.md
       - docs/right_of_way.md
+      - docs/messages.md
       - docs/training.md
       - docs/evaluation.md
       - docs/files.md

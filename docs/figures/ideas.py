@@ -1,15 +1,16 @@
-"""Draws the three pictures of ideas.md."""
+"""Draws the three pictures of ideas.md, and that of following.md."""
 
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from evaluation.reporting.charts import bare
 from ndmapf_env import Delay, Instance, parallel_env
 from ndmapf_env.generators import random_map
-from planners import DeltaPolicyCBS, KRobustCBS
+from planners import DeltaPolicyCBS, FollowPlan, KRobustCBS
 
 HERE = Path(__file__).parent
 WALL = "#aab0bb"
@@ -104,9 +105,10 @@ def draw_tracks():
     places = [(row, column) for row in range(side) for column in range(side)]
     free = [(row, column) for row, column in places if rows[row][column] == "."]
     me, others = (6, 6), free[7::17]
-    reaches = {"offline: its own cell, and the time": 0, "local: its view": radius, "team: everyone": side}
-    figure = Figure(figsize=(9, 3.3), layout="constrained")
-    for axes, (title, reach) in zip(figure.subplots(1, 3), reaches.items()):
+    reaches = {"offline: its own cell, and the time": 0, "local: its view": radius}
+    reaches |= {"messages: also what those in it send": radius, "team: everyone": side}
+    figure = Figure(figsize=(11, 3.1), layout="constrained")
+    for axes, (title, reach) in zip(figure.subplots(1, 4), reaches.items()):
         board(axes, side, side)
         axes.set_title(title, fontsize=10)
         seen = {place for place in places if max(abs(place[0] - me[0]), abs(place[1] - me[1])) <= reach}
@@ -114,10 +116,44 @@ def draw_tracks():
             cell(axes, place, WALL if place not in free else "white" if place in seen else HIDDEN)
         for row, column in seen.intersection(others):
             axes.plot(column, row, "o", color="C1", markersize=9)
+            if title.startswith("messages"):
+                axes.annotate("", me, (column, row), arrowprops={"arrowstyle": "<->", "color": "C4"})
         axes.plot(*me, "o", color="C0", markersize=9)
     figure.savefig(HERE / "tracks.png", dpi=90)
+
+
+def draw_belief():
+    """Agent 0 waits at a crossing for agent 1, which comes along a corridor and is not in view at first."""
+    rows = ["@" * 12 + ".@@", "." * 15, "@" * 12 + ".@@"]
+    instance = Instance.on_grid(rows, [(0, 12), (1, 0)], [(2, 12), (1, 14)], Delay(0.4))
+    planner = FollowPlan([[(0, 12)] * 14 + [(1, 12), (2, 12)], [(1, col) for col in range(15)]], "local")
+    planner.plan(instance)
+    env = parallel_env(instance, view_radius=3)
+    obs, infos = env.reset(seed=1)
+    figure = Figure(figsize=(6.5, 4.4), layout="constrained")
+    panels = dict(zip((5, 12, 16), figure.subplots(3, 1)))
+    for time in range(max(panels) + 1):
+        actions = planner.act(obs)
+        if axes := panels.get(time):
+            masses = planner._player._playing.state.beliefs.masses[0, 1, 3:18]
+            board(axes, 3, 15)
+            axes.set_title(f"step {time}", fontsize=9, loc="left")
+            for row, column in np.ndindex(3, 15):
+                cell(
+                    axes,
+                    (row, column),
+                    WALL if rows[row][column] == "@" else "white" if column >= 9 else HIDDEN,
+                )
+            axes.bar(
+                range(15), -0.95 * (masses["standing"] + masses["held"]), 0.8, 1.48, color="C4", zorder=2
+            )
+            for colour, info in zip(("C0", "C1"), infos.values()):
+                axes.plot(*info["vertex"][::-1], "o", color=colour, markersize=9)
+        obs, *_, infos = env.step(actions)
+    figure.savefig(HERE / "belief.png", dpi=90)
 
 
 draw_occupancy()
 draw_policy()
 draw_tracks()
+draw_belief()

@@ -50,7 +50,7 @@ def trained(algorithm: str, seconds: int, seed: int) -> dict:
         torch.manual_seed(seed)
         with EXAMPLE["SummaryWriter"](folder) as writer:
             agent = EXAMPLE["train"](args, writer)
-        summary = EXAMPLE["play"](args, {"mine": EXAMPLE["as_method"](agent)}, args.view_radius).iloc[0]
+        summary = EXAMPLE["play"](args, {"mine": EXAMPLE["as_method"](args, agent)}, args.view_radius).iloc[0]
         rate = curve(folder, "charts/SPS").iloc[-1]
         result = {"score": summary["score"], "success": summary["success"], "rate": rate}
         (folder / "result.json").write_text(json.dumps(result | {"ratio": rate / rate_of_maskable_ppo()}))

@@ -85,8 +85,9 @@ def compare(
     methods: Annotated[
         str,
         Option(
-            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, ppo, generalist, careful, "
-            "a policy.npz, an SB3 .zip or module:Class. Options follow colons, as in lns:risk=0.001, "
+            help="Comma-separated: dpcbs, lns, krobust, independent, lacam, pibt, reactive, follow, ppo, "
+            "generalist, careful, talker, a policy.npz, an SB3 .zip or module:Class. Options follow colons, "
+            "as in lns:risk=0.001, follow:track=local, follow:paths=FILE, careful:handshake=true, "
             "generalist:shield=true, model.zip:right_of_way=true or agents.py:Mine:pogema=POMAPF, "
             "and NAME= in front names a method. Model files that share a NAME are its training seeds."
         ),

@@ -5,7 +5,7 @@ end where it can, nobody stays there, and no rival of the same round has a highe
 has the proof.
 
 Unlike under right of way, an agent may follow one that is sure to leave, and yields only to those that want
-the same cell. All that decides an agent's round comes from agents within two steps of it.
+the same cell. An agent's round is decided by agents within two steps of it, or four with wrong turns.
 """
 
 from ndmapf_env.arrays import IntArray, Records
