@@ -48,7 +48,7 @@ def test_the_page_works_in_a_browser(run):
         plots = page.eval_on_selector_all(
             "img.plot", "all => all.map(image => image.naturalWidth && image.alt)"
         )
-        assert [text.split()[-1] for text in plots] == ["agents", "p", "efficiency"]
+        assert [text.split()[-1] for text in plots] == ["agents", "p"]  # So would a profile.
         assert page.eval_on_selector_all(
             ".scroll", "all => all.every(box => box.scrollWidth <= box.clientWidth)"
         )
