@@ -124,7 +124,7 @@ class Solution(Guarantees):
 
     @cached_property
     def _presences(self) -> list[Presence]:
-        tracer = Tracer(self.instance.graph)
+        tracer = Tracer(self.instance.graph, by_state=True)
         trips = zip(self.policies, self.instance.start_indices, self.instance.goal_indices)
         return [tracer.trace(*trip, 0, Budget.unlimited()).presence for trip in trips]
 

@@ -17,10 +17,10 @@ _NO_ACTIONS = np.zeros(0, np.int16)
 
 @kernel
 def _fill_by_breadth_first(
-    arrivals: Arrivals, goals: IntArray, row_of: IntArray, table: FloatArray, queue: IntArray, none: IntArray
+    arrivals: Arrivals, ends: IntArray, row_of: IntArray, table: FloatArray, queue: IntArray, none: IntArray
 ) -> None:
-    for goal in goals:
-        breadth_first(arrivals, 0, goal, queue, table[row_of[goal]], none)
+    for own in ends:
+        breadth_first(arrivals, 0, own, queue, table[row_of[own[0]]], none)
 
 
 class CostToGoCache:
@@ -87,8 +87,8 @@ class CostToGoCache:
         if self._compute is None and self._is_breadth_first:
             self.table[rows] = self._unreachable
             queue = np.empty(graph.num_vertices + 1, np.int32)
-            goals = goals.astype(np.int32)
-            _fill_by_breadth_first(graph.aimed_arrivals, goals, self.row_of, self.table, queue, _NO_ACTIONS)
+            ends = graph.states_at[goals]
+            _fill_by_breadth_first(graph.aimed_arrivals, ends, self.row_of, self.table, queue, _NO_ACTIONS)
         else:
             for goal, row in zip(goals.tolist(), rows.tolist()):
                 found = self._compute(goal) if self._compute else aimed_cost_to_go(graph, goal)

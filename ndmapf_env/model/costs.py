@@ -21,13 +21,13 @@ class CostToGo(NamedTuple):
 
 @kernel
 def _dijkstra(
-    arrivals: Arrivals, usable: BoolArray, entry_cost: FloatArray, goal: int, heap: Heap, out: CostToGo
+    arrivals: Arrivals, usable: BoolArray, entry_cost: FloatArray, ends: IntArray, heap: Heap, out: CostToGo
 ) -> None:
     actions = len(usable) // len(entry_cost)
-    out.value[goal] = 0.0
-    heap.key[0] = 0.0
-    heap.item[0] = goal
-    size = 1
+    size = len(ends)
+    for at, end in enumerate(ends):
+        out.value[end] = heap.key[at] = 0.0
+        heap.item[at] = end
     while size:
         key, vertex = heap.key[0], heap.item[0]
         size -= 1
@@ -48,8 +48,8 @@ def _shortest(
     graph: Graph, arrivals: Arrivals, goal: int, entry_cost: FloatArray, usable: BoolArray
 ) -> CostToGo:
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
-    heap = Heap.empty(len(arrivals.move))
-    _dijkstra(arrivals, usable, entry_cost, goal, heap, out)
+    ends = graph.states_at[goal]
+    _dijkstra(arrivals, usable, entry_cost, ends, Heap.empty(len(arrivals.move) + len(ends)), out)
     return out
 
 
@@ -163,7 +163,9 @@ def cost_to_go(
     if graph.has_retries and not entry_cost.any():  # A failed move would pay its origin's entry cost again.
         return _shortest(graph, graph.arrivals, goal, entry_cost, np.ones(graph.outcomes.intended.size, bool))
     proper = proper_policy(graph, goal, entry_cost)
-    order = np.argsort(proper.value, kind="stable")[1 : np.isfinite(proper.value).sum()]
+    order = np.argsort(proper.value, kind="stable")[
+        graph.states_at.shape[1] : np.isfinite(proper.value).sum()
+    ]
     # From above, values fall as fast as the policy arrives. From below they can creep up a step a sweep.
     found = CostToGo(proper.value * (10 + entry_cost[order].max(initial=0)), proper.action.copy())
     for _ in range(20):
@@ -183,7 +185,7 @@ def cost_to_go(
 
 @kernel
 def breadth_first(
-    arrivals: Arrivals, num_actions: int, goal: int, queue: IntArray, value: FloatArray, action: IntArray
+    arrivals: Arrivals, num_actions: int, ends: IntArray, queue: IntArray, value: FloatArray, action: IntArray
 ) -> None:
     """Compute the costs-to-go on a graph whose moves all have the same mean duration.
 
@@ -191,11 +193,12 @@ def breadth_first(
     skip the policy. The inner loop avoids branches that would be mispredicted, and checks of negative
     indices.
     """
-    unreached = value[goal]
-    value[goal] = 0.0
-    queue[0] = goal
+    unreached = value[ends[0]]
+    for at, end in enumerate(ends):
+        value[end] = 0.0
+        queue[at] = end
     done = 0
-    size = 1
+    size = len(ends)
     cost = 0.0
     while done < size and len(arrivals.move):
         cost += arrivals.mean_duration[0]
@@ -217,7 +220,8 @@ def quick_cost_to_go(graph: Graph, goal: int, check: Callable[[], None] = lambda
     if graph.has_wrong_turns or not graph.has_uniform_time:
         return cost_to_go(graph, goal, check=check)
     out = CostToGo(np.full(graph.num_vertices, np.inf), np.zeros(graph.num_vertices, np.int16))
-    breadth_first(graph.arrivals, graph.num_actions, goal, np.empty(graph.num_vertices + 1, np.int32), *out)
+    queue = np.empty(graph.num_vertices + 1, np.int32)
+    breadth_first(graph.arrivals, graph.num_actions, graph.states_at[goal], queue, *out)
     return out
 
 

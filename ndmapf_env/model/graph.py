@@ -25,8 +25,10 @@ WAIT = 0
 class Outcomes(NamedTuple):
     """Move `vertex * actions + action` has the outcomes `first[move] : first[move + 1]`.
 
-    A *place* is a vertex or, numbered after the vertices, an undirected edge. An outcome begun at t holds
-    `place` at t+1 ... t+duration and `target` at t+duration. An edge "at t" is the edge during step t-1.
+    A vertex is an agent's *state*, and agents collide on *places*. Several vertices may share a place, which
+    has the number of the first of them. The other places, numbered after the vertices, are undirected edges.
+    An outcome begun at t holds `place` at t+1 ... t+duration, and the place of `target` at t+duration. An
+    edge "at t" is the edge during step t-1.
     """
 
     intended: IntArray  # (vertex, action): where the action aims; -1 if masked, and then it has no outcomes
@@ -34,7 +36,8 @@ class Outcomes(NamedTuple):
     probability: FloatArray  # (outcome,)
     target: IntArray  # (outcome,)
     duration: IntArray  # (outcome,)
-    place: IntArray  # (outcome,): the edge travelled, or the vertex if the agent stays
+    place: IntArray  # (outcome,): the edge travelled, or the agent's place if it stays there
+    place_of: IntArray  # (vertex,)
 
 
 class Arrivals(NamedTuple):
@@ -87,8 +90,12 @@ def _sum_by_move(first: IntArray, values: FloatArray, totals: FloatArray) -> Non
 
 
 class Graph:
-    """Vertices are numbered from 0, and `names` gives each one's name. Action 0 waits."""
+    """Vertices are numbered from 0, and `names` gives each one's name. Action 0 waits.
 
+    A goal is a place. It is reached on any of its vertices.
+    """
+
+    _plain: "Graph | None" = None
     dynamics: tuple[Kind, ...] = ()
     base: "Graph | None" = None
     """The graph as it was before the `dynamics` were applied, if it has any and is not a grid."""
@@ -101,8 +108,13 @@ class Graph:
         intended: IntArray,
         rows: tuple[IntArray, FloatArray, IntArray, IntArray],
         positions: FloatArray | None = None,
+        plain: "Graph | None" = None,
     ) -> None:
-        """`rows` are the columns (move, probability, target, duration) of all outcomes but the waits."""
+        """`rows` are the columns (move, probability, target, duration) of all outcomes but the waits.
+
+        With a `plain` graph, the vertices are some copies of its vertices, one copy after the other.
+        """
+        self._plain = plain
         self.names = names
         self.positions = positions
         count, actions = intended.shape
@@ -113,10 +125,10 @@ class Graph:
         order = np.argsort(move, kind="stable")
         move = move[order]
         target = target[order].astype(np.int64)
-        source = move // actions
-        place = target.copy()
-        leaves = source != target
-        pairs = (np.minimum(source, target) * count + np.maximum(source, target))[leaves]
+        place_of = everyone.astype(np.int64) % (plain.num_vertices if plain else count)
+        source, place = place_of[move // actions], place_of[target]
+        leaves = source != place
+        pairs = (np.minimum(source, place) * count + np.maximum(source, place))[leaves]
         edges, edge_of = np.unique(pairs, return_inverse=True)
         place[leaves] = count + edge_of
         outcomes = Outcomes(
@@ -126,6 +138,7 @@ class Graph:
             target.astype(np.int32),
             duration[order].astype(np.int32),
             place.astype(np.int32),
+            place_of.astype(np.int32),
         )
         self._hold(outcomes, np.stack(np.divmod(edges, count), axis=1).astype(np.int32))
 
@@ -134,6 +147,25 @@ class Graph:
         self.edges = edges
         self.num_vertices, self.num_actions = outcomes.intended.shape
         self.num_places = self.num_vertices + len(edges)
+
+    @property
+    def plain(self) -> "Graph":
+        """The graph with one vertex for each place. Any run here is also one there, with some more waits."""
+        return self._plain or self
+
+    @property
+    def place_of(self) -> IntArray:
+        """(vertex,): the place that an agent in this state occupies."""
+        return self.outcomes.place_of
+
+    @cached_property
+    def states_at(self) -> IntArray:
+        """The vertices on each place that is not an edge, as (place, copy)."""
+        return np.arange(self.num_vertices, dtype=np.int32).reshape(-1, self.plain.num_vertices).T.copy()
+
+    def ends_of(self, place: int) -> list[int]:
+        """Return the two places that an edge joins, or else the place itself."""
+        return [place] if place < self.num_vertices else self.edges[place - self.num_vertices].tolist()
 
     def with_dynamics(self, dynamics: Dynamics) -> "Graph":
         """Return the same map with these dynamics in place of its own. Its edges keep their outcomes."""
@@ -342,7 +374,7 @@ class Graph:
 
     def hashed_with(self, names: Iterable[Vertex]) -> str:
         digest = hashlib.sha256(encoded(repr(list(names))))
-        for column in self.outcomes:
+        for column in self.outcomes[:-1]:  # The names tell the places.
             # Rounded, so that a probability which went through a file or a division hashes alike.
             digest.update(np.round(column, 12).tobytes())
         return digest.hexdigest()

@@ -161,14 +161,16 @@ def outcomes_of(intended: IntArray, dynamics: Sequence[Kind], marks: Marks) -> t
         np.array([share for own in lengths for share in own.values()]),
     )
 
+    place_of = np.arange(len(intended), dtype=np.int32)
+
     def with_room(count: int) -> Outcomes:
         first = np.empty(intended.size + 1, np.int32)
-        columns = (np.empty(count, np.int32) for _ in range(3))
-        return Outcomes(intended, first, np.empty(count), *columns)
+        target, duration, place = (np.empty(count, np.int32) for _ in range(3))
+        return Outcomes(intended, first, np.empty(count), target, duration, place, place_of)
 
     room = with_room(check_outcomes(_list_outcomes(chances, with_room(0))))
     count = _list_outcomes(chances, room)  # It is less than the room if some were merged.
-    outcomes = Outcomes(intended, room.first, *(column[:count] for column in room[2:]))
+    outcomes = Outcomes._make((*room[:2], *(column[:count] for column in room[2:-1]), place_of))
     edge_of = np.empty((len(intended), 2), np.int32)
     edges = np.empty((2 * len(intended), 2), np.int32)
     return outcomes, edges[: _number_places(outcomes, edge_of, edges)]

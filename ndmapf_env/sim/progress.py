@@ -40,7 +40,7 @@ def actual_progress(instance: Instance, agents: Records, seed: int) -> tuple[flo
     origins, goals = instance.start_indices[owners], instance.goal_indices[owners]
     _list_trips(goal_source(instance), np.uint64(seed), owners, origins, goals)
     is_unfinished = np.append(owners[1:] != owners[:-1], True)
-    ends = np.where(is_unfinished, agents["vertex"][owners], goals)
+    ends = np.where(is_unfinished, agents["state"][owners], goals)
     gains = np.zeros(len(owners))
     by_goal = goals.argsort(kind="stable")
     for knot, weights in enumerate(actual.weights_at(draws.uniforms(seed, draws.LEVELS, len(agents)))):

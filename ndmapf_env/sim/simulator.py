@@ -211,7 +211,8 @@ class Simulator:
         world = self._world(instance)
         count = instance.num_agents
         agents = np.zeros(self.num_agents, AGENT)
-        agents["vertex"][:count] = agents["set_off_from"][:count] = instance.start_indices
+        agents["state"][:count] = agents["set_off_from"][:count] = instance.start_indices
+        agents["vertex"][:count] = instance.graph.place_of[instance.start_indices]
         agents["goal"][:count] = instance.goal_indices
         for row, seed in zip(rows, seeds):
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:

@@ -26,18 +26,17 @@ from ndmapf_env.sim.observation import (
 from ndmapf_env.sim.right_of_way import GridTables, local_view_of, restrict
 from ndmapf_env.sim.transition import State, StepArguments, WorldTables, advance
 
-# An episode's handles, in their order: those of the world,
-_INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _SPREAD, _COST_TO_GO, _ROW_OF, _CLAIMS = range(
-    10
-)
+# An episode's handles, in their order: those of the outcomes, of the rest of the world,
+_INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _PLACE_OF = range(7)
+_SPREAD, _COST_TO_GO, _ROW_OF, _CLAIMS = range(7, 11)
 # of its canvas, which is of one kind or the other,
-_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(10, 15)
-_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(10, 15)
+_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(11, 16)
+_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(11, 16)
 # of any right of way, and of its goal source.
-_NEIGHBOURS, _LANDINGS, _COLOURS = range(15, 18)
-_GOAL_SPANS, _GOAL_VERTICES = range(18, 20)
-HANDLES = 20
-_WORLD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
+_NEIGHBOURS, _LANDINGS, _COLOURS = range(16, 19)
+_GOAL_SPANS, _GOAL_VERTICES = range(19, 21)
+HANDLES = 21
+_WORLD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
 
 
 class Batch(NamedTuple):
@@ -69,6 +68,7 @@ def _world_tables(handles: IntArray) -> WorldTables:
         vector_at(handles[_TARGET], np.int32),
         vector_at(handles[_DURATION], np.int32),
         vector_at(handles[_PLACE], np.int32),
+        vector_at(handles[_PLACE_OF], np.int32),
     )
     return WorldTables(
         outcomes,

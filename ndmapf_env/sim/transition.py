@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import LEVELS, TIES, uniform
 from ndmapf_env.model.cost_cache import NO_ROW
@@ -18,7 +18,8 @@ NOWHERE = -1
 
 AGENT = np.dtype(
     [
-        ("vertex", "i4"),  # the last one reached
+        ("state", "i4"),  # the last vertex of the graph that it has reached
+        ("vertex", "i4"),  # the place of that
         ("goal", "i4"),
         ("costs", "i4"),  # its row in the table of costs-to-go, or NO_ROW
         ("action", "i4"),  # the latest one begun
@@ -29,7 +30,7 @@ AGENT = np.dtype(
         ("edge", "i4"),  # held during this step
         ("spot", "i4"),  # the vertex held after this step
         ("reached", "i4"),  # with lifelong goals: how many
-        ("set_off_from", "i4"),  # for the goal that it has
+        ("set_off_from", "i4"),  # its state when it got the goal that it has
         ("covered", "f4"),  # the sum of the costs-to-go of the trips that it has completed
         ("forbidden", "u1"),  # a bit for each action that the mask refuses; the handshake sets the wait's too
         ("held", "?"),  # blocked in this step
@@ -96,10 +97,10 @@ def _draw_with_own_rate(world: WorldTables, begin: int, end: int, left: float, l
 @subkernel
 def _begin(world: WorldTables, agent: Records, action: int, seed: int, index: int) -> None:
     outcomes = world.outcomes
-    begin, end = outcome_range(outcomes, agent.vertex, action)
+    begin, end = outcome_range(outcomes, agent.state, action)
     if begin == end or (agent.forbidden and agent.forbidden >> action & 1):
         action = WAIT
-        begin, end = outcome_range(outcomes, agent.vertex, action)
+        begin, end = outcome_range(outcomes, agent.state, action)
     if end - begin > 1:
         left = uniform(seed, index, agent.draws)
         agent.draws += 1
@@ -115,7 +116,7 @@ def _begin(world: WorldTables, agent: Records, action: int, seed: int, index: in
 
 @subkernel
 def _claim(outcomes: Outcomes, agent: Records) -> None:
-    target = outcomes.target[agent.outcome]
+    target = outcomes.place_of[unsigned(outcomes.target[agent.outcome])]
     stays = target == agent.vertex
     lands = agent.elapsed + 1 >= outcomes.duration[agent.outcome]
     agent.edge = NOWHERE if stays else outcomes.place[agent.outcome]
@@ -205,11 +206,12 @@ def _is_at_goal(agent: Records) -> bool:
 @subkernel
 def _move(world: WorldTables, rules: Rules, agent: Records, time: int) -> float:
     """Carry out an agent's step, and return its reward."""
-    origin, paid = agent.vertex, agent.cost
+    state, origin, paid = agent.state, agent.vertex, agent.cost
     if agent.elapsed > 0 or not agent.held:
         agent.elapsed += 1
         if not agent.held and agent.elapsed >= world.outcomes.duration[agent.outcome]:
-            agent.vertex = world.outcomes.target[agent.outcome]
+            agent.state = world.outcomes.target[agent.outcome]
+            agent.vertex = agent.spot
             agent.elapsed = 0
     # A move off the goal is charged when it lands: until then it may yet turn out to stay.
     if origin != agent.goal or agent.vertex != agent.goal:
@@ -220,7 +222,7 @@ def _move(world: WorldTables, rules: Rules, agent: Records, time: int) -> float:
         reward = float(paid - agent.cost if rules.charge_leaving else max(paid - agent.cost, -1))
     if rules.shaping:
         costs = world.cost_to_go[agent.costs]
-        reward += rules.shaping * (costs[origin] - costs[agent.vertex])
+        reward += rules.shaping * (costs[state] - costs[agent.state])
     return reward - rules.collision_penalty if agent.collided else reward
 
 
@@ -235,7 +237,7 @@ def _charge_the_rest(rules: Rules, agents: Records, episode: Records, rewards: F
 def _assign_next_goal(world: WorldTables, agent: Records, seed: int, index: int) -> None:
     agent.covered += world.cost_to_go[agent.costs, agent.set_off_from]
     agent.reached += 1
-    agent.set_off_from = agent.vertex
+    agent.set_off_from = agent.state
     agent.goal = next_goal(world.goals, seed, index, agent.reached, agent.goal)
     agent.costs = world.row_of[agent.goal]
 

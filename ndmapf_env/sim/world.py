@@ -81,5 +81,5 @@ class World:
     def progress(self, agents: Records) -> float:
         """Return how much nearer to their goals the agents are than where they set off, in steps."""
         rows = agents["costs"]
-        gains = self.costs.table[rows, agents["set_off_from"]] - self.costs.table[rows, agents["vertex"]]
+        gains = self.costs.table[rows, agents["set_off_from"]] - self.costs.table[rows, agents["state"]]
         return float(gains.clip(0).sum(dtype=float))

@@ -126,8 +126,9 @@ def _expand(inputs: SearchInputs, memo: Memo, state: Records) -> None:
         forbidden = False
         for at in range(begin, end):
             link = memo.links[memo.used[_LINKS] + at - begin]
+            lands_on = outcomes.place_of[outcomes.target[at]]
             weight = weight_along(
-                inputs.table, outcomes.place[at], outcomes.target[at], state.time, outcomes.duration[at]
+                inputs.table, outcomes.place[at], lands_on, state.time, outcomes.duration[at]
             )
             link.cost = outcomes.duration[at] + (inputs.query.penalty * weight if weight > 0 else 0.0)
             forbidden |= link.cost == np.inf
@@ -137,7 +138,9 @@ def _expand(inputs: SearchInputs, memo: Memo, state: Records) -> None:
             duration = outcomes.duration[at]
             memo.used[_LINKS] += 1
             link.state = _NONE if forbidden else _state(inputs, memo, target, state.time + duration)
-            link.soft_conflicts = weight_along(inputs.avoid, outcomes.place[at], target, state.time, duration)
+            link.soft_conflicts = weight_along(
+                inputs.avoid, outcomes.place[at], outcomes.place_of[target], state.time, duration
+            )
 
 
 class _Option(NamedTuple):
@@ -152,9 +155,14 @@ class _Option(NamedTuple):
 
 
 @subkernel
+def _is_at_goal(inputs: SearchInputs, state: Records) -> bool:
+    return inputs.outcomes.place_of[state.vertex] == inputs.query.goal
+
+
+@subkernel
 def _staying(inputs: SearchInputs, memo: Memo, state: Records) -> _Option:
     """Return the option of staying permanently, which is possible only on the goal."""
-    if state.vertex != inputs.query.goal:
+    if not _is_at_goal(inputs, state):
         return _Option(WAIT, np.inf, 0.0, 0.0, _NONE, 0.0)
     return _Option(
         WAIT, memo.at_goal[_STAY, state.time], memo.at_goal[_STAY_CONFLICTS, state.time], 0.0, _NONE, 0.0
@@ -235,7 +243,7 @@ def _begin(inputs: SearchInputs, memo: Memo) -> None:
         soft_conflicts += weight_at(inputs.avoid, query.goal, time)
     memo.used[:] = 0
     start = memo.states[_state(inputs, memo, query.start, 0)]
-    if cannot_start(inputs.table, query):
+    if cannot_start(inputs.outcomes.place_of, inputs.table, query):
         start.value = np.inf
         start.solved = True
 
@@ -274,7 +282,7 @@ def _search(inputs: SearchInputs, memo: Memo, afresh: bool, backups: int) -> tup
             return PAUSED, start.value
         backups -= 1
         state = memo.states[memo.used[_CURRENT]]
-        may_stay_for_free = state.vertex == inputs.query.goal and memo.at_goal[_STAY, state.time] == 0
+        may_stay_for_free = _is_at_goal(inputs, state) and memo.at_goal[_STAY, state.time] == 0
         if may_stay_for_free:
             state.value = 0.0
             state.soft_conflicts = memo.at_goal[_STAY_CONFLICTS, state.time]

@@ -38,25 +38,26 @@ def backup(
     outcomes: Outcomes, table: WeightTable, query: Query, values: Values, vertex: int, time: int
 ) -> bool:
     """Apply the Bellman equation to one state. Return whether its value changed."""
-    best = values.stay[time] if vertex == query.goal else np.inf
+    is_at_goal = outcomes.place_of[vertex] == query.goal
+    best = values.stay[time] if is_at_goal else np.inf
     usual = choice = values.action[query.horizon, vertex]
     for action in range(outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, vertex, action)
         total = 0.0 if end > begin else np.inf
         for at in range(begin, end):
             target, duration = outcomes.target[at], outcomes.duration[at]
-            weight = weight_along(table, outcomes.place[at], target, time, duration)
+            weight = weight_along(table, outcomes.place[at], outcomes.place_of[target], time, duration)
             onward = values.value[min(time + duration, query.horizon), target]
             total += outcomes.probability[at] * (
                 duration + onward + (query.penalty * weight if weight > 0 else 0.0)
             )
         # Ties go to the stationary action, which keeps the exceptions few.
-        if total < best or (total == best and action == usual and vertex != query.goal):
+        if total < best or (total == best and action == usual and not is_at_goal):
             best = total
             choice = action
     changed = best != values.value[time, vertex]
     values.value[time, vertex] = best
-    values.action[time, vertex] = WAIT if vertex == query.goal and best == values.stay[time] else choice
+    values.action[time, vertex] = WAIT if is_at_goal and best == values.stay[time] else choice
     return changed
 
 
@@ -142,17 +143,17 @@ class Induction:
         values = self.values
         before = values.stay.copy()
         cost_of_staying(table, query, values.stay)
-        values.stale[np.ix_(before != values.stay, [query.goal, -1])] = True
+        values.stale[np.ix_(before != values.stay, [*graph.states_at[query.goal], -1])] = True
         for place, time in changes:
             self._budget.check()
-            for vertex in [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]:
+            for vertex in graph.states_at[graph.ends_of(place)].flat:
                 _touch(graph.arrivals, values, int(vertex), time, graph.longest)
         for span in self._spans(query):
             _repair(graph.outcomes, graph.arrivals, table, query, values, (*span, graph.longest))
         return self._start_value(table, query)
 
     def _start_value(self, table: WeightTable, query: Query) -> float:
-        forbidden = cannot_start(table, query)
+        forbidden = cannot_start(self._graph.place_of, table, query)
         return np.inf if forbidden else float(self.values.value[0, query.start])
 
     def policy(self) -> Policy:

@@ -28,6 +28,7 @@ _ENTRY = np.dtype(
         ("key", "i8"),
         ("mass", "f8"),
         ("standing", "f8"),  # the part of the mass that must choose an action; _PASSING if none can
+        ("arrival_sum", "f8"),  # on the goal: that part × the time of its arrival there
     ]
 )
 _TRANSIT = np.dtype(
@@ -73,6 +74,7 @@ class Unsettled(NamedTuple):
 
     vertices: IntArray
     mass: FloatArray
+    reachable: IntArray  # the vertices that they can get to, but for those on the goal
 
 
 @dataclass(eq=False, slots=True)
@@ -99,13 +101,13 @@ class Route:
         """
         if self.unsettled is None:
             return self.cost
-        tail, goal = self.presence.tail, self.presence.goal
-        away = tail[(tail < graph.num_vertices) & (tail != goal)]
-        times = expected_times(graph, self.policy.stationary, away)
+        times = expected_times(graph, self.policy.stationary, self.unsettled.reachable)
         return self.cost + math.fsum(self.unsettled.mass * times[self.unsettled.vertices])
 
 
 class _Buffers(NamedTuple):
+    """Until the trace is done, it keeps the vertices of one place apart."""
+
     entries: Records
     transits: Records  # the outcomes under way
     entry_of: IntArray  # (place,): its entry at the current time, if that entry points back
@@ -129,26 +131,26 @@ def _enter(buffers: _Buffers, place: int, mass: float) -> None:
     if at >= cursor.entries or buffers.entries[at].key != key:
         at = buffers.entry_of[place] = cursor.entries
         buffers.entries[at].key = key
-        buffers.entries[at].mass = 0.0
+        buffers.entries[at].mass = buffers.entries[at].arrival_sum = 0.0
         buffers.entries[at].standing = _PASSING
         cursor.entries += 1
     buffers.entries[at].mass += mass
 
 
 @subkernel
-def _begin(policy: Policy, task: _TraceTask, buffers: _Buffers) -> None:
+def _begin(outcomes: Outcomes, policy: Policy, task: _TraceTask, buffers: _Buffers) -> None:
     cursor = buffers.cursor[0]
     cursor.time = cursor.layer = cursor.entries = cursor.transits = cursor.exception = cursor.rests = 0
     cursor.arrival_sum = 0.0
     for key in policy.keys:
-        if key & PLACE_MASK == task.goal:
+        if outcomes.place_of[key & PLACE_MASK] == task.goal:
             cursor.rests = (key >> TIME_SHIFT) + 1
     _enter(buffers, task.start, 1.0)
     buffers.entries[0].standing = 1.0
 
 
 @subkernel
-def _is_over(task: _TraceTask, buffers: _Buffers) -> bool:
+def _is_over(outcomes: Outcomes, task: _TraceTask, buffers: _Buffers) -> bool:
     """Return whether all has settled, or what has not may be cut off.
 
     It also brings the tail mass up to date.
@@ -159,7 +161,7 @@ def _is_over(task: _TraceTask, buffers: _Buffers) -> bool:
     for transit in buffers.transits[: cursor.transits]:
         tail_mass += transit.mass
     for entry in buffers.entries[cursor.layer : cursor.entries]:
-        if entry.standing != _PASSING and entry.key & PLACE_MASK != task.goal:
+        if entry.standing != _PASSING and outcomes.place_of[entry.key & PLACE_MASK] != task.goal:
             tail_mass += entry.standing
             some_away = True
     cursor.tail_mass = max(tail_mass, LEAST_POSITIVE) if some_away else 0.0
@@ -195,11 +197,18 @@ def _begin_moves(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached:
                 transit = buffers.transits[cursor.transits]
                 share = outcomes.probability[at]
                 transit.mass = entry.standing * share
-                transit.arrival_sum = cursor.arrival_sum * share
+                transit.arrival_sum = entry.arrival_sum * share
                 transit.outcome = at
                 transit.origin = vertex
                 transit.lands = cursor.time + outcomes.duration[at]
                 cursor.transits += 1
+
+
+@subkernel
+def _held(outcomes: Outcomes, outcome: int) -> int:
+    """Return the edge that an outcome travels, or else its target."""
+    place = outcomes.place[outcome]
+    return place if place >= len(outcomes.place_of) else outcomes.target[outcome]
 
 
 @subkernel
@@ -212,19 +221,20 @@ def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
     cursor.arrival_sum = 0.0
     for transit in buffers.transits[: cursor.transits]:
         target = outcomes.target[transit.outcome]
-        _enter(buffers, outcomes.place[transit.outcome], transit.mass)
+        held = _held(outcomes, transit.outcome)
+        _enter(buffers, held, transit.mass)
         if transit.lands > cursor.time:
             buffers.transits[kept] = transit
             kept += 1
             continue
-        if target != transit.origin:
+        if target != held:
             _enter(buffers, target, transit.mass)
         entry = buffers.entries[buffers.entry_of[target]]
         entry.standing = max(entry.standing, 0.0) + transit.mass
-        if target == goal:
-            cursor.arrival_sum += (
-                transit.arrival_sum if transit.origin == goal else transit.mass * cursor.time
-            )
+        if outcomes.place_of[target] == goal:
+            arrival_sum = transit.arrival_sum if target == held else transit.mass * cursor.time
+            entry.arrival_sum += arrival_sum
+            cursor.arrival_sum += arrival_sum
     cursor.transits = kept
 
 
@@ -247,7 +257,7 @@ def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> 
         if entry.standing != _PASSING:
             _include(buffers, entry.key & PLACE_MASK)
     for transit in buffers.transits[: cursor.transits]:
-        for place in (transit.origin, outcomes.place[transit.outcome], outcomes.target[transit.outcome]):
+        for place in (transit.origin, _held(outcomes, transit.outcome), outcomes.target[transit.outcome]):
             _include(buffers, place)
     while done < cursor.tail:
         vertex = buffers.tail[done]
@@ -255,7 +265,7 @@ def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> 
         if vertex < len(stationary):
             begin, end = outcome_range(outcomes, vertex, stationary[vertex])
             for at in range(begin, end):
-                _include(buffers, outcomes.place[at])
+                _include(buffers, _held(outcomes, at))
                 _include(buffers, outcomes.target[at])
 
 
@@ -265,10 +275,10 @@ def _propagate(
 ) -> int:
     """Propagate the presence. Unless it is `fresh`, it continues from where it paused or ran out of room."""
     if fresh:
-        _begin(policy, task, buffers)
+        _begin(outcomes, policy, task, buffers)
     cursor = buffers.cursor[0]
     work = 0
-    while not _is_over(task, buffers):
+    while not _is_over(outcomes, task, buffers):
         transits = cursor.transits + (cursor.entries - cursor.layer) * task.most_outcomes
         if transits > len(buffers.transits) or cursor.entries + 2 * transits > len(buffers.entries):
             return _FULL
@@ -285,13 +295,22 @@ _pinned_propagate = Pinned(_propagate)
 
 
 class Tracer:
-    """Computes the presence of policies on one graph."""
+    """Computes the presence of policies on one graph. `by_state` keeps the vertices of one place apart."""
 
     def __init__(
-        self, graph: Graph, most_entries: int = _MOST_ENTRIES, negligible: float = NEGLIGIBLE
+        self,
+        graph: Graph,
+        most_entries: int = _MOST_ENTRIES,
+        negligible: float = NEGLIGIBLE,
+        by_state: bool = False,
     ) -> None:
         self._graph = graph
         self._most = most_entries
+        self._places: IntArray | None = None
+        if graph.plain is not graph and not by_state:
+            self._places = np.append(
+                graph.place_of, np.arange(graph.num_vertices, graph.num_places, dtype=np.int32)
+            )
         self._negligible = 0.0 if graph.moves_always_succeed else negligible
         self._most_outcomes = int(np.diff(graph.outcomes.first).max())
         places = np.zeros((2, graph.num_places), np.int32)
@@ -329,25 +348,34 @@ class Tracer:
         unsettled = None
         if tail_mass:
             tail = np.union1d(tail, np.int32(goal))
-            unsettled, cost_so_far = self._cut_off(goal)
+            unsettled, cost_so_far = self._cut_off(goal, tail)
             cost += cost_so_far
         order = entries["key"].argsort(kind="stable")
-        presence = Presence(
-            entries["key"][order], entries["mass"][order], tail, goal, int(cursor["time"]), tail_mass
-        )
+        keys, mass = entries["key"][order], entries["mass"][order]
+        if self._places is not None:
+            keys, merged = np.unique(
+                keys & ~PLACE_MASK | self._places[keys & PLACE_MASK], return_inverse=True
+            )
+            mass, tail = np.bincount(merged, mass), np.unique(self._places[tail])
+        presence = Presence(keys, mass, tail, goal, int(cursor["time"]), tail_mass)
         kept = Policy(policy.stationary, policy.keys[reached], policy.actions[reached])
         return Route(kept, presence, cost, unsettled)
 
-    def _cut_off(self, goal: int) -> tuple[Unsettled, float]:
+    def _cut_off(self, goal: int, tail: IntArray) -> tuple[Unsettled, float]:
         """Return the runs that have not settled, and what they cost as far as their next vertex."""
         cursor = self._buffers.cursor[0]
         layer = self._buffers.entries[cursor["layer"] : cursor["entries"]]
-        away = layer[(layer["standing"] != _PASSING) & (layer["key"] & PLACE_MASK != goal)]
+        place_of = self._graph.place_of
+        standing = layer[layer["standing"] != _PASSING]
+        away = standing[place_of[standing["key"] & PLACE_MASK] != goal]
         transits = self._buffers.transits[: cursor["transits"]]
         targets = self._graph.outcomes.target[transits["outcome"]]
-        stay_at_goal = (transits["origin"] == goal) & (targets == goal)
+        stay_at_goal = (place_of[transits["origin"]] == goal) & (place_of[targets] == goal)
         landed = np.where(stay_at_goal, transits["arrival_sum"], transits["mass"] * transits["lands"]).sum()
+        vertices = tail[tail < len(place_of)]
         unsettled = Unsettled(
-            np.append(away["key"] & PLACE_MASK, targets), np.append(away["standing"], transits["mass"])
+            np.append(away["key"] & PLACE_MASK, targets),
+            np.append(away["standing"], transits["mass"]),
+            vertices[place_of[vertices] != goal],
         )
         return unsettled, float(landed + away["standing"].sum() * cursor["time"])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray
+from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.compiled.jit import kernel
 from planners.lowlevel.reservations import WeightTable, weight_at
 
@@ -16,7 +16,7 @@ class Query(NamedTuple):
     """
 
     start: int
-    goal: int
+    goal: int  # a place
     penalty: float
     settle: int  # waiting on the goal is charged until this time at least
     horizon: int  # the tables are constant from here on
@@ -35,5 +35,5 @@ def cost_of_staying(table: WeightTable, query: Query, stay: FloatArray) -> None:
 
 
 @kernel
-def cannot_start(table: WeightTable, query: Query) -> bool:
-    return query.penalty == np.inf and weight_at(table, query.start, 0) > 0
+def cannot_start(place_of: IntArray, table: WeightTable, query: Query) -> bool:
+    return query.penalty == np.inf and weight_at(table, place_of[query.start], 0) > 0

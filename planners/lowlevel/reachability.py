@@ -24,7 +24,7 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
         return (
             ((outcome, left - 1), frozenset([place]))
             if left > 1
-            else ((target, 0), frozenset([place, target]))
+            else ((target, 0), frozenset([place, int(table.place_of[target])]))
         )
 
     @cache
@@ -111,6 +111,7 @@ def is_provably_infeasible(graph: Graph, starts: Sequence[int], goals: Sequence[
 
     It tries the pairs and then the whole team, where the joint states are few enough. False proves nothing.
     """
+    starts, graph = graph.place_of[starts].tolist(), graph.plain
     team = tuple(range(len(starts)))
     groups = [*combinations(team, 2), team] if graph.num_vertices <= 300 and len(team) <= 20 else []
     return any(

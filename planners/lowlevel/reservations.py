@@ -33,7 +33,7 @@ def weight_at(table: WeightTable, place: int, time: int) -> float:
 
 @subkernel
 def weight_along(table: WeightTable, place: int, target: int, time: int, duration: int) -> float:
-    """Return the weight of all that an outcome holds when it is begun at `time`."""
+    """Return the weight of all that an outcome holds when it is begun at `time`. `target` is a place."""
     weight = weight_at(table, target, time + duration) if target != place else 0.0
     window = table.windows[place]
     for now in range(max(time + 1, window.begin), min(time + duration + 1, window.end)):

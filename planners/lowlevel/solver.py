@@ -103,11 +103,10 @@ class LowLevelSolver:
         return sum(map(self.alone, range(len(self.starts))))
 
     def earliest(self, agent: int) -> FloatArray:
-        """Return the first time at which the agent can be there, as (vertex,)."""
+        """Return the first time at which the agent can be there, for each place that is not an edge."""
         if agent not in self._earliest:
-            self._earliest[agent] = dijkstra(self.graph.fastest, indices=self.starts[agent]).astype(
-                np.float32
-            )
+            times = dijkstra(self.graph.fastest, indices=self.starts[agent])
+            self._earliest[agent] = times[self.graph.states_at].min(axis=1).astype(np.float32)
         return self._earliest[agent]
 
     def trace(self, agent: int, policy: Policy, until: int = 0) -> Route:
@@ -131,7 +130,7 @@ class LowLevelSolver:
             entry_cost = np.zeros(self.graph.num_places)
             entry_cost[places] = penalty
             found = cost_to_go(
-                self.graph, self.goals[agent], entry_cost[: self.graph.num_vertices], self.budget.check
+                self.graph, self.goals[agent], entry_cost[self.graph.place_of], self.budget.check
             )
             # An agent that is pushed off its plan should still head for its goal.
             np.copyto(found.action, self.unconstrained(agent).action, where=np.isinf(found.value))

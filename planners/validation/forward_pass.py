@@ -25,6 +25,7 @@ _RUN = np.dtype(
         ("origin", "i4"),
         ("target", "i4"),
         ("place", "i4"),  # that it holds until it lands
+        ("lands_on", "i4"),  # the place of its target
     ]
 )
 # An agent's presence on a place in the current timestep.
@@ -61,7 +62,7 @@ def _merge_landed(state: _ForwardState, first: int, last: int) -> None:
     for at in range(first, last):
         run = state.runs[at]
         if run.lands == time:
-            if run.origin != run.target:
+            if run.place != run.lands_on:
                 run.arrived = run.mass * time
             if state.marks[run.target] == _NONE:
                 state.marks[run.target] = at
@@ -110,6 +111,7 @@ def _begin(outcomes: Outcomes, state: _ForwardState, run: Records, action: int, 
             new.origin = vertex
             new.target = outcomes.target[at]
             new.place = outcomes.place[at]
+            new.lands_on = outcomes.place_of[new.target]
         state.following[slot].mass += run.mass * outcomes.probability[at]
         state.following[slot].arrived += run.arrived * outcomes.probability[at]
     _list_siblings(state, vertex, _NONE)
@@ -169,8 +171,8 @@ def _note_conflicts(state: _ForwardState) -> None:
     count = 0
     for run in state.runs[: clock.runs]:
         count = _hold(state, count, run, run.place)
-        if run.lands == clock.time and run.target != run.origin:
-            count = _hold(state, count, run, run.target)
+        if run.lands == clock.time and run.lands_on != run.place:
+            count = _hold(state, count, run, run.lands_on)
     for holding in state.holdings[:count]:
         state.marks[holding.place] = _NONE
         clock.expected += holding.mass * holding.others
@@ -236,7 +238,8 @@ class ForwardPass:
         runs = np.zeros(instance.num_agents, _RUN)
         runs["mass"] = 1.0
         runs["agent"] = np.arange(len(runs))
-        runs["origin"] = runs["target"] = runs["place"] = instance.start_indices
+        runs["origin"] = runs["target"] = instance.start_indices
+        runs["place"] = runs["lands_on"] = self._outcomes.place_of[instance.start_indices]
         self._state = _ForwardState(
             runs,
             np.empty_like(runs),
@@ -268,8 +271,7 @@ class ForwardPass:
     def under_way(self) -> Records:
         """The runs that are not on their goals."""
         runs = self.current
-        goals = self._state.goals[runs["agent"]]
-        return runs[(runs["origin"] != goals) | (runs["target"] != goals)]
+        return runs[runs["place"] != self._state.goals[runs["agent"]]]
 
     @property
     def conflicts(self) -> Records:

@@ -33,7 +33,9 @@ class _Chain:
         vertex = state[0]
         action = self._exceptions.get((time, vertex), int(self._usual[vertex]))
         return steps_from(
-            state, self._graph.outcomes_of(vertex, action) or self._graph.outcomes_of(vertex, WAIT)
+            self._graph,
+            state,
+            self._graph.outcomes_of(vertex, action) or self._graph.outcomes_of(vertex, WAIT),
         )
 
     def has_stopped(self, state: Position, time: int) -> bool:

@@ -85,7 +85,7 @@ def _ask(instance: Instance, agent: int, action: Action, horizon: int, usual: In
                 if (lands := min(time + duration, horizon)) not in standing:
                     heapq.heappush(times, lands)
                 standing[lands].add(target)
-    found = standing[horizon] | {int(instance.goal_indices[agent])}
+    found = standing[horizon]
     unasked = list(found)
     while unasked:
         vertex = unasked.pop()

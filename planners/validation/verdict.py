@@ -116,8 +116,7 @@ def _follow_tails(runs: ForwardPass, can_loop: bool) -> None:
 
 def _conflicts(graph: Graph, runs: ForwardPass) -> list[Conflict]:
     def named(place: int) -> tuple[Vertex, ...]:
-        ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
-        return tuple(graph.names[end] for end in ends)
+        return tuple(graph.names[end] for end in graph.ends_of(place))
 
     return [
         Conflict((one, other), time, named(place), probability)

@@ -104,6 +104,8 @@ class BestResponseSolver:
             self._latest_deadline = min(self._latest_deadline, int(_PLANNED_SHARE * times))
         self._trace = Trace.empty(self._tables)
         self._states = np.empty(len(self._tables.value), STATE)
+        self._staying = np.zeros(len(self._trace.stayed))
+        self._settles = np.zeros(len(self._staying), np.int64)
         self._distances: dict[int, _Distances] = {}
         self.work = 0
         """In backups of a state, roughly."""
@@ -180,14 +182,15 @@ class BestResponseSolver:
         """
         tables = self._tables
         distances = self._distances_of(agent)
-        start = self._low_level.starts[agent]
+        start, goal = self._low_level.starts[agent], self._low_level.goals[agent]
         deadline = min(max(deadline, int(distances.time_to_goal[start])), self._latest_deadline)
         is_inside = distances.detour <= detour
         places = now.cells // tables.times
-        is_inside[places[places < len(is_inside)]] = True
+        is_inside[self._low_level.graph.states_at[places[places < len(is_inside)]]] = True
+        is_inside[self._low_level.graph.states_at[goal]] = True
         is_inside &= distances.time_to_goal <= deadline
         latest = np.where(is_inside, deadline - distances.time_to_goal, distances.outside).astype(np.int32)
-        band = Band(start, self._low_level.goals[agent], np.flatnonzero(is_inside), latest, yields)
+        band = Band(start, goal, np.flatnonzero(is_inside), latest, yields)
         count = self._list_states(tables, band, self._states)
         self.work += _LISTING_WORK * count + _CALL_WORK
         return StateSpace(agent, band, self._states[:count].copy())
@@ -196,19 +199,19 @@ class BestResponseSolver:
         """Return the policy of the least cost + `penalty` × expected conflicts."""
         agent, band, states = state_space
         alone = self._low_level.unconstrained(agent)
-        objective = Objective(float(penalty), alone.value, alone.action)
-        settles = self._induce(self._tables, band, states, objective)
-        dense_route = self._propagated(agent, settles, alone.action)
+        objective = Objective(float(penalty), alone.value, alone.action, self._settles, self._staying)
+        self._induce(self._tables, band, states, objective)
+        dense_route = self._propagated(agent, alone.action)
         self._forget_actions(self._tables, states)
         self.work += len(states) + len(dense_route.cells) + _CALL_WORK
         return dense_route
 
-    def _propagated(self, agent: int, settles: int, usual: IntArray) -> DenseRoute:
+    def _propagated(self, agent: int, usual: IntArray) -> DenseRoute:
         start = self._low_level.starts[agent]
         negligible = 0.0 if self._is_safe else _NEGLIGIBLE
         to_go = self._low_level.unconstrained(agent).value
         task = PropagationTask(
-            start, self._low_level.goals[agent], settles, usual, to_go, negligible, self._min_mass
+            start, self._low_level.goals[agent], self._settles, usual, to_go, negligible, self._min_mass
         )
         trace = self._trace
         self._propagate(self._tables, task, trace)
@@ -229,10 +232,12 @@ class BestResponseSolver:
         times = policy.keys >> TIME_SHIFT
         vertices = policy.keys & PLACE_MASK
         cells = vertices * self._tables.times + times
-        leaves_goal = (vertices == self._low_level.goals[agent]) & (policy.actions != WAIT)
-        settles = int(times[leaves_goal].max(initial=-1)) + 1
+        leaves_goal = (self._tables.place_of[vertices] == self._low_level.goals[agent]) & (
+            policy.actions != WAIT
+        )
+        self._settles[:] = times[leaves_goal].max(initial=-1) + 1
         self._tables.action[cells] = policy.actions
-        dense_route = self._propagated(agent, settles, np.ascontiguousarray(policy.stationary, np.int16))
+        dense_route = self._propagated(agent, np.ascontiguousarray(policy.stationary, np.int16))
         self._tables.action[cells] = USUAL
         return dense_route
 

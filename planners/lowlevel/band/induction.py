@@ -17,6 +17,9 @@ class Objective(NamedTuple):
     penalty: float
     to_go: FloatArray  # (vertex,): the cost when alone
     usual: IntArray  # (vertex,): the action that wins a tie
+    # For each vertex on the goal, to be filled: from when the agent stays there, and what that costs.
+    settles: IntArray
+    staying: FloatArray
 
 
 @subkernel
@@ -54,21 +57,25 @@ def _penalise_lateness(tables: CellTables, band: Band, objective: Objective) -> 
 
 
 @kernel
-def induce(tables: CellTables, band: Band, states: Records, objective: Objective) -> int:
-    """Write the best action of each state. Return the time from which the agent stays on its goal.
+def induce(tables: CellTables, band: Band, states: Records, objective: Objective) -> None:
+    """Write the best action of each state.
 
     A cell's value includes the penalty of standing there.
     """
     penalty = objective.penalty
     if not band.yields:
         _penalise_lateness(tables, band, objective)
-    settles = band.latest[band.goal] + 1
-    staying = 0.0
-    for cell in range(band.goal * tables.times + settles, (band.goal + 1) * tables.times):
-        staying += penalty * tables.weight[cell]
+    settles, staying = objective.settles, objective.staying
+    for copy in range(len(settles)):
+        settles[copy] = band.latest[band.goal] + 1
+        staying[copy] = 0.0
+        for cell in range(band.goal * tables.times + settles[copy], (band.goal + 1) * tables.times):
+            staying[copy] += penalty * tables.weight[cell]
     for at in range(len(states) - 1, -1, -1):
         state = states[at]
         cell = unsigned(state.vertex * tables.times + state.time)
+        place = tables.place_of[unsigned(state.vertex)]
+        met = penalty * tables.weight[unsigned(place * tables.times + state.time)]
         usual = objective.usual[unsigned(state.vertex)]
         best = 1 + tables.value[cell + unsigned(1)] if state.allowed >> WAIT & 1 else np.inf
         choice = WAIT
@@ -90,19 +97,20 @@ def induce(tables: CellTables, band: Band, states: Records, objective: Objective
                 if value < best + (_TIE if action == usual else -_TIE):
                     best = value
                     choice = action
-        is_at_the_bands_end = state.allowed == 0 and state.vertex != band.goal
+        is_at_the_bands_end = state.allowed == 0 and place != band.goal
         if is_at_the_bands_end:
             best = objective.to_go[state.vertex] + penalty
             choice = USUAL
-        may_settle = state.vertex == band.goal and state.time == settles - 1  # It stays at all later times.
-        if may_settle and staying <= best:
-            best = staying
-            choice = WAIT
-            settles = state.time
-            staying += penalty * tables.weight[cell]
-        tables.value[cell] = best + penalty * tables.weight[cell]
+        if place == band.goal:
+            copy = state.vertex // tables.stride
+            stays_later = state.time == settles[copy] - 1
+            if stays_later and staying[copy] <= best:
+                best = staying[copy]
+                choice = WAIT
+                settles[copy] = state.time
+                staying[copy] += met
+        tables.value[cell] = best + met
         tables.action[cell] = choice
-    return settles
 
 
 @kernel

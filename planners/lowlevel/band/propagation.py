@@ -25,7 +25,7 @@ _TOTALS = np.dtype(
 class PropagationTask(NamedTuple):
     start: int
     goal: int
-    settles: int  # from this time on, what stands on the goal stays
+    settles: IntArray  # for each vertex on the goal, the time from which what stands there stays
     usual: IntArray  # (vertex,): the stationary policy
     to_go: FloatArray  # (vertex,): what a run that is not followed any further still costs
     negligible: float  # a state with less mass is not followed
@@ -39,7 +39,8 @@ class Trace(NamedTuple):
     exception_actions: IntArray
     standing: IntArray  # (time, vertex): the vertices on which runs stand at that time come first
     standing_count: IntArray  # (time,)
-    stayed: FloatArray  # (time,): over the runs that stand on the goal, mass × the time since they arrived
+    # (vertex on the goal, time): over the runs that stand there, mass × the time since they arrived
+    stayed: FloatArray
     totals: Records  # (1,) of _TOTALS
 
     @classmethod
@@ -54,7 +55,7 @@ class Trace(NamedTuple):
             np.empty(states, np.int8),
             np.empty((tables.times, len(tables.moves)), np.int32),
             np.zeros(tables.times, np.int32),
-            np.zeros(tables.times),
+            np.zeros((len(tables.moves) // tables.stride, tables.times)),
             np.zeros(1, _TOTALS),
         )
 
@@ -81,7 +82,8 @@ def _stand(tables: CellTables, out: Trace, vertex: int, time: int, mass: float) 
 def _travel(tables: CellTables, out: Trace, branch: Records, time: int, mass: float) -> None:
     for at in range(branch.longest):
         step = tables.steps[branch.first + at]
-        _hold(tables, out, branch.edge * tables.times + time + at + 1, mass * step.holds)
+        if branch.edge != branch.lands_on:
+            _hold(tables, out, branch.edge * tables.times + time + at + 1, mass * step.holds)
         if step.lands > 0:
             _stand(tables, out, branch.target, time + at + 1, mass * step.lands)
 
@@ -96,12 +98,13 @@ def _fail(tables: CellTables, out: Trace, failure: Records, time: int, mass: flo
 
 
 @subkernel
-def _stay_on_goal(tables: CellTables, out: Trace, move: Records, time: int, mass: float) -> None:
-    """Keep track of the runs that try to leave the goal and fail."""
-    failure = tables.branches[move.failure]
-    for at in range(failure.longest):
-        lands = tables.steps[failure.first + at].lands
-        out.stayed[time + at + 1] += lands * (out.stayed[time] + mass * (at + 1))
+def _stay_on_goal(
+    tables: CellTables, out: Trace, branch: Records, vertex: int, time: int, mass: float
+) -> None:
+    """Keep track of the runs from a vertex on the goal whose branch ends on the goal again."""
+    before, after = out.stayed[vertex // tables.stride], out.stayed[branch.target // tables.stride]
+    for at in range(branch.longest):
+        after[time + at + 1] += tables.steps[branch.first + at].lands * (before[time] + mass * (at + 1))
 
 
 @subkernel
@@ -112,8 +115,11 @@ def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, tim
     if len(tables.paused):
         tables.mass[cell] += tables.paused[cell]
         tables.paused[cell] = 0.0
-    if vertex == task.goal and time >= task.settles:
-        totals.cost -= out.stayed[time]  # A run that never left pays only until its arrival.
+    is_at_goal = tables.place_of[vertex] == task.goal
+    if is_at_goal and time >= task.settles[vertex // tables.stride]:
+        totals.cost -= out.stayed[
+            vertex // tables.stride, time
+        ]  # A run that never left pays only until its arrival.
         if time + 1 < tables.times:
             _stand(tables, out, vertex, time + 1, mass)
         return
@@ -134,15 +140,34 @@ def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, tim
         totals.end = max(totals.end, time + max(move.longest, 1))
     if action == WAIT:
         _stand(tables, out, vertex, time + 1, mass)
-        if vertex == task.goal:
-            out.stayed[time + 1] += out.stayed[time] + mass
+        if is_at_goal:
+            stayed = out.stayed[vertex // tables.stride]
+            stayed[time + 1] += stayed[time] + mass
+    elif is_at_goal and move.lands_on == task.goal:
+        _stay_on_goal(tables, out, move, vertex, time, mass)
     _travel(tables, out, move, time, mass)
     for at in range(move.first_turn, move.first_turn + move.turns):
         _travel(tables, out, tables.branches[at], time, mass)
     if move.failure != NO_BRANCH:
         _fail(tables, out, tables.branches[move.failure], time, mass)
-        if vertex == task.goal:
-            _stay_on_goal(tables, out, move, time, mass)
+        if is_at_goal:
+            _stay_on_goal(tables, out, tables.branches[move.failure], vertex, time, mass)
+
+
+@subkernel
+def _merge_by_place(tables: CellTables, out: Trace) -> None:
+    """Move the mass of each vertex to its place."""
+    totals = out.totals[0]
+    for cell in out.cells[: totals.cells]:
+        vertex, time = divmod(cell, tables.times)
+        if tables.stride <= vertex < len(tables.place_of):
+            _hold(tables, out, tables.place_of[vertex] * tables.times + time, tables.mass[cell])
+            tables.mass[cell] = 0.0
+    kept = 0
+    for cell in out.cells[: totals.cells]:
+        out.cells[kept] = cell
+        kept += tables.mass[cell] > 0
+    totals.cells = kept
 
 
 @kernel
@@ -155,7 +180,10 @@ def propagate(tables: CellTables, task: PropagationTask, out: Trace) -> None:
         for vertex in out.standing[time, : out.standing_count[time]]:
             _act(tables, task, out, vertex, time)
         out.standing_count[time] = 0
-        out.stayed[time] = 0.0
+        for stayed in out.stayed:
+            stayed[time] = 0.0
+    if len(out.stayed) > 1:
+        _merge_by_place(tables, out)
     for at in range(totals.cells):
         cell = unsigned(out.cells[at])
         out.mass[at] = tables.mass[cell]

@@ -34,7 +34,7 @@ class Band(NamedTuple):
 @subkernel
 def _is_clear(tables: CellTables, move: Records, time: int) -> bool:
     edge = unsigned(move.edge * tables.times + time + 1)
-    target = unsigned(move.target * tables.times + time + 1)
+    target = unsigned(move.lands_on * tables.times + time + 1)
     met = 0.0
     for step in range(unsigned(move.longest)):
         met += tables.weight[edge + step]
@@ -54,7 +54,7 @@ def _may_be_trapped(tables: CellTables, band: Band, move: Records) -> bool:
 @subkernel
 def _allowed(tables: CellTables, band: Band, vertex: int, time: int) -> int:
     bits = 0
-    is_taken_next = band.yields and tables.weight[vertex * tables.times + time + 1] > 0
+    is_taken_next = band.yields and tables.weight[tables.place_of[vertex] * tables.times + time + 1] > 0
     if time < band.latest[vertex] and not is_taken_next:
         bits |= 1 << WAIT
     for action in range(1, tables.moves.shape[1]):
@@ -128,7 +128,7 @@ def _forbid_dead_ends(tables: CellTables, band: Band, states: Records) -> None:
         for action in range(tables.moves.shape[1]):
             if state.allowed >> action & 1 and not _ends_on_marks(tables, state, action):
                 state.allowed ^= 1 << action
-        is_last = state.vertex == band.goal and state.time == band.latest[band.goal]
+        is_last = state.time == band.latest[band.goal] and tables.place_of[state.vertex] == band.goal
         tables.marked[state.vertex * tables.times + state.time] = is_last or state.allowed != 0
     for state in states:
         tables.marked[state.vertex * tables.times + state.time] = False

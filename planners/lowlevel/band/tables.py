@@ -18,6 +18,7 @@ _MOST_ACTIONS = 31  # Each takes a bit.
 # A *branch* is the outcomes of one move that end on the same vertex.
 _BRANCH_FIELDS = [
     ("target", "i4"),  # a vertex
+    ("lands_on", "i4"),  # its place
     ("edge", "i4"),  # a place
     ("first", "u4"),  # Its steps are first : first + longest.
     ("longest", "u4"),  # 0 if it has no outcomes
@@ -49,11 +50,12 @@ def _branches(graph: Graph) -> tuple[IntArray, Records, Records]:
     moves, targets = np.divmod(pairs, graph.num_vertices)
     branches = np.zeros(len(pairs), _BRANCH)
     branches["target"] = targets
+    branches["lands_on"] = table.place_of[targets]
     branches["edge"][branch_of] = table.place[own]
     np.maximum.at(branches["longest"], branch_of, table.duration[own].astype(np.uint32))
 
-    rows = np.zeros((len(pairs), 1 + graph.longest))  # whether it is a failure, and then its landings
-    rows[:, 0] = targets == moves // graph.num_actions
+    rows = np.zeros((len(pairs), 1 + graph.longest))  # whether it stays on its place, and then its landings
+    rows[:, 0] = branches["edge"] == branches["lands_on"]
     np.add.at(rows, (branch_of, table.duration[own]), table.probability[own])
     kinds, kind_of = np.unique(rows, axis=0, return_inverse=True)
     branches["first"] = kind_of.ravel() * graph.longest
@@ -90,6 +92,8 @@ class CellTables(NamedTuple):
     moves: Records  # (vertex, action) of _MOVE
     branches: Records  # of _BRANCH
     steps: Records  # of _STEP
+    place_of: IntArray  # (vertex,)
+    stride: int  # from one vertex of a place to the next
     times: int
     longest: int
     weight: FloatArray  # (cell,): the other agents' presence
@@ -113,6 +117,8 @@ class CellTables(NamedTuple):
             moves,
             branches,
             steps,
+            graph.place_of,
+            graph.plain.num_vertices,
             times,
             graph.longest,
             weight=np.zeros(cells),

@@ -19,6 +19,7 @@ _OUTCOME = np.dtype(
         ("duration", "i4"),
         ("target", "i4"),
         ("place", "i4"),
+        ("lands_on", "i4"),  # the target's place
     ]
 )
 _MOVE = np.dtype([("mean", "f8"), ("first", "u4"), ("last", "u4")])  # Its outcomes are first : last.
@@ -31,6 +32,7 @@ class Layout(NamedTuple):
     first_touch: IntArray  # (place + 1,)
     touches: Records
     vertices: int
+    stride: int  # from one vertex of a place to the next
     actions: int
     longest: int
 
@@ -49,10 +51,12 @@ class Layout(NamedTuple):
         outcomes = np.empty(len(table.target), _OUTCOME)
         for field in ("probability", "duration", "target", "place"):
             outcomes[field] = getattr(table, field)
+        outcomes["lands_on"] = table.place_of[table.target]
         outcomes["onward"] = table.duration * vertices + table.target
         places, touches = _touches(graph)
         first_touch = places.searchsorted(np.arange(graph.num_places + 1))
-        return cls(moves, outcomes, first_touch, touches, vertices, graph.num_actions, int(graph.longest))
+        sizes = vertices, graph.plain.num_vertices, graph.num_actions, int(graph.longest)
+        return cls(moves, outcomes, first_touch, touches, *sizes)
 
 
 def _touches(graph: Graph) -> tuple[IntArray, Records]:
@@ -64,7 +68,8 @@ def _touches(graph: Graph) -> tuple[IntArray, Records]:
     moves = graph.moves()
     outcome, step = spans(np.ones_like(table.duration), table.duration + 1)
     under_way = np.stack([table.place[outcome], moves[outcome], step])
-    places, *columns = np.unique(np.hstack([under_way, [table.target, moves, table.duration]]), axis=1)
+    landing = [table.place_of[table.target], moves, table.duration]
+    places, *columns = np.unique(np.hstack([under_way, landing]), axis=1)
     touches = np.empty(len(places), _TOUCH)
     touches["move"], touches["lead"] = columns
     return places, touches

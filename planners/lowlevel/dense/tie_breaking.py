@@ -75,7 +75,7 @@ def _mark_possible(layout: Layout, tables: LaneTables, states: Records) -> int:
         for vertex in range(layout.vertices):
             state = states[time * layout.vertices + vertex]
             if state.status == _POSSIBLE:
-                has_settled = vertex == lane.goal and time >= lane.settle
+                has_settled = time >= lane.settle and vertex % layout.stride == lane.goal
                 state.optimal = 0 if has_settled else _optimal_actions(layout, tables, time, vertex)
                 for action in range(layout.actions):
                     if not state.optimal >> action & 1:
@@ -117,8 +117,8 @@ def _soft_conflicts(layout: Layout, scratch: Scratch, time: int, move: Records) 
         total += scratch.states[time * layout.vertices + outcome.onward].soft_conflicts
         for step in range(1, outcome.duration + 1):
             total += scratch.others[time + step, outcome.place]
-        if outcome.target != outcome.place:
-            total += scratch.others[time + outcome.duration, outcome.target]
+        if outcome.lands_on != outcome.place:
+            total += scratch.others[time + outcome.duration, outcome.lands_on]
     return total / (move.last - move.first)
 
 

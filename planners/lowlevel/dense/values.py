@@ -118,7 +118,7 @@ def _impose(layout: Layout, tables: LaneTables, constraint: IntArray, bits: int,
     for number in range(LANES):
         lane = tables.lanes[number]
         if bits >> number & 1:
-            lane.cannot_start |= place == lane.start and constraint[FIRST] == 0
+            lane.cannot_start |= constraint[FIRST] == 0 and place == lane.start % layout.stride
             if place == lane.goal or place == SETTLING:
                 lane.settle = max(lane.settle, constraint[LAST] + 1)
     if place != SETTLING and bits:
@@ -151,6 +151,14 @@ def _impose_all(layout: Layout, tables: LaneTables, count: int, batch: Lookahead
 
 
 @subkernel
+def _settle(layout: Layout, tables: LaneTables, base: int, number: int) -> None:
+    row = base + tables.lanes[number].goal
+    while row < base + layout.vertices:
+        tables.values[row, number] = 0
+        row += layout.stride
+
+
+@subkernel
 def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: int) -> None:
     """Find shortest paths by mean durations, in alternating sweeps until nothing changes."""
     base = horizon * layout.vertices
@@ -158,7 +166,7 @@ def _solve_stationary(layout: Layout, tables: LaneTables, count: int, horizon: i
     for vertex in range(layout.vertices):
         store(tables.values, base + vertex, filled(np.inf))
     for number in range(count):
-        tables.values[base + tables.lanes[number].goal, number] = 0
+        _settle(layout, tables, base, number)
     has_changed, is_forward = True, True
     while has_changed:
         has_changed = False
@@ -195,7 +203,7 @@ def _back_up(layout: Layout, tables: LaneTables, count: int, time: int) -> None:
         store(tables.values, base + vertex, best)
     for number in range(count):
         if time >= tables.lanes[number].settle:
-            tables.values[base + tables.lanes[number].goal, number] = 0
+            _settle(layout, tables, base, number)
 
 
 @kernel

@@ -38,8 +38,10 @@ class _Motion(NamedTuple):
     left: IntArray  # (position,): in how many steps
 
     @classmethod
-    def of(cls, graph: Graph) -> "_Motion":
+    def of(cls, states: Graph) -> "_Motion":
+        graph = states.plain
         table, vertices = graph.outcomes, graph.num_vertices
+        places = np.where(table.place < vertices, table.place, table.place - vertices + states.num_vertices)
         outcome, done = spans(np.ones_like(table.duration), table.duration + 1)
         goes_on = done < table.duration[outcome]
         steps = np.empty(len(outcome), _STEP)
@@ -48,8 +50,8 @@ class _Motion(NamedTuple):
         steps["origin"] = np.where(
             done == 1, graph.moves()[outcome] // graph.num_actions, np.roll(steps["to"], 1)
         )
-        steps["place"] = table.place[outcome]
-        steps["vertex"] = np.where(goes_on, table.place[outcome], target)
+        steps["place"] = places[outcome]
+        steps["vertex"] = np.where(goes_on, places[outcome], target)
         steps = steps[steps["origin"].argsort(kind="stable")]
         left = np.append(np.zeros(vertices, int), (table.duration[outcome] - done)[goes_on])
         first = steps["origin"].searchsorted(np.arange(len(left) + 1))
@@ -193,12 +195,13 @@ class Barriers:
     def __init__(self, constrained: ConstrainedSolver) -> None:
         self._constrained = constrained
         self._low_level = constrained.low_level
+        self._graph = self._low_level.graph.plain  # A constraint is on a place, whatever the state there.
         self._to_go: dict[int, FloatArray] = {}
 
     @cached_property
     def _motion(self) -> _Motion | None:
-        graph = self._low_level.graph
-        return _Motion.of(graph) if graph.outcomes.duration.sum(dtype=np.int64) <= _MOST_POSITIONS else None
+        is_small = self._graph.outcomes.duration.sum(dtype=np.int64) <= _MOST_POSITIONS
+        return _Motion.of(self._low_level.graph) if is_small else None
 
     def _side(self, node: Node, agent: int, key: int) -> _Side:
         """Return an agent's first layer.
@@ -206,17 +209,15 @@ class Barriers:
         Its deadline is the earliest arrival at its goal from the conflict at `key`.
         """
         low_level = self._low_level
-        graph = self._low_level.graph
-        place = key & PLACE_MASK
         if agent not in self._to_go:
-            self._to_go[agent] = dijkstra(graph.fastest.T, indices=low_level.goals[agent])
-        ends = [place] if place < graph.num_vertices else graph.edges[place - graph.num_vertices]
+            self._to_go[agent] = dijkstra(self._graph.fastest.T, indices=low_level.goals[agent])
+        ends = low_level.graph.ends_of(key & PLACE_MASK)
         return _Side(
             float((key >> TIME_SHIFT) + self._to_go[agent][ends].min()),
             self._to_go[agent],
             np.array(sorted(self._constrained.constraints_of(agent, node.constraint_set).keys), np.int64),
             node.solutions[agent].route.presence.keys,
-            np.full(_WIDEST, low_level.starts[agent]),
+            np.full(_WIDEST, int(low_level.graph.place_of[low_level.starts[agent]])),
             np.empty(_MOST_STEPS, _STEP),
             np.empty(_WIDEST, bool),
             np.empty(_WIDEST, np.int64),

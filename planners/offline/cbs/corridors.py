@@ -57,8 +57,9 @@ class Corridors:
         """Return the constraints if the first agent travels along the chain, and the second against it."""
         low_level = self._low_level
         constraints = []
-        fastest = low_level.graph.fastest
-        one, other = (low_level.starts[agent] for agent in agents)
+        fastest = low_level.graph.plain.fastest
+        starts = low_level.graph.place_of[low_level.starts].tolist()
+        one, other = (starts[agent] for agent in agents)
         if one in chain and other in chain and chain.index(one) > chain.index(other):
             return None
         for agent, other, path in ((*agents, chain), (*agents[::-1], chain[::-1])):
@@ -67,7 +68,7 @@ class Corridors:
                 return None
             around = fastest.copy()
             around[path[-2], path[-1]] = np.inf
-            detour = dijkstra(around, indices=low_level.starts[agent])[path[-1]]
+            detour = dijkstra(around, indices=starts[agent])[path[-1]]
             last = min(detour - 1, low_level.earliest(other)[path[0]] + sum(durations))
             if not 0 <= last < np.inf:
                 return None
