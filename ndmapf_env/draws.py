@@ -10,6 +10,7 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 
 # Streams 0, 1, ... belong to the agents' moves.
 TIES, NEXT_EPISODE, STARTS, GOALS, MAP, SPLIT, NEXT_GOALS, TEAM_SIZE, COPIES, LEVELS = range(-1, -11, -1)
+HEADINGS = -11
 
 
 @subkernel

@@ -15,6 +15,7 @@ from ndmapf_env.model.actual import ActualDynamics, actual_on
 from ndmapf_env.model.dynamics import Dynamics, Kind, kinds_of
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid, GridLike
+from ndmapf_env.model.headings import drawn_headings, has_headings, states_of, with_headings
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.model.named import graph_from
 
@@ -188,6 +189,8 @@ class InstanceSampler:
             move is certain.
         actual: The dynamics that the env draws from, if they differ from the model that methods are told.
             `[]` means no uncertainty.
+        headings: For agents that must turn, on a grid: "random", or the way that all face at first. The
+            starts and goals are the same as without headings.
 
     Examples:
         >>> from ndmapf_env import Delay
@@ -202,6 +205,7 @@ class InstanceSampler:
         dynamics: Dynamics = None,
         *,
         actual: Dynamics = None,
+        headings: str | None = None,
     ) -> None:
         least, most = agents if isinstance(agents, tuple | list) and len(agents) == 2 else (agents, agents)
         self._least = check_int(least, "agents", 1, MAX_AGENTS)
@@ -210,16 +214,23 @@ class InstanceSampler:
         """The envs read this."""
         self._dynamics = kinds_of(dynamics)
         self._actual: Dynamics | ActualDynamics = None if actual is None else kinds_of(actual, "actual")
-        self._world = world if callable(world) else _graph_of(world, self._dynamics)
+        self._headings = headings
+        if headings is not None:
+            drawn_headings(headings, 0, 0)  # It checks the value.
+        self._world = world if callable(world) else self._graph(world)
         if isinstance(self._world, Graph):
             self._actual = actual_on(self._world, self._actual)
 
+    def _graph(self, world: Any) -> Graph:
+        graph = _graph_of(world, self._dynamics)
+        if self._headings is None and has_headings(graph):
+            raise InputError('This graph has headings. Give headings="random", or else its `plain` graph.')
+        return graph if self._headings is None else with_headings(graph)
+
     def __call__(self, seed: int) -> Instance:
         seed = draws.checked_seed(seed)
-        graph = (
-            self._world if isinstance(self._world, Graph) else _graph_of(self._world(seed), self._dynamics)
-        )
-        region = graph.largest_region
+        graph = self._world if isinstance(self._world, Graph) else self._graph(self._world(seed))
+        region = graph.plain.largest_region
         agents = self.agents
         if len(region) < agents:
             raise InputError(f"{agents} agents do not fit in a connected region of {len(region)} vertices.")
@@ -229,6 +240,8 @@ class InstanceSampler:
             region[draws.uniforms(seed, stream, len(region)).argsort()[:agents]]
             for stream in (draws.STARTS, draws.GOALS)
         )
+        if self._headings is not None:
+            starts = states_of(graph, starts, drawn_headings(self._headings, seed, agents))
         instance = Instance.unchecked(graph, starts, goals, f"sample-{seed}", f"seed {seed}")
         instance.set_actual(actual_on(graph, self._actual))
         return instance

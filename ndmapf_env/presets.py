@@ -12,6 +12,7 @@ from ndmapf_env.generators import InstanceSampler, empty_map, maze_map, random_m
 from ndmapf_env.model.actual import actual_on
 from ndmapf_env.model.dynamics import Cell, Delay, Dynamics, Kind, Pause, WrongTurn
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import grid_for
 from ndmapf_env.model.instance import FilePath, Instance
 
 __all__ = ["FAMILIES", "PRESETS", "Family", "Preset", "paper_instances", "pogema_instances", "preset"]
@@ -77,7 +78,12 @@ def paper_instances(
 
 
 def pogema_instances(
-    file: FilePath, agents: int | None = None, dynamics: Dynamics = None, *, actual: Dynamics = None
+    file: FilePath,
+    agents: int | None = None,
+    dynamics: Dynamics = None,
+    *,
+    actual: Dynamics = None,
+    headings: str | None = None,
 ) -> list[Instance]:
     """Return the instances of a POGEMA configuration, in the order of (map name, seed).
 
@@ -91,6 +97,7 @@ def pogema_instances(
             move is certain, as in POGEMA.
         actual: The dynamics that the env draws from, if they differ from the model that methods are told.
             `[]` means no uncertainty.
+        headings: For agents that must turn, the way that all face at first, or "random".
 
     Raises:
         InputError: If the file is missing or invalid.
@@ -100,9 +107,9 @@ def pogema_instances(
     configuration = read_configuration(file, agents)
     instances = []
     for obstacles, scenarios in configuration.maps:
-        grid = Grid(obstacles, dynamics)
+        grid = grid_for(obstacles, dynamics, headings)
         drawn_from = actual_on(grid, actual)
-        instances += [Instance.from_scenario(grid, scenario, drawn_from) for scenario in scenarios]
+        instances += [Instance.from_scenario(grid, scenario, drawn_from, headings) for scenario in scenarios]
     for instance in instances:
         instance.env_options = configuration.env_options
     return instances
@@ -115,6 +122,7 @@ class _Definition:
     dynamics: Kind
     max_cycles: int
     on_goal: str = "stay"
+    headings: str | None = None
 
 
 # The registered ids are versioned. A change to a task needs a new version, with the old ones kept.
@@ -127,6 +135,7 @@ _DEFINITIONS = {
     "maze": _Definition(lambda: maze_map(32, 32), 32, Delay(0.2), 512),
     "warehouse": _Definition(warehouse_map, 100, FAMILIES["warehouse-mixed"].dynamics(0.2), 512),
 }
+_PLAIN = tuple(_DEFINITIONS)
 _DEFINITIONS |= {
     f"{name}-lifelong": replace(_DEFINITIONS[name], max_cycles=256, on_goal="next")
     for name in ("tiny", "random", "maze", "warehouse")
@@ -136,13 +145,19 @@ _DEFINITIONS |= {
     for name, max_cycles in (("tiny", 128), ("random", 512), ("rooms", 512))
     for ending, pause in (("failures", Pause(0.2)), ("pauses", Pause(0.01, steps=(10, 20))))
 }
+_DEFINITIONS |= {
+    f"{name}-headings": replace(own, max_cycles=own.max_cycles * (1 + (name in _PLAIN)), headings="random")
+    for name, own in _DEFINITIONS.items()
+    if name in (*_PLAIN, "tiny-lifelong", "random-lifelong")
+}
 PRESETS = tuple(_DEFINITIONS)
 SPLITS = ("train", "test")
 
 
 @cache
 def _grid(name: str) -> Grid:
-    return Grid(_DEFINITIONS[name].map(), _DEFINITIONS[name].dynamics)
+    own = _DEFINITIONS[name]
+    return grid_for(own.map(), own.dynamics, own.headings)
 
 
 @dataclass(frozen=True)
@@ -165,7 +180,8 @@ class Preset:
         return _DEFINITIONS[self.name].on_goal
 
     def __call__(self, seed: int) -> Instance:
-        sampler = InstanceSampler(_grid(self.name), _DEFINITIONS[self.name].agents)
+        own = _DEFINITIONS[self.name]
+        sampler = InstanceSampler(_grid(self.name), own.agents, headings=own.headings)
         even = 2 * draws.derive(seed, draws.SPLIT)
         instance = sampler(even + 1 if self.split == "test" else even)
         instance.name = f"{self.name}-{self.split}-{seed}"

@@ -1,20 +1,21 @@
 """Reading the env's observations, and noticing when they come from another instance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, IntArray
+from ndmapf_env.model.headings import has_headings, states_of
 from ndmapf_env.protocol import stacked
 from ndmapf_env.sim.episodes import Episodes
-from ndmapf_env.sim.observation import COST_TO_GO, OBSTACLES
+from ndmapf_env.sim.observation import COST_TO_GO, HEADING, OBSTACLES, with_any_heading
 from planners.transit import Locations, in_transit
 
 Observations = Mapping[str, Mapping[str, Array]]
 
-_LEVELS = np.array([1, 2, 2, 1, 8, 10_000], np.float32)[:, None, None]  # of each channel, from 0 to 1
+_LEVELS = np.array([1, 2, 2, 1, 8, 10_000, 4], np.float32)[:, None, None]  # of each channel, from 0 to 1
 
 
 class Reading(NamedTuple):
@@ -24,16 +25,19 @@ class Reading(NamedTuple):
     vertices: IntArray
     time: int
     in_transit: BoolArray
+    states: IntArray  # as the graph numbers them
 
 
 def rounded(views: Array) -> Array:
     """Return grids' views with any noise rounded away. Clean views and other graphs' stay as they are."""
-    if views.ndim < 4 or views.shape[-3:] != (len(_LEVELS), views.shape[-1], views.shape[-1]):
+    if views.ndim < 4 or views.shape[-3] not in (HEADING, HEADING + 1) or views.shape[-2] != views.shape[-1]:
         return views
-    exact = np.rint(views * _LEVELS) / _LEVELS
+    levels = _LEVELS[: views.shape[-3]]
+    exact = np.rint(views * levels) / levels
     exact[..., :COST_TO_GO, :, :] = exact[..., :COST_TO_GO, :, :].clip(0, 1)
     centre = views.shape[-1] // 2
     is_noisy = (exact != views)[..., :COST_TO_GO, :, :].any(axis=(-3, -2, -1))
+    is_noisy |= (exact != views)[..., HEADING:, :, :].any(axis=(-3, -2, -1))
     is_noisy |= views[..., COST_TO_GO, centre, centre] != 0
     return np.where(is_noisy[..., None, None, None], exact, views) if is_noisy.any() else views
 
@@ -49,6 +53,12 @@ def check_episodes(episodes: Episodes, instance: Instance) -> None:
 def is_lifelong(obs: Observations) -> bool:
     first = next(iter(obs.values()), None) if isinstance(obs, Mapping) else None
     return isinstance(first, Mapping) and "goal" in first
+
+
+def keys_in(obs: Observations, keys: Iterable[str]) -> tuple[str, ...]:
+    """Return the keys, and "heading" too if the observations have it."""
+    first = next(iter(obs.values()), None) if isinstance(obs, Mapping) else None
+    return with_any_heading(keys, first if isinstance(first, Mapping) else ())
 
 
 def goals_in(obs: Observations) -> IntArray | None:
@@ -93,12 +103,12 @@ def read(
     `before` is the last step's reading, if the caller has kept it.
     """
     if isinstance(obs, Mapping) and not obs:
-        return Reading(np.zeros(0, int), np.zeros(0, int), 0, np.zeros(0, bool))
-    seen = stacked(obs, ("agent", "vertex", "time", "action_mask", "goal_offset"))
+        return Reading(np.zeros(0, int), np.zeros(0, int), 0, np.zeros(0, bool), np.zeros(0, int))
+    seen = stacked(obs, keys_in(obs, ("agent", "vertex", "time", "action_mask", "goal_offset")))
     agents, vertices = seen["agent"].ravel(), seen["vertex"].ravel()
     time = int(seen["time"].flat[0])
     masks = seen["action_mask"].astype(bool)
-    graph = instance.graph
+    graph = instance.graph.plain
     goals_may_have_changed = time > 0 and is_lifelong(obs)
     if goals_may_have_changed and not follows_goals:
         raise InputError(
@@ -108,7 +118,10 @@ def read(
         raise _from_another_instance(f"they have more than its {instance.num_agents} agents")
     if not 0 <= vertices.min() <= vertices.max() < graph.num_vertices or masks.shape[1] != graph.num_actions:
         raise _from_another_instance("the map differs")
-    if time == 0 and (vertices != instance.start_indices[agents]).any():
+    if ("heading" in seen) != has_headings(instance.graph):
+        raise _from_another_instance("only one of the two has headings")
+    states = states_of(instance.graph, vertices, seen["heading"].ravel()) if "heading" in seen else vertices
+    if time == 0 and (states != instance.start_states[agents]).any():
         raise _from_another_instance("the starts differ")
     if not goals_may_have_changed and not instance.shows_goals(agents, vertices, seen["goal_offset"]):
         raise _from_another_instance("the goals differ")
@@ -119,4 +132,5 @@ def read(
     locations = None
     if before is not None and np.array_equal(before.agents, agents):
         locations = Locations(before.vertices, before.in_transit)
-    return Reading(agents, vertices, time, in_transit(list(obs.values()), vertices, only_waits, locations))
+    is_in_transit = in_transit(list(obs.values()), vertices, only_waits, locations)
+    return Reading(agents, vertices, time, is_in_transit, states)

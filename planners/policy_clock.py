@@ -25,7 +25,7 @@ Covers = Callable[[Reading, int], bool]
 
 
 def is_on_the_starts(seen: Reading, instance: Instance) -> bool:
-    return bool((seen.vertices == instance.start_indices[seen.agents]).all())
+    return bool((seen.states == instance.start_states[seen.agents]).all())
 
 
 class PolicyClock:

@@ -13,6 +13,7 @@ from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import check_int
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.graph import Vertex
+from ndmapf_env.model.headings import has_headings, heading_number, states_of
 from ndmapf_env.model.instance import FilePath
 from ndmapf_env.sim.episodes import Episodes
 from planners.bounds import cost_tolerance
@@ -104,10 +105,17 @@ class Solution(Guarantees):
         """From this time on, no action depends on the time."""
         return max(policy.horizon for policy in self.policies)
 
-    def action(self, agent: int, vertex: Vertex, time: int) -> int:
-        """Return the action of the agent with the number `agent`, if it stands on `vertex` at `time`."""
+    def action(self, agent: int, vertex: Vertex, time: int, heading: str | None = None) -> int:
+        """Return the action of the agent with the number `agent`, if it stands on `vertex` at `time`.
+
+        If the instance has headings, it also needs the agent's `heading`, such as "up".
+        """
+        graph = self.instance.graph
+        state: Any = graph.index(vertex)
+        if has_headings(graph):
+            state = int(states_of(graph, state, heading_number(heading)))
         policy = self.policies[check_int(agent, "agent", 0, len(self.policies) - 1)]
-        return policy.action(self.instance.graph.index(vertex), check_int(time, "time", 0, 2**31 - 1))
+        return policy.action(state, check_int(time, "time", 0, 2**31 - 1))
 
     def act(self, obs: Observations) -> dict[str, int]:
         """Return an action for each agent in `obs`.
@@ -116,7 +124,7 @@ class Solution(Guarantees):
         """
         seen = read(obs, self.instance)
         time = self._clock.of(seen, self._covers)
-        rows = zip(obs, seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
+        rows = zip(obs, seen.agents.tolist(), seen.states.tolist(), seen.in_transit.tolist())
         return {
             name: 0 if in_transit else self.policies[agent].action(vertex, time)
             for name, agent, vertex, in_transit in rows
@@ -125,11 +133,11 @@ class Solution(Guarantees):
     @cached_property
     def _presences(self) -> list[Presence]:
         tracer = Tracer(self.instance.graph, by_state=True)
-        trips = zip(self.policies, self.instance.start_indices, self.instance.goal_indices)
+        trips = zip(self.policies, self.instance.start_states, self.instance.goal_indices)
         return [tracer.trace(*trip, 0, Budget.unlimited()).presence for trip in trips]
 
     def _covers(self, seen: Reading, time: int) -> bool:
-        rows = zip(seen.agents.tolist(), seen.vertices.tolist(), seen.in_transit.tolist())
+        rows = zip(seen.agents.tolist(), seen.states.tolist(), seen.in_transit.tolist())
         graph = self.instance.graph
         return all(
             may_be_at(graph, self._presences[agent], vertex, in_transit, time)
@@ -142,7 +150,7 @@ class Solution(Guarantees):
 
         def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
-            return team.actions(episodes.vertices, episodes.time) * ~episodes.in_transit
+            return team.actions(episodes.states, episodes.time) * ~episodes.in_transit
 
         return actor
 

@@ -32,9 +32,10 @@ class _Chain:
         self, instance: Instance, agent: int, action: Callable[[int, Vertex, int], int], horizon: int
     ) -> None:
         self._graph, self._agent, self._action, self._horizon = instance.graph, agent, action, horizon
-        start, self._goal = int(instance.start_indices[agent]), int(instance.goal_indices[agent])
+        start, self._goal = int(instance.start_states[agent]), int(instance.goal_indices[agent])
         self.mass: dict[State, float] = {(start, start, 0): 1.0}  # A key is possible even at probability 0.
         self._arrived: dict[State, float] = {}  # For states on the goal: probability × time of arrival.
+        self._place, self._turns = instance.graph.place_of.tolist(), instance.headings is not None
         self._steps = cache(self._find_steps)
 
     def _find_steps(self, state: State, action: int) -> list[tuple[float, State, frozenset[Place]]]:
@@ -44,17 +45,15 @@ class _Chain:
         )
         steps = []
         for share, end, duration in outcomes:
-            held: list[Place] = [(vertex,)] if end == vertex else [(min(vertex, end), max(vertex, end))]
+            held: list[Place] = [tuple(sorted({self._place[vertex], self._place[end]}))]
             after = (end, end, 0) if duration == 1 else (vertex, end, duration - 1)
-            steps.append((share, after, frozenset(held + [(end,)] * (duration == 1))))
+            steps.append((share, after, frozenset(held + [(self._place[end],)] * (duration == 1))))
         return steps
 
     def steps(self, state: State, time: int) -> list[tuple[float, State, frozenset[Place]]]:
-        action = (
-            0
-            if state[2]
-            else self._action(self._agent, self._graph.names[state[0]], min(time, self._horizon))
-        )
+        heading = [("up", "down", "left", "right")[4 * state[0] // len(self._place)]] * self._turns
+        where = self._agent, self._graph.names[state[0]], min(time, self._horizon), *heading
+        action = 0 if state[2] else self._action(*where)
         if action not in range(self._graph.num_actions):
             raise InputError(
                 f"Agent {self._agent} has no action {action!r} at {self._graph.names[state[0]]!r}."
@@ -62,7 +61,7 @@ class _Chain:
         return self._steps(state, int(action))
 
     def home(self, state: State) -> bool:
-        return state[0] == state[1] == self._goal
+        return self._place[state[0]] == self._place[state[1]] == self._goal
 
     def advance(self, time: int) -> dict[Place, float]:
         """Take the step that begins at `time`, and return what is held in it."""
@@ -92,7 +91,7 @@ class _Chain:
     def cost(self) -> float:
         """The expected time of the last arrival. Call it at the horizon, where the chain is homogeneous."""
         states = self._reachable(self.mass)
-        if not all(map(self.home, self._reachable([(self._goal, self._goal, 0)]))):
+        if not all(map(self.home, self._reachable(list(filter(self.home, states))))):
             return math.inf
         away = {state: at for at, state in enumerate(state for state in states if not self.home(state))}
         chain, sources = dok_matrix((len(away), len(away))), defaultdict(set)

@@ -87,14 +87,21 @@ def certain(instance):
     return Instance.on_graph(edges, *ends, vertices=range(graph.num_vertices))
 
 
+def turning(instance, seed=0):
+    """The instance with random headings."""
+    headings = random.Random(seed).choices(["up", "down", "left", "right"], k=instance.num_agents)
+    return Instance(
+        instance.graph, instance.starts, instance.goals, headings=headings, actual=instance.actual
+    )
+
+
 def value_iteration(graph, goal, rounds=400):
     value = [0.0] * graph.num_vertices
     moves = [[graph.outcomes_of(v, a) for a in range(graph.num_actions)] for v in range(graph.num_vertices)]
+    away = (graph.place_of != goal).tolist()
     for _ in range(rounds):
         value = [
-            0.0
-            if v == goal
-            else min(sum(p * (d + value[w]) for p, w, d in move) for move in moves[v] if move)
+            away[v] * min(sum(p * (d + value[w]) for p, w, d in move) for move in moves[v] if move)
             for v in range(graph.num_vertices)
         ]
     return value
@@ -103,12 +110,15 @@ def value_iteration(graph, goal, rounds=400):
 def _decisions(graph, goal, belief, settled):
     """Every way for one agent to take a timestep: (belief, settled, places held, cost).
 
-    A belief maps (origin, target, steps left) to probability. Once `settled`, it never leaves the goal.
+    A belief maps (origin, target, steps left) to probability. It never leaves the `settled` states.
     """
+    place = graph.place_of.tolist()
     standing = [v for v, _, left in belief if not left]
-    for settles in {settled, settled or goal in standing}:
+    unsettled = [v for v in standing if place[v] == goal and v not in settled]
+    for chosen in itertools.product([False, True], repeat=len(unsettled)):
+        settles = settled | set(itertools.compress(unsettled, chosen))
         menus = [
-            [0] if settles and v == goal else [a for a in range(graph.num_actions) if graph.outcomes_of(v, a)]
+            [0] if v in settles else [a for a in range(graph.num_actions) if graph.outcomes_of(v, a)]
             for v in standing
         ]
         for actions in itertools.product(*menus):
@@ -117,9 +127,9 @@ def _decisions(graph, goal, belief, settled):
                 for p, w, d in (
                     [(1, target, left)] if left else graph.outcomes_of(v, actions[standing.index(v)])
                 ):
-                    held |= {frozenset((v, w)), frozenset([w])} if d == 1 else {frozenset((v, w))}
+                    held |= {frozenset((place[v], place[w])), *[frozenset([place[w]])] * (d == 1)}
                     after[(w, w, 0) if d == 1 else (v, w, d - 1)] += mass * p
-            yield after, settles, held, 1 - settles * belief.get((goal, goal, 0), 0)
+            yield after, settles, held, 1 - sum(belief.get((v, v, 0), 0) for v in settles)
 
 
 def brute_force_cost(instance, ceiling):
@@ -130,10 +140,10 @@ def brute_force_cost(instance, ceiling):
     graph, goals = instance.graph, instance.goal_indices.tolist()
     values = [value_iteration(graph, goal, 60) for goal in goals]
     order, seen = itertools.count(), set()
-    heap = [(0, next(order), 0, [({(v, v, 0): 1.0}, False) for v in instance.start_indices.tolist()])]
+    heap = [(0, next(order), 0, [({(v, v, 0): 1.0}, frozenset()) for v in instance.start_states.tolist()])]
     while heap:
         _, _, cost, team = heapq.heappop(heap)
-        if all(settled and list(belief) == [(g, g, 0)] for (belief, settled), g in zip(team, goals)):
+        if all(v in settled and not left for belief, settled in team for v, _, left in belief):
             return cost
         key = tuple(
             (frozenset((s, round(p, 12)) for s, p in belief.items()), settled) for belief, settled in team

@@ -25,7 +25,17 @@ _LENGTHS = {  # and the option that each goes with
     "actual_extra": "actual_delay",
     "actual_pause_steps": "actual_pause",
 }
-_MAP_OPTIONS = ("scen", "agents", "delay", "wrong_turn", "pause", "rows", *_ACTUAL_KINDS, *_LENGTHS)
+_MAP_OPTIONS = (
+    "scen",
+    "agents",
+    "delay",
+    "wrong_turn",
+    "pause",
+    "rows",
+    "headings",
+    *_ACTUAL_KINDS,
+    *_LENGTHS,
+)
 
 
 def _flag(name: str) -> str:
@@ -73,6 +83,10 @@ class ProblemOptions:
     rule: Annotated[str, Option(help="Delay moves 'from' marked cells, or all moves 'touching' them.")] = (
         "from"
     )
+    headings: Annotated[
+        str | None,
+        Option(help="Agents must turn. At first all face up, down, left or right, or each a random way."),
+    ] = None
     instance: Annotated[list[Path] | None, Option(help="An instance JSON file. May be repeated.")] = None
     preset: Annotated[str | None, Option(help="A built-in task, such as tiny, grid-mixed or random.")] = None
 
@@ -105,7 +119,7 @@ class ProblemOptions:
         scenarios = (
             read_scenario(scen, grid.obstacles, str(self.map_file), self.agents) for scen in self.scen
         )
-        return [Instance.from_scenario(grid, scenario, actual) for scenario in scenarios]
+        return [Instance.from_scenario(grid, scenario, actual, self.headings) for scenario in scenarios]
 
     def map_names(self, instances: "list[Instance]") -> list[str]:
         file = self.map_file or self.pogema
@@ -184,14 +198,16 @@ class ProblemOptions:
         from ndmapf_env import InstanceSampler
 
         grid = self._grid()
-        return InstanceSampler(grid, agents, actual=self._actual(grid.obstacles.shape[1]))
+        return InstanceSampler(
+            grid, agents, actual=self._actual(grid.obstacles.shape[1]), headings=self.headings
+        )
 
     def _grid(self) -> "Grid":
         from ndmapf_env.files.maps import read_any_map
-        from ndmapf_env.model.grid import Grid
+        from ndmapf_env.model.headings import grid_for
 
         obstacles = read_any_map(str(self.map_file))
-        return Grid(obstacles, self._options(obstacles.shape[1]).kinds())
+        return grid_for(obstacles, self._options(obstacles.shape[1]).kinds(), self.headings)
 
     def _from_pogema(self, file: Path) -> "list[Instance]":
         from ndmapf_env import InputError, pogema_instances
@@ -200,7 +216,11 @@ class ProblemOptions:
         if self.rows is not None:
             raise InputError("--rows goes with --map; POGEMA's maps differ in size.")
         instances = pogema_instances(
-            file, self.agents, self._options(width=0).kinds(), actual=self._actual(width=0)
+            file,
+            self.agents,
+            self._options(width=0).kinds(),
+            actual=self._actual(width=0),
+            headings=self.headings,
         )
         names = [instance.name for instance in instances]
         for name in self.scen or ():

@@ -22,6 +22,7 @@ from ndmapf_env.files.storage import read_text
 from ndmapf_env.model.actual import actual_on
 from ndmapf_env.model.dynamics import Dynamics
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import grid_for
 from ndmapf_env.model.instance import FilePath
 
 Item = TypeVar("Item")
@@ -73,12 +74,17 @@ class _ExperimentFile(Section):
     episodes: Whole = 50
     seed: int = 0
     agents: Many[Whole] | None = None
+    headings: Many[Word] = Field(["none"])
     instances: Many[str] | None = None
     pogema: Many[str] | None = None
     maps: Many[_MapSection] | None = None
     dynamics: Many[_DynamicsSection] = Field([_DynamicsSection.model_validate({})])
     methods: Many[_MethodSection]
     env: RulesEntry = RulesEntry()
+
+    @property
+    def heading_rules(self) -> list[str | None]:
+        return [None if rule == "none" else rule for rule in self.headings]
 
 
 def _toml(path: Path) -> dict[str, Any]:
@@ -105,17 +111,19 @@ def _near(folder: Path, name: str) -> FilePath:
     return folder / name if (folder / name).is_file() or Path(name).name != name else name
 
 
-def _on(grid: Grid, actual: Dynamics, section: _MapSection, agents: int, folder: Path) -> list[Instance]:
+def _on(
+    grid: Grid, actual: Dynamics, headings: str | None, section: _MapSection, agents: int, folder: Path
+) -> list[Instance]:
     if (section.scenarios is None) == (section.random is None):
         raise InputError(f"map {section.map!r} needs either scenarios or random.")
     if section.random is not None:
         count = check_int(section.random, "random", 1, _MOST_INSTANCES)
-        return list(map(InstanceSampler(grid, agents, actual=actual), range(count)))
+        return list(map(InstanceSampler(grid, agents, actual=actual, headings=headings), range(count)))
     stem = re.sub(r"\.map$", "", Path(section.map).name, flags=re.IGNORECASE)
     files = [name if isinstance(name, str) else f"{stem}-random-{name}" for name in section.scenarios or ()]
     scenarios = (read_scenario(_near(folder, file), grid.obstacles, section.map, agents) for file in files)
     drawn_from = actual_on(grid, actual)
-    return [Instance.from_scenario(grid, scenario, drawn_from) for scenario in scenarios]
+    return [Instance.from_scenario(grid, scenario, drawn_from, headings) for scenario in scenarios]
 
 
 def _crossed(section: _DynamicsSection | _ActualSection, width: int | None) -> Iterator[DynamicsOptions]:
@@ -145,7 +153,7 @@ def _settings(file: _ExperimentFile, width: int | None) -> Iterator[tuple[Dynami
             yield from ((model, actual) for actual in _actual_settings(section, width))
 
 
-def _renamed(instance: Instance, prefix: str, model: DynamicsOptions) -> Instance:
+def _renamed(instance: Instance, prefix: str, model: DynamicsOptions, headings: str | None) -> Instance:
     """Methods can read the name, so it says nothing of the actual dynamics."""
     parts = [f"{prefix}{instance.name}", f"n={instance.num_agents}", f"delay={model.delay:g}"]
     if model.extra != 1:
@@ -154,6 +162,8 @@ def _renamed(instance: Instance, prefix: str, model: DynamicsOptions) -> Instanc
         parts.append(f"turn={model.wrong_turn:g}")
     if model.pause > 0:
         parts.append(f"pause={model.pause:g}" + (f" steps={model.steps}" if model.steps != 1 else ""))
+    if headings:
+        parts.append(f"headings={headings}")
     instance.name = " ".join(parts)
     return instance
 
@@ -163,19 +173,21 @@ def _on_maps(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instanc
         obstacles = read_any_map(_near(folder, chosen.map))
         map_name = Path(chosen.map).stem
         prefix = "" if chosen.random is None else f"{map_name}-"
-        for model, actual in _settings(file, obstacles.shape[1]):
-            grid = Grid(obstacles, model.kinds())
+        for (model, actual), headings in product(_settings(file, obstacles.shape[1]), file.heading_rules):
+            grid = grid_for(obstacles, model.kinds(), headings)
             for agents in file.agents or ():
-                for instance in _on(grid, actual, chosen, agents, folder):
-                    yield map_name, _renamed(instance, prefix, model)
+                for instance in _on(grid, actual, headings, chosen, agents, folder):
+                    yield map_name, _renamed(instance, prefix, model, headings)
 
 
 def _from_pogema(file: _ExperimentFile, folder: Path) -> Iterator[tuple[str, Instance]]:
     for name in file.pogema or ():
         for model, actual in _settings(file, None):
-            for agents in file.agents or ():
-                for instance in pogema_instances(folder / name, agents, model.kinds(), actual=actual):
-                    yield Path(name).stem, _renamed(instance, "", model)
+            for headings, agents in product(file.heading_rules, file.agents or ()):
+                found = pogema_instances(
+                    folder / name, agents, model.kinds(), actual=actual, headings=headings
+                )
+                yield from ((Path(name).stem, _renamed(one, "", model, headings)) for one in found)
 
 
 def _instances(file: _ExperimentFile, folder: Path) -> list[tuple[str, Instance]]:
@@ -183,8 +195,9 @@ def _instances(file: _ExperimentFile, folder: Path) -> list[tuple[str, Instance]
     has_maps = bool(file.maps or file.pogema)
     if has_maps != bool(file.agents) or not (has_maps or found):
         raise InputError("give maps together with agents, or pogema with agents, or instances.")
-    if not has_maps and "dynamics" in file.model_fields_set:
-        raise InputError("dynamics applies to maps; an instance file has its own.")
+    for key in ("dynamics", "headings"):
+        if not has_maps and key in file.model_fields_set:
+            raise InputError(f"{key} applies to maps; an instance file has its own.")
     for pair in chain(_on_maps(file, folder), _from_pogema(file, folder)):
         found.append(pair)
         check_int(len(found), "The number of instances", 1, _MOST_INSTANCES)

@@ -17,7 +17,7 @@ from ndmapf_env.envs.infos import FLAGS
 from ndmapf_env.envs.parallel import PathFindingEnv, given_instance
 from ndmapf_env.render.screen import RENDER_MODES, fitted
 from ndmapf_env.sim.forms import each_array, holds_bytes
-from ndmapf_env.sim.observation import LEARNER_KEYS
+from ndmapf_env.sim.observation import LEARNER_KEYS, with_any_heading
 from ndmapf_env.sim.scoring import blank_result
 from ndmapf_env.sim.simulator import Source
 
@@ -85,7 +85,7 @@ class AgentVecEnv(VecEnv):
         has_indices = options.get("observation", "dict") == "dict"
         if check_bool(indices, "indices") and not has_indices:
             raise InputError('indices=True goes with observation="dict".')
-        self._keys = LEARNER_KEYS if has_indices and not indices else None
+        self._keys = with_any_heading(LEARNER_KEYS, list(space)) if has_indices and not indices else None
         self._has_bytes = holds_bytes(space)
         if self._keys:
             space = spaces.Dict({key: space[key] for key in self._keys})

@@ -77,8 +77,10 @@ def _absent_value(column: str) -> Any:
 def parameter_table(cases: Sequence[Case]) -> pd.DataFrame:
     """Return a row for each case: its stored labels, its `on_goal`, and each parameter of its dynamics."""
     has_actual = any(case.instance.actual is not None for case in cases)
+    has_headings = any(case.instance.headings for case in cases)
     rows = [
         {**case.labels, "on_goal": "next" if case.lifelong else "stay"}
+        | ({"headings": case.instance.headings is not None} if has_headings else {})
         | _dynamics_columns(case)
         | (_actual_columns(case) if has_actual else {})
         | case.labels

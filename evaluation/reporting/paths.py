@@ -10,6 +10,7 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.files.map_text import as_rows
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import HEADINGS
 from ndmapf_env.render.frame import Frame
 
 SUFFIXES = (".csv", ".txt", ".paths", ".map")
@@ -24,6 +25,8 @@ def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
         places = {"row": graph.cells[vertices, 0], "col": graph.cells[vertices, 1]}
     else:
         places = {"vertex": pd.Series(graph.names_of(vertices))}
+    if instance.headings:
+        places["heading"] = np.array(HEADINGS)[np.concatenate([frame.heading for frame in frames]) - 1]
     flags = {
         "in_transit": np.concatenate([frame.progress > 0 for frame in frames]),
         "collided": np.concatenate([frame.collided for frame in frames]),

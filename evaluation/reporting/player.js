@@ -2,7 +2,8 @@
 const scenes = JSON.parse(document.getElementById("data").textContent);
 const [sceneBox, episodeBox, playButton, slider, clock, panels] =
   ["scene", "episode", "play", "time", "clock", "panels"].map((id) => document.getElementById(id));
-const COLLIDED = 1, WRONG_TURN = 2, IN_TRANSIT = 4, PAUSED = 8;
+const COLLIDED = 1, WRONG_TURN = 2, IN_TRANSIT = 4, PAUSED = 8, HEADING = 16;
+const AHEAD = [null, [0, -1], [0, 1], [-1, 0], [1, 0]];
 const background = new Image();
 let views = [], timer = null;
 
@@ -16,6 +17,13 @@ function stroke(pen, colour, width, trace) {
 
 function drawAgent(pen, [x, y, flags], agent, { radius, colours }) {
   const hollow = flags & IN_TRANSIT, width = Math.max(radius / 4, 1);
+  const ahead = AHEAD[Math.floor(flags / HEADING) % 8];
+  if (ahead) {
+    stroke(pen, "#1f2430", 2 * width, () => {
+      pen.moveTo(x, y);
+      pen.lineTo(x + 1.5 * radius * ahead[0], y + 1.5 * radius * ahead[1]);
+    });
+  }
   stroke(pen, colours[agent], width, () => pen.arc(x, y, radius - width / 2, 0, 7));
   pen.fillStyle = hollow ? "white" : colours[agent];
   pen.fill();

@@ -41,7 +41,7 @@ def _as_played(instance: Instance) -> Instance:
     """Return an instance whose model is the actual dynamics, with the middle of any range of p."""
     if instance.actual is None:
         return instance
-    return Instance.unchecked(instance.actual_graph, instance.start_indices, instance.goal_indices, "", "")
+    return Instance.unchecked(instance.actual_graph, instance.start_states, instance.goal_indices, "", "")
 
 
 def _has_hidden_rates(instance: Instance) -> bool:

@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ndmapf_env import Instance
 from ndmapf_env.arrays import Array, BoolArray, IntArray
-from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, OBSTACLES, TRANSIT
+from ndmapf_env.sim.observation import AGENTS, BEARING, COST_TO_GO, HEADING, OBSTACLES, TRANSIT
 from ndmapf_env.sim.right_of_way import require_grid
 
 _SHARE_HEARD = 0.4  # of the agents. With more, few would be left to change.
@@ -18,7 +18,7 @@ def _with_other_thoughts(own: dict[str, Array], offset: IntArray) -> dict[str, A
     """Return the observation of an agent on the same cell, with another goal and with nobody around it."""
     view = own["view"].copy()
     centre = len(view[0]) // 2
-    view[[AGENTS, TRANSIT, BEARING]] = 0
+    view[[AGENTS, TRANSIT, BEARING]] = view[HEADING:] = 0
     view[:, centre, centre] = own["view"][:, centre, centre]
     view[COST_TO_GO] *= np.where(view[OBSTACLES] > 0, 1, -1)
     return own | {"view": view, "goal_offset": offset.astype(np.float32)}

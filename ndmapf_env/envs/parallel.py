@@ -18,7 +18,7 @@ from ndmapf_env.envs.infos import templates
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
 from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
-from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, TIME, VERTEX, Observations
+from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, OWN_HEADING, TIME, VERTEX, Observations
 from ndmapf_env.sim.scoring import at_goals, blank_result
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.snapshot import Snapshot, snapshots
@@ -72,6 +72,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         self._legal = frozenset(range(sim.num_actions))
         self._has_flat_infos = sim.options.infos == "flat"
         self._has_mask_in_observation = sim.options.observation in ("dict", "masked")
+        self._has_headings = self.instance.headings is not None
         self._wrappers_seed: int | None = None
         self._infos = templates(blank_result(sim.rules.lifelong) if self._has_flat_infos else {})
 
@@ -277,6 +278,9 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         if self._sim.rules.lifelong:
             for own, goal in zip(observations.values(), seen.indices[GOAL, 0]):
                 own["goal"] = goal
+        if self._has_headings:
+            for own, heading in zip(observations.values(), seen.indices[OWN_HEADING, 0]):
+                own["heading"] = heading
         return observations
 
     def result(self) -> dict[str, Any]:
@@ -354,6 +358,7 @@ def parallel_env(
 
     **Actions.** Action 0 waits. On grids, 1 to 4 go up, down, left and right. On other graphs, action k takes
     the vertex's k-th edge. A move into a wall is a wait, and the action of an agent in transit is ignored.
+    If the instance has headings, an action for another direction than the agent faces turns it a quarter.
 
     **Observations.** Learners use `view`, `goal_offset` and `action_mask`. Offline policies, which are
     computed in advance, use `agent`, `vertex` and `time`.

@@ -17,7 +17,7 @@ from ndmapf_env.protocol import Agent, allowing_other_moves, begin_episode, make
 from ndmapf_env.render.screen import fitted
 from ndmapf_env.sim.critic import state_form
 from ndmapf_env.sim.forms import each_array, in_form, space_of
-from ndmapf_env.sim.observation import LEARNER_KEYS
+from ndmapf_env.sim.observation import LEARNER_KEYS, with_any_heading
 from ndmapf_env.sim.options import Options
 from ndmapf_env.sim.right_of_way import labelled, mask_of
 from ndmapf_env.sim.scoring import blank_result
@@ -59,7 +59,7 @@ class _View(gymnasium.Env[Any, Any]):
     def _control(self, names: list[str]) -> None:
         self._names = names
         full: Any = self._env.observation_space(names[0])
-        self._keys = list(full) if self._indices else LEARNER_KEYS
+        self._keys = list(full) if self._indices else with_any_heading(LEARNER_KEYS, list(full))
         self._idle = {key: np.zeros(box.shape, box.dtype) for key, box in full.items()}
         self._idle["action_mask"][0] = 1
 

@@ -3,6 +3,7 @@
 from ndmapf_env.arrays import Array
 from ndmapf_env.envs.parallel import Observation
 from ndmapf_env.model.costs import cost_to_go
+from ndmapf_env.model.headings import NO_HEADING, states_of
 from ndmapf_env.model.instance import Instance
 
 _CACHED_GOALS = 1024
@@ -26,5 +27,6 @@ class ShortestPaths:
         actions = {}
         for name, seen in obs.items():
             goal = seen["goal"][0] if "goal" in seen else self._instance.goal_indices[seen["agent"][0]]
-            actions[name] = int(self._towards(int(goal))[seen["vertex"][0]])
+            state = states_of(self._instance.graph, seen["vertex"][0], seen.get("heading", [NO_HEADING])[0])
+            actions[name] = int(self._towards(int(goal))[state])
         return actions

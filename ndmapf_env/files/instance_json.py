@@ -58,12 +58,14 @@ class EdgeEntry(Section):
 class _Agent(Section):
     start: Any
     goal: Any
+    heading: Word | None = None
     next_goals: list[Any] | None = None
 
 
 class _Cells(Section):
     start: tuple[Whole, Whole]
     goal: tuple[Whole, Whole]
+    heading: Word | None = None
     next_goals: list[tuple[Whole, Whole]] | None = None
 
 

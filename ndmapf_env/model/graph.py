@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class Graph:
     A goal is a place. It is reached on any of its vertices.
     """
 
-    _plain: "Graph | None" = None
+    _plain: Any = None
     dynamics: tuple[Kind, ...] = ()
     base: "Graph | None" = None
     """The graph as it was before the `dynamics` were applied, if it has any and is not a grid."""
@@ -149,8 +149,8 @@ class Graph:
         self.num_places = self.num_vertices + len(edges)
 
     @property
-    def plain(self) -> "Graph":
-        """The graph with one vertex for each place. Any run here is also one there, with some more waits."""
+    def plain(self) -> Self:
+        """The graph without headings. Any run here is also one there, with waits in place of the turns."""
         return self._plain or self
 
     @property
@@ -256,13 +256,18 @@ class Graph:
         move = np.flatnonzero((intended >= 0) & (mean_duration.ravel() < np.inf))
         return self._arrivals(move, intended[move], mean_duration)
 
+    @property
+    def aimed_duration(self) -> FloatArray:
+        """The mean duration of each move with the retries after a `Pause`, as (vertex, action)."""
+        if self.pause_probabilities is None:
+            return self.mean_duration
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.mean_duration / (1 - self.pause_probabilities[:, None])
+
     @cached_property
     def aimed_arrivals(self) -> Arrivals:
-        """The moves that aim at each vertex. Their durations include the retries after a `Pause`."""
-        if self.pause_probabilities is None:
-            return self._aimed_arrivals(self.mean_duration)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._aimed_arrivals(self.mean_duration / (1 - self.pause_probabilities[:, None]))
+        """The moves that aim at each vertex, with their `aimed_duration`."""
+        return self._aimed_arrivals(self.aimed_duration)
 
     @cached_property
     def arrivals(self) -> Arrivals:

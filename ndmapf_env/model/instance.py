@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,22 @@ from ndmapf_env.checks import MAX_AGENTS, InputError, check_choice, check_int
 from ndmapf_env.files.maps import read_any_map
 from ndmapf_env.files.movingai import read_scenario
 from ndmapf_env.files.scenario import Scenario
-from ndmapf_env.files.storage import FilePath, require_fitting_suffix, write_atomically
+from ndmapf_env.files.storage import FilePath, encoded, require_fitting_suffix, write_atomically
 from ndmapf_env.model.actual import ActualDynamics, actual_on
 from ndmapf_env.model.costs import costs_alone, proper_policy
 from ndmapf_env.model.dynamics import Dynamics, Kind, never_succeeds
 from ndmapf_env.model.graph import Graph, Vertex
 from ndmapf_env.model.grid import Grid, GridLike
+from ndmapf_env.model.headings import (
+    HEADINGS,
+    drawn_headings,
+    grid_for,
+    has_headings,
+    heading_number,
+    headings_of,
+    states_of,
+    with_headings,
+)
 from ndmapf_env.model.listing import agent_keys, by_agent, listed
 from ndmapf_env.model.named import Duration, graph_from
 from ndmapf_env.model.names import plain, stored
@@ -58,11 +69,24 @@ def _numbered(graph: Graph, given: Any, keys: list[Any] | None, role: str, disti
     return np.array(numbers, np.int32)
 
 
+def _heading_numbers(given: Any, keys: list[Any] | None, agents: int) -> IntArray:
+    names = by_agent(given, keys, "headings", "a heading for each agent")
+    if len(names) != agents:
+        raise InputError(f"There are {agents} agents but {len(names)} headings.")
+    numbers = np.zeros(agents, np.int32)
+    for agent, name in enumerate(names):
+        try:
+            numbers[agent] = heading_number(name)
+        except InputError as error:
+            raise AgentError(f"Agent {agent}: {error}", agent) from None
+    return numbers
+
+
 class Instance:
     """An instance is one problem: a map with its uncertainty, and a start and a goal for each agent.
 
     Build one with `on_grid`, `on_graph`, `from_movingai` or `load`. Its `start_indices` and `goal_indices`
-    number the vertices as observations do.
+    number the vertices as observations do, and its `start_states` include any headings.
 
     Args:
         graph: The map with its dynamics, such as another instance's `graph`.
@@ -74,6 +98,7 @@ class Instance:
         next_goals: Each agent's later goals, for `on_goal="next"`. Agents may then share goals.
         actual: The dynamics that the env draws from, if they differ from the model that methods are told.
             `[]` means no uncertainty.
+        headings: On a grid, the way that each agent faces at its start: "up", "down", "left" or "right".
 
     Raises:
         InputError: If a start or goal is not a vertex, is shared, or cannot be reached.
@@ -94,15 +119,15 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
         actual: Dynamics | ActualDynamics = None,
+        headings: Iterable[str] | None = None,
     ) -> None:
         self.origin = str(origin)
         keys = agent_keys(starts)
-        self._hold(
-            graph,
-            _numbered(graph, starts, keys, "start"),
-            _numbered(graph, goals, keys, "goal", next_goals is None),
-            name,
-        )
+        states = _numbered(graph, starts, keys, "start")
+        if headings is not None or has_headings(graph):
+            graph = with_headings(graph)
+            states = states_of(graph, states, _heading_numbers(headings, keys, len(states)))
+        self._hold(graph, states, _numbered(graph, goals, keys, "goal", next_goals is None), name)
         if len(self.goals) != self.num_agents:
             raise InputError(f"There are {self.num_agents} starts but {len(self.goals)} goals.")
         self._check_reachable(graph)
@@ -149,15 +174,16 @@ class Instance:
         If p is a range, it is the mean over that range.
         """
         if (actual := self.actual_dynamics) is None:
-            return costs_alone(self.graph, self.start_indices, self.goal_indices)
+            return costs_alone(self.graph, self.start_states, self.goal_indices)
         weights = actual.mean_weights()
         graphs = map(actual.knot_graph, range(len(weights)))
-        return matmul(weights, [costs_alone(one, self.start_indices, self.goal_indices) for one in graphs])
+        return matmul(weights, [costs_alone(one, self.start_states, self.goal_indices) for one in graphs])
 
     def _hold(self, graph: Graph, starts: IntArray, goals: IntArray, name: Any) -> None:
         self.graph = graph
         self.name = str(name)
-        self.start_indices = starts
+        self.start_states = starts.astype(np.int32)
+        self.start_indices = graph.place_of[starts]
         self.goal_indices = goals
         self.num_agents = len(starts)
         self.starts = graph.names_of(starts)
@@ -167,7 +193,7 @@ class Instance:
     def unchecked(cls, graph: Graph, starts: IntArray, goals: IntArray, name: str, origin: str) -> "Instance":
         """Build an instance without checks, for samplers.
 
-        The vertices must be distinct, and lie in one region.
+        `starts` are states. Their places must be distinct, and lie in one region.
         """
         instance = cls.__new__(cls)
         instance._hold(graph, starts.astype(np.int32), goals.astype(np.int32), name)
@@ -186,6 +212,12 @@ class Instance:
                 agent,
             )
         return numbers
+
+    @property
+    def headings(self) -> list[str] | None:
+        """The way that each agent faces at its start, or None if agents need not turn."""
+        numbers = headings_of(self.graph, self.start_states).tolist()
+        return [HEADINGS[number - 1] for number in numbers] if has_headings(self.graph) else None
 
     @property
     def usual_on_goal(self) -> str:
@@ -240,6 +272,7 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
         actual: Dynamics = None,
+        headings: Iterable[str] | None = None,
     ) -> "Instance":
         """Create an instance on a grid.
 
@@ -254,6 +287,8 @@ class Instance:
             next_goals: Each agent's later goals, for lifelong episodes.
             actual: The dynamics that the env draws from, if they differ from the model that methods are told.
                 `[]` means no uncertainty.
+            headings: The way that each agent faces at its start: "up", "down", "left" or "right". Agents
+                must then turn before they move in another direction.
 
         Returns:
             The instance.
@@ -266,8 +301,8 @@ class Instance:
             >>> Instance.on_grid(["...", ".@."], [(0, 0)], [(1, 2)], Delay(0.2), name="yard")
             <Instance 'yard': 1 agents on 5 vertices>
         """
-        graph = Grid(grid, dynamics)
-        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
+        options: dict[str, Any] = {"next_goals": next_goals, "actual": actual, "headings": headings}
+        return cls(Grid(grid, dynamics), starts, goals, name, origin=origin, **options)
 
     @classmethod
     def on_graph(
@@ -284,6 +319,7 @@ class Instance:
         origin: str = "",
         next_goals: NextGoals = None,
         actual: Dynamics = None,
+        headings: None = None,
     ) -> "Instance":
         """Create an instance on any directed graph.
 
@@ -304,6 +340,7 @@ class Instance:
             next_goals: Each agent's later goals, for lifelong episodes.
             actual: The dynamics that the env draws from, if they differ from the model that methods are told.
                 `[]` means no uncertainty.
+            headings: They need a grid, so any are refused.
 
         Returns:
             The instance.
@@ -312,19 +349,24 @@ class Instance:
             InputError: If an edge is invalid, or a start or goal is unknown, shared or unreachable.
         """
         graph = graph_from(edges, vertices, positions, duration).with_dynamics(dynamics)
-        return cls(graph, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
+        options: dict[str, Any] = {"next_goals": next_goals, "actual": actual, "headings": headings}
+        return cls(graph, starts, goals, name, origin=origin, **options)
 
     @classmethod
     def from_scenario(
-        cls, grid: Grid, scenario: Scenario, actual: ActualDynamics | None = None
+        cls, grid: Grid, scenario: Scenario, actual: ActualDynamics | None = None, headings: str | None = None
     ) -> "Instance":
         """Create an instance from a `grid` and the `scenario` that a reader gave, with any `actual` dynamics.
 
-        An error names the agent's line.
+        `headings` is as for `from_movingai`, and `grid` must then have them. An error names the agent's line.
         """
         name, origin, starts, goals, places, next_goals = scenario
+        options: dict[str, Any] = {"next_goals": next_goals, "actual": actual}
+        if headings is not None:
+            numbers = drawn_headings(headings, zlib.crc32(encoded(origin)), len(starts))
+            options["headings"] = [HEADINGS[number - 1] for number in numbers]
         try:
-            return cls(grid, starts, goals, name, origin=origin, next_goals=next_goals, actual=actual)
+            return cls(grid, starts, goals, name, origin=origin, **options)
         except InputError as error:
             raise InputError(
                 f"{places[error.agent if isinstance(error, AgentError) else 0]}: {error}"
@@ -339,6 +381,7 @@ class Instance:
         dynamics: Dynamics = None,
         *,
         actual: Dynamics = None,
+        headings: str | None = None,
     ) -> "Instance":
         """Read an instance of the MovingAI benchmark.
 
@@ -350,6 +393,8 @@ class Instance:
                 move is certain.
             actual: The dynamics that the env draws from, if they differ from the model that methods are told.
                 `[]` means no uncertainty.
+            headings: For agents that must turn, the way that all face at first, or "random". The draws
+                depend only on the scenario.
 
         Returns:
             The instance.
@@ -357,9 +402,9 @@ class Instance:
         Raises:
             InputError: If a file is missing or invalid. The message names the line.
         """
-        grid = Grid(read_any_map(map_file), dynamics)
+        grid = grid_for(read_any_map(map_file), dynamics, headings)
         scenario = read_scenario(scenario_file, grid.obstacles, str(map_file), agents)
-        return cls.from_scenario(grid, scenario, actual_on(grid, actual))
+        return cls.from_scenario(grid, scenario, actual_on(grid, actual), headings)
 
     @classmethod
     def load(cls, path: FilePath) -> "Instance":
@@ -371,10 +416,13 @@ class Instance:
         starts, goals = [agent.start for agent in file.agents], [agent.goal for agent in file.agents]
         is_lifelong = any(agent.next_goals is not None for agent in file.agents)
         next_goals = [agent.next_goals or [] for agent in file.agents] if is_lifelong else None
+        headings = [agent.heading for agent in file.agents if agent.heading is not None]
         name = Path(path).stem if file.name is None else file.name
         try:
-            graph, actual = graph_of(file), actual_of(file)
-            loaded = cls(graph, starts, goals, name, origin=file.origin, next_goals=next_goals, actual=actual)
+            options: dict[str, Any] = {"next_goals": next_goals, "headings": headings or None}
+            loaded = cls(
+                graph_of(file), starts, goals, name, origin=file.origin, actual=actual_of(file), **options
+            )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         loaded.env_options = file.env_options.model_dump(exclude_none=True)
@@ -388,6 +436,8 @@ class Instance:
         agents = [
             {"start": stored(start), "goal": stored(goal)} for start, goal in zip(self.starts, self.goals)
         ]
+        for agent, heading in zip(agents, self.headings or ()):
+            agent["heading"] = heading
         for agent, later in zip(agents, self.next_goal_indices):
             agent["next_goals"] = list(map(stored, self.graph.names_of(later)))
         origin = {"origin": self.origin} if self.origin else {}
@@ -421,11 +471,12 @@ class Instance:
 
     def fingerprint_on(self, graph_fingerprint: str) -> str:
         """Return the fingerprint that these agents would have on the graph with this fingerprint."""
-        ends = self.start_indices.tobytes() + self.goal_indices.tobytes()
+        ends = self.start_states.tobytes() + self.goal_indices.tobytes()
         later = b"".join(
             np.append(len(own), own).astype(np.int32).tobytes() for own in self.next_goal_indices
         )
         return hashlib.sha256(graph_fingerprint.encode() + ends + later).hexdigest()[:24]
 
     def __repr__(self) -> str:
-        return f"<Instance {self.name!r}: {self.num_agents} agents on {self.graph.num_vertices} vertices>"
+        agents = f"{self.num_agents} agents{' with headings' * has_headings(self.graph)}"
+        return f"<Instance {self.name!r}: {agents} on {self.graph.plain.num_vertices} vertices>"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
+from ndmapf_env.model.headings import headings_of
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.simulator import Simulator
 
@@ -20,6 +21,7 @@ class Frame(NamedTuple):
     collided: BoolArray
     goal: IntArray
     paused: BoolArray  # whether its move has failed, so that it stays on its vertex
+    heading: IntArray
 
 
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
@@ -38,16 +40,17 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
     misses = (aim != drawn) & ~agents["held"]
     # A turn into a wall looks the same, and counts as a wrong turn on a map without pauses.
     has_pauses = instance.actual_graph.pause_probabilities is not None or instance.actual_graph.has_retries
-    paused = misses & (drawn == agents["vertex"]) & (drawn == move // table.intended.shape[1]) & has_pauses
+    paused = misses & (drawn == agents["state"]) & (drawn == move // table.intended.shape[1]) & has_pauses
     return Frame(
         time,
         agents["vertex"].copy(),
-        np.where(moving, drawn, agents["vertex"]),
+        np.where(moving, table.place_of[drawn], agents["vertex"]),
         agents["elapsed"] / duration,
-        np.where(misses & ~paused, aim, -1),
+        np.where(misses & ~paused, table.place_of[aim], -1),
         agents["collided"].copy(),
         agents["goal"].copy(),
         paused,
+        headings_of(instance.graph, agents["state"]),
     )
 
 

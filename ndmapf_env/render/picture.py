@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from ndmapf_env.arrays import FloatArray, IntArray
-from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.grid import STEPS, Grid
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame
 from ndmapf_env.render.layout import positions_of
@@ -136,7 +136,7 @@ class Painter:
         """Draw a frame.
 
         A hollow agent is in transit. An orange ring marks a wrong turn, an orange square a pause, and a red
-        cross a collision.
+        cross a collision. A dark tip shows a heading.
         """
         has_first_goals = np.array_equal(frame.goal, self.instance.goal_indices)
         image = self.background.copy() if has_first_goals else self._with_goals(frame.goal)
@@ -150,6 +150,11 @@ class Painter:
                 pen.ellipse(_box(point, self.radius + width + 1), _MISSED)
             if frame.paused[agent]:
                 pen.rectangle(_box(point, self.radius + width), _MISSED)
+            if frame.heading[agent]:
+                along = STEPS[frame.heading[agent], ::-1] * self.radius
+                base = point + 0.5 * along
+                across = 0.85 * along[::-1]
+                pen.polygon([*(point + 1.6 * along), *(base + across), *(base - across)], _INK)
             pen.ellipse(_box(point, self.radius), fill, colour(agent), width)
             self._label(pen, point, agent, ink)
         for point in points[frame.collided]:

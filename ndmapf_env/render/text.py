@@ -11,16 +11,19 @@ from ndmapf_env.render.frame import Frame
 def _map(graph: Grid, frame: Frame) -> list[str]:
     """Draw the map as text.
 
-    Agents are capitals and their goals small letters; "*" is a collision and "~" a risky cell.
+    Agents are capitals and their goals small letters; "*" is a collision and "~" a risky cell. Any
+    heading follows the agent's letter.
     """
     cells = np.where(graph.obstacles, "@", ".")
+    gaps = np.full(cells.shape, " ")
+    gaps[tuple(graph.cells[frame.origin].T)] = np.array(list(" ^v<>"))[frame.heading]
     cells[tuple(graph.cells[graph.marked].T)] = "~"
     for agent, goal in enumerate(graph.names_of(frame.goal)):
         cells[goal] = chr(ord("a") + agent % 26)
     for agent, (origin, target) in enumerate(zip(graph.cells[frame.origin], graph.cells[frame.target])):
         arrow = {(-1, 0): "↑", (1, 0): "↓", (0, -1): "←", (0, 1): "→"}.get(tuple((target - origin).tolist()))
         cells[tuple(origin)] = "*" if frame.collided[agent] else arrow or chr(ord("A") + agent % 26)
-    return [" ".join(row) for row in cells.tolist()]
+    return ["".join(row).rstrip() for row in np.char.add(cells, gaps).tolist()]
 
 
 def as_text(instance: Instance, frame: Frame) -> str:

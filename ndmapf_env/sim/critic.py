@@ -13,6 +13,7 @@ from ndmapf_env.checks import MAX_CYCLES, MAX_DEGREE, MAX_SIDE, MAX_VERTICES, In
 from ndmapf_env.compiled.jit import kernel
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import HEADINGS, has_headings
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.transition import State
 
@@ -25,10 +26,13 @@ def _write_agents(
     agents: Records, episodes: Records, rows: IntArray, positions: FloatArray, out: FloatArray
 ) -> None:
     axes = positions.shape[1]
+    columns = (out.shape[1] - 1) // agents.shape[1]
     for row in rows:
         for number in range(episodes[row].agents):
             agent = agents[row, number]
-            first = number * (2 * axes + 2)
+            first = number * columns
+            if columns > 2 * axes + 2:
+                out[row, first + columns - 1] = agent.state // len(positions) + 1
             for axis in range(axes):
                 out[row, first + axis] = positions[agent.vertex, axis]
                 out[row, first + axes + axis] = positions[agent.goal, axis]
@@ -51,6 +55,7 @@ def _write_world(
 ) -> None:
     axes = tables.positions.shape[1]
     planes = out.shape[1] - len(tables.planes)
+    columns = (planes - 1) // agents.shape[1]
     for row in rows:
         out[row, planes - 1] = min(episodes[row].time / episodes[row].max_cycles, 1.0)
         for at, value in enumerate(tables.planes):
@@ -59,7 +64,9 @@ def _write_world(
             agent = agents[row, number]
             in_transit = agent.elapsed > 0
             aim = tables.intended[agent.vertex, agent.action if in_transit else 0]
-            first = number * (_FLAGS + 3 * axes)
+            first = number * columns
+            if columns > _FLAGS + 3 * axes:
+                out[row, first + columns - 1] = (agent.state // len(tables.positions) + 1) / 4
             out[row, first] = 1.0
             out[row, first + 1] = agent.vertex == agent.goal and not in_transit
             out[row, first + 2] = in_transit
@@ -97,7 +104,7 @@ class _CentralState(ABC):
             self._tables = WeakKeyDictionary()
         rows_on: dict[Graph, list[int]] = {}
         for row, instance in enumerate(instances):
-            rows_on.setdefault(instance.graph, []).append(row)
+            rows_on.setdefault(instance.graph.plain, []).append(row)
         out = np.zeros((len(instances), *self.space.shape), np.float32)
         for graph, rows in rows_on.items():
             if graph not in self._tables:
@@ -110,11 +117,14 @@ class _CentralState(ABC):
 
 
 class AgentsState(_CentralState):
-    """For each agent its vertex, goal, action under way and steps in transit; then the time."""
+    """For each agent its vertex, goal, action under way, steps in transit and any heading; then the time."""
 
     def __init__(self, graph: Graph, agents: int) -> None:
         ends = [MAX_SIDE] * 4 if isinstance(graph, Grid) else [MAX_VERTICES] * 2
-        high = np.array([*ends, MAX_DEGREE, MAX_CYCLES] * agents + [MAX_CYCLES], np.float32)
+        high = np.array(
+            [*ends, MAX_DEGREE, MAX_CYCLES, *[len(HEADINGS)] * has_headings(graph)] * agents + [MAX_CYCLES],
+            np.float32,
+        )
         self.space = spaces.Box(np.zeros_like(high), high)
 
     def _tables_of(self, graph: Graph) -> FloatArray:
@@ -128,12 +138,12 @@ class WorldState(_CentralState):
     """The agents' state scaled into [0, 1], the time, and the map.
 
     An agent has four flags (present, at its goal, in transit, how long so far), and then its position, its
-    goal and where it aims. It has room for the graph that it is made with.
+    goal, where it aims and any heading. It has room for the graph that it is made with.
     """
 
     def __init__(self, graph: Graph, agents: int) -> None:
-        self._shape = self._planes(graph).shape
-        columns = _FLAGS + 3 * _positions(graph).shape[1]
+        self._shape = self._planes(graph.plain).shape
+        columns = _FLAGS + 3 * _positions(graph).shape[1] + has_headings(graph)
         self.space = spaces.Box(0, 1, (agents * columns + 1 + int(np.prod(self._shape)),))
 
     @staticmethod

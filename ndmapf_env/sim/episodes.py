@@ -35,6 +35,10 @@ class Episodes:
         return self._sim.state.agents["vertex"][self.live]
 
     @property
+    def states(self) -> IntArray:
+        return self._sim.state.agents["state"][self.live]
+
+    @property
     def goals(self) -> IntArray:
         return self._sim.state.agents["goal"][self.live]
 

@@ -10,10 +10,9 @@ from gymnasium import spaces
 from ndmapf_env.arrays import Array, unsigned
 from ndmapf_env.checks import MAX_SIDE, InputError
 from ndmapf_env.compiled.jit import kernel
-from ndmapf_env.sim.observation import BYTE_ONE, COST_TO_GO, as_stored
+from ndmapf_env.sim.observation import BYTE_ONE, COST_TO_GO, HEADING, as_stored
 
 FORMS = ("dict", "flat", "bytes", "image", "masked")
-_CHANNELS = COST_TO_GO + 1
 _GRID_TAIL = 2 + 5  # the goal offset and the action mask
 _HALFWAY = np.float32(8)  # the goal offset that is scaled to 1/2
 
@@ -88,15 +87,20 @@ def from_flat(rows: Array) -> dict[str, Array]:
 
     Bytes blur a distant goal.
     """
-    side = math.isqrt(max(rows.shape[-1] - _GRID_TAIL, 0) // _CHANNELS)
-    if rows.ndim != 2 or side % 2 == 0 or rows.shape[1] != _CHANNELS * side * side + _GRID_TAIL:
+    size = max(rows.shape[-1] - _GRID_TAIL, 0)
+    channels = HEADING + (HEADING * math.isqrt(size // HEADING) ** 2 != size)  # No size fits both.
+    side = math.isqrt(size // channels)
+    if rows.ndim != 2 or side % 2 == 0 or size != channels * side * side:
         raise InputError(f'Arrays of shape {rows.shape[1:]} are not a grid\'s in the form "flat" or "bytes".')
     flat = rows / np.float32(BYTE_ONE) if rows.dtype == np.int8 else rows
-    view = flat[:, :-_GRID_TAIL].reshape(len(flat), _CHANNELS, side, side).astype(np.float32)
-    view[:, :COST_TO_GO] = np.rint(8 * view[:, :COST_TO_GO]) / 8  # Those channels hold eighths.
+    view = flat[:, :-_GRID_TAIL].reshape(len(flat), channels, side, side).astype(np.float32)
+    for eighths in (view[:, :COST_TO_GO], view[:, HEADING:]):
+        eighths[:] = np.rint(8 * eighths) / 8
     squashed, mask = np.split(flat[:, -_GRID_TAIL:], [2], axis=1)
     offset = np.rint(_HALFWAY * squashed / np.maximum(1 - np.abs(squashed), _HALFWAY / (MAX_SIDE + _HALFWAY)))
-    return {"action_mask": (mask > 0).astype(np.int8), "goal_offset": offset.astype(np.float32), "view": view}
+    seen = {"action_mask": (mask > 0).astype(np.int8), "goal_offset": offset.astype(np.float32), "view": view}
+    heading = (4 * view[:, HEADING:, side // 2, side // 2]).astype(np.int32)
+    return seen | {"heading": heading} if heading.size else seen
 
 
 def each_array(function: Any, observations: Any) -> Any:

@@ -27,7 +27,7 @@ def goal_source(instance: Instance) -> GoalSource:
 
     An agent has its own list, or else draws from the vertices that it can reach and come back from.
     """
-    regions = instance.graph.regions
+    regions = instance.graph.plain.regions
     by_region = regions.argsort(kind="stable")
     own_region = regions[instance.goal_indices]
     spans = np.zeros((instance.num_agents, 3), np.int32)

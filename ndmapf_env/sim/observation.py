@@ -1,5 +1,6 @@
 """What agents see: the observation space, and the kernels that fill it."""
 
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +14,20 @@ from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.compiled.vectors import BLOCK, copy_block
 from ndmapf_env.model.graph import WAIT, Graph
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import HEADINGS, has_headings
 from ndmapf_env.sim.transition import State, WorldTables
 
-OBSTACLES, AGENTS, TRANSIT, RISKY, BEARING, COST_TO_GO = range(6)
+OBSTACLES, AGENTS, TRANSIT, RISKY, BEARING, COST_TO_GO, HEADING = range(7)
 DURATION = BEARING  # What that channel holds on graphs that are not grids.
 KEYS = ("action_mask", "agent", "goal_offset", "time", "vertex", "view")
 LEARNER_KEYS = ("action_mask", "goal_offset", "view")
+"""Where agents have headings, "heading" goes with both of these."""
 FAR = 1e9
 """The cost-to-go of walls, and of vertices with no way to the goal."""
 _COMPASS = np.array([[8, 1, 2], [7, 0, 3], [6, 5, 4]], np.float32) / 8  # clockwise from "up"
 
 
-AGENT_INDEX, TIME, VERTEX, GOAL = range(4)
+AGENT_INDEX, TIME, VERTEX, GOAL, OWN_HEADING = range(5)
 IN_TRANSIT = 1
 COLLIDED = 2
 BLOCKED = 4
@@ -33,24 +36,31 @@ BLOCKED = 4
 class Observations(NamedTuple):
     action_mask: Array  # (episode, agent, action)
     goal_offset: Array  # (episode, agent, 2 on a grid and 1 on a graph)
-    indices: Array  # (AGENT_INDEX ... GOAL, episode, agent, 1)
+    indices: Array  # (AGENT_INDEX ... OWN_HEADING, episode, agent, 1)
     rows: Array  # (episode, agent, size): the view, and in the flat forms room for the rest
     flags: Array  # (episode, agent): the sum of IN_TRANSIT, COLLIDED and BLOCKED as they apply
+
+
+def with_any_heading(keys: Iterable[str], present: Container[str]) -> tuple[str, ...]:
+    """Return the keys, and "heading" too if that is `present`."""
+    return (*keys, "heading") if "heading" in present else tuple(keys)
 
 
 def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spaces.Dict:
     """Return one agent's observation space in the form "dict"."""
     on_grid = isinstance(graph, Grid)
     side = 2 * radius + 1
+    channels = HEADING + has_headings(graph)
     return spaces.Dict(
         {
             "action_mask": spaces.Box(0, 1, (graph.num_actions,), np.int8),
             "agent": spaces.Box(0, MAX_AGENTS, (1,), np.int32),
             **({"goal": spaces.Box(0, MAX_VERTICES, (1,), np.int32)} if lifelong else {}),
             "goal_offset": spaces.Box(-MAX_SIDE, MAX_SIDE, (2,)) if on_grid else spaces.Box(0, FAR, (1,)),
+            **({"heading": spaces.Box(0, len(HEADINGS), (1,), np.int32)} if has_headings(graph) else {}),
             "time": spaces.Box(0, MAX_CYCLES, (1,), np.int32),
             "vertex": spaces.Box(0, MAX_VERTICES, (1,), np.int32),
-            "view": spaces.Box(-1, 1, (6, side, side) if on_grid else (6, graph.num_actions)),
+            "view": spaces.Box(-1, 1, (channels, side, side) if on_grid else (channels, graph.num_actions)),
         }
     )
 
@@ -58,7 +68,9 @@ def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spac
 class GridCanvas(NamedTuple):
     """The map, padded by the view radius and flattened, so that a view is rows of contiguous cells."""
 
-    planes: Array  # (channel, cell), floats or bytes: the agents' channels are scratch, zero between uses
+    # (channel, cell), floats or bytes. The agents' channels are scratch, and zero between uses. It has none
+    # for the cost-to-go, so any headings are last.
+    planes: Array
     vertex_at: IntArray  # (row, column): the number of vertices at walls
     cell_of: IntArray  # (vertex,)
     coordinates: IntArray  # (vertex, 2)
@@ -81,12 +93,13 @@ def canvas_arrays(graph: Graph, radius: int, in_bytes: bool) -> list[Array]:
         scale = np.array([1 / graph.longest])
         cell_of = np.arange(graph.num_vertices, dtype=np.int64)
         return [planes, cell_of, graph.mean_duration, scale, graph.outcomes.first]
+    channels, graph = COST_TO_GO + has_headings(graph), graph.plain
     height, width = graph.obstacles.shape
     vertex_at = np.full((height + 2 * radius, width + 2 * radius), graph.num_vertices, np.uint32)
     cell_of = (graph.cells[:, 0] + np.int64(radius)) * vertex_at.shape[1] + graph.cells[:, 1] + radius
     cell_of = cell_of.astype(np.int64, copy=False)
     vertex_at.ravel()[cell_of] = np.arange(graph.num_vertices)
-    planes = np.zeros((COST_TO_GO, vertex_at.size + BLOCK), np.int8 if in_bytes else np.float32)
+    planes = np.zeros((channels, vertex_at.size + BLOCK), np.int8 if in_bytes else np.float32)
     one = planes.dtype.type(BYTE_ONE if in_bytes else 1)
     planes[OBSTACLES, :-BLOCK] = np.where(vertex_at.ravel() == graph.num_vertices, one, 0)
     planes[RISKY, cell_of] = np.where(graph.marked, one, 0)
@@ -114,7 +127,7 @@ def _paint(world: WorldTables, planes: FloatArray, cell_of: IntArray, agents: Re
             planes[AGENTS, here] = 0.0 if erase else max(planes[AGENTS, here], shade)
         else:
             # The aim is shown, never the drawn target.
-            aim = cell_of[world.outcomes.intended[agent.vertex, agent.action]]
+            aim = cell_of[world.outcomes.place_of[world.outcomes.intended[agent.state, agent.action]]]
             planes[TRANSIT, here] = 0.0 if erase else max(planes[TRANSIT, here], half)
             planes[TRANSIT, aim] = 0.0 if erase else one
 
@@ -214,6 +227,27 @@ def _clipped(value: Any) -> Any:
 
 
 @subkernel
+def _show_headings(canvas: GridCanvas, agents: Records, slot: int, out: Observations) -> None:
+    """Write the views' last channel. On a shared cell an agent sees itself, or else the one that stands."""
+    plane, side, width = canvas.planes[COST_TO_GO], len(canvas.columns), canvas.vertex_at.shape[1]
+    for index in range(out.flags.shape[1]):
+        out.indices[OWN_HEADING, slot, index, 0] = 0
+    for index, agent in enumerate(agents):
+        heading = out.indices[OWN_HEADING, slot, index, 0] = agent.state // len(canvas.cell_of) + 1
+        if agent.elapsed == 0 or plane[canvas.cell_of[agent.vertex]] == 0:
+            plane[canvas.cell_of[agent.vertex]] = as_stored(plane, heading / 4)
+    for index, agent in enumerate(agents):
+        corner = canvas.cell_of[agent.vertex] - (side // 2) * (width + 1)
+        view = out.rows[slot, index, HEADING * side * side :]
+        for y in range(side):
+            for x in range(side):
+                view[y * side + x] = plane[unsigned(corner + y * width + x)]
+        view[side * side // 2] = as_stored(plane, out.indices[OWN_HEADING, slot, index, 0] / 4)
+    for agent in agents:
+        plane[canvas.cell_of[agent.vertex]] = 0
+
+
+@subkernel
 def observe_grid(
     world: WorldTables, canvas: GridCanvas, state: State, where: tuple[int, int], out: Observations
 ) -> None:
@@ -234,7 +268,9 @@ def observe_grid(
         here = canvas.cell_of[agent.vertex]
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
     for index, agent in enumerate(agents):
-        _window(canvas, world.cost_to_go[agent.costs], agent.vertex, out.rows[slot, index])
+        _window(canvas, world.costs_in_view[agent.costs], agent.vertex, out.rows[slot, index])
+    if len(canvas.planes) > COST_TO_GO:
+        _show_headings(canvas, agents, slot, out)
     for agent in agents:
         canvas.planes[BEARING, canvas.cell_of[agent.vertex]] = 0.0
     _paint(world, canvas.planes, canvas.cell_of, agents, True)
@@ -254,7 +290,7 @@ def observe_graph(
     _indices(world, agents, state.episodes[row].time, slot, out)
     _paint(world, canvas.planes, canvas.cell_of, agents, False)
     for index, agent in enumerate(agents):
-        costs = world.cost_to_go[agent.costs]
+        costs = world.costs_in_view[agent.costs]
         out.goal_offset[slot, index, 0] = costs[agent.vertex]
         for action in range(actions):
             aim = world.outcomes.intended[agent.vertex, action]

@@ -1,8 +1,8 @@
 """The options that every env takes, and how a task's rules are resolved."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ndmapf_env.checks import (
     MAX_AGENTS,
     MAX_CYCLES,
     MAX_VIEW_RADIUS,
+    InputError,
     InputTypeError,
     check_bool,
     check_choice,
@@ -109,6 +110,44 @@ class Options:
         )
 
 
+class OptionResolver:
+    """Resolves the options of an env whose instances change. `options` are those of the `first`."""
+
+    def __init__(self, given: Mapping[str, Any], first: Instance, sampler: Any) -> None:
+        self.given = dict(given)
+        self.options = Options.of(given, first, sampler)
+        self._first = first
+        self._sampler = sampler
+
+    def options_for(self, instance: Instance) -> Options:
+        if instance.env_options == self._first.env_options:
+            return self.options
+        return Options.of(self.given, instance, self._sampler)
+
+    def check(self, instance: Instance) -> None:
+        """Raise if an instance has other rules than the first, apart from its step limit."""
+        if (own := self.options_for(instance)) is not self.options:
+            for name, value in vars(replace(own, max_cycles=self.options.max_cycles)).items():
+                if value != (fixed := getattr(self.options, name)):
+                    raise InputError(
+                        f"The env plays with {name}={fixed!r}, but {instance!r} has {name}={value!r}. Give "
+                        f"it an env of its own, or pass {name} to the env to play all instances alike."
+                    )
+
+    def step_limit(
+        self, instance: Instance, longest_trip: Callable[[Instance], float], is_given: bool
+    ) -> int:
+        """Return the step limit for an instance of the sampler, or for one that `is_given` to a reset."""
+        options = self.options_for(instance)
+        if options.lifelong or (options.max_cycles and not is_given):
+            return options.step_limit(instance)
+        if options.max_cycles is None:
+            return options.step_limit(instance, longest_trip(instance))
+        if Options.of(self.given, instance).max_cycles is None:  # It is the sampler's, for other instances.
+            return max(options.max_cycles, steps_to_finish(instance, longest_trip(instance)))
+        return options.max_cycles
+
+
 def steps_to_finish(instance: Instance, trip: float | None = None) -> int:
     """Return a number of steps that is ample for each agent, if it is alone.
 
@@ -116,7 +155,7 @@ def steps_to_finish(instance: Instance, trip: float | None = None) -> int:
     """
     graph = instance.slowest_graph
     if trip is None:
-        trip = costs_alone(graph, instance.start_indices, instance.goal_indices).max()
+        trip = costs_alone(graph, instance.start_states, instance.goal_indices).max()
     # The envs keep costs in single precision, and must come to the same limit.
     longest = max(float(np.float32(trip)), _LONGEST_MOVES_IN_A_TRIP * graph.longest)
     return math.ceil(min(_CYCLES_FOR_A_TRIP * longest, MAX_CYCLES))

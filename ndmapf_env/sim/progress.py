@@ -29,16 +29,41 @@ def _list_trips(source: GoalSource, seed: Any, owners: IntArray, origins: IntArr
             goals[trip] = next_goal(source, seed, owners[trip], reached, goals[trip - 1])
 
 
-def actual_progress(instance: Instance, agents: Records, seed: int) -> tuple[float, float]:
+class SetOffs:
+    """Notes the state in which each agent got each later goal. With headings, its goals do not tell that."""
+
+    def __init__(self, episodes: int, agents: int) -> None:
+        self._states: list[list[list[int]]] = [[] for _ in range(episodes)]
+        self._counts = np.zeros((episodes, agents), int)
+
+    def clear(self, row: int) -> None:
+        self._states[row] = [[] for _ in self._counts[row]]
+        self._counts[row] = 0
+
+    def note(self, agents: Records) -> None:
+        """Take in a step. `agents` is (episode, agent)."""
+        for row, agent in np.argwhere(agents["reached"] > self._counts).tolist():
+            self._states[row][agent].append(agents["set_off_from"][row, agent])
+        self._counts[:] = agents["reached"]
+
+    def of(self, row: int) -> list[int]:
+        return [state for own in self._states[row] for state in own]
+
+
+def actual_progress(
+    instance: Instance, agents: Records, seed: int, set_offs: list[int]
+) -> tuple[float, float]:
     """Return the steps that the finished trips are worth, and the steps gained on the unfinished ones.
 
-    Each agent's trips are measured with its own p.
+    Each agent's trips are measured with its own p. `set_offs` are from `SetOffs`, or empty without headings.
     """
     actual = instance.actual_dynamics
     assert actual is not None
     owners = np.repeat(np.arange(len(agents)), agents["reached"] + 1)
-    origins, goals = instance.start_indices[owners], instance.goal_indices[owners]
+    origins, goals = instance.start_states[owners], instance.goal_indices[owners]
     _list_trips(goal_source(instance), np.uint64(seed), owners, origins, goals)
+    if set_offs:
+        origins[1:][owners[1:] == owners[:-1]] = set_offs
     is_unfinished = np.append(owners[1:] != owners[:-1], True)
     ends = np.where(is_unfinished, agents["state"][owners], goals)
     gains = np.zeros(len(owners))

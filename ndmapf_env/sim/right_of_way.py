@@ -18,7 +18,8 @@ from ndmapf_env.checks import InputError, Unsupported
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Graph, Outcomes, outcome_range
 from ndmapf_env.model.grid import STEPS, Grid
-from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT, as_stored
+from ndmapf_env.model.headings import NO_HEADING, turns
+from ndmapf_env.sim.observation import AGENTS, BEARING, HEADING, TRANSIT, as_stored
 
 MASKS = ("walls", "right_of_way", "handshake")
 LEAST_RADIUS = 2
@@ -59,6 +60,7 @@ class LocalView(NamedTuple):
     agents: FloatArray
     transit: FloatArray
     bearing: FloatArray
+    heading: FloatArray  # empty if agents have none
     side: int
     centre: int
     time: int
@@ -78,12 +80,13 @@ def _list_landings(outcomes: Outcomes, landings: IntArray) -> None:
 
 
 def require_grid(graph: Graph) -> Grid:
+    """Return the grid without any headings."""
     if not isinstance(graph, Grid):
         raise Unsupported(
             "Right of way needs a grid, and so do messages: on another graph a view does not show who else "
             "could land on a vertex. Use Shielded there."
         )
-    return graph
+    return graph.plain
 
 
 def require_radius(radius: int) -> None:
@@ -109,7 +112,8 @@ def mask_of(space: spaces.Space[Any]) -> str:
 
 
 def grid_tables_of(graph: Graph) -> GridTables:
-    rows, columns = require_grid(graph).cells.T
+    graph = require_grid(graph)
+    rows, columns = graph.cells.T
     landings = np.zeros(graph.outcomes.intended.shape, np.uint8)
     _list_landings(graph.outcomes, landings)
     colours = rows % 2 + 2 * ((rows + columns) // 2 % 2)
@@ -123,7 +127,17 @@ def local_view_of(grid_tables: GridTables, view: FloatArray, side: int, time: in
     agents = view[AGENTS * area :]
     transit = view[TRANSIT * area :]
     bearing = view[BEARING * area :]
-    return LocalView(grid_tables, agents, transit, bearing, side, area // 2, time)
+    heading = view[HEADING * area : (HEADING + (len(view) >= (HEADING + 1) * area)) * area]
+    return LocalView(grid_tables, agents, transit, bearing, heading, side, area // 2, time)
+
+
+@subkernel
+def planes_as_view(grid_tables: GridTables, planes: FloatArray, side: int, time: int) -> LocalView:
+    """As `local_view_of`, for a view of the shape (channel, cell)."""
+    heading = planes[-1][: side * side * (len(planes) > HEADING)]
+    return LocalView(
+        grid_tables, planes[AGENTS], planes[TRANSIT], planes[BEARING], heading, side, side * side // 2, time
+    )
 
 
 @subkernel
@@ -193,6 +207,20 @@ def eighths_at(local_view: LocalView, cell: int) -> int:
 
 
 @subkernel
+def heading_at(local_view: LocalView, cell: int) -> int:
+    if len(local_view.heading) == 0:
+        return NO_HEADING
+    return min(max(int(4 * local_view.heading[cell] / as_stored(local_view.heading, 1.0) + 0.5), 0), 4)
+
+
+@subkernel
+def faces(local_view: LocalView, vertex: int, cell: int, direction: int) -> bool:
+    """Return whether the heading of the agent on a cell lets it land in this direction without a turn."""
+    heading = heading_at(local_view, cell)
+    return heading == NO_HEADING or has(local_view.grid_tables.landings[vertex, heading], direction)
+
+
+@subkernel
 def priority_of(local_view: LocalView, vertex: int, cell: int, direction: int) -> int:
     """Return the priority of the agent on this cell for its neighbour in this direction."""
     progress = PROGRESS[eighths_at(local_view, cell)]
@@ -251,6 +279,8 @@ def _is_outranked(local_view: LocalView, vertex: int, cell: int, direction: int)
         rival_cell = beside(local_view, wanted_cell, onward)
         if local_view.agents[rival_cell] > 0 and rival_cell != cell:
             rival = local_view.grid_tables.neighbours[wanted, onward]
+            if not faces(local_view, rival, rival_cell, OPPOSITE[onward]):
+                continue
             if _rank(local_view, rival, rival_cell, OPPOSITE[onward]) > _rank(
                 local_view, vertex, cell, direction
             ):
@@ -300,8 +330,10 @@ def closed_directions(local_view: LocalView, vertex: int) -> tuple[int, int]:
 
 @subkernel
 def restrict(local_view: LocalView, vertex: int, mask: Array) -> None:
-    """Take the moves that the rule forbids out of an agent's action mask."""
+    """Take the moves that the rule forbids out of an agent's action mask. A turn is always safe."""
     taken, outranked = closed_directions(local_view, vertex)
     if taken | outranked:
+        heading = heading_at(local_view, local_view.centre)
         for action in range(1, DIRECTIONS):
-            mask[action] &= local_view.grid_tables.landings[vertex, action] & (taken | outranked) == 0
+            if not turns(heading, action):
+                mask[action] &= local_view.grid_tables.landings[vertex, action] & (taken | outranked) == 0

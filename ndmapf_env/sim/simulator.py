@@ -5,7 +5,6 @@ import os
 import secrets
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +18,7 @@ from ndmapf_env.compiled.handles import HANDLE_SIZE
 from ndmapf_env.compiled.jit import Pinned
 from ndmapf_env.model.cost_cache import NO_ROW
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import has_headings
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim import stepping
 from ndmapf_env.sim.critic import AgentsState, WorldState, state_form
@@ -26,8 +26,8 @@ from ndmapf_env.sim.forms import fill_tail, in_form, of_flat, space_of
 from ndmapf_env.sim.goals import NO_GOALS, goal_source
 from ndmapf_env.sim.neighbours import Neighbours, scratch_for
 from ndmapf_env.sim.observation import Observations, observation_space
-from ndmapf_env.sim.options import Options, steps_to_finish
-from ndmapf_env.sim.progress import actual_progress
+from ndmapf_env.sim.options import OptionResolver
+from ndmapf_env.sim.progress import SetOffs, actual_progress
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
@@ -48,8 +48,8 @@ class Simulator:
     def __init__(self, source: Source, batch: int, options: dict[str, Any], threads: int = 1) -> None:
         self.source = resolved(source)
         self._first = first = draw(self.source, 0)
-        self._given = options
-        self.options = Options.of(options, first, self.source)
+        self._resolver = OptionResolver(options, first, self.source)
+        self.options = self._resolver.options
         self.rules = self.options.rules()
         self.num_agents = self.options.max_agents or first.num_agents
         self.num_actions = first.graph.num_actions
@@ -65,6 +65,8 @@ class Simulator:
         self.instances = [first] * batch
         self.state = State(np.zeros((batch, self.num_agents), AGENT), np.zeros(batch, EPISODE))
         self.started = False
+        has_set_offs = self.options.lifelong and has_headings(first.graph)
+        self._set_offs = SetOffs(batch, self.num_agents) if has_set_offs else None
         self._prepare()
 
     def _lay_out(self, batch: int) -> None:
@@ -121,8 +123,8 @@ class Simulator:
 
     def change(self, **options: Any) -> None:
         """Change rules from the next step on."""
-        self.options = Options.of(self._given | options, self._first, self.source)
-        self._given = self._given | options
+        self._resolver = OptionResolver(self._resolver.given | options, self._first, self.source)
+        self.options = self._resolver.options
         self.rules = self.options.rules()
         if options.get("max_cycles"):
             self.state.episodes["max_cycles"] = self.rules.max_cycles
@@ -136,12 +138,7 @@ class Simulator:
     @property
     def has_default_limit(self) -> bool:
         """Whether nobody has set the step limit of the first episode."""
-        return self._options_for(self.instances[0]).max_cycles is None
-
-    def _options_for(self, instance: Instance) -> Options:
-        if instance.env_options == self._first.env_options:
-            return self.options
-        return Options.of(self._given, instance, self.source)
+        return self._resolver.options_for(self.instances[0]).max_cycles is None
 
     def fresh_seed(self, row: int) -> int:
         """Return a seed that follows from nothing."""
@@ -175,7 +172,7 @@ class Simulator:
         if instance.graph.num_actions != self.num_actions or type(instance.graph) is not type(first.graph):
             raise InputError(
                 f"The env got {instance!r} after {first!r}. Its spaces are fixed, so instances must agree "
-                "in the number of actions, and all be grids or all be graphs."
+                "in the number of actions, and all be grids, all be grids with headings, or all be graphs."
             )
         may_have_fewer = is_given or self.options.max_agents is not None
         if instance.num_agents > self.num_agents or (
@@ -185,13 +182,7 @@ class Simulator:
                 f"The env is made for {self.num_agents} agents, and got {instance!r}. To vary the number of "
                 "agents, give the env the largest as max_agents."
             )
-        if (own := self._options_for(instance)) is not self.options:
-            for name, value in vars(replace(own, max_cycles=self.options.max_cycles)).items():
-                if value != (fixed := getattr(self.options, name)):
-                    raise InputError(
-                        f"The env plays with {name}={fixed!r}, but {instance!r} has {name}={value!r}. Give "
-                        f"it an env of its own, or pass {name} to the env to play all instances alike."
-                    )
+        self._resolver.check(instance)
         if instance.shares_goals and not self.options.lifelong:
             raise InputError(f'Agents of {instance!r} share a goal, so it needs on_goal="next".')
 
@@ -211,30 +202,24 @@ class Simulator:
         world = self._world(instance)
         count = instance.num_agents
         agents = np.zeros(self.num_agents, AGENT)
-        agents["state"][:count] = agents["set_off_from"][:count] = instance.start_indices
-        agents["vertex"][:count] = instance.graph.place_of[instance.start_indices]
+        agents["state"][:count] = agents["set_off_from"][:count] = instance.start_states
+        agents["vertex"][:count] = instance.start_indices
         agents["goal"][:count] = instance.goal_indices
         for row, seed in zip(rows, seeds):
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)
             self.instances[row] = instance
+            if self._set_offs:
+                self._set_offs.clear(row)
             self.state.episodes[row] = (seed, 0, 0, RUNNING, count, 0, 0)
         self.started = True
         self.state.agents.view(np.uint8)[rows] = agents.view(np.uint8)  # NumPy copies records field by field.
-        self.state.agents["costs"][rows, :count] = world.costs.rows_of(
+        self.state.agents["costs"][rows, :count] = world.rows_of(
             instance.goal_indices, self.state.agents["goal"]
         )
-        self.state.episodes["max_cycles"][rows] = self._step_limit(instance, world, is_given)
-
-    def _step_limit(self, instance: Instance, world: World, is_given: bool) -> int:
-        options = self._options_for(instance)
-        if options.lifelong or (options.max_cycles and not is_given):
-            return options.step_limit(instance)
-        if options.max_cycles is None:
-            return options.step_limit(instance, world.longest_trip(instance))
-        if Options.of(self._given, instance).max_cycles is None:  # It is the sampler's, for other instances.
-            return max(options.max_cycles, steps_to_finish(instance, world.longest_trip(instance)))
-        return options.max_cycles
+        self.state.episodes["max_cycles"][rows] = self._resolver.step_limit(
+            instance, world.longest_trip, is_given
+        )
 
     def _goal_source(self, instance: Instance, row: int) -> Any:
         if not self.options.lifelong:
@@ -264,7 +249,7 @@ class Simulator:
             world = self._world_of[row]
             count = self.instances[row].num_agents
             assert world is not None
-            agents["costs"][row, :count] = world.costs.rows_of(agents["goal"][row, :count], agents["goal"])
+            agents["costs"][row, :count] = world.rows_of(agents["goal"][row, :count], agents["goal"])
 
     def _complete(self) -> IntArray:
         """Work out the costs-to-go of new goals. Return the episodes that had some."""
@@ -277,7 +262,7 @@ class Simulator:
         return Observations(
             np.empty((episodes, agents, self.num_actions), np.int8),
             np.empty((episodes, agents, self._offsets), np.float32),
-            np.empty((4, episodes, agents, 1), np.int32),
+            np.empty((5, episodes, agents, 1), np.int32),
             np.empty((episodes, agents, self._row_size), self._row_type),
             np.empty((episodes, agents), np.int8),
         )
@@ -314,6 +299,8 @@ class Simulator:
             others = [pool.submit(self._play, share, step, out, self._columns) for share in self._shares[1:]]
             complete = self._play(self._shares[0], step, out, self._columns)
             complete &= all([other.result() for other in others])  # noqa: C419  # Each must be waited for.
+        if self._set_offs:
+            self._set_offs.note(self.state.agents)
         if not complete:
             self.observe(self._complete(), into=out)
         return out, step.rewards
@@ -327,6 +314,8 @@ class Simulator:
             self._negotiate(self._batch(rows, rows), step.actions)
         if not self._play_unseen(self._batch(rows, rows), step):
             self._complete()
+        if self._set_offs:
+            self._set_offs.note(self.state.agents)
         return step.rewards
 
     def observe(self, rows: IntArray, into: Observations | None = None) -> Observations:
@@ -349,9 +338,11 @@ class Simulator:
 
     def as_dict(self, seen: Observations) -> dict[str, Array]:
         """Return the observations in the form "dict", with the axes (episode, agent) in front."""
-        agent, time, vertex, goal = seen.indices
+        agent, time, vertex, goal, heading = seen.indices
         arrays = {"action_mask": seen.action_mask, "agent": agent, "goal_offset": seen.goal_offset}
         arrays |= {"time": time, "vertex": vertex, "view": self.views(seen)}
+        if has_headings(self._first.graph):
+            arrays["heading"] = heading
         return arrays | {"goal": goal} if self.options.lifelong else arrays
 
     def in_form(self, seen: Observations) -> Any:
@@ -373,7 +364,8 @@ class Simulator:
             instance = self.instances[row]
             if self.options.lifelong and instance.actual_dynamics is not None:
                 agents = self.state.agents[row, : instance.num_agents]
-                found = actual_progress(instance, agents, int(self.state.episodes["seed"][row]))
+                set_offs = self._set_offs.of(row) if self._set_offs else []
+                found = actual_progress(instance, agents, int(self.state.episodes["seed"][row]), set_offs)
                 statistics["covered"][at], statistics["under_way"][at] = found
         return statistics
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ndmapf_env.arrays import IntArray
+from ndmapf_env.model.headings import headings_of
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.simulator import Simulator
 
@@ -18,11 +19,16 @@ class Snapshot(NamedTuple):
     goals: IntArray
     begun: IntArray  # each agent's latest action
     elapsed: IntArray  # its steps in transit, or 0 if it stands
+    states: IntArray
+
+    @property
+    def headings(self) -> IntArray:
+        return headings_of(self.instance.graph, self.states)
 
 
 def snapshots(sim: Simulator) -> list[Snapshot]:
     agents, episodes = sim.state
-    columns: list[Any] = [agents[name].copy() for name in ("vertex", "goal", "action", "elapsed")]
+    columns: list[Any] = [agents[name].copy() for name in ("vertex", "goal", "action", "elapsed", "state")]
     rows = zip(sim.instances, episodes["seed"].tolist(), episodes["time"].tolist(), *columns)
     return [
         Snapshot(instance, seed, time, sim.options.lifelong, *(one[: instance.num_agents] for one in own))

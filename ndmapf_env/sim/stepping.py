@@ -12,6 +12,7 @@ from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.compiled.handles import handles_of, matrix_at, vector_at
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import Outcomes
+from ndmapf_env.model.headings import turns
 from ndmapf_env.sim.goals import GoalSource
 from ndmapf_env.sim.handshake import shake_hands
 from ndmapf_env.sim.neighbours import Neighbours, write_neighbours
@@ -28,15 +29,15 @@ from ndmapf_env.sim.transition import State, StepArguments, WorldTables, advance
 
 # An episode's handles, in their order: those of the outcomes, of the rest of the world,
 _INTENDED, _FIRST, _PROBABILITY, _TARGET, _DURATION, _PLACE, _PLACE_OF = range(7)
-_SPREAD, _COST_TO_GO, _ROW_OF, _CLAIMS = range(7, 11)
+_SPREAD, _COST_TO_GO, _COSTS_IN_VIEW, _ROW_OF, _CLAIMS = range(7, 12)
 # of its canvas, which is of one kind or the other,
-_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(11, 16)
-_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(11, 16)
+_PLANES, _VERTEX_AT, _CELL_OF, _COORDINATES, _VERTICES_BEFORE = range(12, 17)
+_GRAPH_PLANES, _GRAPH_CELL_OF, _MEAN_DURATION, _SCALE, _MODEL_FIRST = range(12, 17)
 # of any right of way, and of its goal source.
-_NEIGHBOURS, _LANDINGS, _COLOURS = range(16, 19)
-_GOAL_SPANS, _GOAL_VERTICES = range(19, 21)
-HANDLES = 21
-_WORLD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "i4", "f8", "f4", "i4", "i4")
+_NEIGHBOURS, _LANDINGS, _COLOURS = range(17, 20)
+_GOAL_SPANS, _GOAL_VERTICES = range(20, 22)
+HANDLES = 22
+_WORLD_TYPES = ("i4", "i4", "f8", "i4", "i4", "i4", "i4", "f8", "f4", "f4", "i4", "i4")
 
 
 class Batch(NamedTuple):
@@ -74,6 +75,7 @@ def _world_tables(handles: IntArray) -> WorldTables:
         outcomes,
         vector_at(handles[_SPREAD], np.float64),
         matrix_at(handles[_COST_TO_GO], np.float32),
+        matrix_at(handles[_COSTS_IN_VIEW], np.float32),
         vector_at(handles[_ROW_OF], np.int32),
         vector_at(handles[_CLAIMS], np.int32),
         GoalSource(matrix_at(handles[_GOAL_SPANS], np.int32), vector_at(handles[_GOAL_VERTICES], np.int32)),
@@ -144,7 +146,11 @@ def negotiate(batch: Batch, actions: IntArray) -> None:
         agents = batch.state.agents[row, : episode.agents]
         for index, agent in enumerate(agents):
             agent.action = agent.action if agent.elapsed else actions[row, index]
-        shake_hands(_grid_tables(handles), vector_at(handles[_CLAIMS], np.int32), agents, episode.time)
+        grid_tables = _grid_tables(handles)
+        if len(vector_at(handles[_PLACE_OF], np.int32)) > len(grid_tables.colours):
+            for agent in agents:  # A turn needs no grant.
+                agent.action *= not turns(agent.state // len(grid_tables.colours) + 1, agent.action)
+        shake_hands(grid_tables, vector_at(handles[_CLAIMS], np.int32), agents, episode.time)
 
 
 @kernel

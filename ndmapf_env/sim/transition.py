@@ -78,7 +78,8 @@ class StepArguments(NamedTuple):
 class WorldTables(NamedTuple):
     outcomes: Outcomes  # of the actual dynamics
     spread: FloatArray  # (outcome,), as in `ActualDynamics`; empty unless p is a range
-    cost_to_go: FloatArray  # (row, vertex + 1)
+    cost_to_go: FloatArray  # (row, vertex + 1); read only for shaping and lifelong goals
+    costs_in_view: FloatArray  # (row, place + 1): the same without turns
     row_of: IntArray  # (vertex,): its row there as a goal, or NO_ROW
     claims: IntArray  # (place,): scratch, zero between uses
     goals: GoalSource
@@ -141,18 +142,20 @@ def _hold(agents: Records, index: int, owners: IntArray) -> None:
 
 
 @subkernel
-def _rank(agent: Records, episode: Records) -> float:
+def _rank(world: WorldTables, agent: Records, episode: Records) -> float:
     """Return an agent's rank for a contested vertex.
 
-    The draw is keyed by edge, so that agents' numbers play no part.
+    The draw is keyed by edge, so that agents' numbers play no part. It is the same with headings.
     """
     if agent.edge == NOWHERE:
         return 2.0
-    return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + agent.edge)
+    edge = agent.edge - len(world.outcomes.place_of) + world.costs_in_view.shape[1] - 1
+    return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + edge)
 
 
 @subkernel
-def _block(agents: Records, episode: Records, claims: IntArray) -> None:
+def _block(world: WorldTables, agents: Records, episode: Records) -> None:
+    claims = world.claims
     for agent in agents:
         if agent.edge != NOWHERE:
             claims[agent.edge] += 1
@@ -163,7 +166,7 @@ def _block(agents: Records, episode: Records, claims: IntArray) -> None:
             claims[agent.edge] = 0
         if agent.spot != NOWHERE and not agent.held:
             rival = claims[agent.spot] - 1
-            if rival >= 0 and _rank(agents[rival], episode) > _rank(agent, episode):
+            if rival >= 0 and _rank(world, agents[rival], episode) > _rank(world, agent, episode):
                 agent.held = True
             else:
                 claims[agent.spot] = index + 1
@@ -256,7 +259,7 @@ def advance(world: WorldTables, state: State, row: int, step: StepArguments) -> 
         _claim(world.outcomes, agent)
     episode.moves += moves
     if rules.on_collision == BLOCK:
-        _block(agents, episode, world.claims)
+        _block(world, agents, episode)
     pairs = _collide(agents, world.claims)
     episode.collisions += pairs
     episode.time += 1

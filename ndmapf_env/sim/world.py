@@ -10,6 +10,7 @@ from ndmapf_env.model.cost_cache import CostToGoCache
 from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.graph import Graph
 from ndmapf_env.model.grid import Grid
+from ndmapf_env.model.headings import has_headings
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.sim.observation import FAR, canvas_arrays
 from ndmapf_env.sim.options import Options
@@ -22,7 +23,7 @@ _CACHE_BYTES = 160 << 20
 def table_rows(graph: Graph, agents: int) -> int:
     """Return how many goals' costs-to-go are kept for this many agents on a graph. It checks the limit."""
     row_bytes = 4 * (graph.num_vertices + 1)
-    rows = min(graph.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
+    rows = min(graph.plain.num_vertices, max(agents, _CACHE_BYTES // row_bytes))
     check_int(rows * row_bytes, "The memory for costs-to-go, 4 bytes × agents × vertices,", 0, MAX_ENV_BYTES)
     return rows
 
@@ -51,15 +52,25 @@ class World:
         self._outcomes = instance.actual_graph.outcomes
         self._spread = np.require(self._actual.spread if self._actual else np.zeros(0), requirements="A")
         self._places = instance.actual_graph.num_places
-        self.costs = CostToGoCache(graph, unreachable=FAR, rows=table_rows(graph, agents))
+        rows = table_rows(graph, agents)
+        self._costs = self._costs_in_view = CostToGoCache(graph.plain, unreachable=FAR, rows=rows)
+        if has_headings(graph) and (options.shaping or options.lifelong):
+            self._costs = CostToGoCache(graph, unreachable=FAR, rows=rows)
         self._slowest_costs: CostToGoCache | None = None
         self._scratch: dict[int, tuple[IntArray, list[Array]]] = {}  # by thread: handles, and their arrays
+
+    def rows_of(self, goals: IntArray, in_use: IntArray) -> IntArray:
+        """Return each goal's row of costs-to-go. Both tables get the same calls, so their rows agree."""
+        if self._costs is not self._costs_in_view:
+            self._costs_in_view.rows_of(goals, in_use)
+        return self._costs.rows_of(goals, in_use)
 
     def handles(self, thread: int) -> IntArray:
         if thread not in self._scratch:
             claims = np.zeros(self._places, np.int32)
             others = [*canvas_arrays(self.graph, self._radius, self._in_bytes), *self._grid_tables]
-            tables = [*self._outcomes, self._spread, self.costs.table, self.costs.row_of, claims]
+            costs = self._costs.table, self._costs_in_view.table, self._costs.row_of
+            tables = [*self._outcomes, self._spread, *costs, claims]
             handles = world_handles(tables, others)
             self._scratch[thread] = handles, [claims, *others]
         return self._scratch[thread][0]
@@ -67,12 +78,12 @@ class World:
     def longest_trip(self, instance: Instance) -> float:
         """Return the longest expected trip on the instance's `slowest_graph`. Its goals must have rows."""
         graph = instance.slowest_graph
-        starts, goals = instance.start_indices, instance.goal_indices
+        starts, goals = instance.start_states, instance.goal_indices
         has_only_delays_and_pauses = graph.moves_always_succeed or (
             isinstance(graph, Grid) and graph.has_retries
         )
-        if graph is self.graph and has_only_delays_and_pauses:
-            return self.costs.table[self.costs.row_of[goals], starts].max()
+        if graph is self.graph.plain and has_only_delays_and_pauses:
+            return self._costs.table[self._costs.row_of[goals], starts].max()
         if self._slowest_costs is None:
             self._slowest_costs = CostToGoCache(graph, partial(quick_cost_to_go, graph))
         rows = self._slowest_costs.rows_of(goals)
@@ -81,5 +92,5 @@ class World:
     def progress(self, agents: Records) -> float:
         """Return how much nearer to their goals the agents are than where they set off, in steps."""
         rows = agents["costs"]
-        gains = self.costs.table[rows, agents["set_off_from"]] - self.costs.table[rows, agents["state"]]
+        gains = self._costs.table[rows, agents["set_off_from"]] - self._costs.table[rows, agents["state"]]
         return float(gains.clip(0).sum(dtype=float))

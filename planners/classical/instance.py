@@ -1,4 +1,8 @@
-"""An instance in the form that the classical kernels read."""
+"""An instance in the form that the classical kernels read.
+
+Their vertices are places. With headings, a move includes the turns before it: they need no reservation, and
+an agent makes them while it waits. Only the costs-to-go and the timing know of them.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from ndmapf_env.arrays import FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.costs import quick_cost_to_go
+from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.headings import has_headings, headings_of
 from ndmapf_env.model.instance import Instance
 from planners.budget import Budget
 from planners.classical.move_tables import NOWHERE, move_tables, repeats_failed_moves
@@ -21,7 +27,7 @@ class MoveTables(NamedTuple):
     moves: Records  # (vertex, action) of move_tables.MOVE
     landings: Records  # of move_tables.LANDING
     goals: IntArray  # (agent,)
-    cost_to_go: FloatArray  # (agent, vertex), float32: the expected time to the goal when alone
+    cost_to_go: FloatArray  # (agent, column), float32: the expected time when alone, as `by_heading` has it
     has_retries: bool = False  # whether a failed move is repeated. Agents then cannot rotate around a cycle.
 
     def without_failures(self) -> "MoveTables":
@@ -50,13 +56,25 @@ class MoveTables(NamedTuple):
         return self._replace(goals=self.goals[agents], cost_to_go=self.cost_to_go[agents])
 
 
+def by_heading(graph: Graph, costs: FloatArray) -> FloatArray:
+    """Rearrange costs by state, on the last axis, so that the column is `heading * places + place`.
+
+    NO_HEADING has the least cost of any heading.
+    """
+    if not has_headings(graph):
+        return costs
+    return np.concatenate([costs[..., graph.states_at].min(axis=-1), costs], axis=-1)
+
+
 class ClassicalInstance:
     """An instance with its move `tables`, and each agent's cost when it is `alone`."""
 
     def __init__(self, instance: Instance, budget: Budget, follows_closely: bool = True) -> None:
-        self.graph = instance.graph
+        self.state_graph = instance.graph
+        self.graph = instance.graph.plain
         self.starts = instance.start_indices
-        shape = instance.num_agents, self.graph.num_vertices
+        self.headings = headings_of(instance.graph, instance.start_states)
+        shape = instance.num_agents, len(by_heading(instance.graph, instance.graph.place_of))
         keeps_actions = shape[0] * shape[1] <= MOST_KEPT_ACTIONS
         budget.reserve(6 * shape[0] * shape[1])
         cost_to_go = np.empty(shape, np.float32)
@@ -64,11 +82,11 @@ class ClassicalInstance:
         self.alone: FloatArray = np.empty(instance.num_agents)
         for agent, goal in enumerate(instance.goal_indices.tolist()):
             budget.check()
-            found = quick_cost_to_go(self.graph, goal, budget.check)
-            cost_to_go[agent] = found.value
+            found = quick_cost_to_go(self.state_graph, goal, budget.check)
+            cost_to_go[agent] = by_heading(self.state_graph, found.value)
             if keeps_actions:
                 self._best_actions.append(found.action)
-            self.alone[agent] = found.value[self.starts[agent]]
+            self.alone[agent] = found.value[instance.start_states[agent]]
         self.tables = MoveTables(
             *move_tables(self.graph, instance.goal_indices, follows_closely),
             instance.goal_indices.copy(),
@@ -80,10 +98,10 @@ class ClassicalInstance:
         """The agents on each connected part of the graph."""
 
     def best_actions(self, agent: int) -> IntArray:
-        """Return the agent's policy when alone, as (vertex,). The caller may change it."""
+        """Return the agent's policy when alone, by state. The caller may change it."""
         if self._best_actions:
             return self._best_actions[agent].copy()
-        return quick_cost_to_go(self.graph, int(self.tables.goals[agent])).action
+        return quick_cost_to_go(self.state_graph, int(self.tables.goals[agent])).action
 
     @property
     def longest_trip(self) -> float:
@@ -101,6 +119,16 @@ class ClassicalInstance:
         """
         is_certain_to_leave = self.graph.moves_always_succeed and not self.tables.has_retries
         return is_certain_to_leave and bool(self.tables.moves["shortest"].max() == 1)
+
+
+@subkernel
+def counts_turns(tables: MoveTables) -> bool:
+    return tables.cost_to_go.shape[1] > len(tables.moves)
+
+
+@subkernel
+def cost_at(tables: MoveTables, agent: int, vertex: int, heading: int) -> float:
+    return tables.cost_to_go[agent, heading * len(tables.moves) + vertex]
 
 
 @subkernel

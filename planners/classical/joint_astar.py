@@ -217,7 +217,7 @@ class JointSearch:
         graph = problem.graph
         positions = graph.num_vertices + (len(graph.outcomes.target) + 1) * graph.longest
         exact_in_floats = graph.num_vertices * graph.longest < 1 << 24
-        is_certain = graph.deterministic and graph.moves_always_succeed
+        is_certain = graph.deterministic and graph.moves_always_succeed and not problem.headings.any()
         return is_certain and exact_in_floats and positions < 1 << 31 and _has_few_states(problem)
 
     def __init__(self, problem: ClassicalInstance, k: int = 0) -> None:

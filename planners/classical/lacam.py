@@ -15,8 +15,9 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records, doubled
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.draws import next_uniform
+from ndmapf_env.model.graph import WAIT
 from planners.budget import Budget
-from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, cost_after
+from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, cost_after, counts_turns
 from planners.classical.move_tables import NOWHERE
 from planners.classical.pibt import UNDECIDED, PIBTStep, decide, release, reorder, reserve, stand
 from planners.classical.plan import Plan, without_following
@@ -78,6 +79,7 @@ def _propose(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, numbe
     spare = tree.cursor[0].count
     for agent in range(agents):
         stand(step, agent, tree.visited.rows[number, agent])
+        step.agents[agent].heading = tree.actions[number, agent] * counts_turns(tables)
     found = _fix_actions(tables, step, tree, number)
     for agent in tree.order[number]:
         if found and step.agents[agent].action == UNDECIDED:
@@ -146,6 +148,7 @@ class _GroupSearch:
             np.array([(1, 1, 0)], _CURSOR),
         )
         tree.visited.rows[0] = starts
+        tree.actions[0] = WAIT
         tree.order[0] = np.argsort(-tables.cost_to_go[np.arange(agents), starts], kind="stable")
         enter_rows(tree.visited, 1)
         self.exhausted = False

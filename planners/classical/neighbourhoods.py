@@ -5,7 +5,7 @@ import numpy as np
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
-from planners.classical.instance import NOBODY, MoveTables
+from planners.classical.instance import NOBODY, MoveTables, cost_at
 from planners.classical.move_tables import NOWHERE
 from planners.classical.safe_intervals import SafeIntervalTable, first_reservation_from, free_since
 
@@ -33,7 +33,7 @@ def delayed_agent(tables: MoveTables, table: SafeIntervalTable, rng_state: IntAr
     for _ in range(3):
         agent = random_below(rng_state, len(table.agents))
         own = table.agents[agent]
-        delay = own.cost - own.ready - tables.cost_to_go[agent, own.start]
+        delay = own.cost - own.ready - cost_at(tables, agent, own.start, own.heading)
         if delay > most:
             chosen = agent
             most = delay

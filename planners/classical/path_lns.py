@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray
+from ndmapf_env.arrays import FloatArray
 from ndmapf_env.draws import new_rng_state
 from planners.bandit import Bandit
 from planners.budget import Budget
@@ -62,17 +62,23 @@ class PathLNS:
         self._search = SIPPSearch.empty(_THOROUGH.most_labels, new_rng_state(rng.getrandbits(64)))
         self.iterations = 0
 
-    def load(self, plan: Plan, starts: IntArray | Starts, absent: Sequence[int] = ()) -> None:
+    def load(self, plan: Plan, starts: Starts, absent: Sequence[int] = ()) -> None:
         """Begin from a plan's temporal plan graph.
 
         The `absent` agents have no moves in it, and need `repair`.
         """
         tables = self._tables
         durations, slack, gap = self._nominal
-        self._starts = starts = starts if isinstance(starts, Starts) else Starts.at_rest(starts)
+        self._starts = starts
         self._work_left = _WORK_FOR_A_RETIMING * (len(plan.begin) + len(tables.moves) + 1000)
         self._table = safe_interval_table(
-            tables, retimed(tables, plan, durations, starts.ready, gap), starts, absent, durations, slack, gap
+            tables,
+            retimed(tables, plan, durations, starts.lead(plan), gap),
+            starts,
+            absent,
+            durations,
+            slack,
+            gap,
         )
         self._search = self._search.fitting(self._table)
         self._group = Neighbourhood.empty(_LARGEST_GROUP, self._table)
@@ -118,8 +124,9 @@ class PathLNS:
 
         It stops sooner if every agent has its own optimum.
         """
-        vertices, ready, _ = self._starts
-        least = self._tables.cost_to_go[np.arange(len(vertices)), vertices].sum(dtype=float) + ready.sum()
+        vertices, ready, _, headings = self._starts
+        columns = headings * len(self._tables.moves) + vertices
+        least = self._tables.cost_to_go[np.arange(len(vertices)), columns].sum(dtype=float) + ready.sum()
         work_left = most_work
         seconds = budget.left
         end = self.iterations + iterations

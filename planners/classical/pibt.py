@@ -15,7 +15,8 @@ from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables, cost_after, may_land_on
+from ndmapf_env.model.headings import turns
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at, may_land_on
 from planners.classical.move_tables import NOWHERE
 from planners.classical.swap import swap_partner
 
@@ -33,6 +34,7 @@ _HIGH_NOISE = 4.0
 _AGENT = np.dtype(
     [
         ("vertex", "i4"),
+        ("heading", "i4"),  # It affects the costs alone.
         ("action", "i4"),
         ("count", "i4"),  # of its choices, or _UNRANKED
         ("tried", "i4"),
@@ -113,6 +115,9 @@ def rank_by_cost(tables: MoveTables, step: PIBTStep, agent: int) -> None:
         move = tables.moves[vertex, action]
         if move.aim != NOWHERE:
             cost = move.mean + cost_after(tables, agent, move)
+            if own.heading and cost < np.inf:
+                facing = cost_at(tables, agent, move.aim, action or own.heading)
+                cost += turns(own.heading, action) + facing - tables.cost_to_go[agent, move.aim]
             if cost < np.inf:
                 pushes = move.aim != vertex and step.standing[move.aim] != NOBODY
                 disturbed = pushes + min(_hindered(tables, step, vertex, move.aim), 2)

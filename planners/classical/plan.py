@@ -7,7 +7,8 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, spans
 from ndmapf_env.compiled.jit import kernel, subkernel
-from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.graph import WAIT, Graph
+from ndmapf_env.model.headings import TURNED, TURNS, states_of
 from planners.classical.instance import MoveTables
 
 NO_EVENT = -1
@@ -57,6 +58,20 @@ class Plan(NamedTuple):
         elsewhere = vertex != self.origin[move]
         return move[elsewhere], vertex[elsewhere]
 
+    @property
+    def opens(self) -> BoolArray:
+        """(move,): whether it is its agent's first."""
+        return np.diff(self.agent, prepend=-1) != 0
+
+    def _headings_before(self, headings: IntArray) -> IntArray:
+        return np.where(self.opens, headings[self.agent], np.roll(self.action, 1))
+
+    def turns(self, headings: IntArray) -> IntArray:
+        """Return the turns before each move, if the agents begin with these headings."""
+        if not headings.any():
+            return np.zeros(len(self.action), int)
+        return TURNS[self._headings_before(headings), self.action]
+
     def only(self, kept: BoolArray) -> "Plan":
         """Return the plan with only the `kept` moves."""
         first = np.append(0, kept.cumsum())[self.first]
@@ -94,24 +109,45 @@ class TemporalPlanGraph(NamedTuple):
         return cls(move[waiting].searchsorted(np.arange(len(aim) + 1)), awaited[waiting])
 
 
+def with_turns(
+    graph: Graph, plan: Plan, order: TemporalPlanGraph, headings: IntArray
+) -> tuple[Plan, TemporalPlanGraph]:
+    """Return a plan and its TPG over the states of the `graph`, in which each turn is a move."""
+    if not headings.any():
+        return plan, order
+    turns = plan.turns(headings)
+    move, done = spans(np.zeros_like(turns), turns + 1)
+    before, action, left = plan._headings_before(headings)[move], plan.action[move], turns[move] - done
+    heading = np.where(left == 0, action, np.where(done == 0, before, TURNED[before, action]))
+    first = np.append(0, (turns + 1).cumsum())
+    origin = states_of(graph, plan.origin[move], heading).astype(plan.origin.dtype)
+    begin = plan.begin[move] - left / 4  # Only their order counts.
+    awaited = 2 * (first[order.awaited // 2 + 1] - 1) + order.awaited % 2
+    return Plan(first[plan.first], origin, action, begin), TemporalPlanGraph(
+        np.append(order.first[move], order.first[-1]), awaited
+    )
+
+
 class NominalTiming(NamedTuple):
     """The state for computing a plan's event times with nominal durations."""
 
     sequence: IntArray  # the moves, in the order of their old times
     old_begin: FloatArray  # (move,)
     opens: BoolArray  # (move,): whether it is its agent's first
-    earliest: FloatArray  # (move,): when it may begin, if it is its agent's first
+    lead: FloatArray  # (move,): the least time before it, from its agent's last landing or from time 0
     event_time: FloatArray  # (event,), to be filled
     gap: float  # how long after a landing a move that awaits it may begin
 
     @classmethod
-    def of(cls, plan: Plan, ready: FloatArray | None = None, gap: float = 0.0) -> "NominalTiming":
-        """`ready` has the time from which each agent can move, which is 0 by default."""
-        opens = np.zeros(len(plan.begin) + 1, bool)
-        opens[plan.first] = True
-        earliest = np.zeros(len(plan.begin)) if ready is None else ready[plan.agent]
+    def of(cls, plan: Plan, lead: FloatArray | None = None, gap: float = 0.0) -> "NominalTiming":
+        lead = np.zeros(len(plan.begin)) if lead is None else lead.astype(float)
         return cls(
-            plan.begin.argsort(kind="stable"), plan.begin, opens, earliest, np.zeros(2 * len(plan.begin)), gap
+            plan.begin.argsort(kind="stable"),
+            plan.begin,
+            plan.opens,
+            lead,
+            np.zeros(2 * len(plan.begin)),
+            gap,
         )
 
 
@@ -129,7 +165,7 @@ def begin_together(order: TemporalPlanGraph, timing: NominalTiming, done: int) -
     while raised:
         raised = False
         for move in timing.sequence[done:end]:
-            begin = timing.earliest[move] if timing.opens[move] else timing.event_time[2 * move - 1]
+            begin = timing.lead[move] + (0.0 if timing.opens[move] else timing.event_time[2 * move - 1])
             for at in range(order.first[move], order.first[move + 1]):
                 awaited = order.awaited[at]
                 begin = max(begin, timing.event_time[awaited] + timing.gap * (awaited & 1))
@@ -152,23 +188,23 @@ def event_times(
     plan: Plan,
     order: TemporalPlanGraph,
     durations: FloatArray,
-    ready: FloatArray | None = None,
+    lead: FloatArray | None = None,
     gap: float = 0.0,
 ) -> FloatArray:
     """Return the time of each event if every move begins as soon as the TPG allows.
 
     `durations` is (vertex, action).
     """
-    timing = NominalTiming.of(plan, ready, gap)
+    timing = NominalTiming.of(plan, lead, gap)
     _compute_event_times(order, timing, durations[plan.origin, plan.action].astype(float))
     return timing.event_time
 
 
 def retimed(
-    tables: MoveTables, plan: Plan, durations: FloatArray, ready: FloatArray | None = None, gap: float = 0.0
+    tables: MoveTables, plan: Plan, durations: FloatArray, lead: FloatArray | None = None, gap: float = 0.0
 ) -> Plan:
     """Return the same temporal plan graph with these durations, and no needless wait."""
-    times = event_times(plan, TemporalPlanGraph.of(tables, plan), durations, ready, gap)
+    times = event_times(plan, TemporalPlanGraph.of(tables, plan), durations, lead, gap)
     return plan._replace(begin=times[::2].copy())
 
 
@@ -186,11 +222,11 @@ def _space_out(order: TemporalPlanGraph, timing: NominalTiming) -> None:
             done = end
 
 
-def without_following(tables: MoveTables, plan: Plan) -> Plan:
+def without_following(tables: MoveTables, plan: Plan, lead: FloatArray | None = None) -> Plan:
     """Return the plan with each move after the landing of the one ahead, if that one can fail.
 
     No agents may rotate around a cycle with such a move.
     """
-    timing = NominalTiming.of(plan)
+    timing = NominalTiming.of(plan, lead)
     _space_out(TemporalPlanGraph.of(tables, plan), timing)
     return plan._replace(begin=timing.event_time[::2].copy())

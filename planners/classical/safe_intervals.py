@@ -13,7 +13,8 @@ import numpy as np
 
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
-from planners.classical.instance import NOBODY, MoveTables, cost_after
+from ndmapf_env.model.headings import NO_HEADING, turns
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at
 from planners.classical.move_tables import NOWHERE
 from planners.classical.plan import Plan
 
@@ -44,6 +45,7 @@ AGENT = np.dtype(
         ("detour", "f8"),  # the expected time that its moves lose by wrong turns
         ("ready", "f8"),  # the time from which it can move
         ("start", "i4"),
+        ("heading", "i4"),  # at its start
         ("path_moves", "i4"),
         ("entered", "?"),
         ("fixed", "?"),  # it must keep its path
@@ -60,10 +62,15 @@ class Starts(NamedTuple):
     vertices: IntArray
     ready: FloatArray  # the time from which the agent can move
     fixed: BoolArray  # whether it must keep its path, because it has begun the first move
+    headings: IntArray
 
     @classmethod
-    def at_rest(cls, vertices: IntArray) -> "Starts":
-        return cls(vertices, np.zeros(len(vertices)), np.zeros(len(vertices), bool))
+    def at_rest(cls, vertices: IntArray, headings: IntArray) -> "Starts":
+        return cls(vertices, np.zeros(len(vertices)), np.zeros(len(vertices), bool), headings)
+
+    def lead(self, plan: Plan) -> FloatArray:
+        """Return the time before each move in which its agent is not ready, or turns."""
+        return plan.turns(self.headings) + self.ready[plan.agent] * plan.opens
 
 
 class SafeIntervalTable(NamedTuple):
@@ -127,7 +134,8 @@ def _estimate_costs(table: SafeIntervalTable) -> None:
         own = table.agents[agent]
         own.stale = False
         if own.entered:
-            cost = own.ready + table.path_moves[agent, 0].remaining
+            first = table.path_moves[agent, 0]
+            cost = own.ready + turns(own.heading, first.action) + first.remaining
             for number in range(own.path_moves):
                 path_move = table.path_moves[agent, number]
                 cost = max(cost, path_move.release_time + totals.slack + path_move.remaining)
@@ -236,6 +244,8 @@ def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entere
         move = tables.moves[path_move.origin, path_move.action]
         remaining += move.mean
         path_move.remaining = remaining
+        if number and own.heading != NO_HEADING:
+            remaining += turns(table.path_moves[agent, number - 1].action, path_move.action)
         own.detour += cost_after(tables, agent, move) - tables.cost_to_go[agent, move.aim]
     _update_reservation(tables, table, agent, START, own.start)
     for number in range(own.path_moves):
@@ -247,7 +257,7 @@ def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entere
         if entered:
             _update_release_time(tables, table, agent, number)
     if not entered:
-        alone = own.ready + tables.cost_to_go[agent, own.start]
+        alone = own.ready + cost_at(tables, agent, own.start, own.heading)
         table.totals[0].cost += alone - own.cost
         own.cost = alone
     _estimate_costs(table)
@@ -286,6 +296,7 @@ def safe_interval_table(
 
     agents = np.zeros(len(vertices), AGENT)
     agents["start"] = vertices
+    agents["heading"] = starts.headings
     agents["ready"] = agents["cost"] = starts.ready
     agents["fixed"] = starts.fixed
     agents["path_moves"] = np.diff(plan.first)

@@ -15,11 +15,12 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, IntArray, Records, spans
 from ndmapf_env.compiled.jit import kernel
-from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
+from ndmapf_env.model.graph import WAIT, Graph, Outcomes, outcome_range
+from ndmapf_env.model.headings import by_state, states_of
 from planners.bounds import LEAST_POSITIVE, Risk, padded
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
-from planners.classical.plan import Plan, TemporalPlanGraph, event_times
+from planners.classical.plan import Plan, TemporalPlanGraph, event_times, with_turns
 from planners.classical.quantiles import WORK_BETWEEN_CHECKS, quantile_times
 from planners.classical.schedule_evaluation import NEVER, NO_STOP, STOP, evaluate_schedule
 from planners.policy import TIME_SHIFT, Policy
@@ -97,7 +98,7 @@ def _policy(problem: ClassicalInstance, agent: int, path: _TimedPath) -> Policy:
     stationary = problem.best_actions(agent)
     visited, from_end = np.unique(path.origin[::-1], return_index=True)
     stationary[visited] = path.action[::-1][from_end]
-    stationary[problem.tables.goals[agent]] = WAIT
+    stationary[problem.state_graph.states_at[problem.tables.goals[agent]]] = WAIT
     usual = stationary[path.origin]
     waits, wait_times = spans(path.soonest, np.where(usual != WAIT, path.release_time, 0))
     moves, move_times = spans(
@@ -151,14 +152,17 @@ def _with_late_runs(path: _TimedPath) -> _TimedPath:
     return path._replace(release_time=np.maximum(path.release_time, path.soonest), soonest=soonest)
 
 
-def _stops(path: _TimedPath, goal: int) -> Records:
+def _stops(graph: Graph, path: _TimedPath, start: int) -> Records:
     """Return the stops of a path. Their `revisit` counts from the stop itself."""
     stops = np.empty(len(path.origin) + 1, STOP)
-    stops["vertex"] = np.append(path.origin, goal)
+    stops["vertex"] = np.append(start, graph.outcomes.intended[path.origin, path.action])
+    stops["place"] = graph.place_of[stops["vertex"]]
     stops["action"] = np.append(path.action, WAIT)
     stops["release_time"] = np.append(path.release_time, NEVER)
     stops["latest"] = np.append(path.latest, NEVER)
     following = _next_visits(stops["vertex"])
+    # A late run stays on the goal with any heading.
+    following[:-1][((following == NO_STOP) & (stops["place"] == stops["place"][-1]))[:-1]] = len(stops) - 1
     stops["revisit"] = np.where(following == NO_STOP, NO_STOP, following - np.arange(len(stops)))
     return stops
 
@@ -185,19 +189,20 @@ class Schedule:
         self, problem: ClassicalInstance, plan: Plan, chance: float = 0.0, budget: Budget | None = None
     ) -> None:
         self._problem = problem
-        moves = problem.tables.moves
-        shortest = moves["shortest"][plan.origin, plan.action]
-        spreads = moves["longest"][plan.origin, plan.action] - shortest
+        graph, moves = problem.state_graph, problem.tables.moves
+        plan, order = with_turns(graph, plan, TemporalPlanGraph.of(problem.tables, plan), problem.headings)
+        shortest = by_state(graph, moves["shortest"])[plan.origin, plan.action]
+        longest = by_state(graph, moves["longest"])
+        spreads = longest[plan.origin, plan.action] - shortest
         self.spread = math.inf if problem.graph.has_retries else np.bincount(plan.agent, spreads, 1).max()
         """The most that any agent can be delayed in all."""
         budget = budget or Budget.unlimited()
-        order = TemporalPlanGraph.of(problem.tables, plan)
         if chance:
             # A vertex is free in time if the attempt to leave it that succeeds has begun.
             order = order._replace(awaited=order.awaited & ~1)
-            times = quantile_times(problem.graph, plan, order, chance, budget).astype(np.int64)
+            times = quantile_times(graph, plan, order, chance, budget).astype(np.int64)
         else:
-            times = event_times(plan, order, moves["longest"]).astype(np.int64)
+            times = event_times(plan, order, longest).astype(np.int64)
         self.end = int(times.max(initial=0))
         """When all runs that matter are at the goal."""
         self._paths = _timed_paths(plan, order, times, shortest)
@@ -214,9 +219,11 @@ class Schedule:
 
     def _evaluate(self, budget: Budget) -> None:
         self._paths = list(map(_with_late_runs, self._paths))
-        stops = np.concatenate(list(map(_stops, self._paths, self._problem.tables.goals)))
+        graph = self._problem.state_graph
+        starts = states_of(graph, self._problem.starts, self._problem.headings)
+        stops = np.concatenate([_stops(graph, path, start) for path, start in zip(self._paths, starts)])
         stops["revisit"] += np.where(stops["revisit"] == NO_STOP, 0, np.arange(len(stops)))
-        value = evaluate_schedule(self._problem.graph, stops, budget)
+        value = evaluate_schedule(graph, stops, budget)
         self.end = max(self.end, value.end)
         self.expected_cost = value.cost
         self.risk = Risk(*(max(bound, LEAST_POSITIVE) for bound in value.risk))
@@ -228,8 +235,8 @@ class Schedule:
         """
         delayable = 1 + np.flatnonzero(path.release_time > path.soonest).max(initial=-1)
         head = _TimedPath(*(column[:delayable] for column in path))
-        rest = self._problem.graph.mean_duration[path.origin[delayable:], path.action[delayable:]].sum()
-        return _expected_arrival(self._problem.graph.outcomes, head, mass, budget) + float(rest)
+        rest = self._problem.state_graph.mean_duration[path.origin[delayable:], path.action[delayable:]].sum()
+        return _expected_arrival(self._problem.state_graph.outcomes, head, mass, budget) + float(rest)
 
     def policies(self) -> list[Policy]:
         return [_policy(self._problem, agent, path) for agent, path in enumerate(self._paths)]

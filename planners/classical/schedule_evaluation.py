@@ -19,6 +19,7 @@ NO_STOP = -1
 STOP = np.dtype(
     [
         ("vertex", "i8"),
+        ("place", "i8"),
         ("action", "i8"),
         ("release_time", "i8"),  # NEVER for an agent's last stop
         ("latest", "i8"),
@@ -52,7 +53,7 @@ class _Distributions(NamedTuple):
     travelling: FloatArray  # (stop, timestep): on the edge of its move
     returning: FloatArray  # (stop, timestep): when its failed moves end; no columns if none can fail
     paused: FloatArray  # (stop,): the sum of those
-    # (agent, timestep): over the runs that can then act on the goal, mass × the time since they arrived
+    # (stop, timestep): over the runs that can then act on the goal, mass × the time since they arrived
     stayed: FloatArray
     standing: FloatArray  # (stop,)
     busy_until: IntArray  # (stop,)
@@ -101,7 +102,7 @@ def _leave(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int)
         else:
             runs.landing[number + 1, (time + duration) & (columns - 1)] += share
             runs.busy_until[number + 1] = max(runs.busy_until[number + 1], time + duration)
-            for step in range(1, duration + 1):
+            for step in range(1, duration + 1 if outcomes.place[at] != stop.place else 0):
                 runs.travelling[number, (time + step) & (columns - 1)] += share
         runs.busy_until[number] = max(runs.busy_until[number], time + duration)
         work += duration
@@ -129,15 +130,15 @@ def _return(stop: Records, runs: _Distributions, number: int, now: int) -> int:
         runs.paused[number] = paused
         work = runs.returning.shape[1]
     if runs.paused[number] > 0:
-        _hold(runs, stop.vertex, runs.paused[number])
+        _hold(runs, stop.place, runs.paused[number])
     return work
 
 
 @subkernel
-def _stay_on_goal(outcomes: Outcomes, stop: Records, runs: _Distributions, agent: int, mass: float) -> None:
+def _stay_on_goal(outcomes: Outcomes, stop: Records, runs: _Distributions, number: int, mass: float) -> None:
     """Keep track of the runs on the goal, because one that never leaves pays only until its arrival."""
     time = runs.totals[0].time
-    stayed = runs.stayed[agent]
+    stayed = runs.stayed[number]
     mask = len(stayed) - 1
     before = stayed[time & mask]
     stayed[time & mask] = 0.0
@@ -147,9 +148,10 @@ def _stay_on_goal(outcomes: Outcomes, stop: Records, runs: _Distributions, agent
         stayed[(time + 1) & mask] += before + mass
     else:
         for at in range(*outcome_range(outcomes, stop.vertex, stop.action)):
-            if outcomes.target[at] == stop.vertex:
+            if outcomes.place[at] == stop.place:
                 duration = outcomes.duration[at]
-                stayed[(time + duration) & mask] += outcomes.probability[at] * (before + mass * duration)
+                after = runs.stayed[number + (outcomes.target[at] != stop.vertex)]
+                after[(time + duration) & mask] += outcomes.probability[at] * (before + mass * duration)
 
 
 @subkernel
@@ -172,6 +174,8 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, agent: int) 
         runs.landing[number, now] = 0.0
         if landed > 0 and stop.revisit != NO_STOP and totals.time > stop.latest:
             runs.landing[stop.revisit, now] += landed
+            runs.stayed[stop.revisit, now] += runs.stayed[number, now]
+            runs.stayed[number, now] = 0.0
             runs.busy_until[stop.revisit] = max(runs.busy_until[stop.revisit], totals.time)
             span.last = max(span.last, stop.revisit)
         else:
@@ -182,10 +186,10 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, agent: int) 
             _hold(runs, _edge(outcomes, stop), runs.travelling[number, now])
             runs.travelling[number, now] = 0.0
         if runs.standing[number] > 0:
-            _hold(runs, stop.vertex, runs.standing[number])
+            _hold(runs, stop.place, runs.standing[number])
             runs.busy_until[number] = max(runs.busy_until[number], totals.time + 1)
-            if stop.vertex == span.goal:
-                _stay_on_goal(outcomes, stop, runs, agent, runs.standing[number])
+            if stop.place == span.goal:
+                _stay_on_goal(outcomes, stop, runs, number, runs.standing[number])
             if totals.time >= stop.release_time:
                 work += _leave(outcomes, stop, runs, number)
                 span.last = max(span.last, number + 1)
@@ -213,18 +217,18 @@ def _advance(outcomes: Outcomes, stops: Records, runs: _Distributions) -> bool:
 def evaluate_schedule(graph: Graph, stops: Records, budget: Budget) -> ScheduleValue:
     """Return the value of a schedule. `stops` are those of all agents, one agent after the other."""
     columns = 1 << graph.longest.bit_length()
-    budget.reserve(24 * len(stops) * columns)
+    budget.reserve(32 * len(stops) * columns)
     agent_spans = np.zeros(np.count_nonzero(stops["release_time"] == NEVER), _SPAN)
     agent_spans["first"][1:] = agent_spans["last"][1:] = (
         np.flatnonzero(stops["release_time"] == NEVER)[:-1] + 1
     )
-    agent_spans["goal"] = stops["vertex"][stops["release_time"] == NEVER]
+    agent_spans["goal"] = stops["place"][stops["release_time"] == NEVER]
     runs = _Distributions(
         landing=np.zeros((len(stops), columns)),
         travelling=np.zeros((len(stops), columns)),
         returning=np.zeros((len(stops), columns if graph.moves_can_fail else 0)),
         paused=np.zeros(len(stops)),
-        stayed=np.zeros((len(agent_spans), columns)),
+        stayed=np.zeros((len(stops), columns)),
         standing=np.zeros(len(stops)),
         busy_until=np.zeros(len(stops), np.int64),
         agent_spans=agent_spans,

@@ -12,7 +12,8 @@ from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.heap import Heap, drop_least, push
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
-from planners.classical.instance import NOBODY, MoveTables, cost_after
+from ndmapf_env.model.headings import HEADINGS, NO_HEADING, turns
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at
 from planners.classical.move_tables import NOWHERE
 from planners.classical.safe_intervals import SafeIntervalTable, first_reservation_from, free_since
 
@@ -29,7 +30,8 @@ _LABEL = np.dtype(
         ("vertex", "i4"),
         ("interval", "i4"),
         ("parent", "i4"),
-        ("action", "i4"),
+        ("action", "i2"),
+        ("heading", "i2"),
     ]
 )
 # What one search knows of a safe interval: its cheapest label, and its earliest expanded one.
@@ -53,20 +55,25 @@ _QUERY = np.dtype(
 class SIPPSearch(NamedTuple):
     labels: Records  # of _LABEL
     heap: Heap
-    marks: Records  # (safe interval,) of _MARK
+    marks: Records  # (safe interval, heading) of _MARK
     query: Records  # (1,) of _QUERY
     rng_state: IntArray
 
     @classmethod
     def empty(cls, labels: int, rng_state: IntArray) -> "SIPPSearch":
         return cls(
-            np.empty(labels, _LABEL), Heap.empty(labels), np.zeros(0, _MARK), np.zeros(1, _QUERY), rng_state
+            np.empty(labels, _LABEL),
+            Heap.empty(labels),
+            np.zeros((0, 1), _MARK),
+            np.zeros(1, _QUERY),
+            rng_state,
         )
 
     def fitting(self, table: SafeIntervalTable) -> "SIPPSearch":
         """Return a search with a mark for each of the table's safe intervals."""
         fits = len(self.marks) >= len(table.reservations)
-        return self if fits else self._replace(marks=np.zeros(len(table.reservations), _MARK))
+        headings = 1 + len(HEADINGS) * table.agents["heading"].any()
+        return self if fits else self._replace(marks=np.zeros((len(table.reservations), headings), _MARK))
 
 
 @subkernel
@@ -74,10 +81,10 @@ def _keep(tables: MoveTables, search: SIPPSearch) -> None:
     """Queue the label in the first unused row, unless it is too expensive or another is as good."""
     query = search.query[0]
     label = search.labels[query.labels]
-    to_go = tables.cost_to_go[query.agent, label.vertex]
+    to_go = cost_at(tables, query.agent, label.vertex, label.heading)
     if max(label.expected + to_go, query.settle) + label.extra_cost > query.cutoff:
         return
-    mark = search.marks[label.interval]
+    mark = search.marks[label.interval, label.heading]
     cost = label.expected + label.extra_cost
     if mark.search != query.search:
         mark.search = query.search
@@ -159,10 +166,11 @@ def _extend(
     detour = 0.0
     if has_sides:
         detour = cost_after(tables, query.agent, move) - tables.cost_to_go[query.agent, move.aim]
-    first = first_reservation_from(table, move.aim, label.time + duration)
+    turning = turns(label.heading, action)
+    first = first_reservation_from(table, move.aim, label.time + turning + duration)
     for interval in range(first, table.buckets[move.aim].last + 1):
         release_time = free_since(table, move.aim, interval)
-        begin = max(label.time, release_time)
+        begin = max(label.time + turning, release_time)
         if has_sides:
             begin, side_release_time = _clear_sides(tables, table, label, action, begin)
             release_time = max(release_time, side_release_time)
@@ -176,9 +184,10 @@ def _extend(
             child.interval = interval
             child.parent = parent
             child.action = action
+            child.heading = action if label.heading else NO_HEADING
             child.time = begin + duration
             child.begin = begin
-            child.expected = max(label.expected, release_time + table.totals[0].slack) + move.mean
+            child.expected = max(label.expected + turning, release_time + table.totals[0].slack) + move.mean
             child.extra_cost = label.extra_cost + detour
             child.follower = label.follower
             child.follower_delay = label.follower_delay
@@ -226,6 +235,7 @@ def find_path(
     root.vertex = start
     root.interval = table.buckets[start].first
     root.parent = _NONE
+    root.heading = table.agents[agent].heading
     root.time = table.agents[agent].ready
     root.expected = root.time
     root.extra_cost = 0.0
@@ -240,8 +250,8 @@ def find_path(
         label = search.labels[number]
         if label.interval == final_interval:
             found = number
-        elif label.time < search.marks[label.interval].expanded:
-            search.marks[label.interval].expanded = label.time
+        elif label.time < search.marks[label.interval, label.heading].expanded:
+            search.marks[label.interval, label.heading].expanded = label.time
             for action in range(1, tables.moves.shape[1]):
                 aim = tables.moves[label.vertex, action].aim
                 if aim != NOWHERE and cost_after(tables, agent, tables.moves[label.vertex, action]) < np.inf:

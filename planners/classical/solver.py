@@ -11,6 +11,7 @@ from planners.classical.joint_astar import JointSearch
 from planners.classical.lacam import ConfigurationSearch
 from planners.classical.path_lns import NominalDurations, PathLNS
 from planners.classical.plan import Plan
+from planners.classical.safe_intervals import Starts
 
 # None is best on every map.
 _GUIDANCE_WEIGHTS = (GuidanceWeights(1, 4, 4), GuidanceWeights(2, 12, 2), GuidanceWeights(1, 2, 2))
@@ -66,7 +67,7 @@ class ClassicalSolver:
                 self._try_guidance(budget)
         if budget.left <= 0:
             return
-        lns.load(self.plan, starts)
+        lns.load(self.plan, Starts.at_rest(starts, self._problem.headings))
         before = lns.cost
         with suppress(OutOfBudget):
             lns.improve(budget, iterations)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ndmapf_env.arrays import FloatArray, Records
 from ndmapf_env.compiled.jit import subkernel
-from ndmapf_env.sim.right_of_way import LocalView, eighths_at
+from ndmapf_env.sim.right_of_way import LocalView, eighths_at, heading_at
 from planners.following.routes import Routes
 from planners.local.egocentric import CELLS, CENTRE, SIDE
 
@@ -122,7 +122,8 @@ def _matches(view: LocalView, cell: int, own: Records) -> tuple[bool, bool]:
         return False, False
     eighths = eighths_at(view, cell)
     fits = eighths == own.eighths or (stands and is_held and eighths > own.eighths)  # The higher hides one.
-    return fits and stands, fits and is_held
+    is_alike = heading_at(view, cell) == own.heading
+    return fits and stands and is_alike, fits and is_held and (is_alike or stands)
 
 
 @subkernel

@@ -15,7 +15,8 @@ import numpy as np
 from ndmapf_env.arrays import Array, IntArray, Records
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.sim.right_of_way import DIRECTIONS, OPPOSITE, LocalView, has, is_taken
+from ndmapf_env.model.headings import turns
+from ndmapf_env.sim.right_of_way import DIRECTIONS, OPPOSITE, LocalView, has, heading_at, is_taken
 from planners.following.beliefs import Beliefs, has_left, mass_at, normalise, predict, restrict_to, update
 from planners.following.priority import NO_STOP, closed_directions, likeliest_stop
 from planners.following.routes import Routes
@@ -60,6 +61,13 @@ def _track(routes: Routes, state: _State, sight: Sight, row: int, view: LocalVie
             if own.is_off_plan and routes.stops[stop].vertex == vertex and is_open:
                 own.stop, own.is_off_plan = stop, False
                 own.waited = own.blocked = 0
+    while not own.is_off_plan and own.stop < last and routes.stops[own.stop + 1].vertex == vertex:
+        if heading_at(view, CENTRE) not in (
+            routes.stops[own.stop + 1].heading,
+            routes.stops[own.stop].action,
+        ):
+            break
+        own.stop += 1  # It has made this turn.
 
 
 @subkernel
@@ -159,6 +167,8 @@ def _choose(
     action = routes.stops[own.stop].action
     closed = _taken_directions(view, vertex) if talks else closed_directions(routes, view, vertex)
     if not own.is_off_plan and action != WAIT:
+        if turns(heading_at(view, CENTRE), action):
+            return action
         own.waited += 1
         turn = _turn(routes, state, sight, agent, beliefs) if own.waited < _LONGEST_WAIT[talks] else _NOW
         if turn == _LATER:

@@ -130,7 +130,7 @@ def _refuse_rotations(tables: MoveTables, plan: Plan) -> None:
 
 def plan_from(instance: Instance, tables: MoveTables, paths: Paths) -> Plan:
     """Return the plan with these paths, or raise if its temporal plan graph could collide or never end."""
-    graph = instance.graph
+    graph = instance.graph.plain
     table = _table(instance, paths)
     actions = np.zeros(table[1:].shape, np.int32)
     for step in range(1, len(table)):

@@ -47,7 +47,7 @@ class _Decentralised(DecentralisedPlanner):
         is_given = isinstance(self._planner, _GivenPaths)
         # Others' plans leave no room for wrong turns. An agent waits for that room when it gets there.
         certain = Instance.unchecked(
-            known.grid.with_dynamics(None), instance.start_indices, instance.goal_indices, "", ""
+            instance.graph.with_dynamics(None), instance.start_states, instance.goal_indices, "", ""
         )
         self._planner.plan(certain if is_given and known.grid.has_wrong_turns else instance, "stay")
         self._routes = Routes.of(instance, *self._planner.timed_plan())

@@ -15,7 +15,9 @@ from ndmapf_env.sim.right_of_way import (
     LocalView,
     beside,
     eighths_at,
+    faces,
     has,
+    heading_at,
     is_taken,
     priority_of,
     tie_breaker,
@@ -28,11 +30,12 @@ _STEPS_TO_A_TURN = 3
 
 @subkernel
 def likeliest_stop(routes: Routes, view: LocalView, vertex: int, cell: int) -> int:
-    """Return the stop on a vertex that fits the bearing seen there and is nearest in time, or NO_STOP."""
+    """Return the stop on a vertex that fits the agent seen there and is nearest in time, or NO_STOP."""
     found, least = NO_STOP, np.inf
     for stop in routes.visits[routes.first_visit[vertex] : routes.first_visit[vertex + 1]]:
         own = routes.stops[stop]
-        if own.eighths == eighths_at(view, cell) and abs(own.begin - view.time) < least:
+        fits = own.eighths == eighths_at(view, cell) and own.heading == heading_at(view, cell)
+        if fits and abs(own.begin - view.time) < least:
             found, least = stop, abs(own.begin - view.time)
     return found
 
@@ -71,7 +74,8 @@ def closed_directions(routes: Routes, view: LocalView, vertex: int) -> int:
             continue
         for onward in range(1, DIRECTIONS):
             rival, rival_cell = view.grid_tables.neighbours[wanted, onward], beside(view, wanted_cell, onward)
-            if rival >= 0 and view.agents[rival_cell] > 0 and rival != vertex:
+            is_there = rival >= 0 and view.agents[rival_cell] > 0 and rival != vertex
+            if is_there and faces(view, rival, rival_cell, OPPOSITE[onward]):
                 own = _rank(routes, view, vertex, view.centre, direction)
                 closed |= (_rank(routes, view, rival, rival_cell, OPPOSITE[onward]) > own) << direction
     return closed

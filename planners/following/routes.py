@@ -7,8 +7,9 @@ import numpy as np
 from ndmapf_env import Instance
 from ndmapf_env.arrays import Array, IntArray, Records
 from ndmapf_env.model.graph import WAIT, Graph
+from ndmapf_env.model.headings import headings_of
 from ndmapf_env.sim.right_of_way import BEARINGS, require_grid
-from planners.classical.plan import Plan, TemporalPlanGraph
+from planners.classical.plan import Plan, TemporalPlanGraph, with_turns
 
 _LEAST_HOLD = 0.02  # A move is taken to be held up this often at least, because the model may be wrong.
 _LEAST_HELD_STEPS = 2.0
@@ -25,6 +26,7 @@ STOP = np.dtype(
         ("row", "i2"),
         ("column", "i2"),
         ("action", "i1"),  # WAIT at the last stop
+        ("heading", "i1"),
         ("eighths", "i1"),  # the bearing that others see
         ("may_stay", "?"),
     ],
@@ -33,7 +35,7 @@ STOP = np.dtype(
 
 
 class Routes(NamedTuple):
-    """A *stop* is a vertex of an agent's path. Agent a has the stops `first[a] : first[a + 1]`."""
+    """A *stop* is a vertex of an agent's path, with any heading. Agent a has `first[a] : first[a + 1]`."""
 
     first: IntArray  # (agent + 1,)
     stops: Records  # of STOP
@@ -45,13 +47,17 @@ class Routes(NamedTuple):
     @classmethod
     def of(cls, instance: Instance, plan: Plan, order: TemporalPlanGraph) -> "Routes":
         grid = require_grid(instance.graph)
+        graph = instance.graph
+        plan, order = with_turns(graph, plan, order, headings_of(graph, instance.start_states))
         agents = np.arange(instance.num_agents)
         first = plan.first + np.arange(len(plan.first))
         leaving = np.arange(len(plan.begin)) + plan.agent
         stops: Records = np.zeros(first[-1], STOP)
         stops["agent"] = np.repeat(agents, np.diff(first))
-        stops["vertex"][first[:-1]] = instance.start_indices
-        stops["vertex"][leaving + 1] = grid.outcomes.intended[plan.origin, plan.action]
+        states = np.zeros(len(stops), np.int32)
+        states[first[:-1]] = instance.start_states
+        states[leaving + 1] = graph.outcomes.intended[plan.origin, plan.action]
+        stops["vertex"], stops["heading"] = graph.place_of[states], headings_of(graph, states)
         stops["action"][leaving] = plan.action
         stops["begin"] = np.inf
         stops["begin"][leaving] = plan.begin
@@ -59,7 +65,7 @@ class Routes(NamedTuple):
         stops["row"], stops["column"] = cells.T
         signs = np.sign(grid.cells[instance.goal_indices[stops["agent"]]] - cells)
         stops["eighths"] = (signs[:, None] == BEARINGS).all(axis=2).argmax(axis=1)
-        _describe_moves(grid, stops)
+        _describe_moves(graph, states, stops)
         counts = np.zeros(len(stops) + 1, np.int64)
         counts[leaving + 1] = np.diff(order.first)
         visits = stops["vertex"].argsort(kind="stable")
@@ -67,14 +73,14 @@ class Routes(NamedTuple):
         return cls(first, stops, counts.cumsum(), leaving[order.awaited // 2], first_visit, visits)
 
 
-def _describe_moves(graph: Graph, stops: Records) -> None:
+def _describe_moves(graph: Graph, states: IntArray, stops: Records) -> None:
     """Sum up each move's outcomes. The length of a long one is taken to be geometric."""
     outcomes = graph.outcomes
     is_long = outcomes.duration > 1
     arrives = graph.arrives
 
     def share(of: Array) -> Array:
-        return graph.expected(of)[stops["vertex"], stops["action"]]
+        return graph.expected(of)[states, stops["action"]]
 
     held = share(is_long)
     stops["is_held"] = np.maximum(held, _LEAST_HOLD)

@@ -19,7 +19,8 @@ from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS
 from planners.errors import NotPlanned, require_instance
 from planners.local.negotiation import Negotiation
 from planners.local.rule import RightOfWayRule, breaks_the_rule
-from planners.observations import is_lifelong, rounded
+from planners.local.steering import Steering, turns_while_waiting
+from planners.observations import is_lifelong, keys_in, rounded
 
 Seen = Mapping[str, Array]
 """Observations in the form "dict", with the axes (episode, agent) in front."""
@@ -45,6 +46,10 @@ class LocalPolicy(ABC):
     keys: Sequence[str] = LEARNER_KEYS
     takes_batches = True
     """Whether its scores for an episode depend on nothing but that episode."""
+    needs_steering = False
+    """Whether it is known to have been trained without headings."""
+
+    _is_shielded = False
 
     training_mask = ""
     """The option `mask` of the env in which the policy was trained, if it knows."""
@@ -110,7 +115,9 @@ class LocalPolicy(ABC):
 
     def under_a_shield(self) -> Self:
         """Return the policy to ask for scores if a shield resolves them."""
-        return self.without_its_rule()
+        told = copy.copy(self.without_its_rule())
+        told._is_shielded = True
+        return told
 
     def under_the_handshake(self) -> Self:
         """Return the policy to ask for the moves to announce."""
@@ -126,7 +133,9 @@ class LocalPolicy(ABC):
 
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """Return one step's scores with the noise and the mask, as (agent, action)."""
-        keys = (*self.keys, "goal") if is_lifelong(obs) else self.keys
+        keys = keys_in(obs, (*self.keys, "goal") if is_lifelong(obs) else self.keys)
+        if "heading" in keys and "agent" not in keys:
+            keys = (*keys, "agent")
         are_vectors = isinstance(obs, Mapping) and isinstance(next(iter(obs.values()), None), np.ndarray)
         if are_vectors and set(keys) <= set(LEARNER_KEYS):
             arrays = from_flat(np.array(list(obs.values())))
@@ -179,6 +188,7 @@ class GumbelSampler:
         self._generators: dict[int, np.random.Generator] = {}
         self._noise = np.zeros((0, 0, 0, 0))
         self._step = 0
+        self._steering = Steering(len(seeds))
         self._negotiations: dict[int, Negotiation | None] = {}
 
     def _gumbel(self, live: IntArray, shape: tuple[int, ...]) -> FloatArray:
@@ -203,12 +213,20 @@ class GumbelSampler:
         offsets = np.zeros(scores.shape) if policy.deterministic else self._gumbel(live, scores.shape[1:])
         if policy.masks_actions:
             offsets[seen["action_mask"] == 0] = -np.inf
+        steers = policy.needs_steering and "heading" in seen
+        if steers:
+            offsets += self._steering.offsets(seen, live)
         found = scores + offsets
         if len(live) > 1:
             largest = np.abs(scores).max(where=np.isfinite(scores), initial=0)
             for at in self._near_ties(found, _ROUNDING * largest):
                 alone = each_array(itemgetter(slice(at, at + 1)), given)
                 found[at] = policy.scores(alone)[0] + offsets[at]
+        if steers:
+            self._steering.keep(seen, live, chosen := found.argmax(axis=-1))
+            if not policy._is_shielded:  # A shield takes a turn for a move.
+                turns = np.where(chosen == WAIT, turns_while_waiting(seen), WAIT)
+                found[turns != WAIT, turns[turns != WAIT]] = found.max() + 1
         if not policy.masks_actions and policy.training_mask == "right_of_way":  # Its env made that a wait.
             is_allowed = np.take_along_axis(seen["action_mask"], found.argmax(axis=-1)[..., None], axis=-1)
             found[is_allowed[..., 0] == 0, WAIT] = found.max() + 1
@@ -217,7 +235,7 @@ class GumbelSampler:
                 self._negotiations[episode] = policy.negotiation()
             if negotiation := self._negotiations[episode]:
                 granted = negotiation.granted(
-                    {key: seen[key][slot] for key in KEYS}, found[slot].argmax(axis=1)
+                    {key: rows[slot] for key, rows in seen.items()}, found[slot].argmax(axis=1)
                 )
                 found[slot, granted == WAIT, WAIT] = found.max() + 1
         return found

@@ -392,7 +392,7 @@ def egocentric_features(obs: Mapping[str, Array], spare_features: int = 0) -> Eg
     """
     agents = len(obs["view"])
     offsets = np.require(obs["goal_offset"], np.float32, ["C", "W"])
-    views = usual_views(obs["view"]).reshape(agents, VIEW_SHAPE[0], CELLS)
+    views = usual_views(obs["view"][:, : VIEW_SHAPE[0]]).reshape(agents, VIEW_SHAPE[0], CELLS)
     features = np.empty((agents, SIZE + spare_features), np.float32)
     found = _Found(np.empty(agents, np.int64), np.empty((agents, ACTIONS), bool), features)
     walk = _BreadthFirst(*np.empty((3, CELLS), np.int64))

@@ -9,9 +9,10 @@ import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, FloatArray
-from ndmapf_env.checks import check_bool
+from ndmapf_env.checks import Unsupported, check_bool
 from ndmapf_env.files.archive import read_archive, unless_damaged, write_archive
 from ndmapf_env.model.instance import FilePath
+from ndmapf_env.sim.observation import HEADING
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.careful.features import HANDSHAKE, RULE, SHIELD
@@ -112,6 +113,11 @@ class LearnedPolicy(LocalPolicy):
         return self.about.get("input") == GENERALIST_INPUT
 
     @property
+    def needs_steering(self) -> bool:  # type: ignore[override]
+        """Whether the network knows nothing of headings."""
+        return self.is_careful or self.is_generalist or self.about["view"][0] == HEADING
+
+    @property
     def fingerprint(self) -> str:
         """A hash of its weights."""
         return hashlib.sha256(b"".join(part.tobytes() for layer in self.layers for part in layer)).hexdigest()
@@ -121,7 +127,7 @@ class LearnedPolicy(LocalPolicy):
 
         The shield replaces its rule.
         """
-        told = copy.copy(super().under_a_shield())
+        told = super().under_a_shield()
         told.guard = SHIELD
         return told
 
@@ -134,6 +140,8 @@ class LearnedPolicy(LocalPolicy):
     def plan(self, instance: Instance) -> None:
         """Give a careful network the map and the number of agents of `instance`. It takes nothing else."""
         super().plan(instance)
+        if not self.needs_steering and require_instance(instance).headings is None:
+            raise Unsupported("This policy was trained with headings, and the instance has none.")
         if self.is_careful:
             self._observer = None
             self._observer = Observer(require_instance(instance))
@@ -167,6 +175,8 @@ class LearnedPolicy(LocalPolicy):
             return self._careful_scores(rows, agents).reshape(episodes, agents, -1)
         if self.is_generalist:
             return self._scores_of_a_generalist(rows).reshape(episodes, agents, -1)
+        if self.needs_steering:
+            view[0], rows["view"] = HEADING, rows["view"][:, :HEADING]
         if view != self.about["view"]:
             raise InputError(
                 f"This policy was trained on views of shape {tuple(self.about['view'])}, not "

@@ -8,6 +8,7 @@ from ndmapf_env.arrays import Array, IntArray, Records
 from ndmapf_env.checks import MAX_AGENTS
 from ndmapf_env.compiled.jit import Pinned, kernel
 from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import TURNS
 from ndmapf_env.sim.handshake import shake_hands
 from ndmapf_env.sim.right_of_way import GridTables
 from ndmapf_env.sim.transition import AGENT
@@ -37,11 +38,9 @@ class Negotiation:
         in_transit = ~seen["action_mask"][:, 1:].any(axis=1) & (self._begun[agents] != WAIT)
         team: Records = np.zeros(len(agents), AGENT)
         team["vertex"], team["elapsed"] = vertices, in_transit
-        team["action"] = np.where(
-            in_transit,
-            self._begun[agents],
-            announced * (seen["action_mask"][np.arange(len(agents)), announced] != 0),
-        )
+        announced = announced * (seen["action_mask"][np.arange(len(agents)), announced] != 0)
+        turns = announced * (TURNS[seen["heading"].ravel(), announced] > 0) if "heading" in seen else WAIT
+        team["action"] = np.where(in_transit, self._begun[agents], announced - turns)
         _pinned_shake_hands(self._rule.grid_tables, self._marks, team, int(seen["time"].flat[0]))
         self._begun[agents] = np.where(team["forbidden"], WAIT, team["action"])
-        return self._begun[agents].astype(np.int64) * ~in_transit
+        return self._begun[agents].astype(np.int64) * ~in_transit + turns

@@ -17,7 +17,7 @@ from planners.errors import NotPlanned, require_instance
 from planners.local.careful.known_map import KnownMap
 from planners.local.egocentric import CELLS, CENTRE, SIDE
 from planners.local.rule import other_map
-from planners.observations import Observations, rounded
+from planners.observations import Observations, keys_in, rounded
 
 
 class Sight(NamedTuple):
@@ -105,7 +105,7 @@ class DecentralisedPlanner(ABC):
         for time in set(times.values()):
             new = [name for name in obs if times[name] == time != self._latest.get(name, (-1,))[0]]
             if new:
-                seen = stacked({name: obs[name] for name in new}, KEYS)
+                seen = stacked({name: obs[name] for name in new}, keys_in(obs, KEYS))
                 actions = self._step(self._playing, seen | {"view": rounded(seen["view"])})
                 self._latest |= {name: (time, action) for name, action in zip(new, actions.tolist())}
         return {name: self._latest[name][1] for name in obs}
@@ -118,7 +118,7 @@ class DecentralisedPlanner(ABC):
             seen = episodes.observations()
             return np.array(
                 [
-                    self._step(controllers[episode], {key: seen[key][slot] for key in KEYS})
+                    self._step(controllers[episode], {key: rows[slot] for key, rows in seen.items()})
                     for slot, episode in enumerate(episodes.live.tolist())
                 ]
             )

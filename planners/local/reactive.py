@@ -15,8 +15,17 @@ from ndmapf_env.compiled.heap import Heap, drop_least, push
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.draws import uniform
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.sim.observation import AGENTS, BEARING, TRANSIT
-from ndmapf_env.sim.right_of_way import DIRECTIONS, PROGRESS, LocalView, closed_directions, eighths_at, has
+from ndmapf_env.model.headings import turns
+from ndmapf_env.sim.right_of_way import (
+    DIRECTIONS,
+    PROGRESS,
+    LocalView,
+    closed_directions,
+    eighths_at,
+    has,
+    heading_at,
+    planes_as_view,
+)
 from planners.local.careful.deadlock_mask import deadlock_directions
 from planners.local.careful.known_map import KnownMap, MapTables
 from planners.local.careful.local_paths import LocalPaths, explore
@@ -56,6 +65,7 @@ _ANY_REFUGE = -1
 _MEMORY = np.dtype(
     [
         ("vertex", "i4"),  # in the last step
+        ("heading", "i4"),
         ("stood", "i4"),  # steps beside an agent that is under way
         ("refuge", "i4"),  # where it goes to make way
         ("yielding", "i4"),  # steps for which it will stand still before it stops making way
@@ -63,7 +73,9 @@ _MEMORY = np.dtype(
         ("attempts", "f4"),  # to make way, lately
     ]
 )
-_NODE = np.dtype([("cost", "f8"), ("search", "i8"), ("parent", "i4"), ("first_action", "i4")])
+_NODE = np.dtype(
+    [("cost", "f8"), ("search", "i8"), ("parent", "i4"), ("first_action", "i2"), ("heading", "i2")]
+)
 
 
 class Reaction(NamedTuple):
@@ -121,10 +133,7 @@ class _Query(NamedTuple):
 
 @subkernel
 def view_of(map_tables: MapTables, sight: Sight, row: int) -> LocalView:
-    view = sight.views[row]
-    return LocalView(
-        map_tables.grid_tables, view[AGENTS], view[TRANSIT], view[BEARING], SIDE, CENTRE, sight.time
-    )
+    return planes_as_view(map_tables.grid_tables, sight.views[row], SIDE, sight.time)
 
 
 @subkernel
@@ -184,13 +193,16 @@ def _search(map_tables: MapTables, reaction: Reaction, sight: Sight, row: int, q
     start = vertex = sight.vertices[row]
     nodes[-1].search += 1
     nodes[start].search, nodes[start].cost, nodes[start].first_action = nodes[-1].search, 0.0, WAIT
+    nodes[start].heading = heading_at(view, CENTRE)
     size = 0
     for _ in range(_EXPANSIONS):
         for action in range(1, DIRECTIONS):
             aim, landings = grid_tables.neighbours[vertex, action], grid_tables.landings[vertex, action]
             if aim < 0 or (vertex == start and landings & query.deadlocked):
                 continue
-            cost = nodes[vertex].cost + query.edge_costs[vertex, action]
+            cost = (
+                nodes[vertex].cost + query.edge_costs[vertex, action] + turns(nodes[vertex].heading, action)
+            )
             for direction in range(1, DIRECTIONS):
                 if has(landings, direction):
                     landing = grid_tables.neighbours[vertex, direction]
@@ -206,6 +218,7 @@ def _search(map_tables: MapTables, reaction: Reaction, sight: Sight, row: int, q
             if nodes[aim].search != nodes[-1].search or cost < nodes[aim].cost - 1e-6:
                 nodes[aim].search, nodes[aim].cost, nodes[aim].parent = nodes[-1].search, cost, vertex
                 nodes[aim].first_action = action if vertex == start else nodes[vertex].first_action
+                nodes[aim].heading = action if nodes[vertex].heading else 0
                 # Of equally good ways, it follows one.
                 push(reaction.heap, size, cost + 1.001 * query.to_go[aim] if len(query.to_go) else cost, aim)
                 size += 1
@@ -254,14 +267,16 @@ def react(
     own, view = reaction.memory[sight.agents[row]], view_of(map_tables, sight, row)
     vertex, goal, pusher = sight.vertices[row], sight.goals[row], _pusher(view)
     has_moved = vertex != own.vertex
-    own.vertex = vertex
+    has_turned = heading_at(view, CENTRE) != own.heading and not has_moved
+    own.vertex, own.heading = vertex, heading_at(view, CENTRE)
     own.attempts *= _ATTEMPTS_MEMORY
     own.stood = 0 if has_moved else own.stood + 1 if pusher != CENTRE or vertex != goal else 0
     is_content = has_moved or vertex == (own.refuge if own.yielding else goal)
-    own.impatience = (
-        own.impatience * _CALMING if is_content else min(own.impatience + _IMPATIENCE, _MOST_IMPATIENCE)
-    )
-    if own.yielding and not has_moved:
+    if not has_turned:
+        own.impatience = (
+            own.impatience * _CALMING if is_content else min(own.impatience + _IMPATIENCE, _MOST_IMPATIENCE)
+        )
+    if own.yielding and not (has_moved or has_turned):
         own.yielding -= (
             vertex == own.refuge or _draw(reaction, sight, row, -2) * (1 + _LATER * own.attempts) < _GIVES_UP
         )
@@ -290,7 +305,8 @@ def react(
         edge_costs, to_go = map_tables.edge_costs, costs.by_highways[costs.highway_rows[row]]
     query = _Query(np.int64(goal), edge_costs, to_go, closed, deadlocked, 0)
     action = reaction.nodes[_search(map_tables, reaction, sight, row, query)].first_action
-    return WAIT if map_tables.grid_tables.landings[vertex, action] & closed else action
+    is_closed = map_tables.grid_tables.landings[vertex, action] & closed != 0
+    return WAIT if is_closed and not turns(own.heading, action) else action
 
 
 @kernel

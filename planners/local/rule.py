@@ -64,9 +64,10 @@ class RightOfWayRule:
 def breaks_the_rule(seen: Mapping[str, Array]) -> bool:
     """Return whether a mask allows a move onto another agent, which shows without the map."""
     rows, columns = (seen["view"].shape[-1] // 2 + MOVES[1:]).T
-    return bool(
-        ((seen["view"][..., AGENTS, rows, columns] > 0.25) & (seen["action_mask"][..., 1:] != 0)).any()
-    )
+    is_allowed = seen["action_mask"][..., 1:] != 0
+    if "heading" in seen:
+        is_allowed &= seen["heading"] == np.arange(1, len(MOVES))
+    return bool(((seen["view"][..., AGENTS, rows, columns] > 0.25) & is_allowed).any())
 
 
 def other_map() -> InputError:

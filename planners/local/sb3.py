@@ -20,7 +20,7 @@ from planners.local.base import LocalPolicy, Preprocessor, Seen
 from planners.local.function import preferring
 from planners.local.sb3_files import load_model, load_statistics
 from planners.local.sb3_inputs import ADVICE, History, Stack, from_options, has_our_bounds, saw_other_values
-from planners.local.sb3_spaces import check_fit, in_space
+from planners.local.sb3_spaces import check_fit, ignores_headings, in_space, without_headings
 from planners.local.sb3_wrappers import from_env
 
 _MOST_FRAMES = 1024
@@ -152,10 +152,13 @@ class SB3Agent(LocalPolicy):
 
         def prepare(seen: Seen, live: IntArray) -> dict[str, Any]:
             nonlocal checked_shape
+            rows = 1 if self._is_team else seen["view"].shape[1]
+            self.needs_steering = ignores_headings(self.training.space, seen, rows)
+            seen = without_headings(seen) if self.needs_steering else seen
             if seen["view"].shape[1:] != checked_shape:
                 check_fit(self.training.space, self.policy.action_space, seen)
                 checked_shape = seen["view"].shape[1:]
-            given = in_space(self.training.space, seen, 1 if self._is_team else seen["view"].shape[1])
+            given = in_space(self.training.space, seen, rows)
             for step in steps:
                 given = step(given, live)
             arrays = given if isinstance(given, dict) else {"": given}

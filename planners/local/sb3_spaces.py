@@ -10,7 +10,7 @@ from ndmapf_env import InputError
 from ndmapf_env.arrays import Array
 from ndmapf_env.checks import MAX_VIEW_RADIUS
 from ndmapf_env.sim.forms import holds_bytes, in_form
-from ndmapf_env.sim.observation import COST_TO_GO, KEYS, LEARNER_KEYS
+from ndmapf_env.sim.observation import COST_TO_GO, HEADING, KEYS, LEARNER_KEYS, with_any_heading
 from planners.local.base import Seen
 from planners.local.sb3_inputs import ADVICE
 
@@ -51,7 +51,7 @@ def in_space(space: Any, seen: Seen, rows: int) -> Any:
     if space.high.max() <= 1:  # Unlike FlattenObservation's, the flat form is scaled.
         return _fitted(space, in_form("flat", seen), rows)
     for keys in (LEARNER_KEYS, KEYS):
-        parts = [seen[key].reshape(len(seen[key]), rows, -1) for key in keys]
+        parts = [seen[key].reshape(len(seen[key]), rows, -1) for key in sorted(with_any_heading(keys, seen))]
         if (sum(part.shape[2] for part in parts),) == space.shape:
             return np.concatenate(parts, axis=2, dtype=np.float32)
     raise _Misfit
@@ -80,8 +80,8 @@ def _likely_cause(space: Any, seen: Seen, rows: int) -> str:
         if _fits(space, {**seen, "view": np.zeros((*view.shape[:2], *shape), np.float32)}, rows):
             return f"It fits with view_radius={radius}."
     return (
-        "Use the view_radius that it was trained with, and give frames=N if it had a frame stack. If a "
-        f"wrapper changed its observations: {ADVICE}"
+        "A model that was trained with headings needs them. Use the view_radius that it was trained with, "
+        f"and give frames=N if it had a frame stack. If a wrapper changed its observations: {ADVICE}"
     )
 
 
@@ -95,6 +95,17 @@ def _has_another_order(space: Any, seen: Seen, rows: int) -> bool:
     signs["view"][:, :, COST_TO_GO if is_scaled else slice(None)] = -1
     ours, theirs = in_space(space, signs, rows)[0, 0] < 0, space.low < 0
     return bool(ours.sum() == theirs.sum() and (ours != theirs).any())
+
+
+def without_headings(seen: Seen) -> Seen:
+    return {key: array for key, array in seen.items() if key != "heading"} | {
+        "view": seen["view"][:, :, :HEADING]
+    }
+
+
+def ignores_headings(space: Any, seen: Seen, rows: int) -> bool:
+    """Return whether the observations have headings, and the model takes them without."""
+    return "heading" in seen and _fits(space, without_headings(seen), rows)
 
 
 def check_fit(observation_space: Any, action_space: Any, seen: Seen) -> None:

@@ -55,7 +55,7 @@ class LowLevelSolver:
         self.graph = instance.graph
         self.instance = instance
         self._problem: ClassicalInstance | None = None
-        self.starts = instance.start_indices.tolist()
+        self.starts = instance.start_states.tolist()
         self.goals = instance.goal_indices.tolist()
         self._free: dict[int, CostToGo] = {}
         self._avoiding_cache: dict[Hashable, CostToGo] = {}

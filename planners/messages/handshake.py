@@ -18,7 +18,7 @@ from planners.local.negotiation import Negotiation
 from planners.local.right_of_way import checked_action
 from planners.local.rule import RightOfWayRule
 from planners.local.sb3 import as_policy
-from planners.observations import Observations
+from planners.observations import Observations, keys_in
 
 
 class Handshake:
@@ -72,7 +72,7 @@ class Handshake:
         self._negotiation = self._negotiation or self._new_negotiation()
         if not obs:
             return {}
-        seen = stacked(obs, KEYS)
+        seen = stacked(obs, keys_in(obs, KEYS))
         chosen = self.policy.act(obs)
         announced = [
             checked_action(name, chosen.get(name, WAIT), seen["action_mask"].shape[1]) for name in obs
@@ -91,7 +91,7 @@ class Handshake:
             actions = sampler(seen, episodes.live).argmax(axis=-1)
             for slot, episode in enumerate(episodes.live.tolist()):
                 actions[slot] = negotiations[episode].granted(
-                    {key: seen[key][slot] for key in KEYS}, actions[slot]
+                    {key: rows[slot] for key, rows in seen.items()}, actions[slot]
                 )
             return actions
 

@@ -16,6 +16,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import Unsupported, check_int
 from ndmapf_env.model.graph import WAIT, Graph
+from ndmapf_env.model.headings import has_headings
 from ndmapf_env.sim.episodes import Episodes
 from planners.budget import ITERATIONS, PROOF, OutOfBudget
 from planners.classical.joint_astar import MOST_SUCCESSORS, JointSearch
@@ -83,7 +84,7 @@ class RobustPlan(Guarantees):
         seen = self._seen = read(obs, self.instance, before=self._seen)
         time = self._clock.of(seen, self._is_under_way)
         chosen = self._cursor.actions(
-            np.zeros(1, int), seen.agents, seen.vertices[None], ~seen.in_transit[None], time
+            np.zeros(1, int), seen.agents, seen.states[None], ~seen.in_transit[None], time
         )
         return dict(zip(obs, chosen[0].tolist()))
 
@@ -97,25 +98,29 @@ class RobustPlan(Guarantees):
 
         def actor(episodes: Episodes) -> IntArray:
             check_episodes(episodes, self.instance)
-            return cursor.actions(
-                episodes.live, agents, episodes.vertices, ~episodes.in_transit, episodes.time
-            )
+            return cursor.actions(episodes.live, agents, episodes.states, ~episodes.in_transit, episodes.time)
 
         return actor
 
 
-def _nominal(instance: Instance) -> Instance:
-    """Return the instance in which every move succeeds, in its shortest time."""
-    graph = instance.graph
+def _nominal_graph(graph: Graph) -> Graph:
     table = graph.outcomes
-    arrives = (table.target == table.intended.ravel()[graph.moves()]) & (table.place >= graph.num_vertices)
+    arrives = graph.arrives & (table.target != graph.moves() // graph.num_actions)
     shortest = np.full(table.intended.size, np.inf)
     np.minimum.at(shortest, graph.moves()[arrives], table.duration[arrives])
     moves = np.flatnonzero(shortest < np.inf)
     intended = np.where(shortest.reshape(table.intended.shape) < np.inf, table.intended, -1)
     intended[:, WAIT] = table.intended[:, WAIT]
     rows = moves, np.ones(len(moves)), intended.ravel()[moves], shortest[moves].astype(np.int32)
-    return Instance(Graph(graph.names, intended, rows), instance.starts, instance.goals)
+    return Graph(
+        graph.names, intended, rows, plain=_nominal_graph(graph.plain) if has_headings(graph) else None
+    )
+
+
+def _nominal(instance: Instance) -> Instance:
+    """Return the instance in which every move succeeds, in its shortest time."""
+    graph = _nominal_graph(instance.graph)
+    return Instance.unchecked(graph, instance.start_states, instance.goal_indices, "", "")
 
 
 def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
@@ -149,7 +154,7 @@ def _nominal_cost(graph: Graph, vertex: int, actions: Sequence[int]) -> int:
 def _unrolled(graph: Graph, vertex: int, actions: Sequence[int]) -> tuple[Graph, IntArray]:
     """Return a chain with a vertex before and after each action, and the place that each of its places is.
 
-    The edge of a wait is no place, and has -1.
+    The edge of a wait or a turn is no place, and has -1.
     """
     rows = []
     vertices = [vertex]
@@ -165,7 +170,8 @@ def _unrolled(graph: Graph, vertex: int, actions: Sequence[int]) -> tuple[Graph,
         steps.tolist(), intended, (move.astype(int), share, target.astype(int), duration.astype(int))
     )
     moves = np.array(vertices[:-1], np.int64) * graph.num_actions + np.array(actions, np.int64)
-    return chain, np.append(vertices, np.where(moves % graph.num_actions == WAIT, -1, graph.edge_of(moves)))
+    edges = graph.edge_of(moves)
+    return chain, np.append(graph.place_of[vertices], np.where(edges < graph.num_vertices, -1, edges))
 
 
 def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> tuple[Presence, float]:

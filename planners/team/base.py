@@ -11,7 +11,8 @@ from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
 from ndmapf_env.checks import MAX_SEED, check_choice, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.protocol import allows_other_moves, noise_seed
+from ndmapf_env.model.headings import has_headings, headings_of
+from ndmapf_env.protocol import allows_other_moves, noise_seed, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
@@ -24,6 +25,9 @@ class Controller(Protocol):
     """Plays one episode. Its arrays are (agent,) and contiguous, and `vertices` is int32."""
 
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray: ...
+
+    def face(self, headings: IntArray) -> None:
+        """Set the agents' current headings. If they have any, it is called before each step."""
 
     def take_over(self, begun: IntArray) -> None:
         """Forget the plan, because someone else has moved the agents. `begun` has their actions under way."""
@@ -120,7 +124,10 @@ class OnlineAgent(ABC):
             by_number = seen.agents.argsort()
             scores = [table[by_number] for table in self._scores(obs)]
             own_goals = None if goals is None else goals[by_number]
-            self._actions = _step(self._playing, own_goals, seen.vertices, seen.in_transit, *scores)
+            headings = None
+            if has_headings(self._instance.graph):
+                headings = stacked(obs, ["heading"])["heading"][by_number, 0]
+            self._actions = _step(self._playing, own_goals, headings, seen.vertices, seen.in_transit, *scores)
             self._seen = seen
         return dict(zip(obs, self._actions[seen.agents].tolist()))
 
@@ -157,13 +164,17 @@ class OnlineAgent(ABC):
                 controllers.extend(self.controller(seed, episodes.lifelong) for seed in seeds)
             live = [controllers[episode] for episode in episodes.live.tolist()]
             goals = episodes.goals if episodes.lifelong else [None] * len(live)
-            rows = zip(live, goals, episodes.vertices, episodes.in_transit, *scores(episodes))
+            turning = has_headings(instance.graph)
+            headings = headings_of(instance.graph, episodes.states) if turning else [None] * len(live)
+            rows = zip(live, goals, headings, episodes.vertices, episodes.in_transit, *scores(episodes))
             return np.array([_step(*row) for row in rows])
 
         return actor
 
 
-def _step(controller: Any, goals: IntArray | None, *state: Array) -> IntArray:
+def _step(controller: Any, goals: IntArray | None, headings: IntArray | None, *state: Array) -> IntArray:
+    if headings is not None:
+        controller.face(headings)
     if goals is not None:
         controller.head_for(goals)
     return controller.step(*state)

@@ -9,6 +9,8 @@ from itertools import product
 import numpy as np
 
 from ndmapf_env.arrays import BoolArray, IntArray
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import turns
 from planners.classical.instance import ClassicalInstance
 from planners.classical.move_tables import NOWHERE, deadlock_pairs
 
@@ -45,7 +47,9 @@ class DeadlockBreaker:
             best = min(best, (same_vertex + head_on, [my_action, their_action]))
         return best
 
-    def step(self, vertices: IntArray, in_transit: BoolArray, begun: IntArray) -> IntArray | None:
+    def step(
+        self, vertices: IntArray, in_transit: BoolArray, begun: IntArray, headings: IntArray
+    ) -> IntArray | None:
         """Return actions that try to free one pair while the others wait, or None.
 
         It keeps `begun` up to date.
@@ -64,7 +68,8 @@ class DeadlockBreaker:
             risk, chosen = self._safest(pair_vertices, taken)
             if risk <= self._risk:
                 actions = np.zeros(len(vertices), np.int64)
-                actions[pair] = chosen
+                must_turn = np.array(list(map(turns, headings[pair], chosen))) > 0
+                actions[pair] = np.where(must_turn == must_turn.any(), chosen, WAIT)
                 begun[standing] = actions[standing]
                 return actions
         return None

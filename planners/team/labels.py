@@ -32,13 +32,14 @@ def _moves_under_way(now: Snapshot) -> tuple[IntArray, bool]:
     A move that can only be a pause by now counts as a wait.
     """
     begun = np.where(now.elapsed > 0, now.begun, WAIT).astype(np.int64)
+    graph = now.instance.graph.plain
     taken = now.vertices[now.elapsed == 0].tolist()
     for agent in np.flatnonzero(now.elapsed).tolist():
         vertex = int(now.vertices[agent])
-        landings = _landings(now.instance.graph, vertex, int(begun[agent]), int(now.elapsed[agent]))
+        landings = _landings(graph, vertex, int(begun[agent]), int(now.elapsed[agent]))
         if landings == {vertex}:
             begun[agent] = WAIT
-        taken += {target for _, target, _ in now.instance.graph.outcomes_of(vertex, int(begun[agent]))}
+        taken += {target for _, target, _ in graph.outcomes_of(vertex, int(begun[agent]))}
     return begun, len(set(taken)) < len(taken)
 
 
@@ -67,7 +68,7 @@ class Labeller:
         last = self._last
         if last is None or last.time != now.time:
             return False
-        columns = ("vertices", "goals", "begun", "elapsed")
+        columns = ("states", "goals", "begun", "elapsed")
         return all(np.array_equal(getattr(last, name), getattr(now, name)) for name in columns)
 
     def _was_followed(self, now: Snapshot) -> bool:
@@ -89,6 +90,7 @@ class Labeller:
             controller.take_over(begun)
         if now.lifelong:
             controller.head_for(now.goals)
+        controller.face(now.headings)
         self._labels = controller.step(now.vertices, now.elapsed > 0)
         self._last = now
         return self._labels

@@ -19,6 +19,7 @@ from planners.budget import ITERATIONS, Budget, OutOfBudget, PlanningFailed
 from planners.classical.instance import ClassicalInstance
 from planners.classical.path_lns import NominalDurations
 from planners.classical.plan import Plan, TemporalPlanGraph, retimed, without_following
+from planners.classical.safe_intervals import Starts
 from planners.classical.solver import ClassicalSolver
 from planners.errors import NotPlanned, infeasible, shared_goals, timeout
 from planners.lowlevel.reachability import is_provably_infeasible
@@ -74,7 +75,9 @@ class _Episode:
         self._executor: TPGExecutor | None = self._executor_of(tpg_plan)
 
     def _executor_of(self, tpg_plan: TPGPlan) -> TPGExecutor:
-        return TPGExecutor(self._problem.tables, tpg_plan, self._pibt.begun, self._monitor.landings)
+        return TPGExecutor(
+            self._problem.tables, tpg_plan, self._pibt.begun, self._monitor.landings, self._pibt.headings
+        )
 
     @cached_property
     def _replanner(self) -> Replanner:
@@ -89,7 +92,7 @@ class _Episode:
         if self._is_outdated and self._replanner.can_improve:
             self._improve(vertices, in_transit)
         actions = (
-            self._deadlock_breaker.step(vertices, in_transit, self._pibt.begun)
+            self._deadlock_breaker.step(vertices, in_transit, self._pibt.begun, self._pibt.headings)
             if self._deadlock_breaker
             else None
         )
@@ -102,6 +105,9 @@ class _Episode:
             self._executor = None
             actions = self._pibt.step(vertices, in_transit)
         return actions
+
+    def face(self, headings: IntArray) -> None:
+        self._pibt.face(headings)
 
     def take_over(self, begun: IntArray) -> None:
         self._pibt.take_over(begun)
@@ -124,11 +130,12 @@ class _Episode:
         positions = np.where(in_transit, tables.moves["aim"][vertices, begun], vertices)
         if len(np.unique(positions)) < len(positions) or positions.min() < 0:
             return None  # Someone else has chosen an agent's actions.
+        starts = Starts.at_rest(positions, self._pibt.headings)
         if self._executor is None:
-            plan = self._replanner.from_scratch(positions, Budget.unlimited())
+            plan = self._replanner.from_scratch(starts, Budget.unlimited())
         else:
             rest, off_path = self._executor.rest(positions)
-            plan = self._replanner.repaired(rest, positions, off_path.tolist())
+            plan = self._replanner.repaired(rest, starts, off_path.tolist())
         return self._executor_of(TPGPlan.of(tables, plan, positions))
 
 
@@ -219,19 +226,21 @@ class LaCAM(OnlineAgent):
         """Return the one-shot plan, timed with the mean durations, and its temporal plan graph."""
         if self._instance is None or "stay" not in self._ready_for:
             raise NotPlanned(self)
-        return retimed(
-            self._problem.tables, self._tpg_plan.plan, self._nominal.durations
-        ), self._tpg_plan.order
+        plan, order, *_ = self._tpg_plan
+        turns = plan.turns(self._problem.headings)
+        return retimed(self._problem.tables, plan, self._nominal.durations, turns), order
 
     @property
     def paths(self) -> list[list[Vertex]]:
         """The one-shot plan: for each agent, its vertex at each nominal step until it arrives.
 
-        With wrong turns, an agent that has no safe path yet stays on its start.
+        It stays on a vertex while it turns. With wrong turns, an agent that has no safe path yet stays on
+        its start.
         """
         self.timed_plan()  # It raises if there is none.
         tables = self._problem.tables
-        plan = without_following(tables, self._tpg_plan.plan)
+        plan = self._tpg_plan.plan
+        plan = without_following(tables, plan, plan.turns(self._problem.headings))
         aims, lands = tables.moves["aim"][plan.origin, plan.action], plan.begin.astype(int) + 1
         paths = []
         for start, own in zip(self._problem.starts, map(slice, plan.first[:-1], plan.first[1:])):
@@ -246,7 +255,7 @@ class LaCAM(OnlineAgent):
             solver.plan = Plan.idle(len(problem.starts))
             with suppress(OutOfBudget):
                 solver.plan = Replanner(problem, self._nominal, self.seed).from_scratch(
-                    problem.starts, budget
+                    Starts.at_rest(problem.starts, problem.headings), budget
                 )
             return
         solver.search(budget, sys.maxsize if budget.left < math.inf else self.patience // len(problem.starts))

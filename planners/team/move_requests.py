@@ -1,13 +1,13 @@
-"""Playing a controller that is made for delays where moves can fail.
+"""Playing a controller that is made for delays where moves can fail, or agents must turn.
 
 Such a controller lets an agent follow closely, or push the agent ahead, and both are unsafe if that one may
 not leave. So each move that it chooses becomes a *request*. The move begins once its landings are really
 free, and is repeated until it succeeds. Meanwhile the controller takes the agent to be in transit, so to it
 all this looks like a delay. The idea of requests that last over several steps is from Causal-PIBT (Okumura
-et al., 2021).
+et al., 2021). An agent that must turn does so while its request waits.
 
-A request waits only for one that was made no later, and the controller makes no rotations. So no requests
-wait for each other in a cycle.
+A request waits only for one that was made no later. Where moves can fail the controller makes no rotations,
+and elsewhere they begin once all have turned. So no request waits for ever.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,8 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, IntArray, Records
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables
+from ndmapf_env.model.headings import turns
+from planners.classical.instance import NOBODY, MoveTables, counts_turns
 
 _REQUEST = np.dtype(
     [
@@ -32,6 +33,7 @@ _REQUEST = np.dtype(
 class _State(NamedTuple):
     requests: Records  # (agent,) of _REQUEST
     holder: IntArray  # (vertex,): who stands there or may stay there; NOBODY between uses
+    headings: IntArray  # (agent,)
 
 
 @subkernel
@@ -85,7 +87,7 @@ def _begin(
             own.origin = vertices[agent]
             own.action = actions[agent]
             own.is_shared = False
-        actions[agent] = WAIT if in_transit[agent] else own.action
+        actions[agent] = WAIT if in_transit[agent] or turns(state.headings[agent], own.action) else own.action
     _set_holders(tables.moves, state, vertices, in_transit)
     has_changed = True
     while has_changed:
@@ -94,12 +96,14 @@ def _begin(
             first, last = _landings(tables, own.origin, actions[agent])
             for landing in tables.landings[first:last]:
                 ahead = state.holder[landing.vertex]
-                if ahead != NOBODY and tables.moves[landing.vertex, actions[ahead]].may_stay:
+                if ahead not in (NOBODY, agent) and tables.moves[landing.vertex, actions[ahead]].may_stay:
                     own.is_shared = requests[ahead].is_shared = True
                     actions[agent] = WAIT
                     has_changed = True
-    for vertex in vertices:
-        state.holder[vertex] = NOBODY
+    for agent, own in enumerate(requests):
+        state.holder[vertices[agent]] = NOBODY
+        if not in_transit[agent] and turns(state.headings[agent], own.action):
+            actions[agent] = own.action
 
 
 _pinned_update = Pinned(_update)
@@ -109,15 +113,15 @@ _pinned_begin = Pinned(_begin)
 class MoveRequests:
     """Keeps the requests of one episode. The `tables` are `without_failures`.
 
-    Unless they have retries, it changes nothing.
+    Unless they have retries or turns, it changes nothing. The caller keeps `headings` up to date.
     """
 
-    def __init__(self, tables: MoveTables) -> None:
+    def __init__(self, tables: MoveTables, headings: IntArray) -> None:
         self._tables = tables
         self._state: _State | None = None
-        if tables.has_retries:
+        if tables.has_retries or counts_turns(tables):
             holder = np.full(len(tables.moves), NOBODY, np.int32)
-            self._state = _State(np.zeros(len(tables.goals), _REQUEST), holder)
+            self._state = _State(np.zeros(len(tables.goals), _REQUEST), holder, headings)
 
     def clear(self) -> None:
         if self._state is not None:

@@ -149,7 +149,8 @@ class PIBTController:
         swaps_by_cost: bool = True,
     ) -> None:
         self._tables = tables.without_failures()
-        self._requests = MoveRequests(self._tables)
+        self.headings = np.zeros(len(order), np.int64)
+        self._requests = MoveRequests(self._tables, self.headings)
         self._step = PIBTStep.empty(tables, new_rng_state(seed))
         self.begun = np.zeros(len(order), np.int64)
         self._memory = _ControllerState(order.copy(), order.copy(), self.begun, swaps_by_cost, deadlock_check)
@@ -161,6 +162,9 @@ class PIBTController:
         busy = self._requests.busy(vertices, in_transit)
         _pinned_pibt_step(self._tables, self._step, self._memory, vertices, busy, scores, actions)
         return self._requests.granted(vertices, in_transit, actions)
+
+    def face(self, headings: IntArray) -> None:
+        self._step.agents["heading"] = self.headings[:] = headings
 
     def finish_pushes(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
         """Return actions that go on with the moves of the last step, or None once those are done."""

@@ -3,7 +3,6 @@
 import math
 import random
 
-from ndmapf_env.arrays import IntArray
 from ndmapf_env.draws import new_rng_state
 from planners.budget import Budget
 from planners.classical.instance import ClassicalInstance
@@ -54,26 +53,27 @@ class Replanner:
         lns.improve(Budget.unlimited(), math.inf, work * max(len(starts.vertices), _LEAST_AGENTS))
         return lns.plan if lns.cost <= before else rest
 
-    def repaired(self, rest: Plan, positions: IntArray, off_path: list[int]) -> Plan:
+    def repaired(self, rest: Plan, starts: Starts, off_path: list[int]) -> Plan:
         """Return the plan `rest` with new paths for the agents that are off their paths, and so have no moves
         in it.
         """
         lns = self._lns
-        lns.load(rest, positions, off_path)
+        lns.load(rest, starts, off_path)
         if not all(map(lns.repair, off_path)):
-            return self.from_scratch(positions, Budget.unlimited())
+            return self.from_scratch(starts, Budget.unlimited())
         for agent in lns.unplanned:
             lns.repair(agent)
         lns.improve(Budget.unlimited(), _ITERATIONS_AFTER_A_REPAIR)
         return lns.plan
 
-    def from_scratch(self, positions: IntArray, budget: Budget) -> Plan:
+    def from_scratch(self, starts: Starts, budget: Budget) -> Plan:
         """Return a new plan.
 
         It tries prioritised planning first, which with wrong turns succeeds more often than LaCAM.
         """
         lns = self._lns
-        lns.load(Plan.idle(len(positions)), positions)
+        positions = starts.vertices
+        lns.load(Plan.idle(len(positions)), starts)
         for _ in range(_PASSES):
             for agent in self._random.sample(lns.unplanned, len(lns.unplanned)):
                 budget.check()
@@ -86,6 +86,6 @@ class Replanner:
             ):  # The search is complete there, and worth waiting for.
                 steps = max(steps, _AGENT_STEPS // len(positions))
             if plan := search.run(budget, steps):
-                lns.load(plan, positions)
+                lns.load(plan, starts)
         lns.improve(budget, _ITERATIONS_AFTER_A_NEW_PLAN * len(positions))
         return lns.plan

@@ -50,7 +50,7 @@ def quick_state(obs: Observations, instance: Instance, before: TeamState | None)
 
     It notices only gross faults.
     """
-    count, graph = instance.num_agents, instance.graph
+    count, graph = instance.num_agents, instance.graph.plain
     try:
         rows: list[Any] = list(obs.values())
         if rows[0]["vertex"].dtype != np.int32:
@@ -80,7 +80,8 @@ def checked_state(obs: Observations, instance: Instance, before: TeamState | Non
     earlier = None
     if before is not None:
         order = before.agents
-        earlier = Reading(order, before.vertices[order], before.time, before.in_transit[order])
+        vertices = before.vertices[order]
+        earlier = Reading(order, vertices, before.time, before.in_transit[order], vertices)
     seen = read(obs, instance, follows_goals=True, before=earlier)
     if sorted(seen.agents.tolist()) != list(range(instance.num_agents)):
         raise InputError(
@@ -124,7 +125,7 @@ def moved_otherwise(
     beside its way, because the actual dynamics may have wrong turns that the model lacks.
     """
     np.copyto(under_way, chosen, where=~before.in_transit)
-    graph = instance.graph
+    graph = instance.graph.plain
     behind = OPPOSITE if hasattr(graph, "cells") else np.zeros(graph.num_actions, int)
     outcomes = graph.outcomes
     return _any_other_move(

@@ -10,6 +10,7 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import turns
 from planners.classical.instance import MoveTables
 from planners.classical.move_tables import NOWHERE
 from planners.classical.plan import Plan, TemporalPlanGraph
@@ -41,6 +42,7 @@ class _Positions(NamedTuple):
     vertices: IntArray
     in_transit: BoolArray
     landings: IntArray  # where each move in transit is known to end, or NOWHERE
+    headings: IntArray
 
 
 @kernel
@@ -109,6 +111,11 @@ def _follow(
     for agent in range(agents):
         has_a_move = progress.next_move[agent] < tpg_plan.plan.first[agent + 1]
         progress.goes[agent] = has_a_move and not now.in_transit[agent]
+        if progress.goes[agent] and turns(
+            now.headings[agent], tpg_plan.plan.action[progress.next_move[agent]]
+        ):
+            progress.goes[agent] = False
+            actions[agent] = tpg_plan.plan.action[progress.next_move[agent]]
         is_over &= not (has_a_move or now.in_transit[agent])
         all_at_goals &= now.vertices[agent] == tables.goals[agent]
     if is_over and not all_at_goals:
@@ -140,11 +147,15 @@ class TPGExecutor:
     """Executes a TPG in one episode. It keeps `begun`, each agent's latest action, up to date.
 
     The caller may keep `landings` up to date, with where each move in transit is known to end, or NOWHERE.
+    It must do so with `headings`. An agent turns as soon as it has landed.
     """
 
-    def __init__(self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray, landings: IntArray) -> None:
+    def __init__(
+        self, tables: MoveTables, tpg_plan: TPGPlan, begun: IntArray, landings: IntArray, headings: IntArray
+    ) -> None:
         self._tables = tables
         self._landings = landings
+        self._headings = headings
         self._tpg_plan = tpg_plan
         goes = np.zeros(len(begun), bool)
         taken = np.zeros(len(tables.moves), bool)
@@ -155,7 +166,7 @@ class TPGExecutor:
     def step(self, vertices: IntArray, in_transit: BoolArray) -> IntArray | None:
         """Return the actions, or None if a new plan is needed."""
         actions = np.full(len(vertices), WAIT)
-        now = _Positions(vertices, in_transit, self._landings)
+        now = _Positions(vertices, in_transit, self._landings, self._headings)
         holds = _pinned_follow(self._tables, self._tpg_plan, self._progress, now, actions)
         return actions if holds else None
 
@@ -178,20 +189,25 @@ class TPGExecutor:
         plan, _, owner, _ = self._tpg_plan
         progress = self._progress
         if not _all_on_path(
-            self._tables, self._tpg_plan, progress, _Positions(vertices, in_transit, self._landings)
+            self._tables,
+            self._tpg_plan,
+            progress,
+            _Positions(vertices, in_transit, self._landings, self._headings),
         ):
             return None
         may_miss = in_transit & (progress.next_move > plan.first[:-1]) & (self._landings != progress.due)
         fixed = may_miss & (self._landings != vertices)
         to_come = np.arange(len(owner)) >= (progress.next_move - may_miss)[owner]
-        starts = Starts(np.where(may_miss, vertices, progress.due), np.rint(remaining) * ~fixed, fixed)
+        starts = Starts(
+            np.where(may_miss, vertices, progress.due), np.rint(remaining) * ~fixed, fixed, self._headings
+        )
         is_followed_closely = len(np.unique(starts.vertices)) < len(vertices)
         return None if is_followed_closely else (plan.only(to_come), starts)
 
     def continued(self, plan: Plan, starts: Starts) -> "TPGExecutor":
         """Return the executor of a plan that was made from the `remainder`."""
         tpg_plan = TPGPlan.of(self._tables, plan, starts.vertices)
-        executor = TPGExecutor(self._tables, tpg_plan, self._progress.begun, self._landings)
+        executor = TPGExecutor(self._tables, tpg_plan, self._progress.begun, self._landings, self._headings)
         executor._progress.next_move[starts.fixed] += 1
         executor._progress.due[starts.fixed] = self._progress.due[starts.fixed]
         return executor

@@ -238,8 +238,8 @@ class ForwardPass:
         runs = np.zeros(instance.num_agents, _RUN)
         runs["mass"] = 1.0
         runs["agent"] = np.arange(len(runs))
-        runs["origin"] = runs["target"] = instance.start_indices
-        runs["place"] = runs["lands_on"] = self._outcomes.place_of[instance.start_indices]
+        runs["origin"] = runs["target"] = instance.start_states
+        runs["place"] = runs["lands_on"] = instance.start_indices
         self._state = _ForwardState(
             runs,
             np.empty_like(runs),

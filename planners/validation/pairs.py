@@ -26,7 +26,7 @@ class _Chain:
         states = zip(tables.time[own].tolist(), tables.vertex[own].tolist())
         self._exceptions = dict(zip(states, tables.action[own].tolist()))
         self._horizon = int(tables.time[own].max(initial=-1)) + 1
-        start = int(instance.start_indices[agent])
+        start = int(instance.start_states[agent])
         self.start: Position = (start, start, 0)
 
     def steps(self, state: Position, time: int) -> list[Transition]:

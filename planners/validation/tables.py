@@ -1,6 +1,7 @@
 """The policies to check, as tables."""
 
 import heapq
+import inspect
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, IntArray
 from ndmapf_env.checks import check_int
-from ndmapf_env.model.graph import WAIT, Vertex
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import HEADINGS, has_headings, headings_of
 from planners.solution import Solution
 
-Action = Callable[[int, Vertex, int], int]
+Action = Callable[..., int]
 
 
 class PolicyTables(NamedTuple):
@@ -66,9 +68,11 @@ def _is_for(solution: Solution, instance: Instance) -> bool:
 def _ask(instance: Instance, agent: int, action: Action, horizon: int, usual: IntArray) -> tuple[Array, ...]:
     """Ask about every state that the agent can reach. Fills `usual`, and returns the exceptions."""
     graph = instance.graph
+    takes_heading = has_headings(graph) and "heading" in inspect.signature(action).parameters
 
     def answer(vertex: int, time: int) -> tuple[int, list[tuple[float, int, int]]]:
-        chosen = action(agent, graph.names[vertex], time)
+        heading = {"heading": HEADINGS[headings_of(graph, vertex) - 1]} if takes_heading else {}
+        chosen = action(agent, graph.names[vertex], time, **heading)
         if chosen not in range(graph.num_actions):
             raise InputError(f"Agent {agent} has no action {chosen!r} at {graph.names[vertex]!r}.")
         return int(chosen), graph.outcomes_of(vertex, int(chosen)) or graph.outcomes_of(vertex, WAIT)
@@ -76,7 +80,7 @@ def _ask(instance: Instance, agent: int, action: Action, horizon: int, usual: In
     exceptions = []
     times = [0]
     standing: dict[int, set[int]] = defaultdict(set)
-    standing[0].add(int(instance.start_indices[agent]))
+    standing[0].add(int(instance.start_states[agent]))
     while (time := heapq.heappop(times)) < horizon:
         for vertex in standing.pop(time):
             chosen, outcomes = answer(vertex, time)

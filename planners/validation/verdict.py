@@ -131,7 +131,8 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
 
     Args:
         instance: The instance on which the policies are played. Its model counts, not its `actual`.
-        policies: A solution, or a function (agent, vertex, time) -> action.
+        policies: A solution, or a function (agent, vertex, time) -> action. If the function has a
+            parameter `heading`, it gets any heading there.
         horizon: For a function, the time from which its actions no longer depend on the time.
 
     Returns:

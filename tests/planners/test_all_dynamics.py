@@ -49,7 +49,10 @@ def watchdog():
 @pytest.mark.parametrize("on_goal", ["stay", "next"])
 @pytest.mark.parametrize("dynamics", MIXES.values(), ids=MIXES)
 def test_every_method_plays(dynamics, on_goal):
-    instances = [InstanceSampler(random_map(7, 7, 0.1), agents, dynamics)(agents) for agents in (3, 8)]
+    instances = [
+        InstanceSampler(random_map(7, 7, 0.1), agents, dynamics, headings=headings)(agents)
+        for agents, headings in ((3, None), (8, None), (8, "random"))
+    ]
     results = compare(METHODS, instances, 3, progress=False, max_cycles=60, on_goal=on_goal)
     assert not results.errors()
     episodes = results.episodes

@@ -71,6 +71,8 @@ def horizon_for(task: Source, seed: int) -> int:
     sample = drawn(task, np.random.default_rng([seed, TESTING]))
     if not all(isinstance(instance.graph, Grid) for instance in sample):
         raise InputError("This recipe's network plays on grids. For other graphs use the recipe ppo.")
+    if any(instance.headings for instance in sample):
+        raise InputError("This recipe's network plays with headings, but trains without. Use the recipe ppo.")
     trips = [costs_alone(one.graph, one.start_indices, one.goal_indices).max() for one in sample]
     horizon = max(_TRIPS_IN_A_HORIZON * int(np.median(trips)), LEAST_HORIZON)
     return min(horizon, _MOST_AGENT_STEPS // sum(instance.num_agents for instance in sample))

@@ -97,7 +97,7 @@ def _measure(task: tuple[Row, Instance]) -> dict[str, Any]:
     return (
         line
         | figures
-        | {"bound": costs_alone(instance.graph, instance.start_indices, instance.goal_indices).sum()}
+        | {"bound": costs_alone(instance.graph, instance.start_states, instance.goal_indices).sum()}
     )
 
 

@@ -12,7 +12,7 @@ from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.checks import MAX_CYCLES
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from ndmapf_env.sim.observation import AGENTS, BEARING, RISKY, TRANSIT
+from ndmapf_env.sim.observation import AGENTS, RISKY, TRANSIT
 from ndmapf_env.sim.right_of_way import (
     DIRECTIONS,
     NONE_UNSEEN,
@@ -21,6 +21,7 @@ from ndmapf_env.sim.right_of_way import (
     closed_directions,
     has,
     looks_open,
+    planes_as_view,
 )
 from planners.local import egocentric as generalist
 from planners.local.careful import local_paths as paths
@@ -282,15 +283,7 @@ def _describe_one(
     view = observed.views[agent]
     vertex = observed.vertices[agent]
     goal = observed.goals[agent]
-    local_view = LocalView(
-        map_tables.grid_tables,
-        view[AGENTS],
-        view[TRANSIT],
-        view[BEARING],
-        SIDE,
-        CENTRE,
-        observed.times[agent],
-    )
+    local_view = planes_as_view(map_tables.grid_tables, view, SIDE, observed.times[agent])
     moves, own = out.moves[agent], out.own[agent]
     reached = paths.explore(map_tables, vertex, local_paths)
     has_highways = map_tables.has_highways and local_view.time < observed.highways_until

@@ -61,6 +61,7 @@ def _edge_costs(graph: Graph) -> FloatArray:
 class KnownMap(RightOfWayRule):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
+        graph = self.grid
         has_highways = not graph.has_wrong_turns and graph.num_vertices <= _MOST_VERTICES_WITH_HIGHWAYS
         self.map_tables = MapTables(
             self.grid_tables,

@@ -34,9 +34,13 @@ class WindowPlanner:
         self._window = window = Window.empty(self._goals.tables, _HORIZON)
         self._step = PIBTStep.empty(self._goals.tables, rng_state)
         self._past = PreviousWindow.empty(window)
-        self._search = WindowSearch.empty(window, rng_state)
+        self._search = WindowSearch.empty(self._goals.tables, window, rng_state)
         self._group = WindowGroup.empty(window)
-        self._requests = MoveRequests(self._goals.tables)
+        self._headings = np.zeros(len(window.agents), np.int64)
+        self._requests = MoveRequests(self._goals.tables, self._headings)
+
+    def face(self, headings: IntArray) -> None:
+        self._headings[:] = headings
 
     def head_for(self, goals: IntArray) -> None:
         self._goals.head_for(goals)
@@ -53,8 +57,12 @@ class WindowPlanner:
         self._goals.demote_stalled(vertices)
         busy = self._requests.busy(vertices, in_transit)
         _advance_window(
-            tables, window, self._step, self._past, CurrentState(vertices, busy, self._goals.order)
+            tables,
+            window,
+            self._step,
+            self._past,
+            CurrentState(vertices, busy, self._goals.order, self._headings),
         )
         _improve(tables, window, self._search, self._group, _LABELS_FOR_AN_AGENT * len(vertices))
         actions = np.where(busy, WAIT, window.paths["action"][:, 0]).astype(np.int64)
-        return self._requests.granted(vertices, in_transit, actions)
+        return self._requests.granted(vertices, in_transit, actions) + window.paths["turn"][:, 0]

@@ -7,9 +7,10 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables, may_land_on
+from planners.classical.instance import NOBODY, MoveTables, cost_at, may_land_on
 
-WAYPOINT = np.dtype([("vertex", "i4"), ("action", "i4")])
+# In a step in which an agent turns, its `action` is WAIT, and `turn` has the action for the env.
+WAYPOINT = np.dtype([("vertex", "i4"), ("action", "i2"), ("heading", "i1"), ("turn", "i1")])
 _AGENT = np.dtype(
     [
         ("cost", "f8"),  # of its path up to its goal; if that lies beyond the window, with the cost-to-go
@@ -106,8 +107,8 @@ def update_cost(tables: MoveTables, window: Window, agent: int) -> None:
     own, path = window.agents[agent], window.paths[agent]
     time = own.first
     own.cost = 0.0
-    own.least = tables.cost_to_go[agent, path[time].vertex]
+    own.least = cost_at(tables, agent, path[time].vertex, path[time].heading)
     while time < horizon_of(window) and path[time].vertex != tables.goals[agent]:
         own.cost += edge_cost_of(tables, path[time].vertex, path[time].action)
         time += 1
-    own.cost += tables.cost_to_go[agent, path[time].vertex]
+    own.cost += cost_at(tables, agent, path[time].vertex, path[time].heading)

@@ -8,7 +8,9 @@ from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.heap import Heap, drop_least, push
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
-from planners.classical.instance import NOBODY, MoveTables, cost_after
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import HEADINGS, TURNED, turns
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at, counts_turns
 from planners.classical.move_tables import NOWHERE
 from planners.team.lifelong.window import Window, blocker, edge_cost_of, horizon_of
 
@@ -23,7 +25,8 @@ _LABEL = np.dtype(
         ("time", "i2"),
         ("action", "i2"),  # that led here
         ("parent", "i2"),
-        ("has_arrived", "i2"),
+        ("has_arrived", "i1"),
+        ("heading", "i1"),
     ]
 )
 _MARK = np.dtype([("cost", "f4"), ("search", "u4")])  # of a state's cheapest label
@@ -35,13 +38,13 @@ _QUERY = np.dtype(
 class WindowSearch(NamedTuple):
     labels: Records  # of _LABEL
     heap: Heap
-    marks: Records  # (time, vertex, whether the agent has been to its goal) of _MARK
+    marks: Records  # (time, vertex, heading, whether the agent has been to its goal) of _MARK
     query: Records  # (1,) of _QUERY; `work` counts the labels of all searches
     rng_state: IntArray
 
     @classmethod
-    def empty(cls, window: Window, rng_state: IntArray) -> "WindowSearch":
-        marks = np.zeros((*window.standing.shape, 2), _MARK)
+    def empty(cls, tables: MoveTables, window: Window, rng_state: IntArray) -> "WindowSearch":
+        marks = np.zeros((*window.standing.shape, 1 + len(HEADINGS) * counts_turns(tables), 2), _MARK)
         return cls(
             np.empty(_MOST_LABELS, _LABEL), Heap.empty(_MOST_LABELS), marks, np.zeros(1, _QUERY), rng_state
         )
@@ -53,8 +56,10 @@ def _keep(tables: MoveTables, search: WindowSearch) -> None:
     query = search.query[0]
     label = search.labels[query.labels]
     label.has_arrived |= label.vertex == tables.goals[query.agent]
-    estimate = label.cost + (0.0 if label.has_arrived else tables.cost_to_go[query.agent, label.vertex])
-    best = search.marks[label.time, label.vertex, label.has_arrived]
+    estimate = label.cost + (
+        0.0 if label.has_arrived else cost_at(tables, query.agent, label.vertex, label.heading)
+    )
+    best = search.marks[label.time, label.vertex, label.heading, label.has_arrived]
     if estimate <= query.cutoff and (best.search != query.search or label.cost < best.cost - _TIE_BREAK):
         best.search = query.search
         best.cost = label.cost
@@ -72,16 +77,18 @@ def _keep(tables: MoveTables, search: WindowSearch) -> None:
 def _expand(tables: MoveTables, window: Window, search: WindowSearch, parent: int) -> None:
     query = search.query[0]
     label = search.labels[parent]
-    for action in range(tables.moves.shape[1]):
-        move = tables.moves[label.vertex, action]
-        if move.aim == NOWHERE or query.labels == len(search.labels):
+    for chosen in range(tables.moves.shape[1]):
+        if tables.moves[label.vertex, chosen].aim == NOWHERE or query.labels == len(search.labels):
             continue
+        action = WAIT if turns(label.heading, chosen) else chosen
+        move = tables.moves[label.vertex, action]
         may_be_trapped = move.last - move.first > 1 and cost_after(tables, query.agent, move) == np.inf
         if not may_be_trapped and blocker(tables, window, label.time, label.vertex, move) == NOBODY:
             child = search.labels[query.labels]
             child.vertex = move.aim
             child.time = label.time + 1
-            child.action = action
+            child.action = chosen
+            child.heading = TURNED[label.heading, chosen] if label.heading else label.heading
             child.parent = parent
             child.has_arrived = label.has_arrived
             child.cost = label.cost + (
@@ -96,8 +103,11 @@ def _write_path(window: Window, search: WindowSearch, last: int) -> None:
     label = search.labels[last]
     while label.parent != _NO_PARENT:
         path[label.time].vertex = label.vertex
-        path[label.time - 1].action = label.action
+        path[label.time].heading = label.heading
+        before, chosen = path[label.time - 1], label.action
         label = search.labels[label.parent]
+        before.turn = chosen if turns(label.heading, chosen) else WAIT
+        before.action = chosen - before.turn
 
 
 @subkernel
@@ -116,6 +126,7 @@ def find_path(tables: MoveTables, window: Window, search: WindowSearch, agent: i
     root.parent = _NO_PARENT
     root.has_arrived = False
     root.vertex = window.paths[agent, root.time].vertex
+    root.heading = window.paths[agent, root.time].heading
     _keep(tables, search)
     while query.open and not found:
         number = search.heap.item[0]

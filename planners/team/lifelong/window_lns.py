@@ -7,7 +7,9 @@ import numpy as np
 from ndmapf_env.arrays import IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.draws import next_uniform
-from planners.classical.instance import NOBODY, MoveTables
+from ndmapf_env.model.graph import WAIT
+from ndmapf_env.model.headings import TURNED, turns
+from planners.classical.instance import NOBODY, MoveTables, cost_at
 from planners.classical.move_tables import NOWHERE
 from planners.classical.neighbourhoods import join, random_below, shuffle
 from planners.team.lifelong.window import (
@@ -49,14 +51,18 @@ def _delayed_agent(window: Window, rng_state: IntArray) -> int:
 
 
 @subkernel
-def _best_action(tables: MoveTables, agent: int, vertex: int, rng_state: IntArray) -> int:
+def _best_action(tables: MoveTables, agent: int, vertex: int, heading: int, rng_state: IntArray) -> int:
     chosen = 0
     least = np.inf
     for action in range(tables.moves.shape[1]):
         aim = tables.moves[vertex, action].aim
         if aim != NOWHERE:
+            onward = cost_at(tables, agent, aim, (action or heading) if heading else heading)
             cost = (
-                edge_cost_of(tables, vertex, action) + tables.cost_to_go[agent, aim] + next_uniform(rng_state)
+                edge_cost_of(tables, vertex, action)
+                + onward
+                + next_uniform(rng_state)
+                + turns(heading, action)
             )
             if cost < least:
                 chosen = action
@@ -72,11 +78,14 @@ def _add_blockers(
     agent = members[random_below(rng_state, size)]
     first = window.agents[agent].first
     begin = first + int(next_uniform(rng_state) ** 2 * (horizon_of(window) - first))  # more often early
-    vertex = window.paths[agent, begin].vertex
+    vertex, heading = window.paths[agent, begin].vertex, window.paths[agent, begin].heading
     for time in range(begin, horizon_of(window)):
         if size == len(members):
             break
-        move = tables.moves[vertex, _best_action(tables, agent, vertex, rng_state)]
+        action = _best_action(tables, agent, vertex, heading, rng_state)
+        if turns(heading, action):
+            heading, action = TURNED[heading, action], WAIT
+        move = tables.moves[vertex, action]
         other = blocker(tables, window, time, vertex, move)
         vertex = move.aim
         size = join(members, size, other)

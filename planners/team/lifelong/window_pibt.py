@@ -7,7 +7,8 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
-from planners.classical.instance import NOBODY, MoveTables
+from ndmapf_env.model.headings import TURNED, turns
+from planners.classical.instance import NOBODY, MoveTables, counts_turns
 from planners.classical.move_tables import NOWHERE
 from planners.classical.pibt import UNDECIDED, PIBTStep, decide, rank_by_cost, release, reserve, stand
 from planners.team.lifelong.window import WAYPOINT, Window, horizon_of, is_standing, mark, update_cost
@@ -30,6 +31,7 @@ class CurrentState(NamedTuple):
     vertices: IntArray
     in_transit: BoolArray
     order: IntArray  # the agents by priority
+    headings: IntArray
 
 
 @subkernel
@@ -40,16 +42,22 @@ def _begin(tables: MoveTables, window: Window, past: PreviousWindow, now: Curren
         for time in range(horizon_of(window) + 1):
             past.paths[agent, time] = window.paths[agent, time]
         window.paths[agent, 0].vertex = now.vertices[agent]
+        window.paths[agent, 0].heading = now.headings[agent]
         window.agents[agent].first = now.in_transit[agent]
 
 
 @subkernel
-def _old_action(past: PreviousWindow, agent: int, time: int, vertex: int) -> int:
+def _old_action(past: PreviousWindow, agent: int, time: int, own: Records) -> int:
     """Return what its old path has it do next, or UNDECIDED. An agent that is late skips its waits."""
     at, path = past.progress[agent], past.paths[agent]
-    while OFF_PATH < at <= time and path[at].action == WAIT:
+    while OFF_PATH < at <= time and path[at].action == path[at].turn == WAIT:
         at += 1
-    if at == OFF_PATH or at >= len(path) - 1 or path[at].vertex != vertex:
+    if (
+        at == OFF_PATH
+        or at >= len(path) - 1
+        or path[at].vertex != own.vertex
+        or path[at].heading != own.heading
+    ):
         past.progress[agent] = OFF_PATH
         return UNDECIDED
     past.progress[agent] = at
@@ -69,6 +77,8 @@ def _prefer(tables: MoveTables, step: PIBTStep, agent: int, action: int) -> None
 def _place(tables: MoveTables, window: Window, step: PIBTStep, time: int) -> None:
     for agent, own in enumerate(step.agents):
         waypoint = window.paths[agent, time]
+        waypoint.turn = WAIT
+        own.heading = waypoint.heading
         if not is_standing(window, agent, time):
             own.vertex = waypoint.vertex
             own.action = UNDECIDED
@@ -87,7 +97,7 @@ def _play_step(
     for agent, own in enumerate(step.agents):
         own.keeps_order = False
         if is_standing(window, agent, time):
-            action = _old_action(past, agent, time, own.vertex)
+            action = _old_action(past, agent, time, own)
             if action != UNDECIDED:
                 _prefer(tables, step, agent, action)
                 own.keeps_order = True
@@ -100,16 +110,35 @@ def _play_step(
 
 
 @subkernel
+def _turn_first(tables: MoveTables, window: Window, step: PIBTStep, past: PreviousWindow, time: int) -> None:
+    """Replace a move by its turn if the agent faces another way. All who would follow it must then wait."""
+    for agent, own in enumerate(step.agents):
+        if is_standing(window, agent, time) and own.action != UNDECIDED:
+            if turns(own.heading, own.action):
+                window.paths[agent, time].turn = own.action
+            elif own.action == WAIT and own.keeps_order:
+                window.paths[agent, time].turn = past.paths[agent, past.progress[agent]].turn
+    for first in range(len(step.agents)):
+        agent = first if window.paths[first, time].turn else NOBODY
+        while agent != NOBODY and is_standing(window, agent, time) and step.agents[agent].action > WAIT:
+            release(tables, step, agent)
+            step.agents[agent].action = WAIT
+            agent = step.reserved_by[step.agents[agent].vertex]
+
+
+@subkernel
 def _write_step(tables: MoveTables, window: Window, step: PIBTStep, past: PreviousWindow, time: int) -> None:
     for agent, own in enumerate(step.agents):
         waypoint = window.paths[agent, time]
         if is_standing(window, agent, time):
             # Only an agent that has collided, by the actions of someone else, can be left undecided.
             waypoint.action = WAIT if own.action == UNDECIDED else own.action
-            if own.keeps_order and waypoint.action == past.paths[agent, past.progress[agent]].action:
+            old = past.paths[agent, past.progress[agent]]
+            if own.keeps_order and waypoint.action == old.action and waypoint.turn == old.turn:
                 past.progress[agent] += 1
         aim = tables.moves[waypoint.vertex, waypoint.action].aim
         window.paths[agent, time + 1].vertex = waypoint.vertex if aim == NOWHERE else aim
+        window.paths[agent, time + 1].heading = TURNED[waypoint.heading, waypoint.turn]
         release(tables, step, agent)
         step.standing[waypoint.vertex] = NOBODY
 
@@ -121,6 +150,8 @@ def advance_window(
     _begin(tables, window, past, now)
     for time in range(horizon_of(window)):
         _play_step(tables, window, step, past, now, time)
+        if counts_turns(tables):
+            _turn_first(tables, window, step, past, time)
         _write_step(tables, window, step, past, time)
     for agent in range(len(now.vertices)):
         mark(tables, window, agent, 0, agent)

@@ -143,8 +143,8 @@ def test_presets_are_fixed_and_their_splits_differ():
     assert len(train | test) == 400
     # The ids are versioned: a change to any of these needs new ones.
     prints = {name: preset(name, "test")(0).fingerprint[:8] for name in PRESETS}
-    lifelong = [name for name in PRESETS if name.endswith("-lifelong")]
-    assert all(prints[name] == prints[name.removesuffix("-lifelong")] for name in lifelong)
+    lifelong = [name for name in PRESETS if "-lifelong" in name]
+    assert all(prints[name] == prints[name.replace("-lifelong", "")] for name in lifelong)
     assert [prints[name] for name in PRESETS if name not in lifelong] == [
         "082507cb",
         "dbb869f7",
@@ -159,6 +159,13 @@ def test_presets_are_fixed_and_their_splits_differ():
         "86f70397",
         "2c6ef612",
         "10d1ce78",
+        "5b632326",
+        "8b4074d8",
+        "ff3aa1e9",
+        "089e96e5",
+        "f578a9af",
+        "4e0487d0",
+        "3b11d2f0",
     ]
 
 

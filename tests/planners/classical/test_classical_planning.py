@@ -17,6 +17,7 @@ from planners.classical.joint_astar import JointSearch
 from planners.classical.lacam import ConfigurationSearch
 from planners.classical.path_lns import NominalDurations, PathLNS
 from planners.classical.plan import retimed
+from planners.classical.safe_intervals import Starts
 from planners.classical.schedule import Schedule
 from tests.support import brute_force_cost, certain, random_graph, random_grid
 
@@ -34,6 +35,10 @@ def has_a_plan(instance):
                 if len(set(there)) == len(edges) == len(here):
                     stack.append(there)
     return tuple(instance.goal_indices.tolist()) in seen
+
+
+def at_rest(problem):
+    return Starts.at_rest(problem.starts, problem.headings)
 
 
 def first_plan(problem, proposals=10**7):
@@ -124,10 +129,10 @@ def test_improved_plans_stay_safe_and_cost_about_their_estimate(make):
         lns = PathLNS(
             problem.tables, NominalDurations(problem.tables.moves["longest"].astype(float), 0.0), seed=0
         )
-        lns.load(plan := first_plan(problem), problem.starts)
+        lns.load(plan := first_plan(problem), at_rest(problem))
         lns.improve(FOREVER, 300)
         cost = check_schedule(instance, problem, lns.plan)
-        lns.load(lns.plan, problem.starts)
+        lns.load(lns.plan, at_rest(problem))
         assert 0.9 * cost <= lns.cost <= cost + 1e-3  # The mean of a maximum is at least that of the means.
         gains.append(check_schedule(instance, problem, plan) - cost)
     assert np.median(gains) > 0
@@ -138,7 +143,7 @@ def test_plans_leave_room_for_every_wrong_turn():
         problem = ClassicalInstance(instance, FOREVER)
         check_claims(instance, problem, plan := first_plan(problem))
         lns = PathLNS(problem.tables, NominalDurations(np.ones(problem.tables.moves.shape), 0.0), seed=0)
-        lns.load(plan, problem.starts)
+        lns.load(plan, at_rest(problem))
         lns.improve(FOREVER, 100)
         check_claims(instance, problem, lns.plan)
 
