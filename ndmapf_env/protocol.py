@@ -58,16 +58,22 @@ def rounds_of(agent: Any) -> int:
     return check_int(agent.rounds, "rounds", 1, MAX_AGENTS)
 
 
+def changing_goals() -> Unsupported:
+    return Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
+
+
 def make_plan(agent: Agent, instance: Instance, on_goal: str) -> Any:
     """Call the agent's `plan` if it has one, with the env's `on_goal` if it takes that.
 
-    The agent gets the instance without its actual dynamics, and without the goals that are yet to come.
+    The agent gets the instance without its actual dynamics, and without the goals that are yet to come. Its
+    `vanishes` agrees with `on_goal`.
     """
     if on_goal == "next" and track_of(agent) == "offline":
-        raise Unsupported("An offline planner cannot follow goals that change. Use PIBT or LaCAM.")
+        raise changing_goals()
     plan = getattr(agent, "plan", None)
     known = instance.without_later_goals() if on_goal == "next" else instance
-    return None if plan is None else plan(known.without_actual(), **_accepted(plan, on_goal=on_goal))
+    known = known.without_actual().with_on_goal(on_goal)
+    return None if plan is None else plan(known, **_accepted(plan, on_goal=on_goal))
 
 
 def method_seed(episode_seed: int) -> int:

@@ -15,6 +15,7 @@ from planners.transit import Locations, in_transit
 
 Observations = Mapping[str, Mapping[str, Array]]
 
+_STAYS = "its agents vanish at their goals, and these stay"
 _LEVELS = np.array([1, 2, 2, 1, 8, 10_000, 4], np.float32)[:, None, None]  # of each channel, from 0 to 1
 
 
@@ -44,6 +45,8 @@ def rounded(views: Array) -> Array:
 
 def check_episodes(episodes: Episodes, instance: Instance) -> None:
     """Make the checks of `read` for a batch of episodes."""
+    if instance.vanishes and not episodes.vanishes:
+        raise _from_another_instance(_STAYS)
     if episodes.time == 0 and episodes.instance.model_fingerprint != instance.model_fingerprint:
         first = {key: rows[0] for key, rows in episodes.observations().items()}
         agents = range(episodes.instance.num_agents)
@@ -78,12 +81,12 @@ def _shows_these_moves(own: Mapping[str, Array], exists: BoolArray) -> bool:
     return [wall < 0.5 for wall in beside] == exists[1:].tolist()
 
 
-def _masks_fit(obs: Observations, masks: BoolArray, exists: BoolArray, time: int) -> bool:
+def _masks_fit(obs: Observations, masks: BoolArray, exists: BoolArray, may_only_wait: BoolArray) -> bool:
     """Return whether the masks fit the map.
 
-    A mask lacks moves if the agent is in transit, or if it does not have the right of way.
+    A mask lacks moves if the agent is in transit or has vanished, or if it does not have the right of way.
     """
-    may_be_in_transit = ~masks[:, 1:].any(axis=1) & (time > 0)
+    may_be_in_transit = ~masks[:, 1:].any(axis=1) & may_only_wait
     rows = list(obs.values())
     unexplained = np.flatnonzero((masks != exists).any(axis=1) & ~may_be_in_transit)
     return all(_shows_these_moves(rows[row], exists[row]) for row in unexplained.tolist())
@@ -126,9 +129,13 @@ def read(
     if not goals_may_have_changed and not instance.shows_goals(agents, vertices, seen["goal_offset"]):
         raise _from_another_instance("the goals differ")
     exists = graph.outcomes.intended[vertices] >= 0
-    if not _masks_fit(obs, masks, exists, time):
+    is_at_goal = vertices == instance.goal_indices[agents]
+    if instance.vanishes and masks[is_at_goal, 1:].any():
+        raise _from_another_instance(_STAYS)
+    if not _masks_fit(obs, masks, exists, is_at_goal | (time > 0)):
         raise _from_another_instance("the map differs")
     only_waits = np.asarray(~masks[:, 1:].any(axis=1) & exists[:, 1:].any(axis=1) & (time > 0))
+    only_waits &= ~(is_at_goal & instance.vanishes)
     locations = None
     if before is not None and np.array_equal(before.agents, agents):
         locations = Locations(before.vertices, before.in_transit)

@@ -132,7 +132,7 @@ class Solution(Guarantees):
 
     @cached_property
     def _presences(self) -> list[Presence]:
-        tracer = Tracer(self.instance.graph, by_state=True)
+        tracer = Tracer(self.instance.graph, by_state=True, vanishes=self.instance.vanishes)
         trips = zip(self.policies, self.instance.start_states, self.instance.goal_indices)
         return [tracer.trace(*trip, 0, Budget.unlimited()).presence for trip in trips]
 
@@ -163,6 +163,8 @@ class Solution(Guarantees):
         header: dict[str, Any] = {"instance": self.instance.model_fingerprint}
         header |= {name: getattr(self, name) for name in _FIGURES}
         header["stopped_by"] = self.stopped_by
+        if self.instance.vanishes:
+            header["on_goal"] = "vanish"
         arrays = {"stationary": np.stack(stationary), "counts": np.array([len(own) for own in keys])}
         write_archive(
             path,
@@ -193,6 +195,7 @@ def stored_fields(path: FilePath, instance: Instance) -> dict[str, Any]:
             f"{path} solves another instance: the map, the dynamics, the starts or the goals differ."
         )
     with unless_damaged(path):
+        instance = instance.with_on_goal(header.get("on_goal", "stay"))
         figures = {name: kind(header[name]) for name, kind in _FIGURES.items()}
         ends = np.cumsum(arrays["counts"])[:-1]
         columns = arrays["stationary"], np.split(arrays["keys"], ends), np.split(arrays["actions"], ends)

@@ -36,6 +36,7 @@ class _Chain:
         self.mass: dict[State, float] = {(start, start, 0): 1.0}  # A key is possible even at probability 0.
         self._arrived: dict[State, float] = {}  # For states on the goal: probability × time of arrival.
         self._place, self._turns = instance.graph.place_of.tolist(), instance.headings is not None
+        self._vanishes = instance.vanishes
         self._steps = cache(self._find_steps)
 
     def _find_steps(self, state: State, action: int) -> list[tuple[float, State, frozenset[Place]]]:
@@ -51,6 +52,8 @@ class _Chain:
         return steps
 
     def steps(self, state: State, time: int) -> list[tuple[float, State, frozenset[Place]]]:
+        if self._vanishes and self.home(state):
+            return [(1.0, state, frozenset())]
         heading = [("up", "down", "left", "right")[4 * state[0] // len(self._place)]] * self._turns
         where = self._agent, self._graph.names[state[0]], min(time, self._horizon), *heading
         action = 0 if state[2] else self._action(*where)

@@ -23,7 +23,7 @@ def play(agent, instance, seed=0, **options):
     obs, _ = env.reset(seed=seed)
     while env.agents:
         obs, *_, infos = env.step(agent.act(obs))
-    return infos["agent_0"]["result"]
+    return next(iter(infos.values()))["result"]
 
 
 def random_grid(seed, height=3, width=4, agents=2, turns=False, walls=0.2):
@@ -107,7 +107,7 @@ def value_iteration(graph, goal, rounds=400):
     return value
 
 
-def _decisions(graph, goal, belief, settled):
+def _decisions(graph, vanishes, goal, belief, settled):
     """Every way for one agent to take a timestep: (belief, settled, places held, cost).
 
     A belief maps (origin, target, steps left) to probability. It never leaves the `settled` states.
@@ -115,7 +115,7 @@ def _decisions(graph, goal, belief, settled):
     place = graph.place_of.tolist()
     standing = [v for v, _, left in belief if not left]
     unsettled = [v for v in standing if place[v] == goal and v not in settled]
-    for chosen in itertools.product([False, True], repeat=len(unsettled)):
+    for chosen in itertools.product([False, True][vanishes:], repeat=len(unsettled)):
         settles = settled | set(itertools.compress(unsettled, chosen))
         menus = [
             [0] if v in settles else [a for a in range(graph.num_actions) if graph.outcomes_of(v, a)]
@@ -127,7 +127,8 @@ def _decisions(graph, goal, belief, settled):
                 for p, w, d in (
                     [(1, target, left)] if left else graph.outcomes_of(v, actions[standing.index(v)])
                 ):
-                    held |= {frozenset((place[v], place[w])), *[frozenset([place[w]])] * (d == 1)}
+                    if not (vanishes and v in settles):
+                        held |= {frozenset((place[v], place[w])), *[frozenset([place[w]])] * (d == 1)}
                     after[(w, w, 0) if d == 1 else (v, w, d - 1)] += mass * p
             yield after, settles, held, 1 - sum(belief.get((v, v, 0), 0) for v in settles)
 
@@ -151,7 +152,9 @@ def brute_force_cost(instance, ceiling):
         if key in seen:
             continue
         seen.add(key)
-        for joint in itertools.product(*(_decisions(graph, g, *own) for g, own in zip(goals, team))):
+        for joint in itertools.product(
+            *(_decisions(graph, instance.vanishes, g, *own) for g, own in zip(goals, team))
+        ):
             if not any(one[2] & other[2] for one, other in itertools.combinations(joint, 2)):
                 paid = cost + sum(step[3] for step in joint)
                 rest = sum(

@@ -17,6 +17,7 @@ def plan(
         str, Option(help="dpcbs, lns or independent, with options as in lns:risk=0.001.")
     ] = "dpcbs",
     time_limit: Annotated[float | None, Option(help="The planner's time limit, in seconds.")] = None,
+    on_goal: Annotated[str | None, Option(help="stay or vanish. Default: the instance's rule.")] = None,
     plot: Annotated[
         Path | None, Option(help="Also draw the potential presence over time, to this PNG.")
     ] = None,
@@ -33,7 +34,7 @@ def plan(
     require_room_for_archive(out, "solution")
     if plot:
         require_room_for_picture(plot)
-    solution = recipe.build().plan(instance)
+    solution = recipe.build().plan(instance, on_goal)
     solution.save(out)
     verdict = "proven optimal" if solution.optimal else f"lower bound {solution.lower_bound:.6f}"
     if solution.stopped_by != "proof":
@@ -81,7 +82,7 @@ def verify(
     fields = stored_fields(solution, instance)
     fields["lower_bound"] = 0.0
     loaded = Solution(**fields)
-    check = validate(instance, loaded)
+    check = validate(loaded.instance, loaded)
     risk = (
         "safe"
         if check.safe

@@ -22,7 +22,7 @@ class _Planners:
 
     def __init__(self, planner: LaCAM | PIBT, first: Snapshot) -> None:
         self.instance = first.instance
-        self._on_goal = "next" if first.lifelong else "stay"
+        self._on_goal = "next" if first.lifelong else "vanish" if first.instance.vanishes else "stay"
         try:
             self.chosen = self._planned(planner)
         except PlanningFailed as failure:
@@ -92,14 +92,15 @@ class Expert:
         inner = getattr(env, "unwrapped", env)
         if isinstance(inner, PathFindingEnv):
             now = inner.snapshots()
-            return dict(zip(inner.agents, self._labels(now)[0].tolist())) if inner.agents else {}
+            labels = dict(zip(inner.possible_agents, self._labels(now)[0].tolist())) if inner.agents else {}
+            return {name: labels[name] for name in inner.agents}
         if not isinstance(inner, BatchedEnv):
             raise InputTypeError(
                 f"actions takes a parallel env or a BatchedEnv (AgentVecEnv.batch is one), not {env!r}."
             )
         actions = np.zeros((inner.num_envs, inner.num_agents), np.int64)
-        for row, labels in zip(actions, self._labels(inner.snapshots())):
-            row[: len(labels)] = labels
+        for row, own in zip(actions, self._labels(inner.snapshots())):
+            row[: len(own)] = own
         return actions
 
     def _labels(self, states: list[Snapshot]) -> list[IntArray]:

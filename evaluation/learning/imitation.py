@@ -36,13 +36,18 @@ def _recorded(obs: dict[str, Any], form: str) -> dict[str, Array]:
 def _rows(agent: Any, env: PathFindingEnv, obs: Any, seed: int, form: str) -> Iterator[dict[str, Array]]:
     """Play an episode that has been reset, and yield the rows of each step."""
     seen = _recorded(obs, form)
+    numbers = {name: number for number, name in enumerate(obs)}
+    agents = np.arange(len(obs), dtype=np.int32)
     for step in steps_of(agent, env, obs, seed):
         obs, rewards, terminations, truncations, _ = step.returned
         following = _recorded(obs, form)
+        if len(obs) < len(agents):  # Some vanished in the step before.
+            stays = np.isin(agents, [numbers[name] for name in obs])
+            agents, seen = agents[stays], {key: rows[stays] for key, rows in seen.items()}
         yield {
-            "agent": np.arange(len(obs), dtype=np.int32)[:, None],
+            "agent": agents[:, None],
             **seen,
-            "action": step.actions.astype(np.int64),
+            "action": step.actions[agents].astype(np.int64),
             "reward": np.array(list(rewards.values())),
             "terminated": np.array(list(terminations.values())),
             "truncated": np.array(list(truncations.values())),
@@ -107,7 +112,7 @@ def demonstrations(
                     break
                 longer = parallel_env(env.instance, **dict[str, Any](options, max_cycles=limit))
                 played = list(_rows(player, longer, longer.reset(seed=seed)[0], seed, form))
-            steps += [rows | {"episode": np.full(len(obs), episode)} for rows in played]
+            steps += [rows | {"episode": np.full(len(rows["action"]), episode)} for rows in played]
     if not steps:
         raise InputError(f"{type(player).__name__} could not plan any of the {episodes} episodes.")
     return {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}

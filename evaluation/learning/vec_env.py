@@ -47,6 +47,8 @@ class AgentVecEnv(VecEnv):
     episode is one agent's, and the slot of an absent agent reports none. `evaluate_policy` waits for every
     slot, so one that is absent 64 times in a row then reports its team's mean reward for an episode.
 
+    The slot of an agent that has vanished waits, without rewards, until its copy's episode ends.
+
     The form "bytes" comes as float32, since SB3 would store normalised values as whole numbers.
 
     Args:
@@ -158,6 +160,7 @@ class AgentVecEnv(VecEnv):
         observations, rewards, terminated, truncated, details = self.batch.step(self._actions)
         agents = self.batch.num_agents
         infos = self._infos(details)
+        vanished = details.get("vanished", np.zeros_like(details["active"]))
         for copy, result in details["result"].items():
             last = self._chosen(details["final_observation"][copy])
             ending = {"TimeLimit.truncated": bool(truncated[copy]), "is_success": result["success"]}
@@ -165,10 +168,12 @@ class AgentVecEnv(VecEnv):
             for agent in range(agents):
                 seen = each_array(itemgetter(agent), last)
                 infos[copy * agents + agent] |= {**ending, "terminal_observation": seen}
+                infos[copy * agents + agent]["TimeLimit.truncated"] &= not vanished[copy, agent]
         done = np.repeat(terminated | truncated, agents)
         self._lengths += 1
-        if self._absences.any() or not details["active"].all():
-            self._leave_out_the_absent(details["active"], rewards, done, infos)
+        takes_part = details["active"] | vanished
+        if self._absences.any() or not takes_part.all():
+            self._leave_out_the_absent(takes_part, rewards, done, infos)
         self._lengths[terminated | truncated] = 0
         if self.render_mode == "human":
             self.render()

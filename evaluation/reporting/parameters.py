@@ -79,7 +79,7 @@ def parameter_table(cases: Sequence[Case]) -> pd.DataFrame:
     has_actual = any(case.instance.actual is not None for case in cases)
     has_headings = any(case.instance.headings for case in cases)
     rows = [
-        {**case.labels, "on_goal": "next" if case.lifelong else "stay"}
+        {**case.labels, "on_goal": case.on_goal}
         | ({"headings": case.instance.headings is not None} if has_headings else {})
         | _dynamics_columns(case)
         | (_actual_columns(case) if has_actual else {})

@@ -2,7 +2,7 @@
 const scenes = JSON.parse(document.getElementById("data").textContent);
 const [sceneBox, episodeBox, playButton, slider, clock, panels] =
   ["scene", "episode", "play", "time", "clock", "panels"].map((id) => document.getElementById(id));
-const COLLIDED = 1, WRONG_TURN = 2, IN_TRANSIT = 4, PAUSED = 8, HEADING = 16;
+const COLLIDED = 1, WRONG_TURN = 2, IN_TRANSIT = 4, PAUSED = 8, HEADING = 16, GONE = 128;
 const AHEAD = [null, [0, -1], [0, 1], [-1, 0], [1, 0]];
 const background = new Image();
 let views = [], timer = null;
@@ -16,6 +16,7 @@ function stroke(pen, colour, width, trace) {
 }
 
 function drawAgent(pen, [x, y, flags], agent, { radius, colours }) {
+  if (flags & GONE) return;
   const hollow = flags & IN_TRANSIT, width = Math.max(radius / 4, 1);
   const ahead = AHEAD[Math.floor(flags / HEADING) % 8];
   if (ahead) {

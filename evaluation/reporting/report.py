@@ -31,6 +31,7 @@ _WRONG_TURN = 2
 _IN_TRANSIT = 4
 _PAUSED = 8
 _HEADING = 16
+_GONE = 128
 
 
 Frames = Callable[[str, str, int], list[Frame]]
@@ -96,7 +97,12 @@ def _film(painter: Painter, frames: list[Frame], with_goals: bool) -> list[list[
     film = []
     for frame in frames:
         flags = _COLLIDED * frame.collided + _IN_TRANSIT * (frame.progress > 0)
-        flags += _WRONG_TURN * (frame.missed >= 0) + _PAUSED * frame.paused + _HEADING * frame.heading
+        flags += (
+            _WRONG_TURN * (frame.missed >= 0)
+            + _PAUSED * frame.paused
+            + _HEADING * frame.heading
+            + _GONE * frame.gone
+        )
         goals = [painter.vertex_points(frame.goal)] if with_goals else []
         film.append(np.column_stack([painter.points(frame), flags, *goals]).round().astype(int).tolist())
     return film

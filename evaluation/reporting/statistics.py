@@ -57,9 +57,9 @@ def _common(episodes: pd.DataFrame) -> pd.Series:
 
 def with_one_shot_costs(episodes: pd.DataFrame) -> pd.DataFrame:
     """If one-shot and lifelong episodes are mixed, blank the meaningless costs of the lifelong ones."""
-    if episodes["on_goal"].nunique() < 2:
+    if (episodes["on_goal"] == "next").nunique() < 2:
         return episodes
-    has_cost = episodes["on_goal"] == "stay"
+    has_cost = episodes["on_goal"] != "next"
     return episodes.assign(has_cost=has_cost, **{name: episodes[name].where(has_cost) for name in _COSTS})
 
 

@@ -28,8 +28,12 @@ class Case:
     has_default_limit: bool = False  # whether nobody has set `max_cycles`
 
     @property
+    def on_goal(self) -> str:
+        return self.options.get("on_goal", "stay")
+
+    @property
     def lifelong(self) -> bool:
-        return self.options.get("on_goal") == "next"
+        return self.on_goal == "next"
 
     @property
     def max_cycles(self) -> int:
@@ -143,8 +147,9 @@ def make_cases(
         rules = {key: value for key, value in asdict(chosen).items() if key not in _FORM_OPTIONS}
         has_range = instance.slowest_graph is not instance.actual_graph
         rules["max_cycles"] = chosen.step_limit(instance, None if has_range else max(trips))
-        if rules["mask"] == Options.mask:
-            del rules["mask"]  # Stored runs lack the key unless it was chosen.
+        for key in ("mask", "ties"):
+            if rules[key] == getattr(Options, key):
+                del rules[key]  # Stored runs lack the key unless it was chosen.
         labels = _labels(instance, name, maps[at] if maps else "")
         cases.append(Case(instance, labels, seeds, rules, sum(trips), chosen.max_cycles is None))
     return cases
@@ -157,7 +162,7 @@ def matching_order(cases: list[Case], wanted: list[Case], name: str) -> list[int
         return InputError(f"{name} is not on the episodes of the first run: {what}.")
 
     def rules(case: Case) -> dict[str, Any]:
-        return {"on_goal": "stay", "mask": "walls"} | case.options  # Not every release stored these.
+        return {"on_goal": "stay", "mask": "walls", "ties": "random"} | case.options  # Not all were stored.
 
     if sorted(case.instance.fingerprint for case in cases) != sorted(c.instance.fingerprint for c in wanted):
         raise differs("its instances differ")

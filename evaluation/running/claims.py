@@ -50,20 +50,22 @@ def _has_hidden_rates(instance: Instance) -> bool:
 
 def _is_for(solution: Guarantees, instance: Instance) -> bool:
     is_alike = solution.instance.model_fingerprint == _as_played(instance).model_fingerprint
-    return is_alike and not _has_hidden_rates(instance)
+    return is_alike and solution.instance.vanishes == instance.vanishes and not _has_hidden_rates(instance)
 
 
 def _validated(solution: Guarantees, instance: Instance) -> Claims:
     is_for_this_instance = _is_for(solution, instance)
     if is_for_this_instance:
         cause = "the validator disputes them"
+    elif solution.instance.vanishes != instance.vanishes:
+        cause = "it was planned for another on_goal"
     elif solution.instance.model_fingerprint == instance.model_fingerprint:
         cause = "they are about the model, and the actual dynamics differ"
     else:
         cause = "it was planned for another instance"
     if not hasattr(solution, "action"):  # The validator takes policies, and this is a sequence of actions.
         return as_stated(solution) if is_for_this_instance else {"withheld": cause}
-    check = validate(_as_played(instance), solution)
+    check = validate(_as_played(instance), solution, on_goal="vanish" if instance.vanishes else "stay")
     if _has_hidden_rates(instance):  # What is possible is the same for all rates, but no probability is.
         return ({"collision_bound": 0.0} if check.safe else {}) | {"withheld": cause}
     if not is_for_this_instance:  # A tighter bound would take seconds, and there is no claim to confirm.
@@ -83,11 +85,12 @@ def _validated(solution: Guarantees, instance: Instance) -> Claims:
 def proven_claims(solution: Guarantees, agent: Any, case: Case, outcomes: FloatArray) -> Claims:
     """Return the claims that hold for `case`, on which `agent` played episodes with these `outcomes`."""
     is_our_planner = is_ours(type(agent)) and plays_as(agent, type(agent)) and "plan" not in vars(agent)
-    if is_our_planner and _is_for(solution, case.instance):
+    instance = case.instance.with_on_goal(case.on_goal)
+    if is_our_planner and _is_for(solution, instance):
         return as_stated(solution) | {"bound_is_ours": True}
     try:
         if is_our_planner or _is_followed(solution, case, outcomes):
-            return _validated(solution, case.instance) | {"bound_is_ours": False}
+            return _validated(solution, instance) | {"bound_is_ours": False}
         return {"withheld": "the method did not follow it"}
     except InputError as error:
         return {"withheld": f"they could not be checked on this instance ({str(error).rstrip('.')})"}

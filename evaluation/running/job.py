@@ -30,7 +30,7 @@ from ndmapf_env.sim.options import Options
 from planners import PlanningFailed, PogemaAgent
 from planners.solution import Guarantees
 
-_WHAT_AGENTS_FACE = ("view_radius", "mask", "stop_at_goals")  # of the env's options
+_WHAT_AGENTS_FACE = ("view_radius", "mask", "stop_at_goals", "ties")  # of the env's options
 
 
 class JobKey(NamedTuple):
@@ -87,6 +87,7 @@ def unusual_settings(cases: Sequence[Case], records: Iterable[Record], with_actu
     """Return the settings that can change a figure and are not the defaults, each as `name=value`."""
     given = {(name, case.options.get(name)) for case in cases for name in _WHAT_AGENTS_FACE}
     unusual = {f"{name}={value}" for name, value in given if value not in (None, getattr(Options, name))}
+    unusual |= {"on_goal=vanish" for case in cases if case.on_goal == "vanish"}
     records = list(records)
     names = {record.figures.get("observation_fn") for record in records} - {None}
     unusual |= {f"observation_fn={name}" for name in names}

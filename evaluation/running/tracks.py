@@ -99,9 +99,10 @@ class _Trial:
         self._random = np.random.default_rng(0)
         begin(agent, self._seed)
         self._real, self._actions = self._played(self._seed, agent.act, _STEPS, case.options)
-        # In the decoy env the agents move at random, and no episode ends early.
+        # In the decoy env the agents move at random, and a collision does not end the episode.
         endless = case.options | {"stop_at_goals": False, "on_collision": "count"}
         self._decoy = self._played(self._seed + 1, self._wander, len(self._real), endless)[0]
+        self._decoy += self._decoy[-1:] * (len(self._real) - len(self._decoy))  # All may have vanished.
         masks = [[own["action_mask"] for own in rows.values()] for rows in self._real]
         self._has_a_choice = np.sum(masks, axis=2) > 1
 
@@ -116,7 +117,8 @@ class _Trial:
             seen.append(obs)
             chosen = act(_copied(obs))
             actions.append(_in_order(chosen, obs))
-            obs = env.step(chosen)[0]
+            now = env.step(chosen)[0]  # Those who have vanished keep their last observations.
+            obs = {name: now.get(name) or own | {"time": own["time"] + 1} for name, own in obs.items()}
         return seen, np.array(actions)
 
     def _wander(self, rows: Rows) -> dict[str, int]:

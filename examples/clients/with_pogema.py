@@ -65,7 +65,7 @@ def our_episode(settings):
         costs = np.array([own["view"][5, [2, 1, 3, 2, 2], [2, 2, 2, 1, 3]] for own in obs.values()])
         refused = np.array([own["action_mask"] == 0 for own in obs.values()])
         actions.append((costs + 0.2 * rng.gumbel(size=costs.shape) + 100 * refused).argmin(axis=1).tolist())
-        obs, *_ = env.step(dict(zip(obs, actions[-1])))
+        obs |= env.step(dict(zip(obs, actions[-1])))[0]
     agent.act(obs)
     return recorder.shown, actions
 
@@ -75,7 +75,7 @@ MAPS = [
     {"map": ".....#..\n.##..#..\n....####\n.#......\n........"},
     {"map": "@@!$$$$!@@\n@@!####!@@\n@@!$$$$!@@\n..!!!!!!.."},
 ]
-KINDS = list(product(MAPS, ["default", "POMAPF", "MAPF"], ["nothing", "restart"], [1, 3, 7]))
+KINDS = list(product(MAPS, ["default", "POMAPF", "MAPF"], ["nothing", "restart", "finish"], [1, 3, 7]))
 for seed, (world, kind, on_target, radius) in enumerate(KINDS):
     settings = {"seed": seed, "num_agents": 6, "max_episode_steps": 96, "collision_system": "soft", **world}
     settings |= {"observation_type": kind, "on_target": on_target, "obs_radius": radius}

@@ -18,7 +18,7 @@ from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 from ndmapf_env.sim.critic import AgentsState, WorldState
 from ndmapf_env.sim.forms import each_array
 from ndmapf_env.sim.observation import Observations
-from ndmapf_env.sim.scoring import blank_result, in_play
+from ndmapf_env.sim.scoring import blank_result, in_play, steps_since_vanishing
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.snapshot import Snapshot, snapshots
 from ndmapf_env.sim.transition import TERMINATED, TRUNCATED, Rules
@@ -153,6 +153,7 @@ class BatchedEnv:
             The infos hold `collided`, `blocked`, `in_transit` and `active` for this step. Their `result`,
             `final_observation` and `final_state` are dicts by the number of each copy that has just finished.
             `action_mask`, `neighbours` and `neighbour_offsets` go with the observations that are returned.
+            With `on_goal="vanish"`, `vanished` says who has left, in this step or before.
         """
         sim = self._sim
         self._require_reset()
@@ -205,6 +206,10 @@ class BatchedEnv:
         sim = self._sim
         infos: dict[str, Any] = flag_arrays(seen.flags)
         infos["active"] = self._active.copy()
+        if sim.rules.vanishes:
+            since = steps_since_vanishing(*sim.state)
+            infos["active"] &= since <= 0
+            infos["vanished"] = since >= 0
         results = sim.results(finished) if len(finished) else {}
         if self._reports_final_states:
             infos["final_state"] = self._final_states(finished)

@@ -19,7 +19,7 @@ from ndmapf_env.model.instance import Instance
 from ndmapf_env.render.frame import Frame, frame_of
 from ndmapf_env.render.screen import FRAMES_A_SECOND, RENDER_MODES, Screen
 from ndmapf_env.sim.observation import AGENT_INDEX, GOAL, OWN_HEADING, TIME, VERTEX, Observations
-from ndmapf_env.sim.scoring import at_goals, blank_result
+from ndmapf_env.sim.scoring import at_goals, blank_result, steps_since_vanishing
 from ndmapf_env.sim.simulator import Simulator, Source
 from ndmapf_env.sim.snapshot import Snapshot, snapshots
 from ndmapf_env.sim.transition import RUNNING, TERMINATED, TRUNCATED, Rules
@@ -134,6 +134,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         # Making small objects is most of a step's cost, so what does not change is made once an episode.
         self._all_false = dict.fromkeys(self._names, False)
         self._all_true = dict.fromkeys(self._names, True)
+        self._waits: dict[str, int] = {}  # of the agents that have left
         self._padding = [0] * (len(self.possible_agents) - len(self._names))
         observations, infos = self._report(seen)
         self._repeat_the_end(infos)
@@ -155,7 +156,7 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
         """Play one timestep.
 
         Args:
-            actions: An action for each agent name. An agent in transit may be left out.
+            actions: An action for each agent name. An agent that is in transit or has left may be left out.
 
         Returns:
             The observations, rewards, terminations, truncations and infos, each by agent name.
@@ -180,7 +181,19 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
             self._last_infos = infos if self._has_flat_infos else {}
         terminations = (self._all_true if status == TERMINATED else self._all_false).copy()
         truncations = (self._all_true if status == TRUNCATED else self._all_false).copy()
-        return observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
+        returned = observations, self._by_name(rewards[0].tolist()), terminations, truncations, infos
+        return self._without_the_vanished(returned) if self._sim.rules.vanishes else returned
+
+    def _without_the_vanished(self, returned: Any) -> Any:
+        """Terminate the agents that have just vanished, and leave out those that did so before."""
+        since = self._by_name(steps_since_vanishing(*self._sim.state)[0].tolist())
+        self.agents = [name for name in self.agents if since[name] < 0]
+        present = [name for name, steps in since.items() if steps <= 0]
+        for name in present:
+            if since[name] == 0:
+                returned[2][name], returned[3][name] = True, False
+                self._waits[name] = 0
+        return tuple({name: values[name] for name in present} for values in returned)
 
     def _by_name(self, values: Iterable[Any]) -> dict[str, Any]:
         """Return the values by agent name. Filling a copy is faster than growing a new dict."""
@@ -197,6 +210,8 @@ class PathFindingEnv(ParallelEnv[str, Observation, int]):
     def _checked(self, actions: Mapping[str, Any]) -> IntArray:
         names = self._names
         count = self._sim.num_actions
+        if self._waits and isinstance(actions, Mapping):
+            actions = {**self._waits, **actions}
         try:
             values = list(map(actions.__getitem__, names))
             if len(actions) == len(names) and self._legal.issuperset(values) and type(values[0]) is not bool:
@@ -391,7 +406,9 @@ def parallel_env(
         neighbours (int): How many of the nearest agents in view each info lists, as `neighbours` and
             `neighbour_offsets`.
         state (str): What `env.state()` holds: "agents", or "world" to include the map.
-        on_goal (str): "stay" for one goal each, or "next" for lifelong goals.
+        on_goal (str): "stay" for one goal each, "next" for lifelong goals, or "vanish" for agents that are
+            terminated at their goals and leave the map.
+        ties (str): Who gets a contested vertex under "block": "random", or "index" for the lowest number.
         max_agents (int): The largest number of agents that a sampler of your own returns.
         collision_penalty (float): What an agent pays for a step with a collision. The default is 5.
         charge_leaving (bool): Whether an agent that leaves its goal pays for its time there. By default it

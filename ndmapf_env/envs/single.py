@@ -10,7 +10,7 @@ from ndmapf_env.arrays import Array
 from ndmapf_env.checks import InputError, InputTypeError, check_bool, check_int
 from ndmapf_env.draws import checked_seed
 from ndmapf_env.envs.infos import FLAGS
-from ndmapf_env.envs.parallel import Infos, Observation, PathFindingEnv
+from ndmapf_env.envs.parallel import EpisodeError, Infos, Observation, PathFindingEnv
 from ndmapf_env.envs.teammates import ShortestPaths
 from ndmapf_env.model.instance import Instance
 from ndmapf_env.protocol import Agent, allowing_other_moves, begin_episode, make_plan, stacked
@@ -87,16 +87,21 @@ class _View(gymnasium.Env[Any, Any]):
         return each_array(self._joined, in_form(self._form, self._stacked(self._keys)))
 
     def _play(self, actions: dict[str, Any]) -> tuple[float, bool, bool, Infos]:
-        self._seen, rewards, terminations, truncations, infos = self._env.step(actions)
+        self._seen, rewards, _, truncations, infos = self._env.step(actions)
         reward = sum(rewards.get(name, 0.0) for name in self._names)
-        return reward, terminations["agent_0"], truncations["agent_0"], infos
+        truncated = any(truncations.get(name, False) for name in self._names)
+        return reward, not (self._is_running or truncated), truncated, infos
+
+    @property
+    def _is_running(self) -> bool:
+        return not set(self._names).isdisjoint(self._env.agents)
 
     def _succeeded(self, result: dict[str, Any]) -> bool:
         return result["success"]
 
     def _info(self, info: dict[str, Any], has_stepped: bool) -> dict[str, Any]:
         """A wrapper such as `TimeLimit` can end the episode at any step, so flat infos have a result."""
-        if not self._flat_infos and self._env.agents:
+        if not self._flat_infos and self._is_running:
             return info
         figures = self._env.result() if has_stepped else self._blank_result
         is_success = has_stepped and self._succeeded(figures)
@@ -162,7 +167,8 @@ class TeamEnv(_View):
     def step(self, action: Array) -> StepResult:
         if np.shape(action) != (len(self._names),):
             raise InputError(f"Give one action for each of the {len(self._names)} agents, not {action!r}.")
-        reward, terminated, truncated, infos = self._play(dict(zip(self._env.agents, action)))
+        present = self._names[: self._env.instance.num_agents] if self._env.agents else []
+        reward, terminated, truncated, infos = self._play(dict(zip(present, action)))
         return self._observation(), reward, terminated, truncated, self._team_info(infos)
 
 
@@ -217,6 +223,8 @@ class SoloEnv(_View):
         return self._observation(), self._info(infos[self._names[0]], has_stepped=False)
 
     def step(self, action: int) -> StepResult:
+        if self._env.agents and not self._is_running:
+            raise EpisodeError("The episode has ended; call reset().")
         with allowing_other_moves():
             others = self._teammates.act(self._seen) if self._env.agents else {}
         reward, terminated, truncated, infos = self._play({**others, self._names[0]: action})

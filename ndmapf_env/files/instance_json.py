@@ -73,6 +73,7 @@ class RulesEntry(Section):
     on_collision: Word | None = None
     on_goal: Word | None = None
     max_cycles: Whole | None = None
+    ties: Word | None = None
     stop_at_goals: bool | None = None
     view_radius: Whole | None = None
 

@@ -10,6 +10,12 @@ from ndmapf_env.files.schema import Number, Section, Whole
 Value = TypeVar("Value")
 
 _OF_NO_CONSEQUENCE = {"name", "with_animation", "observation_type", "integration", "auto_reset"}
+# The first two keep the random ties with which their episodes were released.
+_ON_TARGET = {
+    "nothing": {"on_goal": "stay"},
+    "restart": {"on_goal": "next"},
+    "finish": {"on_goal": "vanish", "ties": "index"},
+}
 _USUAL = {"empty_outside": True, "persistent": False, "use_maps": True}
 
 
@@ -53,7 +59,7 @@ class Environment(Section):
     def env_options(self) -> dict[str, Any]:
         return {
             "on_collision": "block",
-            "on_goal": "next" if self.on_target == "restart" else "stay",
+            **_ON_TARGET[self.on_target],
             "max_cycles": self.max_episode_steps,
             "view_radius": self.obs_radius,
         }
@@ -61,10 +67,9 @@ class Environment(Section):
     def unplayable(self) -> list[str]:
         """Return each setting that the env has no rule for, with its fix."""
         found = []
-        for key, playable in (("collision_system", ["soft"]), ("on_target", ["nothing", "restart"])):
-            if (value := getattr(self, key)) not in playable:
-                origin = "" if key in self.model_fields_set else ", which is POGEMA's default"
-                found.append(f"{key} is {value}{origin} (set it to {' or '.join(playable)})")
+        if self.collision_system != "soft":
+            origin = "" if "collision_system" in self.model_fields_set else ", which is POGEMA's default"
+            found.append(f"collision_system is {self.collision_system}{origin} (set it to soft)")
         for key, value in (self.model_extra or {}).items():
             is_usual = value is None or _USUAL.get(key) == value
             if key not in _OF_NO_CONSEQUENCE and not is_usual:

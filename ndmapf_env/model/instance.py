@@ -37,8 +37,9 @@ from ndmapf_env.model.names import plain, stored
 __all__ = ["AgentError", "FilePath", "Instance"]
 
 NextGoals = Iterable[Iterable[Vertex]] | None
+GOAL_MODES = ("stay", "next", "vanish")
 _RULES = (
-    *("on_collision", "on_goal", "max_cycles", "stop_at_goals", "view_radius", "mask"),
+    *("on_collision", "on_goal", "max_cycles", "stop_at_goals", "view_radius", "mask", "ties"),
     *("collision_penalty", "charge_leaving", "shaping"),
 )
 
@@ -223,6 +224,22 @@ class Instance:
     def usual_on_goal(self) -> str:
         """The env's `on_goal` that it is meant for."""
         return self.env_options.get("on_goal", "stay")
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether its own rule is that agents vanish at their goals."""
+        return ("on_goal", "vanish") in self._env_options
+
+    def with_on_goal(self, on_goal: str | None) -> "Instance":
+        """Return the instance, or a copy that `vanishes` just if the env's `on_goal` says so."""
+        if (
+            on_goal is None
+            or (check_choice(on_goal, "on_goal mode", GOAL_MODES) == "vanish") == self.vanishes
+        ):
+            return self
+        played = copy.copy(self)
+        played.env_options = self.env_options | {"on_goal": on_goal}
+        return played
 
     @property
     def env_options(self) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Frame(NamedTuple):
     goal: IntArray
     paused: BoolArray  # whether its move has failed, so that it stays on its vertex
     heading: IntArray
+    gone: BoolArray  # whether it has vanished before this moment
 
 
 def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
@@ -51,6 +52,7 @@ def frame_of(instance: Instance, agents: Records, time: int) -> Frame:
         agents["goal"].copy(),
         paused,
         headings_of(instance.graph, agents["state"]),
+        agents["gone"] & (agents["cost"] < time),
     )
 
 

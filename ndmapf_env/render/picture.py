@@ -144,6 +144,8 @@ class Painter:
         pen = ImageDraw.Draw(image)
         width = max(round(self.radius / 4), 1)
         for agent, point in enumerate(points):
+            if frame.gone[agent]:
+                continue
             fill, ink = (_FLOOR, colour(agent)) if frame.progress[agent] else (colour(agent), _FLOOR)
             if frame.missed[agent] >= 0:
                 pen.line([*point, *self._at[frame.missed[agent]]], _MISSED, width)

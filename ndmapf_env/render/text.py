@@ -16,11 +16,13 @@ def _map(graph: Grid, frame: Frame) -> list[str]:
     """
     cells = np.where(graph.obstacles, "@", ".")
     gaps = np.full(cells.shape, " ")
-    gaps[tuple(graph.cells[frame.origin].T)] = np.array(list(" ^v<>"))[frame.heading]
     cells[tuple(graph.cells[graph.marked].T)] = "~"
     for agent, goal in enumerate(graph.names_of(frame.goal)):
         cells[goal] = chr(ord("a") + agent % 26)
     for agent, (origin, target) in enumerate(zip(graph.cells[frame.origin], graph.cells[frame.target])):
+        if frame.gone[agent]:
+            continue
+        gaps[tuple(origin)] = " ^v<>"[frame.heading[agent]]
         arrow = {(-1, 0): "↑", (1, 0): "↓", (0, -1): "←", (0, 1): "→"}.get(tuple((target - origin).tolist()))
         cells[tuple(origin)] = "*" if frame.collided[agent] else arrow or chr(ord("A") + agent % 26)
     return ["".join(row).rstrip() for row in np.char.add(cells, gaps).tolist()]
@@ -32,7 +34,7 @@ def as_text(instance: Instance, frame: Frame) -> str:
     graph = instance.graph
     lines = [f"t = {frame.time}", *(_map(graph, frame) if isinstance(graph, Grid) else [])]
     for agent in range(instance.num_agents):
-        notes = []
+        notes = ["vanished"] if frame.gone[agent] else []
         if frame.paused[agent]:
             notes.append("paused")
         elif frame.progress[agent] > 0:

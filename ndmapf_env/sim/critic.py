@@ -62,6 +62,8 @@ def _write_world(
             out[row, planes + at] = value
         for number in range(episodes[row].agents):
             agent = agents[row, number]
+            if agent.gone:
+                continue
             in_transit = agent.elapsed > 0
             aim = tables.intended[agent.vertex, agent.action if in_transit else 0]
             first = number * columns

@@ -22,6 +22,7 @@ class Episodes:
         self.instance = instance
         self._sim = Simulator(instance, most, options)
         self.lifelong = self._sim.options.lifelong
+        self.vanishes = self._sim.rules.vanishes
         self.observing_seconds = 0.0
 
     def reset(self, seeds: Sequence[int]) -> None:

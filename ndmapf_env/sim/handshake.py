@@ -72,6 +72,9 @@ def shake_hands(grid_tables: GridTables, marks: IntArray, agents: Records, time:
     An agent's `action` is the one that it announces, or in transit the one that it has begun.
     """
     for agent in agents:
+        if agent.gone:
+            agent.action, agent.forbidden = WAIT, _GRANTED
+            continue
         landings = grid_tables.landings[agent.vertex, agent.action]
         agent.forbidden = _REFUSED if agent.elapsed == 0 and landings else _GRANTED
         if agent.elapsed == 0 or has(landings, WAIT):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import IntArray
+from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.checks import MAX_SIDE
 from ndmapf_env.compiled.jit import kernel, subkernel
 
@@ -29,18 +29,22 @@ def scratch_for(agents: int) -> IntArray:
 
 
 @subkernel
-def _sort_by_row(cells: IntArray, vertices: IntArray, ordered: IntArray, first: IntArray) -> int:
+def _sort_by_row(
+    cells: IntArray, vertices: IntArray, gone: BoolArray, ordered: IntArray, first: IntArray
+) -> int:
     """List the agents' (row, column, index), with those of row r from `first[r]`. Return the last row."""
     last = 0
     for vertex in vertices:
         last = max(last, cells[vertex, 0])
     for row in range(last + 2):
         first[row] = 0
-    for vertex in vertices:
-        first[cells[vertex, 0]] += 1
+    for agent, vertex in enumerate(vertices):
+        first[cells[vertex, 0]] += not gone[agent]
     for row in range(last + 1):
         first[row + 1] += first[row]
     for agent, vertex in enumerate(vertices):
+        if gone[agent]:
+            continue
         row, column = cells[vertex, 0], cells[vertex, 1]
         first[row] -= 1
         ordered[first[row]] = ((row << _BITS) + column << _BITS) + agent
@@ -49,13 +53,19 @@ def _sort_by_row(cells: IntArray, vertices: IntArray, ordered: IntArray, first: 
 
 @subkernel
 def write_neighbours(
-    cells: IntArray, vertices: IntArray, radius: int, scratch: IntArray, indices: IntArray, offsets: IntArray
+    cells: IntArray,
+    vertices: IntArray,
+    gone: BoolArray,
+    radius: int,
+    scratch: IntArray,
+    indices: IntArray,
+    offsets: IntArray,
 ) -> None:
     """Fill one episode's blank arrays. The order is by Manhattan distance, then by offset, then by index."""
     agents, k = len(vertices), indices.shape[1]
     ordered, keys, first = scratch[:agents], scratch[agents:], scratch[2 * agents :]
-    last = _sort_by_row(cells, vertices, ordered, first)
-    for own in ordered:
+    last = _sort_by_row(cells, vertices, gone, ordered, first)
+    for own in ordered[: first[last + 1]]:
         row, column, agent = own >> 2 * _BITS, own >> _BITS & _PART, own & _PART
         found = 0
         for other in ordered[first[max(row - radius, 0)] : first[min(row + radius, last) + 1]]:
@@ -76,12 +86,16 @@ def write_neighbours(
 
 
 @kernel
-def _write_one(cells: IntArray, vertices: IntArray, radius: int, scratch: IntArray, out: Neighbours) -> None:
-    write_neighbours(cells, vertices, radius, scratch, out.indices[0], out.offsets[0])
+def _write_one(
+    cells: IntArray, vertices: IntArray, gone: BoolArray, radius: int, scratch: IntArray, out: Neighbours
+) -> None:
+    write_neighbours(cells, vertices, gone, radius, scratch, out.indices[0], out.offsets[0])
 
 
-def neighbours_of(cells: IntArray, vertices: IntArray, radius: int, k: int) -> tuple[IntArray, IntArray]:
+def neighbours_of(
+    cells: IntArray, vertices: IntArray, gone: BoolArray, radius: int, k: int
+) -> tuple[IntArray, IntArray]:
     """Return the indices and the offsets for one team, on a grid whose vertices have these `cells`."""
     out = Neighbours.blank(1, len(vertices), k)
-    _write_one(cells, np.array(vertices, np.int32), radius, scratch_for(len(vertices)), out)
+    _write_one(cells, np.array(vertices, np.int32), gone, radius, scratch_for(len(vertices)), out)
     return out.indices[0], out.offsets[0]

@@ -1,12 +1,12 @@
 """What agents see: the observation space, and the kernels that fill it."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from ndmapf_env.arrays import Array, FloatArray, IntArray, Records, unsigned
+from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray, Records, unsigned
 from ndmapf_env.checks import MAX_AGENTS, MAX_CYCLES, MAX_SIDE, MAX_VERTICES
 from ndmapf_env.compiled.cost_row import BYTE_ONE as BYTE_ONE
 from ndmapf_env.compiled.cost_row import write_cost_row
@@ -44,6 +44,20 @@ class Observations(NamedTuple):
 def with_any_heading(keys: Iterable[str], present: Container[str]) -> tuple[str, ...]:
     """Return the keys, and "heading" too if that is `present`."""
     return (*keys, "heading") if "heading" in present else tuple(keys)
+
+
+def has_vanished(seen: Mapping[str, Array]) -> BoolArray:
+    """Return which observations, with any axes in front, are of agents that have vanished.
+
+    Such an agent is at its goal, may only wait, and sees no agent there, not even itself.
+    """
+    found: Any = ~(seen["goal_offset"].any(axis=-1) | seen["action_mask"][..., 1:].any(axis=-1))
+    if not found.any():
+        return found
+    view = seen["view"]
+    on_grid = view.ndim == found.ndim + 3
+    own = view[..., view.shape[-1] // 2, view.shape[-1] // 2] if on_grid else view[..., WAIT]
+    return found & (own[..., AGENTS] + own[..., TRANSIT] < 0.25)
 
 
 def observation_space(graph: Graph, radius: int, lifelong: bool = False) -> spaces.Dict:
@@ -122,6 +136,8 @@ def _paint(world: WorldTables, planes: FloatArray, cell_of: IntArray, agents: Re
     one = as_stored(planes, 1.0)
     for agent in agents:
         here = cell_of[agent.vertex]
+        if agent.gone:
+            continue
         if agent.elapsed == 0:
             shade = half if agent.vertex == agent.goal else one
             planes[AGENTS, here] = 0.0 if erase else max(planes[AGENTS, here], shade)
@@ -152,7 +168,7 @@ def _indices(world: WorldTables, agents: Records, time: int, slot: int, out: Obs
                 + BLOCKED * (agent.held | agent.forbidden & 1)
             )
             for action in range(intended.shape[1]):
-                is_free = agent.elapsed == 0 and intended[agent.vertex, action] >= 0
+                is_free = agent.elapsed == 0 and not agent.gone and intended[agent.vertex, action] >= 0
                 out.action_mask[slot, index, action] = action == WAIT or is_free
         else:
             _blank(out, slot, index)
@@ -227,6 +243,13 @@ def _clipped(value: Any) -> Any:
 
 
 @subkernel
+def _hide_the_agents(view: Array, area: int) -> None:
+    for channel in (AGENTS, TRANSIT, BEARING):
+        for at in range(channel * area, (channel + 1) * area):
+            view[at] = 0
+
+
+@subkernel
 def _show_headings(canvas: GridCanvas, agents: Records, slot: int, out: Observations) -> None:
     """Write the views' last channel. On a shared cell an agent sees itself, or else the one that stands."""
     plane, side, width = canvas.planes[COST_TO_GO], len(canvas.columns), canvas.vertex_at.shape[1]
@@ -234,14 +257,14 @@ def _show_headings(canvas: GridCanvas, agents: Records, slot: int, out: Observat
         out.indices[OWN_HEADING, slot, index, 0] = 0
     for index, agent in enumerate(agents):
         heading = out.indices[OWN_HEADING, slot, index, 0] = agent.state // len(canvas.cell_of) + 1
-        if agent.elapsed == 0 or plane[canvas.cell_of[agent.vertex]] == 0:
+        if not agent.gone and (agent.elapsed == 0 or plane[canvas.cell_of[agent.vertex]] == 0):
             plane[canvas.cell_of[agent.vertex]] = as_stored(plane, heading / 4)
     for index, agent in enumerate(agents):
         corner = canvas.cell_of[agent.vertex] - (side // 2) * (width + 1)
         view = out.rows[slot, index, HEADING * side * side :]
         for y in range(side):
             for x in range(side):
-                view[y * side + x] = plane[unsigned(corner + y * width + x)]
+                view[y * side + x] = 0 if agent.gone else plane[unsigned(corner + y * width + x)]
         view[side * side // 2] = as_stored(plane, out.indices[OWN_HEADING, slot, index, 0] / 4)
     for agent in agents:
         plane[canvas.cell_of[agent.vertex]] = 0
@@ -269,6 +292,8 @@ def observe_grid(
         canvas.planes[BEARING, here] = max(canvas.planes[BEARING, here], bearing)
     for index, agent in enumerate(agents):
         _window(canvas, world.costs_in_view[agent.costs], agent.vertex, out.rows[slot, index])
+        if agent.gone:
+            _hide_the_agents(out.rows[slot, index], len(canvas.columns) ** 2)
     if len(canvas.planes) > COST_TO_GO:
         _show_headings(canvas, agents, slot, out)
     for agent in agents:
@@ -297,8 +322,8 @@ def observe_graph(
             column = out.rows[slot, index, action::actions]
             move = agent.vertex * actions + action
             column[OBSTACLES] = aim < 0
-            column[AGENTS] = canvas.planes[AGENTS, aim] if aim >= 0 else 0.0
-            column[TRANSIT] = canvas.planes[TRANSIT, aim] if aim >= 0 else 0.0
+            column[AGENTS] = canvas.planes[AGENTS, aim] if aim >= 0 and not agent.gone else 0.0
+            column[TRANSIT] = canvas.planes[TRANSIT, aim] if aim >= 0 and not agent.gone else 0.0
             column[RISKY] = canvas.first[move + 1] - canvas.first[move] > 1
             column[COST_TO_GO] = min(max((costs[aim] - costs[agent.vertex]) * canvas.scale, -1), 1)
             column[DURATION] = min(canvas.mean_duration[agent.vertex, action] * canvas.scale, 1)

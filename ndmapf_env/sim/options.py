@@ -20,13 +20,12 @@ from ndmapf_env.checks import (
     suggest,
 )
 from ndmapf_env.model.costs import costs_alone
-from ndmapf_env.model.instance import Instance
+from ndmapf_env.model.instance import GOAL_MODES, Instance
 from ndmapf_env.sim.forms import FORMS
 from ndmapf_env.sim.neighbours import MOST_NEIGHBOURS
 from ndmapf_env.sim.right_of_way import MASKS, require_radius
 from ndmapf_env.sim.transition import COLLISION_MODES, Rules
 
-GOAL_MODES = ("stay", "next")
 LEAST_CYCLES = 256
 _CYCLES_FOR_A_TRIP = 4
 _LONGEST_MOVES_IN_A_TRIP = 3  # A rare, long delay adds little to an expected trip, but much to a real one.
@@ -50,6 +49,7 @@ class Options:
     max_agents: int | None = None
     mask: str = "walls"
     neighbours: int | None = None
+    ties: str = "random"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -107,6 +107,8 @@ class Options:
             check_bool(self.charge_leaving, "charge_leaving"),
             check_float(self.shaping, "shaping", 0, 1e9),
             check_choice(self.on_goal, "on_goal mode", GOAL_MODES) == "next",
+            self.on_goal == "vanish",
+            check_choice(self.ties, "rule for ties", ["random", "index"]) == "index",
         )
 
 

@@ -2,13 +2,21 @@
 
 import numpy as np
 
-from ndmapf_env.arrays import Array, BoolArray, Records
+from ndmapf_env.arrays import Array, BoolArray, IntArray, Records
 from ndmapf_env.sim.transition import Rules
 
 
 def in_play(agents: Records, episodes: Records) -> BoolArray:
     """Return which rows hold an agent, as (episode, agent). An episode with fewer agents has idle rows."""
     return np.arange(agents.shape[1]) < episodes["agents"][:, None]
+
+
+def steps_since_vanishing(agents: Records, episodes: Records) -> IntArray:
+    """Return 0 for an agent that is terminated in this step, and a negative number for one that is not yet.
+
+    An agent that starts on its goal is terminated in the first step.
+    """
+    return np.where(agents["gone"], episodes["time"][:, None] - np.maximum(agents["cost"], 1), -1)
 
 
 def at_goals(agents: Records, rules: Rules) -> BoolArray:

@@ -62,7 +62,8 @@ class Simulator:
         self._lay_out(batch)
         table_rows(first.graph, batch * self.num_agents)
         self._threads = min(check_int(threads, "threads", 1), batch)
-        self.instances = [first] * batch
+        self._latest = first, first.with_on_goal(self.options.on_goal)
+        self.instances = [self._latest[1]] * batch
         self.state = State(np.zeros((batch, self.num_agents), AGENT), np.zeros(batch, EPISODE))
         self.started = False
         has_set_offs = self.options.lifelong and has_headings(first.graph)
@@ -187,12 +188,17 @@ class Simulator:
             raise InputError(f'Agents of {instance!r} share a goal, so it needs on_goal="next".')
 
     def instance_for(self, seed: int, given: Any = None) -> Instance:
-        """Return the instance of the episode with this seed, unless another is `given`."""
+        """Return the instance of the episode with this seed, unless another is `given`.
+
+        It says whether agents vanish, so that a planner which is given only the instance knows.
+        """
         if given is not None and not isinstance(given := resolved(given), Instance):
             raise InputTypeError(f"The option `instance` takes an Instance or its file, not {given!r}.")
         instance = draw(self.source, draws.checked_seed(seed)) if given is None else given
         self._check(instance, given is not None)
-        return instance
+        if instance is not self._latest[0]:
+            self._latest = instance, instance.with_on_goal(self.options.on_goal)
+        return self._latest[1]
 
     def start(
         self, rows: Sequence[int], seeds: Sequence[int], instance: Instance, is_given: bool = False
@@ -205,6 +211,8 @@ class Simulator:
         agents["state"][:count] = agents["set_off_from"][:count] = instance.start_states
         agents["vertex"][:count] = instance.start_indices
         agents["goal"][:count] = instance.goal_indices
+        if self.rules.vanishes:
+            agents["gone"][:count] = instance.start_indices == instance.goal_indices
         for row, seed in zip(rows, seeds):
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:
                 self._move_in(row, world, goals)

@@ -160,7 +160,8 @@ def find_neighbours(
     for row in batch.rows:
         cells = matrix_at(batch.handles[row, _COORDINATES], np.int32)
         vertices = seen.indices[VERTEX, row, : batch.state.episodes[row].agents, 0]
-        write_neighbours(cells, vertices, radius, scratch, out.indices[row], out.offsets[row])
+        gone = batch.state.agents[row]["gone"]
+        write_neighbours(cells, vertices, gone, radius, scratch, out.indices[row], out.offsets[row])
 
 
 @kernel

@@ -36,6 +36,7 @@ AGENT = np.dtype(
         ("held", "?"),  # blocked in this step
         ("collided", "?"),  # in this step
         ("ever_collided", "?"),
+        ("gone", "?"),  # it has vanished at its goal
     ],
     align=True,
 )
@@ -66,6 +67,8 @@ class Rules(NamedTuple):
     charge_leaving: bool
     shaping: float
     lifelong: bool
+    vanishes: bool
+    ties_by_index: bool
 
 
 class StepArguments(NamedTuple):
@@ -142,19 +145,22 @@ def _hold(agents: Records, index: int, owners: IntArray) -> None:
 
 
 @subkernel
-def _rank(world: WorldTables, agent: Records, episode: Records) -> float:
+def _rank(world: WorldTables, rules: Rules, agent: Records, episode: Records) -> float:
     """Return an agent's rank for a contested vertex.
 
-    The draw is keyed by edge, so that agents' numbers play no part. It is the same with headings.
+    The draw is keyed by edge, so that agents' numbers play no part, and is the same with headings. Among
+    equals, the lower number wins.
     """
     if agent.edge == NOWHERE:
         return 2.0
+    if rules.ties_by_index:
+        return 0.0
     edge = agent.edge - len(world.outcomes.place_of) + world.costs_in_view.shape[1] - 1
     return uniform(episode.seed, TIES, (np.int64(episode.time) << 32) + edge)
 
 
 @subkernel
-def _block(world: WorldTables, agents: Records, episode: Records) -> None:
+def _block(world: WorldTables, rules: Rules, agents: Records, episode: Records) -> None:
     claims = world.claims
     for agent in agents:
         if agent.edge != NOWHERE:
@@ -166,7 +172,9 @@ def _block(world: WorldTables, agents: Records, episode: Records) -> None:
             claims[agent.edge] = 0
         if agent.spot != NOWHERE and not agent.held:
             rival = claims[agent.spot] - 1
-            if rival >= 0 and _rank(world, agents[rival], episode) > _rank(world, agent, episode):
+            if rival >= 0 and _rank(world, rules, agents[rival], episode) >= _rank(
+                world, rules, agent, episode
+            ):
                 agent.held = True
             else:
                 claims[agent.spot] = index + 1
@@ -233,7 +241,8 @@ def _move(world: WorldTables, rules: Rules, agent: Records, time: int) -> float:
 def _charge_the_rest(rules: Rules, agents: Records, episode: Records, rewards: FloatArray) -> None:
     """Charge every agent as if it arrived at the step limit. Otherwise an early collision would pay."""
     for index, agent in enumerate(agents):
-        rewards[index] -= episode.max_cycles - (agent.cost if rules.charge_leaving else episode.time)
+        if not agent.gone or agent.spot != NOWHERE:
+            rewards[index] -= episode.max_cycles - (agent.cost if rules.charge_leaving else episode.time)
 
 
 @subkernel
@@ -253,25 +262,32 @@ def advance(world: WorldTables, state: State, row: int, step: StepArguments) -> 
     agents = state.agents[row, : episode.agents]
     moves = 0
     for index, agent in enumerate(agents):
+        if agent.gone:
+            agent.action = WAIT
+            agent.edge = agent.spot = NOWHERE
+            continue
         if agent.elapsed == 0:
             _begin(world, agent, step.actions[row, index], episode.seed, index)
             moves += 0 if agent.action == WAIT else 1
         _claim(world.outcomes, agent)
     episode.moves += moves
     if rules.on_collision == BLOCK:
-        _block(world, agents, episode)
+        _block(world, rules, agents, episode)
     pairs = _collide(agents, world.claims)
     episode.collisions += pairs
     episode.time += 1
     all_at_goals = True
     complete = True
     for index, agent in enumerate(agents):
+        if agent.gone:
+            continue
         step.rewards[row, index] = _move(world, rules, agent, episode.time)
+        agent.gone = rules.vanishes and _is_at_goal(agent)
         all_at_goals &= _is_at_goal(agent)
         if rules.lifelong and _is_at_goal(agent):
             _assign_next_goal(world, agent, episode.seed, index)
             complete &= agent.costs != NO_ROW
-    is_done = all_at_goals and rules.stop_at_goals and not rules.lifelong
+    is_done = all_at_goals and (rules.stop_at_goals or rules.vanishes) and not rules.lifelong
     has_crashed = pairs > 0 and rules.on_collision == TERMINATE
     if has_crashed and not rules.lifelong:  # With lifelong goals they forgo all later rewards.
         _charge_the_rest(rules, agents, episode, step.rewards[row])

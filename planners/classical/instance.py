@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.costs import quick_cost_to_go
 from ndmapf_env.model.graph import Graph
@@ -29,6 +29,7 @@ class MoveTables(NamedTuple):
     goals: IntArray  # (agent,)
     cost_to_go: FloatArray  # (agent, column), float32: the expected time when alone, as `by_heading` has it
     has_retries: bool = False  # whether a failed move is repeated. Agents then cannot rotate around a cycle.
+    vanishes: bool = False  # whether an agent holds its goal only as it lands there
 
     def without_failures(self) -> "MoveTables":
         """Return tables in which a move that is retried does not reserve its origin, as if it were delayed.
@@ -48,6 +49,14 @@ class MoveTables(NamedTuple):
         bounds = move[~fails].searchsorted(np.arange(len(moves) + 1))
         moves["first"], moves["last"] = bounds[:-1], bounds[1:]
         return self._replace(moves=moves.reshape(self.moves.shape), landings=landings)
+
+    def gone(self, vertices: IntArray) -> BoolArray:
+        """Return which agents have vanished, if they are on these vertices."""
+        return (vertices == self.goals) & self.vanishes
+
+    def are_apart(self, vertices: IntArray) -> bool:
+        present = vertices[~self.gone(vertices)]
+        return len(np.unique(present)) == len(present)
 
     def part(self, agents: IntArray) -> "MoveTables":
         """Return the tables of these agents alone. The agents must be in ascending order."""
@@ -92,6 +101,7 @@ class ClassicalInstance:
             instance.goal_indices.copy(),
             cost_to_go,
             repeats_failed_moves(self.graph) or not follows_closely,
+            instance.vanishes,
         )
         island = connected_components(self.graph.fastest, connection="weak")[1][self.starts]
         self.groups = [np.flatnonzero(island == label) for label in np.unique(island)]
@@ -124,6 +134,11 @@ class ClassicalInstance:
 @subkernel
 def counts_turns(tables: MoveTables) -> bool:
     return tables.cost_to_go.shape[1] > len(tables.moves)
+
+
+@subkernel
+def is_gone(tables: MoveTables, agent: int, vertex: int) -> bool:
+    return tables.vanishes and vertex == tables.goals[agent]
 
 
 @subkernel

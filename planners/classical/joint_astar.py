@@ -66,7 +66,7 @@ def _offer(setting: _JointProblem, tree: _JointSearchState, agent: int, outcome:
     vertices = len(setting.outcomes.intended)
     target, place = setting.outcomes.target[outcome], setting.outcomes.place[outcome]
     option.edge = place if place != target else NOWHERE
-    option.vertex = target if left <= 1 else NOWHERE
+    option.vertex = target if left == 1 or (left == 0 and not setting.tables.vanishes) else NOWHERE
     if left <= 1:
         option.position = _SETTLED if left == 0 else target
     else:
@@ -96,7 +96,7 @@ def _list_options(setting: _JointProblem, tree: _JointSearchState, agent: int) -
     if position >= vertices:
         outcome, left = divmod(position - vertices, setting.longest)
         _offer(setting, tree, agent, outcome, left)
-    elif position != _SETTLED:
+    elif position != _SETTLED and not (is_at_goal and setting.tables.vanishes):
         for action in range(setting.tables.moves.shape[1]):
             if setting.tables.moves[position, action].aim != NOWHERE:
                 outcome = outcome_range(setting.outcomes, position, action)[0]

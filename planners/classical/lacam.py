@@ -17,7 +17,14 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.draws import next_uniform
 from ndmapf_env.model.graph import WAIT
 from planners.budget import Budget
-from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, cost_after, counts_turns
+from planners.classical.instance import (
+    NOBODY,
+    ClassicalInstance,
+    MoveTables,
+    cost_after,
+    counts_turns,
+    is_gone,
+)
 from planners.classical.move_tables import NOWHERE
 from planners.classical.pibt import UNDECIDED, PIBTStep, decide, release, reorder, reserve, stand
 from planners.classical.plan import Plan, without_following
@@ -50,6 +57,8 @@ def _fix_actions(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, n
     is_last = True
     for agent in tree.order[number, : node.fixed]:
         vertex = step.agents[agent].vertex
+        if is_gone(tables, agent, vertex):
+            continue
         degree = 0
         for action in range(tables.moves.shape[1]):
             if tables.moves[vertex, action].aim != NOWHERE:
@@ -78,7 +87,11 @@ def _propose(tables: MoveTables, step: PIBTStep, tree: _ConfigurationTree, numbe
     agents = len(tables.goals)
     spare = tree.cursor[0].count
     for agent in range(agents):
-        stand(step, agent, tree.visited.rows[number, agent])
+        vertex = tree.visited.rows[number, agent]
+        if is_gone(tables, agent, vertex):
+            step.agents[agent].vertex, step.agents[agent].action = vertex, WAIT
+        else:
+            stand(step, agent, vertex)
         step.agents[agent].heading = tree.actions[number, agent] * counts_turns(tables)
     found = _fix_actions(tables, step, tree, number)
     for agent in tree.order[number]:

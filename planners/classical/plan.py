@@ -63,14 +63,19 @@ class Plan(NamedTuple):
         """(move,): whether it is its agent's first."""
         return np.diff(self.agent, prepend=-1) != 0
 
-    def _headings_before(self, headings: IntArray) -> IntArray:
+    @property
+    def closes(self) -> BoolArray:
+        """(move,): whether it is its agent's last."""
+        return np.roll(self.opens, -1)
+
+    def headings_before(self, headings: IntArray) -> IntArray:
         return np.where(self.opens, headings[self.agent], np.roll(self.action, 1))
 
     def turns(self, headings: IntArray) -> IntArray:
         """Return the turns before each move, if the agents begin with these headings."""
         if not headings.any():
             return np.zeros(len(self.action), int)
-        return TURNS[self._headings_before(headings), self.action]
+        return TURNS[self.headings_before(headings), self.action]
 
     def only(self, kept: BoolArray) -> "Plan":
         """Return the plan with only the `kept` moves."""
@@ -95,8 +100,8 @@ class TemporalPlanGraph(NamedTuple):
             may_stay, 1, 0
         )  # the event that frees each move's origin
         move, vertex = plan.reservations(tables)
-        # An agent's last reservation never ends, so no other follows it and its entry is never read.
-        ends = np.where(vertex == aim[move], np.roll(vacates, -1)[move], 2 * move + 1)
+        # Another follows an agent's last reservation only if that agent vanishes as it lands.
+        ends = np.where((vertex == aim[move]) & ~plan.closes[move], np.roll(vacates, -1)[move], 2 * move + 1)
 
         opening = plan.first[:-1][np.diff(plan.first) > 0]  # The starts are reserved before all else.
         vertex = np.append(vertex, plan.origin[opening])
@@ -117,7 +122,7 @@ def with_turns(
         return plan, order
     turns = plan.turns(headings)
     move, done = spans(np.zeros_like(turns), turns + 1)
-    before, action, left = plan._headings_before(headings)[move], plan.action[move], turns[move] - done
+    before, action, left = plan.headings_before(headings)[move], plan.action[move], turns[move] - done
     heading = np.where(left == 0, action, np.where(done == 0, before, TURNED[before, action]))
     first = np.append(0, (turns + 1).cumsum())
     origin = states_of(graph, plan.origin[move], heading).astype(plan.origin.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 from ndmapf_env.arrays import BoolArray, FloatArray, IntArray, Records
 from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.headings import NO_HEADING, turns
-from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at, is_gone
 from planners.classical.move_tables import NOWHERE
 from planners.classical.plan import Plan
 
@@ -181,9 +181,12 @@ def _close_slot(table: SafeIntervalTable, vertex: int, time: float) -> int:
 
 @subkernel
 def _leaves_at(tables: MoveTables, table: SafeIntervalTable, agent: int, number: int) -> float:
-    """Return when the agent frees the origin of this move. After its last move it stays for ever."""
+    """Return when the agent frees the origin of this move. After its last move it stays, or vanishes."""
     if number == table.agents[agent].path_moves:
-        return np.inf
+        if not tables.vanishes or number == 0:
+            return np.inf
+        last = table.path_moves[agent, number - 1]
+        return last.begin + table.durations[last.origin, last.action]
     path_move = table.path_moves[agent, number]
     if not tables.moves[path_move.origin, path_move.action].may_stay:
         return path_move.begin
@@ -247,7 +250,8 @@ def set_entered(tables: MoveTables, table: SafeIntervalTable, agent: int, entere
         if number and own.heading != NO_HEADING:
             remaining += turns(table.path_moves[agent, number - 1].action, path_move.action)
         own.detour += cost_after(tables, agent, move) - tables.cost_to_go[agent, move.aim]
-    _update_reservation(tables, table, agent, START, own.start)
+    if not is_gone(tables, agent, own.start):
+        _update_reservation(tables, table, agent, START, own.start)
     for number in range(own.path_moves):
         path_move = table.path_moves[agent, number]
         move = tables.moves[path_move.origin, path_move.action]

@@ -199,7 +199,9 @@ class Schedule:
         budget = budget or Budget.unlimited()
         if chance:
             # A vertex is free in time if the attempt to leave it that succeeds has begun.
-            order = order._replace(awaited=order.awaited & ~1)
+            # The goal of an agent that vanishes is free only after its landing.
+            vanishes = plan.closes[order.awaited // 2] & problem.tables.vanishes
+            order = order._replace(awaited=np.where(vanishes, order.awaited, order.awaited & ~1))
             times = quantile_times(graph, plan, order, chance, budget).astype(np.int64)
         else:
             times = event_times(plan, order, longest).astype(np.int64)
@@ -223,7 +225,7 @@ class Schedule:
         starts = states_of(graph, self._problem.starts, self._problem.headings)
         stops = np.concatenate([_stops(graph, path, start) for path, start in zip(self._paths, starts)])
         stops["revisit"] += np.where(stops["revisit"] == NO_STOP, 0, np.arange(len(stops)))
-        value = evaluate_schedule(graph, stops, budget)
+        value = evaluate_schedule(graph, stops, self._problem.tables.vanishes, budget)
         self.end = max(self.end, value.end)
         self.expected_cost = value.cost
         self.risk = Risk(*(max(bound, LEAST_POSITIVE) for bound in value.risk))

@@ -60,6 +60,7 @@ class _Distributions(NamedTuple):
     agent_spans: Records  # (agent,) of _SPAN
     places: Records  # (place,) of _PLACE: its presence in the last turn of an agent that held it
     totals: Records  # (1,) of _TOTALS
+    vanishes: bool
 
 
 class ScheduleValue(NamedTuple):
@@ -188,7 +189,9 @@ def _step(outcomes: Outcomes, stops: Records, runs: _Distributions, agent: int) 
         if runs.standing[number] > 0:
             _hold(runs, stop.place, runs.standing[number])
             runs.busy_until[number] = max(runs.busy_until[number], totals.time + 1)
-            if stop.place == span.goal:
+            if stop.place == span.goal and runs.vanishes:
+                runs.standing[number] = 0.0
+            elif stop.place == span.goal:
                 _stay_on_goal(outcomes, stop, runs, number, runs.standing[number])
             if totals.time >= stop.release_time:
                 work += _leave(outcomes, stop, runs, number)
@@ -214,7 +217,7 @@ def _advance(outcomes: Outcomes, stops: Records, runs: _Distributions) -> bool:
     return False
 
 
-def evaluate_schedule(graph: Graph, stops: Records, budget: Budget) -> ScheduleValue:
+def evaluate_schedule(graph: Graph, stops: Records, vanishes: bool, budget: Budget) -> ScheduleValue:
     """Return the value of a schedule. `stops` are those of all agents, one agent after the other."""
     columns = 1 << graph.longest.bit_length()
     budget.reserve(32 * len(stops) * columns)
@@ -234,6 +237,7 @@ def evaluate_schedule(graph: Graph, stops: Records, budget: Budget) -> ScheduleV
         agent_spans=agent_spans,
         places=np.zeros(graph.num_places, _PLACE),
         totals=np.zeros(1, _TOTALS),
+        vanishes=vanishes,
     )
     runs.landing[agent_spans["first"], 0] = 1.0
     while not _advance(graph.outcomes, stops, runs):

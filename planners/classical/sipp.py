@@ -13,7 +13,7 @@ from ndmapf_env.compiled.heap import Heap, drop_least, push
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.draws import next_uniform
 from ndmapf_env.model.headings import HEADINGS, NO_HEADING, turns
-from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at
+from planners.classical.instance import NOBODY, MoveTables, cost_after, cost_at, is_gone
 from planners.classical.move_tables import NOWHERE
 from planners.classical.safe_intervals import SafeIntervalTable, first_reservation_from, free_since
 
@@ -229,7 +229,9 @@ def find_path(
     query.cutoff = cutoff
     query.labels = 0
     query.open = 0
-    query.settle = free_since(table, goal, final_interval) + table.totals[0].slack + 1
+    query.settle = (
+        0.0 if tables.vanishes else free_since(table, goal, final_interval) + table.totals[0].slack + 1
+    )
     query.search += 1
     root = search.labels[0]
     root.vertex = start
@@ -248,7 +250,7 @@ def find_path(
         query.open -= 1
         drop_least(search.heap, query.open)
         label = search.labels[number]
-        if label.interval == final_interval:
+        if label.interval == final_interval or is_gone(tables, agent, label.vertex):
             found = number
         elif label.time < search.marks[label.interval, label.heading].expanded:
             search.marks[label.interval, label.heading].expanded = label.time

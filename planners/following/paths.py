@@ -79,7 +79,8 @@ def _table(instance: Instance, paths: Paths) -> IntArray:
             raise _fault(agent, 0, f"is not on its start {instance.starts[agent]}")
         if table[len(own) - 1, agent] != instance.goal_indices[agent]:
             raise _fault(agent, len(own) - 1, f"ends on {own[-1]}, not on its goal {instance.goals[agent]}")
-        table[len(own) :, agent] = table[len(own) - 1, agent]
+        goal = instance.goal_indices[agent]
+        table[(table[: len(own), agent] == goal).argmax() if instance.vanishes else len(own) :, agent] = goal
     return table
 
 
@@ -94,7 +95,8 @@ def _actions(graph: Graph, tables: MoveTables, before: IntArray, after: IntArray
             "jumps from {} to {}".format(*graph.names_of(np.array([before[agent], after[agent]]))),
         )
     places: dict[frozenset[int], int] = {}
-    for agent, (origin, aim) in enumerate(zip(before.tolist(), after.tolist())):
+    for agent in np.flatnonzero(~tables.gone(before)).tolist():
+        origin, aim = before.item(agent), after.item(agent)
         for place in (frozenset([aim]), frozenset([origin, aim])):
             if (other := places.setdefault(place, agent)) != agent:
                 raise _fault(agent, step, f"collides with agent {other} at {graph.names[aim]}")
@@ -106,7 +108,7 @@ def _refuse_wrong_turns(graph: Graph, tables: MoveTables, plan: Plan, table: Int
     steps, agents = plan.begin[move].astype(int) + 1, plan.agent[move]
     beside = np.flatnonzero(table[steps, agents] != landing)
     for step, agent, vertex in zip(steps[beside].tolist(), agents[beside].tolist(), landing[beside].tolist()):
-        for other in np.flatnonzero(table[step] == vertex):
+        for other in np.flatnonzero((table[step] == vertex) & ~tables.gone(table[step - 1])):
             advice = 'On the tracks "local" and "messages", agents wait for room'
             raise _fault(agent, step, f"could turn into agent {other} at {graph.names[vertex]}. {advice}")
 

@@ -49,7 +49,8 @@ class _Decentralised(DecentralisedPlanner):
         certain = Instance.unchecked(
             instance.graph.with_dynamics(None), instance.start_states, instance.goal_indices, "", ""
         )
-        self._planner.plan(certain if is_given and known.grid.has_wrong_turns else instance, "stay")
+        planned = certain if is_given and known.grid.has_wrong_turns else instance
+        self._planner.plan(planned, "vanish" if instance.vanishes else "stay")
         self._routes = Routes.of(instance, *self._planner.timed_plan())
 
     def _controller(self, known: KnownMap, seed: int) -> Controller:
@@ -98,7 +99,8 @@ class FollowPlan:
     def plan(self, instance: Instance, on_goal: str | None = None) -> None:
         """Make the plan for `instance`, or check the given one. `on_goal` is the env's option."""
         self._player = None
-        if (on_goal or require_instance(instance).usual_on_goal) == "next":
+        instance = require_instance(instance).with_on_goal(on_goal)
+        if (on_goal or instance.usual_on_goal) == "next":
             raise Unsupported(_ONE_SHOT_ONLY)
         is_central = self.track == "team"
         iterations = (

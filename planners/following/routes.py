@@ -13,6 +13,7 @@ from planners.classical.plan import Plan, TemporalPlanGraph, with_turns
 
 _LEAST_HOLD = 0.02  # A move is taken to be held up this often at least, because the model may be wrong.
 _LEAST_HELD_STEPS = 2.0
+_OUT_OF_SIGHT = -1000
 
 STOP = np.dtype(
     [
@@ -63,6 +64,8 @@ class Routes(NamedTuple):
         stops["begin"][leaving] = plan.begin
         cells = grid.cells[stops["vertex"]]
         stops["row"], stops["column"] = cells.T
+        if instance.vanishes:  # Nobody is seen on its last stop.
+            stops["row"][first[1:] - 1] = _OUT_OF_SIGHT
         signs = np.sign(grid.cells[instance.goal_indices[stops["agent"]]] - cells)
         stops["eighths"] = (signs[:, None] == BEARINGS).all(axis=2).argmax(axis=1)
         _describe_moves(graph, states, stops)

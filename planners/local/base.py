@@ -15,7 +15,7 @@ from ndmapf_env.protocol import noise_seed, plays_as, stacked
 from ndmapf_env.sim.episodes import Episodes
 from ndmapf_env.sim.forms import each_array, from_flat
 from ndmapf_env.sim.handshake import ROUNDS
-from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS
+from ndmapf_env.sim.observation import KEYS, LEARNER_KEYS, has_vanished
 from planners.errors import NotPlanned, require_instance
 from planners.local.negotiation import Negotiation
 from planners.local.rule import RightOfWayRule, breaks_the_rule
@@ -108,6 +108,7 @@ class LocalPolicy(ABC):
     def reset(self, seed: int | None = None) -> None:
         """Begin an episode."""
         self._preferences = GumbelSampler(self, [seed])
+        self._latest: Mapping[str, Any] = {}
         self._forget(seed)
 
     def _forget(self, seed: int | None) -> None:  # noqa: B027
@@ -133,6 +134,20 @@ class LocalPolicy(ABC):
 
     def preferences(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         """Return one step's scores with the noise and the mask, as (agent, action)."""
+        everyone = self._with_the_vanished(obs)
+        found = self._preferences_of(everyone)
+        return found if everyone is obs else found[list(map(list(everyone).index, obs))]
+
+    def _with_the_vanished(self, obs: Any) -> Any:
+        """Keep the last observation of each agent that has left, so that any memory keeps its rows."""
+        if isinstance(obs, Mapping):
+            left = [own for name, own in self._latest.items() if name not in obs]
+            if left and all(isinstance(own, Mapping) and has_vanished(own) for own in left):
+                obs = {**self._latest, **obs}
+            self._latest = obs
+        return obs
+
+    def _preferences_of(self, obs: Mapping[str, Mapping[str, Array]]) -> FloatArray:
         keys = keys_in(obs, (*self.keys, "goal") if is_lifelong(obs) else self.keys)
         if "heading" in keys and "agent" not in keys:
             keys = (*keys, "agent")
@@ -158,7 +173,7 @@ class LocalPolicy(ABC):
         return lambda episodes: preferences(episodes.observations(), episodes.live).argmax(axis=-1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_preferences"}
+        return {name: value for name, value in vars(self).items() if name not in ("_preferences", "_latest")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -14,7 +14,7 @@ from ndmapf_env.arrays import FloatArray, IntArray
 from ndmapf_env.checks import MAX_AGENTS, InputTypeError, check_choice, check_int
 from ndmapf_env.sim.forms import FORMS, in_form
 from ndmapf_env.sim.neighbours import MOST_NEIGHBOURS, neighbours_of
-from ndmapf_env.sim.observation import KEYS
+from ndmapf_env.sim.observation import KEYS, has_vanished
 from planners.errors import NotPlanned, require_instance
 from planners.local.base import LocalPolicy, Seen
 from planners.local.rule import RightOfWayRule, other_map
@@ -91,7 +91,8 @@ class BatchPolicy(LocalPolicy):
         vertices = seen["vertex"].ravel()
         if not 0 <= vertices.min() <= vertices.max() < self._map.grid.num_vertices:
             raise other_map()
-        return neighbours_of(self._map.grid.cells, vertices, seen["view"].shape[-1] // 2, self.neighbours)
+        radius = seen["view"].shape[-1] // 2
+        return neighbours_of(self._map.grid.cells, vertices, has_vanished(seen), radius, self.neighbours)
 
     def _forget(self, seed: int | None) -> None:
         function = getattr(self.function, "func", self.function)  # of a partial

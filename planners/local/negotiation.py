@@ -10,6 +10,7 @@ from ndmapf_env.compiled.jit import Pinned, kernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.model.headings import TURNS
 from ndmapf_env.sim.handshake import shake_hands
+from ndmapf_env.sim.observation import has_vanished
 from ndmapf_env.sim.right_of_way import GridTables
 from ndmapf_env.sim.transition import AGENT
 from planners.local.rule import RightOfWayRule
@@ -37,10 +38,10 @@ class Negotiation:
         self._rule.check(seen["view"], vertices)
         in_transit = ~seen["action_mask"][:, 1:].any(axis=1) & (self._begun[agents] != WAIT)
         team: Records = np.zeros(len(agents), AGENT)
-        team["vertex"], team["elapsed"] = vertices, in_transit
+        team["vertex"], team["elapsed"], team["gone"] = vertices, in_transit, has_vanished(seen)
         announced = announced * (seen["action_mask"][np.arange(len(agents)), announced] != 0)
         turns = announced * (TURNS[seen["heading"].ravel(), announced] > 0) if "heading" in seen else WAIT
         team["action"] = np.where(in_transit, self._begun[agents], announced - turns)
-        _pinned_shake_hands(self._rule.grid_tables, self._marks, team, int(seen["time"].flat[0]))
+        _pinned_shake_hands(self._rule.grid_tables, self._marks, team, int(seen["time"].max()))
         self._begun[agents] = np.where(team["forbidden"], WAIT, team["action"])
         return self._begun[agents].astype(np.int64) * ~in_transit + turns

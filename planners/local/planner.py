@@ -12,7 +12,7 @@ from ndmapf_env.checks import MAX_SEED, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.protocol import noise_seed, stacked
 from ndmapf_env.sim.episodes import Episodes
-from ndmapf_env.sim.observation import KEYS, TRANSIT
+from ndmapf_env.sim.observation import KEYS, TRANSIT, has_vanished
 from planners.errors import NotPlanned, require_instance
 from planners.local.careful.known_map import KnownMap
 from planners.local.egocentric import CELLS, CENTRE, SIDE
@@ -90,6 +90,13 @@ class DecentralisedPlanner(ABC):
 
     def _step(self, controller: Controller, seen: Mapping[str, Array]) -> IntArray:
         assert self._known is not None
+        if (is_gone := has_vanished(seen)).any():
+            actions = np.zeros(len(is_gone), np.int64)
+            if not is_gone.all():
+                actions[~is_gone] = self._step(
+                    controller, {key: rows[~is_gone] for key, rows in seen.items()}
+                )
+            return actions
         sight = _sight(self._known, seen)
         if not 0 <= sight.agents.min() <= sight.agents.max() < self._agents:
             raise other_map()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ndmapf_env import InputError, Instance
-from ndmapf_env.arrays import Array, IntArray
+from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.checks import InputTypeError, Unsupported, check_choice, check_int
 from ndmapf_env.model.grid import STEPS, Grid
 from planners.errors import NotPlanned, require_instance
@@ -70,7 +70,7 @@ class PogemaAgent:
         if instance is None:
             raise NotPlanned(self)
         seen = read(obs, instance, follows_goals=True)
-        if len(seen.agents) != instance.num_agents:
+        if len(seen.agents) != instance.num_agents and not instance.vanishes:
             raise InputError(f"A POGEMA agent acts for all {instance.num_agents} agents, not {len(obs)}.")
         if seen.time == 0 and not self._is_fresh:
             self.reset()
@@ -78,8 +78,11 @@ class PogemaAgent:
         order = seen.agents.argsort()
         later_goals = goals_in(obs)
         goals = instance.goal_indices if later_goals is None else later_goals[order]
+        vertices = goals.copy()
+        vertices[seen.agents] = seen.vertices
+        is_present = (vertices != goals) | (not instance.vanishes)
         shown = self._shown(
-            *(self._cells[at] for at in (instance.start_indices, seen.vertices[order], goals))
+            is_present, *(self._cells[at] for at in (instance.start_indices, vertices, goals))
         )
         actions = self._checked(self.agent.act(shown), len(shown))
         return {name: actions[agent] for name, agent in zip(obs, seen.agents.tolist())}
@@ -89,10 +92,10 @@ class PogemaAgent:
         rows, cols = (cells - self.radius).T
         return sliding_window_view(plane, (side, side))[rows, cols].astype(np.float32)
 
-    def _shown(self, starts: IntArray, cells: IntArray, goals: IntArray) -> list[Any]:
+    def _shown(self, is_present: BoolArray, starts: IntArray, cells: IntArray, goals: IntArray) -> list[Any]:
         """Return POGEMA's observations. All arrays are new, because some agents write into them."""
         occupied = np.zeros(self._obstacles.shape, bool)
-        occupied[tuple(cells.T)] = True
+        occupied[tuple(cells[is_present].T)] = True
         obstacles = self._windows(self._obstacles, cells)
         agents = self._windows(occupied, cells)
         if self.observation_type == "default":

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from planners.lowlevel.presence import Route
+from planners.lowlevel.presence import NOWHERE, Route
 from planners.lowlevel.reservations import ReservationTable
 from planners.policy import TIME_SHIFT
 
@@ -32,7 +32,7 @@ class ConflictAvoidanceTable(ReservationTable):
         if self._lead:
             early = presence.keys - (self._lead << TIME_SHIFT)
             self.add(early[early >= 0], sign)
-        return presence.tail.tolist() if self._tails else [presence.goal]
+        return presence.tail.tolist() if self._tails else [presence.goal] * (presence.goal != NOWHERE)
 
     def enter(self, agent: int, route: Route) -> None:
         self.routes[agent] = route
@@ -45,7 +45,7 @@ class ConflictAvoidanceTable(ReservationTable):
         for place in self._count(route, -1.0):
             self.unpark(place)
         if route.presence.end + 1 == self.horizon:
-            self.horizon = max(self.parked.values(), default=0)
+            self.horizon = max((other.presence.end + 1 for other in self.routes.values()), default=0)
         return route
 
     def show(self, routes: Mapping[int, Route], without: int = -1) -> None:

@@ -17,6 +17,8 @@ from planners.policy import PLACE_MASK, TIME_SHIFT, Policy, first_at_least
 NEGLIGIBLE = 1e-13
 """A policy that can loop for ever is followed until no more than this probability is still under way."""
 
+NOWHERE = -1
+
 _MOST_ENTRIES = 1 << 24
 _SLOW_POLICY_ENTRIES = 1 << 21  # An endless policy is cut off here, whatever is still under way.
 _TRANSITS_BETWEEN_CHECKS = 1 << 20
@@ -63,8 +65,8 @@ class Presence(NamedTuple):
 
     keys: IntArray  # (entry,), ascending, up to time `end`
     mass: FloatArray  # (entry,)
-    tail: IntArray  # ascending: all places that it can hold after `end`. Without loops, the goal alone.
-    goal: int
+    tail: IntArray  # ascending: all places that it can hold after `end`. Without loops, at most the goal.
+    goal: int  # on which it stays; NOWHERE if it vanishes
     end: int
     tail_mass: float  # the probability of not having settled by `end`
 
@@ -121,6 +123,7 @@ class _TraceTask(NamedTuple):
     until: int  # an endless policy is followed at least this long
     negligible: float  # 0 where no policy is endless
     most_outcomes: int  # of any one action
+    vanishes: bool
 
 
 @subkernel
@@ -181,14 +184,24 @@ def _action(policy: Policy, first: int, last: int, key: int, reached: BoolArray)
 
 
 @subkernel
-def _begin_moves(outcomes: Outcomes, policy: Policy, buffers: _Buffers, reached: BoolArray) -> None:
+def _acts(outcomes: Outcomes, task: _TraceTask, entry: Records) -> bool:
+    """Return whether some run stands there, and does not vanish."""
+    if entry.standing == _PASSING:
+        return False
+    return not (task.vanishes and outcomes.place_of[entry.key & PLACE_MASK] == task.goal)
+
+
+@subkernel
+def _begin_moves(
+    outcomes: Outcomes, policy: Policy, task: _TraceTask, buffers: _Buffers, reached: BoolArray
+) -> None:
     """Let each standing run take its action. Each outcome becomes a transit."""
     cursor = buffers.cursor[0]
     first = cursor.exception
     while cursor.exception < len(policy.keys) and policy.keys[cursor.exception] >> TIME_SHIFT == cursor.time:
         cursor.exception += 1
     for entry in buffers.entries[cursor.layer : cursor.entries]:
-        if entry.standing != _PASSING:
+        if _acts(outcomes, task, entry):
             vertex = entry.key & PLACE_MASK
             begin, end = outcome_range(
                 outcomes, vertex, _action(policy, first, cursor.exception, entry.key, reached)
@@ -212,13 +225,13 @@ def _held(outcomes: Outcomes, outcome: int) -> int:
 
 
 @subkernel
-def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
+def _land(outcomes: Outcomes, task: _TraceTask, buffers: _Buffers) -> None:
     """Go one timestep on: enter what the transits hold, and keep those that have not landed."""
     cursor = buffers.cursor[0]
     kept = 0
     cursor.time += 1
     cursor.layer = cursor.entries
-    cursor.arrival_sum = 0.0
+    cursor.arrival_sum *= task.vanishes  # Runs that stay land on the goal again.
     for transit in buffers.transits[: cursor.transits]:
         target = outcomes.target[transit.outcome]
         held = _held(outcomes, transit.outcome)
@@ -231,7 +244,7 @@ def _land(outcomes: Outcomes, goal: int, buffers: _Buffers) -> None:
             _enter(buffers, target, transit.mass)
         entry = buffers.entries[buffers.entry_of[target]]
         entry.standing = max(entry.standing, 0.0) + transit.mass
-        if outcomes.place_of[target] == goal:
+        if outcomes.place_of[target] == task.goal:
             arrival_sum = transit.arrival_sum if target == held else transit.mass * cursor.time
             entry.arrival_sum += arrival_sum
             cursor.arrival_sum += arrival_sum
@@ -249,12 +262,12 @@ def _include(buffers: _Buffers, place: int) -> None:
 
 
 @subkernel
-def _close_tail(outcomes: Outcomes, stationary: IntArray, buffers: _Buffers) -> None:
+def _close_tail(outcomes: Outcomes, task: _TraceTask, stationary: IntArray, buffers: _Buffers) -> None:
     """List all places that the stationary policy can reach from here."""
     cursor = buffers.cursor[0]
     cursor.tail = done = 0
     for entry in buffers.entries[cursor.layer : cursor.entries]:
-        if entry.standing != _PASSING:
+        if _acts(outcomes, task, entry):
             _include(buffers, entry.key & PLACE_MASK)
     for transit in buffers.transits[: cursor.transits]:
         for place in (transit.origin, _held(outcomes, transit.outcome), outcomes.target[transit.outcome]):
@@ -285,9 +298,9 @@ def _propagate(
         if work > _TRANSITS_BETWEEN_CHECKS:
             return _PAUSED
         work += transits
-        _begin_moves(outcomes, policy, buffers, reached)
-        _land(outcomes, task.goal, buffers)
-    _close_tail(outcomes, policy.stationary, buffers)
+        _begin_moves(outcomes, policy, task, buffers, reached)
+        _land(outcomes, task, buffers)
+    _close_tail(outcomes, task, policy.stationary, buffers)
     return _DONE
 
 
@@ -303,9 +316,11 @@ class Tracer:
         most_entries: int = _MOST_ENTRIES,
         negligible: float = NEGLIGIBLE,
         by_state: bool = False,
+        vanishes: bool = False,
     ) -> None:
         self._graph = graph
         self._most = most_entries
+        self._vanishes = vanishes
         self._places: IntArray | None = None
         if graph.plain is not graph and not by_state:
             self._places = np.append(
@@ -329,7 +344,9 @@ class Tracer:
 
         If it can loop for ever, it loses the negligible exceptions after `until`.
         """
-        task = _TraceTask(int(start), int(goal), int(until), float(self._negligible), self._most_outcomes)
+        task = _TraceTask(
+            int(start), int(goal), int(until), float(self._negligible), self._most_outcomes, self._vanishes
+        )
         policy = Policy(*map(np.ascontiguousarray, policy, (np.int16, np.int64, np.int16)))
         reached = np.zeros(len(policy.keys), bool)
         fresh = True
@@ -357,7 +374,9 @@ class Tracer:
                 keys & ~PLACE_MASK | self._places[keys & PLACE_MASK], return_inverse=True
             )
             mass, tail = np.bincount(merged, mass), np.unique(self._places[tail])
-        presence = Presence(keys, mass, tail, goal, int(cursor["time"]), tail_mass)
+        presence = Presence(
+            keys, mass, tail, NOWHERE if self._vanishes else goal, int(cursor["time"]), tail_mass
+        )
         kept = Policy(policy.stationary, policy.keys[reached], policy.actions[reached])
         return Route(kept, presence, cost, unsettled)
 

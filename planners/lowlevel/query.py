@@ -20,6 +20,7 @@ class Query(NamedTuple):
     penalty: float
     settle: int  # waiting on the goal is charged until this time at least
     horizon: int  # the tables are constant from here on
+    vanishes: bool = False  # at its first arrival, so that staying is free
 
 
 @kernel
@@ -31,6 +32,8 @@ def cost_of_staying(table: WeightTable, query: Query, stay: FloatArray) -> None:
     weight = 0.0
     for time in range(query.horizon, -1, -1):
         stay[time] = np.inf if time < query.settle else query.penalty * weight if weight > 0 else 0.0
+        if query.vanishes:
+            stay[time] = 0.0
         weight += weight_at(table, query.goal, time)
 
 

@@ -5,7 +5,9 @@ from functools import cache
 from itertools import combinations, product
 
 from ndmapf_env.model.graph import Graph
+from ndmapf_env.model.instance import Instance
 from planners.budget import Budget
+from planners.lowlevel.presence import NOWHERE
 from planners.policy import TIME_SHIFT, Policy
 
 Position = tuple[int, int]
@@ -15,8 +17,11 @@ Successor = tuple[Position, frozenset[int]]
 """A position one timestep on, and the places held in getting there."""
 
 
-def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
-    """Return a function that gives the possible steps from a position under an action."""
+def stepper(graph: Graph, exit_place: int) -> Callable[[Position, int], list[Successor]]:
+    """Return a function that gives the possible steps from a position under an action.
+
+    On its `exit_place` the agent has vanished.
+    """
     table = graph.outcomes
 
     def go(outcome: int, left: int) -> Successor:
@@ -31,6 +36,8 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
     def steps(position: Position, action: int) -> list[Successor]:
         if position[1]:
             return [go(*position)] if action == 0 else []
+        if table.place_of[position[0]] == exit_place:
+            return [(position, frozenset())] if action == 0 else []
         move = position[0] * graph.num_actions + action
         return [go(at, int(table.duration[at])) for at in range(table.first[move], table.first[move + 1])]
 
@@ -38,21 +45,21 @@ def stepper(graph: Graph) -> Callable[[Position, int], list[Successor]]:
 
 
 def first_conflict(
-    graph: Graph, starts: Sequence[int], policies: Sequence[Policy], budget: Budget
+    graph: Graph, starts: Sequence[int], exits: Sequence[int], policies: Sequence[Policy], budget: Budget
 ) -> int | None:
     """Return the key of the earliest possible collision of two policies over all time, if there is one."""
-    steps = stepper(graph)
+    steppers = [stepper(graph, place) for place in exits]
 
-    def onward(policy: Policy, position: Position, time: int) -> list[Successor]:
-        return steps(position, 0 if position[1] else policy.action(position[0], time))
+    def onward(agent: int, position: Position, time: int) -> list[Successor]:
+        return steppers[agent](position, 0 if position[1] else policies[agent].action(position[0], time))
 
     supports = [{(start, 0)} for start in starts]
     time = max(policy.horizon for policy in policies)
     for now in range(time):
         budget.check()
         moves = [
-            [step for at in support for step in onward(policy, at, now)]
-            for policy, support in zip(policies, supports)
+            [step for at in support for step in onward(agent, at, now)]
+            for agent, support in enumerate(supports)
         ]
         mine, theirs = ({place for _, held in made for place in held} for made in moves)
         if mine & theirs:
@@ -66,7 +73,7 @@ def first_conflict(
         for one, other in layer:
             budget.check()
             for (mine_at, my_places), (theirs_at, their_places) in product(
-                onward(policies[0], one, time), onward(policies[1], other, time)
+                onward(0, one, time), onward(1, other, time)
             ):
                 if my_places & their_places:
                     return (time + 1) << TIME_SHIFT | min(my_places & their_places)
@@ -89,14 +96,15 @@ def _joint_steps(
             yield from ((position, *rest) for rest in _joint_steps(options[1:], taken | held))
 
 
-def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Budget) -> bool:
-    steps = stepper(graph)
+def _stuck(graph: Graph, starts: Iterable[int], goals: Sequence[int], vanishes: bool, budget: Budget) -> bool:
+    steppers = [stepper(graph, goal if vanishes else NOWHERE) for goal in goals]
     begin, end = (tuple((vertex, 0) for vertex in ends) for ends in (starts, goals))
     stack = [begin]
     seen = {begin}
     while stack and end not in seen:
         options = [
-            [step for action in range(graph.num_actions) for step in steps(at, action)] for at in stack.pop()
+            [step for action in range(graph.num_actions) for step in steps(at, action)]
+            for steps, at in zip(steppers, stack.pop())
         ]
         for joint in _joint_steps(options):
             budget.check()
@@ -106,16 +114,26 @@ def _stuck(graph: Graph, starts: Iterable[int], goals: Iterable[int], budget: Bu
     return end not in seen
 
 
-def is_provably_infeasible(graph: Graph, starts: Sequence[int], goals: Sequence[int], budget: Budget) -> bool:
+def is_provably_infeasible(instance: Instance, budget: Budget) -> bool:
     """Return whether the agents must collide on the way to their goals, even if they choose the outcomes.
 
     It tries the pairs and then the whole team, where the joint states are few enough. False proves nothing.
     """
-    starts, graph = graph.place_of[starts].tolist(), graph.plain
+    graph, starts, goals = (
+        instance.graph.plain,
+        instance.start_indices.tolist(),
+        instance.goal_indices.tolist(),
+    )
     team = tuple(range(len(starts)))
     groups = [*combinations(team, 2), team] if graph.num_vertices <= 300 and len(team) <= 20 else []
     return any(
-        _stuck(graph, [starts[agent] for agent in group], [goals[agent] for agent in group], budget)
+        _stuck(
+            graph,
+            [starts[agent] for agent in group],
+            [goals[agent] for agent in group],
+            instance.vanishes,
+            budget,
+        )
         for group in groups
         if graph.num_vertices ** len(group) <= 100_000
     )

@@ -15,7 +15,7 @@ from planners.budget import Budget, OutOfBudget
 from planners.classical.instance import ClassicalInstance
 from planners.lowlevel import ao_star
 from planners.lowlevel.induction import Induction
-from planners.lowlevel.presence import Route, Tracer
+from planners.lowlevel.presence import NOWHERE, Route, Tracer
 from planners.lowlevel.query import Query
 from planners.lowlevel.reservations import ReservationTable
 from planners.policy import Policy
@@ -60,7 +60,8 @@ class LowLevelSolver:
         self._free: dict[int, CostToGo] = {}
         self._avoiding_cache: dict[Hashable, CostToGo] = {}
         self._earliest: dict[int, FloatArray] = {}
-        self.tracer = Tracer(self.graph)
+        self.vanishes = instance.vanishes
+        self.tracer = Tracer(self.graph, vanishes=self.vanishes)
         self.empty_table = ReservationTable(self.graph.num_places)
         self._memo = ao_star.Memo.empty(_FIRST_STATES, _FIRST_TIMES)
         steps_at_a_vertex = self.graph.outcomes.duration.sum(dtype=np.int64) / self.graph.num_vertices
@@ -102,6 +103,11 @@ class LowLevelSolver:
         """Return the sum of the agents' costs when alone: a lower bound for any solution."""
         return sum(map(self.alone, range(len(self.starts))))
 
+    @property
+    def exits(self) -> list[int]:
+        """For each agent, the place on which it vanishes, or NOWHERE."""
+        return self.goals if self.vanishes else [NOWHERE] * len(self.goals)
+
     def earliest(self, agent: int) -> FloatArray:
         """Return the first time at which the agent can be there, for each place that is not an edge."""
         if agent not in self._earliest:
@@ -113,7 +119,9 @@ class LowLevelSolver:
         return self.tracer.trace(policy, self.starts[agent], self.goals[agent], until, self.budget)
 
     def query(self, agent: int, horizon: int, penalty: float = np.inf, settle: int = 0) -> Query:
-        return Query(self.starts[agent], self.goals[agent], penalty, settle, max(horizon, settle) + 1)
+        return Query(
+            self.starts[agent], self.goals[agent], penalty, settle, max(horizon, settle) + 1, self.vanishes
+        )
 
     def _avoiding(self, agent: int, places: list[int], penalty: float) -> CostToGo:
         """Return the stationary optimum when entering one of `places` costs `penalty`."""

@@ -12,7 +12,7 @@ from ndmapf_env import Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.checks import check_float
 from ndmapf_env.garbage_collection import collector_paused
-from ndmapf_env.protocol import batched_actor_of
+from ndmapf_env.protocol import batched_actor_of, changing_goals
 from planners.budget import Budget, OutOfBudget, PlanningFailed
 from planners.errors import NotPlanned, require_instance, shared_goals, timeout
 from planners.lowlevel.solver import LowLevelSolver
@@ -40,15 +40,21 @@ class Planner(ABC, Generic[Found]):
     @abstractmethod
     def _solve(self, instance: Instance, low_level: LowLevelSolver) -> Found: ...
 
-    def plan(self, instance: Instance) -> Found:
+    def plan(self, instance: Instance, on_goal: str | None = None) -> Found:
         """Plan for `instance`, and return the solution. `act` then follows it.
+
+        Args:
+            instance: The instance that the env will play.
+            on_goal: The env's option, "stay" or "vanish". By default it is the instance's own.
 
         Raises:
             PlanningFailed: If no solution was found within the limits, or none exists.
             InputError: If the planner does not support the instance.
         """
-        require_instance(instance)
         self.solution = None
+        instance = require_instance(instance).with_on_goal(on_goal)
+        if on_goal == "next":
+            raise changing_goals()
         if instance.shares_goals:
             raise shared_goals()
         with collector_paused():

@@ -34,7 +34,7 @@ class Independent(Planner[Solution]):
             Policy.always(low_level.unconstrained(agent).action) for agent in range(instance.num_agents)
         ]
         risk = 1.0
-        tracer = Tracer(instance.graph, _MOST_ENTRIES)
+        tracer = Tracer(instance.graph, _MOST_ENTRIES, vanishes=instance.vanishes)
         with suppress(OutOfBudget):
             if instance.num_agents <= _MOST_AGENTS:
                 trips = zip(policies, low_level.starts, low_level.goals)

@@ -120,7 +120,9 @@ def _nominal_graph(graph: Graph) -> Graph:
 def _nominal(instance: Instance) -> Instance:
     """Return the instance in which every move succeeds, in its shortest time."""
     graph = _nominal_graph(instance.graph)
-    return Instance.unchecked(graph, instance.start_states, instance.goal_indices, "", "")
+    return Instance.unchecked(graph, instance.start_states, instance.goal_indices, "", "").with_on_goal(
+        instance.usual_on_goal
+    )
 
 
 def _sequence(graph: Graph, route: Route, vertex: int) -> list[int]:
@@ -178,14 +180,18 @@ def _execute(low_level: LowLevelSolver, agent: int, actions: Sequence[int]) -> t
     """Return the presence and the expected cost of following `actions` whatever the delays and failures."""
     chain, places = _unrolled(low_level.graph, low_level.starts[agent], actions)
     onward = Policy.always(np.append(np.ones(len(actions), np.int16), WAIT))
-    presence = Tracer(chain).trace(onward, 0, len(actions), 0, low_level.budget).presence
+    presence = (
+        Tracer(chain, vanishes=low_level.vanishes)
+        .trace(onward, 0, len(actions), 0, low_level.budget)
+        .presence
+    )
     held = places[presence.keys & PLACE_MASK]
     keys, merged = np.unique((presence.keys & ~PLACE_MASK | held)[held >= 0], return_inverse=True)
     presence = presence._replace(
         keys=keys,
         mass=np.bincount(merged, presence.mass[held >= 0]),
         tail=np.setdiff1d(places[presence.tail], [-1]).astype(np.int32),
-        goal=low_level.goals[agent],
+        goal=presence.goal if low_level.vanishes else low_level.goals[agent],
     )
     return presence, float(chain.mean_time[:-1, 1].sum())
 
@@ -267,7 +273,5 @@ class KRobustCBS(Planner[RobustPlan]):
 
     def _is_provably_infeasible(self, low_level: LowLevelSolver) -> bool:
         with low_level.within(min(_INFEASIBILITY_SHARE * self.time_limit, _INFEASIBILITY_SECONDS)):
-            return is_provably_infeasible(
-                low_level.graph, low_level.starts, low_level.goals, low_level.budget
-            )
+            return is_provably_infeasible(low_level.instance, low_level.budget)
         return False

@@ -290,9 +290,7 @@ class Portfolio:
         """Return whether a collision matters here, and all policies that reach the goals provably collide."""
         low_level = self.low_level
         may_surely_collide = self._risk == 1 or (self._prune and not self._must_be_safe)
-        return not may_surely_collide and is_provably_infeasible(
-            low_level.graph, low_level.starts, low_level.goals, low_level.budget
-        )
+        return not may_surely_collide and is_provably_infeasible(low_level.instance, low_level.budget)
 
     def _grow_tree(self, nodes: float, seconds: float = math.inf) -> None:
         if self.proves:

@@ -8,13 +8,12 @@ import numpy as np
 
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, FloatArray, IntArray
-from ndmapf_env.checks import MAX_SEED, check_choice, check_int
+from ndmapf_env.checks import MAX_SEED, check_int
 from ndmapf_env.draws import derive
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.model.headings import has_headings, headings_of
 from ndmapf_env.protocol import allows_other_moves, noise_seed, stacked
 from ndmapf_env.sim.episodes import Episodes
-from ndmapf_env.sim.options import GOAL_MODES
 from planners.errors import NotPlanned, require_instance
 from planners.observations import Observations, check_episodes, goals_in
 from planners.team.lifelong.tables import LifelongTables
@@ -70,26 +69,26 @@ class OnlineAgent(ABC):
 
         Args:
             instance: The instance that the env will play.
-            on_goal: The env's option, "stay" or "next". By default it is "next" if the instance lists next
-                goals. The agent can play the other kind too, and then prepares for it in the first step.
+            on_goal: The env's option, "stay", "next" or "vanish". By default it is the instance's own. The
+                agent can play the other of the first two as well, and then prepares in the first step.
         """
         self._instance = None
         self._playing = None
         self._seen = None
-        default = require_instance(instance).usual_on_goal
-        self._plan(instance, check_choice(on_goal or default, "on_goal mode", GOAL_MODES))
+        instance = require_instance(instance).with_on_goal(on_goal)
+        self._plan(instance, on_goal or instance.usual_on_goal)
         self._instance = instance
 
     def _plan(self, instance: Instance, on_goal: str) -> None:
-        self._ready_for: set[str] = set()
-        self._get_ready(instance, on_goal)
+        self._ready_for: set[bool] = set()  # whether goals are lifelong
+        self._get_ready(instance, on_goal == "next")
 
-    def _get_ready(self, instance: Instance, on_goal: str) -> None:
-        if on_goal == "next":
+    def _get_ready(self, instance: Instance, lifelong: bool) -> None:
+        if lifelong:
             self._known = LifelongTables(instance, self._highway_strength, self.follows_closely)
         else:
             self._prepare(instance)
-        self._ready_for.add(on_goal)
+        self._ready_for.add(lifelong)
 
     def reset(self, seed: int = 0) -> None:
         """Begin an episode. Observations of time 0 do so too, with the latest seed."""
@@ -101,14 +100,13 @@ class OnlineAgent(ABC):
         """Return what plays the episode with this seed, on the instance that was planned."""
         if self._instance is None:
             raise NotPlanned(self)
-        on_goal = "next" if lifelong else "stay"
-        if on_goal not in self._ready_for:
-            self._get_ready(self._instance, on_goal)
+        if lifelong not in self._ready_for:
+            self._get_ready(self._instance, lifelong)
         own_seed = derive(noise_seed(seed) % (MAX_SEED + 1), self.seed % (1 << 62))
         return self._lifelong_controller(self._known, own_seed) if lifelong else self._controller(own_seed)
 
     def act(self, obs: Observations) -> dict[str, int]:
-        """Return an action for each agent in `obs`, which must have all agents' observations."""
+        """Return an action for each agent in `obs`, which must have those of all agents in the episode."""
         if self._instance is None:
             raise NotPlanned(self)
         seen = quick_state(obs, self._instance, self._seen)
@@ -121,7 +119,8 @@ class OnlineAgent(ABC):
             self._seen = None
         if self._seen is None or seen.time != self._seen.time:
             self._refuse_other_moves(self._instance, seen)
-            by_number = seen.agents.argsort()
+            by_number = np.zeros(len(seen.vertices), int)  # Any row will do for an agent that has left.
+            by_number[seen.agents] = np.arange(len(seen.agents))
             scores = [table[by_number] for table in self._scores(obs)]
             own_goals = None if goals is None else goals[by_number]
             headings = None

@@ -6,7 +6,7 @@ from ndmapf_env.arrays import BoolArray, IntArray
 from ndmapf_env.compiled.jit import subkernel
 from ndmapf_env.model.graph import WAIT, Graph, Outcomes, outcome_range
 from planners.classical.deadlocks import Occupancy, find_deadlocks, is_deadlocked, occupy, vacate
-from planners.classical.instance import NOBODY, MoveTables
+from planners.classical.instance import NOBODY, MoveTables, is_gone
 from planners.classical.pibt import UNDECIDED, PIBTStep, release, reserve
 
 
@@ -42,6 +42,8 @@ def _deadlocking_agent(
     """Return the last agent in the order whose new move may end in a deadlock, or NOBODY."""
     count = 0
     for agent in order:
+        if is_gone(tables, agent, step.agents[agent].vertex):
+            continue
         begin, end = _outcomes_of(deadlock_check, step, agent)
         for landing in deadlock_check.outcomes.target[begin:end]:
             count = occupy(deadlock_check.occupancy, count, landing, agent, landing == tables.goals[agent])

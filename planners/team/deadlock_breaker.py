@@ -54,7 +54,7 @@ class DeadlockBreaker:
 
         It keeps `begun` up to date.
         """
-        standing = np.flatnonzero(~in_transit)
+        standing = np.flatnonzero(~in_transit & ~self._tables.gone(vertices))
         agent_on = dict(zip(vertices[standing].tolist(), standing.tolist()))
         for pair_vertices in self._deadlock_pairs[
             np.isin(self._deadlock_pairs, vertices[standing]).all(axis=1)

@@ -33,7 +33,7 @@ def _moves_under_way(now: Snapshot) -> tuple[IntArray, bool]:
     """
     begun = np.where(now.elapsed > 0, now.begun, WAIT).astype(np.int64)
     graph = now.instance.graph.plain
-    taken = now.vertices[now.elapsed == 0].tolist()
+    taken = now.vertices[(now.elapsed == 0) & ~((now.vertices == now.goals) & now.instance.vanishes)].tolist()
     for agent in np.flatnonzero(now.elapsed).tolist():
         vertex = int(now.vertices[agent])
         landings = _landings(graph, vertex, int(begun[agent]), int(now.elapsed[agent]))

@@ -128,7 +128,7 @@ class _Episode:
         tables = self._problem.tables
         begun = self._pibt.begun
         positions = np.where(in_transit, tables.moves["aim"][vertices, begun], vertices)
-        if len(np.unique(positions)) < len(positions) or positions.min() < 0:
+        if not tables.are_apart(positions) or positions.min() < 0:
             return None  # Someone else has chosen an agent's actions.
         starts = Starts.at_rest(positions, self._pibt.headings)
         if self._executor is None:
@@ -215,7 +215,7 @@ class LaCAM(OnlineAgent):
 
     def _classical_plan(self, instance: Instance, budget: Budget) -> Plan:
         solver = ClassicalSolver(self._problem, self._nominal, self.seed)
-        self._find_first_plan(solver, budget.extended(self._overtime))
+        self._find_first_plan(instance, solver, budget.extended(self._overtime))
         if self.iterations != 0:
             solver.solve_exactly(budget.part(_EXACT_SHARE * budget.left))
         solver.improve(budget, math.inf if self.iterations is None else self.iterations)
@@ -224,7 +224,7 @@ class LaCAM(OnlineAgent):
 
     def timed_plan(self) -> tuple[Plan, TemporalPlanGraph]:
         """Return the one-shot plan, timed with the mean durations, and its temporal plan graph."""
-        if self._instance is None or "stay" not in self._ready_for:
+        if self._instance is None or False not in self._ready_for:
             raise NotPlanned(self)
         plan, order, *_ = self._tpg_plan
         turns = plan.turns(self._problem.headings)
@@ -248,7 +248,7 @@ class LaCAM(OnlineAgent):
             paths.append(self._problem.graph.names_of(np.repeat(np.append(start, aims[own]), stays)))
         return paths
 
-    def _find_first_plan(self, solver: ClassicalSolver, budget: Budget) -> None:
+    def _find_first_plan(self, instance: Instance, solver: ClassicalSolver, budget: Budget) -> None:
         problem = self._problem
         # An incomplete plan is completed during the episode.
         if problem.graph.has_wrong_turns:
@@ -263,9 +263,7 @@ class LaCAM(OnlineAgent):
             return
         if not solver.exhausted:
             raise OutOfBudget(ITERATIONS)
-        starts = problem.starts.tolist()
-        goals = problem.tables.goals.tolist()
-        if problem.needs_a_plan or is_provably_infeasible(problem.graph, starts, goals, budget):
+        if problem.needs_a_plan or is_provably_infeasible(instance, budget):
             raise infeasible()
         if problem.tables.has_retries:
             raise PlanningFailed(

@@ -18,7 +18,7 @@ from ndmapf_env.arrays import BoolArray, IntArray, Records
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from ndmapf_env.model.headings import turns
-from planners.classical.instance import NOBODY, MoveTables, counts_turns
+from planners.classical.instance import NOBODY, MoveTables, counts_turns, is_gone
 
 _REQUEST = np.dtype(
     [
@@ -44,10 +44,11 @@ def _landings(tables: MoveTables, origin: int, action: int) -> tuple[int, int]:
 
 
 @subkernel
-def _set_holders(moves: Records, state: _State, vertices: IntArray, in_transit: BoolArray) -> None:
+def _set_holders(tables: MoveTables, state: _State, vertices: IntArray, in_transit: BoolArray) -> None:
     for agent, vertex in enumerate(vertices):
         own = state.requests[agent]
-        if not in_transit[agent] or own.action == WAIT or moves[vertex, own.action].may_stay:
+        stays = not in_transit[agent] or own.action == WAIT or tables.moves[vertex, own.action].may_stay
+        if stays and not is_gone(tables, agent, vertex):
             state.holder[vertex] = agent
 
 
@@ -59,7 +60,7 @@ def _update(
     for agent, own in enumerate(state.requests):
         if vertices[agent] != own.origin or not (own.is_shared or in_transit[agent]):
             own.action = WAIT
-    _set_holders(tables.moves, state, vertices, in_transit)
+    _set_holders(tables, state, vertices, in_transit)
     # An agent that acts against its request, or a wrong model, can leave others waiting in vain.
     has_changed = True
     while has_changed:
@@ -88,7 +89,7 @@ def _begin(
             own.action = actions[agent]
             own.is_shared = False
         actions[agent] = WAIT if in_transit[agent] or turns(state.headings[agent], own.action) else own.action
-    _set_holders(tables.moves, state, vertices, in_transit)
+    _set_holders(tables, state, vertices, in_transit)
     has_changed = True
     while has_changed:
         has_changed = False

@@ -13,7 +13,7 @@ from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.draws import new_rng_state
 from ndmapf_env.model.graph import WAIT
 from planners.budget import Budget
-from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables
+from planners.classical.instance import NOBODY, ClassicalInstance, MoveTables, is_gone
 from planners.classical.pibt import (
     NOISY_STEPS,
     UNDECIDED,
@@ -51,7 +51,8 @@ def _place(
         if in_transit[agent]:
             step.agents[agent].vertex = vertices[agent]
             step.agents[agent].action = UNDECIDED
-            reserve(tables, step, agent, memory.begun[agent])
+            if not is_gone(tables, agent, vertices[agent]):
+                reserve(tables, step, agent, memory.begun[agent])
     for agent in range(len(vertices)):
         if not in_transit[agent]:
             stand(step, agent, vertices[agent])
@@ -160,6 +161,8 @@ class PIBTController:
         actions = np.zeros(len(vertices), np.int64)
         scores = np.ascontiguousarray(scores, float)
         busy = self._requests.busy(vertices, in_transit)
+        if self._tables.vanishes:
+            busy = busy | self._tables.gone(vertices)
         _pinned_pibt_step(self._tables, self._step, self._memory, vertices, busy, scores, actions)
         return self._requests.granted(vertices, in_transit, actions)
 

@@ -68,6 +68,8 @@ def quick_state(obs: Observations, instance: Instance, before: TeamState | None)
     if not _find_who_only_waits(graph.outcomes.intended, indices, masks, only_waits):
         return None
     vertices = indices[count:].copy()
+    if instance.vanishes and (vertices == instance.goal_indices).any():
+        return None
     locations = None if before is None else Locations(before.vertices, before.in_transit)
     return TeamState(indices[:count], time, vertices, in_transit(rows, vertices, only_waits, locations))
 
@@ -83,15 +85,26 @@ def checked_state(obs: Observations, instance: Instance, before: TeamState | Non
         vertices = before.vertices[order]
         earlier = Reading(order, vertices, before.time, before.in_transit[order], vertices)
     seen = read(obs, instance, follows_goals=True, before=earlier)
-    if sorted(seen.agents.tolist()) != list(range(instance.num_agents)):
+    vertices, is_in_transit = instance.goal_indices.copy(), np.zeros(instance.num_agents, bool)
+    vertices[seen.agents], is_in_transit[seen.agents] = seen.vertices, seen.in_transit
+    present = set(seen.agents.tolist())
+    missing = set(range(instance.num_agents)) - present
+    if len(present) < len(seen.agents) or not all(_may_have_left(instance, before, one) for one in missing):
+        advice = "" if instance.vanishes else ' If agents vanish, call plan(instance, on_goal="vanish").'
         raise InputError(
             f"{reader} coordinates all {instance.num_agents} agents, and got observations of "
-            f"{len(set(seen.agents.tolist()))}."
+            f"{len(present)}.{advice}"
         )
-    by_number = seen.agents.argsort(kind="stable")
-    return TeamState(
-        seen.agents, seen.time, seen.vertices[by_number].astype(np.int32), seen.in_transit[by_number]
-    )
+    return TeamState(seen.agents, seen.time, vertices, is_in_transit)
+
+
+def _may_have_left(instance: Instance, before: TeamState | None, agent: int) -> bool:
+    if not instance.vanishes:
+        return False
+    graph, goal = instance.graph.plain, instance.goal_indices.item(agent)
+    vertex = (instance.start_indices if before is None else before.vertices).item(agent)
+    first, last = graph.outcomes.first[[vertex * graph.num_actions, (vertex + 1) * graph.num_actions]]
+    return vertex == goal or goal in graph.outcomes.target[first:last]
 
 
 @kernel

@@ -201,8 +201,7 @@ class TPGExecutor:
         starts = Starts(
             np.where(may_miss, vertices, progress.due), np.rint(remaining) * ~fixed, fixed, self._headings
         )
-        is_followed_closely = len(np.unique(starts.vertices)) < len(vertices)
-        return None if is_followed_closely else (plan.only(to_come), starts)
+        return (plan.only(to_come), starts) if self._tables.are_apart(starts.vertices) else None
 
     def continued(self, plan: Plan, starts: Starts) -> "TPGExecutor":
         """Return the executor of a plan that was made from the `remainder`."""

@@ -166,10 +166,12 @@ def _hold(state: _ForwardState, count: int, run: Records, place: int) -> int:
 
 
 @subkernel
-def _note_conflicts(state: _ForwardState) -> None:
+def _note_conflicts(state: _ForwardState, exits: IntArray) -> None:
     clock = state.clock[0]
     count = 0
     for run in state.runs[: clock.runs]:
+        if run.place == exits[run.agent]:
+            continue
         count = _hold(state, count, run, run.place)
         if run.lands == clock.time and run.lands_on != run.place:
             count = _hold(state, count, run, run.lands_on)
@@ -226,7 +228,7 @@ def _advance(
         clock.time += 1
         clock.runs = count
         clock.work += count + 1
-        _note_conflicts(state)
+        _note_conflicts(state, tables.exits)
     return True
 
 

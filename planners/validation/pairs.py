@@ -21,6 +21,7 @@ class _Chain:
 
     def __init__(self, instance: Instance, tables: PolicyTables, agent: int) -> None:
         self._graph = instance.graph
+        self._exit_place = int(tables.exits[agent])
         self._usual = tables.usual[agent]
         own = slice(tables.first[agent], tables.first[agent + 1])
         states = zip(tables.time[own].tolist(), tables.vertex[own].tolist())
@@ -34,6 +35,7 @@ class _Chain:
         action = self._exceptions.get((time, vertex), int(self._usual[vertex]))
         return steps_from(
             self._graph,
+            self._exit_place,
             state,
             self._graph.outcomes_of(vertex, action) or self._graph.outcomes_of(vertex, WAIT),
         )

@@ -26,6 +26,7 @@ class PolicyTables(NamedTuple):
     time: IntArray  # (exception,)
     vertex: IntArray
     action: IntArray
+    exits: IntArray  # (agent,): the place on which it vanishes, or -1
 
 
 def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[PolicyTables, int]:
@@ -55,9 +56,12 @@ def tables_of(instance: Instance, policies: Any, horizon: int | None) -> tuple[P
     in_order = all((np.diff(own[0], prepend=0) >= 0).all() for own in exceptions)
     if not (is_action and in_order and (vertex < graph.num_vertices).all()):
         raise InputError("The policies do not fit the instance's graph.")
-    return PolicyTables(usual.astype(np.int16, copy=False), first, time, vertex, chosen), int(
-        time.max(initial=-1)
-    ) + 1
+    if instance.vanishes:  # A run that has vanished is kept on its goal, where it holds nothing.
+        usual[np.arange(len(usual))[:, None], graph.states_at[instance.goal_indices]] = WAIT
+        chosen[graph.place_of[vertex] == instance.goal_indices.repeat(np.diff(first))] = WAIT
+    exits = instance.goal_indices.copy() if instance.vanishes else np.full(instance.num_agents, -1, np.int32)
+    tables = PolicyTables(usual.astype(np.int16, copy=False), first, time, vertex, chosen, exits)
+    return tables, int(time.max(initial=-1)) + 1
 
 
 def _is_for(solution: Solution, instance: Instance) -> bool:
@@ -71,6 +75,8 @@ def _ask(instance: Instance, agent: int, action: Action, horizon: int, usual: In
     takes_heading = has_headings(graph) and "heading" in inspect.signature(action).parameters
 
     def answer(vertex: int, time: int) -> tuple[int, list[tuple[float, int, int]]]:
+        if instance.vanishes and graph.place_of[vertex] == instance.goal_indices[agent]:
+            return WAIT, graph.outcomes_of(vertex, WAIT)
         heading = {"heading": HEADINGS[headings_of(graph, vertex) - 1]} if takes_heading else {}
         chosen = action(agent, graph.names[vertex], time, **heading)
         if chosen not in range(graph.num_actions):

@@ -29,9 +29,13 @@ class Transition(NamedTuple):
     places: set[Place]
 
 
-def steps_from(graph: Graph, state: Position, outcomes: list[tuple[float, int, int]]) -> list[Transition]:
+def steps_from(
+    graph: Graph, exit_place: int, state: Position, outcomes: list[tuple[float, int, int]]
+) -> list[Transition]:
     """Return the possible steps. `outcomes` are those of the agent's action, and are unused in transit."""
     vertex, target, left = state
+    if graph.place_of[vertex] == exit_place:
+        return [Transition(1.0, state, set())]
     steps = []
     for probability, end, duration in [(1.0, target, left)] if left else outcomes:
         ends = graph.place_of.item(vertex), graph.place_of.item(end)
@@ -46,7 +50,10 @@ def steps_from(graph: Graph, state: Position, outcomes: list[tuple[float, int, i
 class Tail:
     """An agent's behaviour after the horizon. It begins with the agent's `runs` at `time`."""
 
-    def __init__(self, graph: Graph, usual: IntArray, goal: int, runs: Records, time: int) -> None:
+    def __init__(
+        self, graph: Graph, usual: IntArray, goal: int, runs: Records, time: int, exit_place: int
+    ) -> None:
+        self._exit_place = exit_place
         self._graph = graph
         self._goal = goal
         self._runs = runs.copy()
@@ -105,7 +112,7 @@ class Tail:
         return float(np.where(is_at_goal, runs["arrived"], runs["mass"] * arrives).sum())
 
     def steps(self, state: Position) -> list[Transition]:
-        return steps_from(self._graph, state, self._outcomes.get(state[0], []))
+        return steps_from(self._graph, self._exit_place, state, self._outcomes.get(state[0], []))
 
 
 def can_meet(one: Tail, other: Tail) -> bool:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ndmapf_env import Instance
+from ndmapf_env.checks import check_choice
 from ndmapf_env.model.graph import Graph, Vertex
+from planners.solution import Solution
 from planners.validation.forward_pass import ForwardPass
 from planners.validation.pairs import PairAnalysis
 from planners.validation.tables import PolicyTables, tables_of
@@ -89,7 +91,14 @@ class Validation:
 def _tails(instance: Instance, tables: PolicyTables, runs: ForwardPass) -> dict[int, Tail]:
     agents, first = np.unique(runs.current["agent"], return_index=True)
     return {
-        agent: Tail(instance.graph, tables.usual[agent], int(instance.goal_indices[agent]), own, runs.time)
+        agent: Tail(
+            instance.graph,
+            tables.usual[agent],
+            int(instance.goal_indices[agent]),
+            own,
+            runs.time,
+            int(tables.exits[agent]),
+        )
         for agent, own in zip(agents.tolist(), np.split(runs.current, first[1:]))
     }
 
@@ -124,7 +133,9 @@ def _conflicts(graph: Graph, runs: ForwardPass) -> list[Conflict]:
     ]
 
 
-def validate(instance: Instance, policies: Any, horizon: int | None = None) -> Validation:
+def validate(
+    instance: Instance, policies: Any, horizon: int | None = None, *, on_goal: str | None = None
+) -> Validation:
     """Compute the exact expected cost and the conflicts of a set of policies.
 
     It shares no code with the planners.
@@ -134,6 +145,8 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
         policies: A solution, or a function (agent, vertex, time) -> action. If the function has a
             parameter `heading`, it gets any heading there.
         horizon: For a function, the time from which its actions no longer depend on the time.
+        on_goal: The env's option, "stay" or "vanish". By default it is the instance's own, or else that for
+            which the solution was planned.
 
     Returns:
         A `Validation`, which also says whether the policies are safe.
@@ -149,6 +162,11 @@ def validate(instance: Instance, policies: Any, horizon: int | None = None) -> V
         >>> check.safe, check.expected_cost
         (False, 4.0)
     """
+    if on_goal is None and "on_goal" not in instance.env_options and isinstance(policies, Solution):
+        on_goal = policies.instance.usual_on_goal
+    elif on_goal is not None:
+        check_choice(on_goal, "on_goal mode", ["stay", "vanish"])
+    instance = instance.with_on_goal(on_goal)
     tables, horizon = tables_of(instance, policies, horizon)
     runs = ForwardPass(instance, tables)
     while runs.time < horizon:

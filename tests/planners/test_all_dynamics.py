@@ -46,7 +46,7 @@ def watchdog():
         yield
 
 
-@pytest.mark.parametrize("on_goal", ["stay", "next"])
+@pytest.mark.parametrize("on_goal", ["stay", "next", "vanish"])
 @pytest.mark.parametrize("dynamics", MIXES.values(), ids=MIXES)
 def test_every_method_plays(dynamics, on_goal):
     instances = [

@@ -63,6 +63,8 @@ def rules_of(task: Source) -> Options:
             f"view_radius={rules.view_radius} and mask={rules.mask!r}. Change its env_options, or use the "
             "recipe ppo."
         )
+    if rules.on_goal == "vanish":
+        raise InputError("This recipe's network plays where agents vanish, but trains elsewhere. Use ppo.")
     return rules
 
 

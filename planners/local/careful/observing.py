@@ -28,7 +28,9 @@ class Observer:
     def __init__(self, instance: Instance) -> None:
         self._known = KnownMap(instance.graph)
         self.cells = self._known.grid.cells
-        self._staging = AisleStaging.if_needed(self._known, instance.num_agents)
+        self._staging = (
+            None if instance.vanishes else AisleStaging.if_needed(self._known, instance.num_agents)
+        )
 
     def _observed(self, obs: Mapping[str, Array], views: Array, guard: int) -> LocalObservations:
         vertices, times = (np.array(obs[key], np.int32).ravel() for key in ("vertex", "time"))

@@ -98,7 +98,7 @@ class BestResponseSolver:
         self._low_level = low_level
         self._min_mass = float(min_mass)
         self._is_safe = min_mass == 0
-        self._tables = CellTables.of(low_level.graph, times)
+        self._tables = CellTables.of(low_level.graph, times, low_level.vanishes)
         self._latest_deadline = times - 2 * self._tables.longest - 1
         if not low_level.graph.moves_always_succeed:
             self._latest_deadline = min(self._latest_deadline, int(_PLANNED_SHARE * times))

@@ -101,7 +101,9 @@ def induce(tables: CellTables, band: Band, states: Records, objective: Objective
         if is_at_the_bands_end:
             best = objective.to_go[state.vertex] + penalty
             choice = USUAL
-        if place == band.goal:
+        if place == band.goal and tables.vanishes:
+            best = 0.0
+        elif place == band.goal:
             copy = state.vertex // tables.stride
             stays_later = state.time == settles[copy] - 1
             if stays_later and staying[copy] <= best:

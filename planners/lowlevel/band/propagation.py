@@ -116,6 +116,8 @@ def _act(tables: CellTables, task: PropagationTask, out: Trace, vertex: int, tim
         tables.mass[cell] += tables.paused[cell]
         tables.paused[cell] = 0.0
     is_at_goal = tables.place_of[vertex] == task.goal
+    if is_at_goal and tables.vanishes:
+        return
     if is_at_goal and time >= task.settles[vertex // tables.stride]:
         totals.cost -= out.stayed[
             vertex // tables.stride, time

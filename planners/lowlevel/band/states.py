@@ -54,6 +54,8 @@ def _may_be_trapped(tables: CellTables, band: Band, move: Records) -> bool:
 @subkernel
 def _allowed(tables: CellTables, band: Band, vertex: int, time: int) -> int:
     bits = 0
+    if tables.vanishes and tables.place_of[vertex] == band.goal:
+        return bits
     is_taken_next = band.yields and tables.weight[tables.place_of[vertex] * tables.times + time + 1] > 0
     if time < band.latest[vertex] and not is_taken_next:
         bits |= 1 << WAIT
@@ -128,7 +130,9 @@ def _forbid_dead_ends(tables: CellTables, band: Band, states: Records) -> None:
         for action in range(tables.moves.shape[1]):
             if state.allowed >> action & 1 and not _ends_on_marks(tables, state, action):
                 state.allowed ^= 1 << action
-        is_last = state.time == band.latest[band.goal] and tables.place_of[state.vertex] == band.goal
+        is_last = (tables.vanishes or state.time == band.latest[band.goal]) and tables.place_of[
+            state.vertex
+        ] == band.goal
         tables.marked[state.vertex * tables.times + state.time] = is_last or state.allowed != 0
     for state in states:
         tables.marked[state.vertex * tables.times + state.time] = False

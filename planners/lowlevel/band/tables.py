@@ -94,6 +94,7 @@ class CellTables(NamedTuple):
     steps: Records  # of _STEP
     place_of: IntArray  # (vertex,)
     stride: int  # from one vertex of a place to the next
+    vanishes: bool
     times: int
     longest: int
     weight: FloatArray  # (cell,): the other agents' presence
@@ -109,7 +110,7 @@ class CellTables(NamedTuple):
         return is_small and graph.num_actions <= _MOST_ACTIONS
 
     @classmethod
-    def of(cls, graph: Graph, times: int) -> "CellTables":
+    def of(cls, graph: Graph, times: int, vanishes: bool) -> "CellTables":
         moves, branches, steps = _move_tables(graph)
         cells = graph.num_places * times
         states = graph.num_vertices * times
@@ -119,6 +120,7 @@ class CellTables(NamedTuple):
             steps,
             graph.place_of,
             graph.plain.num_vertices,
+            vanishes,
             times,
             graph.longest,
             weight=np.zeros(cells),

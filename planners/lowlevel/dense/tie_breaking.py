@@ -9,7 +9,7 @@ from ndmapf_env.compiled.jit import kernel, subkernel
 from ndmapf_env.model.graph import WAIT
 from planners.lowlevel.dense.layout import Layout
 from planners.lowlevel.dense.values import LaneTables
-from planners.lowlevel.presence import Presence
+from planners.lowlevel.presence import NOWHERE, Presence
 from planners.policy import PLACE_MASK, TIME_SHIFT
 
 _TIE = 1e-11
@@ -38,12 +38,11 @@ class Scratch(NamedTuple):
 def occupied_keys(presence: Presence, lead: int) -> IntArray:
     """Return a presence's keys, also `lead` steps earlier.
 
-    The last entry is the inverted key from which it stays on its goal.
+    The last entry is the inverted key from which it stays on its goal, if it does.
     """
     early = presence.keys - (lead << TIME_SHIFT) if lead else presence.keys[:0]
-    return np.concatenate(
-        [presence.keys, early[early >= 0], [~((presence.end + 1) << TIME_SHIFT | presence.goal)]]
-    )
+    parks = [] if presence.goal == NOWHERE else [[~((presence.end + 1) << TIME_SHIFT | presence.goal)]]
+    return np.concatenate([presence.keys, early[early >= 0], *parks])
 
 
 @subkernel

@@ -48,14 +48,17 @@ class LaneTables(NamedTuple):
     forbidden: IntArray  # (time, move), with a bit for each lane
     lanes: Records  # (LANES,) of _LANE
     trips: IntArray  # (agent, 2): its start and its goal
+    vanishes: bool
 
     @classmethod
-    def empty(cls, layout: Layout, trips: IntArray, times: int) -> "LaneTables":
+    def empty(cls, layout: Layout, trips: IntArray, times: int, vanishes: bool) -> "LaneTables":
         # Aligned rows lie in as few cache lines as they can.
         room = np.empty(((times + layout.longest) * layout.vertices + 1) * LANES)
         skipped = -room.ctypes.data // room.itemsize % LANES
         values = room[skipped : skipped - LANES].reshape(-1, LANES)
-        return cls(values, np.empty((times, len(layout.moves)), np.uint16), np.zeros(LANES, _LANE), trips)
+        return cls(
+            values, np.empty((times, len(layout.moves)), np.uint16), np.zeros(LANES, _LANE), trips, vanishes
+        )
 
 
 class Lookaheads(NamedTuple):
@@ -119,7 +122,7 @@ def _impose(layout: Layout, tables: LaneTables, constraint: IntArray, bits: int,
         lane = tables.lanes[number]
         if bits >> number & 1:
             lane.cannot_start |= constraint[FIRST] == 0 and place == lane.start % layout.stride
-            if place == lane.goal or place == SETTLING:
+            if (place == lane.goal and not tables.vanishes) or place == SETTLING:
                 lane.settle = max(lane.settle, constraint[LAST] + 1)
     if place != SETTLING and bits:
         for touch in layout.touches[layout.first_touch[place] : layout.first_touch[place + 1]]:

@@ -151,9 +151,9 @@ class StrongBranching:
     def _candidates(self, node: Node, pair: PairConflicts) -> _CandidateSplits:
         if pair.splits is None:
             constrained = self._constrained
-            splits = self._corridors.splits(node, pair) + targets(
-                pair, constrained.low_level.goals, constrained.k
-            )
+            splits = self._corridors.splits(node, pair)
+            if not constrained.low_level.vanishes:
+                splits += targets(pair, constrained.low_level.goals, constrained.k)
             pair.splits = _CandidateSplits.of(pair, splits + likeliest_places(pair, constrained.k))
         return pair.splits
 

@@ -100,7 +100,7 @@ class DenseSolver(ConstrainedSolver):
         self._make_room(_FIRST_TIMES)
 
     def _make_room(self, times: int) -> None:
-        self._tables = LaneTables.empty(self._layout, self._trips, times)
+        self._tables = LaneTables.empty(self._layout, self._trips, times, self.low_level.vanishes)
         self._scratch = Scratch.empty(self._layout, times)
         self._settles = self._tables.lanes["settle"]
 

@@ -193,5 +193,6 @@ class NodeMaker:
         low_level = self._constrained.low_level
         starts = [low_level.starts[at] for at in agents]
         policies = [route.policy for route in routes]
-        key = first_conflict(low_level.graph, starts, policies, low_level.budget)
+        exits = [low_level.exits[at] for at in agents]
+        key = first_conflict(low_level.graph, starts, exits, policies, low_level.budget)
         return None if key is None else Conflicts(np.array([key]), np.zeros(1))

@@ -111,14 +111,14 @@ def test_a_file_is_played_by_its_own_rules_unless_they_are_overridden(read):
 
 def test_settings_that_cannot_be_played_are_refused(read):
     rules = "collision_system: block_both, on_target: finish, empty_outside: false, with_animation: true"
-    with pytest.raises(InputError, match=r"is block_both \(.*on_target is finish \(.*empty_outside [^;]*$"):
+    with pytest.raises(InputError, match=r"is block_both \(.*empty_outside [^;]*$"):
         read(f"environment: {{{rules}, seed: 0}}")
 
 
 def test_what_a_file_leaves_out_has_pogema_s_default(read):
     [instance] = read("environment: {collision_system: soft, on_target: nothing, seed: 0}")
     assert (instance.env_options["max_cycles"], instance.env_options["view_radius"]) == (64, 5)
-    with pytest.raises(InputError, match=r"priority, which is POGEMA's default.*finish, which is"):
+    with pytest.raises(InputError, match=r"priority, which is POGEMA's default"):
         read(SCENARIOS.partition("\n")[2])
 
 
