@@ -299,7 +299,8 @@ class Results:
 
         Args:
             path: A .gif or .png file gets an animation, and a .csv file the table of `paths`. A .txt or
-                .paths file gets the paths for MAPF visualisers, and a .map file the map that they need.
+                .paths file gets the paths for MAPF visualisers, a .json file the episode for PlanViz, and a
+                .map file the map that they need.
             methods: The methods to show, by default the first. Only an animation can show several.
             instance: The name of the instance, by default the first.
             episode: The number of the episode.
@@ -316,7 +317,12 @@ class Results:
         elif suffix == ".map":
             write_beside(Path(path), encoded(paths.map_text(played)))
         elif len(chosen) == 1:
-            text = paths.as_text(played, self.frames(chosen[0], name, episode), suffix)
+            text = paths.as_text(
+                played,
+                self.frames(chosen[0], name, episode),
+                suffix,
+                self._cases[self._case_index(name)].lifelong,
+            )
             write_beside(Path(path), encoded(text))
         else:
             raise InputError(f"{path}: a {suffix} file holds the paths of one method, not of {len(chosen)}.")

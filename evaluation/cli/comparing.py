@@ -107,7 +107,7 @@ def compare(
         ),
     ] = None,
     on_goal: Annotated[
-        str | None, Option(help="stay, or next for lifelong goals. Default: the instance's rule.")
+        str | None, Option(help="stay, vanish, or next for lifelong goals. Default: the instance's rule.")
     ] = None,
     view_radius: Annotated[
         int | None, Option(help="How far an agent sees. Default: 5, or a POGEMA file's radius.")
@@ -200,7 +200,7 @@ def replay(
         Path,
         Option(
             help="A .gif or .png animation, or a .csv table. For MAPF visualisers, .txt or .paths gets the "
-            "paths and .map the map."
+            "paths, .json the episode for PlanViz, and .map the map."
         ),
     ] = Path("replay.gif"),
 ) -> None:
@@ -213,5 +213,5 @@ def replay(
         require_room_for_picture(out)
     Results.load(folder).replay(out, methods or (), instance, episode)
     print(f"Wrote {out}.")
-    if out.suffix.lower() in (".txt", ".paths"):
+    if out.suffix.lower() in (".txt", ".paths", ".json"):
         print(f"Visualisers also need the map. To write it, use --out {out.with_suffix('.map')}.")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evaluation.reporting import tables
+from evaluation.reporting.planviz import planviz_json
 from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import IntArray
 from ndmapf_env.files.map_text import as_rows
@@ -13,11 +14,14 @@ from ndmapf_env.model.grid import Grid
 from ndmapf_env.model.headings import HEADINGS
 from ndmapf_env.render.frame import Frame
 
-SUFFIXES = (".csv", ".txt", ".paths", ".map")
+SUFFIXES = (".csv", ".txt", ".paths", ".json", ".map")
 
 
 def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
-    """Return each agent's place at each time. An agent in transit is given on the vertex that it left."""
+    """Return each agent's place at each time. An agent in transit is given on the vertex that it left.
+
+    An agent that vanishes has no rows after its arrival.
+    """
     graph = instance.graph
     vertices = np.concatenate([frame.origin for frame in frames])
     times, agents = np.divmod(np.arange(len(vertices)), instance.num_agents)
@@ -31,7 +35,8 @@ def table(instance: Instance, frames: list[Frame]) -> pd.DataFrame:
         "in_transit": np.concatenate([frame.progress > 0 for frame in frames]),
         "collided": np.concatenate([frame.collided for frame in frames]),
     }
-    return pd.DataFrame({"time": times, "agent": agents, **places, **flags})
+    rows = pd.DataFrame({"time": times, "agent": agents, **places, **flags})
+    return rows[~np.concatenate([frame.gone for frame in frames])].reset_index(drop=True)
 
 
 def _on_vertices(frames: list[Frame]) -> Iterator[IntArray]:
@@ -45,7 +50,7 @@ def _on_vertices(frames: list[Frame]) -> Iterator[IntArray]:
         is_ahead &= in_transit
         while True:
             shown = np.where(is_ahead, frame.target, frame.origin)
-            gives_way = in_transit & ~is_ahead & (np.bincount(shown)[shown] > 1)
+            gives_way = in_transit & ~is_ahead & (np.bincount(shown, ~frame.gone)[shown] > 1)
             if not gives_way.any():
                 break
             is_ahead |= gives_way
@@ -60,8 +65,9 @@ def _require_no_false_conflict(frames: list[Frame], shown: list[IntArray]) -> No
                 other = holders.setdefault(place, agent)
                 if other != agent and not frame.collided[[agent, other]].all():
                     raise InputError(
-                        f"This format cannot show an agent on an edge, so agents {other} and {agent} would "
-                        f"falsely seem to collide at time {frame.time}. Write a .csv or .gif file."
+                        "This format cannot show an agent on an edge, or one that vanishes, so agents "
+                        f"{other} and {agent} would falsely seem to collide at time {frame.time}. Write a "
+                        ".csv or .gif file."
                     )
 
 
@@ -104,14 +110,19 @@ def map_text(instance: Instance) -> str:
     return "\n".join(["type octile", f"height {len(rows)}", f"width {len(rows[0])}", "map", *rows, ""])
 
 
-def as_text(instance: Instance, frames: list[Frame], suffix: str) -> str:
-    """Return the content of a .csv, .txt or .paths file."""
+def as_text(instance: Instance, frames: list[Frame], suffix: str, lifelong: bool = False) -> str:
+    """Return the content of a .csv, .txt, .paths or .json file."""
     if suffix == ".csv":
         paths = table(instance, frames)
         return tables.csv(paths.astype({"vertex": str}) if "vertex" in paths else paths)
-    _grid_of(instance, suffix)
+    grid = _grid_of(instance, suffix)
     shown = list(_on_vertices(frames))
+    if suffix == ".json":
+        return planviz_json(grid, frames, np.array(shown), None if lifelong else _arrivals(frames))
     _require_no_false_conflict(frames, shown)
-    paths = table(instance, [frame._replace(origin=vertices) for frame, vertices in zip(frames, shown)])
+    paths = table(
+        instance,
+        [frame._replace(origin=vertices, gone=frames[0].gone) for frame, vertices in zip(frames, shown)],
+    )
     lines = _by_time(paths) if suffix == ".txt" else _by_agent(paths, _arrivals(frames))
     return "".join(f"{line}\n" for line in lines)

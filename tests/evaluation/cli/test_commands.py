@@ -107,6 +107,21 @@ def test_compare_draws_starts_and_goals_on_a_map_only_if_it_is_asked_to(ndmapf):
     assert set(episodes["agents"]) == {2}
 
 
+def test_headings_and_vanishing_from_flags_and_from_a_sweep(ndmapf):
+    line = "--map yard.map --agents 2 --count 2 --delay 0.1 --headings random --on-goal vanish --episodes 2"
+    assert ndmapf(f"compare {line} --methods krobust:k=2 --out run")[0] == 0
+    assert ndmapf("replay run --out a.json")[0] == 0
+    assert '"MAPF_T"' in Path("a.json").read_text()
+    Path("sweep.toml").write_text(f'headings = ["none", "random"]{SWEEP}[env]\non_goal = "vanish"')
+    assert ndmapf("run sweep.toml")[0] == 0
+    swept = pd.read_csv("runs/sweep/episodes.csv").query("headings and agents == 2 and delay == 0.1")
+    assert swept["cost"].tolist() == pd.read_csv("run/episodes.csv")["cost"].tolist()
+    assert ndmapf("verify runs/sweep")[0] == 0
+    assert ndmapf(f"plan {YARD} --headings left --on-goal vanish --out a.npz")[0] == 0
+    assert "bound hold" in ndmapf(f"verify a.npz {YARD} --headings left")[1]
+    assert "Unknown value of headings" in ndmapf(f"plan {YARD} --headings north --out b.npz")[0]
+
+
 def test_plan_then_verify(ndmapf):
     assert "proven optimal, safe" in ndmapf(f"plan {YARD} --out plan.npz --plot plan.png")[1]
     assert ndmapf(f"verify plan.npz {YARD}")[0] == 0
