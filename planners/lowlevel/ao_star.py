@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ndmapf_env.arrays import FloatArray, IntArray, Records
+from ndmapf_env.arrays import FloatArray, IntArray, Records, unsigned
 from ndmapf_env.compiled.jit import Pinned, kernel, subkernel
 from ndmapf_env.model.graph import WAIT, Outcomes, outcome_range
 from planners.lowlevel.query import Query, cannot_start, cost_of_staying
@@ -126,7 +126,7 @@ def _expand(inputs: SearchInputs, memo: Memo, state: Records) -> None:
         forbidden = False
         for at in range(begin, end):
             link = memo.links[memo.used[_LINKS] + at - begin]
-            lands_on = outcomes.place_of[outcomes.target[at]]
+            lands_on = outcomes.place_of[unsigned(outcomes.target[at])]
             weight = weight_along(
                 inputs.table, outcomes.place[at], lands_on, state.time, outcomes.duration[at]
             )
@@ -139,7 +139,7 @@ def _expand(inputs: SearchInputs, memo: Memo, state: Records) -> None:
             memo.used[_LINKS] += 1
             link.state = _NONE if forbidden else _state(inputs, memo, target, state.time + duration)
             link.soft_conflicts = weight_along(
-                inputs.avoid, outcomes.place[at], outcomes.place_of[target], state.time, duration
+                inputs.avoid, outcomes.place[at], outcomes.place_of[unsigned(target)], state.time, duration
             )
 
 
@@ -156,7 +156,7 @@ class _Option(NamedTuple):
 
 @subkernel
 def _is_at_goal(inputs: SearchInputs, state: Records) -> bool:
-    return inputs.outcomes.place_of[state.vertex] == inputs.query.goal
+    return inputs.outcomes.place_of[unsigned(state.vertex)] == inputs.query.goal
 
 
 @subkernel
