@@ -130,7 +130,7 @@ def read(
         raise _from_another_instance("the goals differ")
     exists = graph.outcomes.intended[vertices] >= 0
     is_at_goal = vertices == instance.goal_indices[agents]
-    if instance.vanishes and masks[is_at_goal, 1:].any():
+    if instance.vanishes and time > 0 and masks[is_at_goal, 1:].any():
         raise _from_another_instance(_STAYS)
     if not _masks_fit(obs, masks, exists, is_at_goal | (time > 0)):
         raise _from_another_instance("the map differs")

@@ -46,12 +46,16 @@ class Recorder:
         return [0] * len(observations)
 
 
-def our_episode(settings):
-    """Under right of way no agent follows another, which POGEMA would leave out of its views."""
+def instance_of(settings):
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "set.yaml")
         file.write_text(yaml.safe_dump({"environment": settings}))
-        [instance] = pogema_instances(file)
+        return pogema_instances(file)[0]
+
+
+def our_episode(settings):
+    """Under right of way no agent follows another, which POGEMA would leave out of its views."""
+    instance = instance_of(settings)
     recorder = Recorder()
     agent = PogemaAgent(recorder, settings["observation_type"], settings["obs_radius"])
     agent.plan(instance)
@@ -83,6 +87,24 @@ for seed, (world, kind, on_target, radius) in enumerate(KINDS):
     if plain(ours) != plain(call("episode", settings, actions)):
         sys.exit(f"The observations differ from POGEMA's with {settings}.")
 print(f"All observations of {len(KINDS)} episodes equal POGEMA's own, key for key.")
+
+for seed, world in product(range(100), MAPS):
+    settings = {"seed": seed, "num_agents": 6, "max_episode_steps": 48, "collision_system": "soft", **world}
+    settings |= {"on_target": "finish", "observation_type": "POMAPF"}
+    env = parallel_env(instance_of(settings))
+    env.reset(seed=0)
+    cells, actions, ours = np.array(env.instance.starts), [], []
+    for joint in np.random.default_rng(seed).integers(5, size=(48, 6)).tolist():
+        if env.agents:
+            for name, info in env.step(dict(zip(env.possible_agents, joint)))[4].items():
+                cells[env.possible_agents.index(name)] = info["vertex"]
+            actions.append(joint)
+            ours.append(cells - env.instance.starts)
+    if not np.array_equal(
+        ours, [[own["xy"] for own in step] for step in call("episode", settings, actions)[1:]]
+    ):
+        sys.exit(f"Random actions lead elsewhere than in POGEMA with {settings}.")
+print("With on_target: finish, random actions move every agent as POGEMA does.")
 
 for dynamics in (None, Delay(0.2), WrongTurn(0.05)):
     instances = list(map(InstanceSampler(random_map(16, 16), 8, dynamics), range(5)))

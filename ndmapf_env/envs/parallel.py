@@ -409,6 +409,7 @@ def parallel_env(
         on_goal (str): "stay" for one goal each, "next" for lifelong goals, or "vanish" for agents that are
             terminated at their goals and leave the map.
         ties (str): Who gets a contested vertex under "block": "random", or "index" for the lowest number.
+            The latter is POGEMA's rule, by which an agent that starts on its goal vanishes only after a step.
         max_agents (int): The largest number of agents that a sampler of your own returns.
         collision_penalty (float): What an agent pays for a step with a collision. The default is 5.
         charge_leaving (bool): Whether an agent that leaves its goal pays for its time there. By default it

@@ -31,7 +31,7 @@ from ndmapf_env.sim.progress import SetOffs, actual_progress
 from ndmapf_env.sim.right_of_way import labelled, require_grid
 from ndmapf_env.sim.scoring import episode_statistics, results_of
 from ndmapf_env.sim.sources import Source, draw, resolved
-from ndmapf_env.sim.transition import AGENT, EPISODE, RUNNING, Rules, State, StepArguments
+from ndmapf_env.sim.transition import AGENT, BLOCK, EPISODE, RUNNING, Rules, State, StepArguments
 from ndmapf_env.sim.world import World, table_rows, world_key
 
 __all__ = ["Simulator", "Source"]
@@ -211,7 +211,8 @@ class Simulator:
         agents["state"][:count] = agents["set_off_from"][:count] = instance.start_states
         agents["vertex"][:count] = instance.start_indices
         agents["goal"][:count] = instance.goal_indices
-        if self.rules.vanishes:
+        # By POGEMA's rules an agent vanishes only after a step, even if it starts on its goal.
+        if self.rules.vanishes and not (self.rules.ties_by_index and self.rules.on_collision == BLOCK):
             agents["gone"][:count] = instance.start_indices == instance.goal_indices
         for row, seed in zip(rows, seeds):
             if self._world_of[row] is not world or self._goal_sources[row] is not goals:

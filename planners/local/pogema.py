@@ -9,6 +9,8 @@ from ndmapf_env import InputError, Instance
 from ndmapf_env.arrays import Array, BoolArray, IntArray
 from ndmapf_env.checks import InputTypeError, Unsupported, check_choice, check_int
 from ndmapf_env.model.grid import STEPS, Grid
+from ndmapf_env.protocol import stacked
+from ndmapf_env.sim.observation import has_vanished
 from planners.errors import NotPlanned, require_instance
 from planners.observations import Observations, goals_in, read
 
@@ -80,7 +82,8 @@ class PogemaAgent:
         goals = instance.goal_indices if later_goals is None else later_goals[order]
         vertices = goals.copy()
         vertices[seen.agents] = seen.vertices
-        is_present = (vertices != goals) | (not instance.vanishes)
+        is_present = np.zeros(len(goals), bool)
+        is_present[seen.agents] = ~has_vanished(stacked(obs, ("view", "goal_offset", "action_mask")))
         shown = self._shown(
             is_present, *(self._cells[at] for at in (instance.start_indices, vertices, goals))
         )

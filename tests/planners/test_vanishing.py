@@ -206,3 +206,14 @@ def test_demonstrations_and_experts_follow_the_agents_that_are_left():
     while env.agents:
         env.step(expert.actions(env))
     assert env.result()["cost"] == 4
+
+
+@pytest.mark.parametrize(
+    "method", ["dpcbs", "reactive", "careful", "follow:track=local", "talker", "pibt", "lacam"]
+)
+def test_an_agent_that_starts_on_its_goal_holds_nobody_up_for_long_by_pogema_s_rules(method):
+    instance = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 1), (0, 3)])
+    instance.env_options = {"on_goal": "vanish", "on_collision": "block", "ties": "index"}
+    results = compare({"it": method}, [instance], 2, progress=False)
+    assert results.errors() == []
+    assert results.episodes["success"].all()

@@ -176,6 +176,15 @@ def test_a_pogema_file_with_finish_plays_by_pogema_s_rules(tmp_path):
         assert len(cells) < 9
 
 
+@pytest.mark.parametrize(("action", "stays", "reached"), [(WAIT, False, (0, 0)), (RIGHT, True, (0, 1))])
+def test_by_pogema_s_rules_an_agent_that_starts_on_its_goal_plays_the_first_step(action, stays, reached):
+    instance = Instance.on_grid(["...."], [(0, 1), (0, 0)], [(0, 1), (0, 3)])
+    env = started(instance, on_collision="block", ties="index")
+    infos = env.step({"agent_0": action, "agent_1": RIGHT})[4]
+    assert ("agent_0" in env.agents) == stays
+    assert infos["agent_1"]["vertex"] == reached
+
+
 def test_a_picture_shows_an_agent_until_it_has_landed():
     env = started(render_mode="ansi")
     pictures = [env.step(dict.fromkeys(env.agents, RIGHT)) and env.render() for _ in range(2)]
