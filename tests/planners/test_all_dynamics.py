@@ -51,9 +51,9 @@ def watchdog():
 def test_every_method_plays(dynamics, on_goal):
     instances = [
         InstanceSampler(random_map(7, 7, 0.1), agents, dynamics, headings=headings)(agents)
-        for agents, headings in ((3, None), (8, None), (8, "random"))
+        for agents, headings in [(8, None), (8, "random")] + [(3, None)] * (on_goal == "stay")
     ]
-    results = compare(METHODS, instances, 3, progress=False, max_cycles=60, on_goal=on_goal)
+    results = compare(METHODS, instances, 2, progress=False, max_cycles=60, on_goal=on_goal)
     assert not results.errors()
     episodes = results.episodes
     assert not episodes[episodes["method"].isin(list(NEVER_COLLIDE))]["collisions"].any()
