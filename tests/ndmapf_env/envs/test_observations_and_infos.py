@@ -193,7 +193,7 @@ def test_lifelong_agents_earn_one_for_each_goal():
     [
         ({"observation": "vector"}, ValueError),
         ({"infos": "none"}, ValueError),
-        ({"on_goal": "vanish"}, ValueError),
+        ({"on_goal": "leave"}, ValueError),
         ({"view_radios": 3}, TypeError),
         ({"stop_at_goals": "no"}, TypeError),
     ],
