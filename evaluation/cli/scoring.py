@@ -24,7 +24,7 @@ def score(
         ),
     ],
     suite: Annotated[
-        str, Option(help="quick, standard or robust, or with a version, as in quick-v1.")
+        str, Option(help="quick, standard, robust or headings, or with a version, as in quick-v1.")
     ] = "quick",
     task: Annotated[
         list[str] | None, Option(help="Play only this task, which gives no suite score. It may be repeated.")
@@ -47,11 +47,13 @@ def score(
     resume: o.Resume = False,
 ) -> None:
     """Play a method on a frozen suite, and set it beside the stored episodes of the baselines."""
+    from evaluation.reporting.tables import plain
     from evaluation.runner import ExecutionOptions
     from evaluation.running.methods import parse_method
     from evaluation.scoring.scorecard import Entry
     from evaluation.scoring.scoring import play_suite
     from evaluation.scoring.suites import suite_named
+    from ndmapf_env.printing import printable
 
     chosen = list(map(parse_method, methods))
     share_a_label = len({method.label for method in chosen}) == 1
@@ -67,13 +69,15 @@ def score(
         execution,
         out,
     )
-    print(card.to_text(), f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
+    title, cells = card.track_section  # A terminal shows the end, so the first table is repeated there.
+    again = printable(f"{title}, again\n{plain(cells)}")
+    print(card.to_text(), again, f"Wrote {out / 'report.html'} and {out / 'summary.tex'}.", sep="\n\n")
     report_errors(card, out)
 
 
 def baselines(
     out: Annotated[Path, Option(help="The .npz file to write.")],
-    suite: Annotated[str, Option(help="standard or robust.")] = "standard",
+    suite: Annotated[str, Option(help="standard, robust or headings.")] = "standard",
     work: Annotated[Path, Option(help="Where the jobs are kept, so that it resumes.")] = Path(
         "runs/baselines"
     ),
@@ -88,10 +92,11 @@ def baselines(
     from evaluation.runner import ExecutionOptions
     from evaluation.scoring.baselines import make_baselines
     from evaluation.scoring.stored import KIND, StoredBaselines
-    from evaluation.scoring.suites import suite_named
+    from evaluation.scoring.suites import HEADINGS, ROBUST, STANDARD, suite_named
     from ndmapf_env.checks import check_choice
 
-    chosen = suite_named(check_choice(suite, "suite", ["standard", "standard-v2", "robust", "robust-v1"]))
+    names = [name for one in (STANDARD, ROBUST, HEADINGS) for name in (one.kind, one.name)]
+    chosen = suite_named(check_choice(suite, "suite", names))
     require_room_for_archive(out, KIND)
     kept = StoredBaselines.load(chosen) if keep else None
     make_baselines(chosen, out, work, ExecutionOptions(workers, scheduler), kept)

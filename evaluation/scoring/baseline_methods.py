@@ -45,6 +45,11 @@ _WORK = {
     "grid-unexpected-delays": _Work(1000, 1000, 50_000),
     "random-unexpected-failures": _Work(500, 500, 10_000),
     "rooms-unexpected-turns": _Work(200, 200, 0),
+    "grid-headings": _Work(500, 500, 5000),
+    "random-small-headings": _Work(200, 200, 1000),
+    "maze-headings": _Work(300, 300, 0),
+    "random-headings": _Work(100, 100, 0),
+    "rooms-pauses-headings": _Work(30, 0, 0),
 }
 # With wrong turns or pauses, the pruned search has an incumbent to improve, and its nodes are quicker.
 _PRUNED_WORK = {
@@ -77,10 +82,30 @@ def _lacam(task: Task) -> str:
     return f"lacam:iterations={50 * task.agents}"
 
 
+# The local and messages tracks' methods that never collide if the model is right.
+_DECENTRALISED = {
+    "FollowPlan, local": "follow:track=local",
+    "Reactive": "reactive",
+    "Careful": "careful",
+    "FollowPlan, messages": "follow:track=messages",
+    "Careful, handshake": "careful:handshake=true",
+    "Talker": "talker",
+}
+_LEARNED = frozenset(
+    {"Careful", "Careful, handshake", "Talker", "PPO"}
+    | {"Generalist", "Generalist, right of way", "Shielded generalist"}
+)
+
+
+def kind_of(label: str) -> str:
+    """Return whether a baseline is "planned" or "learned"."""
+    return "learned" if label in _LEARNED else "planned"
+
+
 def _of_standard(task: Task) -> dict[str, str]:
     return _offline(task) | {
         "Independent": "independent",
-        "Careful": "careful",
+        **_DECENTRALISED,
         "Generalist, right of way": "generalist:right_of_way=true",
         "Generalist": "generalist",
         "PPO": "ppo",
@@ -95,13 +120,20 @@ def _of_robust(task: Task) -> dict[str, str]:
     return _offline(task) | {
         **k_robust,
         "Independent": "independent",
-        "Careful": "careful",
+        **_DECENTRALISED,
         "LaCAM": _lacam(task),
         "LaCAM, replanning": f"{_lacam(task)}:replan=true",
+        "LaCAM, no close following": f"{_lacam(task)}:follows_closely=false",
         "PIBT": "pibt",
     }
 
 
+def _of_headings(task: Task) -> dict[str, str]:
+    left_out = ("DeltaPolicyCBS-0.001", "Generalist, right of way", "Generalist", "PPO")
+    return {label: text for label, text in _of_standard(task).items() if label not in left_out}
+
+
 def baselines_of(task: Task) -> dict[str, Method]:
-    texts = _of_robust(task) if task.part in ROBUST.parts else _of_standard(task)
+    of_suite = _of_headings if task.headings else _of_robust if task.part in ROBUST.parts else _of_standard
+    texts = of_suite(task)
     return {label: replace(parse_method(text), label=label) for label, text in texts.items()}

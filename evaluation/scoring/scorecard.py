@@ -1,5 +1,6 @@
 """A method's results on a suite, beside the baselines'."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,13 +16,17 @@ from evaluation.reporting.tables import Cells, figure
 from evaluation.results import Results
 from evaluation.running.tracks import Track
 from evaluation.running.trainings import merge_trainings, training_labels
+from evaluation.scoring.baseline_methods import kind_of
 from evaluation.scoring.standings import Standings, column_of
 from evaluation.scoring.suites import GRAPH, LIFELONG, WRONG_MODEL, Suite, Task
+from ndmapf_env.checks import check_choice
 from ndmapf_env.files.storage import FilePath
 from ndmapf_env.printing import printable
+from ndmapf_env.protocol import TRACKS
 
 _NO_TRACK = "not stated"
 _SCORED = "(scored)"  # in place of its difference to itself
+_ROLES = {"planned": "best planner", "learned": "best learner"}
 _SCORE_DEFINITION = (
     "For each instance, score = success rate x lower bound / mean cost. The lower bound is the sum of the "
     "agents' expected costs when each is alone. With lifelong goals, the score is the share of their time "
@@ -41,9 +46,10 @@ _EFFICIENCY_DEFINITION = (
 )
 _DEFINITIONS = {"score": _SCORE_DEFINITION, "efficiency": _EFFICIENCY_DEFINITION}
 _LEGEND = (
-    "A difference is the scored method's figure minus that row's, on the same episodes. While it plays, a "
-    "method on the offline track knows its own cell and the time, on the local track its own view, on the "
-    "messages track also what the agents in its view send, and on the team track every agent's state."
+    "A difference is the scored method's figure minus that row's, on the same episodes. It is better or "
+    "worse only if that interval excludes 0. While it plays, a method on the offline track knows its own "
+    "cell and the time, on the local track its own view, on the messages track also what the agents in its "
+    "view send, and on the team track every agent's state."
 )
 
 
@@ -66,6 +72,15 @@ class Entry(NamedTuple):
 class ScoreSection(NamedTuple):
     title: str
     cells: Cells
+
+
+class _Score(NamedTuple):
+    """One of a suite's scores, with its two columns in `Scorecard.overall`."""
+
+    title: str
+    tasks: list[str]
+    column: str
+    lead: str
 
 
 class Scorecard:
@@ -115,14 +130,14 @@ class Scorecard:
     def overall(self) -> pd.DataFrame:
         """Each method's `score`, and as `difference` the scored method's lead in it.
 
-        In the standard suite `score` covers the one-shot tasks, and `lifelong` the others. In the robust
-        suite it covers all tasks, and `known_model` and `wrong_model` cover its two parts. A score is NaN if
-        the method cannot play one of its tasks, or has raised an error in one.
-        In the -v1 standard and quick suites it covers all tasks.
+        `kind` says whether a baseline is planned or learned. `score` covers the one-shot tasks, and
+        `lifelong` the others. In the robust suite `score` covers all tasks, and `known_model` and
+        `wrong_model` cover its two parts. In the -v1 standard and quick suites it covers all tasks too. A
+        score is NaN if the method cannot play one of its tasks, or has raised an error in one.
         """
         rows = {
             method: {"track": track.name or _NO_TRACK, **self._standings.overall(method)}
-            | {"track_check": track.standing}
+            | {"track_check": track.standing, "kind": "-" if method == self.name else kind_of(method)}
             for method, track in self._tracks.items()
             if self._standings.was_run_on_all_tasks(method)
         }
@@ -203,7 +218,7 @@ class Scorecard:
     def _overall_section(self, title: str, tasks: list[str], score: str, lead: str) -> ScoreSection:
         figures = {}
         for method, row in self.overall.iterrows():
-            own = {"score": figure(*self._estimate(method, score), digits=3)}
+            own = {"kind": row["kind"], "score": figure(*self._estimate(method, score), digits=3)}
             if self._suite.has_one_score:
                 own |= {part: figure(row[column_of(part)], digits=3) for part in self._suite.parts}
             elif self._standings.refused(method, tasks):
@@ -225,18 +240,61 @@ class Scorecard:
         )
 
     @cached_property
-    def overall_sections(self) -> list[ScoreSection]:
-        """The tables of the overall scores."""
-        headline = self._suite.headline_parts
+    def _scores(self) -> list[_Score]:
+        headline, tasks_in = self._suite.headline_parts, self._standings.tasks_in
         title = "Overall" if len(headline) > 1 else f"{headline[0].capitalize()} score"
-        sections = [self._overall_section(title, self._standings.tasks_in(*headline), "score", "difference")]
+        scores = [_Score(title, tasks_in(*headline), "score", "difference")]
         for part in self._suite.parts:
             if not self._suite.has_one_score and (part,) != headline:
-                tasks, column = self._standings.tasks_in(part), column_of(part)
-                sections.append(
-                    self._overall_section(f"{part.capitalize()} score", tasks, column, f"{column}_difference")
+                column = column_of(part)
+                scores.append(
+                    _Score(f"{part.capitalize()} score", tasks_in(part), column, f"{column}_difference")
                 )
-        return sections
+        return scores
+
+    @cached_property
+    def overall_sections(self) -> list[ScoreSection]:
+        """The tables of the overall scores."""
+        return [self._overall_section(*score) for score in self._scores]
+
+    def best(self, kind: str, column: str = "score", track: str | None = None) -> str | None:
+        """Return the baseline with the highest score on a track, or None if the track has none of that kind.
+
+        Args:
+            kind: "planned" or "learned".
+            column: The score in `overall` that decides.
+            track: By default, the scored method's.
+        """
+        track = self._tracks[self.name].name if track is None else check_choice(track, "track", TRACKS)
+        own = self.overall[self.overall["kind"] == check_choice(kind, "kind", list(_ROLES))]
+        scores = own.loc[own["track"] == track, column].dropna()
+        return str(scores.idxmax()) if len(scores) else None
+
+    def _against(self, method: str | None, score: _Score) -> list[str]:
+        if method is None:
+            return ["none", "-", "-", "-"]
+        lead = self._estimate(method, score.lead)
+        verdict = "better" if lead.low > 0 else "worse" if lead.high < 0 else "not clear"
+        compared = [figure(*lead, digits=3), "-" if math.isnan(lead.mean) else verdict]
+        own = figure(*self._estimate(method, score.column), digits=3)
+        return [method, own, *([_SCORED, ""] if method == self.name else compared)]
+
+    @cached_property
+    def track_section(self) -> ScoreSection:
+        """The table of the scored method against the best planner and the best learner of its own track."""
+        track = self._tracks[self.name].name
+        cells = [["on", "role", "method", "score", "difference", "the scored method is"]]
+        for score in self._scores:
+            cells.append([score.title, "scored", *self._against(self.name, score)])
+            cells += [
+                [score.title, role, *self._against(self.best(kind, score.column), score)]
+                for kind, role in _ROLES.items()
+                if track
+            ]
+        return ScoreSection(
+            f"Within the {track} track" if track else "State the method's track, to compare it within one",
+            cells,
+        )
 
     @cached_property
     def legend(self) -> str:
@@ -262,14 +320,14 @@ class Scorecard:
         return notes
 
     def to_text(self) -> str:
-        """Return each task's table and the scores, for a terminal."""
-        sections = [*self.task_sections.values(), *self.overall_sections]
+        """Return the comparison within the method's track, each task's table and the scores."""
+        sections = [self.track_section, *self.task_sections.values(), *self.overall_sections]
         parts = [f"{title}\n{self.setting}\n{tables.plain(cells)}" for title, cells in sections]
         return printable("\n\n".join([*parts, *map(tables.paragraph, [self.legend, *self.cautions])]))
 
     def to_markdown(self) -> str:
         """Return the same tables in Markdown."""
-        sections = [*self.task_sections.values(), *self.overall_sections]
+        sections = [self.track_section, *self.task_sections.values(), *self.overall_sections]
         setting = tables.markdown_text(self.setting)
         parts = [f"**{title}**\n\n{tables.markdown(cells)}\n{setting}\n" for title, cells in sections]
         return "\n".join(
@@ -277,8 +335,8 @@ class Scorecard:
         )
 
     def to_latex(self) -> str:
-        """Return the same tables in LaTeX, the scores first."""
-        (title, cells), *others = [*self.overall_sections, *self.task_sections.values()]
+        """Return the same tables in LaTeX, with the scores before the tasks."""
+        (title, cells), *others = [self.track_section, *self.overall_sections, *self.task_sections.values()]
         first = tables.latex(cells, self.setting, [title, self.legend, *self.cautions])
         return "\n".join([first, *(tables.latex(cells, self.setting, [title]) for title, cells in others)])
 

@@ -23,11 +23,17 @@ from ndmapf_env.files.storage import FilePath
 from ndmapf_env.protocol import TRACKS
 
 
+def _named_apart(entry: Entry, stored: StoredBaselines) -> Entry:
+    is_taken = any(entry.name in task["jobs"] for task in stored.tasks.values())
+    return entry._replace(name=f"{entry.name} (yours)") if is_taken else entry
+
+
 def scorecard_of(
     suite: Suite, entry: Entry, cases: list[Case], records: Mapping[JobKey, Record]
 ) -> Scorecard:
     """Build a scorecard. `cases` are those of all tasks, in their order, and `records` the entry's."""
     stored = StoredBaselines.load(suite)
+    entry = _named_apart(entry, stored)  # A stored score can be older than the baseline with its name.
     own_cases = {task: [case for case in cases if case.labels["map"] == task.name] for task in suite.tasks}
     rows = {}
     for number, (task, own) in enumerate(own_cases.items()):
@@ -61,8 +67,7 @@ def play_suite(
         check_choice(entry.track, "track", TRACKS)
     training_labels(entry.name, len(agents))  # This checks their number.
     methods = [checked_method(entry.name, agent) for agent in agents]
-    if any(entry.name in task["jobs"] for task in StoredBaselines.load(suite).tasks.values()):
-        entry = entry._replace(name=f"{entry.name} (yours)")
+    entry = _named_apart(entry, StoredBaselines.load(suite))
     if execution.job_time_limit is not None:
         entry = entry._replace(limits=(f"job_time_limit={execution.job_time_limit:g}",))
     cases = [case for task in suite.tasks for case in suite.cases(task, view_radius)]
@@ -95,14 +100,14 @@ def score(
     Args:
         agent: Any method that `compare` takes, or a list with one for each training seed. The intervals then
             cover the training too.
-        suite: "quick", "standard" or "robust", which mean "quick-v2", "standard-v2" and "robust-v1"; or
-            "quick-v1" or "standard-v1".
+        suite: "quick", "standard", "robust" or "headings", which mean "quick-v2", "standard-v2", "robust-v1"
+            and "headings-v1"; or "quick-v1" or "standard-v1".
         tasks: The names of the tasks to play, if not all. The result is then no score of the suite.
         name: The name of the method in the tables.
         track: What the method sees: "offline", "local", "messages" or "team". By default it is the method's
             attribute `track`. With messages it has its attribute `rounds`, or else one round.
-        on_collision: "count" or "block". By default collisions count. "robust-v1" always counts them, and
-            "quick-v1" and "standard-v1" always block them.
+        on_collision: "count" or "block". By default collisions count. "robust-v1" and "headings-v1" always
+            count them, and "quick-v1" and "standard-v1" always block them.
         view_radius: The view radius that the method needs. The tables say so if the baselines have another.
         strict: Whether to compute intervals that hold in the worst case. They are wider.
         workers: The number of processes that play.

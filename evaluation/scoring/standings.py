@@ -22,6 +22,8 @@ class Standings:
         self._suite = suite
         self._name = name
         self._episodes = dict(list(episodes.groupby("method")))
+        self._rows: dict[tuple[str, ...], pd.DataFrame] = {}
+        self._refused: dict[str, list[str]] = {}
         self.estimator = Estimator(False, strict or suite.has_strict_intervals)
         self.measure = suite.measure
 
@@ -29,14 +31,18 @@ class Standings:
         return [task.name for part in parts for task in self._suite.tasks if task.part == part]
 
     def rows(self, method: str, tasks: list[str]) -> pd.DataFrame:
-        own = self._episodes[method]
-        return ran(own[own["task"].isin(tasks)])
+        if (key := (method, *tasks)) not in self._rows:
+            own = self._episodes[method]
+            self._rows[key] = ran(own[own["task"].isin(tasks)])
+        return self._rows[key]
 
     def refused(self, method: str, tasks: list[str]) -> list[str]:
         """Return those of the tasks that the method cannot play at all."""
-        rows = self.rows(method, tasks)
-        is_refused = (rows["status"] == "unsupported").groupby(rows["task"], sort=False).all()
-        return list(is_refused.index[is_refused])
+        if method not in self._refused:
+            rows = ran(self._episodes[method])
+            is_refused = (rows["status"] == "unsupported").groupby(rows["task"], sort=False).all()
+            self._refused[method] = list(is_refused.index[is_refused])
+        return [task for task in self._refused[method] if task in tasks]
 
     def has_error(self, method: str, tasks: list[str]) -> bool:
         return bool(has_raised(self.rows(method, tasks)).any())

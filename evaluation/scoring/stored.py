@@ -33,7 +33,7 @@ def as_scored(suite: Suite, task: Task, record: Record) -> Record:
 
 
 class StoredBaselines(NamedTuple):
-    suite: Suite  # the standard one, of which the quick one is a part
+    suite: Suite  # for a quick suite, the standard one of which it is a part
     path: str
     tasks: dict[str, dict[str, Any]]
     arrays: dict[str, Array]

@@ -46,6 +46,7 @@ class Task:
     block: int = 0  # of seeds
     left_out: tuple[int, ...] = ()  # the draws in which agents start in a deadlock
     actual: Dynamics = None  # if the model is wrong
+    headings: str | None = None
 
     @property
     def on_goal(self) -> str:
@@ -61,7 +62,7 @@ class Task:
 
     def sampler(self) -> InstanceSampler:
         world: Any = (lambda seed: self.map(seed=seed)) if self.varies else self.map()
-        return InstanceSampler(world, self.agents, self.dynamics, actual=self.actual)
+        return InstanceSampler(world, self.agents, self.dynamics, actual=self.actual, headings=self.headings)
 
     def instances(self, count: int) -> list[Instance]:
         """Return the first instances. Methods read their names, which must not say how the model is wrong."""
@@ -170,6 +171,23 @@ _ROBUST_TASKS = tuple(
     replace(task, block=block) for block, task in enumerate(_ROBUST_KINDS, _SECOND_TASKS[-1].block + 1)
 )
 
+_turning = partial(Task, headings="random")
+# The step limits were chosen as for the robust suite.
+# fmt: off
+_HEADINGS_KINDS = (
+    _turning("grid-headings", "empty 8x8, short delays", _EIGHT, 10, _SHORT, 128, varies=False),
+    _turning("random-small-headings", "random 16x16, short delays", _SMALL_RANDOM, 5, _SHORT, 128),
+    _turning("maze-headings", "mazes with loops 21x21, short delays", _MAZE, 24, _SHORT, 1024),
+    _turning("random-headings", "random 32x32, short delays", _RANDOM, 96, _SHORT, 1024),
+    _turning("rooms-pauses-headings", "rooms 23x23, pauses of 10 to 20 steps", _ROOMS, 16, _PAUSES, 2048),
+    _turning("random-lifelong-headings", "random 32x32, short delays",
+             _RANDOM, 96, _SHORT, 256, part=LIFELONG),
+)
+# fmt: on
+_HEADINGS_TASKS = tuple(
+    replace(task, block=block) for block, task in enumerate(_HEADINGS_KINDS, _ROBUST_TASKS[-1].block + 1)
+)
+
 
 @dataclass(frozen=True)
 class Suite:
@@ -268,8 +286,11 @@ ROBUST = Suite(
     parts=(KNOWN_MODEL, WRONG_MODEL),
     headline_parts=(KNOWN_MODEL, WRONG_MODEL),
 )
-SUITES = {"quick": QUICK, "standard": STANDARD, "robust": ROBUST}
-SUITES |= {suite.name: suite for suite in (QUICK, STANDARD, ROBUST, FIRST_QUICK, FIRST_STANDARD)}
+HEADINGS = Suite(
+    "headings", 1, _HEADINGS_TASKS, 40, 3, "count", baselines="headings-v1", collision_modes=("count",)
+)
+SUITES = {"quick": QUICK, "standard": STANDARD, "robust": ROBUST, "headings": HEADINGS}
+SUITES |= {suite.name: suite for suite in (*SUITES.values(), FIRST_QUICK, FIRST_STANDARD)}
 
 
 def suite_named(name: str) -> Suite:

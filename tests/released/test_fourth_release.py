@@ -1,6 +1,7 @@
 """What the fourth release wrote still opens: pauses, `actual`, and a score on the robust suite."""
 
 import json
+from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from evaluation import Results
 from evaluation.verification.run import verify
 from ndmapf_env import Delay, Instance, Pause
+from tests.released.baselines import LATER_BASELINES, released_baselines
 from tests.released.folders import released_folder
 
 pytestmark = pytest.mark.slow
@@ -49,3 +51,10 @@ def test_a_robust_score_holds_and_gives_the_same_figures(tmp_path):
         found.found.overall.loc[then.index, means], then[means], check_index_type=False
     )
     assert (found.found.jobs.query("method == 'mine'")["status"] == "solved").sum() == 120
+
+
+@pytest.mark.parametrize(
+    ("suite", "digest"), [("standard-v2", "4882e2995c39c57d"), ("robust-v1", "fda411c31e77ebcd")]
+)
+def test_the_stored_episodes_of_the_suites_are_unchanged(suite, digest):
+    assert released_baselines(files("evaluation.scoring") / f"{suite}.npz", LATER_BASELINES) == digest

@@ -1,6 +1,5 @@
 """What the third release wrote still opens, what was written against it still runs, and plays as it did."""
 
-import hashlib
 import json
 import shutil
 from importlib.resources import files
@@ -12,9 +11,9 @@ import pytest
 import evaluation
 from evaluation import LearnedPolicy, Results, compare, score
 from ndmapf_env import Delay, Instance, preset
-from ndmapf_env.files.archive import read_archive
 from planners import LaCAM, RightOfWay, Solution, validate
 from tests.released import episodes, methods
+from tests.released.baselines import LATER_BASELINES, released_baselines
 from tests.released.folders import released_folder
 
 pytestmark = pytest.mark.slow
@@ -46,19 +45,10 @@ def test_each_offline_planner_finds_the_same_policies_with_fixed_work(case):
     assert methods.plan_digest(*case.split()) == FACTS["plans"][case]
 
 
-def released_baselines(path):
-    """A digest of a suite's file, without the baseline that was added later."""
-    header, arrays = read_archive(path, "baselines")
-    for task in header["tasks"].values():
-        task["jobs"] = {label: jobs for label, jobs in task["jobs"].items() if "CBS-0.001" not in label}
-    content = [(key, array.shape, array.tobytes()) for key, array in arrays.items() if "CBS-0.001" not in key]
-    described = json.dumps(header["tasks"], sort_keys=True) + repr(sorted(content))
-    return hashlib.sha256(described.encode()).hexdigest()[:16]
-
-
 @pytest.mark.parametrize("name", FACTS["baselines"])
 def test_the_stored_episodes_of_the_suites_are_unchanged(name):
-    assert released_baselines(files("evaluation.scoring") / name) == FACTS["baselines"][name]
+    found = released_baselines(files("evaluation.scoring") / name, f"CBS-0.001|{LATER_BASELINES}")
+    assert found == FACTS["baselines"][name]
 
 
 @pytest.mark.parametrize("name", ["run", "mixed"])
@@ -83,7 +73,7 @@ def test_the_same_score_finds_its_folder_finished_and_gives_the_same_means(tmp_p
     stored = (folder / "jobs/0-0.npz").stat().st_mtime_ns
     card = score("independent", "quick-v2", name="mine", track="local", out=folder)
     means = ["score", "lifelong", "difference"]
-    now = card.overall[means].drop("DeltaPolicyCBS-0.001")
+    now = card.overall[means].loc[then.index]
     pd.testing.assert_frame_equal(now, then[means], check_index_type=False)
     assert (folder / "jobs/0-0.npz").stat().st_mtime_ns == stored
 

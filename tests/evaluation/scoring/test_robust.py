@@ -15,6 +15,7 @@ from evaluation.verification.run import verify
 pytestmark = pytest.mark.slow
 
 REACTIVE = ["Careful", "PIBT"]
+DECENTRALISED = ["Reactive", "FollowPlan, local", "FollowPlan, messages", "Careful, handshake", "Talker"]
 
 
 @pytest.fixture(scope="module")
@@ -53,14 +54,21 @@ def test_just_the_wrong_model_tasks_have_actual_dynamics():
 
 def test_no_step_limit_cuts_off_a_plan(stored_episodes):
     for task, episodes in stored_episodes.items():
-        planned = episodes[~episodes["method"].isin(REACTIVE) & episodes["solved"]]
+        planned = episodes[~episodes["method"].isin(REACTIVE + DECENTRALISED) & episodes["solved"]]
         assert planned.query("collisions == 0")["success"].all(), task.name
 
 
 def test_methods_that_watch_the_others_never_collide_under_a_known_model(stored_episodes):
     for task, episodes in stored_episodes.items():
-        watching = episodes[episodes["method"].isin([*REACTIVE, "LaCAM", "LaCAM, replanning"])]
+        methods = episodes["method"]
+        watching = episodes[methods.isin(REACTIVE + DECENTRALISED) | methods.str.startswith("LaCAM")]
         assert task.part != KNOWN_MODEL or watching["collisions"].sum() == 0, task.name
+
+
+def test_unexpected_failures_make_lacam_collide_only_if_it_follows_closely(stored_episodes):
+    [episodes] = [own for task, own in stored_episodes.items() if task.name == "random-unexpected-failures"]
+    collisions = episodes.groupby("method")["collisions"].sum()
+    assert collisions["LaCAM"] > 0 == collisions["LaCAM, no close following"]
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ from evaluation.running.job import JobKey, Record
 from evaluation.running.methods import parse_method
 from evaluation.running.play import OUTCOME
 from evaluation.scoring import baselines, suites
-from evaluation.scoring.baseline_methods import baselines_of
+from evaluation.scoring.baseline_methods import baselines_of, kind_of
 from evaluation.scoring.scorecard import Entry
 from evaluation.scoring.scoring import scorecard_of
 from evaluation.scoring.stored import StoredBaselines, as_scored
-from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, QUICK, ROBUST, STANDARD
+from evaluation.scoring.suites import FIRST_QUICK, FIRST_STANDARD, HEADINGS, QUICK, ROBUST, STANDARD
 from evaluation.verification.run import verify
 from ndmapf_env import WrongTurn, draws, preset
 from ndmapf_env.presets import PRESETS
@@ -53,8 +53,9 @@ def small(monkeypatch):
         (QUICK, "fba6a2ba5bb30436"),
         (STANDARD, "03d773fd9411604f"),
         (ROBUST, "3e86d1ef5f9e7df1"),
+        (HEADINGS, "6b6aee833a879b25"),
     ],
-    ids=["quick-v1", "standard-v1", "quick-v2", "standard-v2", "robust-v1"],
+    ids=["quick-v1", "standard-v1", "quick-v2", "standard-v2", "robust-v1", "headings-v1"],
 )
 def test_a_released_suite_never_changes(suite, digest):
     cases = [case for task in suite.tasks for case in suite.cases(task)]
@@ -107,6 +108,8 @@ def test_the_baselines_play_their_stored_episodes_again(task):
         del methods["DeltaPolicyCBS"], methods["PolicyLNS, risk 0.001"]
     if task.name in ("rooms", "maze", "random-turns"):  # There it takes too long for a test.
         del methods["DeltaPolicyCBS-0.001"]
+    if task.name in ("rooms", "maze"):
+        del methods["DeltaPolicyCBS"]
     [case] = replace(STANDARD, instances=1, episodes=1).cases(task)
     stored = StoredBaselines.load(STANDARD).records(task, [case])
     again = Runner(methods, [case], HERE).run(0, None)
@@ -129,9 +132,8 @@ def test_each_instance_can_be_won_without_risk_and_no_safe_solution_is_cut_off()
 
 
 def test_no_seed_of_a_suite_is_reachable_from_training():
-    seeds = [
-        seed for task in (*FIRST_STANDARD.tasks, *STANDARD.tasks, *ROBUST.tasks) for seed in task.seeds(40)
-    ]
+    tasks = [task for suite in (FIRST_STANDARD, STANDARD, ROBUST, HEADINGS) for task in suite.tasks]
+    seeds = [seed for task in tasks for seed in task.seeds(40)]
     assert len(set(seeds)) == len(seeds)
     assert all(seed % 2 == 1 and seed >= 2**63 for seed in seeds)
     trained = [preset(name, "train")(seed) for name in PRESETS for seed in (0, 1, *seeds[:3])]
@@ -184,7 +186,7 @@ def test_a_method_that_raises_has_no_score_and_is_reported(small):
     assert np.isnan(card.score).all()
     assert card.overall["difference"].isna().all()
     assert "error on 6 instance" in card.to_latex()
-    assert card.overall_sections[0].cells[-1][:3] == ["yours", "not stated", "error"]
+    assert card.overall_sections[0].cells[-1][:4] == ["yours", "not stated", "-", "error"]
     assert card.overall.index[-1] == "yours"
     assert card.overall["track"].iloc[-1] == "not stated"
 
@@ -293,6 +295,40 @@ def test_no_method_gets_a_zero_for_what_it_cannot_play(second):
     assert card.overall_sections[0].cells[1][-1] == f"{proven}/8"
 
 
+def test_a_method_is_first_compared_with_the_best_planner_and_learner_of_its_track(monkeypatch):
+    monkeypatch.setitem(suites.SUITES, "quick", replace(QUICK.only(["maze", "maze-lifelong"]), instances=20))
+    card = score("reactive", progress=False)
+    title, (_, *rows) = card.track_section
+    assert [(row[2], row[-1]) for row in rows] == [
+        *[("yours", ""), ("FollowPlan, local", "worse"), ("Careful", "not clear")],
+        *[("yours", ""), ("Reactive", "not clear"), ("Careful", "not clear")],
+    ]
+    assert rows[1][4].startswith(f"{card.score.mean - card.overall.loc['FollowPlan, local', 'score']:.3f} [")
+    assert card.to_text().startswith(title)
+    assert title == "Within the local track"
+    assert (card.best("planned", track="team"), card.best("learned", track="offline")) == ("LaCAM", None)
+    assert (card.best("learned", track="messages"), card.best("planned", "lifelong", "messages")) == (
+        "Talker",
+        None,
+    )
+
+
+def test_just_the_baselines_with_a_network_count_as_learned():
+    for task in (*STANDARD.tasks, *ROBUST.tasks, *HEADINGS.tasks):
+        for label, method in baselines_of(task).items():
+            has_network = method.target in ("careful", "talker", "generalist", "ppo")
+            assert kind_of(label) == ("learned" if has_network else "planned")
+
+
+def test_an_earlier_score_keeps_its_episodes_if_a_new_baseline_has_its_name():
+    suite = replace(QUICK.only(["grid-mixed"]), instances=2)
+    cases = suite.cases(suite.tasks[0])
+    played = StoredBaselines.load(suite).records(suite.tasks[0], cases)["LaCAM"]
+    card = scorecard_of(suite, Entry("Talker"), cases, {JobKey(0, at): own for at, own in enumerate(played)})
+    scores = card.overall["score"]
+    assert scores["Talker (yours)"] == scores["LaCAM"] != scores["Talker"]
+
+
 def test_a_method_cannot_be_put_on_a_narrower_track_than_it_needs(second):
     with pytest.warns(UserWarning, match="on the team track, as it says itself"):
         assert second("pibt", track="local").overall.loc["yours", "track"] == "team"
@@ -303,7 +339,7 @@ def test_a_method_cannot_be_put_on_a_narrower_track_than_it_needs(second):
 
 def test_a_setting_that_the_baselines_lack_stands_in_every_table(second):
     card = second("pibt", view_radius=7)
-    assert card.to_text().count("view_radius=7") == card.to_latex().count(r"view\_radius=7") == 6
+    assert card.to_text().count("view_radius=7") == card.to_latex().count(r"view\_radius=7") == 7
 
 
 def test_several_trainings_are_one_method_whose_interval_covers_their_spread(second, tmp_path):
