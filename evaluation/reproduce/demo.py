@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from evaluation.comparison import Experiment
-from evaluation.reporting.intervals import rate
+from evaluation.reporting.estimator import Estimator
 from evaluation.reporting.tables import figure, plain
 from evaluation.results import Results
 from ndmapf_env import Delay, Instance, InstanceSampler, preset
@@ -59,6 +59,7 @@ SHOWCASES = (
 )
 
 LEGEND = textwrap.fill(
+    "Quote the score: it is 1 if every agent is as quick as it would be alone, and 0 for a failure. "
     "Brackets hold 95% intervals. Collisions are per episode. The extra cost covers the episodes in which "
     "both methods succeeded. On the offline track (policies computed in advance), an agent knows only its "
     "own cell and the time. On the local track it sees its surroundings, and on the team track every agent. "
@@ -70,16 +71,16 @@ LEGEND = textwrap.fill(
 def table(showcase: Showcase, results: Results) -> str:
     reference = results.methods[0]
     jobs = results.jobs.groupby("method")
-    rows = [["method", "track", "success", "collisions", f"extra cost over {reference}"]]
+    rows = [["method", "track", "score", "success", "collisions", f"extra cost over {reference}"]]
     for method, own in results.episodes.groupby("method", sort=False):
         if method == reference:
             extra = f"(its mean cost is {own['cost'].mean():.1f})"
         else:
             cost = results.paired(method, reference).loc["cost"]
             extra = figure(cost["difference"], cost["low"], cost["high"], digits=1)
-        success = figure(*rate(own["success"], own["scenario"]))
+        score, success = (figure(*Estimator(False, False).mean(own, name)) for name in ("score", "success"))
         collisions = figure(own["collisions"].mean(), digits=1)
-        rows.append([method, jobs["track"].first()[method], success, collisions, extra])
+        rows.append([method, jobs["track"].first()[method], score, success, collisions, extra])
     episodes = len(results.episodes) // len(results.jobs)
     size = f"{showcase.instances} instances with {episodes} episodes each."
     if proven := jobs["optimal"].sum()[reference]:

@@ -358,7 +358,9 @@ def test_the_demo_shows_the_three_tracks_a_proven_optimum_and_a_wrong_model(ndma
     _, first, _, second, _, _, _ = output.split("\n\n")
     assert code == 0
     assert "proved its policies optimal on 2" in output
-    assert "Independent" in first
+    score = pd.read_csv("run/summary.csv", index_col="method").loc["Independent", "score"]
+    assert first.split()[2] == "score"
+    assert f"Independent offline {score:.2f} [" in " ".join(first.split())
     assert all(track in second for track in ("offline", "local", "team"))
     assert Path("run/episodes.csv").exists()
     assert Path("run/obstacles/report.html").exists()
@@ -370,6 +372,7 @@ def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
     code, output = ndmapf("score ppo --workers 2")
     assert code == 0
     assert "One-shot score on quick-v2" in output
+    assert output.index("Within the local track") < output.index("grid-mixed")
     assert "mode: count" in output
     assert "maze-lifelong" in output
     scores = pd.read_csv("runs/score-1/summary.csv", index_col="method")["score"]
@@ -380,7 +383,7 @@ def test_score_sets_a_method_beside_the_baselines_of_the_quick_suite(ndmapf):
 
 
 def test_trainings_that_share_a_label_are_scored_under_it(ndmapf):
-    code, output = ndmapf("score mine=pibt:seed=1 mine=pibt:seed=2 --out run")
+    code, output = ndmapf("score mine=pibt:seed=1 mine=pibt:seed=2 --task grid-mixed --out run")
     assert code == 0
     assert "x 2 trainings" in output
     assert "mine" in set(pd.read_csv("run/summary.csv")["method"])
