@@ -63,6 +63,7 @@ nav:
   - Reference:
       - docs/environment.md
       - docs/uncertainty.md
+      - docs/headings.md
       - docs/planners.md
       - docs/right_of_way.md
       - docs/messages.md

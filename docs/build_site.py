@@ -14,12 +14,12 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCES = ROOT / "build" / "manual"  # The repository's layout, so that one link serves it and the site.
 LINK_TO_A_FILE = re.compile(r"\]\(([^#:)]+)\)")
 CODE_BLOCK = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
-API_TABLE = re.compile(r"(?:^\| `.*\n)+", re.MULTILINE)
+API_LIST = re.compile(r"(?:^[- ] .*\n)+", re.MULTILINE)
 
 
-def with_docstrings(table: re.Match[str]) -> str:
-    """Follow the rows of a table with the directives that insert their names' docstrings."""
-    return table[0] + "".join(f"\n::: {row.split('`')[1]}\n" for row in table[0].splitlines())
+def with_docstrings(items: re.Match[str]) -> str:
+    """Follow a list with the directives that insert its names' docstrings."""
+    return items[0] + "".join(f"\n::: {name}\n" for name in re.findall(r"`([\w.]+)`", items[0]))
 
 
 def help_of(command: str) -> str:
@@ -46,7 +46,7 @@ for file in ("README.md", "CHANGELOG.md", "CITATION.cff", "LICENSE"):
 with (SOURCES / "docs" / "commands.md").open("a", encoding="utf-8") as page:
     page.writelines(help_of(command.callback.__name__) for command in app.registered_commands)
 reference = SOURCES / "docs" / "api.md"
-reference.write_text(API_TABLE.sub(with_docstrings, reference.read_text(encoding="utf-8")), encoding="utf-8")
+reference.write_text(API_LIST.sub(with_docstrings, reference.read_text(encoding="utf-8")), encoding="utf-8")
 if broken := links_to_missing_files():
     sys.exit("\n".join(broken))
 build = [sys.executable, "-m", "zensical", "build", "--strict", "--clean"]

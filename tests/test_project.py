@@ -208,11 +208,8 @@ def test_the_documented_files_load(tmp_path):
 
 def test_each_public_name_is_in_the_reference_and_its_docstring_gives_its_arguments():
     pytest.importorskip("torch")
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines()
+    listed = set(re.findall(r"`[\w.]+\.(\w+)`", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
     never_made_by_users = {"InputError", "PRESETS", "Results", "Scorecard", "Solution"}
-    listed = {
-        found[1] for line in reference if (found := re.fullmatch(r"\| `[\w.]+\.(\w+)` \| .+\. \|", line))
-    }
     for module in map(importlib.import_module, [*LAYERS[""], "ndmapf_env.generators"]):
         assert set(module.__all__) <= listed
         for name in set(module.__all__) - never_made_by_users:

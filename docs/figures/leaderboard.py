@@ -24,7 +24,7 @@ PANELS = {
     "32 agents on random 32×32 maps": (on_random_maps, "nodes=0", 5),
 }
 
-for suite, mode in (("standard", "count"), ("standard", "block"), ("robust", "count")):
+for suite, mode in (("standard", "count"), ("standard", "block"), ("robust", "count"), ("headings", "count")):
     card = score("independent", suite, on_collision=mode)  # Any method brings the baselines along.
     print(card.to_markdown())
 

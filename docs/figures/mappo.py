@@ -1,4 +1,4 @@
-"""Prints the table of own_loop.md, and draws mappo.png. It takes about 35 minutes, and resumes.
+"""Prints the figures of own_loop.md, and draws mappo.png. It takes about 35 minutes, and resumes.
 
 The trainings are kept in the folder that is its argument.
 """
