@@ -6,7 +6,6 @@ from PIL import Image, ImageDraw, ImageSequence
 
 from evaluation import compare
 from evaluation.reproduce.demo import SHOWCASES
-from ndmapf_env import preset
 from ndmapf_env.render.picture import font
 
 WIDTH = 1500
@@ -14,7 +13,7 @@ TITLE_HEIGHT = 22
 FILE = Path(__file__).with_suffix(".gif")
 
 showcase = SHOWCASES[1]
-results = compare(showcase.methods, [preset(showcase.preset, "test")(0)], episodes=1)
+results = compare(showcase.methods, [showcase.sampler(0)], episodes=1)
 collisions = results.episodes.set_index("method")["collisions"]
 titles = [f"{method} (collides)" if collisions[method] else method for method in results.methods]
 results.replay(FILE, results.methods)
