@@ -124,23 +124,20 @@ def _expand(inputs: SearchInputs, memo: Memo, state: Records) -> None:
     for action in range(outcomes.intended.shape[1]):
         begin, end = outcome_range(outcomes, state.vertex, action)
         forbidden = False
-        for at in range(begin, end):
-            link = memo.links[memo.used[_LINKS] + at - begin]
+        for outcome in range(begin, end):
+            at = unsigned(outcome)
+            link = memo.links[unsigned(memo.used[_LINKS] + outcome - begin)]
+            place, duration = outcomes.place[at], outcomes.duration[at]
             lands_on = outcomes.place_of[unsigned(outcomes.target[at])]
-            weight = weight_along(
-                inputs.table, outcomes.place[at], lands_on, state.time, outcomes.duration[at]
-            )
-            link.cost = outcomes.duration[at] + (inputs.query.penalty * weight if weight > 0 else 0.0)
+            weight = weight_along(inputs.table, place, lands_on, state.time, duration)
+            link.cost = duration + (inputs.query.penalty * weight if weight > 0 else 0.0)
+            link.soft_conflicts = weight_along(inputs.avoid, place, lands_on, state.time, duration)
             forbidden |= link.cost == np.inf
-        for at in range(begin, end):
-            link = memo.links[memo.used[_LINKS]]
-            target = outcomes.target[at]
-            duration = outcomes.duration[at]
+        for outcome in range(begin, end):
+            link = memo.links[unsigned(memo.used[_LINKS])]
             memo.used[_LINKS] += 1
+            target, duration = outcomes.target[unsigned(outcome)], outcomes.duration[unsigned(outcome)]
             link.state = _NONE if forbidden else _state(inputs, memo, target, state.time + duration)
-            link.soft_conflicts = weight_along(
-                inputs.avoid, outcomes.place[at], outcomes.place_of[unsigned(target)], state.time, duration
-            )
 
 
 class _Option(NamedTuple):
@@ -182,13 +179,13 @@ def _appraise(inputs: SearchInputs, memo: Memo, state: Records, action: int) -> 
     pending = _NONE
     pending_share = 0.0
     for at in range(begin, end):
-        link = memo.links[first_link + at - begin]
-        share = inputs.outcomes.probability[at]
-        after = memo.states[link.state]
+        link = memo.links[unsigned(first_link + at - begin)]
+        share = inputs.outcomes.probability[unsigned(at)]
+        after = memo.states[unsigned(link.state)]
         value += share * (link.cost + after.value)
         soft_conflicts += link.soft_conflicts + after.soft_conflicts
         if not after.solved:
-            work_left += share * (1 + inputs.heuristic.estimate[after.vertex])
+            work_left += share * (1 + inputs.heuristic.estimate[unsigned(after.vertex)])
             if share > pending_share:
                 pending = link.state
                 pending_share = share
